@@ -1,0 +1,190 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * What the module and its policies share.
+ *
+ * Compiled policies keep working because this only grows: libbpf finds the
+ * fields of the contexts and the members of farmem_ops by name, and the arrays
+ * are asked for by size, so that an old policy gets the prefix that it knows.
+ */
+#ifndef FARMEM_ABI_H
+#define FARMEM_ABI_H
+
+#define FARMEM_ABI_VERSION 1
+
+#define FARMEM_PAGE_SHIFT 12
+#define FARMEM_EXTENT_PAGES 512
+#define FARMEM_EXTENT_WORDS (FARMEM_EXTENT_PAGES / 64)
+#define FARMEM_POLICY_NAME_LEN 32
+
+/* Times in a page's history are 16-bit counts of ticks, which wrap. */
+#define FARMEM_TICK_MS 128
+/* The module keeps no page's idle time above this: a little over two hours. */
+#define FARMEM_MAX_IDLE_TICKS 60000
+
+/* A policy is ejected after so many laps in a row without a victim. */
+#define FARMEM_MAX_URGENCY 64
+
+#ifdef __bpf__
+#define FARMEM_RELOCATABLE __attribute__((preserve_access_index))
+#else
+#define FARMEM_RELOCATABLE
+#endif
+
+/*
+ * The attached cgroup, read-only. Sizes are in pages. The figures are brought
+ * up to date for each batch of evictions and each scan.
+ */
+struct farmem_group {
+	__u64 cgroup_id;
+	__u64 usage;
+	__u64 budget; /* ~0 without one */
+	__u64 faults;
+	__u64 evicted;
+	__u64 prefetched;
+	__u64 prefetch_hits; /* found when the page is next looked at, so late */
+	__u64 prefetch_wasted;
+	__u64 scans;
+	__u64 laps; /* of the evictors' hand over the whole cgroup */
+} FARMEM_RELOCATABLE;
+
+/*
+ * What the module remembers of a page, local or far, whatever the policy.
+ * A look is one visit by the scanner or an evictor: it reads and clears the
+ * accessed bit.
+ */
+struct farmem_history {
+	__u16 last_used; /* tick of the last fault, or look that found it accessed */
+	__u8 looks; /* bit 0: accessed at the latest look; bit 1: the one before... */
+	__u8 faults; /* stops at 255 */
+};
+
+#define FARMEM_FAULT_WRITE 1
+/* The page had been asked for by farmem_prefetch() but was not mapped yet. */
+#define FARMEM_FAULT_LATE_PREFETCH 2
+/* Another process or the kernel is touching the page: @tid and @ip are not its owner's. */
+#define FARMEM_FAULT_REMOTE 4
+
+/* A fault on a far page. Only @state may be written. */
+struct farmem_fault {
+	__u64 address; /* exact, not rounded to the page */
+	__u64 ip; /* in user space */
+	__u32 pid; /* process and thread, as the initial PID namespace has them */
+	__u32 tid;
+	__u32 flags;
+	__u32 state; /* the page's, see farmem_extent_states() */
+	__u16 now; /* in ticks */
+	__u16 last_used; /* the history before this fault */
+	__u8 looks;
+	__u8 faults;
+} FARMEM_RELOCATABLE;
+
+/* One look at an aligned 2 MiB of a process. Read-only. */
+struct farmem_extent {
+	__u64 address;
+	__u32 pid;
+	__u32 urgency; /* evict: laps in a row that have found no victim */
+	__u32 wanted; /* evict: pages that would end the pressure */
+	__u16 now; /* in ticks */
+	__u16 nr_present;
+	__u16 nr_accessed;
+	__u16 nr_far;
+	__u8 huge; /* one huge page, with one accessed bit; a victim splits it */
+} FARMEM_RELOCATABLE;
+
+/* Page i of an extent is bit i % 64 of word i / 64. */
+struct farmem_bitmaps {
+	__u64 present[FARMEM_EXTENT_WORDS]; /* local, and a possible victim */
+	__u64 accessed[FARMEM_EXTENT_WORDS]; /* since the look before */
+	__u64 dirty[FARMEM_EXTENT_WORDS]; /* written since it was mapped */
+	__u64 far[FARMEM_EXTENT_WORDS];
+	__u64 arrived[FARMEM_EXTENT_WORDS]; /* became present since the look before */
+	__u64 prefetched[FARMEM_EXTENT_WORDS]; /* fetched ahead, and not used yet */
+};
+
+/*
+ * A policy. Every hook is optional, none may sleep, and all but @init and
+ * @exit may run on several CPUs at once.
+ */
+struct farmem_ops {
+	/* Before any other hook. An error refuses the policy; the old one stays. */
+	__s32 (*init)(struct farmem_group *group);
+
+	/* After the last other hook: replaced, ejected or detached. */
+	void (*exit)(struct farmem_group *group);
+
+	/* While the page is being read. The place to ask for prefetch. */
+	void (*fault)(struct farmem_group *group, struct farmem_fault *fault);
+
+	/* For each extent, at every scan. Victims go whatever the budget. */
+	void (*scan)(struct farmem_group *group, struct farmem_extent *extent);
+
+	/* After the last extent of a scan. */
+	void (*scan_end)(struct farmem_group *group);
+
+	/*
+	 * Under pressure, for each extent with present pages, as a hand goes round
+	 * the cgroup in address order. All victims go, unless the kernel needs them
+	 * local. Without this hook, the built-in clock chooses.
+	 */
+	void (*evict)(struct farmem_group *group, struct farmem_extent *extent);
+
+	/* After the hand has passed the last extent. */
+	void (*lap_end)(struct farmem_group *group);
+
+	/* @group has the new budget. */
+	void (*budget_changed)(struct farmem_group *group, __u64 old_budget);
+
+	__u32 abi_version; /* FARMEM_ABI_VERSION */
+	__u64 cgroup_id; /* set by the loader */
+	char name[FARMEM_POLICY_NAME_LEN]; /* set by the loader */
+};
+
+#ifdef __bpf__
+#define FARMEM_KFUNC __attribute__((section(".ksyms")))
+
+/*
+ * The arrays of an extent, valid until the hook returns. The size must be a
+ * constant; the result is NULL if it is larger than the module's array.
+ */
+extern const struct farmem_bitmaps *farmem_extent_bitmaps(struct farmem_extent *extent,
+							  const __u32 rdonly_buf_size) FARMEM_KFUNC;
+extern const struct farmem_history *
+farmem_extent_histories(struct farmem_extent *extent, const __u32 rdonly_buf_size) FARMEM_KFUNC;
+
+/*
+ * 32 bits a page for the policy's own use. They are zero for a new page and
+ * for a new policy, and are kept while the page is far.
+ */
+extern __u32 *farmem_extent_states(struct farmem_extent *extent,
+				   const __u32 rdwr_buf_size) FARMEM_KFUNC;
+
+/* A bitmap, empty at first. Bits of pages that are not present are dropped and counted. */
+extern __u64 *farmem_extent_victims(struct farmem_extent *extent,
+				    const __u32 rdwr_buf_size) FARMEM_KFUNC;
+
+/*
+ * Requests, from any hook, served in the background. They return 0, -EINVAL or
+ * -ESRCH for what is out of range or outside the cgroup, or -EBUSY when too
+ * many are waiting.
+ *
+ * farmem_prefetch() fetches and maps @pages pages, @stride pages apart, the
+ * first at @address. Pages that are not far are skipped.
+ */
+#define FARMEM_MAX_PREFETCH_PAGES 4096
+extern __s32 farmem_prefetch(struct farmem_group *group, __u32 pid, __u64 address, __u32 pages,
+			     __s32 stride) FARMEM_KFUNC;
+extern __s32 farmem_evict(struct farmem_group *group, __u32 pid, __u64 address,
+			  __u64 pages) FARMEM_KFUNC;
+
+/*
+ * From 10 ms to an hour, or 0 for the default: a second, and less often while
+ * the cgroup sleeps. The module stretches it to bound the scanner's CPU time.
+ */
+extern __s32 farmem_set_scan_interval(struct farmem_group *group, __u32 ms) FARMEM_KFUNC;
+
+/* Gives up: the built-in clock takes over and status shows the reason. */
+extern void farmem_fail(struct farmem_group *group, const char *reason,
+			__u32 reason__sz) FARMEM_KFUNC;
+#endif
+
+#endif

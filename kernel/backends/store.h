@@ -1,0 +1,112 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * A store keeps pages in numbered slots. It is the part of a backend that
+ * differs between kinds; the swap device in front of it is common.
+ *
+ * The caller never has two I/Os on one slot at once, reads only slots whose
+ * last write succeeded, and keeps a page unchanged while it is being written.
+ */
+#ifndef FARMEM_STORE_H
+#define FARMEM_STORE_H
+
+#include <linux/list.h>
+#include <linux/mm_types.h>
+
+#include "uapi/farmem.h"
+
+#define FARMEM_IO_MAX_PAGES 256
+
+enum farmem_io_kind {
+	/* One page that a thread is spinning for; ->poll() follows ->submit(). */
+	FARMEM_IO_DEMAND,
+	/* A read that nobody polls for, and that must wait out an outage too. */
+	FARMEM_IO_READ,
+	/* A read that yields to the others, and may fail when the store is unwell. */
+	FARMEM_IO_PREFETCH,
+	/* Runs when memory is short. Should fail soon in an outage: the pages stay local. */
+	FARMEM_IO_WRITE,
+};
+
+struct farmem_io_page {
+	struct page *page;
+	u32 slot;
+};
+
+/* Pages with neighbouring slots are usually neighbours in @pages too. */
+struct farmem_io {
+	enum farmem_io_kind kind;
+	unsigned int nr;
+	struct farmem_io_page *pages;
+
+	/* The store's, from ->submit() until it is done and, if due, polled. */
+	unsigned long private[16];
+
+	/* The caller's. */
+	struct farmem_backend *backend;
+	void (*done)(struct farmem_io *io, int error);
+	u64 started_ns;
+};
+
+/* Embedded in each kind's own structure. */
+struct farmem_store {
+	const struct farmem_store_ops *ops;
+	bool can_discard;
+};
+
+struct farmem_store_ops {
+	/* @config is kernel memory, but its contents are the user's. Or an ERR_PTR(). */
+	struct farmem_store *(*create)(const char *name, u32 slots, const void *config,
+				       size_t config_size);
+
+	/* No I/O is outstanding, though the last farmem_io_done() may not have returned. */
+	void (*destroy)(struct farmem_store *store);
+
+	/*
+	 * May sleep briefly, and allocates nothing that it has not reserved. Owes
+	 * one farmem_io_done(), from any context, perhaps before it returns. An I/O
+	 * succeeds or fails whole, and the pages are left alone after it is done.
+	 */
+	void (*submit)(struct farmem_store *store, struct farmem_io *io);
+
+	/*
+	 * Optional. Called once for each FARMEM_IO_DEMAND, by its submitter, even if
+	 * it is done already. Spins a bounded time for the read; after that, the
+	 * read must finish without the caller.
+	 */
+	void (*poll)(struct farmem_store *store, struct farmem_io *io);
+
+	/* Optional, atomic context: nothing needs the slot's contents any more. */
+	void (*free_slot)(struct farmem_store *store, u32 slot);
+
+	/* Needed if @can_discard: the same for a run of slots. May sleep. */
+	void (*discard)(struct farmem_store *store, u32 slot, u32 nr);
+
+	/*
+	 * Optional, lockless and quick: whether the slot could be read right now. A
+	 * clean page is written again instead of dropped when this says no.
+	 */
+	bool (*holds)(struct farmem_store *store, u32 slot);
+
+	/* Fills in @health, and whatever else belongs to this kind. */
+	void (*describe)(struct farmem_store *store, struct farmem_backend_info *info);
+
+	/* Optional: FARMEM_IOC_BACKEND_CONTROL. */
+	long (*control)(struct farmem_store *store, u32 command, void __user *arg, size_t size);
+};
+
+extern const struct farmem_store_ops farmem_block_ops;
+extern const struct farmem_store_ops farmem_rdma_ops;
+
+void farmem_io_done(struct farmem_io *io, int error);
+
+/* How many pages of @io, from @first on, have consecutive slots. */
+static inline unsigned int farmem_io_run(const struct farmem_io *io, unsigned int first)
+{
+	unsigned int n = 1;
+
+	while (first + n < io->nr && io->pages[first + n].slot == io->pages[first].slot + n)
+		n++;
+	return n;
+}
+
+#endif

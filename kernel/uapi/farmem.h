@@ -1,0 +1,248 @@
+/* SPDX-License-Identifier: GPL-2.0 WITH Linux-syscall-note */
+/*
+ * The control interface between farmemctl and the module: ioctls on
+ * /dev/farmem, which needs CAP_SYS_ADMIN in the initial user namespace.
+ *
+ * This is private to the two, which must agree on FARMEM_CONTROL_VERSION.
+ * Each call either completes or changes nothing. Unused flags must be zero,
+ * and strings end in a NUL.
+ */
+#ifndef FARMEM_UAPI_H
+#define FARMEM_UAPI_H
+
+#include <linux/ioctl.h>
+#include <linux/types.h>
+
+#define FARMEM_CONTROL_PATH "/dev/farmem"
+#define FARMEM_CONTROL_VERSION 1
+
+#define FARMEM_NAME_LEN 32
+#define FARMEM_SPEC_LEN 512
+#define FARMEM_REASON_LEN 128
+#define FARMEM_MAX_BACKENDS 16
+#define FARMEM_MAX_ATTACHMENTS 1024
+#define FARMEM_MIN_BACKEND_BYTES (4ULL << 20)
+#define FARMEM_MAX_BACKEND_BYTES (8ULL << 40)
+#define FARMEM_MIN_LOCAL_BYTES (4ULL << 20)
+#define FARMEM_UNLIMITED (~0ULL)
+
+struct farmem_version {
+	__u32 control; /* FARMEM_CONTROL_VERSION */
+	__u32 policy_abi; /* FARMEM_ABI_VERSION */
+	char release[FARMEM_NAME_LEN];
+};
+
+/* Backends */
+
+enum farmem_store_kind {
+	FARMEM_STORE_BLOCK, /* config: struct farmem_block_config */
+	FARMEM_STORE_RDMA, /* config: see farmem_rdma.h */
+	FARMEM_NR_STORE_KINDS,
+};
+
+/* The module claims the device exclusively: EBUSY if it is mounted or held. */
+struct farmem_block_config {
+	__u32 major;
+	__u32 minor;
+};
+
+/*
+ * Creates the disk /dev/farmem<index>, which reads as a ready swap area. The
+ * caller then turns it on with swapon(2) and SWAP_FLAG_DISCARD_PAGES.
+ *
+ * EEXIST: the name is taken. ENOSPC: too many backends. ERANGE: bad size.
+ */
+struct farmem_backend_add {
+	char name[FARMEM_NAME_LEN]; /* letters, digits, '-', '_' and '.' */
+	char spec[FARMEM_SPEC_LEN]; /* kept for the caller, not parsed */
+	__u64 size_bytes; /* whole pages; the first stands for the swap header */
+	__u64 config; /* user pointer */
+	__u32 config_size;
+	__u32 kind;
+	__u32 index; /* out */
+	__u32 flags;
+};
+
+/* ENOENT: no such backend. EBUSY: it is attached, swapped on or open. */
+struct farmem_backend_remove {
+	char name[FARMEM_NAME_LEN];
+};
+
+/* X(name, meaning); the names are also JSON keys. */
+#define FARMEM_BACKEND_COUNTERS(X)                                  \
+	X(read_pages, "pages read")                                 \
+	X(written_pages, "pages written")                           \
+	X(read_requests, "requests that the reads were merged into") \
+	X(write_requests, "requests that the writes were merged into") \
+	X(read_errors, "pages whose read failed")                   \
+	X(write_errors, "pages whose write failed")
+
+#define FARMEM_COUNTER_FIELD(name, meaning) __u64 name;
+
+struct farmem_backend_counters {
+	FARMEM_BACKEND_COUNTERS(FARMEM_COUNTER_FIELD)
+};
+
+/* Bucket i counts times below 2^i microseconds; the last takes the rest. */
+#define FARMEM_LATENCY_BUCKETS 24
+
+enum farmem_health {
+	FARMEM_HEALTH_OK,
+	FARMEM_HEALTH_DEGRADED, /* all pages can be read, some from too few copies */
+	FARMEM_HEALTH_DOWN, /* some pages cannot be read now */
+};
+
+/* Reports the first backend at or after @index, or ENOENT. */
+struct farmem_backend_info {
+	__u32 index; /* in and out */
+	__u32 kind;
+	char name[FARMEM_NAME_LEN];
+	char spec[FARMEM_SPEC_LEN];
+	struct farmem_block_config device; /* below a block backend */
+	__u64 size_bytes;
+	__u64 used_bytes; /* far pages and shadow copies */
+	__u32 active; /* swapped on */
+	__u32 attachments;
+	__u32 health;
+	__u32 reserved;
+	struct farmem_backend_counters counters;
+	__u64 read_latency[FARMEM_LATENCY_BUCKETS]; /* a sample of the demand reads */
+};
+
+/* A command that only one kind of store knows; EOPNOTSUPP from the others. */
+struct farmem_backend_control {
+	char name[FARMEM_NAME_LEN];
+	__u64 arg; /* user pointer */
+	__u32 arg_size;
+	__u32 command;
+};
+
+/* Attachments */
+
+/* The hotness map is a BPF hash with one entry for each 2 MiB extent in use. */
+struct farmem_hotness_key {
+	__u64 address;
+	__u32 pid;
+	__u32 zero;
+};
+
+struct farmem_hotness {
+	__u32 local_pages;
+	__u32 far_pages;
+	__u32 accessed_pages; /* since the scan before */
+	__u32 idle_seconds; /* the mean of its pages, local and far */
+};
+
+/*
+ * Attaches a cgroup under the built-in clock, or changes the settings of an
+ * attached one. A policy comes afterwards, through a struct_ops link.
+ *
+ * A new attachment needs all of @backend, @pin_fd and @hotness_fd; later calls
+ * pass "" and -1 for what stays. The module fills the hotness map, and removes
+ * the pin directory with all in it when the attachment ends for any reason.
+ *
+ * ENOENT: the cgroup is gone. ENODEV: no such backend, or it is not swapped on.
+ * EOPNOTSUPP: the root, cgroup v1, or no memory controller of its own.
+ * ERANGE: @local_bytes is too small. ENOSPC: too many attachments.
+ */
+struct farmem_attach {
+	__s32 cgroup_fd;
+	__s32 pin_fd; /* a directory in bpffs */
+	__s32 hotness_fd;
+	__u32 flags;
+	__u64 local_bytes; /* 0 keeps the setting, which starts as FARMEM_UNLIMITED */
+	char backend[FARMEM_NAME_LEN];
+};
+
+/*
+ * Brings the far pages back and ends the attachment. After an error it is
+ * still attached and the call may be repeated.
+ *
+ * ENOENT: not attached. EINTR: a signal. EIO: the backend is down.
+ * ENOSPC: the pages do not fit, by @shortfall_bytes.
+ */
+struct farmem_detach {
+	__u64 cgroup_id;
+	__u64 shortfall_bytes; /* out */
+};
+
+#define FARMEM_COUNTERS(X)                                                        \
+	X(faults, "faults on far pages")                                          \
+	X(read_pages, "pages read from the backend, on demand or ahead")          \
+	X(evicted_pages, "pages evicted")                                         \
+	X(written_pages, "pages written to the backend")                          \
+	X(zero_pages, "evicted pages that held only zeros and were not written")  \
+	X(prefetched_pages, "pages fetched ahead")                                \
+	X(prefetch_hits, "pages fetched ahead and then used")                     \
+	X(prefetch_wasted, "pages fetched ahead and evicted unused")              \
+	X(prefetch_dropped, "prefetch requests given up for want of room")        \
+	X(shootdowns, "TLB shootdowns for eviction")                              \
+	X(fallback_reclaims, "times that an application thread ran kernel reclaim") \
+	X(budget_waits, "times that an application thread waited for an evictor") \
+	X(kernel_reclaimed_pages, "page cache and shared memory reclaimed for the budget") \
+	X(refused_pages, "victims that stayed local for want of swap space")      \
+	X(read_errors, "pages whose read failed")                                 \
+	X(write_errors, "pages whose write failed, and that stayed local")        \
+	X(split_huge_pages, "huge pages split for eviction")                      \
+	X(scans, "complete scans")                                                \
+	X(dropped_requests, "policy requests that were out of range")             \
+	X(policy_swaps, "policies installed")                                     \
+	X(policy_ejections, "policies ejected")
+
+struct farmem_counters {
+	FARMEM_COUNTERS(FARMEM_COUNTER_FIELD)
+};
+
+/* Bucket 0 is under a second, bucket i under 2^i seconds; the last takes the rest. */
+#define FARMEM_AGE_BUCKETS 14
+
+struct farmem_ages {
+	/* Pages by the time since their last use, as of the latest scan. */
+	__u64 local_pages[FARMEM_AGE_BUCKETS];
+	__u64 far_pages[FARMEM_AGE_BUCKETS];
+	/*
+	 * Uses of a page, local or far, by how long it had been idle, during the
+	 * last @window_ms. Evicting all that is idle for longer than a bucket's
+	 * lower edge costs the uses in that bucket and above as faults.
+	 */
+	__u64 reuses[FARMEM_AGE_BUCKETS];
+	__u64 window_ms;
+	__u64 observed_ms; /* since the attachment began */
+};
+
+#define FARMEM_STATUS_NEXT 1 /* the first at or after @cgroup_id */
+#define FARMEM_STATUS_SCAN 2 /* refresh @ages and the hotness map if over a second old */
+
+/* ENOENT: not attached. A cgroup's id is the inode number of its directory. */
+struct farmem_status {
+	__u64 cgroup_id; /* in and out */
+	__u32 flags; /* in */
+	__u32 evictors; /* running now */
+	char path[4096]; /* below the root of the hierarchy */
+	char backend[FARMEM_NAME_LEN];
+	char policy[FARMEM_NAME_LEN]; /* "" is the built-in clock */
+	char ejected_policy[FARMEM_NAME_LEN]; /* "" unless the last policy was ejected */
+	char ejected_reason[FARMEM_REASON_LEN];
+	__u64 local_limit_bytes; /* as set */
+	__u64 budget_bytes; /* or FARMEM_UNLIMITED */
+	__u64 local_bytes; /* memory.current */
+	__u64 far_bytes; /* memory.swap.current, less the shadow copies */
+	__u64 shadow_bytes;
+	__u64 metadata_bytes;
+	__u32 processes;
+	__u32 scan_interval_ms;
+	struct farmem_counters counters;
+	struct farmem_ages ages;
+};
+
+#define FARMEM_IOC_MAGIC 0xfa
+#define FARMEM_IOC_VERSION _IOR(FARMEM_IOC_MAGIC, 0, struct farmem_version)
+#define FARMEM_IOC_BACKEND_ADD _IOWR(FARMEM_IOC_MAGIC, 1, struct farmem_backend_add)
+#define FARMEM_IOC_BACKEND_REMOVE _IOW(FARMEM_IOC_MAGIC, 2, struct farmem_backend_remove)
+#define FARMEM_IOC_BACKEND_INFO _IOWR(FARMEM_IOC_MAGIC, 3, struct farmem_backend_info)
+#define FARMEM_IOC_BACKEND_CONTROL _IOW(FARMEM_IOC_MAGIC, 4, struct farmem_backend_control)
+#define FARMEM_IOC_ATTACH _IOW(FARMEM_IOC_MAGIC, 5, struct farmem_attach)
+#define FARMEM_IOC_DETACH _IOWR(FARMEM_IOC_MAGIC, 6, struct farmem_detach)
+#define FARMEM_IOC_STATUS _IOWR(FARMEM_IOC_MAGIC, 7, struct farmem_status)
+
+#endif
