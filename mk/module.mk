@@ -1,0 +1,62 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# The module, built for the guests' kernel. Each kernel has a directory under build/kernel/:
+#
+#   linux/     the kernel, in the cache
+#   src/       links to the module's sources, and its objects: 6.12 builds beside the source
+#   root/      lib/modules/RELEASE/, with the kernel's modules and ours, for the guest's modprobe
+
+PACKAGES += pahole kmod qemu-system-x86 busybox-static cpio iproute2 ibverbs-providers
+
+KERNEL ?= newest
+export KERNEL
+
+ifneq ($(MAKECMDGOALS),clean)
+KERNEL_RELEASE := $(shell mk/cache release '$(KERNEL)')
+ifeq ($(KERNEL_RELEASE),)
+$(error no kernel for KERNEL=$(KERNEL))
+endif
+endif
+
+ifeq ($(KERNEL),debug)
+PACKAGES += bc bison flex libssl-dev
+endif
+
+KERNEL_DIR := $(BUILD)/kernel/$(KERNEL_RELEASE)
+KERNEL_HEADERS := $(KERNEL_DIR)/linux/build
+VMLINUX := $(KERNEL_HEADERS)/vmlinux
+MODULE := $(if $(wildcard kernel/Kbuild),$(KERNEL_DIR)/src/kernel/farmem.ko)
+MODULE_SOURCES := $(shell find kernel -name '*.[chS]' -o -name Kbuild 2>/dev/null) \
+		  $(wildcard bpf/*.h backend/*.h)
+
+# $(call kbuild,DIRECTORY) runs the kernel's make on the links in DIRECTORY.
+kbuild = $(MAKE) $(if $(V),V=1,-s) -C $(KERNEL_HEADERS)/ M=$(abspath $(1))/kernel
+
+define link_module_sources
+	$(Q)mkdir -p $(1) && find $(1) -xtype l -delete
+	$(Q)for file in $(MODULE_SOURCES); do [ -L $(1)/$$file ] || \
+		{ mkdir -p $(1)/$${file%/*} && ln -sr $$file $(1)/$$file; }; done
+endef
+
+$(VMLINUX):
+	$(Q)mkdir -p $(KERNEL_DIR)
+	$(Q)cached=$$(mk/cache kernel $(KERNEL_RELEASE)) && ln -sfn "$$cached" $(KERNEL_DIR)/linux
+
+$(KERNEL_DIR)/src/kernel/farmem.ko: $(MODULE_SOURCES) | $(VMLINUX)
+	$(call say,KBUILD)
+	$(call link_module_sources,$(KERNEL_DIR)/src)
+	+$(Q)$(call kbuild,$(KERNEL_DIR)/src) modules
+	$(Q)readelf -S $@ | grep -q '\.BTF' || { echo '$@ has no BTF: install pahole' >&2; false; }
+	$(Q)touch $@
+
+$(KERNEL_DIR)/root/ready: $(MODULE) | $(VMLINUX)
+	$(Q)mk/module-tree $(KERNEL_DIR)/linux $(@D) $(MODULE)
+	$(Q)touch $@
+
+# What tests/vm/run needs. It reads the directory's name from the last line.
+.PHONY: module guest
+module: $(KERNEL_DIR)/root/ready
+guest: module $(BPFTOOL)
+	@echo $(abspath $(KERNEL_DIR))
+
+ALL += module

@@ -1,0 +1,106 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Backends of each kind, and the devices and servers behind them."""
+
+import contextlib
+import itertools
+import os
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from .commands import GIB, KIB, MIB, farmemctl, require_guest, run, wait_for
+
+BACKEND_KINDS = ("zram", "brd", "rdma")
+ADDRESS = "192.0.2.1"
+RAM_DISK_SIZE = 8 * GIB  # brd takes memory only for what is written
+
+_numbers = itertools.count()
+_ports = itertools.count(17000)
+_disks_in_use: set[Path] = set()
+
+
+@dataclass
+class Backend:
+    """It stands for its name in a command line."""
+
+    name: str
+    kind: str
+    spec: str
+    device: Path | None = None
+    key: Path | None = None
+    server: "subprocess.Popen[bytes] | None" = None
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@contextlib.contextmanager
+def ram_disk() -> Iterator[Path]:
+    """A blank brd device."""
+    require_guest()
+    if not os.path.exists("/sys/module/brd"):
+        run("modprobe", "brd", "rd_nr=16", f"rd_size={RAM_DISK_SIZE // KIB}")
+    device = next(path for path in sorted(Path("/dev").glob("ram*"), reverse=True)
+                  if path not in _disks_in_use)
+    _disks_in_use.add(device)
+    try:
+        yield device
+    finally:
+        _disks_in_use.remove(device)
+    run("blkdiscard", "--force", device)
+
+
+def make_key(path: Path) -> Path:
+    path.touch(mode=0o600)
+    path.write_bytes(os.urandom(32))
+    return path
+
+
+@contextlib.contextmanager
+def memory_server(key: Path, size: int) -> Iterator[tuple["subprocess.Popen[bytes]", str]]:
+    """A farmemd in this guest, and the HOST:PORT on which it listens."""
+    require_guest()
+    endpoint = f"{ADDRESS}:{next(_ports)}"
+    command = ["farmemd", "--listen", endpoint, "--size", f"{size // MIB}M", "--key", str(key)]
+
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL) as server:
+        def listening() -> bool:
+            assert server.poll() is None, "farmemd exited before it listened"
+            return any("LISTEN" in line and endpoint in line
+                       for line in run("rdma", "resource", "show", "cm_id").stdout.splitlines())
+
+        try:
+            wait_for(listening, "farmemd to listen")
+            yield server, endpoint
+        finally:
+            server.kill()
+
+
+@contextlib.contextmanager
+def open_backend(kind: str, size: int = 256 * MIB) -> Iterator[Backend]:
+    """Add a backend of one of BACKEND_KINDS, and remove it afterwards."""
+    require_guest()
+    name = f"{kind}{next(_numbers)}"
+    with contextlib.ExitStack() as stack:
+        if kind == "zram":
+            backend = Backend(name, kind, "zram")
+        elif kind == "brd":
+            device = stack.enter_context(ram_disk())
+            backend = Backend(name, kind, f"block:{device}", device=device)
+        elif kind == "rdma":
+            key = make_key(Path(stack.enter_context(tempfile.TemporaryDirectory()), "key"))
+            server, endpoint = stack.enter_context(memory_server(key, size))
+            backend = Backend(name, kind, f"rdma://{endpoint}", key=key, server=server)
+        else:
+            raise ValueError(f"no backend kind '{kind}': choose from {BACKEND_KINDS}")
+
+        farmemctl("backend", "add", name, backend.spec, "--size", f"{size // MIB}M",
+                  *(["--key", backend.key] if backend.key else []))
+        try:
+            yield backend
+        finally:
+            # The test may have removed it already.
+            if f'"{name}"' in farmemctl("backend", "list", "--json", check=False).stdout:
+                farmemctl("backend", "remove", name)

@@ -1,0 +1,58 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Running commands, and waiting for what they bring about."""
+
+import json
+import os
+import shlex
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+TOP = Path(__file__).resolve().parents[2]
+BUILD = TOP / "build"
+KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
+PAGE = 4 * KIB
+
+# Every deadline is stretched by this: the debug kernel is several times slower.
+PATIENCE = 5 if os.path.exists("/sys/kernel/debug/kmemleak") else 1
+
+T = TypeVar("T")
+
+
+def require_guest() -> None:
+    if not os.environ.get("FARMEM_GUEST"):
+        raise RuntimeError("this changes cgroups, swap and modules: run it with tests/vm/run")
+
+
+def run(*command: object, check: bool = True, timeout: float = 120,
+        **options: Any) -> "subprocess.CompletedProcess[str]":
+    """Run a command and capture its output. With check, a failure shows that output."""
+    words = [str(word) for word in command]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=timeout * PATIENCE,
+                          check=False, **options)
+    if check and done.returncode:
+        raise AssertionError(f"{shlex.join(words)} exited with {done.returncode}\n"
+                             f"{done.stdout}{done.stderr}")
+    return done
+
+
+def farmemctl(*arguments: object, check: bool = True, **options: Any) -> Any:
+    """Run farmemctl and return the completed process.
+
+    With "--json" among the arguments, and unless check is off, return the parsed output instead.
+    """
+    done = run("farmemctl", *arguments, check=check, **options)
+    return json.loads(done.stdout) if check and "--json" in arguments else done
+
+
+def wait_for(condition: Callable[[], T], what: str = "", timeout: float = 60,
+             interval: float = 0.05) -> T:
+    """Poll until condition() is true, and return its value."""
+    deadline = time.monotonic() + timeout * PATIENCE
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise AssertionError(f"waited {timeout * PATIENCE:g} s for {what or condition}")
+        time.sleep(interval)
+    return value

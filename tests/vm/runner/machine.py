@@ -1,0 +1,193 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Starts QEMU, watches it, and judges the run."""
+
+import contextlib
+import os
+import re
+import secrets
+import select
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from argparse import Namespace
+from pathlib import Path
+
+from . import boot, streams
+from .link import Link
+
+TIMED_OUT = 124
+GUEST_FAILED = 125
+PORTS = ("stdin", "stdout", "stderr")
+
+KERNEL_ARGUMENTS = [
+    "console=ttyS0", "loglevel=5", "mitigations=off", "nokaslr", "tsc=reliable", "no_timer_check",
+    "cryptomgr.notests", "net.ifnames=0", "log_buf_len=1M", "printk.devkmsg=on",
+    "panic=-1", "oops=panic", "panic_on_warn=1", "softlockup_panic=1",
+    "sysctl.kernel.hung_task_panic=1",
+    # After a timeout an NMI makes it show its memory, its CPUs and its blocked tasks.
+    "unknown_nmi_panic", "panic_print=0xc2",
+]
+
+# Most trouble ends in a panic, but lockdep, RCU, kmemleak and the page checks only report it.
+TROUBLE = re.compile(
+    r"^\[[ \d.]+\](?:\[[ \w]+\])? (?:WARNING:|BUG[: ]|kernel BUG|Oops|Kernel panic|UBSAN:|"
+    r"INFO: task .* blocked|INFO: trying to register non-static key|rcu: INFO: .*stall|"
+    r"watchdog: BUG|kmemleak: .*suspected memory leak|unreferenced object).*", re.MULTILINE)
+
+
+def escape(path: object) -> str:
+    return str(path).replace(",", ",,")
+
+
+def memory_arguments(options: Namespace) -> list[str]:
+    if not options.far_node:
+        return ["-m", f"{options.memory}M"]
+    return ["-m", f"{options.memory + options.far_node}M",
+            "-object", f"memory-backend-ram,id=near,size={options.memory}M",
+            "-object", f"memory-backend-ram,id=far,size={options.far_node}M",
+            "-numa", f"node,nodeid=0,memdev=near,cpus=0-{options.cpus - 1}",
+            "-numa", "node,nodeid=1,memdev=far"]
+
+
+def share_arguments(options: Namespace) -> list[str]:
+    arguments = ["-virtfs",
+                 "local,path=/,mount_tag=root,security_model=none,readonly=on,multidevs=remap"]
+    if options.output:
+        options.output.mkdir(parents=True, exist_ok=True)
+        arguments += ["-virtfs",
+                      f"local,path={escape(options.output)},mount_tag=output,security_model=none"]
+    return arguments
+
+
+def qemu_arguments(options: Namespace, kernel: boot.Kernel, scratch: Path) -> list[str]:
+    # setpriv takes QEMU down with the runner, however that dies. Emulated string instructions
+    # are slow, so the CPU does not advertise them as fast.
+    return ["setpriv", "--pdeathsig", "KILL", "qemu-system-x86_64", "-nodefaults", "-no-reboot",
+            "-display", "none", "-accel", "tcg,thread=multi", "-cpu", "max,-erms,-fsrm",
+            "-smp", str(options.cpus), *memory_arguments(options), *share_arguments(options),
+            "-kernel", str(kernel.image), "-initrd", str(scratch / "initramfs.cpio"),
+            "-append", " ".join(KERNEL_ARGUMENTS),
+            "-chardev", f"file,id=log,path={escape(options.log)}", "-serial", "chardev:log",
+            "-device", "virtio-serial-pci,max_ports=4", "-mon", "monitor"]
+
+
+class Machine:
+    """A running QEMU, with a socket to its monitor and one to each of the guest's ports."""
+
+    def __init__(self, arguments: list[str]) -> None:
+        pairs = {name: socket.socketpair() for name in ("monitor", *PORTS)}
+        for name, (_, theirs) in pairs.items():
+            arguments = [*arguments, "-chardev", f"socket,id={name},fd={theirs.fileno()}"]
+        for number, name in enumerate(PORTS, 1):
+            arguments += ["-device", f"virtserialport,chardev={name},nr={number},name={name}"]
+        self.process = subprocess.Popen(
+            arguments, stdin=subprocess.DEVNULL, start_new_session=True,
+            pass_fds=[theirs.fileno() for _, theirs in pairs.values()])
+        for _, theirs in pairs.values():
+            theirs.close()
+        self.sockets = {name: ours for name, (ours, _) in pairs.items()}
+
+    def tell(self, command: str) -> None:
+        with contextlib.suppress(OSError):
+            self.sockets["monitor"].sendall(f"{command}\n".encode())
+
+    def relay(self, marker: bytes, timeout: int) -> int | None:
+        """Pass the output on. Returns the command's status, or None if the guest ended first."""
+        deadline = time.monotonic() + timeout
+        outputs = {self.sockets["stdout"]: streams.Output(1, marker),
+                   self.sockets["stderr"]: streams.Output(2, marker)}
+        while waiting := [port for port, output in outputs.items() if output.status is None]:
+            left = deadline - time.monotonic()
+            if left <= 0:
+                raise TimeoutError
+            # The monitor's echo is read only so that it cannot fill the socket.
+            for port in select.select([*waiting, self.sockets["monitor"]], [], [], left)[0]:
+                try:
+                    data = port.recv(65536)
+                except ConnectionResetError:
+                    data = b""
+                if port in outputs:
+                    if not data:
+                        return None
+                    outputs[port].feed(data)
+        return outputs[self.sockets["stdout"]].status
+
+    def dump_state(self) -> None:
+        self.tell("cont")
+        self.tell("nmi")
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self.process.wait(20)
+
+    def power_off(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+
+def supervise(machine: Machine, options: Namespace, marker: bytes) -> tuple[int, str | None]:
+    """Returns the exit status and, unless the command ran to its end or we were told to stop, why."""
+    signals: list[int] = []
+
+    def stop(number: int, _frame: object) -> None:
+        signals.append(number)
+        machine.process.kill()
+
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, stop)
+    signal.signal(signal.SIGUSR1, lambda *_: machine.tell("stop"))
+    signal.signal(signal.SIGUSR2, lambda *_: machine.tell("cont"))
+    if options.stdin:
+        threading.Thread(target=streams.copy_input, args=[machine.sockets["stdin"]],
+                         daemon=True).start()
+    else:
+        machine.sockets["stdin"].shutdown(socket.SHUT_WR)
+
+    try:
+        status = machine.relay(marker, options.timeout)
+    except TimeoutError:
+        machine.dump_state()
+        return TIMED_OUT, f"timed out after {options.timeout} s"
+    finally:
+        machine.power_off()
+    if signals:
+        return 128 + signals[0], None
+    if status is None:
+        return GUEST_FAILED, "the guest stopped before the command ended"
+    return status, None
+
+
+def report(failure: str, log: str) -> None:
+    kept = boot.BUILD / "logs" / f"guest-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.log"
+    kept.parent.mkdir(exist_ok=True)
+    kept.write_text(log, encoding="utf-8")
+    print(f"\n{log}\n{sys.argv[0]}: {failure}\nThe kernel's log, above, is also in {kept}",
+          file=sys.stderr)
+
+
+def run(options: Namespace, kernel: boot.Kernel) -> int:
+    marker = f"@{secrets.token_hex(16)}"
+    scratch = Path(tempfile.mkdtemp(prefix="farmem-guest-"))
+    try:
+        options.log = options.log or scratch / "log"
+        options.log.write_bytes(b"")
+        boot.write_initramfs(scratch / "initramfs.cpio", kernel,
+                             boot.job_script(options, kernel, marker))
+        arguments = qemu_arguments(options, kernel, scratch)
+        if options.link:
+            link = Link(options.link, options.address)
+            arguments += link.qemu_arguments()
+            link.start()
+        status, failure = supervise(Machine(arguments), options, marker.encode())
+        log = options.log.read_text(encoding="utf-8", errors="replace")
+    finally:
+        shutil.rmtree(scratch)
+
+    if not (failure and status == TIMED_OUT) and (trouble := TROUBLE.search(log)):
+        status, failure = GUEST_FAILED, f"the kernel reported: {trouble[0]}"
+    if failure:
+        report(failure, log)
+    return status
