@@ -1,0 +1,6 @@
+# SPDX-License-Identifier: GPL-2.0
+
+$(call test_program,checkmem,tests/workloads/checkmem.c tests/workloads/pattern.c,-pthread)
+
+# Lets the compiler give each kind of page a loop of its own.
+$(call objects,tests/workloads/pattern.c): EXTRA_CFLAGS += -funswitch-loops
