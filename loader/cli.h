@@ -1,0 +1,114 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* The command line. The tables in commands.c drive the parser and the help. */
+#ifndef FARMEMCTL_CLI_H
+#define FARMEMCTL_CLI_H
+
+#include <stdbool.h>
+#include <stddef.h>
+
+#include "common/size.h"
+
+#define MAX_WORDS 4
+#define MAX_SETTINGS 64
+
+enum option_id {
+	OPT_POLICY,
+	OPT_LOCAL,
+	OPT_BACKEND,
+	OPT_SET,
+	OPT_SIZE,
+	OPT_KEY,
+	OPT_COPIES,
+	OPT_TIMEOUT,
+	OPT_FORCE,
+	OPT_FAULT_RATE,
+	OPT_SVG,
+	OPT_INTERVAL,
+	OPT_COUNT,
+	OPT_JSON,
+	OPT_VERBOSE,
+	OPT_HELP,
+	OPT_VERSION,
+	NR_OPTIONS,
+};
+
+#define OPTION(id) (1U << OPT_##id)
+#define COMMON_OPTIONS (OPTION(JSON) | OPTION(VERBOSE) | OPTION(HELP) | OPTION(VERSION))
+
+struct settings {
+	const char *items[MAX_SETTINGS]; /* each is KEY=VALUE */
+	unsigned int nr;
+};
+
+/* What was not given is zero, or has the default from the option's row. */
+struct args {
+	const struct command *command;
+	const char *words[MAX_WORDS]; /* the operands, after the command's name */
+	char **program; /* for run */
+	unsigned int given; /* OPTION() bits */
+
+	const char *policy;
+	struct size local;
+	const char *backend;
+	struct settings settings;
+	uint64_t size;
+	const char *key;
+	unsigned int copies;
+	unsigned int timeout; /* seconds */
+	unsigned int fault_rate;
+	const char *svg;
+	unsigned int interval;
+	unsigned int count;
+};
+
+enum option_type {
+	TYPE_FLAG, /* only a bit in @given */
+	TYPE_TEXT,
+	TYPE_NUMBER,
+	TYPE_BYTES,
+	TYPE_SIZE,
+	TYPE_SETTING,
+};
+
+struct option_row {
+	const char *name;
+	char letter;
+	const char *value; /* its name in the help */
+	enum option_type type;
+	size_t offset; /* in struct args */
+	unsigned int min, max, preset; /* of a number */
+	const char *help;
+};
+
+/* How much of the machine a command touches, which decides its capabilities. */
+enum access {
+	ACCESS_NONE,
+	ACCESS_OPTIONAL, /* it does without what is missing */
+	ACCESS_READ,
+	ACCESS_CHANGE, /* runs under the lock */
+	ACCESS_SET_UP, /* as above, and may load modules */
+};
+
+struct command {
+	const char *name; /* one word or two */
+	const char *operands;
+	unsigned int min_words, max_words;
+	bool takes_program;
+	unsigned int options;
+	enum access access;
+	/* Returns the exit status, or what fail() returned. */
+	int (*run)(const struct args *args);
+	const char *summary;
+	const char *details;
+	const char *examples[4];
+};
+
+extern const struct option_row options[NR_OPTIONS];
+extern const struct command commands[]; /* ends with an empty row */
+
+/* With --help or --version, @args->command may be NULL and operands are not counted. */
+int cli_parse(char **argv, struct args *args);
+
+void help_print(const struct command *command);
+
+#endif

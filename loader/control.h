@@ -1,0 +1,40 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* The conversation with the module. */
+#ifndef FARMEMCTL_CONTROL_H
+#define FARMEMCTL_CONTROL_H
+
+#include <stdbool.h>
+#include <stdint.h>
+
+#include "kernel/uapi/farmem.h"
+
+/*
+ * Opens the module's device, if it is loaded, and checks its version. main()
+ * has done so for every command with ACCESS_READ or more.
+ */
+int control_open(void);
+void control_close(void);
+
+/* Loads the module if need be, and opens it. */
+int control_load(void);
+
+/* Returns 0 or a negative errno. With no module nothing exists: -ENOENT. */
+int control_call(unsigned long request, void *argument);
+
+int control_check_version(const struct farmem_version *version);
+
+int control_status(uint64_t cgroup_id, unsigned int flags, struct farmem_status *status);
+
+/* Each moves to the one after the one given; start from the initializers below. */
+bool control_next_attachment(struct farmem_status *status);
+bool control_next_backend(struct farmem_backend_info *info);
+
+#define for_each_attachment(status) \
+	for (struct farmem_status status = { 0 }; control_next_attachment(&status);)
+#define for_each_backend(info) \
+	for (struct farmem_backend_info info = { .index = -1U }; control_next_backend(&info);)
+
+/* If nothing uses the module any more, waits until rmmod would succeed. */
+void control_settle(void);
+
+#endif

@@ -1,0 +1,53 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#ifndef FARMEMCTL_UTIL_H
+#define FARMEMCTL_UTIL_H
+
+#include <stdbool.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#define PAGE_BYTES 4096ULL
+
+#define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
+#define __printf(string, first) __attribute__((format(printf, string, first)))
+#define __unused __attribute__((unused))
+
+/* For variables that are released when they go out of scope. */
+#define __free __attribute__((cleanup(free_pointer)))
+#define __close __attribute__((cleanup(close_descriptor)))
+
+static inline void free_pointer(void *pointer)
+{
+	free(*(void **)pointer);
+}
+
+void close_descriptor(const int *fd);
+
+/* Exits if @pointer is NULL. Any command may be cut short, so that is safe. */
+void *allocated(void *pointer) __attribute__((returns_nonnull));
+
+/* The result is the caller's to free. */
+__printf(1, 2) char *format_text(const char *format, ...) __attribute__((returns_nonnull));
+
+/* Appends to a list with commas, which starts as NULL. */
+void list_append(char **list, const char *item);
+
+/* A decimal number and nothing else. */
+bool parse_number(const char *text, uint64_t *number);
+
+/* For sysfs, procfs and cgroup files. These return 0, or -1 with errno set. */
+int read_line(int dir, const char *name, char *line, size_t size);
+int read_number(int dir, const char *name, uint64_t *number); /* "max" is UINT64_MAX */
+int write_text(int dir, const char *name, const char *text);
+
+/* Whether @word is in a list that is set apart by spaces. */
+bool has_word(const char *list, const char *word);
+bool ends_with(const char *text, const char *suffix);
+
+uint64_t now_ms(void);
+
+/* For polling: sleeps a moment, or returns false once @deadline_ms has passed. */
+bool pause_until(uint64_t deadline_ms);
+
+#endif
