@@ -1,0 +1,266 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * Policies that give each page a coldness, and leave the rest to this file.
+ *
+ * There is no list to sort. Each lap of the hand counts the pages by coldness,
+ * and the next lap takes those above the cutoff that marked off the coldest
+ * sixteenth. Evictors update the counts without a lock: a lost update moves the
+ * cutoff by a page.
+ */
+#ifndef FARMEM_RANK_H
+#define FARMEM_RANK_H
+
+#include "prefetch.h"
+
+/* A coldness that evicts the page at once, even from a scan and with no pressure. */
+#define FARMEM_EVICT_NOW (~0U)
+
+#define FARMEM_STATE_BITS 29
+#define FARMEM_STATE_MASK ((1U << FARMEM_STATE_BITS) - 1)
+
+/* The top bits of a state count the laps that a prefetched page has waited for its use. */
+#define FARMEM_RANK_MAX_WAIT 7
+#define FARMEM_RANK_SHARE 16
+#define FARMEM_RANK_MIN_QUOTA 32
+/* From this urgency on, any page will do. */
+#define FARMEM_RANK_DESPERATE 8
+
+/* One look at a local page. A prefetched page is not shown until it has been used. */
+struct farmem_page {
+	u64 address;
+	u32 pid;
+	u32 state; /* the policy's to change: FARMEM_STATE_BITS, zero at first, kept while far */
+	u32 clock; /* laps and scans so far: it advances by one between looks */
+	u16 now; /* in ticks */
+	bool accessed; /* since the look before */
+	bool arrived; /* this is the first look since it became local */
+	bool dirty;
+	bool scanning; /* the look is the scanner's, not an evictor's */
+	const struct farmem_history *history;
+};
+
+struct farmem_ranking {
+	/* At every look. The coldest go first; values below 64 are told apart exactly. */
+	u32 (*coldness)(struct farmem_page *page);
+	/* The rest are optional. */
+	void (*fault)(struct farmem_group *group, struct farmem_fault *fault);
+	void (*scan_end)(struct farmem_group *group);
+	/* A parameter, as a rule. */
+	const volatile u32 *scan_interval_ms;
+};
+
+static struct {
+	u32 cutoff; /* a bucket */
+	s32 ties; /* victims that this lap may still take from that bucket */
+	s32 spare; /* and from those above it, should there be more than the last lap saw */
+	u32 interval_ms;
+	u32 pages[FARMEM_BUCKETS];
+} farmem_rank;
+
+static __always_inline u32 farmem_clock(const struct farmem_group *group)
+{
+	return group->laps + group->scans;
+}
+
+/* Looks since the last use, by the module's history: for a page that the policy has not seen. */
+static __always_inline u32 farmem_idle_looks(const struct farmem_page *page)
+{
+	u8 looks = page->history->looks;
+
+	if (looks)
+		return farmem_lowest_bit(looks);
+	return 8 + farmem_idle_ms(page->history, page->now) / 1024;
+}
+
+/* Whether pages so cold are being evicted. */
+static __always_inline bool farmem_rank_reached(u32 coldness)
+{
+	return farmem_bucket(coldness) >= farmem_rank.cutoff;
+}
+
+static __always_inline bool farmem_rank_take(u32 coldness)
+{
+	u64 bucket = farmem_bucket(coldness);
+
+	FARMEM_AT(farmem_rank.pages, bucket)++;
+	if (bucket < farmem_rank.cutoff)
+		return false;
+	if (bucket == farmem_rank.cutoff)
+		return farmem_rank.ties-- > 0;
+	return farmem_rank.spare-- > 0;
+}
+
+/* Returns those of the @unused prefetched pages of a word that have waited too long. */
+static __always_inline u64 farmem_rank_wait(const struct farmem_view *view, u64 word, u64 unused,
+					    bool scanning)
+{
+	u64 arrived = FARMEM_AT(view->bitmaps->arrived, word);
+	u64 expired = farmem_zero;
+
+	farmem_for_each_bit(bit, unused)
+	{
+		u32 *state = &view->states[farmem_page_index(word, bit)];
+		u32 waited = *state >> FARMEM_STATE_BITS;
+
+		if (arrived >> bit & 1)
+			waited = 1;
+		else if (scanning)
+			continue;
+		else if (waited < FARMEM_RANK_MAX_WAIT)
+			waited++;
+		else
+			expired |= 1ULL << bit;
+		*state = (*state & FARMEM_STATE_MASK) | waited << FARMEM_STATE_BITS;
+	}
+	return expired;
+}
+
+/* Returns the victims among the @used pages of a word. */
+static __always_inline u64 farmem_rank_word(const struct farmem_ranking *ranking,
+					    const struct farmem_extent *extent,
+					    const struct farmem_view *view, u64 word, u64 used,
+					    u32 clock, bool scanning)
+{
+	u64 accessed = FARMEM_AT(view->bitmaps->accessed, word);
+	u64 arrived = FARMEM_AT(view->bitmaps->arrived, word);
+	u64 dirty = FARMEM_AT(view->bitmaps->dirty, word);
+	u64 victims = farmem_zero;
+
+	farmem_for_each_bit(bit, used)
+	{
+		u64 index = farmem_page_index(word, bit);
+		u32 state = view->states[index];
+		struct farmem_page page = {
+			.address = farmem_page_address(extent, index),
+			.pid = extent->pid,
+			.state = state & FARMEM_STATE_MASK,
+			.clock = clock,
+			.now = extent->now,
+			.accessed = accessed >> bit & 1,
+			.arrived = (arrived >> bit & 1) | state >> FARMEM_STATE_BITS,
+			.dirty = dirty >> bit & 1,
+			.scanning = scanning,
+			.history = &view->histories[index],
+		};
+		u32 coldness = ranking->coldness(&page);
+
+		view->states[index] = page.state & FARMEM_STATE_MASK;
+		if (coldness == FARMEM_EVICT_NOW || (!scanning && farmem_rank_take(coldness)))
+			victims |= 1ULL << bit;
+	}
+	return victims;
+}
+
+static __always_inline void farmem_rank_look(const struct farmem_ranking *ranking,
+					     struct farmem_group *group,
+					     struct farmem_extent *extent, bool scanning)
+{
+	u32 clock = farmem_clock(group);
+	struct farmem_view view;
+
+	if (!extent->nr_present || !farmem_view(extent, &view))
+		return;
+	farmem_for(word, FARMEM_EXTENT_WORDS)
+	{
+		u64 present = FARMEM_AT(view.bitmaps->present, word);
+		u64 unused = present & FARMEM_AT(view.bitmaps->prefetched, word) &
+			     ~FARMEM_AT(view.bitmaps->accessed, word);
+		u64 victims = farmem_rank_wait(&view, word, unused, scanning);
+
+		victims |= farmem_rank_word(ranking, extent, &view, word, present & ~unused, clock,
+					    scanning);
+		if (!scanning && extent->urgency >= FARMEM_RANK_DESPERATE)
+			victims = present;
+		view.victims[farmem_index(word, FARMEM_EXTENT_WORDS)] = victims;
+	}
+}
+
+static __always_inline void farmem_rank_lap_end(void)
+{
+	s64 total = farmem_zero, wanted;
+
+	farmem_for(bucket, FARMEM_BUCKETS) total += FARMEM_AT(farmem_rank.pages, bucket);
+	wanted = farmem_max((u64)total / FARMEM_RANK_SHARE, FARMEM_RANK_MIN_QUOTA);
+	farmem_rank.spare = 2 * wanted;
+	farmem_for(i, FARMEM_BUCKETS)
+	{
+		u32 bucket = FARMEM_BUCKETS - 1 - i;
+		u32 *pages = &FARMEM_AT(farmem_rank.pages, bucket);
+
+		if (wanted > 0) {
+			farmem_rank.cutoff = bucket;
+			farmem_rank.ties = wanted;
+		}
+		wanted -= *pages;
+		*pages = 0;
+	}
+}
+
+/* Follows the parameter, except while restoring has borrowed the scanner. */
+static __always_inline void farmem_rank_set_interval(const struct farmem_ranking *ranking,
+						     struct farmem_group *group)
+{
+	if (!ranking->scan_interval_ms || *ranking->scan_interval_ms == farmem_rank.interval_ms)
+		return;
+	farmem_rank.interval_ms = *ranking->scan_interval_ms;
+	if (!farmem_restoring())
+		farmem_set_scan_interval(group, farmem_rank.interval_ms);
+}
+
+static __always_inline void farmem_rank_fault(const struct farmem_ranking *ranking,
+					      struct farmem_group *group,
+					      struct farmem_fault *fault)
+{
+	farmem_prefetch_fault(group, fault);
+	if (ranking->fault)
+		ranking->fault(group, fault);
+}
+
+static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ranking,
+						 struct farmem_group *group)
+{
+	if (ranking->scan_end)
+		ranking->scan_end(group);
+	farmem_rank_set_interval(ranking, group);
+	farmem_prefetch_scan_end(group, farmem_rank.interval_ms);
+}
+
+/* FARMEM_RANKED_POLICY("One line", .coldness = my_coldness); see struct farmem_ranking. */
+#define FARMEM_RANKED_POLICY(description, ...)                                                 \
+	static const struct farmem_ranking farmem_ranking = { __VA_ARGS__ };                   \
+	s32 FARMEM_HOOK(rank_init, struct farmem_group *group)                                 \
+	{                                                                                      \
+		farmem_rank_set_interval(&farmem_ranking, group);                              \
+		return 0;                                                                      \
+	}                                                                                      \
+	void FARMEM_HOOK(rank_fault, struct farmem_group *group, struct farmem_fault *fault)   \
+	{                                                                                      \
+		farmem_rank_fault(&farmem_ranking, group, fault);                              \
+	}                                                                                      \
+	void FARMEM_HOOK(rank_scan, struct farmem_group *group, struct farmem_extent *extent)  \
+	{                                                                                      \
+		farmem_rank_look(&farmem_ranking, group, extent, true);                        \
+		farmem_prefetch_scan(group, extent);                                           \
+	}                                                                                      \
+	void FARMEM_HOOK(rank_scan_end, struct farmem_group *group)                            \
+	{                                                                                      \
+		farmem_rank_scan_end(&farmem_ranking, group);                                  \
+	}                                                                                      \
+	void FARMEM_HOOK(rank_evict, struct farmem_group *group, struct farmem_extent *extent) \
+	{                                                                                      \
+		farmem_rank_look(&farmem_ranking, group, extent, false);                       \
+	}                                                                                      \
+	void FARMEM_HOOK(rank_lap_end, struct farmem_group *group)                             \
+	{                                                                                      \
+		farmem_rank_lap_end();                                                         \
+	}                                                                                      \
+	void FARMEM_HOOK(rank_budget, struct farmem_group *group, u64 old_budget)              \
+	{                                                                                      \
+		farmem_prefetch_budget_changed(group, old_budget);                             \
+	}                                                                                      \
+	FARMEM_POLICY(description, .init = (void *)rank_init, .fault = (void *)rank_fault,     \
+		      .scan = (void *)rank_scan, .scan_end = (void *)rank_scan_end,            \
+		      .evict = (void *)rank_evict, .lap_end = (void *)rank_lap_end,            \
+		      .budget_changed = (void *)rank_budget)
+
+#endif
