@@ -21,7 +21,7 @@ MAKEFLAGS += --no-print-directory
 
 include mk/c.mk mk/libbpf.mk mk/module.mk
 include $(wildcard */rules.mk tests/*/rules.mk tests/bench/*/rules.mk)
-include $(wildcard mk/test.mk mk/lint.mk)
+include mk/test.mk mk/lint.mk
 
 # While the makefiles are read, so that no recipe can run ahead of it.
 ifneq ($(MAKECMDGOALS),clean)

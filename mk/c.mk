@@ -17,6 +17,7 @@ PACKAGES := gcc libc6-dev pkgconf
 ALL :=
 TEST_PROGRAMS :=
 UNIT_TESTS :=
+C_SOURCES :=
 
 CLANG ?= clang-19
 PYTHON ?= /usr/bin/python3
@@ -34,6 +35,7 @@ objects = $(patsubst %.c,$(OBJ)/%.o,$(1))
 # $(call program,PATH,SOURCES,LIBRARIES)
 program = $(eval $(program_rule))
 define program_rule
+C_SOURCES += $(2)
 $(1): $(call objects,$(2))
 	$$(call say,LD)
 	$$(Q)$$(CC) $$(CFLAGS) $$(LDFLAGS) -o $$@ $$(filter %.o,$$^) $(3)
@@ -43,6 +45,16 @@ endef
 test_program = $(call program,$(TEST_BIN)/$(1),$(2),$(3))$(eval TEST_PROGRAMS += $(TEST_BIN)/$(1))
 unit_test = $(call program,$(UNIT_BIN)/$(1),$(2),$(3) -lcmocka)$(eval UNIT_TESTS += $(UNIT_BIN)/$(1))
 
+compile_flags = $(BASE_CFLAGS) $(CPPFLAGS) $(CFLAGS) $(EXTRA_CFLAGS)
+
+ifndef TIDY
 $(OBJ)/%.o: %.c | $(BIN)/bpftool
 	$(call say,CC)
-	$(Q)$(CC) $(BASE_CFLAGS) $(CPPFLAGS) $(CFLAGS) $(EXTRA_CFLAGS) -MMD -MP -c -o $@ $<
+	$(Q)$(CC) $(compile_flags) -MMD -MP -c -o $@ $<
+else
+$(OBJ)/%.o: %.c .clang-tidy
+	@mkdir -p $(@D)
+	$(Q)$(TIDY) --quiet $< -- $(compile_flags) -fno-caret-diagnostics \
+		-Wno-ignored-optimization-argument -Wno-unknown-warning-option
+	$(Q)$(CC) $(compile_flags) -MM -MP -MT $@ -MF $(@:.o=.d) $< && touch $@
+endif

@@ -27,7 +27,7 @@ class Cgroup:
         require_guest()
         if parent:
             parent.write("cgroup.subtree_control", "+memory")
-        self.path = (parent.path if parent else CGROUP_ROOT) / (
+        self.path: Path = (parent.path if parent else CGROUP_ROOT) / (
             name or f"test-{os.getpid()}-{next(_numbers)}")
         self.path.mkdir()
         self.processes: list["subprocess.Popen[Any]"] = []
