@@ -147,6 +147,7 @@ const char *size_format(uint64_t bytes, char text[SIZE_TEXT_LEN])
 	else if (bytes < 1024)
 		snprintf(text, SIZE_TEXT_LEN, "%u B", (unsigned int)bytes);
 	else
-		snprintf(text, SIZE_TEXT_LEN, "%.*f %ciB", value != (uint64_t)value, value, *prefix);
+		snprintf(text, SIZE_TEXT_LEN, "%.*f %ciB", value != (uint64_t)value, value,
+			 *prefix);
 	return text;
 }

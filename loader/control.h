@@ -23,6 +23,9 @@ int control_call(unsigned long request, void *argument);
 
 int control_check_version(const struct farmem_version *version);
 
+/* The loaded module's release, even if it is one that we cannot talk to. */
+bool control_release(char release[FARMEM_NAME_LEN]);
+
 int control_status(uint64_t cgroup_id, unsigned int flags, struct farmem_status *status);
 
 /* Each moves to the one after the one given; start from the initializers below. */

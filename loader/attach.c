@@ -1,0 +1,240 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Everything that can be checked is checked before anything changes. The steps
+ * that follow are ordered so that the same command finishes an interrupted one.
+ */
+#include "attach.h"
+
+#include <errno.h>
+#include <string.h>
+
+#include "backend.h"
+#include "commands.h"
+#include "control.h"
+#include "host.h"
+#include "hotness.h"
+#include "link.h"
+#include "pins.h"
+#include "report.h"
+#include "status.h"
+#include "text.h"
+
+struct change {
+	const struct cgroup *cgroup;
+	const struct args *args;
+	bool was_attached;
+	struct farmem_status before;
+
+	const char *policy_spec; /* NULL if the running policy stays */
+	struct policy policy;
+	struct live_params live; /* of the policy that stays */
+	const char *backend; /* NULL if it stays */
+	bool made_backend;
+	uint64_t local_bytes; /* 0 if it stays */
+};
+
+static int prepare_local(struct change *change)
+{
+	const struct size *local = &change->args->local;
+	uint64_t whole = change->was_attached ?
+				 change->before.local_bytes + change->before.far_bytes :
+				 cgroup_memory(change->cgroup);
+
+	change->local_bytes = size_resolve(local, whole);
+	if (local->kind == SIZE_ABSENT || change->local_bytes >= FARMEM_MIN_LOCAL_BYTES)
+		return 0;
+	if (local->kind == SIZE_SHARE)
+		return fail("that share of the %s in %s is below the least budget, %s; "
+			    "give --local a size",
+			    size_text(whole), change->cgroup->name,
+			    size_text(FARMEM_MIN_LOCAL_BYTES));
+	return fail_usage("--local %s is too small to run in; give at least %s",
+			  size_text(change->local_bytes), size_text(FARMEM_MIN_LOCAL_BYTES));
+}
+
+static int prepare_backend(struct change *change)
+{
+	struct farmem_backend_info info;
+
+	change->backend = change->args->backend ?: change->was_attached ? NULL : DEFAULT_BACKEND;
+	if (!change->backend || !strcmp(change->backend, DEFAULT_BACKEND))
+		return 0;
+	return backend_find(change->backend, &info);
+}
+
+static int prepare_policy(struct change *change)
+{
+	const struct settings *settings = &change->args->settings;
+	struct policy *policy = &change->policy;
+
+	if (!change->policy_spec && !(change->was_attached && link_was_installed(&change->before)))
+		change->policy_spec = DEFAULT_POLICY;
+	if (change->policy_spec)
+		return policy_open(change->policy_spec, policy) ||
+		       params_apply(&policy->params, settings, policy->name) || control_load() ||
+		       policy_load(policy, change->cgroup->id);
+	if (!settings->nr)
+		return 0;
+	return live_params_open(&change->before, &change->live) ||
+	       params_apply(&change->live.params, settings, status_policy(&change->before));
+}
+
+static int explain_attach(const struct change *change, int err)
+{
+	const char *name = change->cgroup->name;
+
+	switch (-err) {
+	case ENOENT:
+		return fail("the cgroup %s was removed meanwhile", name);
+	case ENODEV:
+		return fail("the backend '%s' is not ready; repeat its 'farmemctl backend add'",
+			    change->backend ?: change->before.backend);
+	case EOPNOTSUPP:
+		return fail("%s has no memory controller of its own; attach a cgroup that has",
+			    name);
+	case ENOSPC:
+		return fail("%d cgroups are attached, which is the limit; detach one, or attach "
+			    "their parent instead",
+			    FARMEM_MAX_ATTACHMENTS);
+	default:
+		return fail("cannot attach %s: %s", name, strerror(-err));
+	}
+}
+
+static int configure(const struct change *change, uint64_t local_bytes, const char *backend,
+		     int pin_fd, int hotness_fd)
+{
+	struct farmem_attach request = {
+		.cgroup_fd = change->cgroup->fd,
+		.pin_fd = pin_fd,
+		.hotness_fd = hotness_fd,
+		.local_bytes = local_bytes,
+	};
+
+	snprintf(request.backend, sizeof(request.backend), "%s", backend ?: "");
+	return control_call(FARMEM_IOC_ATTACH, &request);
+}
+
+static int commit_settings(const struct change *change)
+{
+	int pin_fd __close = -1;
+	int hotness_fd __close = -1;
+	int err;
+
+	if (!change->was_attached) {
+		pin_fd = pins_create(change->cgroup->id);
+		hotness_fd = pin_fd < 0 ? -1 : hotness_create(change->cgroup->id);
+		if (hotness_fd < 0)
+			return -1;
+	}
+	err = configure(change, change->local_bytes, change->backend, pin_fd, hotness_fd);
+	return err ? explain_attach(change, err) : 0;
+}
+
+static int commit_policy(const struct change *change)
+{
+	if (change->policy_spec)
+		return link_install(&change->policy, change->cgroup->id);
+	return change->args->settings.nr ? live_params_commit(&change->live) : 0;
+}
+
+static void roll_back(const struct change *change)
+{
+	struct farmem_detach detach = { .cgroup_id = change->cgroup->id };
+	char *cause __free = format_text("%s", failure());
+
+	if (change->was_attached)
+		configure(change, change->before.local_limit_bytes, change->before.backend, -1, -1);
+	else
+		control_call(FARMEM_IOC_DETACH, &detach);
+	pins_sweep();
+	if (change->made_backend)
+		backend_remove(change->backend);
+	record_failure(EXIT_FAILED, "%s", cause);
+}
+
+static int commit(struct change *change)
+{
+	pins_sweep();
+	if (change->backend && backend_ensure(change->backend, &change->made_backend))
+		return -1;
+	if (!commit_settings(change) && !commit_policy(change))
+		return 0;
+	roll_back(change);
+	return -1;
+}
+
+int attach_cgroup(const struct cgroup *cgroup, const char *policy, const struct args *args)
+{
+	struct change change = {
+		.cgroup = cgroup,
+		.args = args,
+		.policy_spec = policy,
+		.live.map_fd = -1,
+	};
+	bool refused;
+
+	change.was_attached = !control_status(cgroup->id, 0, &change.before);
+	refused = cgroup_check_usable(cgroup) || prepare_local(&change) ||
+		  prepare_backend(&change) || prepare_policy(&change) || commit(&change);
+	policy_close(&change.policy);
+	live_params_close(&change.live);
+	return refused ? -1 : 0;
+}
+
+int attach_command(const struct args *args)
+{
+	struct farmem_status status;
+	struct cgroup cgroup;
+	int err;
+
+	if (host_check_kernel() || cgroup_open(args->words[0], &cgroup))
+		return -1;
+	err = attach_cgroup(&cgroup, args->words[1], args);
+	cgroup_close(&cgroup);
+	if (err || cgroup_status(cgroup.path, 0, &status))
+		return -1;
+	return report_line(status_describe(&status, args->fault_rate),
+			   "%s: policy %s, backend %s, local %s, budget %s", status.path,
+			   status_policy(&status), status.backend,
+			   size_text(status.local_limit_bytes), size_text(status.budget_bytes));
+}
+
+static uint64_t far_bytes(const void *cgroup_id)
+{
+	struct farmem_status status;
+
+	return control_status(*(const __u64 *)cgroup_id, 0, &status) ? 0 : status.far_bytes;
+}
+
+static int explain_detach(const struct farmem_status *status, int err, uint64_t shortfall)
+{
+	if (err == -ENOSPC)
+		return fail("the %s that %s has far do not fit back, short by %s, so it stays "
+			    "attached; raise its memory.max or memory.high, or free memory",
+			    size_text(status->far_bytes), status->path, size_text(shortfall));
+	return fail("cannot detach %s: %s", status->path, strerror(-err));
+}
+
+int detach_command(const struct args *args)
+{
+	struct farmem_detach request = { 0 };
+	struct farmem_status status;
+	int err;
+
+	pins_sweep();
+	if (cgroup_status(args->words[0], 0, &status))
+		return -1;
+	request.cgroup_id = status.cgroup_id;
+	progress_begin("Bringing far pages back", far_bytes, &status.cgroup_id);
+	err = control_call(FARMEM_IOC_DETACH, &request);
+	progress_end();
+	/* ENOENT: the cgroup was removed meanwhile, which did the job. */
+	if (err && err != -ENOENT)
+		return explain_detach(&status, err, request.shortfall_bytes);
+	pins_sweep();
+	return report_line(json_pack("{so,sI}", "cgroup", json_text(status.path), "returned_bytes",
+				     (json_int_t)status.far_bytes),
+			   "%s: detached, %s brought back", status.path,
+			   size_text(status.far_bytes));
+}

@@ -1,0 +1,23 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* Backends, whatever their kind. */
+#ifndef FARMEMCTL_BACKEND_H
+#define FARMEMCTL_BACKEND_H
+
+#include "backend_kind.h"
+
+#define DEFAULT_BACKEND "zram"
+
+/* Under the lock: finishes a backend that was left half made, or makes the default one. */
+int backend_ensure(const char *name, bool *made);
+int backend_remove(const char *name);
+
+/* The kind that @spec names, and the text after its colon, or NULL after a fail(). */
+const struct backend_kind *backend_parse_spec(const char *spec, const char **target);
+
+/* The path of its swap device, for the caller to free. */
+char *backend_disk(const struct farmem_backend_info *info);
+
+json_t *backend_describe(const struct farmem_backend_info *info);
+json_t *backend_describe_all(void);
+
+#endif

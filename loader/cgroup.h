@@ -1,0 +1,36 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* Finding a cgroup by any of its names, and whether farmem can manage it. */
+#ifndef FARMEMCTL_CGROUP_H
+#define FARMEMCTL_CGROUP_H
+
+#include <limits.h>
+#include <stdint.h>
+
+#include "kernel/uapi/farmem.h"
+
+struct cgroup {
+	int fd;
+	uint64_t id;
+	char path[PATH_MAX]; /* with the mount point */
+	const char *name; /* the end of @path, without it */
+};
+
+/* Where cgroup v2 is mounted with its memory controller. NULL after a fail(). */
+const char *cgroup_root(void);
+
+/* Whether cgroups right below the root get the memory controller. */
+int cgroup_check_root(void);
+
+/* The descriptor stays open until cgroup_close(). */
+int cgroup_open(const char *spec, struct cgroup *cgroup);
+void cgroup_close(struct cgroup *cgroup);
+
+int cgroup_check_usable(const struct cgroup *cgroup);
+
+/* Local and swapped memory together. */
+uint64_t cgroup_memory(const struct cgroup *cgroup);
+
+/* The status of the cgroup that @spec names; EXIT_NOT_ATTACHED if it has none. */
+int cgroup_status(const char *spec, unsigned int flags, struct farmem_status *status);
+
+#endif

@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: GPL-2.0
+#include "commands.h"
+
+#define VALUE(name_, value_, type_, field) \
+	.name = (name_), .value = (value_), .type = (type_), .offset = offsetof(struct args, field)
+
+const struct option_row options[NR_OPTIONS] = {
+	[OPT_POLICY] = { VALUE("policy", "POLICY", TYPE_TEXT, policy),
+			 .help = "the policy (default auto)" },
+	[OPT_LOCAL] = { VALUE("local", "SIZE", TYPE_SIZE, local),
+			.help = "memory to keep local: a size, a share such as 50%, or max" },
+	[OPT_BACKEND] = { VALUE("backend", "NAME", TYPE_TEXT, backend),
+			  .help = "where far pages go (default zram, made if need be)" },
+	[OPT_SET] = { VALUE("set", "KEY=VALUE", TYPE_SETTING, settings),
+		      .help = "a parameter of the policy; may be repeated" },
+	[OPT_SIZE] = { VALUE("size", "SIZE", TYPE_BYTES, size),
+		       .help = "capacity (default: RAM for zram, all of a block device)" },
+	[OPT_KEY] = { VALUE("key", "FILE", TYPE_TEXT, key), .help = "rdma: the servers' key file" },
+	[OPT_COPIES] = { VALUE("copies", "N", TYPE_NUMBER, copies), .min = 1, .max = 2,
+			 .help = "rdma: copies of each page (default 1)" },
+	[OPT_TIMEOUT] = { VALUE("timeout", "SECONDS", TYPE_NUMBER, timeout), .min = 1, .max = 86400,
+			  .help = "rdma: how long faults wait in an outage (default 60)" },
+	[OPT_FORCE] = { .name = "force",
+			.help = "block: erase a file system or partition table on the device" },
+	[OPT_FAULT_RATE] = { VALUE("fault-rate", "N", TYPE_NUMBER, fault_rate), .max = 1000000000,
+			     .preset = 100, .help = "say what could go at N faults a second" },
+	[OPT_SVG] = { VALUE("svg", "FILE", TYPE_TEXT, svg),
+		      .help = "draw into FILE, or to standard output for -" },
+	[OPT_INTERVAL] = { VALUE("interval", "SECONDS", TYPE_NUMBER, interval), .min = 1,
+			   .max = 3600, .preset = 1, .help = "time between frames" },
+	[OPT_COUNT] = { VALUE("count", "N", TYPE_NUMBER, count), .min = 1, .max = 1000000000,
+			.help = "stop after N frames (default 1 if not on a terminal)" },
+	[OPT_JSON] = { .name = "json", .help = "print the result, or the error, as JSON" },
+	[OPT_VERBOSE] = { .name = "verbose",
+			  .letter = 'v',
+			  .help = "show libbpf's messages and the verifier's log" },
+	[OPT_HELP] = { .name = "help", .letter = 'h', .help = "show this help" },
+	[OPT_VERSION] = { .name = "version",
+			  .help = "show the versions of the tool, module, ABI and libbpf" },
+};
+
+#define ATTACH_OPTIONS (OPTION(LOCAL) | OPTION(BACKEND) | OPTION(SET))
+
+const struct command commands[] = {
+	{
+		.name = "attach",
+		.operands = "CGROUP [POLICY]",
+		.min_words = 1,
+		.max_words = 2,
+		.options = ATTACH_OPTIONS,
+		.access = ACCESS_SET_UP,
+		.run = attach_command,
+		.summary = "offload a cgroup, or change its policy or settings live",
+		.details = "Offloads CGROUP and all below it, under POLICY or else auto. On an\n"
+			   "attached cgroup it changes only what is given, with no pause.",
+		.examples = { "attach redis.service --local 50%", "attach redis.service s3fifo",
+			      "attach redis.service --set prefetch=none",
+			      "attach /batch/jobs ./mine.bpf.o --local 6G --backend pool" },
+	},
+	{
+		.name = "detach",
+		.operands = "CGROUP",
+		.min_words = 1,
+		.max_words = 1,
+		.access = ACCESS_CHANGE,
+		.run = detach_command,
+		.summary = "bring a cgroup's far pages back and let it go",
+		.details =
+			"Brings CGROUP's far pages back and ends its attachment. If they do not\n"
+			"fit, it says by how much and the cgroup stays attached.",
+		.examples = { "detach redis.service" },
+	},
+	{
+		.name = "run",
+		.operands = "-- COMMAND...",
+		.takes_program = true,
+		.options = OPTION(POLICY) | ATTACH_OPTIONS,
+		.access = ACCESS_SET_UP,
+		.run = run_command,
+		.summary = "run a command in an offloaded cgroup of its own",
+		.details =
+			"Runs COMMAND, without capabilities, in an offloaded cgroup of its own,\n"
+			"returns its exit status and removes the cgroup.",
+		.examples = { "run --local 1G -- sort -S 4G big.txt",
+			      "run --policy lru --local 512M -- ./simulate" },
+	},
+	{
+		.name = "status",
+		.operands = "[CGROUP]",
+		.max_words = 1,
+		.options = OPTION(FAULT_RATE),
+		.access = ACCESS_READ,
+		.run = status_command,
+		.summary = "show one attachment in full, or list them all",
+		.details =
+			"Shows CGROUP's memory, counters, idle ages and working set, and how much\n"
+			"more could go at a given fault rate. Without CGROUP, lists them all.",
+		.examples = { "status redis.service", "status redis.service --fault-rate 1000",
+			      "status --json" },
+	},
+	{
+		.name = "heat",
+		.operands = "CGROUP",
+		.min_words = 1,
+		.max_words = 1,
+		.options = OPTION(SVG),
+		.access = ACCESS_READ,
+		.run = heat_command,
+		.summary = "draw a heat map of each process's address space",
+		.details = "Draws how recently each part of each process in CGROUP was used, and\n"
+			   "whether it is local or far.",
+		.examples = { "heat redis.service", "heat redis.service --svg heat.svg" },
+	},
+	{
+		.name = "top",
+		.operands = "",
+		.options = OPTION(INTERVAL) | OPTION(COUNT),
+		.access = ACCESS_READ,
+		.run = top_command,
+		.summary = "watch all attachments live",
+		.details = "Shows every attachment's memory and rates, the busiest first. q quits.",
+		.examples = { "top", "top --interval 5 --count 12 --json" },
+	},
+	{
+		.name = "policies",
+		.operands = "[POLICY]",
+		.max_words = 1,
+		.run = policies_command,
+		.summary = "list the shipped policies and their parameters",
+		.details = "Lists the shipped policies, or describes POLICY and its parameters.",
+		.examples = { "policies", "policies cold", "policies ./mine.bpf.o" },
+	},
+	{
+		.name = "doctor",
+		.operands = "",
+		.access = ACCESS_OPTIONAL,
+		.run = doctor_command,
+		.summary = "check this machine, and say how to mend it",
+		.details =
+			"Checks the kernel, BTF, the module, cgroups, capabilities and RDMA, and\n"
+			"says how to mend each. It changes nothing.",
+		.examples = { "doctor" },
+	},
+	{
+		.name = "metrics",
+		.operands = "",
+		.access = ACCESS_READ,
+		.run = metrics_command,
+		.summary = "print all figures as OpenMetrics",
+		.details = "Prints the figures of all attachments and backends as OpenMetrics.",
+		.examples = { "metrics" },
+	},
+	{
+		.name = "backend add",
+		.operands = "NAME SPEC",
+		.min_words = 2,
+		.max_words = 2,
+		.options = OPTION(SIZE) | OPTION(KEY) | OPTION(COPIES) | OPTION(TIMEOUT) |
+			   OPTION(FORCE),
+		.access = ACCESS_SET_UP,
+		.run = backend_add_command,
+		.summary = "make a place for far pages",
+		.details =
+			"Makes a place for far pages. SPEC is one of:\n"
+			"  zram[:ALGORITHM]                     compressed RAM\n"
+			"  block:DEVICE                         any block device, all to itself\n"
+			"  rdma://HOST[:PORT][,HOST[:PORT]]...  a pool of farmemd servers",
+		.examples = { "backend add disk block:/dev/nvme1n1",
+			      "backend add dense zram:zstd --size 8G",
+			      "backend add pool rdma://mem1,mem2 --size 64G --key pool.key --copies 2" },
+	},
+	{
+		.name = "backend list",
+		.operands = "",
+		.access = ACCESS_READ,
+		.run = backend_list_command,
+		.summary = "show the backends' use, health and read latency",
+		.examples = { "backend list" },
+	},
+	{
+		.name = "backend remove",
+		.operands = "NAME",
+		.min_words = 1,
+		.max_words = 1,
+		.access = ACCESS_CHANGE,
+		.run = backend_remove_command,
+		.summary = "remove a backend that no cgroup is attached to",
+		.details =
+			"Brings back the pages that are still on the backend, and removes it. If\n"
+			"they do not fit, it says by how much and the backend stays.",
+		.examples = { "backend remove disk" },
+	},
+	{ 0 },
+};

@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+#include "control.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <string.h>
+#include <sys/ioctl.h>
+
+#include "host.h"
+#include "report.h"
+
+#define SETTLE_MS 10000
+
+static int control_fd = -1;
+
+int control_check_version(const struct farmem_version *version)
+{
+	if (version->control == FARMEM_CONTROL_VERSION)
+		return 0;
+	return fail("the loaded module is %.*s (control interface %u), but farmemctl is %s "
+		    "(control interface %u); install both from one release and reload the module",
+		    FARMEM_NAME_LEN, version->release, version->control, FARMEM_RELEASE,
+		    FARMEM_CONTROL_VERSION);
+}
+
+bool control_release(char release[FARMEM_NAME_LEN])
+{
+	int fd __close = open(FARMEM_CONTROL_PATH, O_RDWR | O_CLOEXEC);
+	struct farmem_version version;
+
+	if (fd < 0 || ioctl(fd, FARMEM_IOC_VERSION, &version))
+		return !read_line(AT_FDCWD, "/sys/module/farmem/version", release, FARMEM_NAME_LEN);
+	snprintf(release, FARMEM_NAME_LEN, "%.*s", FARMEM_NAME_LEN - 1, version.release);
+	return true;
+}
+
+static int explain_open(void)
+{
+	if (errno == ENOENT || errno == ENODEV || errno == ENXIO)
+		return 0;
+	if (errno == EACCES)
+		return fail(
+			"the capability CAP_DAC_OVERRIDE is missing, to open " FARMEM_CONTROL_PATH
+			"; run this as root");
+	if (errno == EPERM)
+		return fail(
+			"the capability CAP_SYS_ADMIN is missing in the initial user namespace; "
+			"run this as root on the host");
+	return fail("cannot open " FARMEM_CONTROL_PATH ": %m");
+}
+
+int control_open(void)
+{
+	struct farmem_version version;
+	int err;
+
+	if (control_fd >= 0)
+		return 0;
+	control_fd = open(FARMEM_CONTROL_PATH, O_RDWR | O_CLOEXEC);
+	if (control_fd < 0)
+		return explain_open();
+
+	if (ioctl(control_fd, FARMEM_IOC_VERSION, &version))
+		err = fail("the module does not give its version: %m; install it and farmemctl "
+			   "from one release and reload the module");
+	else
+		err = control_check_version(&version);
+	if (err)
+		control_close();
+	return err;
+}
+
+void control_close(void)
+{
+	close_descriptor(&control_fd);
+	control_fd = -1;
+}
+
+int control_load(void)
+{
+	if (host_check_kernel() || host_check_kernel_btf() || module_load("farmem") ||
+	    host_check_module_btf() || control_open())
+		return -1;
+	if (control_fd < 0)
+		return fail("the module is loaded, but " FARMEM_CONTROL_PATH
+			    " is missing; run this on the host, with devtmpfs on /dev");
+	return 0;
+}
+
+int control_call(unsigned long request, void *argument)
+{
+	if (control_fd < 0)
+		return -ENOENT;
+	/* We catch no signal meanwhile, so EINTR is from a stop, or from the freezer. */
+	while (ioctl(control_fd, request, argument) < 0)
+		if (errno != EINTR)
+			return -errno;
+	return 0;
+}
+
+int control_status(uint64_t cgroup_id, unsigned int flags, struct farmem_status *status)
+{
+	*status = (struct farmem_status){ .cgroup_id = cgroup_id, .flags = flags };
+	return control_call(FARMEM_IOC_STATUS, status);
+}
+
+bool control_next_attachment(struct farmem_status *status)
+{
+	return !control_status(status->cgroup_id + 1, FARMEM_STATUS_NEXT, status);
+}
+
+bool control_next_backend(struct farmem_backend_info *info)
+{
+	*info = (struct farmem_backend_info){ .index = info->index + 1 };
+	return !control_call(FARMEM_IOC_BACKEND_INFO, info);
+}
+
+static bool is_unused(void)
+{
+	struct farmem_backend_info first = { 0 };
+	bool unused;
+
+	if (control_fd < 0)
+		control_fd = open(FARMEM_CONTROL_PATH, O_RDWR | O_CLOEXEC);
+	/* Every attachment has a backend. */
+	unused = control_fd >= 0 && control_call(FARMEM_IOC_BACKEND_INFO, &first) == -ENOENT;
+	control_close();
+	return unused;
+}
+
+/* A policy's map and programs hold the module until RCU grace periods after their last use. */
+void control_settle(void)
+{
+	uint64_t deadline = now_ms() + SETTLE_MS;
+	uint64_t references;
+
+	while (is_unused() && !read_number(AT_FDCWD, "/sys/module/farmem/refcnt", &references) &&
+	       references && pause_until(deadline))
+		;
+}

@@ -1,0 +1,37 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* A compiled policy: finding its file, reading it, and getting it past the verifier. */
+#ifndef FARMEMCTL_POLICY_H
+#define FARMEMCTL_POLICY_H
+
+#include <bpf/libbpf.h>
+
+#include "kernel/uapi/farmem.h"
+#include "params.h"
+
+#define DEFAULT_POLICY "auto"
+#define BUILTIN_POLICY "builtin"
+
+struct policy {
+	char name[FARMEM_NAME_LEN];
+	char *path;
+	const char *description;
+	struct bpf_object *object; /* NULL for the built-in clock */
+	struct bpf_map *ops;
+	struct bpf_map *params_map; /* or NULL */
+	struct params params;
+};
+
+int policy_abi_version(void);
+
+/* The names of the shipped policies, sorted. */
+json_t *policy_names(void);
+const char *policy_directory(void);
+
+/* Needs neither the module nor privilege. policy_close() is due even after a failure. */
+int policy_open(const char *spec, struct policy *policy);
+void policy_close(struct policy *policy);
+
+/* Verifies the policy. It does not run until it is installed. */
+int policy_load(struct policy *policy, uint64_t cgroup_id);
+
+#endif

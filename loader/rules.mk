@@ -1,0 +1,15 @@
+# SPDX-License-Identifier: GPL-2.0
+
+PACKAGES += libblkid-dev libcap-dev libjansson-dev libkmod-dev
+
+PREFIX ?= /usr/local
+
+LOADER_SOURCES := $(wildcard loader/*.c) common/size.c common/keyfile.c
+LOADER_CFLAGS := -DFARMEM_RELEASE='"$(file <VERSION)"' \
+		 -DFARMEM_POLICY_DIR='"$(PREFIX)/lib/farmem/policies"'
+LOADER_LIBS := $(LIBBPF_LIBS) -lblkid -lcap -ljansson -lkmod
+
+$(call objects,$(wildcard loader/*.c)): EXTRA_CFLAGS += $(LOADER_CFLAGS)
+$(call objects,$(wildcard loader/*.c)): $(wildcard VERSION)
+$(call program,$(BIN)/farmemctl,$(LOADER_SOURCES),$(LOADER_LIBS))
+ALL += $(BIN)/farmemctl

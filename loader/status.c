@@ -1,0 +1,211 @@
+// SPDX-License-Identifier: GPL-2.0
+#include "status.h"
+
+#include <sys/param.h>
+
+#include "ages.h"
+#include "backend.h"
+#include "cgroup.h"
+#include "commands.h"
+#include "control.h"
+#include "figures.h"
+#include "link.h"
+#include "pins.h"
+#include "report.h"
+#include "table.h"
+#include "text.h"
+
+#define BAR_WIDTH 30
+
+const char *status_policy(const struct farmem_status *status)
+{
+	return *status->policy ? status->policy : BUILTIN_POLICY;
+}
+
+json_t *status_summarize(const struct farmem_status *status)
+{
+	json_t *object = json_object();
+
+	set_text(object, "cgroup", status->path);
+	set_number(object, "cgroup_id", status->cgroup_id);
+	set_text(object, "policy", status_policy(status));
+	json_object_set_new(object, "ejected_policy",
+			    *status->ejected_policy ? json_text(status->ejected_policy) :
+						      json_null());
+	json_object_set_new(object, "ejected_reason",
+			    *status->ejected_policy ? json_text(status->ejected_reason) :
+						      json_null());
+	set_text(object, "backend", status->backend);
+	figures_describe(attachment_figures, status, object);
+	set_number(object, "working_set_bytes", ages_working_set(&status->ages).bytes);
+	return object;
+}
+
+static json_t *describe_ages(const struct farmem_ages *ages)
+{
+	json_t *buckets = json_array();
+
+	for (int i = 0; i < FARMEM_AGE_BUCKETS; i++) {
+		json_t *bucket = json_object();
+
+		set_number(bucket, "from_seconds", age_from(i));
+		set_number(bucket, "local_bytes", ages->local_pages[i] * PAGE_BYTES);
+		set_number(bucket, "far_bytes", ages->far_pages[i] * PAGE_BYTES);
+		json_object_set_new(bucket, "fault_rate", json_real(ages_fault_rate(ages, i)));
+		json_array_append_new(buckets, bucket);
+	}
+	return buckets;
+}
+
+static json_t *describe_parameters(const struct farmem_status *status)
+{
+	struct live_params live;
+	json_t *values =
+		live_params_open(status, &live) ? json_object() : params_values(&live.params);
+
+	live_params_close(&live);
+	return values;
+}
+
+static void describe_backend(const struct farmem_status *status, json_t *object)
+{
+	static const char *const keys[] = { "health", "read_latency_p50_us",
+					    "read_latency_p99_us" };
+	struct farmem_backend_info info;
+	json_auto_t *backend =
+		backend_find(status->backend, &info) ? NULL : backend_describe(&info);
+
+	for (size_t i = 0; i < ARRAY_SIZE(keys); i++) {
+		char *key __free = format_text("backend_%s", keys[i]);
+
+		json_object_set(object, key, json_object_get(backend, keys[i]) ?: json_null());
+	}
+}
+
+json_t *status_describe(const struct farmem_status *status, unsigned int fault_rate)
+{
+	char *pins __free = pin_path(status->cgroup_id, "");
+	const struct farmem_ages *ages = &status->ages;
+	json_t *object = status_summarize(status);
+
+	set_number(object, "working_set_seconds", ages_working_set(ages).seconds);
+	set_number(object, "reclaimable_bytes", ages_reclaimable(ages, fault_rate));
+	set_number(object, "reclaimable_fault_rate", fault_rate);
+	set_number(object, "observed_seconds", ages->observed_ms / 1000);
+	json_object_set_new(object, "idle_ages", describe_ages(ages));
+	json_object_set_new(object, "parameters", describe_parameters(status));
+	describe_backend(status, object);
+	set_text(object, "pin_path", pins);
+	return object;
+}
+
+static uint64_t bucket_bytes(const json_t *bucket)
+{
+	return get_number(bucket, "local_bytes") + get_number(bucket, "far_bytes");
+}
+
+static void print_bucket(const json_t *bucket, uint64_t largest)
+{
+	uint64_t local = get_number(bucket, "local_bytes");
+
+	printf("  %6llu s %11s %11s %10.1f  ", get_number(bucket, "from_seconds"), size_text(local),
+	       size_text(get_number(bucket, "far_bytes")),
+	       json_real_value(json_object_get(bucket, "fault_rate")));
+	for (uint64_t i = 0; i * largest < bucket_bytes(bucket) * BAR_WIDTH; i++)
+		putchar(i * largest < local * BAR_WIDTH ? '#' : '.');
+	putchar('\n');
+}
+
+static void print_ages(const json_t *status)
+{
+	const json_t *buckets = json_object_get(status, "idle_ages");
+	uint64_t largest = 0;
+	size_t i, end = 1;
+	json_t *bucket;
+
+	json_array_foreach(buckets, i, bucket) {
+		largest = MAX(largest, bucket_bytes(bucket));
+		if (bucket_bytes(bucket))
+			end = i + 1;
+	}
+	printf("\nIdle ages (# local, . far), and the faults if all that old were far:\n"
+	       "  %8s %11s %11s %10s\n",
+	       "from", "local", "far", "faults/s");
+	for (i = 0; i < end; i++)
+		print_bucket(json_array_get(buckets, i), largest);
+	printf("\nThe working set is about %s: what was used in the last %llu s.\n",
+	       size_text(get_number(status, "working_set_bytes")),
+	       get_number(status, "working_set_seconds"));
+	printf("%s more could go at %llu faults a second, after %llu s of watching.\n",
+	       size_text(get_number(status, "reclaimable_bytes")),
+	       get_number(status, "reclaimable_fault_rate"),
+	       get_number(status, "observed_seconds"));
+}
+
+static void print_member(const char *before, const json_t *object, const char *key)
+{
+	fputs(before, stdout);
+	print_value(key, json_object_get(object, key));
+}
+
+static void print_status(const json_t *status)
+{
+	json_t *parameters = json_object_get(status, "parameters");
+	const char *key;
+	json_t *value;
+
+	print_member("cgroup   ", status, "cgroup");
+	print_member("\npolicy   ", status, "policy");
+	json_object_foreach(parameters, key, value) {
+		printf(" %s=", key);
+		print_value("", value);
+	}
+	if (*get_text(status, "ejected_policy")) {
+		print_member("\nejected  ", status, "ejected_policy");
+		print_member(": ", status, "ejected_reason");
+	}
+	print_member("\nbackend  ", status, "backend");
+	print_member(", ", status, "backend_health");
+	if (get_number(status, "backend_read_latency_p50_us"))
+		printf(", half of the reads under %llu us and 99%% under %llu us",
+		       get_number(status, "backend_read_latency_p50_us"),
+		       get_number(status, "backend_read_latency_p99_us"));
+	print_member("\npins     ", status, "pin_path");
+	puts("\n");
+	figures_print(attachment_figures, status);
+	print_ages(status);
+}
+
+static void print_list(const json_t *attachments)
+{
+	static const struct column columns[] = {
+		{ "CGROUP", "cgroup" },
+		{ "POLICY", "policy" },
+		{ "BACKEND", "backend" },
+		{ "HEALTH", "backend_health" },
+		{ "BUDGET", "budget_bytes" },
+		{ "LOCAL", "local_bytes" },
+		{ "FAR", "far_bytes" },
+		{ "WORKING SET", "working_set_bytes" },
+		{ "FAULTS", "faults" },
+		{ "EJECTED", "ejected_policy" },
+		{ 0 },
+	};
+
+	table_print(columns, attachments, "No cgroup is attached.");
+}
+
+int status_command(const struct args *args)
+{
+	struct farmem_status one;
+	json_t *all;
+
+	if (args->words[0])
+		return cgroup_status(args->words[0], FARMEM_STATUS_SCAN, &one) ?:
+			       report(status_describe(&one, args->fault_rate), print_status);
+
+	all = json_array();
+	for_each_attachment(status)
+		json_array_append_new(all, status_describe(&status, args->fault_rate));
+	return report(all, print_list);
+}

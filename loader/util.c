@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0
+#include "util.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
+#include <time.h>
+
+#define POLL_US 10000
+
+void close_descriptor(const int *fd)
+{
+	int saved = errno;
+
+	if (*fd >= 0)
+		close(*fd);
+	errno = saved;
+}
+
+void *allocated(void *pointer)
+{
+	if (!pointer) {
+		fputs("farmemctl: out of memory\n", stderr);
+		exit(EXIT_FAILURE);
+	}
+	return pointer;
+}
+
+char *format_text(const char *format, ...)
+{
+	va_list values;
+	char *text;
+
+	va_start(values, format);
+	if (vasprintf(&text, format, values) < 0)
+		text = NULL;
+	va_end(values);
+	return allocated(text);
+}
+
+void list_append(char **list, const char *item)
+{
+	char *old = *list;
+
+	*list = old ? format_text("%s, %s", old, item) : format_text("%s", item);
+	free(old);
+}
+
+bool parse_number(const char *text, uint64_t *number)
+{
+	char *end;
+
+	if (!isdigit((unsigned char)*text))
+		return false;
+	errno = 0;
+	*number = strtoull(text, &end, 10);
+	return !errno && !*end;
+}
+
+int read_line(int dir, const char *name, char *line, size_t size)
+{
+	int fd __close = openat(dir, name, O_RDONLY | O_CLOEXEC);
+	ssize_t len = fd < 0 ? -1 : read(fd, line, size - 1);
+
+	if (len < 0)
+		return -1;
+	line[len] = '\0';
+	line[strcspn(line, "\n")] = '\0';
+	return 0;
+}
+
+int read_number(int dir, const char *name, uint64_t *number)
+{
+	char line[32];
+
+	if (read_line(dir, name, line, sizeof(line)))
+		return -1;
+	*number = UINT64_MAX;
+	if (!strcmp(line, "max") || parse_number(line, number))
+		return 0;
+	errno = EINVAL;
+	return -1;
+}
+
+int write_text(int dir, const char *name, const char *text)
+{
+	int fd __close = openat(dir, name, O_WRONLY | O_CLOEXEC);
+
+	return fd < 0 || write(fd, text, strlen(text)) < 0 ? -1 : 0;
+}
+
+bool has_word(const char *list, const char *word)
+{
+	while (*list) {
+		size_t len = strcspn(list, " ");
+
+		if (len == strlen(word) && !strncmp(list, word, len))
+			return true;
+		list += len + !!list[len];
+	}
+	return false;
+}
+
+bool ends_with(const char *text, const char *suffix)
+{
+	size_t len = strlen(text);
+
+	return len >= strlen(suffix) && !strcmp(text + len - strlen(suffix), suffix);
+}
+
+uint64_t now_ms(void)
+{
+	struct timespec now;
+
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	return now.tv_sec * 1000ULL + now.tv_nsec / 1000000;
+}
+
+bool pause_until(uint64_t deadline_ms)
+{
+	if (now_ms() >= deadline_ms)
+		return false;
+	usleep(POLL_US);
+	return true;
+}
