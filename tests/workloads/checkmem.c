@@ -5,7 +5,6 @@
  * checkmem.py describes the commands.
  */
 #include <errno.h>
-#include <fcntl.h>
 #include <pthread.h>
 #include <setjmp.h>
 #include <signal.h>
@@ -19,12 +18,11 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "pagemap.h"
 #include "pattern.h"
 
 #define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
 #define MAX_THREADS 256
-#define PAGEMAP_PRESENT (1ULL << 63)
-#define PAGEMAP_SWAPPED (1ULL << 62)
 
 struct failure {
 	const char *error; /* NULL while all is well */
@@ -312,10 +310,12 @@ static char place_of(size_t page, uint64_t entry)
 {
 	unsigned char in_core = 0;
 
-	if (entry & PAGEMAP_PRESENT)
+	if (pagemap_is_far(entry))
+		return 'F';
+	if (entry & (PAGEMAP_PRESENT | PAGEMAP_SWAPPED))
 		return 'L';
 	if (!region.shared)
-		return entry & PAGEMAP_SWAPPED ? 'F' : '.';
+		return '.';
 	/* Shared memory keeps its swap entries in the file, where pagemap does not look. */
 	mincore(page_at(page), PAGE_BYTES, &in_core);
 	return in_core & 1 ? 'L' : 'F';
@@ -323,19 +323,16 @@ static char place_of(size_t page, uint64_t entry)
 
 static void do_places(struct range range)
 {
-	int pagemap = open("/proc/self/pagemap", O_RDONLY);
 	uint64_t entries[PAGE_WORDS];
 
 	fputs("{\"places\": \"", stdout);
 	for (size_t i = 0; i < range.pages; i++) {
-		off_t offset = (uintptr_t)page_at(range.first + i) / PAGE_BYTES * sizeof(*entries);
-
-		if (i % PAGE_WORDS == 0 && pread(pagemap, entries, sizeof(entries), offset) < 0)
+		if (i % PAGE_WORDS == 0 &&
+		    !pagemap_read(page_at(range.first + i), PAGE_WORDS, entries))
 			abort();
 		putchar(place_of(range.first + i, entries[i % PAGE_WORDS]));
 	}
 	puts("\"}");
-	close(pagemap);
 }
 
 static uint64_t now_ns(void)

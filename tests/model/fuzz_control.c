@@ -1,0 +1,367 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Throws seeded, mostly plausible ioctls at /dev/farmem from two threads, and
+ * prints how often each one succeeded and failed as JSON. It fails on an error
+ * that user space should never see, and when an invalid call succeeds.
+ *
+ * It names only the disk, the cgroups and the pin directory that it is given,
+ * and the backends that it makes. No RDMA configuration that it sends has an address.
+ */
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <linux/bpf.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/ioctl.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <sys/swap.h>
+#include <sys/syscall.h>
+#include <sys/sysmacros.h>
+#include <unistd.h>
+
+#include "kernel/uapi/farmem.h"
+#include "tests/workloads/pattern.h"
+
+#define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
+#define PICK(self, array) ((array)[below(self, ARRAY_SIZE(array))])
+#define THREADS 2
+#define MAX_CGROUPS 8
+#define MIB (1ULL << 20)
+#define SWAP_FLAG_DISCARD_PAGES 0x40000
+#define FIRST_KERNEL_ERRNO 512
+
+struct fuzzer {
+	pthread_t thread;
+	uint64_t random;
+	char *area; /* of AREA_BYTES, with nothing mapped behind it */
+	bool spoiled; /* the call being built must be refused */
+};
+#define AREA_BYTES (4 * PAGE_BYTES)
+
+static struct {
+	int control, pins, nr_cgroups;
+	struct farmem_block_config disk;
+	int cgroups[MAX_CGROUPS];
+	uint64_t cgroup_ids[MAX_CGROUPS];
+	unsigned long calls;
+} given;
+
+static void die(const char *what)
+{
+	fprintf(stderr, "fuzz_control: %s: %s\n", what, strerror(errno));
+	exit(1);
+}
+
+static uint64_t below(struct fuzzer *self, uint64_t limit)
+{
+	return random_next(&self->random) % limit;
+}
+
+static bool rarely(struct fuzzer *self)
+{
+	return !below(self, 10);
+}
+
+/* Decides, seldom, to make a field invalid for certain. */
+static bool spoil(struct fuzzer *self)
+{
+	bool now = !below(self, 16);
+
+	self->spoiled |= now;
+	return now;
+}
+
+static uint64_t edgy(struct fuzzer *self)
+{
+	return rarely(self) ? random_next(&self->random) :
+			      (1ULL << below(self, 64)) - 1 + below(self, 3);
+}
+
+static uint32_t flags(struct fuzzer *self)
+{
+	return spoil(self) ? 1U << (2 + below(self, 30)) : 0;
+}
+
+static uint64_t bad_pointer(struct fuzzer *self)
+{
+	uint64_t pointers[] = { 0, 1, -1ULL, 0xffffffff81000000ULL, 1ULL << 47,
+				(uintptr_t)self->area + AREA_BYTES - 1 };
+
+	return PICK(self, pointers);
+}
+
+static void choose_name(struct fuzzer *self, char *name)
+{
+	static const char *const good[] = { "fuzz0", "fuzz0", "fuzz1",
+					    "fuzz-of_the.greatest-length-031" };
+	static const char *const bad[] = { "fuzz/..", "fuzz a", "fuzz\n", "fuzz\xff", "fuzz%s%n" };
+
+	if (!spoil(self))
+		strcpy(name, PICK(self, good));
+	else if (below(self, 2))
+		strcpy(name, PICK(self, bad));
+	else
+		memset(name, 'f', FARMEM_NAME_LEN);
+}
+
+static uint64_t choose_cgroup_id(struct fuzzer *self)
+{
+	return rarely(self) ? edgy(self) : given.cgroup_ids[below(self, given.nr_cgroups)];
+}
+
+/* Each builder puts the call's argument at the end of the area, where an overrun faults. */
+static void *argument(struct fuzzer *self, size_t size)
+{
+	return memset(self->area + AREA_BYTES - size, 0, size);
+}
+
+static int call(struct fuzzer *self, unsigned long request, void *data)
+{
+	if (spoil(self))
+		data = (void *)bad_pointer(self);
+	return ioctl(given.control, request, data);
+}
+
+static int fuzz_version(struct fuzzer *self)
+{
+	return call(self, FARMEM_IOC_VERSION, argument(self, sizeof(struct farmem_version)));
+}
+
+static int fuzz_backend_add(struct fuzzer *self)
+{
+	static const uint64_t bad_sizes[] = { 0, PAGE_BYTES, FARMEM_MIN_BACKEND_BYTES - PAGE_BYTES,
+					      FARMEM_MAX_BACKEND_BYTES + PAGE_BYTES, 32 * MIB + 1,
+					      FARMEM_MAX_BACKEND_BYTES, -PAGE_BYTES };
+	struct farmem_backend_add *add = argument(self, sizeof(*add));
+	struct farmem_block_config *config = memset(self->area, 0, PAGE_BYTES);
+
+	choose_name(self, add->name);
+	memset(add->spec, 's', spoil(self) ? FARMEM_SPEC_LEN : below(self, FARMEM_SPEC_LEN));
+	add->size_bytes = spoil(self) ? PICK(self, bad_sizes) : (4 + below(self, 60)) * MIB;
+	add->config = spoil(self) ? bad_pointer(self) : (uintptr_t)config;
+	add->config_size = spoil(self) ? (edgy(self) | 1) : sizeof(*config);
+	add->flags = flags(self);
+	if (spoil(self))
+		add->kind = below(self, 2) ? FARMEM_STORE_RDMA : FARMEM_NR_STORE_KINDS | edgy(self);
+	else if (spoil(self))
+		*config = (struct farmem_block_config){ 4000 + below(self, 200), edgy(self) };
+	else
+		*config = given.disk;
+	return call(self, FARMEM_IOC_BACKEND_ADD, add);
+}
+
+static int fuzz_backend_remove(struct fuzzer *self)
+{
+	struct farmem_backend_remove *remove = argument(self, sizeof(*remove));
+
+	choose_name(self, remove->name);
+	return call(self, FARMEM_IOC_BACKEND_REMOVE, remove);
+}
+
+static int fuzz_backend_info(struct fuzzer *self)
+{
+	struct farmem_backend_info *info = argument(self, sizeof(*info));
+
+	info->index = rarely(self) ? edgy(self) : 0;
+	return call(self, FARMEM_IOC_BACKEND_INFO, info);
+}
+
+/* Block stores know no commands. */
+static int fuzz_backend_control(struct fuzzer *self)
+{
+	struct farmem_backend_control *control = argument(self, sizeof(*control));
+
+	choose_name(self, control->name);
+	control->arg = rarely(self) ? bad_pointer(self) : (uintptr_t)self->area;
+	control->arg_size = edgy(self);
+	control->command = edgy(self);
+	self->spoiled = true;
+	return call(self, FARMEM_IOC_BACKEND_CONTROL, control);
+}
+
+static int new_hotness_map(struct fuzzer *self)
+{
+	union bpf_attr map = {};
+
+	map.map_type = rarely(self) ? BPF_MAP_TYPE_QUEUE + below(self, 2) : BPF_MAP_TYPE_HASH;
+	map.key_size = map.map_type == BPF_MAP_TYPE_HASH ? sizeof(struct farmem_hotness_key) : 0;
+	map.value_size = rarely(self) ? 1 + below(self, 64) : sizeof(struct farmem_hotness);
+	map.max_entries = 1 + below(self, 64);
+	if (map.key_size && rarely(self))
+		map.key_size = 1 + below(self, 64);
+	return syscall(SYS_bpf, BPF_MAP_CREATE, &map, sizeof(map));
+}
+
+static int new_pin_directory(struct fuzzer *self)
+{
+	char name[16];
+
+	snprintf(name, sizeof(name), "%lu", below(self, 4));
+	mkdirat(given.pins, name, 0700);
+	return openat(given.pins, name, O_RDONLY | O_DIRECTORY);
+}
+
+static int fuzz_attach(struct fuzzer *self)
+{
+	struct farmem_attach *attach = argument(self, sizeof(*attach));
+	int pin = new_pin_directory(self), map = new_hotness_map(self), result, error;
+	int not_cgroups[] = { -1, INT_MAX, INT_MIN, given.control, given.pins };
+	int not_maps[] = { -1, INT_MAX, given.control, given.cgroups[0] };
+	int not_pins[] = { -1, INT_MAX, given.control, map };
+	uint64_t sizes[] = { 0, 4 * MIB, 8 * MIB, 8 * MIB + 1, FARMEM_UNLIMITED, edgy(self) };
+
+	attach->cgroup_fd = spoil(self) ? PICK(self, not_cgroups) :
+					  given.cgroups[below(self, given.nr_cgroups)];
+	attach->pin_fd = rarely(self) ? PICK(self, not_pins) : pin;
+	attach->hotness_fd = rarely(self) ? PICK(self, not_maps) : map;
+	attach->local_bytes = spoil(self) ? 1 + below(self, 4 * MIB - 1) : PICK(self, sizes);
+	attach->flags = flags(self);
+	if (below(self, 3))
+		choose_name(self, attach->backend);
+	else
+		attach->pin_fd = attach->hotness_fd = -1;
+
+	result = call(self, FARMEM_IOC_ATTACH, attach);
+	error = errno;
+	close(pin);
+	close(map);
+	errno = error;
+	return result;
+}
+
+static int fuzz_detach(struct fuzzer *self)
+{
+	struct farmem_detach *detach = argument(self, sizeof(*detach));
+
+	detach->cgroup_id = choose_cgroup_id(self);
+	return call(self, FARMEM_IOC_DETACH, detach);
+}
+
+static int fuzz_status(struct fuzzer *self)
+{
+	struct farmem_status *status = argument(self, sizeof(*status));
+
+	status->cgroup_id = choose_cgroup_id(self);
+	status->flags = below(self, 4) | flags(self);
+	return call(self, FARMEM_IOC_STATUS, status);
+}
+
+/* An unknown number, or a known one with the wrong size. */
+static int fuzz_request(struct fuzzer *self)
+{
+	unsigned int size = 1 + 2 * below(self, 4096);
+
+	self->spoiled = true;
+	return call(self, _IOC(below(self, 4), FARMEM_IOC_MAGIC, below(self, 12), size),
+		    argument(self, size));
+}
+
+/* Not an ioctl, but the step between two of them, and one that an operator can take any time. */
+static int fuzz_swap(struct fuzzer *self)
+{
+	struct farmem_backend_info info = { .index = below(self, 2) };
+	char path[32];
+
+	if (ioctl(given.control, FARMEM_IOC_BACKEND_INFO, &info) || strncmp(info.name, "fuzz", 4))
+		return errno = ENOENT, -1;
+	snprintf(path, sizeof(path), "/dev/farmem%u", info.index);
+	return below(self, 3) ? swapon(path, SWAP_FLAG_DISCARD_PAGES) : swapoff(path);
+}
+
+static struct target {
+	const char *name;
+	int (*fuzz)(struct fuzzer *self);
+	atomic_ulong done, refused;
+} targets[] = {
+	{ .name = "version", .fuzz = fuzz_version },
+	{ .name = "backend_add", .fuzz = fuzz_backend_add },
+	{ .name = "backend_remove", .fuzz = fuzz_backend_remove },
+	{ .name = "backend_info", .fuzz = fuzz_backend_info },
+	{ .name = "backend_control", .fuzz = fuzz_backend_control },
+	{ .name = "attach", .fuzz = fuzz_attach },
+	{ .name = "detach", .fuzz = fuzz_detach },
+	{ .name = "status", .fuzz = fuzz_status },
+	{ .name = "request", .fuzz = fuzz_request },
+	{ .name = "swap", .fuzz = fuzz_swap },
+};
+
+static void *fuzz(void *data)
+{
+	struct fuzzer *self = data;
+
+	self->area = mmap(NULL, AREA_BYTES + PAGE_BYTES, PROT_READ | PROT_WRITE,
+			  MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	if (self->area == MAP_FAILED || mprotect(self->area + AREA_BYTES, PAGE_BYTES, PROT_NONE))
+		die("mmap");
+
+	for (unsigned long i = 0; i < given.calls / THREADS; i++) {
+		struct target *target = &PICK(self, targets);
+		int result;
+
+		self->spoiled = false;
+		errno = 0;
+		result = target->fuzz(self);
+		if (result > 0 || (!result && self->spoiled) ||
+		    (result && errno >= FIRST_KERNEL_ERRNO)) {
+			fprintf(stderr, "fuzz_control: call %lu returned %d\n", i, result);
+			die(target->name);
+		}
+		target->done += !result;
+		target->refused += !!result;
+	}
+	return NULL;
+}
+
+static int open_given(const char *path, struct stat *status)
+{
+	int file = open(path, O_RDONLY);
+
+	if (file < 0 || fstat(file, status))
+		die(path);
+	return file;
+}
+
+int main(int argc, char **argv)
+{
+	struct fuzzer fuzzers[THREADS] = {};
+	struct stat status;
+	uint64_t seed;
+
+	if (argc < 6 || argc - 5 > MAX_CGROUPS || !getenv("FARMEM_GUEST")) {
+		fputs("usage, under tests/vm/run: fuzz_control SEED CALLS DISK PINS CGROUP...\n",
+		      stderr);
+		return 2;
+	}
+	seed = strtoull(argv[1], NULL, 10);
+	given.calls = strtoul(argv[2], NULL, 10);
+	given.control = open(FARMEM_CONTROL_PATH, O_RDWR);
+	if (given.control < 0)
+		die(FARMEM_CONTROL_PATH);
+	close(open_given(argv[3], &status));
+	given.disk = (struct farmem_block_config){ major(status.st_rdev), minor(status.st_rdev) };
+	given.pins = open_given(argv[4], &status);
+	for (; given.nr_cgroups < argc - 5; given.nr_cgroups++) {
+		given.cgroups[given.nr_cgroups] = open_given(argv[5 + given.nr_cgroups], &status);
+		given.cgroup_ids[given.nr_cgroups] = status.st_ino;
+	}
+
+	for (int i = 0; i < THREADS; i++) {
+		fuzzers[i].random = random_next(&seed);
+		errno = pthread_create(&fuzzers[i].thread, NULL, fuzz, &fuzzers[i]);
+		if (errno)
+			die("pthread_create");
+	}
+	for (int i = 0; i < THREADS; i++)
+		pthread_join(fuzzers[i].thread, NULL);
+
+	for (size_t i = 0; i < ARRAY_SIZE(targets); i++)
+		printf("%s\"%s\": {\"done\": %lu, \"refused\": %lu}", i ? ", " : "{", targets[i].name,
+		       targets[i].done, targets[i].refused);
+	puts("}");
+	return 0;
+}
