@@ -1,5 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 
+PACKAGES += dmsetup
+
 $(call test_program,checkmem,tests/workloads/checkmem.c tests/workloads/pattern.c,-pthread)
 
 # Lets the compiler give each kind of page a loop of its own.

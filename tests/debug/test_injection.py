@@ -1,0 +1,97 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Allocations and requests fail at each stage. The runner's kmemleak scan finds what leaks."""
+
+import contextlib
+from pathlib import Path
+
+import pytest
+
+from harness import farmemctl, run, wait_for
+from workloads.offload import (attach, await_empty_backends, backend_status, exercise, filled,
+                               offloaded, setting, settle)
+
+pytestmark = pytest.mark.debug_kernel
+
+DEBUGFS = Path("/sys/kernel/debug")
+MANY = 1 << 30
+
+
+@contextlib.contextmanager
+def injecting(kind, **attributes):
+    """Arms one of the kernel's fault attributes. Yields a function that counts its failures."""
+    directory = DEBUGFS / kind
+    with contextlib.ExitStack() as stack:
+        for name, value in {"verbose": 0, "times": MANY, **attributes}.items():
+            stack.enter_context(setting(directory / name.replace("_", "-"), value))
+        yield lambda: MANY - int((directory / "times").read_text(), 0)
+
+
+def failing_in_module(kind, **attributes):
+    """Fails the allocations that have the module's code among their nearest callers."""
+    [fields] = [line.split() for line in Path("/proc/modules").read_text().splitlines()
+                if line.startswith("farmem ")]
+    start = int(fields[5], 16)
+    symbols = [line.split() for line in Path("/proc/kallsyms").read_text().splitlines()
+               if line.endswith("[farmem]")]
+    end = max(int(address, 16) for address, kind, *_ in symbols
+              if kind in "tT" and int(address, 16) - start < int(fields[1])) + 4096
+    if kind == "fail_page_alloc":
+        attributes = {"min_order": 0, "ignore_gfp_highmem": "N", **attributes}
+    return injecting(kind, require_start=hex(start), require_end=hex(end), stacktrace_depth=12,
+                     ignore_gfp_wait="N", **attributes)
+
+
+@pytest.mark.parametrize("kind", ["failslab", "fail_page_alloc"])
+def test_allocations_fail_under_load(cgroup, backend, kind):
+    with filled(cgroup, kind="mixed", page_size="huge") as memory:
+        attach(cgroup, backend, local=None)
+        with failing_in_module(kind, probability=20) as failures:
+            cgroup.write("memory.high", "6M")
+            exercise(memory, touches=1000)
+            assert failures() > 0
+        settle(cgroup)
+        cgroup.detach()
+        memory.verify()
+    await_empty_backends()
+
+
+@pytest.mark.parametrize("kind", ["failslab", "fail_page_alloc"])
+def test_allocations_fail_at_each_step_of_setting_up_and_tearing_down(cgroup, kind):
+    steps = [("backend", "add", "frail", "zram", "--size", "32M"),
+             ("attach", cgroup, "clock", "--backend", "frail", "--local", "4M"),
+             ("attach", cgroup, "fifo"), ("status", cgroup), ("detach", cgroup),
+             ("backend", "remove", "frail")]
+    run("modprobe", "farmem")
+    refusals = 0
+    with filled(cgroup, 6 << 20, "mixed") as memory:
+        for step in steps:
+            # Every nth allocation fails, for ever larger n, until the command gets through.
+            for interval in (*range(1, 12), 16, 32, 64, 256, MANY):
+                with failing_in_module(kind, interval=interval, probability=100):
+                    done = farmemctl(*step, check=False)
+                if not done.returncode:
+                    break
+                assert done.returncode == 1 and done.stderr, done
+                refusals += 1
+            assert not done.returncode, done.stderr
+            memory.verify()
+    assert refusals
+    assert not farmemctl("backend", "list", "--json")
+    wait_for(lambda: not run("rmmod", "farmem", check=False).returncode, "the module to unload")
+
+
+def test_some_requests_fail(cgroup, make_backend):
+    backend = make_backend("brd")
+    with offloaded(cgroup, backend) as memory:
+        memory.lock_program()
+        with (setting(f"/sys/block/{backend.device.name}/make-it-fail", 1),
+              injecting("fail_make_request", probability=10)):
+            def both_kinds_failed():
+                assert memory.survey() < memory.pages
+                counts = backend_status(backend)
+                return counts["read_errors"] and counts["write_errors"]
+
+            wait_for(both_kinds_failed, "reads and writes to fail")
+        # The device kept the data, and no failed write may have cost a page.
+        memory.verify()
+    await_empty_backends()

@@ -1,0 +1,332 @@
+# SPDX-License-Identifier: GPL-2.0
+# guest: --memory 640M
+"""Workloads, operators and devices at their worst. The outcome is never a freeze or a wrong byte."""
+
+import contextlib
+import os
+import signal
+from pathlib import Path
+
+import pytest
+
+from harness import GIB, MIB, PAGE, Cgroup, farmemctl, run, wait_for
+from workloads import CheckMem, Died, Sigbus
+from workloads.faulty_disk import open_faulty_disk
+from workloads.offload import (LOCAL, SIZE, SLACK, assert_mostly_far, attach, await_empty_backends,
+                               backend_status, exercise, filled, kernel_log, offloaded, proc_bytes,
+                               settle)
+
+FEW_LINES = 25
+
+
+@pytest.fixture
+def brd(make_backend):
+    return make_backend("brd")
+
+
+@pytest.fixture
+def faulty(backend_stack):
+    return backend_stack.enter_context(open_faulty_disk())
+
+
+@contextlib.contextmanager
+def quiet_log():
+    before = len(kernel_log())
+    yield
+    assert len(kernel_log()[before:]) <= FEW_LINES, kernel_log()[before:]
+
+
+def allocate_until_killed(cgroup, kind):
+    with CheckMem(cgroup, 4 * GIB, page_size="default") as hog:
+        Path(f"/proc/{hog.pid}/oom_score_adj").write_text("1000")
+        with pytest.raises(Died):
+            hog.fill(kind)
+        assert hog.wait() == -signal.SIGKILL
+
+
+def test_endless_allocation_ends_inside_its_cgroup(make_cgroup, make_backend):
+    backend = make_backend("brd", size=48 * MIB)
+    greedy = make_cgroup(memory_max=8 * MIB)
+    attach(greedy, backend, local=None)
+    with offloaded(make_cgroup(), backend) as neighbour:
+        neighbour.churn()
+        allocate_until_killed(greedy, "text")
+        assert greedy.read_int("memory.swap.peak") >= 24 * MIB
+        assert greedy.read_keys("memory.events")["oom_kill"] == 1
+        neighbour.stop()
+        neighbour.verify()
+
+
+@pytest.mark.parametrize("attached", [True, False], ids=["tenant", "stranger"])
+def test_the_whole_machine_runs_out_of_memory(make_cgroup, make_backend, attached):
+    backend = make_backend("zram", size=64 * MIB)
+    greedy, cgroup = make_cgroup(), make_cgroup()
+    if attached:
+        attach(greedy, backend, local=None)
+    with offloaded(cgroup, backend) as neighbour:
+        neighbour.churn()
+        allocate_until_killed(greedy, "random")
+        assert (greedy.read_int("memory.swap.peak") > 0) == attached
+        neighbour.stop()
+        neighbour.verify()
+
+
+def test_a_tenth_local_with_many_threads(make_cgroup, brd):
+    cgroup = make_cgroup(memory_max=LOCAL)
+    attach(cgroup, brd, local=None)
+    with filled(cgroup, 10 * LOCAL, "mixed") as memory:
+        memory.churn(32)
+        wait_for(lambda: memory.progress()["fewest"] >= 200, "every thread to make progress")
+        memory.stop()
+        memory.verify()
+    assert cgroup.read_keys("memory.events")["oom"] == 0
+
+
+def test_a_full_backend_keeps_pages_local_until_there_is_room(make_cgroup, make_backend):
+    backend = make_backend("brd", size=12 * MIB)
+    late = make_cgroup()
+    with quiet_log(), offloaded(make_cgroup(), backend) as first, filled(late, seed=2) as second:
+        attach(late, backend)
+        wait_for(lambda: late.status()["refused_pages"], "refusals")
+        assert late.read_int("memory.current") > SIZE - 3 * MIB
+        exercise(second, touches=1000)
+        first.verify()
+        first.close()
+        settle(late)
+        second.verify()
+
+
+def test_shadow_copies_give_way_on_a_small_backend(make_cgroup, make_backend):
+    cgroup = make_cgroup(memory_max=12 * MIB)
+    attach(cgroup, make_backend("brd", size=8 * MIB), local=None)
+    with filled(cgroup) as memory:
+        memory.touch(rounds=3)
+        exercise(memory)
+    assert cgroup.read_keys("memory.events")["oom"] == 0
+
+
+def zram_in_use():
+    """The sysfs directory of the only zram device in use."""
+    [device] = [path for path in Path("/sys/block").glob("zram*")
+                if int((path / "disksize").read_text())]
+    return device
+
+
+def zram_bytes(device):
+    return int((device / "mm_stat").read_text().split()[2])
+
+
+def test_pages_that_do_not_compress_stay_local_when_zram_is_out_of_room(cgroup, make_backend):
+    backend = make_backend("zram")
+    zram = zram_in_use()
+    (zram / "mem_limit").write_text("4M")
+    with quiet_log(), filled(cgroup) as memory:
+        attach(cgroup, backend)
+        wait_for(lambda: cgroup.status()["write_errors"], "refusals")
+        exercise(memory, touches=1000)
+        assert cgroup.read_int("memory.current") >= SIZE - 4 * MIB
+
+        memory.fill("text")
+        settle(cgroup)
+        memory.verify()
+    wait_for(lambda: zram_bytes(zram) < SLACK / 2, "freed slots to give their memory back")
+
+
+def test_a_detach_that_does_not_fit_is_refused(make_cgroup, brd):
+    cgroup = make_cgroup(memory_max=LOCAL)
+    attach(cgroup, brd, local=None)
+    with filled(cgroup) as memory:
+        memory.churn()
+        done = farmemctl("detach", cgroup, check=False)
+        assert done.returncode == 1 and "MiB" in done.stderr
+        assert farmemctl("backend", "remove", brd, check=False).returncode == 1
+        memory.advance(1000)
+        assert cgroup.status()["far_bytes"] >= SIZE - LOCAL - SLACK
+
+        cgroup.write("memory.max", "max")
+        cgroup.detach()
+        memory.stop()
+        assert memory.far_pages() == 0
+        memory.verify()
+    assert cgroup.read_keys("memory.events")["oom"] == 0
+
+
+def unreclaimable_bytes():
+    Path("/proc/sys/vm/drop_caches").write_text("2")
+    return sum(proc_bytes("/proc/meminfo", field)
+               for field in ("SUnreclaim", "VmallocUsed", "Percpu", "KernelStack"))
+
+
+@pytest.mark.parametrize("rounds", [2, pytest.param(100, marks=pytest.mark.slow)])
+def test_set_up_and_tear_down_over_and_over(cgroup, rounds):
+    def cycle():
+        for _ in range(2):
+            farmemctl("backend", "add", "again", "zram", "--size", "32M")
+        for _ in range(2):
+            cgroup.attach("clock", "--backend", "again", "--local", "4M")
+        wait_for(lambda: cgroup.read_int("memory.swap.current") >= 2 * MIB, "eviction")
+        cgroup.detach()
+        assert farmemctl("detach", cgroup, check=False).returncode in (0, 3)
+        farmemctl("backend", "remove", "again")
+        assert "busy" not in farmemctl("backend", "remove", "again", check=False).stderr
+        wait_for(lambda: not run("rmmod", "farmem", check=False).returncode, "the module to unload")
+
+    with filled(cgroup, 8 * MIB, "mixed") as memory:
+        memory.churn()
+        cycle()
+        before, disks = unreclaimable_bytes(), os.listdir("/sys/block")
+        for _ in range(rounds - 1):
+            cycle()
+        memory.stop()
+        memory.verify()
+        assert os.listdir("/sys/block") == disks
+        assert not [path for path in Path("/sys/fs/bpf/farmem").rglob("*") if not path.is_dir()]
+        wait_for(lambda: unreclaimable_bytes() - before < 4 * MIB, "the kernel's memory to return")
+
+
+def test_removing_the_cgroup_ends_the_attachment(brd):
+    with Cgroup() as cgroup:
+        with offloaded(cgroup, brd):
+            pins = Path(cgroup.status()["pin_path"])
+        cgroup.path.rmdir()
+    wait_for(lambda: not pins.exists() and not backend_status(brd)["attachments"], "the end")
+    await_empty_backends()
+
+
+def test_a_process_outlives_the_cgroup_that_holds_its_far_pages(make_cgroup, brd):
+    old, new = make_cgroup(), make_cgroup()
+    with offloaded(old, brd) as memory:
+        memory.move(new)
+        old.path.rmdir()
+        wait_for(lambda: not backend_status(brd)["attachments"], "the attachment to end")
+        memory.verify(pages=memory.pages // 2)
+        farmemctl("backend", "remove", brd)
+        assert memory.far_pages() == 0
+        memory.verify()
+
+
+def test_each_of_a_family_sees_its_own_data(cgroup, brd):
+    with offloaded(cgroup, brd) as parent, parent.fork() as child, child.fork() as grandchild:
+        child.fill(seed=2, pages=1024)
+        exercise(parent, child, threads=1, touches=2000)
+        parent.close()
+        grandchild.verify()
+        child.exec(SIZE)
+        child.fill("random", seed=3)
+        settle(cgroup)
+        assert_mostly_far(child)
+        assert_mostly_far(grandchild)
+        child.verify()
+        child.close()
+        grandchild.verify()
+    await_empty_backends()
+
+
+def test_a_process_moves_between_cgroups(make_cgroup, make_backend, brd):
+    first, second, unattached = make_cgroup(), make_cgroup(), make_cgroup()
+    other = make_backend("zram")
+    attach(second, other)
+    with offloaded(first, brd) as memory:
+        for destination in (second, unattached):
+            memory.move(destination)
+            exercise(memory, touches=2000)
+            # Its old pages are still charged to the first, whose budget still holds.
+            settle(first)
+            assert backend_status(other)["used_bytes"] < SLACK
+        memory.advise("dontneed")
+        memory.fill(seed=2)
+        memory.advise("pageout")
+        assert memory.far_pages() == 0
+
+        memory.move(second)
+        memory.advise("dontneed")
+        memory.fill("random", seed=3)
+        settle(second)
+        assert backend_status(other)["used_bytes"] >= SIZE - LOCAL
+        first.detach()
+        memory.verify()
+
+
+def test_swapoff_under_load(cgroup, brd):
+    with offloaded(cgroup, brd, kind="mixed") as memory:
+        [device] = Path("/dev").glob("farmem[0-9]*")
+        memory.churn(2)
+        memory.advance(1000)
+        run("swapoff", device)
+        assert cgroup.read_int("memory.swap.current") == 0
+        memory.advance(1000)
+
+        run("swapon", "--discard=pages", device)
+        memory.stop()
+        settle(cgroup)
+        memory.verify()
+
+
+def test_a_failed_write_leaves_the_page_local(cgroup, faulty):
+    with offloaded(cgroup, faulty.backend) as memory:
+        faulty.become("no writes")
+        with quiet_log():
+            memory.touch(write=True)
+            wait_for(lambda: cgroup.status()["write_errors"], "write errors")
+            memory.advise("pageout")
+            memory.verify()
+            assert cgroup.read_int("memory.current") >= SIZE
+
+        faulty.become("healthy")
+        settle(cgroup)
+        exercise(memory)
+    await_empty_backends()
+
+
+@pytest.mark.parametrize("way", ["fault", "prefetch", "willneed"])
+def test_a_failed_read_ends_in_sigbus_for_its_owner_alone(make_cgroup, faulty, brd, way):
+    cgroup = make_cgroup()
+    with offloaded(make_cgroup(), brd) as neighbour, offloaded(cgroup, faulty.backend) as memory:
+        # The neighbour keeps the frame caches full of data that must not show through.
+        neighbour.churn()
+        memory.lock_program()
+        cgroup.attach("--local", "max")
+        if way == "prefetch":
+            memory.verify(first=memory.places().index("F" * 64), pages=32)
+        faulty.become("no reads")
+        with quiet_log():
+            if way == "willneed":
+                memory.advise("willneed")
+            with pytest.raises(Sigbus):
+                memory.touch(write=way == "fault", stride=0 if way == "fault" else 1)
+            lost = memory.survey()
+        assert (SIZE - LOCAL) / 2 <= lost * PAGE <= SIZE
+        assert backend_status(faulty.backend)["read_errors"] >= lost
+        neighbour.stop()
+
+        faulty.become("healthy")
+        assert memory.survey() <= lost
+    await_empty_backends()
+
+
+def test_a_dead_device_can_be_left_behind(cgroup, faulty):
+    with offloaded(cgroup, faulty.backend) as memory:
+        memory.lock_program()
+        faulty.become("dead")
+        assert farmemctl("detach", cgroup, check=False).returncode == 1
+        assert memory.survey() * PAGE >= SIZE - LOCAL - SLACK
+    cgroup.detach()
+    await_empty_backends()
+
+
+def test_a_slow_device_with_kills_in_mid_fault(make_cgroup, faulty):
+    cgroup = make_cgroup(memory_max=LOCAL)
+    attach(cgroup, faulty.backend, local=None)
+    with filled(cgroup) as memory:
+        faulty.become("slow")
+        for _ in range(3):
+            with memory.fork() as child:
+                child.churn(8)
+                child.advance(50)
+        memory.churn(8)
+        memory.advance(300)
+        memory.stop()
+        faulty.become("healthy")
+        memory.verify()
+        assert not cgroup.status().get("ejected_reason")
+    await_empty_backends()

@@ -1,0 +1,95 @@
+# SPDX-License-Identifier: GPL-2.0
+# guest: --cpus 3
+"""The seeded programs of tests/model. FARMEM_SEED picks another sequence."""
+
+import json
+import os
+import shutil
+import tempfile
+
+import pytest
+
+from harness import BACKEND_KINDS, MIB, farmemctl, ram_disk, run, wait_for
+from harness.commands import PATIENCE
+from workloads.offload import attach, await_empty_backends, filled
+
+SEED = int(os.environ.get("FARMEM_SEED", "1"))
+BYTES_PER_THREAD = BYTES_PER_PROCESS = 4 * MIB
+
+
+def run_model(make_cgroup, backends, *, processes, threads, quota, seconds=0):
+    """Each backend gets an attachment with two cgroups, held to a third of its share."""
+    share = processes * (threads * BYTES_PER_THREAD + BYTES_PER_PROCESS) // len(backends)
+    budget = max(share // 3 // MIB, 4) * MIB
+    policies = [policy["name"] for policy in farmemctl("policies", "--json")]
+    attached, leaves, swaps = [], [], []
+    for index, backend in enumerate(backends):
+        # A hard limit makes threads wait for the evictors; --local does not.
+        hard = index % 2 == 0
+        cgroup = make_cgroup(memory_max=budget + 4 * MIB if hard else "max")
+        attach(cgroup, backend, None if hard else budget, policy="auto")
+        attached.append(cgroup)
+        leaves.append([make_cgroup(parent=cgroup), make_cgroup(parent=cgroup)])
+        swaps += [f"farmemctl attach {cgroup} {policy} >/dev/null" for policy in policies]
+
+    deadline = 240 * PATIENCE
+    with ram_disk() as disk, tempfile.TemporaryDirectory(dir="/dev/shm") as directory:
+        done = run("model", "--seed", SEED, "--processes", processes, "--threads", threads,
+                   "--quota", quota, "--seconds", seconds, "--deadline", deadline,
+                   "--disk", disk, "--directory", directory,
+                   *(word for row in zip(*leaves) for leaf in row for word in ("--cgroup", leaf)),
+                   *(word for swap in swaps for word in ("--swap-command", swap)),
+                   timeout=seconds + deadline + 120)
+    counts = json.loads(done.stdout)
+    totals = {counter: sum(cgroup.status()[counter] for cgroup in attached)
+              for counter in ("faults", "evicted_pages", "written_pages", "prefetched_pages")}
+    print(f"seed {SEED}: {counts['checked_pages']} pages checked, {totals}")
+    print(*(f"{name}: {count['exercised']} of {count['runs']}"
+            for name, count in counts["operations"].items()), sep=", ")
+
+    assert all(count["exercised"] >= quota for count in counts["operations"].values())
+    assert all(totals.values()) and totals["evicted_pages"] > counts["checked_pages"] / 20
+    for cgroup in attached:
+        assert cgroup.read_keys("memory.events")["oom_kill"] == 0
+    await_empty_backends()
+
+
+def test_model(make_cgroup, make_backend):
+    run_model(make_cgroup, [make_backend("brd"), make_backend("zram")], processes=2, threads=2,
+              quota=3)
+
+
+@pytest.mark.slow
+def test_soak(make_cgroup, make_backend):
+    run_model(make_cgroup, [make_backend(kind) for kind in BACKEND_KINDS],
+              processes=max(3, os.cpu_count() // 2), threads=3, quota=10,
+              seconds=int(os.environ.get("FARMEM_SOAK_SECONDS", "60")))
+
+
+@pytest.mark.parametrize("calls", [3000, pytest.param(100000, marks=pytest.mark.slow)])
+def test_fuzzed_control_calls_harm_nobody(make_cgroup, calls):
+    run("modprobe", "farmem")
+    parent = make_cgroup()
+    busy, empty = make_cgroup(parent=parent), make_cgroup(parent=parent)
+    without_controller = empty.path / "leaf"
+    without_controller.mkdir()
+    pins = tempfile.mkdtemp(dir="/sys/fs/bpf")
+
+    with ram_disk() as disk, filled(busy, 8 * MIB, "mixed") as memory:
+        memory.churn()
+        counts = json.loads(run("fuzz_control", SEED, calls, disk, pins, parent, busy, empty,
+                                without_controller, timeout=1200).stdout)
+        print(counts)
+        memory.stop()
+        memory.verify()
+        for cgroup in (busy, empty, parent):
+            assert farmemctl("detach", cgroup, check=False).returncode in (0, 3)
+        for backend in farmemctl("backend", "list", "--json"):
+            farmemctl("backend", "remove", backend["name"])
+        memory.verify()
+    shutil.rmtree(pins)
+    wait_for(lambda: not run("rmmod", "farmem", check=False).returncode, "the module to unload")
+
+    assert all(count["refused"] for count in counts.values())
+    assert {name for name, count in counts.items() if not count["done"]} == {"backend_control",
+                                                                             "request"}

@@ -1,0 +1,291 @@
+# SPDX-License-Identifier: GPL-2.0
+"""What Linux promises about a cgroup's memory still holds, and tenants stay apart."""
+
+import contextlib
+import os
+import re
+import signal
+import stat
+from pathlib import Path
+
+import pytest
+
+from harness import MIB, PAGE, farmemctl, ram_disk, run, wait_for
+from workloads import CheckMem, Died
+from workloads.offload import (LOCAL, SIZE, SLACK, assert_mostly_far, attach, await_empty_backends,
+                               backend_status, exercise, filled, offloaded, other_swap, proc_bytes,
+                               setting, settle, swap_used)
+
+NOBODY = 65534
+
+
+@pytest.fixture
+def brd(make_backend):
+    return make_backend("brd")
+
+
+def major_faults(pid):
+    return int(Path(f"/proc/{pid}/stat").read_text().split()[11])
+
+
+def stalled_microseconds(cgroup):
+    return int(re.search(r"some .*total=(\d+)", cgroup.read("memory.pressure"))[1])
+
+
+def test_sizes_agree_everywhere(cgroup, brd):
+    with offloaded(cgroup, brd) as memory:
+        exercise(memory)
+
+        def agree():
+            rollup, status = f"/proc/{memory.pid}/smaps_rollup", f"/proc/{memory.pid}/status"
+            keys, ours = cgroup.read_keys(), cgroup.status()
+            charged = cgroup.read_int("memory.swap.current")
+            far = [memory.far_pages() * PAGE, proc_bytes(rollup, "Swap"), ours["far_bytes"],
+                   proc_bytes(status, "VmSwap"), charged - keys["swapcached"]]
+            local = [SIZE - far[0], proc_bytes(rollup, "Anonymous"), proc_bytes(status, "RssAnon"),
+                     keys["anon"], keys["active_anon"] + keys["inactive_anon"]]
+            print(far, local, charged)
+            return (max(far) - min(far) <= SLACK / 2 and max(local) - min(local) <= SLACK / 2 and
+                    charged == swap_used() <= cgroup.read_int("memory.swap.peak"))
+
+        wait_for(agree, "the figures to agree", timeout=10, interval=0.5)
+
+    await_empty_backends()
+    wait_for(lambda: not (cgroup.read_int("memory.swap.current") or cgroup.read_keys()["anon"] or
+                          cgroup.read_keys()["swapcached"]), "the charges to go")
+
+
+def test_far_faults_count_as_major_faults_refaults_and_stalls(cgroup, brd):
+    def figures():
+        keys = cgroup.read_keys()
+        return {"ours": cgroup.status()["faults"], "process": major_faults(memory.pid),
+                "cgroup": keys["pgmajfault"], "refaults": keys["workingset_refault_anon"],
+                "stolen": keys["pgsteal"], "stalled": stalled_microseconds(cgroup)}
+
+    with offloaded(cgroup, brd) as memory:
+        before = figures()
+        memory.touch(stride=0, rounds=3)
+        grown = {name: value - before[name] for name, value in figures().items()}
+
+    assert grown["ours"] > memory.pages
+    for name in ("process", "cgroup", "refaults", "stolen"):
+        assert grown[name] == pytest.approx(grown["ours"], rel=0.15), (name, grown)
+    assert grown["stalled"] > grown["ours"] / 10
+
+
+def test_memory_reclaim_takes_what_it_is_asked_for(cgroup, brd):
+    with filled(cgroup) as memory:
+        attach(cgroup, brd, local=None)
+        before = cgroup.read_int("memory.current")
+        with pytest.raises(BlockingIOError):
+            cgroup.write("memory.reclaim", "4M swappiness=0")
+        assert memory.far_pages() == 0
+
+        cgroup.write("memory.reclaim", "8M")
+        assert 8 * MIB - SLACK <= before - cgroup.read_int("memory.current") <= 12 * MIB
+        with pytest.raises(BlockingIOError):
+            cgroup.write("memory.reclaim", "1G")
+        memory.verify()
+
+
+def test_memory_min_protects_a_child(make_cgroup, brd):
+    parent = make_cgroup()
+    protected = make_cgroup(parent=parent, memory_min=10 * MIB)
+    with filled(protected, 8 * MIB) as idle, filled(make_cgroup(parent=parent), seed=2) as busy:
+        attach(parent, brd, 14 * MIB)
+        exercise(busy)
+        settle(parent, 14 * MIB)
+        assert idle.far_pages() == 0
+
+        protected.write("memory.min", 0)
+        wait_for(lambda: busy.touch() or idle.far_pages() > 512, "the idle pages to leave")
+        idle.verify()
+
+
+def test_memory_swap_max_is_obeyed(make_cgroup, brd):
+    cgroup = make_cgroup(memory_swap_max=4 * MIB)
+    with filled(cgroup) as memory:
+        attach(cgroup, brd)
+        wait_for(lambda: cgroup.status()["refused_pages"], "refusals")
+        exercise(memory)
+        assert 3 * MIB <= cgroup.read_int("memory.swap.peak") <= 4 * MIB
+
+        cgroup.write("memory.swap.max", "max")
+        settle(cgroup)
+        memory.verify()
+
+
+def test_shadow_copies_do_not_use_up_memory_swap_max(make_cgroup, brd):
+    cgroup = make_cgroup(memory_max=12 * MIB, memory_swap_max=8 * MIB)
+    attach(cgroup, brd, local=None)
+    with filled(cgroup) as memory:
+        memory.touch(rounds=3)
+        exercise(memory)
+    assert cgroup.read_keys("memory.events")["oom"] == 0
+
+
+def test_the_oom_killer_takes_the_largest_counting_far_pages(make_cgroup, brd):
+    cgroup = make_cgroup(memory_max=8 * MIB, memory_swap_max=24 * MIB)
+    attach(cgroup, brd, local=None)
+    with filled(cgroup, 22 * MIB, "text") as large, filled(cgroup, 14 * MIB) as small:
+        assert large.wait() == -signal.SIGKILL
+        small.verify()
+    assert cgroup.read_keys("memory.events")["oom_kill"] == 1
+
+
+@pytest.mark.parametrize("limit", ["local", "memory.max"])
+def test_a_cgroup_that_is_mostly_page_cache(cgroup, brd, limit):
+    if limit == "memory.max":
+        cgroup.write(limit, 8 * MIB)
+    attach(cgroup, brd, 8 * MIB if limit == "local" else None)
+    # The cache of a block device lasts while somebody has it open.
+    with ram_disk() as disk, open(disk, "rb"), filled(cgroup, 2 * MIB) as memory:
+        memory.churn()
+        cgroup.run("dd", f"if={disk}", "of=/dev/null", "bs=64K", "count=512")
+        settle(cgroup, 8 * MIB)
+        memory.stop()
+        memory.verify()
+        assert memory.far_pages() < memory.pages / 4
+        assert cgroup.read_keys()["pgsteal"] * PAGE >= 20 * MIB
+    assert cgroup.read_keys("memory.events")["oom"] == 0
+
+
+def test_a_thrashing_tenant_does_not_starve_another(make_cgroup, brd):
+    noisy, quiet = make_cgroup(), make_cgroup(memory_max=LOCAL)
+    attach(quiet, brd, local=None)
+    with offloaded(noisy, brd) as thrasher:
+        thrasher.churn(8)
+        thrasher.advance(2000)
+        with filled(quiet, seed=2) as memory:
+            memory.verify()
+        thrasher.advance(100)
+        thrasher.stop()
+    status = quiet.status()
+    assert status["evicted_pages"] * PAGE >= SIZE
+    assert status["fallback_reclaims"] == 0
+
+
+def assert_untouched(backend):
+    assert swap_used() == 0
+    assert backend_status(backend)["written_pages"] == 0
+
+
+@pytest.mark.parametrize("shared", [False, True], ids=["private", "shared"])
+def test_without_other_swap_a_stranger_has_none(make_cgroup, brd, shared):
+    attach(make_cgroup(), brd)
+    stranger = make_cgroup()
+    with filled(stranger, shared=shared, page_size="huge") as memory:
+        memory.advise("pageout")
+        with pytest.raises(BlockingIOError):
+            stranger.write("memory.reclaim", "8M")
+        assert memory.far_pages() == 0
+        stranger.write("memory.max", LOCAL)
+        assert memory.wait() == -signal.SIGKILL
+    assert_untouched(brd)
+
+
+@pytest.mark.parametrize("priority", [None, 32767], ids=["lower", "higher"])
+def test_with_other_swap_each_keeps_to_its_own(make_cgroup, brd, priority):
+    tenant, stranger = make_cgroup(), make_cgroup(memory_max=LOCAL)
+    attach(tenant, brd)
+    with other_swap(24 * MIB, priority) as device:
+        with filled(stranger, page_size="huge") as theirs:
+            exercise(theirs, touches=500)
+            assert swap_used(device) >= SIZE - LOCAL
+            # Nor does it spill over when its own swap is full.
+            with pytest.raises(Died), filled(stranger, 4 * SIZE, "text"):
+                pass
+            assert_untouched(brd)
+        stranger.kill()
+        wait_for(lambda: swap_used(device) == 0, "the other swap to empty")
+
+        with filled(tenant) as ours:
+            exercise(ours)
+            ours.advise("pageout")
+            assert_mostly_far(ours)
+            assert swap_used(device) == 0
+
+
+def test_pages_already_in_other_swap_stay_readable(cgroup, brd):
+    with other_swap() as device, filled(cgroup, kind="mixed") as memory:
+        memory.advise("pageout")
+        assert swap_used(device) >= SIZE / 2
+        attach(cgroup, brd)
+        memory.verify()
+        exercise(memory)
+        assert swap_used() > 0
+
+
+def test_zswap_does_not_get_in_the_way(cgroup, brd):
+    with (setting("/sys/module/zswap/parameters/enabled", "Y"),
+          offloaded(cgroup, brd, kind="text") as memory):
+        # The kernel's own reclaim is what would put a page of this slot into zswap.
+        for _ in range(2):
+            memory.touch(pages=1024)
+            memory.advise("pageout")
+            exercise(memory, touches=2000)
+        cgroup.detach()
+        memory.verify()
+        assert cgroup.read_int("memory.zswap.current") == 0
+
+
+def test_recycled_frames_show_nothing_of_their_last_owner(make_cgroup, brd):
+    with (offloaded(make_cgroup(), brd, kind="same") as secret,
+          offloaded(other := make_cgroup(), brd, kind="zero") as blank):
+        secret.churn(2)
+        blank.verify()
+        blank.fill("speck")
+        blank.verify()
+        with CheckMem(other, SIZE) as fresh:
+            fresh.touch(write=True)
+        secret.stop()
+
+
+def can_open_as(uid, path):
+    """Whether a process of that user, and without capabilities, can."""
+    done = run("setpriv", f"--reuid={uid}", f"--regid={uid}", "--clear-groups",
+               "--bounding-set=-all", "--inh-caps=-all", "sh", "-c", ': <"$0"', path, check=False)
+    assert not done.returncode or re.search("denied|not permitted", done.stderr), done.stderr
+    return not done.returncode
+
+
+@contextlib.contextmanager
+def open_to_all(path):
+    mode = stat.S_IMODE(os.stat(path).st_mode)
+    os.chmod(path, 0o666)
+    try:
+        yield
+    finally:
+        os.chmod(path, mode)
+
+
+def test_only_a_privileged_user_gets_in(make_cgroup, brd):
+    cgroup, delegated = make_cgroup(), make_cgroup()
+    attach(cgroup, brd)
+    for device in ("/dev/farmem", *Path("/dev").glob("farmem[0-9]*")):
+        assert not can_open_as(NOBODY, device)
+        # Distributions give block devices to a group, so the mode cannot be the only guard.
+        with open_to_all(device):
+            assert not can_open_as(NOBODY, device)
+            assert not can_open_as(0, device)
+    assert can_open_as(NOBODY, "/dev/null")
+
+    as_nobody = ["setpriv", f"--reuid={NOBODY}", f"--regid={NOBODY}", "--clear-groups"]
+    dump = ["bpftool", "map", "dump", "pinned", Path(cgroup.status()["pin_path"], "hotness")]
+    run(*dump)
+    assert re.search("denied|not permitted", run(*as_nobody, *dump, check=False).stderr)
+
+    run("chown", "-R", NOBODY, delegated)
+    for command in (["attach", delegated, "--backend", brd], ["detach", cgroup], ["heat", cgroup]):
+        done = run(*as_nobody, "farmemctl", *command, check=False)
+        assert done.returncode == 1 and "CAP_" in done.stderr
+    assert farmemctl("status", delegated, check=False).returncode == 3
+
+
+def test_metadata_stays_under_three_thousandths(cgroup, brd):
+    size = 256 * MIB
+    with filled(cgroup, size, "same", page_size="huge") as memory:
+        attach(cgroup, brd, size - 32 * MIB)
+        settle(cgroup, size - 32 * MIB)
+        wait_for(lambda: cgroup.status()["scans"], "a scan")
+        assert 0 < cgroup.status()["metadata_bytes"] < 0.003 * memory.size
