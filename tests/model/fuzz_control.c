@@ -89,8 +89,9 @@ static uint32_t flags(struct fuzzer *self)
 
 static uint64_t bad_pointer(struct fuzzer *self)
 {
-	uint64_t pointers[] = { 0, 1, -1ULL, 0xffffffff81000000ULL, 1ULL << 47,
-				(uintptr_t)self->area + AREA_BYTES - 1 };
+	uint64_t pointers[] = { 0,	    1,
+				-1ULL,	    0xffffffff81000000ULL,
+				1ULL << 47, (uintptr_t)self->area + AREA_BYTES - 1 };
 
 	return PICK(self, pointers);
 }
@@ -134,9 +135,13 @@ static int fuzz_version(struct fuzzer *self)
 
 static int fuzz_backend_add(struct fuzzer *self)
 {
-	static const uint64_t bad_sizes[] = { 0, PAGE_BYTES, FARMEM_MIN_BACKEND_BYTES - PAGE_BYTES,
-					      FARMEM_MAX_BACKEND_BYTES + PAGE_BYTES, 32 * MIB + 1,
-					      FARMEM_MAX_BACKEND_BYTES, -PAGE_BYTES };
+	static const uint64_t bad_sizes[] = { 0,
+					      PAGE_BYTES,
+					      FARMEM_MIN_BACKEND_BYTES - PAGE_BYTES,
+					      FARMEM_MAX_BACKEND_BYTES + PAGE_BYTES,
+					      32 * MIB + 1,
+					      FARMEM_MAX_BACKEND_BYTES,
+					      -PAGE_BYTES };
 	struct farmem_backend_add *add = argument(self, sizeof(*add));
 	struct farmem_block_config *config = memset(self->area, 0, PAGE_BYTES);
 
@@ -360,8 +365,8 @@ int main(int argc, char **argv)
 		pthread_join(fuzzers[i].thread, NULL);
 
 	for (size_t i = 0; i < ARRAY_SIZE(targets); i++)
-		printf("%s\"%s\": {\"done\": %lu, \"refused\": %lu}", i ? ", " : "{", targets[i].name,
-		       targets[i].done, targets[i].refused);
+		printf("%s\"%s\": {\"done\": %lu, \"refused\": %lu}", i ? ", " : "{",
+		       targets[i].name, targets[i].done, targets[i].refused);
 	puts("}");
 	return 0;
 }

@@ -71,7 +71,9 @@
 	X(policy_swap, 1)
 
 #define OPERATION_ID(name, weight) OP_##name,
-enum operation { WORKER_OPERATIONS(OPERATION_ID) MACHINE_OPERATIONS(OPERATION_ID) NR_OPERATIONS };
+enum operation {
+	WORKER_OPERATIONS(OPERATION_ID) MACHINE_OPERATIONS(OPERATION_ID) NR_OPERATIONS
+};
 
 struct choices {
 	const char *items[MAX_CHOICES];
@@ -119,14 +121,16 @@ extern const char *const operation_names[NR_OPERATIONS];
 extern __thread const char *doing;
 
 /* Each returns whether it took effect. A worker's gets a span with far pages, as a rule. */
-#define DECLARE_WORKER_OPERATION(name, weight) bool op_##name(struct worker *self, struct span span);
+#define DECLARE_WORKER_OPERATION(name, weight) \
+	bool op_##name(struct worker *self, struct span span);
 #define DECLARE_MACHINE_OPERATION(name, weight) bool op_##name(uint64_t *random, const pid_t *pids);
 WORKER_OPERATIONS(DECLARE_WORKER_OPERATION)
 MACHINE_OPERATIONS(DECLARE_MACHINE_OPERATION)
 
 /* span.c */
 void fail(const char *format, ...) __attribute__((noreturn, format(printf, 1, 2)));
-#define must(condition) ((condition) ? (void)0 : fail("%s:%d: %s: %m", __FILE__, __LINE__, #condition))
+#define must(condition) \
+	((condition) ? (void)0 : fail("%s:%d: %s: %m", __FILE__, __LINE__, #condition))
 
 static inline size_t below(uint64_t *random, size_t limit)
 {

@@ -9,6 +9,7 @@
 #ifndef MADV_COLLAPSE
 #define MADV_COLLAPSE 25
 #endif
+#define COLLAPSE_TRIES 4
 
 /* A write that changes nothing. */
 static void dirty(struct span page)
@@ -213,19 +214,23 @@ bool op_collapse(struct worker *self, struct span span)
 {
 	size_t first = below(&self->random, ARENA_PAGES / EXTENT_PAGES) * EXTENT_PAGES;
 	struct span extent = span_part(self->arena, first, EXTENT_PAGES);
-	bool collapsed, far;
+	bool collapsed = false, far;
 
-	(void)span;
 	/* Only one whole mapping can be collapsed. */
 	span_check(extent);
 	span_map(extent);
 	span_advise(extent, below(&self->random, 2) ? MADV_HUGEPAGE : MADV_NOHUGEPAGE);
 	span_write(extent, PATTERN_MIXED, &self->random);
-	far = press_out(self, extent);
+	if (!press_out(self, extent))
+		span_advise(span_part(extent, 0, span.pages), MADV_PAGEOUT);
 	span_advise(extent, MADV_HUGEPAGE);
-	collapsed = !madvise(extent.base, HUGE_BYTES, MADV_COLLAPSE);
-	/* It loses the race if a page leaves again before the last one is back. */
-	must(collapsed || errno == EAGAIN || errno == EINVAL || errno == ENOMEM || errno == EBUSY);
+	far = span_far(extent);
+	/* It loses the race whenever a page leaves again before the last one is back. */
+	for (int try = 0; try < COLLAPSE_TRIES && !collapsed; try++) {
+		collapsed = !madvise(extent.base, HUGE_BYTES, MADV_COLLAPSE);
+		must(collapsed || errno == EAGAIN || errno == EINVAL || errno == ENOMEM ||
+		     errno == EBUSY);
+	}
 	span_check(extent);
 	return far && collapsed;
 }

@@ -190,7 +190,8 @@ static void read_core_page(int core, const char *address, char *page)
 		/* A mapping that was never written is left out. */
 		memset(page, 0, PAGE_BYTES);
 		if (offset < segment.p_filesz)
-			must(pread(core, page, PAGE_BYTES, segment.p_offset + offset) == PAGE_BYTES);
+			must(pread(core, page, PAGE_BYTES, segment.p_offset + offset) ==
+			     PAGE_BYTES);
 		return;
 	}
 	fail("%p is not in the core file", address);

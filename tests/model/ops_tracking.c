@@ -46,7 +46,8 @@ bool op_userfaultfd(struct worker *self, struct span span)
 	far = press_out(self, span);
 	check_write_protected(span, uffd, self->buffer);
 	protect.mode = 0;
-	must(!ioctl(uffd, UFFDIO_WRITEPROTECT, &protect) && !ioctl(uffd, UFFDIO_UNREGISTER, &range));
+	must(!ioctl(uffd, UFFDIO_WRITEPROTECT, &protect) &&
+	     !ioctl(uffd, UFFDIO_UNREGISTER, &range));
 	close(uffd);
 	return far;
 }

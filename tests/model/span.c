@@ -21,8 +21,8 @@ void fail(const char *format, ...)
 	va_start(arguments, format);
 	vsnprintf(message, sizeof(message), format, arguments);
 	va_end(arguments);
-	dprintf(STDERR_FILENO, "model: seed %lu, thread %d, %s: %s\n", options.seed, gettid(), doing,
-		message);
+	dprintf(STDERR_FILENO, "model: seed %lu, thread %d, %s: %s\n", options.seed, gettid(),
+		doing, message);
 	_exit(1);
 }
 

@@ -9,7 +9,7 @@
 #include "model.h"
 
 #define PRESS_TOUCHES 128
-#define PRESS_ROUNDS 24
+#define PRESS_ROUNDS 48
 
 #define DECK_ENTRY(name, weight) { OP_##name, weight, op_##name },
 static const struct card {

@@ -464,21 +464,11 @@ static const struct command {
 	const char *name;
 	void (*run)(struct range range);
 } commands[] = {
-	{ "map", do_map },
-	{ "fill", do_fill },
-	{ "verify", do_verify },
-	{ "survey", do_survey },
-	{ "touch", do_touch },
-	{ "advise", do_advise },
-	{ "lock", do_lock },
-	{ "unlock", do_unlock },
-	{ "lock_program", do_lock_program },
-	{ "places", do_places },
-	{ "churn", do_churn },
-	{ "progress", do_progress },
-	{ "stop", do_stop },
-	{ "fork", do_fork },
-	{ "exec", do_exec },
+	{ "map", do_map },	 { "fill", do_fill },	  { "verify", do_verify },
+	{ "survey", do_survey }, { "touch", do_touch },	  { "advise", do_advise },
+	{ "lock", do_lock },	 { "unlock", do_unlock }, { "lock_program", do_lock_program },
+	{ "places", do_places }, { "churn", do_churn },	  { "progress", do_progress },
+	{ "stop", do_stop },	 { "fork", do_fork },	  { "exec", do_exec },
 };
 
 static void dispatch(void)
