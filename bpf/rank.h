@@ -34,6 +34,7 @@ struct farmem_page {
 	u16 now; /* in ticks */
 	bool accessed; /* since the look before */
 	bool arrived; /* this is the first look since it became local */
+	bool streamed; /* it arrived by prefetch, or along with both of its neighbours */
 	bool dirty;
 	bool scanning; /* the look is the scanner's, not an evictor's */
 	const struct farmem_history *history;
@@ -123,6 +124,7 @@ static __always_inline u64 farmem_rank_word(const struct farmem_ranking *ranking
 {
 	u64 accessed = FARMEM_AT(view->bitmaps->accessed, word);
 	u64 arrived = FARMEM_AT(view->bitmaps->arrived, word);
+	u64 runs = arrived & (arrived << 1 | 1) & (arrived >> 1 | 1ULL << 63);
 	u64 dirty = FARMEM_AT(view->bitmaps->dirty, word);
 	u64 victims = farmem_zero;
 
@@ -138,6 +140,7 @@ static __always_inline u64 farmem_rank_word(const struct farmem_ranking *ranking
 			.now = extent->now,
 			.accessed = accessed >> bit & 1,
 			.arrived = (arrived >> bit & 1) | state >> FARMEM_STATE_BITS,
+			.streamed = (runs >> bit & 1) | state >> FARMEM_STATE_BITS,
 			.dirty = dirty >> bit & 1,
 			.scanning = scanning,
 			.history = &view->histories[index],
@@ -177,11 +180,22 @@ static __always_inline void farmem_rank_look(const struct farmem_ranking *rankin
 
 static __always_inline void farmem_rank_lap_end(void)
 {
-	s64 total = farmem_zero, wanted;
+	s64 total = farmem_zero, above = farmem_zero, wanted;
+	bool ageing;
 
-	farmem_for(bucket, FARMEM_BUCKETS) total += FARMEM_AT(farmem_rank.pages, bucket);
+	farmem_for(bucket, FARMEM_BUCKETS)
+	{
+		total += FARMEM_AT(farmem_rank.pages, bucket);
+		if (bucket > farmem_rank.cutoff)
+			above += FARMEM_AT(farmem_rank.pages, bucket);
+	}
 	wanted = farmem_max((u64)total / FARMEM_RANK_SHARE, FARMEM_RANK_MIN_QUOTA);
 	farmem_rank.spare = 2 * wanted;
+	/*
+	 * Pages that age together are past the cutoff by the next lap, and those
+	 * that have reached it by then are warmer than any of them.
+	 */
+	ageing = above >= wanted;
 	farmem_for(i, FARMEM_BUCKETS)
 	{
 		u32 bucket = FARMEM_BUCKETS - 1 - i;
@@ -189,7 +203,7 @@ static __always_inline void farmem_rank_lap_end(void)
 
 		if (wanted > 0) {
 			farmem_rank.cutoff = bucket;
-			farmem_rank.ties = wanted;
+			farmem_rank.ties = ageing ? 0 : wanted;
 		}
 		wanted -= *pages;
 		*pages = 0;

@@ -4,33 +4,64 @@
  * gaps between its past uses and by how long it has been idle.
  *
  * Good: skewed popularity, scans, loops larger than memory, changes of phase.
- * Bad: nothing beats chance on uniform access, where clock costs less CPU time.
+ * Bad: a new working set that is first read as a stream is taken for a scan, and
+ * read twice. On uniform access nothing beats chance, and clock takes less CPU time.
  */
 #include <farmem/rank.h>
 
-#define STAMP_MASK 0xffff
-#define GAP_SHIFT 16
-#define MAX_GAP 0x7ff
-#define MISSED (1U << 27)
+#define STAMP_MASK 0x3fff
+#define MAX_IDLE (STAMP_MASK / 2)
+#define MAX_GAP 127
+/* A far page must promise to be used so many times as often as the local one that it displaces. */
+#define INCUMBENCY 2
 
-static __always_inline u32 auto_coldness(struct farmem_page *page)
+/* Times are in looks. */
+union record {
+	struct {
+		u32 used : 14; /* the clock at the last use */
+		u32 gap : 7; /* before the last use; 0 if there was none before it */
+		u32 expected : 7; /* until the next use; 0 for a page that is new to the policy */
+		u32 missed : 1; /* the last use found it far */
+	};
+	u32 state;
+};
+
+static __always_inline union record after_use(union record before, u32 idle,
+					      const struct farmem_page *page)
 {
-	u32 gap = page->state >> GAP_SHIFT & MAX_GAP;
-	u32 idle = (page->clock - page->state) & STAMP_MASK;
-	u32 missed = page->state & MISSED;
+	u32 gap = farmem_min(idle, MAX_GAP);
+	/*
+	 * One long gap may be the pause between two phases. It takes two in a row to
+	 * mark a loop or a rare page, unless the page comes as part of a stream.
+	 */
+	u32 other = before.gap ?: page->streamed ? gap : 1;
 
-	if (!gap) {
-		idle = farmem_idle_looks(page);
-		gap = 2;
-	} else if (page->accessed) {
-		gap = idle > gap ? farmem_min(idle, 2 * gap) : (gap + idle + 1) / 2;
-		gap = farmem_min(gap, MAX_GAP);
-		missed = page->arrived ? MISSED : 0;
-		idle = 0;
-	}
-	page->state = missed | gap << GAP_SHIFT | ((page->clock - idle) & STAMP_MASK);
-	return farmem_max(idle, missed ? 3 * gap : gap);
+	return (union record){ .used = page->clock,
+			       .gap = gap,
+			       .expected = farmem_min(gap, other),
+			       .missed = page->arrived };
 }
 
-FARMEM_RANKED_POLICY("Adapts to the workload, and resists scans and loops",
-		     .coldness = auto_coldness);
+static __always_inline u32 next_use(struct farmem_page *page)
+{
+	union record record = { .state = page->state };
+	u32 idle = (page->clock - record.used) & STAMP_MASK;
+	u32 promised, overdue;
+
+	if (!record.expected) {
+		idle = farmem_min(farmem_idle_looks(page), MAX_IDLE);
+		record = (union record){ .used = page->clock - idle, .expected = 1 };
+	} else if (page->accessed && idle) {
+		record = after_use(record, idle, page);
+		idle = 0;
+	} else if (idle > MAX_IDLE) {
+		record.used = page->clock - MAX_IDLE;
+	}
+	page->state = record.state;
+
+	promised = record.missed ? INCUMBENCY * record.expected : record.expected;
+	overdue = idle > record.expected ? idle - record.expected : 0;
+	return promised + INCUMBENCY * overdue;
+}
+
+FARMEM_RANKED_POLICY("Adapts to the workload, and resists scans and loops", .coldness = next_use);
