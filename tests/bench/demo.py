@@ -12,7 +12,7 @@ from systems import DEVICES, Farmem, Linux, System, warm_guest_memory
 
 SOCKET = "/run/redis.sock"
 FAR_SIZE = 256 * MIB
-REQUESTS = {"zram": 60_000, "rdma": 24_000}
+REQUESTS = {"zram": 40_000, "rdma": 16_000}
 
 
 @dataclass
