@@ -33,9 +33,9 @@ bool control_next_attachment(struct farmem_status *status);
 bool control_next_backend(struct farmem_backend_info *info);
 
 #define for_each_attachment(status) \
-	for (struct farmem_status status = { 0 }; control_next_attachment(&status);)
+	for (struct farmem_status status = { 0 }; control_next_attachment(&(status));)
 #define for_each_backend(info) \
-	for (struct farmem_backend_info info = { .index = -1U }; control_next_backend(&info);)
+	for (struct farmem_backend_info info = { .index = -1U }; control_next_backend(&(info));)
 
 /* If nothing uses the module any more, waits until rmmod would succeed. */
 void control_settle(void);

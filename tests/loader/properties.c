@@ -1,0 +1,263 @@
+// SPDX-License-Identifier: GPL-2.0
+#include "properties.h"
+
+#include <assert.h>
+#include <locale.h>
+#include <string.h>
+#include <wchar.h>
+#include <wctype.h>
+
+#include "loader/backend.h"
+#include "loader/heat.h"
+#include "loader/policy.h"
+#include "loader/report.h"
+#include "loader/text.h"
+
+#define SETTING_LEN 32
+#define VALUES_LEN 64
+
+static bool put(struct input *input, const void *bytes, size_t size)
+{
+	assert(size <= MAX_INPUT);
+	memcpy(input->bytes, bytes, size);
+	input->bytes[size] = '\0';
+	input->size = size;
+	return true;
+}
+
+static bool pick(const char *const *texts, unsigned int number, struct input *input)
+{
+	return texts[number] && put(input, texts[number], strlen(texts[number]));
+}
+
+static bool sample_size(unsigned int number, struct input *input)
+{
+	static const char *const texts[] = { "6G",  "1.5GiB",	 " 512 mb ", "50%",
+					     "max", "8191.999P", "4096B",    NULL };
+
+	return pick(texts, number, input);
+}
+
+/* An accepted size is in range, agrees with strtold(), and survives being echoed. */
+static bool check_size(const struct input *input)
+{
+	static const char units[] = "bkmgtp";
+	struct size size, echoed;
+	long double expected;
+	char *unit;
+
+	if (size_parse(input->bytes, &size))
+		return false;
+	assert(size.value && size.kind != SIZE_ABSENT);
+	assert(size.kind != SIZE_SHARE || size.value <= SIZE_WHOLE);
+	if (size.kind != SIZE_BYTES)
+		return true;
+
+	expected = strtold(input->bytes, &unit);
+	unit += strspn(unit, " \t\n\v\f\r");
+	expected *= 1ULL << 10 * (strchr(units, *unit | 0x20) - units);
+	assert(expected - size.value > -2 && expected - size.value < 2);
+	if (size.value < 8191ULL << 50) {
+		assert(!size_parse(size_text(size.value), &echoed));
+		assert(llabs((long long)(echoed.value - size.value)) <= (long long)size.value / 19);
+	}
+	return true;
+}
+
+/* The samples are the examples in the help, so those are checked too. */
+static bool sample_command_line(unsigned int number, struct input *input)
+{
+	for (const struct command *command = commands; command->name; command++)
+		for (size_t i = 0; i < ARRAY_SIZE(command->examples); i++)
+			if (command->examples[i] && !number--)
+				return pick(command->examples, i, input);
+	return false;
+}
+
+/* An accepted command line gives its command all that it relies on, and nothing foreign. */
+static bool check_command_line(const struct input *input)
+{
+	char *line __free = format_text("%s", input->bytes);
+	char **argv __free = allocated(calloc(input->size + 2, sizeof(*argv)));
+	const struct command *command;
+	struct args args;
+	char *rest = line;
+
+	for (size_t i = 0; rest; i++)
+		argv[i] = strsep(&rest, " ");
+	if (cli_parse(argv, &args)) {
+		assert(*failure());
+		return false;
+	}
+	if (args.given & (OPTION(HELP) | OPTION(VERSION)))
+		return true;
+
+	command = args.command;
+	assert(command && !(args.given & ~(command->options | COMMON_OPTIONS)));
+	assert(command->takes_program == (args.program && *args.program));
+	for (unsigned int i = 0; i < MAX_WORDS; i++)
+		assert(args.words[i] ? i < command->max_words : i >= command->min_words);
+	for (unsigned int i = 0; i < args.settings.nr; i++)
+		assert(strchr(args.settings.items[i], '='));
+	assert(args.interval >= 1 && args.copies <= options[OPT_COPIES].max);
+	return true;
+}
+
+static bool sample_spec(unsigned int number, struct input *input)
+{
+	static const char *const texts[] = { "zram", "zram:zstd", "block:/dev/sda", NULL };
+
+	return pick(texts, number, input);
+}
+
+/* Nothing of an accepted spec is lost. */
+static bool check_spec(const struct input *input)
+{
+	const char *target;
+	const struct backend_kind *kind = backend_parse_spec(input->bytes, &target);
+	char *whole __free = kind ? format_text("%s:%s", kind->name, target) : NULL;
+
+	assert(!kind || !strcmp(whole, input->bytes) || !strcmp(kind->name, input->bytes));
+	return kind;
+}
+
+static bool sample_name(unsigned int number, struct input *input)
+{
+	static const char *const texts[] = { "/a b/c\\x2dd.service", "caf\xc3\xa9 \xe2\x82\xac",
+					     "\xf0\x9f\x98\x80", "'/'", NULL };
+
+	return pick(texts, number, input);
+}
+
+/* jansson and glibc judge whether the result is text. Accepted means left as it was. */
+static bool check_name(const struct input *input)
+{
+	char *terminal __free = text_escape(input->bytes, TEXT_TERMINAL);
+	char *label __free = text_escape(input->bytes, TEXT_LABEL);
+	char *xml __free = text_escape(input->bytes, TEXT_XML);
+	json_auto_t *plain = json_string(input->bytes);
+	json_auto_t *escaped = json_text(input->bytes);
+	static wchar_t wide[4 * MAX_INPUT + 1];
+
+	assert(!plain || json_equal(plain, escaped));
+	if (MB_CUR_MAX == 1)
+		setlocale(LC_CTYPE, "C.UTF-8");
+	assert(mbstowcs(wide, terminal, ARRAY_SIZE(wide)) != (size_t)-1);
+	for (const wchar_t *letter = wide; *letter; letter++)
+		assert(*letter >= 0xa0 || !iswcntrl(*letter));
+	assert(!strpbrk(xml, "<>\"'"));
+	for (const char *letter = label; *letter; letter++) {
+		assert(*letter != '"' && *letter != '\n');
+		if (*letter != '\\')
+			continue;
+		letter++;
+		assert(*letter == '\\' || *letter == '"');
+	}
+	return !strcmp(terminal, input->bytes);
+}
+
+/* A setting in the first SETTING_LEN bytes, then a policy's BTF. */
+static bool sample_params(unsigned int number, struct input *input)
+{
+	static const char *const texts[] = { "drain=on", "offset=-10", "wide=9223372036854775807",
+					     "shade=light", NULL };
+	struct policy policy;
+	const void *btf;
+	__u32 size;
+
+	memset(input, 0, sizeof(*input));
+	if (!pick(texts, number, input))
+		return false;
+	assert(!policy_open(TYPED_POLICY, &policy));
+	btf = btf__raw_data(bpf_object__btf(policy.object), &size);
+	input->size = SETTING_LEN + size;
+	assert(input->size <= MAX_INPUT);
+	memcpy(input->bytes + SETTING_LEN, btf, size);
+	policy_close(&policy);
+	return true;
+}
+
+/* A setting stays within the values, and one that is refused leaves them alone. */
+static bool apply_setting(const struct btf *btf, const char *setting)
+{
+	static const char zeros[VALUES_LEN];
+	struct settings settings = { .items = { setting }, .nr = 1 };
+	void *values __free = allocated(calloc(1, VALUES_LEN));
+	struct params params;
+	bool applied;
+
+	if (params_read(&params, btf, values, VALUES_LEN) || !strchr(setting, '='))
+		return false;
+	applied = !params_apply(&params, &settings, "policy");
+	assert(applied || !memcmp(values, zeros, VALUES_LEN));
+	json_decref(params_describe(&params));
+	json_decref(params_values(&params));
+	return applied;
+}
+
+static bool check_params(const struct input *input)
+{
+	char *setting __free = format_text("%.*s", SETTING_LEN, input->bytes);
+	struct btf *btf;
+	bool applied;
+
+	if (input->size < SETTING_LEN)
+		return false;
+	libbpf_set_print(NULL);
+	btf = btf__new(input->bytes + SETTING_LEN, input->size - SETTING_LEN);
+	applied = btf && apply_setting(btf, setting);
+	btf__free(btf);
+	return applied;
+}
+
+/* Each pair of bytes is a gap, as a power of two, and a count of pages. */
+static bool sample_extents(unsigned int number, struct input *input)
+{
+	static const char *const texts[] = { "@a@b@c@d@e@f", "@xPyQzRaSbTcUdVeWfXgHhIiJjKkLlMmNnOo",
+					     NULL };
+
+	return pick(texts, number, input);
+}
+
+/* However sparse the address space, every page is drawn once, and where it is. */
+static bool check_extents(const struct input *input)
+{
+	static struct extent extents[MAX_INPUT / 2];
+	const unsigned char *bytes = (const unsigned char *)input->bytes;
+	uint64_t address = 0, pages = 0, drawn = 0;
+	size_t nr = input->size / 2;
+	const struct heat_process *process;
+	struct heat_map map;
+
+	if (!nr)
+		return false;
+	for (size_t i = 0; i < nr; i++) {
+		address += EXTENT_BYTES << bytes[2 * i] % 28;
+		extents[i] = (struct extent){ { address, 1, 0 }, { bytes[2 * i + 1], 1, 0, 0 } };
+		pages += bytes[2 * i + 1] + 1;
+	}
+	heat_lay_out(&map, extents, nr);
+	process = map.processes;
+	assert(map.nr_processes == 1 && process->nr_rows <= HEAT_MAX_ROWS);
+	for (const struct heat_row *row = process->rows; row < process->rows + process->nr_rows;
+	     row++) {
+		for (int i = 0; i < row->nr_cells; i++)
+			drawn += heat_pages(&row->cells[i]);
+		if (row == process->rows + process->nr_rows - 1)
+			assert((address - row->address) / process->cell_bytes + 1 ==
+			       (uint64_t)row->nr_cells);
+	}
+	assert(drawn == pages);
+	free(map.processes);
+	return true;
+}
+
+const struct property properties[] = {
+	{ "size", check_size, sample_size },
+	{ "command-line", check_command_line, sample_command_line },
+	{ "spec", check_spec, sample_spec },
+	{ "name", check_name, sample_name },
+	{ "params", check_params, sample_params },
+	{ "extents", check_extents, sample_extents },
+	{ 0 },
+};

@@ -1,0 +1,30 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * What must hold of farmemctl's parsers for any input. The unit test feeds
+ * them seeded mutations of the samples; `make fuzz` lets libFuzzer do it.
+ */
+#ifndef FARMEM_PROPERTIES_H
+#define FARMEM_PROPERTIES_H
+
+#include <stdbool.h>
+#include <stddef.h>
+
+#define TYPED_POLICY "build/tests/loader/policies/typed.bpf.o"
+#define MAX_INPUT 16384
+
+struct input {
+	size_t size;
+	char bytes[MAX_INPUT + 1]; /* a NUL follows the last */
+};
+
+struct property {
+	const char *name;
+	/* Aborts if the property is broken. Returns whether the input was accepted. */
+	bool (*check)(const struct input *input);
+	/* Returns false after the last. */
+	bool (*sample)(unsigned int number, struct input *input);
+};
+
+extern const struct property properties[]; /* ends with an empty row */
+
+#endif

@@ -1,0 +1,162 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Killed at any point, run twice or run side by side, a command's repetition finishes its job."""
+
+import fcntl
+import itertools
+import signal
+import subprocess
+
+import pytest
+
+from cli_support import NOT_ATTACHED, TYPED, Terminal, machine_state, no_backend_left
+from harness import MIB, farmemctl, run, wait_for
+from workloads import CheckMem
+
+pytestmark = pytest.mark.usefixtures("no_backend_left")
+
+KILLED = 128 + signal.SIGKILL
+
+
+@pytest.fixture(autouse=True)
+def zram_loaded():
+    """Loading zram makes a device that is not farmem's."""
+    run("modprobe", "zram")
+
+
+def kill_points(*arguments):
+    """Kills the command at each point in turn. The loop's body undoes what it did."""
+    for point in itertools.count(1):
+        done = run("kill-at", point, "farmemctl", *arguments, check=False)
+        assert done.returncode in (0, KILLED), done.stderr
+        yield point
+        if not done.returncode:
+            assert point > 2
+            return
+
+
+def test_backend_add_and_remove():
+    add = ("backend", "add", "b", "zram", "--size", "8M")
+    empty = machine_state()
+    farmemctl(*add)
+    whole = machine_state()
+    for point in kill_points("backend", "remove", "b"):
+        done = farmemctl("backend", "remove", "b", check=False)
+        assert not done.returncode or "no backend 'b'" in done.stderr
+        assert machine_state() == empty, point
+        farmemctl(*add)
+
+    farmemctl("backend", "remove", "b")
+    for point in kill_points(*add):
+        farmemctl(*add)
+        assert machine_state() == whole, point
+        farmemctl("backend", "remove", "b")
+
+
+def check_first_attach(cgroup, policy, undo):
+    attach = ("attach", cgroup, *policy, "--local", "8M")
+    first, whole = farmemctl(*attach, "--json"), machine_state()
+    undo()
+    for point in kill_points(*attach):
+        status = farmemctl(*attach, "--json")
+        assert (status["policy"], status["budget_bytes"]) == (first["policy"], 8 * MIB), point
+        assert machine_state() == whole, point
+        undo()
+
+
+def test_attach(cgroup):
+    check_first_attach(cgroup, [TYPED], cgroup.detach)
+
+
+@pytest.mark.slow
+def test_attach_that_makes_the_backend_and_loads_the_module(cgroup):
+    def undo():
+        cgroup.detach()
+        run("sh", "-c", "farmemctl backend remove zram && rmmod farmem && umount /sys/fs/bpf")
+
+    check_first_attach(cgroup, [], undo)
+
+
+def test_a_swap_leaves_a_policy_with_its_own_parameters(cgroup):
+    cgroup.attach(TYPED, "--set", "count=1")
+    whole = machine_state()
+    swap = ("attach", cgroup, TYPED, "--set", "count=2")
+    swaps = 1
+    for point in kill_points(*swap):
+        status = cgroup.status()
+        assert status["parameters"]["count"] == 1 + status["policy_swaps"] - swaps, point
+        swaps = farmemctl("attach", cgroup, TYPED, "--set", "count=1", "--json")["policy_swaps"]
+        assert machine_state() == whole, point
+
+
+def test_detach(cgroup):
+    with CheckMem(cgroup, 8 * MIB) as memory:
+        def offload():
+            cgroup.attach("builtin", "--local", "4M")
+            wait_for(memory.far_pages, "pages to go far")
+
+        memory.fill()
+        offload()
+        for point in kill_points("detach", cgroup):
+            assert farmemctl("detach", cgroup, check=False).returncode in (0, NOT_ATTACHED)
+            assert (memory.far_pages(), machine_state()["pins"]) == (0, []), point
+            offload()
+        memory.verify()
+
+
+def test_run():
+    command = ("run", "--policy", "builtin", "true")
+    farmemctl(*command)
+    whole = machine_state()
+    for _ in kill_points(*command):
+        farmemctl(*command)
+        wait_for(lambda: machine_state() == whole, "the leftovers to go")
+
+
+def together(*commands):
+    processes = [subprocess.Popen(["farmemctl", *map(str, command)], stdout=subprocess.DEVNULL)
+                 for command in commands]
+    return sorted(process.wait() for process in processes)
+
+
+def test_commands_side_by_side(make_cgroup):
+    empty = machine_state()
+    one, two = make_cgroup(), make_cgroup()
+    assert together(("attach", one, TYPED), ("attach", one, TYPED), ("attach", two, "builtin"),
+                    ("backend", "add", "zram", "zram")) == [0, 0, 0, 0]
+    assert len(machine_state()["swaps"]) == 1
+    assert together(*(("attach", one, "--set", setting)
+                      for setting in ("count=3", "offset=4", "wide=5"))) == [0, 0, 0]
+    assert {"count": 3, "offset": 4, "wide": 5}.items() <= one.status()["parameters"].items()
+    assert together(("detach", one), ("detach", one), ("detach", two)) == [0, 0, NOT_ATTACHED]
+    assert together(("backend", "remove", "zram"), ("backend", "remove", "zram")) == [0, 1]
+    assert machine_state() == empty
+
+
+def test_a_wait_for_the_lock_shows_on_a_terminal_and_spares_readers(cgroup):
+    cgroup.attach("builtin")
+    with open("/run/farmem/lock", encoding="ascii") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        terminal = Terminal("detach", cgroup)
+        terminal.expect("Waiting for another farmemctl")
+        assert cgroup.status()["policy"] == "builtin"
+    terminal.expect("detached")
+    assert terminal.finish() == 0
+
+
+@pytest.mark.parametrize("rounds", [2, pytest.param(100, marks=pytest.mark.slow)])
+def test_set_up_and_tear_down_with_each_step_twice(cgroup, rounds):
+    empty = machine_state()
+    with CheckMem(cgroup, 8 * MIB) as memory:
+        memory.fill()
+        for _ in range(rounds):
+            for *step, again in [
+                ("backend", "add", "b", "zram", "--size", "32M", 0),
+                ("attach", cgroup, TYPED, "--backend", "b", "--local", "4M", 0),
+                ("detach", cgroup, NOT_ATTACHED),
+                ("backend", "remove", "b", 1),
+            ]:
+                farmemctl(*step)
+                assert farmemctl(*step, check=False).returncode == again
+            run("rmmod", "farmem")
+            assert machine_state() == empty
+        memory.verify()
