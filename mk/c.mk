@@ -55,6 +55,6 @@ else
 $(OBJ)/%.o: %.c .clang-tidy
 	@mkdir -p $(@D)
 	$(Q)$(TIDY) --quiet $< -- $(compile_flags) -fno-caret-diagnostics \
-		-Wno-ignored-optimization-argument -Wno-unknown-warning-option
+		-Wno-ignored-optimization-argument -Wno-unknown-attributes -Wno-unknown-warning-option
 	$(Q)$(CC) $(compile_flags) -MM -MP -MT $@ -MF $(@:.o=.d) $< && touch $@
 endif

@@ -3,6 +3,7 @@
 
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,9 +11,11 @@ import sys
 import pytest
 
 from harness import TOP, run, wait_for
+from runner.boot import prepare_kernel
 from runner.streams import Output
 
 RUN = TOP / "tests/vm/run"
+KERNEL = os.environ.get("KERNEL", "newest")
 
 
 def guest(script, *options, **keywords):
@@ -53,18 +56,33 @@ def test_the_guest_is_as_promised_and_survives_an_oom_kill(tmp_path):
     assert (tmp_path / "out/file").read_text() == "kept\n"
 
 
-@pytest.mark.parametrize("script, evidence", [
-    ("echo c >/proc/sysrq-trigger", "Kernel panic"),
-    ("echo '<4>WARNING: reported without a panic' >/dev/kmsg", "reported without a panic"),
-], ids=["panic", "warning"])
-def test_kernel_trouble_fails_the_run_and_shows_the_log(script, evidence):
-    done = guest(script)
+@pytest.fixture(scope="module")
+def faulty_module(tmp_path_factory):
+    directory = tmp_path_factory.mktemp("faulty")
+    shutil.copy(TOP / "tests/vm/faulty.c", directory)
+    (directory / "Kbuild").write_text("obj-m := faulty.o\n")
+    headers = prepare_kernel(KERNEL).image.with_name("build")
+    run("make", "-C", headers, f"M={directory}", "modules", env={"PATH": os.environ["PATH"]})
+    return directory / "faulty.ko"
+
+
+@pytest.mark.parametrize("bug, evidence", [
+    ("warning", "WARNING: CPU"),
+    ("oops", "Oops"),
+    pytest.param("use-after-free", "KASAN: slab-use-after-free", marks=pytest.mark.debug_kernel),
+    pytest.param("lock-order", "circular locking", marks=pytest.mark.debug_kernel),
+    pytest.param("atomic-sleep", "sleeping function called", marks=pytest.mark.debug_kernel),
+    pytest.param("leak", "unreferenced object", marks=pytest.mark.debug_kernel),
+])
+def test_a_kernel_bug_fails_the_run_and_shows_the_log(faulty_module, bug, evidence):
+    done = guest(f"insmod {faulty_module} bug={bug}; true")
     assert done.returncode == 125
     assert evidence in done.stderr
+    assert "faulty" in done.stderr
 
 
 def test_a_hang_times_out_and_shows_what_the_kernel_was_doing():
-    done = guest("sleep 1000", "--timeout", 60 if os.environ.get("KERNEL") == "debug" else 15)
+    done = guest("sleep 1000", "--timeout", 60 if KERNEL == "debug" else 15)
     assert done.returncode == 124
     assert "Call Trace" in done.stderr
 
