@@ -1,0 +1,10 @@
+# SPDX-License-Identifier: GPL-2.0
+
+PACKAGES += dmsetup
+
+TEST_PROGRAMS += $(patsubst %.c,$(BUILD)/%.o,$(wildcard tests/policies/*.bpf.c))
+TEST_PROGRAMS += $(BUILD)/tests/policies/keep.bpf.o
+
+$(BUILD)/tests/policies/keep.bpf.o: tests/policies/build-tutorial docs/policies.md $(POLICY_HEADERS)
+	$(call say,MANUAL)
+	+$(Q)$< $@
