@@ -65,4 +65,4 @@ struct farmem_ops ancient = {
 	.fault = (void *)ancient_fault,
 };
 
-char license[] SEC("license") = "GPL";
+char ancient_license[] SEC("license") = "GPL";

@@ -1,7 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
 
-PACKAGES += dmsetup
-
 TEST_PROGRAMS += $(patsubst %.c,$(BUILD)/%.o,$(wildcard tests/policies/*.bpf.c))
 TEST_PROGRAMS += $(BUILD)/tests/policies/keep.bpf.o
 

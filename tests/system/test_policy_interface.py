@@ -9,8 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from harness import BUILD, MIB, PAGE, farmemctl, open_backend, ram_disk, run, wait_for
+from harness import BUILD, MIB, PAGE, farmemctl, open_backend, run, wait_for
 from workloads import CheckMem
+from workloads.faulty_disk import open_faulty_disk
 
 FAULT_WRITE = 1
 EXTENT = 512
@@ -287,22 +288,11 @@ def test_a_refused_policy_leaves_the_running_one(brd, cgroup):
     assert (status["policy"], status["policy_swaps"]) == ("minimal", 1)
 
 
-@pytest.fixture
-def slow_backend(backend_stack):
-    """Every request takes 200 ms."""
-    disk = backend_stack.enter_context(ram_disk())
-    run("modprobe", "dm-delay")
-    run("dmsetup", "create", "slow", "--noudevsync", "--table", f"0 131072 delay {disk} 0 200")
-    backend_stack.callback(run, "dmsetup", "remove", "--noudevsync", "--retry", "slow")
-    run("dmsetup", "mknodes")
-    farmemctl("backend", "add", "slow", "block:/dev/mapper/slow")
-    backend_stack.callback(farmemctl, "backend", "remove", "slow")
-    return "slow"
-
-
-def test_a_good_policy_is_not_blamed_for_a_slow_backend(slow_backend, make_cgroup):
+def test_a_good_policy_is_not_blamed_for_a_slow_backend(backend_stack, make_cgroup):
+    disk = backend_stack.enter_context(open_faulty_disk())
+    disk.become("slow")
     cgroup = make_cgroup(memory_max="8M")
-    cgroup.attach("auto", "--backend", slow_backend)
+    cgroup.attach("auto", "--backend", disk.backend)
     with CheckMem(cgroup, 16 * MIB) as memory:
         memory.lock_program()
         memory.fill("text")
