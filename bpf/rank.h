@@ -178,36 +178,50 @@ static __always_inline void farmem_rank_look(const struct farmem_ranking *rankin
 	}
 }
 
-static __always_inline void farmem_rank_lap_end(void)
+/* Sets the cutoff below the coldest @quota pages, and empties the counts. Returns the ties seen. */
+static __always_inline s64 farmem_rank_cut(s64 quota)
 {
-	s64 total = farmem_zero, above = farmem_zero, wanted;
-	bool ageing;
+	s64 ties_seen = farmem_zero;
 
-	farmem_for(bucket, FARMEM_BUCKETS)
-	{
-		total += FARMEM_AT(farmem_rank.pages, bucket);
-		if (bucket > farmem_rank.cutoff)
-			above += FARMEM_AT(farmem_rank.pages, bucket);
-	}
-	wanted = farmem_max((u64)total / FARMEM_RANK_SHARE, FARMEM_RANK_MIN_QUOTA);
-	farmem_rank.spare = 2 * wanted;
-	/*
-	 * Pages that age together are past the cutoff by the next lap, and those
-	 * that have reached it by then are warmer than any of them.
-	 */
-	ageing = above >= wanted;
 	farmem_for(i, FARMEM_BUCKETS)
 	{
 		u32 bucket = FARMEM_BUCKETS - 1 - i;
 		u32 *pages = &FARMEM_AT(farmem_rank.pages, bucket);
 
-		if (wanted > 0) {
+		if (quota > 0) {
 			farmem_rank.cutoff = bucket;
-			farmem_rank.ties = ageing ? 0 : wanted;
+			farmem_rank.ties = quota;
+			ties_seen = *pages;
 		}
-		wanted -= *pages;
+		quota -= *pages;
 		*pages = 0;
 	}
+	return ties_seen;
+}
+
+static __always_inline void farmem_rank_lap_end(void)
+{
+	s64 total = farmem_zero, above = farmem_zero, quota, ties_seen;
+	u32 old_cutoff = farmem_rank.cutoff;
+
+	farmem_for(bucket, FARMEM_BUCKETS)
+	{
+		total += FARMEM_AT(farmem_rank.pages, bucket);
+		if (bucket > old_cutoff)
+			above += FARMEM_AT(farmem_rank.pages, bucket);
+	}
+	quota = farmem_max((u64)total / FARMEM_RANK_SHARE, FARMEM_RANK_MIN_QUOTA);
+	farmem_rank.spare = 2 * quota;
+	ties_seen = farmem_rank_cut(quota);
+
+	/*
+	 * A crowd at the cutoff may be ageing together. It will then be past the
+	 * cutoff by the next lap, and the ties of that lap will be warmer than any of
+	 * it. If it stays put instead, that costs one lap without victims.
+	 */
+	if (ties_seen >= farmem_rank.ties + quota &&
+	    (above >= quota || farmem_rank.cutoff < old_cutoff))
+		farmem_rank.ties = 0;
 }
 
 /* Follows the parameter, except while restoring has borrowed the scanner. */

@@ -12,8 +12,15 @@
 #define STAMP_MASK 0x3fff
 #define MAX_IDLE (STAMP_MASK / 2)
 #define MAX_GAP 127
-/* A far page must promise to be used so many times as often as the local one that it displaces. */
-#define INCUMBENCY 2
+/*
+ * A page that was far at its last use counts as so many times further off than
+ * it promises. In a loop all promise the same, so those that are local stay.
+ */
+#define NEWCOMER_WEIGHT 3
+/* A page that is late for its expected use loses its place so much faster than time passes. */
+#define OVERDUE_WEIGHT 2
+/* A gap so many times as long as the one before is a pause, and says nothing of the next. */
+#define PAUSE_RATIO 3
 
 /* Times are in looks. */
 union record {
@@ -35,10 +42,11 @@ static __always_inline union record after_use(union record before, u32 idle,
 	 * mark a loop or a rare page, unless the page comes as part of a stream.
 	 */
 	u32 other = before.gap ?: page->streamed ? gap : 1;
+	bool resumed = page->arrived && gap > PAUSE_RATIO * other;
 
 	return (union record){ .used = page->clock,
 			       .gap = gap,
-			       .expected = farmem_min(gap, other),
+			       .expected = resumed ? 1 : farmem_min(gap, other),
 			       .missed = page->arrived };
 }
 
@@ -59,9 +67,9 @@ static __always_inline u32 next_use(struct farmem_page *page)
 	}
 	page->state = record.state;
 
-	promised = record.missed ? INCUMBENCY * record.expected : record.expected;
+	promised = record.missed ? NEWCOMER_WEIGHT * (record.expected - 1) : record.expected;
 	overdue = idle > record.expected ? idle - record.expected : 0;
-	return promised + INCUMBENCY * overdue;
+	return promised + OVERDUE_WEIGHT * overdue;
 }
 
 FARMEM_RANKED_POLICY("Adapts to the workload, and resists scans and loops", .coldness = next_use);
