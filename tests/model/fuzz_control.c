@@ -103,9 +103,9 @@ static void choose_name(struct fuzzer *self, char *name)
 	static const char *const bad[] = { "fuzz/..", "fuzz a", "fuzz\n", "fuzz\xff", "fuzz%s%n" };
 
 	if (!spoil(self))
-		strcpy(name, PICK(self, good));
+		snprintf(name, FARMEM_NAME_LEN, "%s", PICK(self, good));
 	else if (below(self, 2))
-		strcpy(name, PICK(self, bad));
+		snprintf(name, FARMEM_NAME_LEN, "%s", PICK(self, bad));
 	else
 		memset(name, 'f', FARMEM_NAME_LEN);
 }

@@ -3,6 +3,7 @@
 #include <elf.h>
 #include <limits.h>
 #include <pthread.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -39,14 +40,26 @@ bool op_fork(struct worker *self, struct span span)
 	return true;
 }
 
+struct errand {
+	struct worker *worker;
+	struct span span;
+};
+
+static int write_for_parent(void *data)
+{
+	struct errand *errand = data;
+
+	op_write(errand->worker, errand->span);
+	return 0;
+}
+
+/* What vfork() does, but with a stack of its own on which the child may call functions. */
 bool op_vfork(struct worker *self, struct span span)
 {
-	pid_t child = vfork();
+	struct errand errand = { self, span };
+	pid_t child = clone(write_for_parent, self->buffer + MAX_SPAN_PAGES * PAGE_BYTES,
+			    CLONE_VM | CLONE_VFORK | SIGCHLD, &errand);
 
-	if (!child) {
-		op_write(self, span);
-		_exit(0);
-	}
 	must(child > 0);
 	reap(child, 0);
 	return true;
