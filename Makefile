@@ -4,6 +4,8 @@
 #   make test        run the tests: on the host, and in guests with the stock kernel
 #   make test-slow   run the long versions
 #   make test-debug  run the tests on a kernel with KASAN, lockdep and kmemleak
+#   make soak        run a seeded mix of memory operations for a long time
+#   make fuzz        fuzz the parsers
 #   make lint        check the sources; `make format` lays them out
 #   make demo        offload a running Redis, beside Linux swap
 #   make bench       measure against Linux swap
