@@ -22,15 +22,13 @@
 #define FARMEM_RANK_MAX_WAIT 7
 #define FARMEM_RANK_SHARE 16
 #define FARMEM_RANK_MIN_QUOTA 32
-/* From this urgency on, any page will do. */
-#define FARMEM_RANK_DESPERATE 8
 
 /* One look at a local page. A prefetched page is not shown until it has been used. */
 struct farmem_page {
 	u64 address;
 	u32 pid;
 	u32 state; /* the policy's to change: FARMEM_STATE_BITS, zero at first, kept while far */
-	u32 clock; /* laps and scans so far: it advances by one between looks */
+	u32 clock; /* in looks: one for each scan, and each lap that finds victims */
 	u16 now; /* in ticks */
 	bool accessed; /* since the look before */
 	bool arrived; /* this is the first look since it became local */
@@ -54,13 +52,17 @@ static struct {
 	u32 cutoff; /* a bucket */
 	s32 ties; /* victims that this lap may still take from that bucket */
 	s32 spare; /* and from those above it, should there be more than the last lap saw */
+	u32 taken; /* in this lap */
+	u32 dry_laps; /* in a row, without a victim */
+	u32 clock;
 	u32 interval_ms;
 	u32 pages[FARMEM_BUCKETS];
 } farmem_rank;
 
-static __always_inline u32 farmem_clock(const struct farmem_group *group)
+/* It stands still through a lap without victims, so that the next finds what that one counted. */
+static __always_inline u32 farmem_clock(void)
 {
-	return group->laps + group->scans;
+	return farmem_rank.clock;
 }
 
 /* Looks since the last use, by the module's history: for a page that the policy has not seen. */
@@ -86,9 +88,10 @@ static __always_inline bool farmem_rank_take(u32 coldness)
 	FARMEM_AT(farmem_rank.pages, bucket)++;
 	if (bucket < farmem_rank.cutoff)
 		return false;
-	if (bucket == farmem_rank.cutoff)
-		return farmem_rank.ties-- > 0;
-	return farmem_rank.spare-- > 0;
+	if (bucket == farmem_rank.cutoff ? farmem_rank.ties-- <= 0 : farmem_rank.spare-- <= 0)
+		return false;
+	farmem_rank.taken++;
+	return true;
 }
 
 /* Returns those of the @unused prefetched pages of a word that have waited too long. */
@@ -155,10 +158,9 @@ static __always_inline u64 farmem_rank_word(const struct farmem_ranking *ranking
 }
 
 static __always_inline void farmem_rank_look(const struct farmem_ranking *ranking,
-					     struct farmem_group *group,
 					     struct farmem_extent *extent, bool scanning)
 {
-	u32 clock = farmem_clock(group);
+	u32 clock = farmem_clock();
 	struct farmem_view view;
 
 	if (!extent->nr_present || !farmem_view(extent, &view))
@@ -172,8 +174,6 @@ static __always_inline void farmem_rank_look(const struct farmem_ranking *rankin
 
 		victims |= farmem_rank_word(ranking, extent, &view, word, present & ~unused, clock,
 					    scanning);
-		if (!scanning && extent->urgency >= FARMEM_RANK_DESPERATE)
-			victims = present;
 		view.victims[farmem_index(word, FARMEM_EXTENT_WORDS)] = victims;
 	}
 }
@@ -214,14 +214,27 @@ static __always_inline void farmem_rank_lap_end(void)
 	farmem_rank.spare = 2 * quota;
 	ties_seen = farmem_rank_cut(quota);
 
-	/*
-	 * A crowd at the cutoff may be ageing together. It will then be past the
-	 * cutoff by the next lap, and the ties of that lap will be warmer than any of
-	 * it. If it stays put instead, that costs one lap without victims.
-	 */
-	if (ties_seen >= farmem_rank.ties + quota &&
-	    (above >= quota || farmem_rank.cutoff < old_cutoff))
+	if (farmem_rank.taken) {
+		farmem_rank.clock++;
+		farmem_rank.dry_laps = 0;
+	} else {
+		farmem_rank.dry_laps++;
+	}
+	farmem_rank.taken = 0;
+
+	if (farmem_rank.dry_laps > 2) {
+		/* The coldness keeps slipping below the cutoff: lower it ever faster. */
+		farmem_rank.cutoff -= farmem_min(1 << farmem_min(farmem_rank.dry_laps - 3, 8),
+						 farmem_rank.cutoff);
+	} else if (ties_seen >= farmem_rank.ties + quota &&
+		   (above >= quota || farmem_rank.cutoff < old_cutoff)) {
+		/*
+		 * A crowd at the cutoff may be ageing together. It will then be past the
+		 * cutoff by the next lap, whose ties will be warmer than any of it. If it
+		 * stays put instead, that costs one lap without victims.
+		 */
 		farmem_rank.ties = 0;
+	}
 }
 
 /* Follows the parameter, except while restoring has borrowed the scanner. */
@@ -247,6 +260,7 @@ static __always_inline void farmem_rank_fault(const struct farmem_ranking *ranki
 static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ranking,
 						 struct farmem_group *group)
 {
+	farmem_rank.clock++;
 	if (ranking->scan_end)
 		ranking->scan_end(group);
 	farmem_rank_set_interval(ranking, group);
@@ -267,7 +281,7 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 	}                                                                                      \
 	void FARMEM_HOOK(rank_scan, struct farmem_group *group, struct farmem_extent *extent)  \
 	{                                                                                      \
-		farmem_rank_look(&farmem_ranking, group, extent, true);                        \
+		farmem_rank_look(&farmem_ranking, extent, true);                               \
 		farmem_prefetch_scan(group, extent);                                           \
 	}                                                                                      \
 	void FARMEM_HOOK(rank_scan_end, struct farmem_group *group)                            \
@@ -276,7 +290,7 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 	}                                                                                      \
 	void FARMEM_HOOK(rank_evict, struct farmem_group *group, struct farmem_extent *extent) \
 	{                                                                                      \
-		farmem_rank_look(&farmem_ranking, group, extent, false);                       \
+		farmem_rank_look(&farmem_ranking, extent, false);                              \
 	}                                                                                      \
 	void FARMEM_HOOK(rank_lap_end, struct farmem_group *group)                             \
 	{                                                                                      \

@@ -14,7 +14,7 @@
 FARMEM_PARAM(u32, rate, 2, 0, 100, "percent of the working set that may come back in a window");
 FARMEM_PARAM(u32, window_ms, 60000, 500, 3600000, "the time over which the rate is taken");
 FARMEM_PARAM(u32, min_idle_ms, 5000, 0, 3600000, "pages idle for less are never evicted early");
-FARMEM_PARAM(u32, scan_ms, 1000, 10, 3600000, "the time between scans");
+FARMEM_PARAM(u32, scan_ms, 1000, 10, 600000, "the time between scans");
 
 #define SEEN (1U << 16)
 /* Counts are in 256ths, so that small ones fade smoothly. */
@@ -27,7 +27,7 @@ static u64 working_set; /* pages seen by this scan that were used in the last wi
 static u64 began_ms, scanned_ms;
 static u32 threshold; /* in buckets of ticks; 0 until there is one */
 
-static u32 ticks_idle(struct farmem_page *page)
+static u32 look_at(struct farmem_page *page)
 {
 	u32 idle = farmem_idle_ms(page->history, page->now) / FARMEM_TICK_MS;
 
@@ -37,11 +37,11 @@ static u32 ticks_idle(struct farmem_page *page)
 	page->state = SEEN | (u16)(page->now - idle);
 
 	if (!page->scanning)
-		return idle;
+		return farmem_idle_looks(page);
 	if (threshold && farmem_bucket(idle) >= threshold && !page->accessed)
 		return FARMEM_EVICT_NOW;
 	working_set += idle * FARMEM_TICK_MS < param_window_ms;
-	return idle;
+	return 0;
 }
 
 /* The lowest bucket from which on there are at most @allowed reuses. Fades them as it goes. */
@@ -87,6 +87,5 @@ static void choose_threshold(struct farmem_group *group)
 	working_set = 0;
 }
 
-FARMEM_RANKED_POLICY("Evicts idle pages early, within a target promotion rate",
-		     .coldness = ticks_idle, .scan_end = choose_threshold,
-		     .scan_interval_ms = &param_scan_ms);
+FARMEM_RANKED_POLICY("Evicts idle pages early, within a target promotion rate", .coldness = look_at,
+		     .scan_end = choose_threshold, .scan_interval_ms = &param_scan_ms);

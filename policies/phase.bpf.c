@@ -13,10 +13,12 @@ FARMEM_PARAM(
 	"percent of local memory that must arrive in a scan, above the usual, to start a phase");
 FARMEM_PARAM(u32, grace_scans, 2, 1, 1000, "scans in which an old page may prove its use");
 FARMEM_PARAM(u32, max_pages, 524288, 1, 1073741824, "the most pages evicted early in a scan");
-FARMEM_PARAM(u32, scan_ms, 1000, 10, 3600000, "the time between scans");
+FARMEM_PARAM(u32, scan_ms, 1000, 10, 600000, "the time between scans");
 
 /* A few stray pages are no phase, however small the cgroup. */
 #define MIN_SURGE_PAGES 256
+#define SEEN (1U << 28)
+#define STAMP_MASK (SEEN - 1)
 
 static u64 arrivals; /* pages faulted in or first touched, since the last scan */
 static u64 usual_arrivals;
@@ -27,19 +29,20 @@ static s64 quota;
 
 static u32 looks_idle(struct farmem_page *page)
 {
+	u32 idle = (page->clock - page->state) & STAMP_MASK;
+
 	if (page->accessed || page->arrived)
-		page->state = 1;
+		idle = 0;
 	else if (!page->state)
-		page->state = 1 + farmem_idle_looks(page);
-	else if (page->state < FARMEM_STATE_MASK)
-		page->state++;
+		idle = farmem_idle_looks(page);
+	page->state = SEEN | ((page->clock - idle) & STAMP_MASK);
 	arrivals += page->arrived;
 
-	if (page->scanning && quota > 0 && page->state > page->clock - surge_clock + 1) {
+	if (page->scanning && quota > 0 && idle > page->clock - surge_clock) {
 		quota--;
 		return FARMEM_EVICT_NOW;
 	}
-	return page->state;
+	return idle;
 }
 
 static bool surging(const struct farmem_group *group)
@@ -50,9 +53,12 @@ static bool surging(const struct farmem_group *group)
 
 static void watch_for_surge(struct farmem_group *group)
 {
+	/* To the first scan of an attachment, every page seems to have just arrived. */
+	if (group->scans <= 1)
+		arrivals = 0;
 	if (!reclaiming && surging(group)) {
 		reclaiming = true;
-		surge_clock = farmem_clock(group);
+		surge_clock = farmem_clock();
 		scans_left = param_grace_scans;
 	} else if (scans_left) {
 		scans_left--;

@@ -219,8 +219,8 @@ def test_requests_are_served_exactly(brd, cgroup, memory, spy_on):
     assert spy.request("prefetch", pages=200, stride=4) == 0
     wait_for(lambda: far_set(memory) == set(range(300, 1300)) - set(range(300, 1100, 4)),
              "just those pages to return")
-    assert spy.request("interval", pages=3600000) == 0
-    assert cgroup.status()["scan_interval_ms"] == 3600000
+    assert spy.request("interval", pages=600000) == 0
+    assert cgroup.status()["scan_interval_ms"] == 600000
 
 
 def test_requests_out_of_range_are_dropped_and_counted(brd, make_cgroup, cgroup, memory, spy_on):
