@@ -1,0 +1,172 @@
+// SPDX-License-Identifier: GPL-2.0
+/* farmemd's start, its event loop and its end. */
+#include <err.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/epoll.h>
+#include <sys/random.h>
+#include <sys/signalfd.h>
+#include <time.h>
+#include <unistd.h>
+
+#include "common/size.h"
+#include "server.h"
+
+#define TICK_MS 250
+
+/* Reading @fd never blocks afterwards. */
+bool watch(struct server *server, int fd, void *owner)
+{
+	struct epoll_event event = { .events = EPOLLIN, .data.ptr = owner };
+
+	return !fcntl(fd, F_SETFL, O_NONBLOCK) &&
+	       !epoll_ctl(server->epoll, EPOLL_CTL_ADD, fd, &event);
+}
+
+/* Once this has worked at the start, it cannot fail or fall short. */
+void fill_randomly(void *bytes, size_t size)
+{
+	if (getentropy(bytes, size))
+		err(EXIT_FAILURE, "cannot get random bytes");
+}
+
+static void advance_clock(struct server *server)
+{
+	static uint64_t last_ms;
+	struct timespec now;
+	uint64_t now_ms;
+
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	now_ms = now.tv_sec * 1000ULL + now.tv_nsec / 1000000;
+	server->now_ms += now_ms - last_ms < 2ULL * TICK_MS ? now_ms - last_ms : 2ULL * TICK_MS;
+	last_ms = now_ms;
+}
+
+static int open_signals(struct server *server)
+{
+	static const int handled[] = { SIGTERM, SIGINT, SIGHUP, SIGQUIT, SIGUSR1 };
+	sigset_t signals;
+	int fd;
+
+	/* A log that nobody reads any more must not take the clients' pages with it. */
+	signal(SIGPIPE, SIG_IGN);
+	sigemptyset(&signals);
+	for (size_t i = 0; i < sizeof(handled) / sizeof(handled[0]); i++)
+		sigaddset(&signals, handled[i]);
+	fd = signalfd(-1, &signals, SFD_CLOEXEC);
+	if (fd < 0 || sigprocmask(SIG_BLOCK, &signals, NULL) || !watch(server, fd, NULL))
+		err(EXIT_FAILURE, "cannot handle signals");
+	return fd;
+}
+
+static unsigned int count_clients(const struct server *server)
+{
+	const struct session *session;
+	unsigned int count = 0;
+
+	TAILQ_FOREACH(session, &server->sessions, entry)
+		count += !session->ended;
+	return count;
+}
+
+/* Returns whether to go on. */
+static bool handle_signal(struct server *server, int fd)
+{
+	unsigned int clients = count_clients(server);
+	struct signalfd_siginfo info;
+
+	if (read(fd, &info, sizeof(info)) != sizeof(info))
+		return true;
+	if (info.ssi_signo == SIGUSR1) {
+		status_log(server);
+		return true;
+	}
+	if (!clients || info.ssi_signo == SIGQUIT)
+		return false;
+	status_log(server);
+	warnx("not stopping under %u client%s; run 'farmemctl backend drain' on each, or force it "
+	      "with 'kill -QUIT %d' and lose their pages here",
+	      clients, clients == 1 ? "" : "s", getpid());
+	return true;
+}
+
+static void tick(struct server *server)
+{
+	const struct session *session;
+
+	links_expire(server);
+	sessions_expire(server);
+	listener_tick(server);
+	TAILQ_FOREACH(session, &server->sessions, entry)
+		server->changed |= !session->link;
+	if (server->changed)
+		server->changed = !status_write(server);
+}
+
+static void serve(struct server *server, int signals)
+{
+	uint64_t next_tick_ms = 0;
+
+	for (;;) {
+		struct epoll_event event;
+		/* One at a time, as handling an event may free the owner of the next. */
+		int ready =
+			epoll_wait(server->epoll, &event, 1, sessions_scrub(server) ? 0 : TICK_MS);
+
+		advance_clock(server);
+		if (ready == 1 && event.data.ptr == server->events)
+			listener_poll(server);
+		else if (ready == 1 && event.data.ptr)
+			link_poll(server, event.data.ptr);
+		else if (ready == 1 && !handle_signal(server, signals))
+			return;
+		if (server->now_ms >= next_tick_ms) {
+			tick(server);
+			next_tick_ms = server->now_ms + TICK_MS;
+		}
+	}
+}
+
+static void set_up(struct server *server)
+{
+	const struct options *options = &server->options;
+	char problem[KEYFILE_ERROR_LEN];
+
+	TAILQ_INIT(&server->sessions);
+	TAILQ_INIT(&server->links);
+	fill_randomly(&server->instance, sizeof(server->instance));
+	if (keyfile_read(options->key_path, &server->key, problem))
+		errx(EXIT_FAILURE, "%s", problem);
+	server->epoll = epoll_create1(EPOLL_CLOEXEC);
+	if (server->epoll < 0)
+		err(EXIT_FAILURE, "cannot wait for events");
+	memory_check_limit(options);
+	listener_bind(server);
+	memory_init(server);
+}
+
+int main(int argc, char **argv)
+{
+	static struct server server;
+	const struct options *options = &server.options;
+	int signals;
+
+	options_parse(argc, argv, &server.options);
+	set_up(&server);
+	signals = open_signals(&server);
+	listener_start(&server);
+	if (!status_write(&server))
+		err(EXIT_FAILURE, "cannot write the --status file %s", options->status_path);
+	warnx("listening on %s with %s; each client may have %s, kept for %u s when it is away",
+	      options->listen.name, size_text(options->size), size_text(options->quota),
+	      options->grace_seconds);
+
+	serve(&server, signals);
+
+	warnx("stopping, with %s lent", size_text(options->size - server.free_bytes));
+	if (options->status_path)
+		unlink(options->status_path);
+	keyfile_wipe(&server.key);
+	return EXIT_SUCCESS;
+}

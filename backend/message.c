@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+#include "message.h"
+
+#include <err.h>
+#include <openssl/crypto.h>
+#include <openssl/hmac.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* The name goes into logs and reports. */
+static bool is_name(const char name[WIRE_NAME_LEN])
+{
+	size_t i = 0;
+
+	while (i < WIRE_NAME_LEN - 1 && name[i] >= ' ' && name[i] <= '~')
+		i++;
+	while (i < WIRE_NAME_LEN && !name[i])
+		i++;
+	return i == WIRE_NAME_LEN;
+}
+
+static bool has_sound_fields(const union wire_message *message)
+{
+	switch (message_type(message)) {
+	case WIRE_LOGIN:
+		return le32toh(message->login.queues) >= WIRE_MIN_QUEUES &&
+		       is_name(message->login.name);
+	case WIRE_JOIN:
+		return le32toh(message->join.queue) < WIRE_MAX_QUEUES;
+	default:
+		return true;
+	}
+}
+
+enum wire_code message_parse(const void *bytes, size_t size, bool padded,
+			     union wire_message *message)
+{
+	unsigned int version, type;
+	size_t length;
+
+	memset(&message->header, 0, sizeof(message->header));
+	if (size < sizeof(message->header))
+		return WIRE_MALFORMED;
+	memcpy(&message->header, bytes, sizeof(message->header));
+	version = le16toh(message->header.version);
+	type = message_type(message);
+	length = message_length(message);
+
+	if (le32toh(message->header.magic) != WIRE_MAGIC)
+		return WIRE_MALFORMED;
+	if (type == WIRE_HELLO ? version < WIRE_VERSION : version != WIRE_VERSION)
+		return WIRE_BAD_VERSION;
+	if (length < sizeof(message->header) || length > WIRE_MAX_MESSAGE ||
+	    (padded ? length > size : length != size) || type % 2 == 0)
+		return WIRE_MALFORMED;
+	if (!wire_length(type))
+		return WIRE_UNSUPPORTED;
+	if (length != wire_length(type))
+		return WIRE_MALFORMED;
+	memcpy(message, bytes, length);
+	return has_sound_fields(message) ? WIRE_OK : WIRE_MALFORMED;
+}
+
+void message_begin(union wire_message *reply, enum wire_type type,
+		   const struct wire_header *request)
+{
+	memset(reply, 0, wire_length(type));
+	reply->header.magic = htole32(WIRE_MAGIC);
+	reply->header.version = htole16(WIRE_VERSION);
+	reply->header.type = htole16(type);
+	reply->header.length = htole32(wire_length(type));
+	reply->header.sequence = request->sequence;
+}
+
+void message_error(union wire_message *reply, enum wire_code code,
+		   const struct wire_header *request)
+{
+	message_begin(reply, WIRE_ERROR, request);
+	reply->error.code = htole32(code);
+}
+
+static size_t signed_length(const union wire_message *message)
+{
+	return message_length(message) - WIRE_PROOF_LEN;
+}
+
+static bool prove(const union wire_message *message, const struct keyfile *key,
+		  const struct wire_nonces *nonces, unsigned char *proof)
+{
+	unsigned char text[sizeof(*nonces) + WIRE_MAX_MESSAGE];
+
+	memcpy(text, nonces, sizeof(*nonces));
+	memcpy(text + sizeof(*nonces), message, signed_length(message));
+	return HMAC(EVP_sha256(), key->bytes, (int)key->size, text,
+		    sizeof(*nonces) + signed_length(message), proof, NULL);
+}
+
+void message_sign(union wire_message *message, const struct keyfile *key,
+		  const struct wire_nonces *nonces)
+{
+	if (!prove(message, key, nonces, message->bytes + signed_length(message)))
+		warnx("cannot compute a proof, so a client will refuse us");
+}
+
+bool message_is_genuine(const union wire_message *message, const struct keyfile *key,
+			const struct wire_nonces *nonces)
+{
+	unsigned char proof[WIRE_PROOF_LEN];
+
+	return prove(message, key, nonces, proof) &&
+	       !CRYPTO_memcmp(proof, message->bytes + signed_length(message), sizeof(proof));
+}

@@ -1,0 +1,42 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* Checking, building and signing messages, whatever carries them. */
+#ifndef FARMEMD_MESSAGE_H
+#define FARMEMD_MESSAGE_H
+
+#include <endian.h>
+#include <stdbool.h>
+#include <stddef.h>
+
+#include "common/keyfile.h"
+#include "wire.h"
+
+/*
+ * Copies the message in @bytes to @message, if it is a request that this version
+ * knows and is well formed. With @padded, more bytes may follow it. After
+ * WIRE_UNSUPPORTED, the header alone is there.
+ */
+enum wire_code message_parse(const void *bytes, size_t size, bool padded,
+			     union wire_message *message);
+
+void message_begin(union wire_message *reply, enum wire_type type,
+		   const struct wire_header *request);
+void message_error(union wire_message *reply, enum wire_code code,
+		   const struct wire_header *request);
+
+/* For messages that end in a proof. */
+void message_sign(union wire_message *message, const struct keyfile *key,
+		  const struct wire_nonces *nonces);
+bool message_is_genuine(const union wire_message *message, const struct keyfile *key,
+			const struct wire_nonces *nonces);
+
+static inline enum wire_type message_type(const union wire_message *message)
+{
+	return le16toh(message->header.type);
+}
+
+static inline size_t message_length(const union wire_message *message)
+{
+	return le32toh(message->header.length);
+}
+
+#endif

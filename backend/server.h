@@ -1,0 +1,146 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * farmemd lends chunks of its memory to clients, who read and write them with
+ * one-sided RDMA. It only keeps the books, so one thread does for all clients;
+ * that thread never waits for a peer.
+ *
+ * A session is a client's claim on memory, and a link is its connection: a
+ * control queue pair, and data queue pairs in the session's own protection
+ * domain. A session outlives its link by the grace time.
+ */
+#ifndef FARMEMD_SERVER_H
+#define FARMEMD_SERVER_H
+
+#include <rdma/rdma_cma.h>
+#include <sys/queue.h>
+
+#include "address.h"
+#include "message.h"
+
+#define MAX_SESSIONS 256
+#define MAX_STRANGERS 64 /* links that have not logged in */
+#define LOGIN_MS 5000
+#define SILENCE_MS 15000
+#define PARTING_MS 1000
+#define PEER_LEN 48
+
+struct options {
+	struct address listen;
+	uint64_t size, quota; /* whole chunks, in bytes */
+	unsigned int grace_seconds;
+	unsigned int queues;
+	const char *key_path;
+	const char *status_path;
+};
+
+struct chunk {
+	struct session *owner;
+	struct ibv_mr *mr; /* NULL until the owner asks for it on the present device */
+	uint32_t tag;
+	LIST_ENTRY(chunk) entry; /* in the owner's list, or the free one */
+};
+
+struct session {
+	TAILQ_ENTRY(session) entry;
+	struct link *link;
+	struct ibv_pd *pd;
+	LIST_HEAD(, chunk) chunks;
+	uint64_t bytes;
+	uint64_t expires_ms; /* without a link */
+	bool ended; /* its chunks are being scrubbed */
+	unsigned char token[WIRE_TOKEN_LEN];
+	char name[WIRE_NAME_LEN];
+	char peer[PEER_LEN];
+};
+
+struct link {
+	union wire_message in, out; /* registered together */
+	TAILQ_ENTRY(link) entry;
+	struct session *session; /* NULL before it has logged in, and once it is parting */
+	bool parting;
+	uint32_t number;
+	uint64_t expires_ms;
+	struct wire_nonces nonces;
+	char peer[PEER_LEN];
+
+	struct rdma_cm_id *id;
+	struct ibv_comp_channel *channel;
+	struct ibv_cq *cq;
+	struct ibv_mr *mr;
+	unsigned int nr_queues;
+	struct rdma_cm_id *queues[WIRE_MAX_QUEUES];
+};
+
+struct server {
+	struct options options;
+	struct keyfile key;
+	uint64_t instance;
+	uint64_t now_ms; /* stands still while the process does, so no client is blamed for that */
+	int epoll;
+
+	unsigned char *memory;
+	const char *page_kind;
+	struct chunk *chunks;
+	uint32_t nr_chunks;
+	uint64_t free_bytes;
+	LIST_HEAD(, chunk) free_chunks;
+
+	TAILQ_HEAD(, session) sessions;
+	unsigned int nr_sessions;
+
+	struct rdma_event_channel *events;
+	struct rdma_cm_id *listener; /* NULL while the device is gone */
+	int nr_devices;
+	TAILQ_HEAD(, link) links; /* oldest first */
+	uint32_t last_link;
+
+	uint64_t refused_peers;
+	bool changed; /* since the status file was written */
+};
+
+/* options.c: exits after --help, --version or a mistake. */
+void options_parse(int argc, char **argv, struct options *options);
+
+/* memory.c: the first two exit on failure. */
+void memory_check_limit(const struct options *options);
+void memory_init(struct server *server);
+struct chunk *chunk_take(struct server *server, struct session *owner, uint32_t tag);
+void chunk_give_back(struct server *server, struct chunk *chunk);
+bool chunk_describe(struct server *server, struct chunk *chunk, struct wire_chunk *description);
+bool chunk_unregister(struct chunk *chunk);
+
+/* session.c */
+struct session *session_find(struct server *server, const unsigned char *token);
+struct session *session_create(struct server *server);
+bool session_bind(struct session *session, struct ibv_context *device);
+void session_unbind(struct session *session);
+void session_detach(struct server *server, struct session *session);
+void session_end(struct server *server, struct session *session, const char *why);
+void session_answer(struct server *server, struct session *session,
+		    const union wire_message *request, union wire_message *reply);
+void sessions_expire(struct server *server);
+bool sessions_scrub(struct server *server);
+
+/* link.c */
+void link_request(struct server *server, struct rdma_cm_id *id,
+		  const struct rdma_conn_param *request);
+void link_poll(struct server *server, struct link *link);
+void link_close(struct server *server, struct link *link, const char *why);
+void links_expire(struct server *server);
+
+/* listener.c: the first two exit on failure. */
+void listener_bind(struct server *server);
+void listener_start(struct server *server);
+void listener_poll(struct server *server);
+void listener_tick(struct server *server);
+
+/* status.c */
+void status_log(const struct server *server);
+bool status_write(const struct server *server);
+void status_refused(struct server *server, const char *peer, const char *why);
+
+/* main.c */
+bool watch(struct server *server, int fd, void *owner);
+void fill_randomly(void *bytes, size_t size);
+
+#endif

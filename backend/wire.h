@@ -1,0 +1,214 @@
+/* SPDX-License-Identifier: GPL-2.0 WITH Linux-syscall-note */
+/*
+ * The protocol between the module and farmemd; docs/protocol.md has the rules.
+ * Messages have no padding and carry their own length, so that they can be
+ * sent over a byte stream as they are. Nothing here may change: it only grows.
+ */
+#ifndef FARMEM_WIRE_H
+#define FARMEM_WIRE_H
+
+#include <linux/types.h>
+
+#define WIRE_MAGIC 0x6d726166 /* "farm" */
+#define WIRE_VERSION 1
+#define WIRE_PORT 7476
+
+#define WIRE_MAX_MESSAGE 4096
+#define WIRE_CHUNK_BYTES (4U << 20)
+#define WIRE_MIN_QUEUES 3
+#define WIRE_MAX_QUEUES 192
+#define WIRE_MAX_LISTED 168
+
+#define WIRE_NONCE_LEN 32
+#define WIRE_PROOF_LEN 32
+#define WIRE_TOKEN_LEN 16
+#define WIRE_NAME_LEN 96
+
+/* Requests are odd and replies even. */
+enum wire_type {
+	WIRE_ERROR = 0, /* struct wire_error, in place of any reply */
+	WIRE_HELLO = 1, /* struct wire_hello */
+	WIRE_CHALLENGE = 2, /* struct wire_hello */
+	WIRE_LOGIN = 3,
+	WIRE_WELCOME = 4,
+	WIRE_JOIN = 5, /* answered by accepting the connection */
+	WIRE_PING = 7, /* only a header */
+	WIRE_USAGE = 8,
+	WIRE_ALLOC = 9,
+	WIRE_GRANT = 10,
+	WIRE_FREE = 11, /* answered by WIRE_USAGE */
+	WIRE_LIST = 13,
+	WIRE_CHUNKS = 14,
+	WIRE_LEAVE = 15, /* only a header; answered by WIRE_USAGE */
+};
+
+enum wire_code {
+	WIRE_OK = 0,
+	WIRE_MALFORMED = 1,
+	WIRE_BAD_VERSION = 2,
+	WIRE_DENIED = 3,
+	WIRE_BUSY = 4, /* too many clients, or the server lacks resources */
+	WIRE_NO_ROOM = 5,
+	WIRE_NO_CHUNK = 6,
+	WIRE_UNSUPPORTED = 7, /* the connection stays up */
+};
+
+struct wire_header {
+	__le32 magic;
+	__le16 version; /* in WIRE_HELLO the client's newest, from then on the server's choice */
+	__le16 type;
+	__le32 length; /* of the whole message */
+	__le32 sequence; /* a reply repeats its request's */
+};
+
+struct wire_error {
+	struct wire_header header;
+	__le32 code;
+	__le32 reserved;
+};
+
+struct wire_hello {
+	struct wire_header header;
+	__u8 nonce[WIRE_NONCE_LEN];
+};
+
+/*
+ * A proof ends its message. It is the HMAC-SHA-256, under the key, of these
+ * nonces and then all of the message before the proof.
+ */
+struct wire_nonces {
+	__u8 client[WIRE_NONCE_LEN];
+	__u8 server[WIRE_NONCE_LEN];
+};
+
+struct wire_login {
+	struct wire_header header;
+	__le64 features; /* none so far; unknown bits are ignored */
+	__le32 queues; /* wanted */
+	__le32 reserved;
+	__u8 token[WIRE_TOKEN_LEN]; /* of the session to resume, or zeros */
+	char name[WIRE_NAME_LEN]; /* for reports; printable ASCII, then NULs */
+	__u8 proof[WIRE_PROOF_LEN];
+};
+
+struct wire_welcome {
+	struct wire_header header;
+	__le64 features; /* those of the client's that the server has too */
+	__le32 queues; /* granted */
+	__le32 link; /* for WIRE_JOIN */
+	__u8 token[WIRE_TOKEN_LEN]; /* differs from the client's if the session is new */
+	__le64 instance; /* random at each start of the server */
+	__le32 grace_seconds;
+	__le32 reserved;
+	__u8 proof[WIRE_PROOF_LEN];
+};
+
+/* Opens a queue for one-sided reads and writes. Each number can be used once on a link. */
+struct wire_join {
+	struct wire_header header;
+	__le32 link;
+	__le32 queue;
+	__u8 proof[WIRE_PROOF_LEN];
+};
+
+struct wire_usage {
+	struct wire_header header;
+	__le64 quota_bytes;
+	__le64 room_bytes; /* what this client could still get */
+};
+
+struct wire_chunk {
+	__le32 id;
+	__le32 tag;
+	__le32 rkey;
+	__le32 bytes;
+	__le64 address;
+};
+
+struct wire_alloc {
+	struct wire_header header;
+	__le32 tag; /* the client's own label */
+	__le32 bytes; /* WIRE_CHUNK_BYTES */
+};
+
+struct wire_grant {
+	struct wire_header header;
+	struct wire_chunk chunk;
+	__le64 room_bytes;
+};
+
+struct wire_free {
+	struct wire_header header;
+	__le32 id;
+	__le32 tag;
+};
+
+struct wire_list {
+	struct wire_header header;
+	__le32 first_id;
+	__le32 reserved;
+};
+
+/* The client's chunks from @first_id on, in order. The list ends where @count falls short. */
+struct wire_chunks {
+	struct wire_header header;
+	__le32 count;
+	__le32 reserved;
+	struct wire_chunk chunks[WIRE_MAX_LISTED];
+};
+
+union wire_message {
+	struct wire_header header;
+	struct wire_error error;
+	struct wire_hello hello;
+	struct wire_login login;
+	struct wire_welcome welcome;
+	struct wire_join join;
+	struct wire_usage usage;
+	struct wire_alloc alloc;
+	struct wire_grant grant;
+	struct wire_free free;
+	struct wire_list list;
+	struct wire_chunks chunks;
+	__u8 bytes[WIRE_MAX_MESSAGE];
+};
+
+/* The length of a message of @type, or 0 if this version has none such. */
+static inline __u32 wire_length(unsigned int type)
+{
+	switch (type) {
+	case WIRE_PING:
+	case WIRE_LEAVE:
+		return sizeof(struct wire_header);
+	case WIRE_ERROR:
+		return sizeof(struct wire_error);
+	case WIRE_HELLO:
+	case WIRE_CHALLENGE:
+		return sizeof(struct wire_hello);
+	case WIRE_LOGIN:
+		return sizeof(struct wire_login);
+	case WIRE_WELCOME:
+		return sizeof(struct wire_welcome);
+	case WIRE_JOIN:
+		return sizeof(struct wire_join);
+	case WIRE_USAGE:
+		return sizeof(struct wire_usage);
+	case WIRE_ALLOC:
+		return sizeof(struct wire_alloc);
+	case WIRE_GRANT:
+		return sizeof(struct wire_grant);
+	case WIRE_FREE:
+		return sizeof(struct wire_free);
+	case WIRE_LIST:
+		return sizeof(struct wire_list);
+	case WIRE_CHUNKS:
+		return sizeof(struct wire_chunks);
+	default:
+		return 0;
+	}
+}
+
+_Static_assert(sizeof(union wire_message) == WIRE_MAX_MESSAGE, "a message is too long");
+_Static_assert(sizeof(struct wire_join) <= 56, "a connection request has room for 56 bytes");
+
+#endif
