@@ -13,6 +13,7 @@
 #include "control.h"
 #include "host.h"
 #include "pins.h"
+#include "rdma.h"
 #include "report.h"
 #include "text.h"
 
@@ -24,7 +25,7 @@
 /* udev opens each new or changed disk for a moment. */
 #define PROBE_MS 5000
 
-static const struct backend_kind *const kinds[] = { &zram_backend, &block_backend };
+static const struct backend_kind *const kinds[] = { &zram_backend, &block_backend, &rdma_backend };
 
 const struct backend_kind *backend_parse_spec(const char *spec, const char **target)
 {
@@ -44,8 +45,7 @@ const struct backend_kind *backend_parse_spec(const char *spec, const char **tar
 
 static bool look_up(const char *name, struct farmem_backend_info *found)
 {
-	for_each_backend(info)
-	{
+	for_each_backend(info) {
 		if (!strcmp(info.name, name)) {
 			*found = info;
 			return true;
@@ -60,7 +60,8 @@ int backend_find(const char *name, struct farmem_backend_info *found)
 
 	if (look_up(name, found))
 		return 0;
-	for_each_backend(info) list_append(&choices, info.name);
+	for_each_backend(info)
+		list_append(&choices, info.name);
 	if (!choices)
 		return fail("no backend '%s', nor any other; make one with 'farmemctl backend add'",
 			    name);
@@ -179,8 +180,7 @@ static int check_unattached(const char *name)
 	char *users __free = NULL;
 	uint64_t far = 0;
 
-	for_each_attachment(status)
-	{
+	for_each_attachment(status) {
 		if (!strcmp(status.backend, name)) {
 			list_append(&users, status.path);
 			far += status.far_bytes;
@@ -237,7 +237,8 @@ static int check_room(void)
 {
 	int count = 0;
 
-	for_each_backend(info) count++;
+	for_each_backend(info)
+		count++;
 	if (count == FARMEM_MAX_BACKENDS)
 		return fail("there are %d backends, which is the limit; remove one", count);
 	return 0;

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 #include "commands.h"
+#include "rdma.h"
 
 #define VALUE(name_, value_, type_, field) \
 	.name = (name_), .value = (value_), .type = (type_), .offset = offsetof(struct args, field)
@@ -16,12 +17,13 @@ const struct option_row options[NR_OPTIONS] = {
 	[OPT_SIZE] = { VALUE("size", "SIZE", TYPE_BYTES, size),
 		       .help = "capacity (default: RAM for zram, all of a block device)" },
 	[OPT_KEY] = { VALUE("key", "FILE", TYPE_TEXT, key), .help = "rdma: the servers' key file" },
-	[OPT_COPIES] = { VALUE("copies", "N", TYPE_NUMBER, copies), .min = 1, .max = 2,
+	[OPT_COPIES] = { VALUE("copies", "N", TYPE_NUMBER, copies), .min = 1,
+			 .max = FARMEM_RDMA_MAX_COPIES,
 			 .help = "rdma: copies of each page (default 1)" },
 	[OPT_TIMEOUT] = { VALUE("timeout", "SECONDS", TYPE_NUMBER, timeout), .min = 1, .max = 86400,
 			  .help = "rdma: how long faults wait in an outage (default 60)" },
 	[OPT_FORCE] = { .name = "force",
-			.help = "block: erase a file system or partition table on the device" },
+			.help = "add: erase a signature on a block device; drain: lose what is left" },
 	[OPT_FAULT_RATE] = { VALUE("fault-rate", "N", TYPE_NUMBER, fault_rate), .max = 1000000000,
 			     .preset = 100, .help = "say what could go at N faults a second" },
 	[OPT_SVG] = { VALUE("svg", "FILE", TYPE_TEXT, svg),
@@ -189,6 +191,33 @@ const struct command commands[] = {
 			"Brings back the pages that are still on the backend, and removes it. If\n"
 			"they do not fit, it says by how much and the backend stays.",
 		.examples = { "backend remove disk" },
+	},
+	{
+		.name = "backend extend",
+		.operands = "NAME HOST[:PORT]",
+		.min_words = 2,
+		.max_words = 2,
+		.access = ACCESS_CHANGE,
+		.run = rdma_extend_command,
+		.summary = "add a server to an rdma backend",
+		.details =
+			"Adds a farmemd with the backend's key, for new pages and missing copies.\n"
+			"For a server that is being drained, it ends the drain.",
+		.examples = { "backend extend pool mem3" },
+	},
+	{
+		.name = "backend drain",
+		.operands = "NAME HOST[:PORT]",
+		.min_words = 2,
+		.max_words = 2,
+		.options = OPTION(FORCE),
+		.access = ACCESS_READ, /* it takes long, and the module keeps it in order */
+		.run = rdma_drain_command,
+		.summary = "move an rdma backend's pages off a server, and let it go",
+		.details =
+			"Moves a server's pages to the others while programs run, and removes it.\n"
+			"If some cannot be moved it stays, unless --force gives those copies up.",
+		.examples = { "backend drain pool mem1" },
 	},
 	{ 0 },
 };

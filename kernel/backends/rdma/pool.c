@@ -1,0 +1,434 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The pool as a whole: making and ending it, its members, and its health. */
+#include <linux/random.h>
+#include <linux/slab.h>
+#include <linux/uaccess.h>
+
+#include "pool.h"
+
+static struct fr_pool *to_pool(struct farmem_store *store)
+{
+	return container_of(store, struct fr_pool, store);
+}
+
+/* A write makes do with fewer copies when servers are down, but not when they are full. */
+unsigned int fr_pool_copies_due(struct fr_pool *pool)
+{
+	unsigned int writable = 0;
+
+	fr_for_each_server(pool, server)
+		writable += fr_server_writable(server);
+	return clamp(writable, 1U, pool->copies);
+}
+
+static void pool_free_slot(struct farmem_store *store, u32 slot)
+{
+	struct fr_pool *pool = to_pool(store);
+	struct fr_region *region;
+
+	guard(rcu)();
+	region = fr_region_at(pool, slot / FR_REGION_SLOTS);
+	if (region && atomic_xchg(fr_slot(region, slot), FR_SLOT_FREE) != FR_SLOT_FREE &&
+	    atomic_dec_and_test(&region->used))
+		fr_region_flag(pool, region);
+}
+
+static bool pool_holds(struct farmem_store *store, u32 slot)
+{
+	struct fr_region *region;
+
+	guard(rcu)();
+	region = fr_region_at(to_pool(store), slot / FR_REGION_SLOTS);
+	return region && (atomic_read(fr_slot(region, slot)) & fr_region_readable(region));
+}
+
+static void tick(struct work_struct *work)
+{
+	struct fr_pool *pool = container_of(work, struct fr_pool, tick.work);
+
+	fr_for_each_server(pool, server)
+		if (fr_server_up(server))
+			fr_server_watch(server);
+	if (!list_empty(&pool->parked_reads))
+		queue_work(pool->keeper_wq, &pool->retry);
+	if (!bitmap_empty(pool->to_review, pool->nr_regions))
+		queue_work(pool->keeper_wq, &pool->keeper);
+	queue_delayed_work(pool->io_wq, &pool->tick, FR_TICK);
+}
+
+static bool is_address(const struct farmem_rdma_address *address)
+{
+	return (address->family == AF_INET || address->family == AF_INET6) && address->port &&
+	       memchr(address->name, 0, sizeof(address->name));
+}
+
+static struct fr_server *find_member(struct fr_pool *pool, const struct farmem_rdma_address *wanted)
+{
+	fr_for_each_server(pool, server) {
+		const struct farmem_rdma_address *address = &server->address;
+
+		if (server->member && address->family == wanted->family &&
+		    address->port == wanted->port && address->scope_id == wanted->scope_id &&
+		    !memcmp(address->ip, wanted->ip, sizeof(address->ip)))
+			return server;
+	}
+	return NULL;
+}
+
+/* Servers are reused and not freed, so that the data path can look at any without care. */
+static struct fr_server *find_vacancy(struct fr_pool *pool)
+{
+	for (int i = 0; i < FARMEM_RDMA_MAX_SERVERS; i++) {
+		/* Pairs with fr_for_each_server(). */
+		if (!pool->servers[i])
+			smp_store_release(&pool->servers[i], fr_server_alloc(pool));
+		if (!pool->servers[i])
+			return ERR_PTR(-ENOMEM);
+		if (!pool->servers[i]->member)
+			return pool->servers[i];
+	}
+	return ERR_PTR(-E2BIG);
+}
+
+static int add_member(struct fr_pool *pool, const struct farmem_rdma_address *address)
+{
+	struct fr_server *server = find_vacancy(pool);
+	int err = PTR_ERR_OR_ZERO(server) ?: fr_server_start(server, address);
+
+	if (!err)
+		WRITE_ONCE(server->member, true);
+	return err;
+}
+
+static void remove_member(struct fr_server *server)
+{
+	fr_server_stop(server);
+	fr_replicas_abandon(server);
+	WRITE_ONCE(server->member, false);
+	fr_keeper_survey(server->pool);
+}
+
+static int set_draining(struct fr_server *server, bool draining)
+{
+	WRITE_ONCE(server->draining, draining);
+	fr_keeper_survey(server->pool);
+	return 0;
+}
+
+static int drain_member(struct fr_server *server)
+{
+	unsigned int others = 0;
+
+	fr_for_each_server(server->pool, other)
+		others += other != server && other->member && !other->draining;
+	return others < server->pool->copies ? -ERANGE : set_draining(server, true);
+}
+
+static bool is_drained(struct fr_server *server)
+{
+	/* The keeper may have chosen it just before the drain began. */
+	guard(mutex)(&server->pool->lock);
+	return server->draining && !server->nr_replicas;
+}
+
+static int change_members(struct fr_pool *pool, u32 command,
+			  const struct farmem_rdma_address *address)
+{
+	struct fr_server *server;
+
+	guard(mutex)(&pool->members_lock);
+	server = find_member(pool, address);
+	if (command == FARMEM_RDMA_ADD)
+		return server ? set_draining(server, false) : add_member(pool, address);
+	if (!server)
+		return -ENXIO;
+	if (command == FARMEM_RDMA_DRAIN)
+		return drain_member(server);
+	if (command == FARMEM_RDMA_REMOVE && !is_drained(server))
+		return -EBUSY;
+	remove_member(server);
+	return 0;
+}
+
+static void count_pages(struct fr_pool *pool, u32 number, struct farmem_rdma_status *status)
+{
+	struct fr_region *region;
+	u32 readable;
+
+	guard(rcu)();
+	region = fr_region_at(pool, number);
+	if (!region || fr_region_settled(pool, region))
+		return;
+	readable = fr_region_readable(region);
+	for (u32 slot = 0; slot < FR_REGION_SLOTS; slot++) {
+		u32 word = atomic_read(fr_slot(region, slot));
+
+		if (word == FR_SLOT_LOST)
+			status->lost_pages++;
+		else if ((word & FR_SLOT_HOLDERS) && !(word & readable))
+			status->unreachable_pages++;
+		/* A write that is still on its way to the other copy is no cause for alarm. */
+		else if ((word & readable) && hweight32(word & readable) < pool->copies &&
+			 (READ_ONCE(region->unsettled) || hweight32(readable) < pool->copies ||
+			  !atomic_read(&region->writers)))
+			status->degraded_pages++;
+	}
+}
+
+static void describe_server(struct fr_server *server, struct farmem_rdma_server_status *status)
+{
+	status->address = server->address;
+	status->up = fr_server_up(server);
+	status->draining = READ_ONCE(server->draining);
+	if (!status->up) {
+		status->error = -READ_ONCE(server->last_error);
+		status->down_seconds = (jiffies - READ_ONCE(server->down_since)) / HZ;
+	}
+	for (int class = 0; class < FR_NR_QUEUE_CLASSES; class ++)
+		status->queues += READ_ONCE(server->nr_queues[class]);
+	status->ping_us = READ_ONCE(server->ping_us);
+	status->grace_seconds = READ_ONCE(server->grace_seconds);
+	status->held_bytes = (u64)READ_ONCE(server->nr_replicas) * WIRE_CHUNK_BYTES;
+	status->quota_bytes = READ_ONCE(server->quota_bytes);
+	status->room_bytes = READ_ONCE(server->room_bytes);
+	status->reconnects = READ_ONCE(server->reconnects);
+	status->resets = READ_ONCE(server->resets);
+	status->checksum_errors = atomic64_read(&server->checksum_errors);
+}
+
+static struct farmem_rdma_status *take_status(struct fr_pool *pool)
+{
+	struct farmem_rdma_status *status = kzalloc(sizeof(*status), GFP_KERNEL);
+
+	if (!status)
+		return NULL;
+	guard(mutex)(&pool->members_lock);
+	status->copies = pool->copies;
+	status->timeout_seconds = pool->timeout / HZ;
+	/* First, so that what follows is final if this says so. */
+	status->rebuilding = fr_keeper_busy(pool);
+	status->rebuilt_pages = READ_ONCE(pool->rebuilt_pages);
+	fr_for_each_server(pool, server)
+		if (server->member)
+			describe_server(server, &status->servers[status->nr_servers++]);
+	for (u32 number = 0; number < pool->nr_regions; number++) {
+		count_pages(pool, number, status);
+		cond_resched();
+	}
+	return status;
+}
+
+static int report_status(struct fr_pool *pool, void __user *to)
+{
+	struct farmem_rdma_status *status __free(kfree) = take_status(pool);
+
+	if (!status)
+		return -ENOMEM;
+	return copy_to_user(to, status, sizeof(*status)) ? -EFAULT : 0;
+}
+
+static void pool_describe(struct farmem_store *store, struct farmem_backend_info *info)
+{
+	struct farmem_rdma_status *status __free(kfree) = take_status(to_pool(store));
+	unsigned int up = 0;
+
+	info->health = FARMEM_HEALTH_DEGRADED;
+	if (!status)
+		return;
+	for (u32 i = 0; i < status->nr_servers; i++)
+		up += status->servers[i].up;
+	if (!up || status->lost_pages || status->unreachable_pages)
+		info->health = FARMEM_HEALTH_DOWN;
+	else if (up == status->nr_servers && up >= status->copies && !status->degraded_pages)
+		info->health = FARMEM_HEALTH_OK;
+}
+
+static long pool_control(struct farmem_store *store, u32 command, void __user *arg, size_t size)
+{
+	struct farmem_rdma_address address;
+
+	if (command > FARMEM_RDMA_ABANDON)
+		return -EOPNOTSUPP;
+	if (command == FARMEM_RDMA_STATUS)
+		return size == sizeof(struct farmem_rdma_status) ?
+			       report_status(to_pool(store), arg) :
+			       -EINVAL;
+	if (size != sizeof(address))
+		return -EINVAL;
+	if (copy_from_user(&address, arg, size))
+		return -EFAULT;
+	return is_address(&address) ? change_members(to_pool(store), command, &address) : -EINVAL;
+}
+
+static void free_pool(struct fr_pool *pool)
+{
+	struct workqueue_struct *wqs[] = { pool->keeper_wq, pool->server_wq, pool->io_wq };
+
+	for (int i = 0; i < ARRAY_SIZE(wqs); i++)
+		if (wqs[i])
+			destroy_workqueue(wqs[i]);
+	fr_for_each_server(pool, server)
+		fr_server_free(server);
+	for (int i = 0; i < FR_COPY_PAGES && pool->bounce[i].page; i++)
+		__free_page(pool->bounce[i].page);
+	crypto_free_shash(pool->hmac);
+	kvfree(pool->to_review);
+	kvfree(pool->regions);
+	kfree_sensitive(pool);
+}
+
+static void pool_destroy(struct farmem_store *store)
+{
+	struct fr_pool *pool = to_pool(store);
+
+	/* The keeper's last copy may need the tick and the servers' work to end. */
+	bitmap_zero(pool->to_review, pool->nr_regions);
+	disable_work_sync(&pool->keeper);
+	disable_work_sync(&pool->retry);
+	disable_delayed_work_sync(&pool->tick);
+	fr_for_each_server(pool, server)
+		if (server->member)
+			fr_server_stop(server);
+
+	scoped_guard(mutex, &pool->lock) {
+		for (u32 number = 0; number < pool->nr_regions; number++) {
+			struct fr_region *region = fr_region_at(pool, number);
+
+			if (region)
+				fr_region_destroy(pool, region);
+			cond_resched();
+		}
+	}
+	rcu_barrier();
+	/* park() may not have dropped the lock yet. */
+	spin_lock(&pool->parked_lock);
+	spin_unlock(&pool->parked_lock);
+	free_pool(pool);
+}
+
+static int set_key(struct fr_pool *pool, const struct farmem_rdma_config *config)
+{
+	struct crypto_shash *hmac = crypto_alloc_shash("hmac(sha256)", 0, 0);
+	u8 *key;
+	int err;
+
+	if (IS_ERR(hmac))
+		return PTR_ERR(hmac);
+	pool->hmac = hmac;
+	key = memdup_user(u64_to_user_ptr(config->key), config->key_size);
+	if (IS_ERR(key))
+		return PTR_ERR(key);
+	err = crypto_shash_setkey(hmac, key, config->key_size);
+	kfree_sensitive(key);
+	return err;
+}
+
+static int reserve(struct fr_pool *pool)
+{
+	pool->regions = kvcalloc(pool->nr_regions, sizeof(*pool->regions), GFP_KERNEL);
+	pool->to_review = kvcalloc(BITS_TO_LONGS(pool->nr_regions), sizeof(long), GFP_KERNEL);
+	pool->io_wq = alloc_workqueue("farmem-io", WQ_MEM_RECLAIM | WQ_HIGHPRI, 0);
+	pool->server_wq = alloc_workqueue("farmem-server", WQ_MEM_RECLAIM | WQ_UNBOUND, 0);
+	pool->keeper_wq = alloc_workqueue("farmem-keeper", WQ_MEM_RECLAIM | WQ_UNBOUND, 0);
+	if (!pool->regions || !pool->to_review || !pool->io_wq || !pool->server_wq ||
+	    !pool->keeper_wq)
+		return -ENOMEM;
+	for (int i = 0; i < FR_COPY_PAGES; i++) {
+		pool->bounce[i].page = alloc_page(GFP_KERNEL);
+		if (!pool->bounce[i].page)
+			return -ENOMEM;
+	}
+	return 0;
+}
+
+static struct fr_pool *alloc_pool(const char *name, u32 slots,
+				  const struct farmem_rdma_config *config)
+{
+	struct fr_pool *pool = kzalloc(sizeof(*pool), GFP_KERNEL);
+	int err;
+
+	if (!pool)
+		return ERR_PTR(-ENOMEM);
+	pool->store.ops = &farmem_rdma_ops;
+	strscpy(pool->name, name);
+	pool->nr_regions = DIV_ROUND_UP((u64)slots, FR_REGION_SLOTS);
+	pool->copies = config->copies;
+	pool->timeout = (unsigned long)config->timeout_seconds * HZ;
+	pool->seed = get_random_u64();
+	mutex_init(&pool->members_lock);
+	mutex_init(&pool->lock);
+	spin_lock_init(&pool->parked_lock);
+	INIT_LIST_HEAD(&pool->parked_reads);
+	INIT_LIST_HEAD(&pool->parked_writes);
+	INIT_WORK(&pool->retry, fr_io_retry);
+	INIT_WORK(&pool->keeper, fr_keeper_work);
+	INIT_DELAYED_WORK(&pool->tick, tick);
+
+	err = set_key(pool, config) ?: reserve(pool);
+	if (err) {
+		free_pool(pool);
+		return ERR_PTR(err);
+	}
+	queue_delayed_work(pool->io_wq, &pool->tick, FR_TICK);
+	return pool;
+}
+
+static bool is_config(const struct farmem_rdma_config *config, size_t size)
+{
+	if (size != sizeof(*config) || config->reserved || (config->flags & ~FARMEM_RDMA_PROBE))
+		return false;
+	if (!in_range(config->nr_servers, 1, FARMEM_RDMA_MAX_SERVERS) ||
+	    !in_range(config->copies, 1, min(config->nr_servers, FARMEM_RDMA_MAX_COPIES)) ||
+	    !in_range(config->timeout_seconds, 1, FARMEM_RDMA_MAX_TIMEOUT) ||
+	    config->key_size < FARMEM_RDMA_MIN_KEY || config->key_size > FARMEM_RDMA_MAX_KEY)
+		return false;
+	for (u32 i = 0; i < config->nr_servers; i++)
+		if (!is_address(&config->servers[i]))
+			return false;
+	return true;
+}
+
+static int add_members(struct fr_pool *pool, const struct farmem_rdma_config *config)
+{
+	int err = 0;
+
+	guard(mutex)(&pool->members_lock);
+	for (u32 i = 0; i < config->nr_servers && !err; i++)
+		err = add_member(pool, &config->servers[i]);
+	return err;
+}
+
+static struct farmem_store *pool_create(const char *name, u32 slots, const void *data, size_t size)
+{
+	const struct farmem_rdma_config *config = data;
+	struct fr_pool *pool;
+	int err;
+
+	if (!is_config(config, size))
+		return ERR_PTR(-EINVAL);
+	pool = alloc_pool(name, slots, config);
+	if (IS_ERR(pool))
+		return ERR_CAST(pool);
+
+	err = add_members(pool, config);
+	if (config->report)
+		err = report_status(pool, u64_to_user_ptr(config->report)) ?: err;
+	if (!err && (config->flags & FARMEM_RDMA_PROBE))
+		err = -ECANCELED;
+	if (err) {
+		pool_destroy(&pool->store);
+		return ERR_PTR(err);
+	}
+	return &pool->store;
+}
+
+const struct farmem_store_ops farmem_rdma_ops = {
+	.create = pool_create,
+	.destroy = pool_destroy,
+	.submit = fr_io_submit,
+	.poll = fr_io_poll,
+	.free_slot = pool_free_slot,
+	.holds = pool_holds,
+	.describe = pool_describe,
+	.control = pool_control,
+};

@@ -1,0 +1,162 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The rdma store: a pool of servers.
+ *
+ * Slots are grouped into regions. A region in use has replicas, each a chunk on
+ * a different server, and a word for each slot: the page's checksum, and a bit
+ * for each replica that holds that very page. A write clears the bits and each
+ * completed transfer sets one, so a server that missed a write is never asked
+ * for the page. The keeper makes replicas, fills in missing bits by copying,
+ * and drops replicas that are no longer needed.
+ *
+ * Reads and writes find regions under RCU and take no lock of the pool's.
+ */
+#ifndef FARMEM_RDMA_POOL_H
+#define FARMEM_RDMA_POOL_H
+
+#include <crypto/hash.h>
+
+#include "server.h"
+
+#define FR_REGION_SLOTS (WIRE_CHUNK_BYTES / PAGE_SIZE)
+#define FR_COPY_PAGES 128
+
+/* One more than the copies, for a region that is moving. */
+#define FR_MAX_REPLICAS (FARMEM_RDMA_MAX_COPIES + 1)
+
+/* A slot's word is one of the first two, or a checksum above them with holders' bits below. */
+#define FR_SLOT_FREE 0U
+#define FR_SLOT_LOST (1U << FR_MAX_REPLICAS)
+#define FR_SLOT_HOLDERS (FR_SLOT_LOST - 1)
+
+struct fr_replica {
+	struct fr_server *server; /* NULL if there is no such replica */
+	atomic_t refs; /* one while it is open, and one for each transfer */
+	u32 rkey;
+	u64 address;
+	u32 chunk;
+	u8 number; /* in its region */
+	bool open;
+};
+
+struct fr_region {
+	atomic_t *slots;
+	u32 number;
+	atomic_t used; /* slots that are not free */
+	atomic_t writers; /* negative while the keeper keeps them out */
+	bool unsettled; /* the keeper has not finished with it */
+	struct fr_replica replicas[FR_MAX_REPLICAS];
+	struct rcu_head rcu;
+};
+
+struct fr_pool {
+	struct farmem_store store;
+	struct fr_region __rcu **regions;
+	u32 nr_regions;
+	unsigned int copies;
+	unsigned long timeout;
+	u64 seed; /* of the checksums; no server learns it */
+	struct fr_server *servers[FARMEM_RDMA_MAX_SERVERS]; /* only ever added to */
+
+	char name[FARMEM_NAME_LEN];
+	struct crypto_shash *hmac;
+
+	/* Each has a rescuer of its own, as each waits for those before it. */
+	struct workqueue_struct *io_wq, *server_wq, *keeper_wq;
+	struct delayed_work tick;
+
+	struct mutex members_lock; /* outermost; serializes adding and removing servers */
+	struct mutex lock; /* regions and replicas come and go under it */
+	struct wire_chunk listed[WIRE_MAX_LISTED]; /* scratch, under @lock */
+
+	spinlock_t parked_lock;
+	struct list_head parked_reads, parked_writes;
+	struct work_struct retry;
+
+	struct work_struct keeper;
+	unsigned long *to_review; /* a bit for each region */
+	atomic_t surveys_asked, surveys_done;
+	bool reviewing;
+	struct farmem_io_page bounce[FR_COPY_PAGES];
+	u64 rebuilt_pages;
+};
+
+#define fr_for_each_server(pool, server)                                \
+	for (struct fr_server **at_ = (pool)->servers, *server;         \
+	     at_ < (pool)->servers + FARMEM_RDMA_MAX_SERVERS &&         \
+	     (server = smp_load_acquire(at_)); /* see find_vacancy() */ \
+	     at_++)
+
+#define fr_for_each_replica(region, replica)                  \
+	for (struct fr_replica *replica = (region)->replicas; \
+	     replica < (region)->replicas + FR_MAX_REPLICAS; replica++)
+
+static inline struct fr_region *fr_region_at(struct fr_pool *pool, u32 number)
+{
+	return rcu_dereference_check(pool->regions[number], lockdep_is_held(&pool->lock));
+}
+
+static inline atomic_t *fr_slot(struct fr_region *region, u32 slot)
+{
+	return &region->slots[slot % FR_REGION_SLOTS];
+}
+
+static inline u32 fr_slot_checksum(u32 word)
+{
+	return word & ~FR_SLOT_HOLDERS;
+}
+
+static inline struct fr_region *fr_replica_region(struct fr_replica *replica)
+{
+	return container_of(replica - replica->number, struct fr_region, replicas[0]);
+}
+
+/* Has the keeper look at a region, by the next tick. */
+static inline void fr_region_flag(struct fr_pool *pool, struct fr_region *region)
+{
+	/* The keeper must see what the caller changed if it finds the bit set. */
+	smp_mb();
+	if (!test_bit(region->number, pool->to_review))
+		set_bit(region->number, pool->to_review);
+}
+
+/* region.c */
+struct fr_region *fr_region_create(struct fr_pool *pool, u32 number);
+void fr_region_destroy(struct fr_pool *pool, struct fr_region *region);
+void fr_region_freeze(struct fr_region *region);
+void fr_region_thaw(struct fr_region *region);
+void fr_region_put_writer(struct fr_region *region);
+u32 fr_region_readable(struct fr_region *region);
+u32 fr_region_writable(struct fr_region *region);
+bool fr_region_settled(struct fr_pool *pool, struct fr_region *region);
+struct fr_replica *fr_region_replica_on(struct fr_region *region, struct fr_server *server);
+int fr_replica_add(struct fr_region *region, struct fr_server *server);
+void fr_replica_drop(struct fr_pool *pool, struct fr_replica *replica);
+void fr_replica_put(struct fr_replica *replica);
+void fr_slot_add_holder(struct fr_replica *replica, u32 slot, u32 checksum);
+void fr_slot_drop_holder(struct fr_replica *replica, u32 slot, u32 checksum);
+void fr_replicas_close(struct fr_server *server);
+int fr_replicas_reconcile(struct fr_server *server);
+void fr_replicas_abandon(struct fr_server *server);
+struct fr_replica *fr_replica_of_chunk(struct fr_server *server, const struct wire_chunk *chunk);
+int fr_for_each_chunk(struct fr_server *server,
+		      void (*visit)(struct fr_server *server, const struct wire_chunk *chunk));
+
+/* io.c */
+void fr_io_submit(struct farmem_store *store, struct farmem_io *io);
+void fr_io_poll(struct farmem_store *store, struct farmem_io *io);
+void fr_io_retry(struct work_struct *work);
+void fr_io_transferred(const struct fr_transfer *transfer, bool succeeded);
+struct farmem_io *fr_io_next_parked_write(struct fr_pool *pool);
+bool fr_io_try_write(struct farmem_io *io);
+void fr_io_copy(struct fr_pool *pool, unsigned int nr, u32 targets);
+
+/* keeper.c */
+void fr_keeper_work(struct work_struct *work);
+void fr_keeper_survey(struct fr_pool *pool);
+bool fr_keeper_busy(struct fr_pool *pool);
+
+/* pool.c */
+unsigned int fr_pool_copies_due(struct fr_pool *pool);
+
+#endif

@@ -1,0 +1,425 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The control connection: the handshake, then one request at a time. A reply
+ * that is late or malformed fails the server, so the two sides never go on with
+ * different ideas of who holds what.
+ */
+#include <crypto/utils.h>
+#include <linux/random.h>
+#include <linux/slab.h>
+#include <linux/utsname.h>
+
+#include "pool.h"
+
+int fr_session_errno(const struct wire_error *error)
+{
+	switch (le32_to_cpu(error->code)) {
+	case WIRE_BAD_VERSION:
+		return -EPROTONOSUPPORT;
+	case WIRE_DENIED:
+		return -EKEYREJECTED;
+	case WIRE_BUSY:
+		return -EUSERS;
+	case WIRE_NO_ROOM:
+		return -ENOSPC;
+	case WIRE_NO_CHUNK:
+		return -ENOENT;
+	default:
+		return -EPROTO;
+	}
+}
+
+static void set_header(struct wire_header *header, enum wire_type type, u32 sequence)
+{
+	memset(header, 0, wire_length(type));
+	header->magic = cpu_to_le32(WIRE_MAGIC);
+	header->version = cpu_to_le16(WIRE_VERSION);
+	header->type = cpu_to_le16(type);
+	header->length = cpu_to_le32(wire_length(type));
+	header->sequence = cpu_to_le32(sequence);
+}
+
+static bool is_message(const struct wire_header *header, u32 length, enum wire_type type,
+		       u32 sequence)
+{
+	return length == wire_length(type) && le32_to_cpu(header->magic) == WIRE_MAGIC &&
+	       le16_to_cpu(header->version) == WIRE_VERSION && le16_to_cpu(header->type) == type &&
+	       le32_to_cpu(header->length) == length && le32_to_cpu(header->sequence) == sequence;
+}
+
+static int prove(struct fr_server *server, const void *message, size_t length, u8 *proof)
+{
+	const struct wire_nonces *nonces = &server->session.nonces;
+	SHASH_DESC_ON_STACK(hash, server->pool->hmac);
+	int err;
+
+	hash->tfm = server->pool->hmac;
+	err = crypto_shash_init(hash)						     ?:
+		      crypto_shash_update(hash, (const u8 *)nonces, sizeof(*nonces)) ?:
+		      crypto_shash_finup(hash, message, length - WIRE_PROOF_LEN, proof);
+	shash_desc_zero(hash);
+	return err;
+}
+
+static void handle_completion(struct ib_cq *cq, struct ib_wc *wc)
+{
+	struct fr_server *server = cq->cq_context;
+	struct fr_session *session = &server->session;
+
+	if (wc->status != IB_WC_SUCCESS) {
+		fr_server_fail(server, wc->status == IB_WC_LOC_LEN_ERR ? -EPROTO : -ECONNRESET);
+		return;
+	}
+	if (wc->wr_cqe == &session->received)
+		session->reply_length = wc->byte_len;
+	if (atomic_dec_and_test(&session->pending))
+		wake_up_all(&server->wait);
+}
+
+/* A buffer is posted only for a reply that is due, so none changes while it is checked. */
+static int exchange(struct fr_server *server)
+{
+	struct fr_session *session = &server->session;
+	struct ib_device *device = server->pd->device;
+	struct ib_qp *qp = session->endpoint.id->qp;
+	u32 lkey = server->pd->local_dma_lkey;
+	struct ib_sge in = { session->reply_dma, WIRE_MAX_MESSAGE, lkey };
+	struct ib_sge out = { session->request_dma, le32_to_cpu(session->request->header.length),
+			      lkey };
+	struct ib_recv_wr receive = { .wr_cqe = &session->received, .sg_list = &in, .num_sge = 1 };
+	struct ib_send_wr send = {
+		.wr_cqe = &session->sent,
+		.sg_list = &out,
+		.num_sge = 1,
+		.opcode = IB_WR_SEND,
+		.send_flags = IB_SEND_SIGNALED,
+	};
+	int err;
+
+	atomic_set(&session->pending, 2);
+	ib_dma_sync_single_for_device(device, in.addr, in.length, DMA_FROM_DEVICE);
+	ib_dma_sync_single_for_device(device, out.addr, out.length, DMA_TO_DEVICE);
+	err = ib_post_recv(qp, &receive, NULL)	    ?:
+		      ib_post_send(qp, &send, NULL) ?:
+		      fr_server_wait(server, !atomic_read_acquire(&session->pending));
+	if (!err)
+		ib_dma_sync_single_for_cpu(device, in.addr, in.length, DMA_FROM_DEVICE);
+	return err;
+}
+
+static union wire_message *begin(struct fr_server *server, enum wire_type type)
+{
+	struct fr_session *session = &server->session;
+
+	lockdep_assert_held(&session->lock);
+	set_header(&session->request->header, type, ++session->sequence);
+	return session->request;
+}
+
+static int check_reply(struct fr_session *session, enum wire_type type)
+{
+	const union wire_message *reply = session->reply;
+
+	if (is_message(&reply->header, session->reply_length, WIRE_ERROR, session->sequence))
+		return fr_session_errno(&reply->error);
+	if (!is_message(&reply->header, session->reply_length, type, session->sequence))
+		return -EPROTO;
+	return 0;
+}
+
+/* Sends what begin() started. Only @harmless, if not 0, may come back without failing @server. */
+static int call(struct fr_server *server, enum wire_type reply, int harmless)
+{
+	int err = READ_ONCE(server->error) ?:
+			  exchange(server) ?:
+					     check_reply(&server->session, reply);
+
+	if (err && err != harmless)
+		fr_server_fail(server, err);
+	return err;
+}
+
+static int reject_reply(struct fr_server *server)
+{
+	fr_server_fail(server, -EPROTO);
+	return -EPROTO;
+}
+
+static int call_for_usage(struct fr_server *server, int harmless)
+{
+	const struct wire_usage *usage = &server->session.reply->usage;
+	int err = call(server, WIRE_USAGE, harmless);
+
+	if (err)
+		return err;
+	WRITE_ONCE(server->quota_bytes, le64_to_cpu(usage->quota_bytes));
+	WRITE_ONCE(server->room_bytes, le64_to_cpu(usage->room_bytes));
+	return 0;
+}
+
+int fr_session_ping(struct fr_server *server)
+{
+	ktime_t start;
+	int err;
+
+	guard(mutex)(&server->session.lock);
+	start = ktime_get();
+	begin(server, WIRE_PING);
+	err = call_for_usage(server, 0);
+	if (!err)
+		WRITE_ONCE(server->ping_us, ktime_us_delta(ktime_get(), start));
+	return err;
+}
+
+/* If this gets lost, the server takes its memory back after the grace time. */
+void fr_session_leave(struct fr_server *server)
+{
+	guard(mutex)(&server->session.lock);
+	if (!fr_server_up(server))
+		return;
+	begin(server, WIRE_LEAVE);
+	call_for_usage(server, 0);
+}
+
+static bool is_chunk(const struct wire_chunk *chunk)
+{
+	return le32_to_cpu(chunk->bytes) == WIRE_CHUNK_BYTES && le32_to_cpu(chunk->id) != U32_MAX &&
+	       le64_to_cpu(chunk->address) <= U64_MAX - WIRE_CHUNK_BYTES;
+}
+
+int fr_session_alloc(struct fr_server *server, u32 tag, struct wire_chunk *chunk)
+{
+	const struct wire_grant *grant = &server->session.reply->grant;
+	struct wire_alloc *request;
+	int err;
+
+	guard(mutex)(&server->session.lock);
+	if (!fr_server_up(server))
+		return -ENOTCONN;
+	request = &begin(server, WIRE_ALLOC)->alloc;
+	request->tag = cpu_to_le32(tag);
+	request->bytes = cpu_to_le32(WIRE_CHUNK_BYTES);
+	err = call(server, WIRE_GRANT, -ENOSPC);
+	WRITE_ONCE(server->room_bytes, err ? 0 : le64_to_cpu(grant->room_bytes));
+	if (err)
+		return err;
+	if (!is_chunk(&grant->chunk) || le32_to_cpu(grant->chunk.tag) != tag)
+		return reject_reply(server);
+	*chunk = grant->chunk;
+	return 0;
+}
+
+int fr_session_free(struct fr_server *server, u32 id, u32 tag)
+{
+	struct wire_free *request;
+
+	guard(mutex)(&server->session.lock);
+	if (!fr_server_up(server))
+		return -ENOTCONN;
+	request = &begin(server, WIRE_FREE)->free;
+	request->id = cpu_to_le32(id);
+	request->tag = cpu_to_le32(tag);
+	return call_for_usage(server, -ENOENT);
+}
+
+/* Returns how many of the WIRE_MAX_LISTED @chunks it filled in, or an errno. */
+int fr_session_list(struct fr_server *server, u32 first_id, struct wire_chunk *chunks)
+{
+	const struct wire_chunks *reply = &server->session.reply->chunks;
+	u32 count;
+	int err;
+
+	guard(mutex)(&server->session.lock);
+	if (!server->session.link)
+		return -ENOTCONN;
+	begin(server, WIRE_LIST)->list.first_id = cpu_to_le32(first_id);
+	err = call(server, WIRE_CHUNKS, 0);
+	if (err)
+		return err;
+	count = le32_to_cpu(reply->count);
+	if (count > WIRE_MAX_LISTED)
+		return reject_reply(server);
+	for (u32 i = 0; i < count; i++) {
+		chunks[i] = reply->chunks[i];
+		if (!is_chunk(&chunks[i]) || le32_to_cpu(chunks[i].id) < first_id)
+			return reject_reply(server);
+		first_id = le32_to_cpu(chunks[i].id) + 1;
+	}
+	return count;
+}
+
+int fr_session_sign_join(struct fr_server *server, u32 number, struct wire_join *join)
+{
+	set_header(&join->header, WIRE_JOIN, 0);
+	join->link = cpu_to_le32(server->session.link);
+	join->queue = cpu_to_le32(number);
+	return prove(server, join, sizeof(*join), join->proof);
+}
+
+static int accept_welcome(struct fr_server *server, const struct wire_welcome *welcome, u32 *queues)
+{
+	u32 granted = le32_to_cpu(welcome->queues);
+	u8 proof[WIRE_PROOF_LEN];
+	int err;
+
+	err = prove(server, welcome, sizeof(*welcome), proof);
+	if (err)
+		return err;
+	if (crypto_memneq(proof, welcome->proof, sizeof(proof)))
+		return -EKEYREJECTED;
+	if (granted < WIRE_MIN_QUEUES || granted > *queues || !welcome->link)
+		return -EPROTO;
+
+	*queues = granted;
+	server->session.link = le32_to_cpu(welcome->link);
+	memcpy(server->session.token, welcome->token, WIRE_TOKEN_LEN);
+	WRITE_ONCE(server->instance, le64_to_cpu(welcome->instance));
+	WRITE_ONCE(server->grace_seconds, le32_to_cpu(welcome->grace_seconds));
+	return 0;
+}
+
+static int log_in(struct fr_server *server, u32 *queues)
+{
+	struct wire_login *login = &begin(server, WIRE_LOGIN)->login;
+
+	login->queues = cpu_to_le32(*queues);
+	memcpy(login->token, server->session.token, WIRE_TOKEN_LEN);
+	snprintf(login->name, sizeof(login->name), "%.63s/%s", init_utsname()->nodename,
+		 server->pool->name);
+	for (char *c = login->name; *c; c++)
+		if (*c < ' ' || *c > '~')
+			*c = '?';
+
+	return prove(server, login, sizeof(*login), login->proof) ?:
+		       call(server, WIRE_WELCOME, 0)		  ?:
+		       accept_welcome(server, &server->session.reply->welcome, queues);
+}
+
+static int greet(struct fr_server *server)
+{
+	struct ib_qp_cap cap = {
+		.max_send_wr = 2, .max_recv_wr = 2, .max_send_sge = 1, .max_recv_sge = 1
+	};
+	struct fr_session *session = &server->session;
+	const struct wire_hello *challenge = &session->endpoint.greeting;
+	struct wire_hello hello;
+	int err;
+
+	set_header(&hello.header, WIRE_HELLO, 0);
+	get_random_bytes(hello.nonce, WIRE_NONCE_LEN);
+	err = fr_endpoint_connect(&session->endpoint, session->cq, cap, &hello.header);
+	if (err)
+		return err;
+	if (!is_message(&challenge->header, sizeof(*challenge), WIRE_CHALLENGE, 0))
+		return -EPROTO;
+	memcpy(session->nonces.client, hello.nonce, WIRE_NONCE_LEN);
+	memcpy(session->nonces.server, challenge->nonce, WIRE_NONCE_LEN);
+	return 0;
+}
+
+static int map_buffers(struct fr_session *session, struct ib_device *device)
+{
+	session->request_dma =
+		ib_dma_map_single(device, session->request, WIRE_MAX_MESSAGE, DMA_TO_DEVICE);
+	if (ib_dma_mapping_error(device, session->request_dma))
+		return -ENOMEM;
+	session->reply_dma =
+		ib_dma_map_single(device, session->reply, WIRE_MAX_MESSAGE, DMA_FROM_DEVICE);
+	if (!ib_dma_mapping_error(device, session->reply_dma))
+		return 0;
+	ib_dma_unmap_single(device, session->request_dma, WIRE_MAX_MESSAGE, DMA_TO_DEVICE);
+	return -ENOMEM;
+}
+
+static void unmap_buffers(struct fr_session *session, struct ib_device *device)
+{
+	ib_dma_unmap_single(device, session->reply_dma, WIRE_MAX_MESSAGE, DMA_FROM_DEVICE);
+	ib_dma_unmap_single(device, session->request_dma, WIRE_MAX_MESSAGE, DMA_TO_DEVICE);
+}
+
+static int claim_device(struct fr_server *server, struct ib_device *device)
+{
+	struct fr_session *session = &server->session;
+	struct ib_pd *pd;
+	struct ib_cq *cq;
+	int err;
+
+	pd = ib_alloc_pd(device, 0);
+	if (IS_ERR(pd))
+		return PTR_ERR(pd);
+	cq = ib_alloc_cq_any(device, server, 4, IB_POLL_SOFTIRQ);
+	if (IS_ERR(cq)) {
+		err = PTR_ERR(cq);
+		goto dealloc_pd;
+	}
+	err = map_buffers(session, device);
+	if (err)
+		goto free_cq;
+	server->pd = pd;
+	session->cq = cq;
+	return 0;
+
+free_cq:
+	ib_free_cq(cq);
+dealloc_pd:
+	ib_dealloc_pd(pd);
+	return err;
+}
+
+static void release_device(struct fr_server *server)
+{
+	if (!server->pd)
+		return;
+	ib_free_cq(server->session.cq);
+	unmap_buffers(&server->session, server->pd->device);
+	ib_dealloc_pd(server->pd);
+	server->pd = NULL;
+}
+
+/* Asks for @queues and may get fewer. Even after an error, the caller owes fr_session_close(). */
+int fr_session_open(struct fr_server *server, u32 *queues)
+{
+	struct fr_endpoint *endpoint = &server->session.endpoint;
+	int err;
+
+	err = fr_endpoint_resolve(endpoint)			 ?:
+		      claim_device(server, endpoint->id->device) ?:
+								   greet(server);
+	if (err)
+		return err;
+	guard(mutex)(&server->session.lock);
+	return log_in(server, queues);
+}
+
+/* The server has failed, so a call that is under way ends at once. */
+void fr_session_close(struct fr_server *server)
+{
+	struct fr_session *session = &server->session;
+
+	scoped_guard(mutex, &session->lock)
+		session->link = 0;
+	fr_endpoint_disconnect(&session->endpoint);
+	fr_endpoint_destroy_qp(&session->endpoint);
+	release_device(server);
+	fr_endpoint_release(&session->endpoint);
+}
+
+/* Even after an error, the caller owes fr_session_exit(). */
+int fr_session_init(struct fr_server *server)
+{
+	struct fr_session *session = &server->session;
+
+	mutex_init(&session->lock);
+	session->endpoint.server = server;
+	session->sent.done = handle_completion;
+	session->received.done = handle_completion;
+	session->request = kzalloc(sizeof(*session->request), GFP_KERNEL);
+	session->reply = kzalloc(sizeof(*session->reply), GFP_KERNEL);
+	return session->request && session->reply ? 0 : -ENOMEM;
+}
+
+void fr_session_exit(struct fr_server *server)
+{
+	kfree_sensitive(server->session.reply);
+	kfree_sensitive(server->session.request);
+}
