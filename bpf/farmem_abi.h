@@ -123,8 +123,8 @@ struct farmem_ops {
 
 	/*
 	 * Under pressure, for each extent with present pages, as a hand goes round
-	 * the cgroup in address order. All victims go, unless the kernel needs them
-	 * local. Without this hook, the built-in clock chooses.
+	 * the cgroup in address order. All victims go, unless they are touched first
+	 * or must stay local. Without this hook, the built-in clock chooses.
 	 */
 	void (*evict)(struct farmem_group *group, struct farmem_extent *extent);
 
@@ -144,12 +144,13 @@ struct farmem_ops {
 
 /*
  * The arrays of an extent, valid until the hook returns. The size must be a
- * constant; the result is NULL if it is larger than the module's array.
+ * constant; the result is NULL if it is larger than the module's array. The
+ * first two are a struct farmem_bitmaps and an array of struct farmem_history,
+ * as words because only words may be indexed by a variable.
  */
-extern const struct farmem_bitmaps *farmem_extent_bitmaps(struct farmem_extent *extent,
+extern const __u64 *farmem_extent_bitmaps(struct farmem_extent *extent,
 							  const __u32 rdonly_buf_size) FARMEM_KFUNC;
-extern const struct farmem_history *
-farmem_extent_histories(struct farmem_extent *extent, const __u32 rdonly_buf_size) FARMEM_KFUNC;
+extern const __u32 *farmem_extent_histories(struct farmem_extent *extent, const __u32 rdonly_buf_size) FARMEM_KFUNC;
 
 /*
  * 32 bits a page for the policy's own use. They are zero for a new page and
@@ -177,7 +178,7 @@ extern __s32 farmem_evict(struct farmem_group *group, __u32 pid, __u64 address,
 			  __u64 pages) FARMEM_KFUNC;
 
 /*
- * From 10 ms to an hour, or 0 for the default: a second, and less often while
+ * From 10 ms to 10 minutes, or 0 for the default: a second, and less often while
  * the cgroup sleeps. The module stretches it to bound the scanner's CPU time.
  */
 extern __s32 farmem_set_scan_interval(struct farmem_group *group, __u32 ms) FARMEM_KFUNC;

@@ -48,7 +48,7 @@ struct farmem_block_config {
 
 /*
  * Creates the disk /dev/farmem<index>, which reads as a ready swap area. The
- * caller then turns it on with swapon(2) and SWAP_FLAG_DISCARD_PAGES.
+ * caller then turns it on with swapon(2), asking for page discards.
  *
  * EEXIST: the name is taken. ENOSPC: too many backends. ERANGE: bad size.
  */
@@ -156,9 +156,10 @@ struct farmem_attach {
 
 /*
  * Brings the far pages back and ends the attachment. After an error it is
- * still attached and the call may be repeated.
+ * still attached and the call may be repeated. Pages that cannot be read stay
+ * on the backend.
  *
- * ENOENT: not attached. EINTR: a signal. EIO: the backend is down.
+ * ENOENT: not attached. EINTR: a signal.
  * ENOSPC: the pages do not fit, by @shortfall_bytes.
  */
 struct farmem_detach {

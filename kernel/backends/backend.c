@@ -1,0 +1,330 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The table of backends, and what all I/O to them has in common. */
+#include <linux/ctype.h>
+#include <linux/module.h>
+#include <linux/pagemap.h>
+
+#include "backends/backend.h"
+#include "core/counters.h"
+#include "hooks/swap.h"
+
+#define MAX_CONFIG_BYTES SZ_64K
+/* Reading the clock twice is a noticeable part of a fault, so few are timed. */
+#define LATENCY_SAMPLE 16
+/* Slots to search for shadow copies, for each one wanted. */
+#define SHADOW_SEARCH 64
+
+static const struct farmem_store_ops *const kinds[FARMEM_NR_STORE_KINDS] = {
+	[FARMEM_STORE_BLOCK] = &farmem_block_ops,
+#if __has_include("uapi/farmem_rdma.h")
+	[FARMEM_STORE_RDMA] = &farmem_rdma_ops,
+#endif
+};
+
+/* Readers share it, so that a store's slow command does not hold up status. */
+static DECLARE_RWSEM(backends_lock);
+static struct farmem_backend *backends[FARMEM_MAX_BACKENDS];
+
+static struct farmem_backend *find(const char *name)
+{
+	for (int i = 0; i < FARMEM_MAX_BACKENDS; i++)
+		if (backends[i] && !strcmp(backends[i]->name, name))
+			return backends[i];
+	return NULL;
+}
+
+static bool valid_name(const char *name)
+{
+	for (const char *c = name; *c; c++)
+		if (!isascii(*c) || !(isalnum(*c) || strchr("-_.", *c)))
+			return false;
+	return *name;
+}
+
+static int check_request(const struct farmem_backend_add *add)
+{
+	if (add->flags || add->kind >= FARMEM_NR_STORE_KINDS || !kinds[add->kind] ||
+	    !valid_name(add->name) || !add->config_size || add->config_size > MAX_CONFIG_BYTES)
+		return -EINVAL;
+	if (add->size_bytes < FARMEM_MIN_BACKEND_BYTES ||
+	    add->size_bytes > FARMEM_MAX_BACKEND_BYTES || !PAGE_ALIGNED(add->size_bytes))
+		return -ERANGE;
+	return 0;
+}
+
+static void destroy(struct farmem_backend *backend)
+{
+	if (!IS_ERR_OR_NULL(backend->store))
+		backend->store->ops->destroy(backend->store);
+	free_percpu(backend->stats);
+	kfree(backend);
+}
+
+static struct farmem_backend *create(const struct farmem_backend_add *add)
+{
+	void *config = memdup_user(u64_to_user_ptr(add->config), add->config_size);
+	struct farmem_backend *backend;
+	int err = -ENOMEM;
+
+	if (IS_ERR(config))
+		return config;
+	backend = kzalloc(sizeof(*backend), GFP_KERNEL);
+	if (!backend)
+		goto free_config;
+	strscpy(backend->name, add->name);
+	strscpy(backend->spec, add->spec);
+	backend->kind = add->kind;
+	backend->slots = add->size_bytes >> PAGE_SHIFT;
+	backend->stats = alloc_percpu(struct farmem_backend_stats);
+	if (backend->stats) {
+		backend->store = kinds[add->kind]->create(backend->name, backend->slots, config,
+							  add->config_size);
+		err = PTR_ERR_OR_ZERO(backend->store);
+	}
+	if (err)
+		destroy(backend);
+free_config:
+	kfree_sensitive(config);
+	return err ? ERR_PTR(err) : backend;
+}
+
+static int publish(struct farmem_backend *backend)
+{
+	int err;
+
+	guard(rwsem_write)(&backends_lock);
+	if (find(backend->name))
+		return -EEXIST;
+	while (backend->index < FARMEM_MAX_BACKENDS && backends[backend->index])
+		backend->index++;
+	if (backend->index == FARMEM_MAX_BACKENDS)
+		return -ENOSPC;
+	err = farmem_disk_create(backend);
+	if (err)
+		return err;
+	__module_get(THIS_MODULE);
+	backends[backend->index] = backend;
+	return backend->index;
+}
+
+static bool exists(const char *name)
+{
+	guard(rwsem_read)(&backends_lock);
+	return find(name);
+}
+
+int farmem_backend_add(struct farmem_backend_add *add)
+{
+	struct farmem_backend *backend;
+	int ret = check_request(add);
+
+	if (ret)
+		return ret;
+	if (exists(add->name))
+		return -EEXIST;
+	/* Outside the lock: connecting to a server takes a while. */
+	backend = create(add);
+	if (IS_ERR(backend))
+		return PTR_ERR(backend);
+	ret = publish(backend);
+	if (ret < 0) {
+		destroy(backend);
+		return ret;
+	}
+	add->index = ret;
+	return 0;
+}
+
+int farmem_backend_remove(const char *name)
+{
+	struct farmem_backend *backend;
+
+	scoped_guard(rwsem_write, &backends_lock) {
+		backend = find(name);
+		if (!backend)
+			return -ENOENT;
+		if (backend->attachments || farmem_disk_destroy(backend))
+			return -EBUSY;
+		backends[backend->index] = NULL;
+	}
+	destroy(backend);
+	module_put(THIS_MODULE);
+	return 0;
+}
+
+static void describe(struct farmem_backend *backend, struct farmem_backend_info *info)
+{
+	struct swap_info_struct *si = farmem_backend_get_swap(backend);
+	struct farmem_backend_stats stats;
+
+	*info = (struct farmem_backend_info){
+		.index = backend->index,
+		.kind = backend->kind,
+		.size_bytes = (u64)backend->slots << PAGE_SHIFT,
+		.attachments = backend->attachments,
+	};
+	strscpy(info->name, backend->name);
+	strscpy(info->spec, backend->spec);
+	if (si) {
+		info->active = true;
+		info->used_bytes = (u64)READ_ONCE(si->inuse_pages) << PAGE_SHIFT;
+		put_swap_device(si);
+	}
+	farmem_sum_percpu(&stats, backend->stats, sizeof(stats));
+	info->counters = stats.counters;
+	memcpy(info->read_latency, stats.read_latency, sizeof(info->read_latency));
+	backend->store->ops->describe(backend->store, info);
+}
+
+int farmem_backend_info(struct farmem_backend_info *info)
+{
+	guard(rwsem_read)(&backends_lock);
+	for (u32 i = info->index; i < FARMEM_MAX_BACKENDS; i++) {
+		if (backends[i]) {
+			describe(backends[i], info);
+			return 0;
+		}
+	}
+	return -ENOENT;
+}
+
+long farmem_backend_control(const struct farmem_backend_control *control)
+{
+	struct farmem_backend *backend;
+
+	guard(rwsem_read)(&backends_lock);
+	backend = find(control->name);
+	if (!backend)
+		return -ENOENT;
+	if (!backend->store->ops->control)
+		return -EOPNOTSUPP;
+	return backend->store->ops->control(backend->store, control->command,
+					    u64_to_user_ptr(control->arg), control->arg_size);
+}
+
+/* Keeps a backend that is swapped on from being removed. */
+struct farmem_backend *farmem_backend_attach(const char *name)
+{
+	struct farmem_backend *backend;
+	struct swap_info_struct *si;
+
+	guard(rwsem_write)(&backends_lock);
+	backend = find(name);
+	si = backend ? farmem_backend_get_swap(backend) : NULL;
+	if (!si)
+		return NULL;
+	put_swap_device(si);
+	backend->attachments++;
+	return backend;
+}
+
+void farmem_backend_detach(struct farmem_backend *backend)
+{
+	guard(rwsem_write)(&backends_lock);
+	backend->attachments--;
+}
+
+static struct swap_info_struct *get_swap_at(struct farmem_backend *backend, unsigned int type)
+{
+	struct swap_info_struct *si = farmem_swap_get_type(type);
+
+	if (si && farmem_backend_of(si) != backend) {
+		put_swap_device(si);
+		return NULL;
+	}
+	return si;
+}
+
+/* Nothing tells a driver of swapon or swapoff, so the swap area is looked for. */
+struct swap_info_struct *farmem_backend_get_swap(struct farmem_backend *backend)
+{
+	unsigned int type = READ_ONCE(backend->swap_type);
+	struct swap_info_struct *si = NULL;
+
+	if (test_bit(type, &farmem_swap_types))
+		si = get_swap_at(backend, type);
+	for (type = 0; !si && type < MAX_SWAPFILES; type++) {
+		si = get_swap_at(backend, type);
+		if (si) {
+			farmem_swap_claim(si);
+			WRITE_ONCE(backend->swap_type, type);
+		}
+	}
+	return si;
+}
+
+static void drop_shadows(struct swap_info_struct *si, unsigned int nr)
+{
+	struct farmem_backend *backend = farmem_backend_of(si);
+	u32 offset = READ_ONCE(backend->shadow_hand);
+
+	for (unsigned int left = nr * SHADOW_SEARCH; left && nr; left--) {
+		struct folio *folio;
+
+		offset = (offset + 1) % si->max;
+		folio = farmem_cache_get_shadow(si, offset);
+		if (!folio)
+			continue;
+		if (folio_trylock(folio)) {
+			nr -= farmem_cache_free_slot(folio);
+			folio_unlock(folio);
+		}
+		folio_put(folio);
+	}
+	WRITE_ONCE(backend->shadow_hand, offset);
+}
+
+/* May return fewer than @nr. Shadow copies make way when the backend is full. */
+unsigned int farmem_backend_alloc_slots(struct swap_info_struct *si, swp_entry_t *slots,
+					unsigned int nr)
+{
+	if (farmem_swap_free_slots(si) < nr)
+		drop_shadows(si, FARMEM_IO_MAX_PAGES);
+	return farmem_slots_alloc(si, slots, nr);
+}
+
+static unsigned int count_requests(const struct farmem_io *io)
+{
+	unsigned int requests = 0;
+
+	for (unsigned int i = 0; i < io->nr; i += farmem_io_run(io, i))
+		requests++;
+	return requests;
+}
+
+/* The caller holds the swap device for as long as this call, and any poll, lasts. */
+void farmem_io_submit(struct farmem_backend *backend, struct farmem_io *io)
+{
+	struct farmem_backend_counters __percpu *counters = &backend->stats->counters;
+
+	io->backend = backend;
+	io->started_ns = 0;
+	if (io->kind == FARMEM_IO_WRITE)
+		this_cpu_add(counters->write_requests, count_requests(io));
+	else if (io->kind != FARMEM_IO_DEMAND)
+		this_cpu_add(counters->read_requests, count_requests(io));
+	else if (this_cpu_inc_return(counters->read_requests) % LATENCY_SAMPLE == 1)
+		io->started_ns = ktime_get_ns();
+	backend->store->ops->submit(backend->store, io);
+}
+
+static void count_latency(struct farmem_io *io)
+{
+	unsigned int bucket = fls64((ktime_get_ns() - io->started_ns) / NSEC_PER_USEC);
+
+	this_cpu_inc(io->backend->stats->read_latency[min(bucket, FARMEM_LATENCY_BUCKETS - 1)]);
+}
+
+void farmem_io_done(struct farmem_io *io, int error)
+{
+	struct farmem_backend_counters __percpu *counters = &io->backend->stats->counters;
+
+	if (io->kind == FARMEM_IO_WRITE)
+		this_cpu_add(*(error ? &counters->write_errors : &counters->written_pages), io->nr);
+	else
+		this_cpu_add(*(error ? &counters->read_errors : &counters->read_pages), io->nr);
+	if (io->started_ns && !error)
+		count_latency(io);
+	/* Once the pages are unlocked, swapoff can finish and the backend can go. */
+	io->done(io, error);
+}

@@ -1,0 +1,65 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* A backend is a store with a swap device in front of it. */
+#ifndef FARMEM_BACKEND_H
+#define FARMEM_BACKEND_H
+
+#include <linux/blkdev.h>
+#include <linux/swap.h>
+
+#include "backends/store.h"
+
+struct farmem_backend_stats {
+	struct farmem_backend_counters counters;
+	u64 read_latency[FARMEM_LATENCY_BUCKETS];
+};
+
+/* Lives as long as an attachment names it, or its swap device is held. */
+struct farmem_backend {
+	struct farmem_store *store;
+	struct farmem_backend_stats __percpu *stats;
+	struct gendisk *disk;
+	unsigned int swap_type; /* where it was last found swapped on */
+	u32 slots;
+	u32 shadow_hand; /* where the search for shadow copies goes on */
+	u32 index;
+	u32 kind;
+	u32 attachments;
+	bool dying; /* under the disk's open_mutex */
+	char name[FARMEM_NAME_LEN];
+	char spec[FARMEM_SPEC_LEN];
+};
+
+/* For I/O completions that must sleep; it never waits for an evictor. */
+extern struct workqueue_struct *farmem_io_wq;
+
+int farmem_backend_add(struct farmem_backend_add *add);
+int farmem_backend_remove(const char *name);
+int farmem_backend_info(struct farmem_backend_info *info);
+long farmem_backend_control(const struct farmem_backend_control *control);
+
+struct farmem_backend *farmem_backend_attach(const char *name);
+void farmem_backend_detach(struct farmem_backend *backend);
+
+struct swap_info_struct *farmem_backend_get_swap(struct farmem_backend *backend);
+unsigned int farmem_backend_alloc_slots(struct swap_info_struct *si, swp_entry_t *slots,
+					unsigned int nr);
+void farmem_io_submit(struct farmem_backend *backend, struct farmem_io *io);
+
+/* disk.c */
+
+extern const struct block_device_operations farmem_disk_ops;
+
+int farmem_disks_init(void);
+void farmem_disks_exit(void);
+int farmem_disk_create(struct farmem_backend *backend);
+int farmem_disk_destroy(struct farmem_backend *backend);
+
+/* NULL for a swap area that is not ours. The caller holds @si. */
+static inline struct farmem_backend *farmem_backend_of(struct swap_info_struct *si)
+{
+	if (!si->bdev || si->bdev->bd_disk->fops != &farmem_disk_ops)
+		return NULL;
+	return si->bdev->bd_disk->private_data;
+}
+
+#endif

@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The store on a block device: slot n is its nth page. */
+#include <linux/file.h>
+#include <linux/ioprio.h>
+
+#include "backends/backend.h"
+
+#define RESERVED_BIOS 64
+
+struct block_store {
+	struct farmem_store store;
+	struct file *file;
+	struct block_device *bdev;
+	struct bio_set bios;
+	/* zram's way to free one page, which is far cheaper than a discard. */
+	void (*free_page)(struct block_device *bdev, unsigned long index);
+};
+
+struct block_io {
+	atomic_t pending;
+	int error;
+};
+
+static struct block_store *to_block(struct farmem_store *store)
+{
+	return container_of(store, struct block_store, store);
+}
+
+static struct block_io *block_io(struct farmem_io *io)
+{
+	BUILD_BUG_ON(sizeof(struct block_io) > sizeof(io->private));
+	return (struct block_io *)io->private;
+}
+
+static void put_io(struct farmem_io *io)
+{
+	if (atomic_dec_and_test(&block_io(io)->pending))
+		farmem_io_done(io, block_io(io)->error);
+}
+
+static void end_bio(struct bio *bio)
+{
+	struct farmem_io *io = bio->bi_private;
+
+	if (bio->bi_status)
+		WRITE_ONCE(block_io(io)->error, blk_status_to_errno(bio->bi_status));
+	bio_put(bio);
+	put_io(io);
+}
+
+static void submit_run(struct block_store *block, struct farmem_io *io, unsigned int first,
+		       unsigned int nr)
+{
+	blk_opf_t op = io->kind == FARMEM_IO_WRITE ? REQ_OP_WRITE | REQ_SWAP : REQ_OP_READ;
+	struct bio *bio =
+		bio_alloc_bioset(block->bdev, nr, op | REQ_ALLOC_CACHE, GFP_NOIO, &block->bios);
+
+	bio->bi_iter.bi_sector = (sector_t)io->pages[first].slot << PAGE_SECTORS_SHIFT;
+	bio->bi_end_io = end_bio;
+	bio->bi_private = io;
+	if (io->kind == FARMEM_IO_PREFETCH)
+		bio->bi_ioprio = IOPRIO_PRIO_VALUE(IOPRIO_CLASS_BE, IOPRIO_NR_LEVELS - 1);
+	for (unsigned int i = first; i < first + nr; i++)
+		__bio_add_page(bio, io->pages[i].page, PAGE_SIZE, 0);
+	atomic_inc(&block_io(io)->pending);
+	submit_bio(bio);
+}
+
+static void block_submit(struct farmem_store *store, struct farmem_io *io)
+{
+	struct blk_plug plug;
+
+	*block_io(io) = (struct block_io){ .pending = ATOMIC_INIT(1) };
+	blk_start_plug(&plug);
+	for (unsigned int i = 0, nr; i < io->nr; i += nr) {
+		nr = farmem_io_run(io, i);
+		submit_run(to_block(store), io, i, nr);
+	}
+	blk_finish_plug(&plug);
+	put_io(io);
+}
+
+static void block_free_slot(struct farmem_store *store, u32 slot)
+{
+	struct block_store *block = to_block(store);
+
+	if (block->free_page)
+		block->free_page(block->bdev, slot);
+}
+
+static void block_discard(struct farmem_store *store, u32 slot, u32 nr)
+{
+	/* A failed discard costs space, not data. */
+	blkdev_issue_discard(to_block(store)->bdev, (sector_t)slot << PAGE_SECTORS_SHIFT,
+			     (sector_t)nr << PAGE_SECTORS_SHIFT, GFP_NOIO);
+}
+
+static void block_describe(struct farmem_store *store, struct farmem_backend_info *info)
+{
+	struct block_device *bdev = to_block(store)->bdev;
+
+	info->device.major = MAJOR(bdev->bd_dev);
+	info->device.minor = MINOR(bdev->bd_dev);
+	info->health = disk_live(bdev->bd_disk) ? FARMEM_HEALTH_OK : FARMEM_HEALTH_DOWN;
+}
+
+static int check_device(struct block_device *bdev, u32 slots)
+{
+	if (bdev_read_only(bdev))
+		return -EROFS;
+	if (bdev->bd_disk->fops == &farmem_disk_ops || bdev_is_zoned(bdev) ||
+	    bdev_logical_block_size(bdev) > PAGE_SIZE)
+		return -EINVAL;
+	return bdev_nr_bytes(bdev) >> PAGE_SHIFT < slots ? -ERANGE : 0;
+}
+
+static struct farmem_store *block_create(const char *name, u32 slots, const void *config,
+					 size_t config_size)
+{
+	const struct farmem_block_config *device = config;
+	struct block_store *block;
+	int err;
+
+	if (config_size != sizeof(*device) || device->major >= BLKDEV_MAJOR_MAX ||
+	    device->minor > MINORMASK)
+		return ERR_PTR(-EINVAL);
+	block = kzalloc(sizeof(*block), GFP_KERNEL);
+	if (!block)
+		return ERR_PTR(-ENOMEM);
+	block->file = bdev_file_open_by_dev(
+		MKDEV(device->major, device->minor),
+		BLK_OPEN_READ | BLK_OPEN_WRITE | BLK_OPEN_RESTRICT_WRITES, block, NULL);
+	err = PTR_ERR_OR_ZERO(block->file);
+	if (err)
+		goto free;
+	block->bdev = file_bdev(block->file);
+	/* Pages that someone left dirty in the device's cache would land on ours later. */
+	err = check_device(block->bdev, slots) ?: sync_blockdev(block->bdev);
+	if (err)
+		goto close;
+	err = bioset_init(&block->bios, RESERVED_BIOS, 0,
+			  BIOSET_NEED_BVECS | BIOSET_PERCPU_CACHE);
+	if (err)
+		goto close;
+	if (!bdev_is_partition(block->bdev))
+		block->free_page = block->bdev->bd_disk->fops->swap_slot_free_notify;
+	block->store.can_discard = !block->free_page && bdev_max_discard_sectors(block->bdev);
+	block->store.ops = &farmem_block_ops;
+	return &block->store;
+
+close:
+	bdev_fput(block->file);
+free:
+	kfree(block);
+	return ERR_PTR(err);
+}
+
+static void block_destroy(struct farmem_store *store)
+{
+	struct block_store *block = to_block(store);
+
+	bioset_exit(&block->bios);
+	bdev_fput(block->file);
+	kfree(block);
+}
+
+const struct farmem_store_ops farmem_block_ops = {
+	.create = block_create,
+	.destroy = block_destroy,
+	.submit = block_submit,
+	.free_slot = block_free_slot,
+	.discard = block_discard,
+	.describe = block_describe,
+};

@@ -1,0 +1,196 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The block device through which Linux sees a backend as swap. The fault path
+ * and the evictors go to the store directly; swapoff, shared memory and the
+ * kernel's own reclaim come through here.
+ *
+ * Only the swap cache reaches the store. Anyone else reads a swap header and
+ * then zeros, and cannot write, so the disk shows nobody's memory.
+ */
+#include <linux/mempool.h>
+#include <linux/module.h>
+#include <linux/swapops.h>
+
+#include "backends/backend.h"
+
+#define RESERVED_REQUESTS 64
+
+struct disk_request {
+	struct farmem_io io;
+	struct farmem_io_page page;
+	struct bio *bio;
+	struct work_struct work;
+};
+
+static mempool_t requests;
+
+static u32 first_slot(const struct bio *bio)
+{
+	return bio->bi_iter.bi_sector >> PAGE_SECTORS_SHIFT;
+}
+
+static void finish(struct disk_request *request, int error)
+{
+	struct bio *bio = request->bio;
+
+	mempool_free(request, &requests);
+	bio->bi_status = error ? BLK_STS_IOERR : BLK_STS_OK;
+	bio_endio(bio);
+}
+
+static void transfer_done(struct farmem_io *io, int error)
+{
+	finish(container_of(io, struct disk_request, io), error);
+}
+
+static void transfer(struct farmem_backend *backend, struct bio *bio)
+{
+	struct disk_request *request = mempool_alloc(&requests, GFP_NOIO);
+
+	request->bio = bio;
+	request->page = (struct farmem_io_page){ bio_page(bio), first_slot(bio) };
+	request->io.kind = bio_op(bio) == REQ_OP_WRITE ? FARMEM_IO_WRITE : FARMEM_IO_READ;
+	request->io.nr = 1;
+	request->io.pages = &request->page;
+	request->io.done = transfer_done;
+	farmem_io_submit(backend, &request->io);
+}
+
+static void discard_work(struct work_struct *work)
+{
+	struct disk_request *request = container_of(work, struct disk_request, work);
+	struct bio *bio = request->bio;
+	struct farmem_backend *backend = bio->bi_bdev->bd_disk->private_data;
+
+	backend->store->ops->discard(backend->store, first_slot(bio),
+				     bio->bi_iter.bi_size >> PAGE_SHIFT);
+	finish(request, 0);
+}
+
+/* A store may wait for bios of its own, which cannot be done inside ->submit_bio(). */
+static void discard(struct bio *bio)
+{
+	struct disk_request *request = mempool_alloc(&requests, GFP_NOIO);
+
+	request->bio = bio;
+	INIT_WORK(&request->work, discard_work);
+	queue_work(farmem_io_wq, &request->work);
+}
+
+/* Slots are only ever given to single pages, so swap I/O is one page a bio. */
+static bool is_swap_io(struct bio *bio)
+{
+	struct folio *folio;
+
+	if (bio->bi_iter.bi_size != PAGE_SIZE || bio_flagged(bio, BIO_PAGE_PINNED))
+		return false;
+	folio = page_folio(bio_page(bio));
+	return folio_test_swapcache(folio) && swp_offset(folio->swap) == first_slot(bio);
+}
+
+static void read_header(struct farmem_backend *backend, struct bio *bio)
+{
+	union swap_header *header;
+
+	zero_fill_bio(bio);
+	if (first_slot(bio) || bio_iovec(bio).bv_len < PAGE_SIZE)
+		return;
+	header = page_address(bio_page(bio)) + bio_offset(bio);
+	header->info.version = 1;
+	header->info.last_page = backend->slots - 1;
+	memcpy(header->magic.magic, "SWAPSPACE2", sizeof(header->magic.magic));
+}
+
+static void disk_submit_bio(struct bio *bio)
+{
+	struct farmem_backend *backend = bio->bi_bdev->bd_disk->private_data;
+	enum req_op op = bio_op(bio);
+
+	if (op == REQ_OP_DISCARD)
+		return discard(bio);
+	if ((op == REQ_OP_READ || op == REQ_OP_WRITE) && is_swap_io(bio))
+		return transfer(backend, bio);
+	if (op == REQ_OP_READ)
+		read_header(backend, bio);
+	else
+		bio->bi_status = BLK_STS_NOTSUPP;
+	bio_endio(bio);
+}
+
+static void disk_slot_freed(struct block_device *bdev, unsigned long offset)
+{
+	struct farmem_backend *backend = bdev->bd_disk->private_data;
+
+	if (backend->store->ops->free_slot)
+		backend->store->ops->free_slot(backend->store, offset);
+}
+
+static int disk_open(struct gendisk *disk, blk_mode_t mode)
+{
+	struct farmem_backend *backend = disk->private_data;
+
+	if (!capable(CAP_SYS_ADMIN))
+		return -EPERM;
+	return backend->dying ? -ENXIO : 0;
+}
+
+const struct block_device_operations farmem_disk_ops = {
+	.owner = THIS_MODULE,
+	.open = disk_open,
+	.submit_bio = disk_submit_bio,
+	.swap_slot_free_notify = disk_slot_freed,
+};
+
+int farmem_disk_create(struct farmem_backend *backend)
+{
+	/*
+	 * Stable writes, because stores compress, checksum and mirror what they are
+	 * given. Not synchronous, so that Linux never bypasses the swap cache.
+	 */
+	struct queue_limits limits = {
+		.logical_block_size = PAGE_SIZE,
+		.physical_block_size = PAGE_SIZE,
+		.features = BLK_FEAT_STABLE_WRITES,
+		.max_hw_discard_sectors = backend->store->can_discard ? UINT_MAX : 0,
+	};
+	struct gendisk *disk = blk_alloc_disk(&limits, NUMA_NO_NODE);
+	int err;
+
+	if (IS_ERR(disk))
+		return PTR_ERR(disk);
+	disk->fops = &farmem_disk_ops;
+	disk->flags |= GENHD_FL_NO_PART;
+	disk->private_data = backend;
+	snprintf(disk->disk_name, sizeof(disk->disk_name), "farmem%u", backend->index);
+	set_capacity(disk, (sector_t)backend->slots << PAGE_SECTORS_SHIFT);
+	backend->disk = disk;
+	err = add_disk(disk);
+	if (err)
+		put_disk(disk);
+	return err;
+}
+
+/* Refuses while the disk is open, as it is while swapped on. */
+int farmem_disk_destroy(struct farmem_backend *backend)
+{
+	struct gendisk *disk = backend->disk;
+
+	scoped_guard(mutex, &disk->open_mutex) {
+		if (disk_openers(disk))
+			return -EBUSY;
+		backend->dying = true;
+	}
+	del_gendisk(disk);
+	put_disk(disk);
+	return 0;
+}
+
+int farmem_disks_init(void)
+{
+	return mempool_init_kmalloc_pool(&requests, RESERVED_REQUESTS, sizeof(struct disk_request));
+}
+
+void farmem_disks_exit(void)
+{
+	mempool_exit(&requests);
+}

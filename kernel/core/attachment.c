@@ -1,0 +1,361 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The table of attachments, and their lives. */
+#include <linux/file.h>
+#include <linux/magic.h>
+#include <linux/module.h>
+
+#include "backends/backend.h"
+#include "core/attachment.h"
+#include "hooks/swap.h"
+#include "scan/hotness.h"
+
+/* Linux does not call us when a cgroup outgrows --local, so we look. */
+#define WATCH_GROWING (HZ / 100)
+#define WATCH_STEADY (HZ / 5)
+#define WATCH_UNLIMITED HZ
+
+DEFINE_MUTEX(farmem_lock);
+DEFINE_XARRAY(farmem_attachments);
+static unsigned int nr_attachments;
+
+static unsigned long id_of(struct mem_cgroup *memcg)
+{
+	return cgroup_id(memcg->css.cgroup);
+}
+
+struct farmem_attachment *farmem_attachment_nearest(struct mem_cgroup *memcg)
+{
+	for (; memcg; memcg = parent_mem_cgroup(memcg)) {
+		struct farmem_attachment *att = xa_load(&farmem_attachments, id_of(memcg));
+
+		if (att && att->memcg == memcg)
+			return att;
+	}
+	return NULL;
+}
+
+bool farmem_attachment_covers(struct farmem_attachment *att, struct mem_cgroup *memcg)
+{
+	guard(rcu)();
+	return memcg == att->memcg || farmem_attachment_nearest(memcg) == att;
+}
+
+static struct farmem_attachment *tryget(struct farmem_attachment *att)
+{
+	return att && percpu_ref_tryget_live_rcu(&att->users) ? att : NULL;
+}
+
+struct farmem_attachment *farmem_attachment_get(struct mem_cgroup *memcg)
+{
+	guard(rcu)();
+	return tryget(farmem_attachment_nearest(memcg));
+}
+
+struct farmem_attachment *farmem_attachment_get_mm(struct mm_struct *mm)
+{
+	guard(rcu)();
+	return tryget(farmem_attachment_nearest(mem_cgroup_from_task(rcu_dereference(mm->owner))));
+}
+
+struct farmem_attachment *farmem_attachment_get_id(u64 cgroup_id)
+{
+	guard(rcu)();
+	return tryget(xa_load(&farmem_attachments, cgroup_id));
+}
+
+struct farmem_attachment *farmem_attachment_get_next(unsigned long *cgroup_id)
+{
+	struct farmem_attachment *att;
+
+	guard(rcu)();
+	xa_for_each_start(&farmem_attachments, *cgroup_id, att, *cgroup_id)
+		if (tryget(att))
+			return att;
+	return NULL;
+}
+
+/* NULL if someone has swapped the backend off. */
+struct swap_info_struct *farmem_attachment_get_swap(struct farmem_attachment *att)
+{
+	guard(rcu)();
+	return farmem_backend_get_swap(rcu_dereference(att->backend));
+}
+
+/* Frees what create() made, all or part. Nothing uses it any more. */
+static void destroy(struct farmem_attachment *att)
+{
+	struct farmem_backend *backend = rcu_dereference_protected(att->backend, true);
+
+	farmem_spaces_destroy(att);
+	farmem_scanner_destroy(att);
+	farmem_evictors_destroy(att);
+	if (backend)
+		farmem_backend_detach(backend);
+	farmem_pins_put(att->pins);
+	percpu_ref_exit(&att->users);
+	free_percpu(att->stats);
+	css_put(&att->memcg->css);
+	kvfree(att);
+}
+
+/*
+ * The order follows who can start whom: faults, the watch and the scanner start
+ * evictors, and any policy hook can queue requests and prefetches.
+ */
+static void end(struct farmem_attachment *att)
+{
+	lockdep_assert_held(&farmem_lock);
+	WRITE_ONCE(att->closing, true);
+	farmem_evictors_release_waiters(att);
+	xa_erase(&farmem_attachments, id_of(att->memcg));
+	nr_attachments--;
+	/* This includes a grace period, which ends the lookups that took no reference. */
+	percpu_ref_kill(&att->users);
+	wait_for_completion(&att->unused);
+
+	disable_delayed_work_sync(&att->watch);
+	farmem_policy_remove(att, NULL);
+	farmem_scanner_stop(att);
+	farmem_requests_stop(att);
+	farmem_prefetcher_stop(att);
+	farmem_evictors_stop(att);
+
+	farmem_pins_remove(att->pins);
+	destroy(att);
+	module_put(THIS_MODULE);
+}
+
+static bool cgroup_is_gone(struct farmem_attachment *att)
+{
+	return css_is_dying(&att->memcg->css) || !mem_cgroup_online(att->memcg);
+}
+
+static void reap(struct work_struct *work)
+{
+	struct farmem_attachment *att;
+	unsigned long id;
+
+	guard(mutex)(&farmem_lock);
+	xa_for_each(&farmem_attachments, id, att)
+		if (cgroup_is_gone(att))
+			end(att);
+}
+
+/* Apart from the watch, which end() waits for. */
+static DECLARE_WORK(reaper, reap);
+
+static void watch(struct work_struct *work)
+{
+	struct farmem_attachment *att = container_of(work, struct farmem_attachment, watch.work);
+	unsigned long usage = farmem_usage(att);
+	unsigned long budget;
+
+	if (cgroup_is_gone(att))
+		queue_work(farmem_wq, &reaper);
+	WRITE_ONCE(att->nested_usage, farmem_nested_usage(att));
+	budget = farmem_budget(att);
+	farmem_policy_tend(att, att->watched_budget, budget);
+	farmem_evictors_kick(att);
+
+	if (budget == FARMEM_NO_BUDGET)
+		att->watch_delay = WATCH_UNLIMITED;
+	else if (usage > att->watched_usage)
+		att->watch_delay = WATCH_GROWING;
+	else
+		att->watch_delay = clamp(att->watch_delay * 2, WATCH_GROWING, WATCH_STEADY);
+	att->watched_usage = usage;
+	att->watched_budget = budget;
+	queue_delayed_work(farmem_wq, &att->watch, att->watch_delay);
+}
+
+void farmem_attachment_watch_now(struct farmem_attachment *att)
+{
+	mod_delayed_work(farmem_wq, &att->watch, 0);
+}
+
+static void last_user_left(struct percpu_ref *users)
+{
+	complete(&container_of(users, struct farmem_attachment, users)->unused);
+}
+
+static struct farmem_attachment *create(struct mem_cgroup *memcg)
+{
+	struct farmem_attachment *att = kvzalloc(sizeof(*att), GFP_KERNEL);
+
+	if (!att)
+		return NULL;
+	css_get(&memcg->css);
+	att->memcg = memcg;
+	att->local_limit = FARMEM_NO_BUDGET;
+	xa_init(&att->spaces);
+	mutex_init(&att->look_lock);
+	init_completion(&att->unused);
+	INIT_DELAYED_WORK(&att->watch, watch);
+	farmem_policy_init(att);
+	farmem_prefetcher_init(att);
+	farmem_requests_init(att);
+	farmem_scanner_init(att);
+	att->stats = alloc_percpu(struct farmem_stats);
+	if (farmem_evictors_init(att) || !att->stats ||
+	    percpu_ref_init(&att->users, last_user_left, 0, GFP_KERNEL)) {
+		destroy(att);
+		return NULL;
+	}
+	return att;
+}
+
+/* What an attach request names, looked up before anything changes. */
+struct settings {
+	struct farmem_backend *backend;
+	struct dentry *pins;
+	struct bpf_map *hotness;
+	unsigned long local_limit;
+};
+
+static void put_settings(struct settings *settings)
+{
+	if (settings->backend)
+		farmem_backend_detach(settings->backend);
+	if (!IS_ERR(settings->pins))
+		farmem_pins_put(settings->pins);
+	if (!IS_ERR(settings->hotness))
+		farmem_hotness_put(settings->hotness);
+}
+
+static int get_settings(struct settings *settings, const struct farmem_attach *attach)
+{
+	if (attach->local_bytes && attach->local_bytes < FARMEM_MIN_LOCAL_BYTES)
+		return -ERANGE;
+	settings->local_limit = min_t(u64, attach->local_bytes >> PAGE_SHIFT, FARMEM_NO_BUDGET);
+	if (attach->backend[0]) {
+		settings->backend = farmem_backend_attach(attach->backend);
+		if (!settings->backend)
+			return -ENODEV;
+	}
+	if (attach->pin_fd != -1)
+		settings->pins = farmem_pins_get(attach->pin_fd);
+	if (attach->hotness_fd != -1)
+		settings->hotness = farmem_hotness_get(attach->hotness_fd);
+	return PTR_ERR_OR_ZERO(settings->pins) ?: PTR_ERR_OR_ZERO(settings->hotness);
+}
+
+/* Cannot fail. What was replaced is left in @settings. */
+static void apply(struct farmem_attachment *att, struct settings *settings)
+{
+	if (settings->local_limit)
+		WRITE_ONCE(att->local_limit, settings->local_limit);
+	if (settings->pins)
+		swap(att->pins, settings->pins);
+	if (settings->hotness)
+		settings->hotness = farmem_scanner_set_map(att, settings->hotness);
+	if (settings->backend) {
+		settings->backend = rcu_replace_pointer(att->backend, settings->backend,
+							lockdep_is_held(&farmem_lock));
+		if (settings->backend)
+			synchronize_rcu_expedited();
+	}
+}
+
+static int begin(struct mem_cgroup *memcg, struct settings *settings)
+{
+	struct farmem_attachment *att;
+	int err;
+
+	if (!settings->backend || !settings->pins || !settings->hotness)
+		return -EINVAL;
+	if (nr_attachments == FARMEM_MAX_ATTACHMENTS)
+		return -ENOSPC;
+	att = create(memcg);
+	if (!att)
+		return -ENOMEM;
+	apply(att, settings);
+	att->watched_budget = farmem_budget(att);
+	err = xa_insert(&farmem_attachments, id_of(memcg), att, GFP_KERNEL);
+	if (err) {
+		destroy(att);
+		return err;
+	}
+	nr_attachments++;
+	__module_get(THIS_MODULE);
+	farmem_scanner_start(att);
+	farmem_attachment_watch_now(att);
+	return 0;
+}
+
+static struct mem_cgroup *get_memcg(int fd)
+{
+	CLASS(fd_raw, dir)(fd);
+	struct cgroup_subsys_state *css;
+	struct dentry *dentry;
+
+	if (fd_empty(dir))
+		return ERR_PTR(-EBADF);
+	dentry = fd_file(dir)->f_path.dentry;
+	if (dentry->d_sb->s_magic != CGROUP2_SUPER_MAGIC || !d_is_dir(dentry))
+		return ERR_PTR(-EOPNOTSUPP);
+	css = kcall(css_tryget_online_from_dir)(dentry, &memory_cgrp_subsys);
+	if (IS_ERR(css))
+		return ERR_PTR(IS_DEADDIR(d_inode(dentry)) ? -ENOENT : -EOPNOTSUPP);
+	if (!css->parent)
+		return ERR_PTR(-EOPNOTSUPP);
+	return mem_cgroup_from_css(css);
+}
+
+static int attach_locked(struct mem_cgroup *memcg, struct settings *settings)
+{
+	struct farmem_attachment *att = xa_load(&farmem_attachments, id_of(memcg));
+
+	/* The controller was switched off and on again, and the reaper has not come yet. */
+	if (att && att->memcg != memcg)
+		return -ENOENT;
+	if (!att)
+		return begin(memcg, settings);
+	apply(att, settings);
+	farmem_attachment_watch_now(att);
+	return 0;
+}
+
+int farmem_attach(const struct farmem_attach *attach)
+{
+	struct settings settings = {};
+	struct mem_cgroup *memcg;
+	int err;
+
+	if (attach->flags)
+		return -EINVAL;
+	memcg = get_memcg(attach->cgroup_fd);
+	if (IS_ERR(memcg))
+		return PTR_ERR(memcg);
+	err = get_settings(&settings, attach) ?: mutex_lock_interruptible(&farmem_lock);
+	if (!err) {
+		err = attach_locked(memcg, &settings);
+		mutex_unlock(&farmem_lock);
+	}
+	put_settings(&settings);
+	css_put(&memcg->css);
+	return err;
+}
+
+static int detach_locked(struct farmem_detach *detach)
+{
+	struct farmem_attachment *att = xa_load(&farmem_attachments, detach->cgroup_id);
+	int err;
+
+	if (!att)
+		return -ENOENT;
+	err = cgroup_is_gone(att) ? 0 : farmem_recall(att, &detach->shortfall_bytes);
+	if (!err)
+		end(att);
+	return err;
+}
+
+int farmem_detach(struct farmem_detach *detach)
+{
+	int err = mutex_lock_interruptible(&farmem_lock);
+
+	if (err)
+		return err;
+	err = detach_locked(detach);
+	mutex_unlock(&farmem_lock);
+	return err;
+}

@@ -1,0 +1,117 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * An attachment is one cgroup under farmem, with those of its descendants that
+ * have no nearer one. docs/architecture.md has the locking rules.
+ */
+#ifndef FARMEM_ATTACHMENT_H
+#define FARMEM_ATTACHMENT_H
+
+#include <linux/memcontrol.h>
+#include <linux/percpu-refcount.h>
+
+#include "core/space.h"
+#include "evict/evictor.h"
+#include "fault/prefetch.h"
+#include "policy/policy.h"
+#include "policy/requests.h"
+#include "scan/scanner.h"
+#include "uapi/farmem.h"
+
+struct farmem_stats {
+	struct farmem_counters counters;
+	u64 reuses[FARMEM_AGE_BUCKETS];
+};
+
+struct farmem_attachment {
+	/* Held by whoever found it in the table. Work items are cancelled instead. */
+	struct percpu_ref users;
+	struct mem_cgroup *memcg;
+	struct farmem_stats __percpu *stats;
+	struct farmem_backend __rcu *backend;
+	unsigned long local_limit; /* in pages, as all sizes here */
+	unsigned long nested_usage; /* of the attachments below, which --local leaves out */
+	bool closing; /* pages are being brought back: nothing is evicted */
+
+	struct xarray spaces; /* by process id */
+	struct farmem_policy_slot policy;
+	struct farmem_prefetcher prefetcher;
+	struct farmem_evictors evictors;
+	struct farmem_scanner scanner;
+	struct farmem_requests requests;
+
+	/* Serialises looks, and so all changes to records except the fault path's. */
+	struct mutex look_lock;
+	u32 look_epoch;
+
+	struct delayed_work watch;
+	unsigned long watch_delay;
+	unsigned long watched_usage;
+	unsigned long watched_budget;
+
+	struct dentry *pins;
+	struct completion unused;
+};
+
+#define farmem_count(att, counter, n) this_cpu_add((att)->stats->counters.counter, n)
+
+/* Serialises attaching, detaching and installing policies. */
+extern struct mutex farmem_lock;
+
+/* Evictors run on the first, which has a rescuer; all else on the second. */
+extern struct workqueue_struct *farmem_evict_wq;
+extern struct workqueue_struct *farmem_wq;
+
+int farmem_attach(const struct farmem_attach *attach);
+int farmem_detach(struct farmem_detach *detach);
+
+/* These return a reference, or NULL. */
+struct farmem_attachment *farmem_attachment_get(struct mem_cgroup *memcg);
+struct farmem_attachment *farmem_attachment_get_mm(struct mm_struct *mm);
+struct farmem_attachment *farmem_attachment_get_next(unsigned long *cgroup_id);
+struct farmem_attachment *farmem_attachment_get_id(u64 cgroup_id);
+
+static inline void farmem_attachment_put(struct farmem_attachment *att)
+{
+	percpu_ref_put(&att->users);
+}
+
+DEFINE_FREE(farmem_attachment, struct farmem_attachment *, if (_T) farmem_attachment_put(_T))
+
+/* Under RCU: the attachments, by cgroup id, and the one that covers a cgroup. */
+extern struct xarray farmem_attachments;
+struct farmem_attachment *farmem_attachment_nearest(struct mem_cgroup *memcg);
+
+bool farmem_attachment_covers(struct farmem_attachment *att, struct mem_cgroup *memcg);
+struct swap_info_struct *farmem_attachment_get_swap(struct farmem_attachment *att);
+void farmem_attachment_watch_now(struct farmem_attachment *att);
+
+/* budget.c */
+
+#define FARMEM_NO_BUDGET PAGE_COUNTER_MAX
+
+unsigned long farmem_budget(const struct farmem_attachment *att);
+long farmem_room(const struct farmem_attachment *att);
+long farmem_unprotected(struct mem_cgroup *memcg, struct mem_cgroup *target);
+unsigned long farmem_nested_usage(struct farmem_attachment *att);
+
+static inline unsigned long farmem_usage(const struct farmem_attachment *att)
+{
+	return page_counter_read(&att->memcg->memory);
+}
+
+/* pins.c */
+
+struct dentry *farmem_pins_get(int fd);
+void farmem_pins_put(struct dentry *pins);
+void farmem_pins_remove(struct dentry *pins);
+
+/* recall.c */
+
+int farmem_recall(struct farmem_attachment *att, u64 *shortfall_bytes);
+
+/* status.c */
+
+int farmem_status(struct farmem_status *status);
+unsigned long farmem_far_pages(struct mem_cgroup *memcg);
+
+#endif

@@ -1,0 +1,58 @@
+// SPDX-License-Identifier: GPL-2.0
+/* How much may stay local. The cgroup's files are read afresh each time. */
+#include "core/attachment.h"
+
+static unsigned long limit_of(struct mem_cgroup *memcg)
+{
+	return min(READ_ONCE(memcg->memory.max), READ_ONCE(memcg->memory.high));
+}
+
+/* A limit for memory.current, or FARMEM_NO_BUDGET. */
+unsigned long farmem_budget(const struct farmem_attachment *att)
+{
+	unsigned long budget = READ_ONCE(att->local_limit) + READ_ONCE(att->nested_usage);
+
+	/* The limits of Linux beat memory.min, and memory.min beats ours. */
+	budget = max(budget, READ_ONCE(att->memcg->memory.min));
+	for (struct mem_cgroup *memcg = att->memcg; memcg; memcg = parent_mem_cgroup(memcg))
+		budget = min(budget, limit_of(memcg));
+	return budget;
+}
+
+long farmem_room(const struct farmem_attachment *att)
+{
+	return (long)farmem_budget(att) - (long)farmem_usage(att);
+}
+
+/*
+ * Pages of @memcg that memory.min lets go for the sake of @target, which does
+ * not protect itself. Protection that a parent cannot back counts in full here;
+ * Linux works out the exact shares if that leaves too little to evict.
+ */
+long farmem_unprotected(struct mem_cgroup *memcg, struct mem_cgroup *target)
+{
+	long pages = LONG_MAX;
+
+	for (; memcg && memcg != target; memcg = parent_mem_cgroup(memcg)) {
+		long min = READ_ONCE(memcg->memory.min);
+
+		if (min)
+			pages = min(pages, (long)page_counter_read(&memcg->memory) - min);
+	}
+	return pages;
+}
+
+unsigned long farmem_nested_usage(struct farmem_attachment *att)
+{
+	struct farmem_attachment *other;
+	unsigned long usage = 0;
+	unsigned long id;
+
+	if (!READ_ONCE(att->memcg->css.cgroup->nr_descendants))
+		return 0;
+	guard(rcu)();
+	xa_for_each(&farmem_attachments, id, other)
+		if (farmem_attachment_nearest(parent_mem_cgroup(other->memcg)) == att)
+			usage += farmem_usage(other);
+	return usage;
+}

@@ -1,0 +1,188 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Bringing a cgroup's far pages back, so that it can be detached. */
+#include <linux/pagemap.h>
+#include <linux/sched/mm.h>
+
+#include "backends/backend.h"
+#include "core/attachment.h"
+#include "fault/read.h"
+#include "hooks/swap.h"
+#include "scan/look.h"
+
+/* A process that forks during one pass hands far pages to a child that it missed. */
+#define MAX_PASSES 4
+
+/* Page cache can make way for the pages that return. */
+static long spare_under_limits(struct mem_cgroup *memcg)
+{
+	long spare = si_mem_available();
+
+	for (; memcg; memcg = parent_mem_cgroup(memcg)) {
+		long limit = min(READ_ONCE(memcg->memory.max), READ_ONCE(memcg->memory.high));
+
+		kcall(mem_cgroup_flush_stats)(memcg);
+		spare = min(spare, limit - (long)page_counter_read(&memcg->memory) +
+					   (long)farmem_cache_pages(memcg));
+	}
+	return max(spare, 0L);
+}
+
+static long shortfall(struct farmem_attachment *att)
+{
+	long far = farmem_far_pages(att->memcg);
+	struct farmem_attachment *other;
+	unsigned long id;
+
+	for (id = 0; (other = farmem_attachment_get_next(&id)); id++) {
+		bool nested;
+
+		scoped_guard(rcu)
+			nested = farmem_attachment_nearest(parent_mem_cgroup(other->memcg)) == att;
+		if (nested)
+			far -= farmem_far_pages(other->memcg);
+		farmem_attachment_put(other);
+	}
+	return far - spare_under_limits(att->memcg);
+}
+
+/* Under the mmap lock. Returns the number of pages that came back. */
+static long recall_extent(struct farmem_attachment *att, struct farmem_space *space,
+			  unsigned long address)
+{
+	VMA_ITERATOR(vmas, space->mm, address);
+	unsigned long end = address + PMD_SIZE;
+	struct vm_area_struct *vma;
+	long total = 0;
+
+	for_each_vma_range(vmas, vma, end) {
+		unsigned long at = max(address, vma->vm_start);
+		unsigned long stop = min(end, vma->vm_end);
+
+		for (; at < stop && farmem_may_hold_anon(vma); at += FARMEM_FETCH_PAGES * PAGE_SIZE) {
+			struct farmem_fetch fetch = {
+				.address = at,
+				.pages = min(FARMEM_FETCH_PAGES, (stop - at) >> PAGE_SHIFT),
+				.stride = 1,
+				.recall = true,
+			};
+			int got = farmem_fetch(att, space, vma, &fetch);
+
+			if (got < 0)
+				return got;
+			total += got;
+		}
+	}
+	return total;
+}
+
+static long recall_space(struct farmem_attachment *att, struct farmem_space *space)
+{
+	unsigned long address = 0;
+	long total = 0;
+	long got = 0;
+
+	if (!mmget_not_zero(space->mm))
+		return 0;
+	for (bool more = true; more && got >= 0; address += PMD_SIZE) {
+		if (signal_pending(current) || mmap_read_lock_killable(space->mm)) {
+			got = -EINTR;
+			break;
+		}
+		more = farmem_next_extent(space->mm, &address, TASK_SIZE_MAX);
+		got = more ? recall_extent(att, space, address) : 0;
+		total += got;
+		mmap_read_unlock(space->mm);
+		cond_resched();
+	}
+	mmput_async(space->mm);
+	return got < 0 ? got : total;
+}
+
+static long recall_spaces(struct farmem_attachment *att)
+{
+	struct farmem_space *space;
+	unsigned long pid;
+	long total = 0;
+
+	farmem_spaces_refresh(att);
+	farmem_for_each_space(space, att, pid) {
+		long got = recall_space(att, space);
+
+		if (got < 0) {
+			farmem_space_put(space);
+			return got;
+		}
+		total += got;
+	}
+	return total;
+}
+
+/* Linux would write a page to its old slot again, attached or not. */
+static void drop_shadow(struct farmem_attachment *att, struct swap_info_struct *si, pgoff_t offset)
+{
+	struct folio *folio = farmem_cache_get_shadow(si, offset);
+
+	if (!folio)
+		return;
+	if (folio_trylock(folio)) {
+		if (farmem_attachment_covers(att, folio_memcg(folio)))
+			farmem_cache_free_slot(folio);
+		folio_unlock(folio);
+	}
+	folio_put(folio);
+}
+
+static void clear_device(struct farmem_attachment *att, struct swap_info_struct *si)
+{
+	bool shmem = false;
+
+	for (pgoff_t offset = 1; offset < si->max; offset++) {
+		if (offset % SZ_4K == 0)
+			cond_resched();
+		if (!farmem_slot_in_use(si, offset))
+			continue;
+		drop_shadow(att, si, offset);
+		scoped_guard(rcu)
+			shmem |= farmem_attachment_covers(att, farmem_slot_shmem_owner(si, offset));
+	}
+	/* Linux can only fetch everybody's; the other cgroups' goes out again if it must. */
+	if (shmem)
+		kcall(shmem_unuse)(si->type);
+}
+
+static void clear_devices(struct farmem_attachment *att)
+{
+	for (unsigned int type = 0; type < MAX_SWAPFILES; type++) {
+		struct swap_info_struct *si = farmem_swap_get_type(type);
+
+		if (!si)
+			continue;
+		if (farmem_backend_of(si))
+			clear_device(att, si);
+		put_swap_device(si);
+	}
+}
+
+/* On success the attachment is left closing, for the caller to end. */
+int farmem_recall(struct farmem_attachment *att, u64 *shortfall_bytes)
+{
+	long got = shortfall(att) > 0 ? -ENOMEM : 1;
+
+	if (got > 0) {
+		WRITE_ONCE(att->closing, true);
+		farmem_evictors_flush(att);
+		farmem_scanner_flush(att);
+		farmem_requests_flush(att);
+	}
+	for (int pass = 0; got > 0 && pass < MAX_PASSES; pass++)
+		got = recall_spaces(att);
+	if (got >= 0) {
+		clear_devices(att);
+		return 0;
+	}
+	WRITE_ONCE(att->closing, false);
+	if (got != -ENOMEM)
+		return got;
+	*shortfall_bytes = max(shortfall(att), 1L) << PAGE_SHIFT;
+	return -ENOSPC;
+}

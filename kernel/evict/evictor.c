@@ -1,0 +1,331 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * When eviction runs, and how hard. Evictors keep a little room under the
+ * budget, and serve the threads that wait because they met some limit anyway.
+ */
+#include <linux/sched/signal.h>
+
+#include "core/attachment.h"
+#include "evict/pipeline.h"
+#include "evict/reclaim.h"
+#include "hooks/swap.h"
+
+#define MIN_BATCH_PAGES 32
+#define MAX_HEADROOM_PAGES 8192
+#define MAX_FRUITLESS_BATCHES 4
+#define MIN_STALL (HZ / 50)
+#define MAX_STALL HZ
+/* A waiter may hold a lock that the evictors need, so it waits only while they make progress. */
+#define PATIENCE HZ
+
+/* A thread that sleeps until @pages have left @target. */
+struct demand {
+	struct list_head node;
+	struct task_struct *task;
+	struct mem_cgroup *target;
+	unsigned long pages;
+	unsigned long freed;
+	bool exact; /* an operator's figure, not a limit that will be met again */
+};
+
+struct need {
+	struct mem_cgroup *target; /* a reference */
+	long pages;
+	unsigned int batch;
+	bool awaited;
+};
+
+/* Enough to go on faulting while a batch is evicted, and too little to cost hits. */
+static long headroom(unsigned long budget)
+{
+	unsigned long most = clamp(FARMEM_BATCH_PAGES * num_online_cpus(), 1024U, MAX_HEADROOM_PAGES);
+
+	return clamp(budget / 64, min(budget / 16, 128UL), most);
+}
+
+static bool is_stalled(struct farmem_attachment *att)
+{
+	struct farmem_evictors *evictors = &att->evictors;
+
+	if (READ_ONCE(att->closing))
+		return true;
+	return READ_ONCE(evictors->stall) &&
+	       time_before(jiffies, READ_ONCE(evictors->stalled_until));
+}
+
+static void start(struct farmem_evictors *evictors, unsigned int index)
+{
+	if (!test_bit(index, &evictors->running) && !test_and_set_bit(index, &evictors->running))
+		queue_work(farmem_evict_wq, &evictors->evictor[index].work);
+}
+
+/* Starts an evictor if room is short, and returns the room. For the fault path. */
+long farmem_evictors_kick(struct farmem_attachment *att)
+{
+	unsigned long budget = farmem_budget(att);
+	long room = (long)budget - (long)farmem_usage(att);
+
+	if (room < headroom(budget) && !is_stalled(att))
+		start(&att->evictors, 0);
+	return room;
+}
+
+static void release(struct demand *demand)
+{
+	list_del_init(&demand->node);
+	wake_up_process(demand->task);
+}
+
+/* Every waiter gets all the credit: they want room, and share what there is. */
+void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *target,
+			    unsigned long pages)
+{
+	struct farmem_evictors *evictors = &att->evictors;
+	struct demand *demand, *next;
+
+	if (list_empty(&evictors->demands))
+		return;
+	guard(spinlock)(&evictors->demands_lock);
+	list_for_each_entry_safe(demand, next, &evictors->demands, node) {
+		/* Pages freed for an ancestor's sake are still ours. */
+		if (!farmem_memcg_within(att->memcg, demand->target) &&
+		    !(target && farmem_memcg_within(target, demand->target)))
+			continue;
+		demand->freed += pages;
+		if (demand->freed >= demand->pages)
+			release(demand);
+	}
+}
+
+static void release_waiters(struct farmem_evictors *evictors, struct mem_cgroup *target)
+{
+	struct demand *demand, *next;
+
+	guard(spinlock)(&evictors->demands_lock);
+	list_for_each_entry_safe(demand, next, &evictors->demands, node)
+		if (!target || demand->target == target)
+			release(demand);
+}
+
+void farmem_evictors_release_waiters(struct farmem_attachment *att)
+{
+	release_waiters(&att->evictors, NULL);
+}
+
+/* Returns the pages freed meanwhile; 0 means that the evictors cannot help. */
+unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgroup *target,
+				   unsigned long pages, bool exact)
+{
+	struct demand demand = { .task = current, .target = target, .pages = pages, .exact = exact };
+	struct farmem_evictors *evictors = &att->evictors;
+	long timeout = PATIENCE;
+
+	guard(spinlock)(&evictors->demands_lock);
+	/* Under the lock, so that a stall which begins now finds us on the list. */
+	if (is_stalled(att))
+		return 0;
+	list_add_tail(&demand.node, &evictors->demands);
+	start(evictors, 0);
+	while (!list_empty(&demand.node) && timeout && !fatal_signal_pending(current)) {
+		set_current_state(TASK_KILLABLE);
+		spin_unlock(&evictors->demands_lock);
+		timeout = schedule_timeout(timeout);
+		spin_lock(&evictors->demands_lock);
+	}
+	list_del(&demand.node);
+	return demand.freed;
+}
+
+static long in_flight(struct farmem_evictors *evictors)
+{
+	long pages = 0;
+
+	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++) {
+		struct farmem_pipeline *pipeline = READ_ONCE(evictors->evictor[i].pipeline);
+
+		pages += pipeline ? farmem_pipeline_pages(pipeline) : 0;
+	}
+	return pages;
+}
+
+/* What is still to be freed beyond the batches under way. Waiters come first. */
+static bool find_need(struct farmem_attachment *att, struct need *need)
+{
+	struct farmem_evictors *evictors = &att->evictors;
+	unsigned long budget = farmem_budget(att);
+	struct demand *demand;
+
+	guard(spinlock)(&evictors->demands_lock);
+	if (is_stalled(att))
+		return false;
+	*need = (struct need){
+		.target = att->memcg,
+		.pages = headroom(budget) - ((long)budget - (long)farmem_usage(att)),
+		.batch = FARMEM_BATCH_PAGES,
+	};
+	demand = list_first_entry_or_null(&evictors->demands, struct demand, node);
+	if (demand) {
+		need->awaited = true;
+		need->target = demand->target;
+		need->pages = max_t(long, need->pages, demand->pages - demand->freed);
+	}
+	need->pages -= in_flight(evictors);
+	if (need->pages <= 0)
+		return false;
+	if (demand && demand->exact)
+		need->batch = min_t(long, need->batch, need->pages);
+	else
+		need->batch = clamp(page_counter_read(&need->target->memory) / 16, MIN_BATCH_PAGES,
+				    FARMEM_BATCH_PAGES);
+	css_get(&need->target->css);
+	return true;
+}
+
+/*
+ * Nothing can be freed, so the waiters go to Linux and perhaps its OOM killer.
+ * Trouble with another cgroup's limit does not stop the work on our own.
+ */
+static void give_up(struct farmem_attachment *att, struct mem_cgroup *target)
+{
+	struct farmem_evictors *evictors = &att->evictors;
+	unsigned long stall = clamp(READ_ONCE(evictors->stall) * 2, MIN_STALL, MAX_STALL);
+
+	if (target != att->memcg)
+		return release_waiters(evictors, target);
+	WRITE_ONCE(evictors->stalled_until, jiffies + stall);
+	WRITE_ONCE(evictors->stall, stall);
+	release_waiters(evictors, NULL);
+}
+
+/* Returns false if the hand has nothing more to give. */
+static bool evict_batch(struct farmem_evictor *evictor, const struct need *need)
+{
+	struct farmem_pipeline *pipeline = evictor->pipeline;
+	bool more;
+
+	pipeline->target = need->target;
+	more = farmem_hand_gather(pipeline, need->batch, need->pages);
+	evictor->fruitless += !!pipeline->nr_victims;
+	farmem_pipeline_push(pipeline);
+	return more && evictor->fruitless < MAX_FRUITLESS_BATCHES;
+}
+
+static void serve(struct farmem_evictor *evictor, const struct need *need)
+{
+	struct farmem_attachment *att = evictor->att;
+	struct farmem_pipeline *pipeline = evictor->pipeline;
+	unsigned long before = pipeline->freed;
+	bool freed = farmem_reclaim_balance(att, &evictor->balance, need->target, need->batch);
+
+	if (!freed && !evict_batch(evictor, need)) {
+		farmem_pipeline_drain(pipeline);
+		evictor->fruitless = 0;
+		freed = pipeline->freed != before ||
+			farmem_reclaim_by_kernel(att, need->target, need->batch, true);
+		if (!freed)
+			give_up(att, need->target);
+	}
+	if (freed || pipeline->freed != before) {
+		evictor->fruitless = 0;
+		if (READ_ONCE(att->evictors.stall))
+			WRITE_ONCE(att->evictors.stall, 0);
+	}
+}
+
+/* Another evictor joins when threads are waiting and more than one batch is owed. */
+static void call_for_help(struct farmem_evictor *evictor, const struct need *need)
+{
+	struct farmem_evictors *evictors = &evictor->att->evictors;
+	unsigned int next = evictor - evictors->evictor + 1;
+
+	if (need->awaited && need->pages > need->batch &&
+	    next < min(num_online_cpus() / 2, FARMEM_MAX_EVICTORS))
+		start(evictors, next);
+}
+
+static void evict_while_needed(struct farmem_evictor *evictor)
+{
+	struct farmem_pipeline *pipeline = evictor->pipeline;
+	struct need need;
+
+	for (;;) {
+		if (find_need(evictor->att, &need)) {
+			call_for_help(evictor, &need);
+			serve(evictor, &need);
+			css_put(&need.target->css);
+		} else if (pipeline->nr_batches) {
+			unsigned long before = pipeline->freed;
+
+			farmem_pipeline_retire(pipeline);
+			if (pipeline->freed != before)
+				evictor->fruitless = 0;
+		} else {
+			return;
+		}
+		cond_resched();
+	}
+}
+
+static void evictor_work(struct work_struct *work)
+{
+	struct farmem_evictor *evictor = container_of(work, struct farmem_evictor, work);
+	struct farmem_attachment *att = evictor->att;
+	struct farmem_evictors *evictors = &att->evictors;
+	struct need need;
+
+	/* Others read the pipeline's counts, so it is published whole. */
+	if (!evictor->pipeline)
+		smp_store_release(&evictor->pipeline, farmem_pipeline_create(att));
+	if (evictor->pipeline)
+		evict_while_needed(evictor);
+	clear_bit(evictor - evictors->evictor, &evictors->running);
+	/* Whoever asked just now saw us running. The lock in find_need() orders the two. */
+	if (find_need(att, &need)) {
+		css_put(&need.target->css);
+		start(evictors, 0);
+	}
+}
+
+int farmem_evictors_init(struct farmem_attachment *att)
+{
+	struct farmem_evictors *evictors = &att->evictors;
+
+	spin_lock_init(&evictors->demands_lock);
+	INIT_LIST_HEAD(&evictors->demands);
+	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++) {
+		evictors->evictor[i].att = att;
+		INIT_WORK(&evictors->evictor[i].work, evictor_work);
+	}
+	evictors->evictor[0].pipeline = farmem_pipeline_create(att);
+	return evictors->evictor[0].pipeline ? 0 : -ENOMEM;
+}
+
+/* Once the attachment is closing: returns when no page is in a pipeline. */
+void farmem_evictors_flush(struct farmem_attachment *att)
+{
+	farmem_evictors_release_waiters(att);
+	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
+		flush_work(&att->evictors.evictor[i].work);
+}
+
+void farmem_evictors_stop(struct farmem_attachment *att)
+{
+	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
+		disable_work_sync(&att->evictors.evictor[i].work);
+}
+
+void farmem_evictors_destroy(struct farmem_attachment *att)
+{
+	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
+		farmem_pipeline_destroy(att->evictors.evictor[i].pipeline);
+}
+
+size_t farmem_evictors_bytes(struct farmem_attachment *att)
+{
+	size_t bytes = 0;
+
+	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
+		if (READ_ONCE(att->evictors.evictor[i].pipeline))
+			bytes += kmalloc_size_roundup(sizeof(struct farmem_pipeline));
+	return bytes;
+}

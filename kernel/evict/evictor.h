@@ -1,0 +1,57 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#ifndef FARMEM_EVICTOR_H
+#define FARMEM_EVICTOR_H
+
+#include <linux/wait.h>
+#include <linux/workqueue.h>
+
+#include "evict/hand.h"
+
+#define FARMEM_MAX_EVICTORS 4
+
+struct farmem_attachment;
+struct mem_cgroup;
+
+/* Whether the hand or Linux should free memory next. reclaim.c */
+struct farmem_balance {
+	enum { FARMEM_TAKE_ANON, FARMEM_TAKE_CACHE, FARMEM_TAKE_ANY } take;
+	unsigned long decided;
+	unsigned long anon_refaults;
+	unsigned long file_refaults;
+};
+
+struct farmem_evictor {
+	struct work_struct work;
+	struct farmem_attachment *att;
+	struct farmem_pipeline *pipeline; /* all but the first evictor's come on demand */
+	struct farmem_balance balance;
+	unsigned int fruitless; /* batches in a row */
+};
+
+/* Each attachment has its own, so one that thrashes or stalls holds up no other. */
+struct farmem_evictors {
+	unsigned long running; /* a bit for each */
+	unsigned long stalled_until; /* in jiffies, if @stall */
+	unsigned long stall;
+
+	spinlock_t demands_lock ____cacheline_aligned;
+	struct list_head demands;
+
+	struct farmem_evictor evictor[FARMEM_MAX_EVICTORS];
+	struct farmem_hand hand;
+};
+
+int farmem_evictors_init(struct farmem_attachment *att);
+void farmem_evictors_flush(struct farmem_attachment *att);
+void farmem_evictors_stop(struct farmem_attachment *att);
+void farmem_evictors_destroy(struct farmem_attachment *att);
+size_t farmem_evictors_bytes(struct farmem_attachment *att);
+
+long farmem_evictors_kick(struct farmem_attachment *att);
+unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgroup *target,
+				   unsigned long pages, bool exact);
+void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *target,
+			    unsigned long pages);
+void farmem_evictors_release_waiters(struct farmem_attachment *att);
+
+#endif

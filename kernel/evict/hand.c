@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The hand goes round a cgroup's extents and asks the policy for victims. */
+#include <linux/delay.h>
+
+#include "core/attachment.h"
+#include "evict/victims.h"
+
+#define MAX_EMPTY_LAPS 3
+#define BUSY_TRIES 5
+#define BUSY_PAUSE_US 200
+#define REFRESH_INTERVAL (HZ / 50)
+
+static void forget_victims(struct farmem_hand *hand)
+{
+	bitmap_zero(hand->look.victim_bits, FARMEM_EXTENT_PAGES);
+}
+
+static bool has_victims(struct farmem_hand *hand)
+{
+	return !bitmap_empty(hand->look.victim_bits, FARMEM_EXTENT_PAGES);
+}
+
+static void move_to(struct farmem_hand *hand, unsigned long pid)
+{
+	hand->pid = pid;
+	hand->address = 0;
+	forget_victims(hand);
+}
+
+/* Laps are counted, not time, so a slow backend or a pause is never held against a policy. */
+static void judge_lap(struct farmem_attachment *att, struct farmem_hand *hand)
+{
+	hand->urgency = hand->lap.taken ? 0 : hand->urgency + 1;
+	hand->empty_laps = hand->lap.present ? 0 : hand->empty_laps + 1;
+	hand->idle_laps = hand->lap.chosen ? 0 : hand->idle_laps + hand->lap.present;
+	if (hand->idle_laps >= FARMEM_MAX_URGENCY) {
+		farmem_policy_blame(att, hand->chooser);
+		hand->idle_laps = 0;
+		hand->urgency = 0;
+	}
+	memset(&hand->lap, 0, sizeof(hand->lap));
+}
+
+/* Returns false when more laps are no use. */
+static bool end_lap(struct farmem_attachment *att, struct farmem_hand *hand)
+{
+	WRITE_ONCE(hand->laps, hand->laps + 1);
+	farmem_policy_lap_end(att);
+	judge_lap(att, hand);
+	move_to(hand, 0);
+	if (hand->empty_laps || !time_in_range(jiffies, hand->refreshed,
+					       hand->refreshed + REFRESH_INTERVAL)) {
+		farmem_spaces_refresh(att);
+		hand->refreshed = jiffies;
+	}
+	if (hand->empty_laps < MAX_EMPTY_LAPS && hand->urgency <= FARMEM_MAX_URGENCY)
+		return true;
+	hand->empty_laps = 0;
+	hand->urgency = 0;
+	/* Next time, give the pages that were stuck another chance. */
+	att->look_epoch++;
+	return false;
+}
+
+static int open_extent(struct farmem_hand *hand, struct farmem_space *space)
+{
+	unsigned long address = hand->address;
+	int err;
+
+	for (int tries = 1;; tries++) {
+		err = farmem_look_open(&hand->look, space, &address, TASK_SIZE_MAX);
+		if (err != -EBUSY || tries == BUSY_TRIES)
+			break;
+		usleep_range_idle(BUSY_PAUSE_US, 2 * BUSY_PAUSE_US);
+	}
+	if (address != hand->address)
+		forget_victims(hand);
+	hand->address = address;
+	return err;
+}
+
+static void choose(struct farmem_attachment *att, struct farmem_hand *hand, unsigned long wanted)
+{
+	struct farmem_look *look = &hand->look;
+	u32 chooser;
+
+	farmem_look_read(att, look);
+	hand->epoch = att->look_epoch;
+	if (!look->extent.nr_present)
+		return;
+	look->extent.urgency = hand->urgency;
+	look->extent.wanted = min(wanted, U32_MAX);
+	chooser = farmem_policy_evict(att, look);
+	if (chooser != hand->chooser)
+		hand->idle_laps = 0;
+	hand->chooser = chooser;
+	hand->lap.present = true;
+	hand->lap.chosen |= has_victims(hand);
+}
+
+/* One extent of @space, or on to the next process. */
+static void step(struct farmem_pipeline *pipeline, struct farmem_space *space, unsigned int limit,
+		 unsigned long wanted)
+{
+	struct farmem_attachment *att = pipeline->att;
+	struct farmem_hand *hand = &att->evictors.hand;
+	unsigned int before = pipeline->nr_victims;
+
+	if (space->pid != hand->pid)
+		move_to(hand, space->pid);
+	if (!farmem_space_within(space, pipeline->target) || open_extent(hand, space))
+		return move_to(hand, space->pid + 1);
+	if (!has_victims(hand) || hand->epoch != att->look_epoch)
+		choose(att, hand, wanted);
+	farmem_victims_take(pipeline, &hand->look, limit, false);
+	farmem_look_close(&hand->look);
+	if (pipeline->nr_victims > before)
+		hand->lap.present = hand->lap.chosen = hand->lap.taken = true;
+	if (!has_victims(hand))
+		hand->address += PMD_SIZE;
+}
+
+/*
+ * Fills the pipeline with up to @limit victims. It may come back with fewer or
+ * none, and returns false if there are none to be had.
+ */
+bool farmem_hand_gather(struct farmem_pipeline *pipeline, unsigned int limit, unsigned long wanted)
+{
+	struct farmem_attachment *att = pipeline->att;
+	struct farmem_hand *hand = &att->evictors.hand;
+	u64 first_lap;
+
+	guard(mutex)(&att->look_lock);
+	farmem_policy_update(att);
+	first_lap = hand->laps;
+	while (pipeline->nr_victims < limit && hand->laps - first_lap < 2) {
+		unsigned long pid = hand->pid;
+		struct farmem_space *space = farmem_space_get_next(att, &pid);
+
+		if (space) {
+			step(pipeline, space, limit, wanted);
+			farmem_space_put(space);
+		} else if (!end_lap(att, hand)) {
+			return false;
+		}
+		cond_resched();
+	}
+	return true;
+}

@@ -1,0 +1,34 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#ifndef FARMEM_HAND_H
+#define FARMEM_HAND_H
+
+#include "scan/look.h"
+
+struct farmem_pipeline;
+
+/* Where an attachment's evictors are in their round. Under the look lock. */
+struct farmem_hand {
+	unsigned long pid;
+	unsigned long address;
+	/* Its victims that did not fit in a batch are good during @epoch. */
+	struct farmem_look look;
+	u32 epoch;
+
+	struct {
+		bool present; /* had a possible victim */
+		bool chosen;
+		bool taken;
+	} lap;
+	u64 laps;
+	unsigned long refreshed;
+
+	/* Laps in a row: with no page taken, with none present, and with none chosen. */
+	u32 urgency;
+	u32 empty_laps;
+	u32 idle_laps;
+	u32 chooser; /* the generation of the policy that @idle_laps are against */
+};
+
+bool farmem_hand_gather(struct farmem_pipeline *pipeline, unsigned int limit, unsigned long wanted);
+
+#endif

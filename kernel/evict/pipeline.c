@@ -1,0 +1,326 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Eviction, in three stages that work on different batches at once:
+ *
+ *   unmap   lock, give slots, clear the PTEs, one TLB shootdown for all
+ *   write   one request for the dirty pages; clean ones skip this
+ *   free    out of the swap cache, and the frames to the faulting CPUs
+ *
+ * Pages are locked in the first stage alone. Later a fault can map one again
+ * without waiting, and the last stage then leaves it be.
+ */
+#include <linux/pagemap.h>
+#include <linux/sched/mm.h>
+
+#include "backends/backend.h"
+#include "core/attachment.h"
+#include "evict/pipeline.h"
+#include "fault/frames.h"
+#include "hooks/swap.h"
+
+static void keep(struct folio *folio)
+{
+	folio_unlock(folio);
+	kcall(folio_putback_lru)(folio);
+}
+
+/* MADV_FREE: the page is dropped if it is clean, and needs no slot. */
+static bool is_lazyfree(struct folio *folio)
+{
+	return !folio_test_swapbacked(folio);
+}
+
+static bool needs_slot(struct folio *folio)
+{
+	return !is_lazyfree(folio) && !folio_test_swapcache(folio);
+}
+
+static bool is_on(struct swap_info_struct *si, struct folio *folio)
+{
+	return swp_type(folio->swap) == si->type;
+}
+
+static bool lock_victim(struct folio *folio)
+{
+	if (!folio_trylock(folio)) {
+		kcall(folio_putback_lru)(folio);
+		return false;
+	}
+	if (folio_mapped(folio) && !folio_test_writeback(folio) && !folio_test_hwpoison(folio))
+		return true;
+	keep(folio);
+	return false;
+}
+
+/* Leaves the victims that could be locked. Returns how many of them need a slot. */
+static unsigned int lock_victims(struct farmem_pipeline *pipeline, struct swap_info_struct *si)
+{
+	unsigned int nr = 0, slots = 0;
+
+	for (unsigned int i = 0; i < pipeline->nr_victims; i++) {
+		struct folio *folio = pipeline->victims[i];
+
+		if (!lock_victim(folio))
+			continue;
+		/* Its copy is on other swap, from before the cgroup had this backend. */
+		if (folio_test_swapcache(folio) && !is_on(si, folio))
+			farmem_cache_free_slot(folio);
+		slots += needs_slot(folio);
+		pipeline->victims[nr++] = folio;
+	}
+	pipeline->nr_victims = nr;
+	return slots;
+}
+
+/* Victims are in address order and slots ascend, so neighbours stay neighbours. */
+static void unmap_victims(struct farmem_pipeline *pipeline, struct swap_info_struct *si)
+{
+	unsigned int wanted = lock_victims(pipeline, si);
+	unsigned int slots = wanted ? farmem_backend_alloc_slots(si, pipeline->slots, wanted) : 0;
+	unsigned int nr = 0, used = 0;
+
+	for (unsigned int i = 0; i < pipeline->nr_victims; i++) {
+		struct folio *folio = pipeline->victims[i];
+
+		if (needs_slot(folio) &&
+		    (used == slots || !farmem_cache_add_victim(folio, pipeline->slots[used++]))) {
+			farmem_count(pipeline->att, refused_pages, 1);
+			keep(folio);
+			continue;
+		}
+		kcall(try_to_unmap)(folio, TTU_BATCH_FLUSH);
+		/* Once it is unmapped, no new pin can be taken. */
+		if (folio_mapped(folio) || folio_maybe_dma_pinned(folio))
+			keep(folio);
+		else
+			pipeline->victims[nr++] = folio;
+	}
+	pipeline->nr_victims = nr;
+	/* Until this returns, another CPU can still write to the pages. */
+	if (current->tlb_ubc.flush_required)
+		farmem_count(pipeline->att, shootdowns, 1);
+	kcall(try_to_unmap_flush)();
+}
+
+static void release_frames(struct farmem_pipeline *pipeline, struct mem_cgroup *target)
+{
+	struct folio_batch *frames = &pipeline->frames;
+	unsigned int nr = folio_batch_count(frames);
+	struct mem_cgroup *memcg;
+
+	if (!nr)
+		return;
+	/* To Linux's statistics this is background reclaim. */
+	memcg = folio_memcg(frames->folios[0]);
+	farmem_count_event(memcg, PGSCAN_KSWAPD, nr);
+	farmem_count_event(memcg, PGSTEAL_KSWAPD, nr);
+	kcall(__mem_cgroup_uncharge_folios)(frames);
+	farmem_frames_put(frames);
+	farmem_count(pipeline->att, evicted_pages, nr);
+	pipeline->freed += nr;
+	farmem_evictors_credit(pipeline->att, target, nr);
+}
+
+/* For a locked victim that was clean and unmapped a moment ago. */
+static void free_victim(struct farmem_pipeline *pipeline, struct folio *folio,
+			struct mem_cgroup *target)
+{
+	struct folio_batch *frames = &pipeline->frames;
+	bool gone;
+
+	/* Linux marks a page so as it ages; a refault of one counts as pressure. */
+	if (folio_test_active(folio)) {
+		folio_clear_active(folio);
+		folio_set_workingset(folio);
+	}
+	if (is_lazyfree(folio))
+		gone = folio_ref_freeze(folio, 1);
+	else
+		gone = folio_test_swapcache(folio) && !folio_test_writeback(folio) &&
+		       farmem_cache_remove(folio, folio_memcg(folio));
+	if (!gone)
+		return keep(folio);
+	folio_unlock(folio);
+	if (folio_batch_count(frames) && folio_memcg(frames->folios[0]) != folio_memcg(folio))
+		release_frames(pipeline, target);
+	if (!folio_batch_add(frames, folio))
+		release_frames(pipeline, target);
+}
+
+static bool has_good_copy(struct swap_info_struct *si, struct folio *folio)
+{
+	struct farmem_store *store = farmem_backend_of(si)->store;
+
+	if (folio_test_dirty(folio))
+		return false;
+	return !store->ops->holds || farmem_cache_is_zero(si, folio) ||
+	       store->ops->holds(store, swp_offset(folio->swap));
+}
+
+/* Returns false if the page turns out to need no write. */
+static bool begin_write(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
+			struct folio *folio)
+{
+	struct farmem_store *store = farmem_backend_of(batch->si)->store;
+	u32 slot = swp_offset(folio->swap);
+
+	folio_clear_dirty(folio);
+	if (farmem_cache_store_locally(batch->si, folio)) {
+		if (store->ops->free_slot)
+			store->ops->free_slot(store, slot);
+		farmem_count(pipeline->att, zero_pages, 1);
+		return false;
+	}
+	folio_start_writeback(folio);
+	folio_unlock(folio);
+	batch->pages[batch->io.nr++] = (struct farmem_io_page){ &folio->page, slot };
+	return true;
+}
+
+static void sort_victim(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
+			struct folio *folio)
+{
+	/* Whoever holds a third reference may be writing to the page. */
+	if (!is_lazyfree(folio) && (!is_on(batch->si, folio) || folio_ref_count(folio) != 2))
+		keep(folio);
+	else if (is_lazyfree(folio) || has_good_copy(batch->si, folio) ||
+		 !begin_write(pipeline, batch, folio))
+		free_victim(pipeline, folio, batch->target);
+}
+
+static void write_done(struct farmem_io *io, int error)
+{
+	struct farmem_batch *batch = container_of(io, struct farmem_batch, io);
+
+	for (unsigned int i = 0; i < io->nr; i++) {
+		struct folio *folio = page_folio(io->pages[i].page);
+
+		if (error)
+			folio_set_dirty(folio);
+		folio_end_writeback(folio);
+	}
+	batch->error = error;
+	complete(&batch->written);
+}
+
+static void close_batch(struct farmem_batch *batch)
+{
+	put_swap_device(batch->si);
+	mem_cgroup_put(batch->target);
+}
+
+static void write_victims(struct farmem_pipeline *pipeline, struct swap_info_struct *si)
+{
+	unsigned int next = (pipeline->oldest + pipeline->nr_batches) % FARMEM_PIPELINE_DEPTH;
+	struct farmem_batch *batch = &pipeline->batches[next];
+
+	batch->si = si;
+	batch->target = pipeline->target;
+	if (batch->target)
+		css_get(&batch->target->css);
+	batch->io.nr = 0;
+	for (unsigned int i = 0; i < pipeline->nr_victims; i++)
+		sort_victim(pipeline, batch, pipeline->victims[i]);
+	release_frames(pipeline, batch->target);
+	pipeline->writing += batch->io.nr;
+	pipeline->nr_victims = 0;
+	if (!batch->io.nr)
+		return close_batch(batch);
+	pipeline->nr_batches++;
+	reinit_completion(&batch->written);
+	farmem_io_submit(farmem_backend_of(si), &batch->io);
+}
+
+/* Waits for the oldest batch's write, and frees its pages. */
+void farmem_pipeline_retire(struct farmem_pipeline *pipeline)
+{
+	struct farmem_batch *batch = &pipeline->batches[pipeline->oldest];
+
+	wait_for_completion_io(&batch->written);
+	if (batch->error) {
+		farmem_count(pipeline->att, write_errors, batch->io.nr);
+	} else {
+		farmem_count(pipeline->att, written_pages, batch->io.nr);
+		count_vm_events(PSWPOUT, batch->io.nr);
+	}
+	for (unsigned int i = 0; i < batch->io.nr; i++) {
+		struct folio *folio = page_folio(batch->pages[i].page);
+
+		if (folio_trylock(folio))
+			free_victim(pipeline, folio, batch->target);
+		else
+			kcall(folio_putback_lru)(folio);
+	}
+	release_frames(pipeline, batch->target);
+	close_batch(batch);
+	pipeline->writing -= batch->io.nr;
+	pipeline->oldest = (pipeline->oldest + 1) % FARMEM_PIPELINE_DEPTH;
+	pipeline->nr_batches--;
+}
+
+static void refuse_victims(struct farmem_pipeline *pipeline)
+{
+	farmem_count(pipeline->att, refused_pages, pipeline->nr_victims);
+	while (pipeline->nr_victims)
+		kcall(folio_putback_lru)(pipeline->victims[--pipeline->nr_victims]);
+}
+
+/* Sends the victims on their way, and makes room for the next batch. */
+void farmem_pipeline_push(struct farmem_pipeline *pipeline)
+{
+	struct swap_info_struct *si;
+	unsigned int flags;
+
+	if (!pipeline->nr_victims)
+		return;
+	si = farmem_attachment_get_swap(pipeline->att);
+	if (!si)
+		return refuse_victims(pipeline);
+	/* As for kswapd: zram and the network allocate in order to write. */
+	flags = memalloc_noreclaim_save();
+	unmap_victims(pipeline, si);
+	write_victims(pipeline, si);
+	memalloc_noreclaim_restore(flags);
+
+	while (pipeline->nr_batches == FARMEM_PIPELINE_DEPTH ||
+	       (pipeline->nr_batches &&
+		completion_done(&pipeline->batches[pipeline->oldest].written)))
+		farmem_pipeline_retire(pipeline);
+}
+
+void farmem_pipeline_drain(struct farmem_pipeline *pipeline)
+{
+	farmem_pipeline_push(pipeline);
+	while (pipeline->nr_batches)
+		farmem_pipeline_retire(pipeline);
+	/* Pages that were kept would sit in this CPU's batch, where no evictor finds them. */
+	kcall(lru_add_drain)();
+}
+
+struct farmem_pipeline *farmem_pipeline_create(struct farmem_attachment *att)
+{
+	struct farmem_pipeline *pipeline;
+	unsigned int flags = memalloc_noio_save();
+
+	pipeline = kvzalloc(sizeof(*pipeline), GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN);
+	memalloc_noio_restore(flags);
+	if (!pipeline)
+		return NULL;
+	pipeline->att = att;
+	for (int i = 0; i < FARMEM_PIPELINE_DEPTH; i++) {
+		struct farmem_batch *batch = &pipeline->batches[i];
+
+		batch->io.kind = FARMEM_IO_WRITE;
+		batch->io.pages = batch->pages;
+		batch->io.done = write_done;
+		init_completion(&batch->written);
+	}
+	return pipeline;
+}
+
+void farmem_pipeline_destroy(struct farmem_pipeline *pipeline)
+{
+	if (pipeline)
+		farmem_pipeline_drain(pipeline);
+	kvfree(pipeline);
+}

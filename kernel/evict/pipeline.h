@@ -1,0 +1,57 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#ifndef FARMEM_PIPELINE_H
+#define FARMEM_PIPELINE_H
+
+#include <linux/completion.h>
+#include <linux/pagevec.h>
+#include <linux/swap.h>
+
+#include "backends/store.h"
+
+#define FARMEM_BATCH_PAGES FARMEM_IO_MAX_PAGES
+#define FARMEM_PIPELINE_DEPTH 3
+
+struct farmem_attachment;
+
+/* Dirty pages that are unmapped, and being written or waiting to be freed. */
+struct farmem_batch {
+	struct farmem_io io;
+	struct farmem_io_page pages[FARMEM_BATCH_PAGES];
+	struct swap_info_struct *si;
+	struct mem_cgroup *target;
+	struct completion written;
+	int error;
+};
+
+/* Belongs to one thread at a time. It holds all the memory that eviction needs. */
+struct farmem_pipeline {
+	struct farmem_attachment *att;
+	/* The cgroup whose limit the victims are for; NULL if they are the policy's idea. */
+	struct mem_cgroup *target;
+
+	struct folio *victims[FARMEM_BATCH_PAGES]; /* off the LRU, and still mapped */
+	swp_entry_t slots[FARMEM_BATCH_PAGES];
+	unsigned int nr_victims;
+
+	struct farmem_batch batches[FARMEM_PIPELINE_DEPTH];
+	unsigned int oldest;
+	unsigned int nr_batches;
+	unsigned int writing; /* pages in all batches */
+
+	struct folio_batch frames; /* out of the swap cache, and still charged */
+	unsigned long freed; /* ever */
+};
+
+struct farmem_pipeline *farmem_pipeline_create(struct farmem_attachment *att);
+void farmem_pipeline_destroy(struct farmem_pipeline *pipeline);
+void farmem_pipeline_push(struct farmem_pipeline *pipeline);
+void farmem_pipeline_retire(struct farmem_pipeline *pipeline);
+void farmem_pipeline_drain(struct farmem_pipeline *pipeline);
+
+/* Pages that are about to be freed. Other threads read this as a hint. */
+static inline long farmem_pipeline_pages(const struct farmem_pipeline *pipeline)
+{
+	return data_race(pipeline->nr_victims + pipeline->writing);
+}
+
+#endif

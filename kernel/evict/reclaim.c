@@ -1,0 +1,207 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Where the evictors and Linux's own reclaim meet, in both directions. */
+#include <linux/sched/signal.h>
+
+#include "backends/backend.h"
+#include "core/attachment.h"
+#include "evict/reclaim.h"
+#include "hooks/swap.h"
+
+/* Callers that want more come again, and check for signals in between. */
+#define MAX_DEMAND_PAGES 4096
+#define BALANCE_INTERVAL (HZ / 20)
+
+static unsigned long unprotected_usage(struct farmem_attachment *att, struct mem_cgroup *target)
+{
+	long usage = farmem_usage(att);
+
+	usage -= READ_ONCE(att->memcg->memory.low);
+	return max(min(usage, farmem_unprotected(att->memcg, target)), 0L);
+}
+
+/*
+ * The limit is an unattached ancestor's. Its largest attachment gives way, but
+ * not if that would have a small one pay for its neighbours.
+ */
+static struct farmem_attachment *get_largest_below(struct mem_cgroup *memcg)
+{
+	unsigned long most = page_counter_read(&memcg->memory) / 8;
+	struct farmem_attachment *att, *largest = NULL;
+	unsigned long id;
+
+	guard(rcu)();
+	xa_for_each(&farmem_attachments, id, att) {
+		if (farmem_memcg_within(att->memcg, memcg) && unprotected_usage(att, memcg) > most) {
+			most = unprotected_usage(att, memcg);
+			largest = att;
+		}
+	}
+	return largest ? farmem_attachment_get(largest->memcg) : NULL;
+}
+
+/* A thread has met @memcg's limit. Returns 0 to have it run Linux's reclaim. */
+unsigned long farmem_reclaim(struct mem_cgroup *memcg, unsigned long pages, gfp_t gfp,
+			     bool proactive)
+{
+	struct farmem_attachment *att __free(farmem_attachment) = NULL;
+	unsigned long freed = 0;
+
+	if (fatal_signal_pending(current))
+		return 0;
+	att = farmem_attachment_get(memcg) ?: get_largest_below(memcg);
+	if (!att || READ_ONCE(att->closing))
+		return 0;
+	/* A thread inside a file system or a driver may hold what an evictor needs. */
+	if (gfp_has_io_fs(current_gfp_context(gfp)) && !(current->flags & PF_MEMALLOC)) {
+		farmem_count(att, budget_waits, !proactive);
+		freed = farmem_evictors_wait(att, memcg,
+					     clamp(pages, SWAP_CLUSTER_MAX, MAX_DEMAND_PAGES),
+					     proactive);
+	}
+	if (!freed && !fatal_signal_pending(current))
+		farmem_count(att, fallback_reclaims, 1);
+	return freed;
+}
+
+static struct farmem_attachment *get_open_attachment(struct mem_cgroup *memcg)
+{
+	struct farmem_attachment *att = farmem_attachment_get(memcg);
+
+	if (att && READ_ONCE(att->closing)) {
+		farmem_attachment_put(att);
+		return NULL;
+	}
+	return att;
+}
+
+static swp_entry_t own_slot(struct farmem_attachment *att, struct folio *folio)
+{
+	struct swap_info_struct *si;
+	swp_entry_t slot = {};
+
+	/* Linux splits it and asks again. */
+	if (folio_test_large(folio))
+		return slot;
+	si = farmem_attachment_get_swap(att);
+	if (si) {
+		farmem_backend_alloc_slots(si, &slot, 1);
+		put_swap_device(si);
+	}
+	if (farmem_slot_charge(folio, slot))
+		return slot;
+	farmem_count(att, refused_pages, 1);
+	return (swp_entry_t){};
+}
+
+/* Linux may have taken slots from a new farmem device before we could hide it. */
+static swp_entry_t other_slot(struct folio *folio)
+{
+	for (;;) {
+		swp_entry_t slot = kcall(folio_alloc_swap)(folio);
+		struct swap_info_struct *si = farmem_swap_get(slot);
+		bool ours = si && farmem_backend_of(si);
+
+		if (ours) {
+			farmem_swap_claim(si);
+			farmem_slot_put(folio, slot);
+		}
+		if (si)
+			put_swap_device(si);
+		if (!ours)
+			return slot;
+	}
+}
+
+/* An attached cgroup's pages go to its backend, and nobody else's do. */
+swp_entry_t farmem_reclaim_slot(struct folio *folio)
+{
+	struct farmem_attachment *att __free(farmem_attachment) =
+		get_open_attachment(folio_memcg(folio));
+
+	return att ? own_slot(att, folio) : other_slot(folio);
+}
+
+static long other_free_slots(void)
+{
+	long slots = 0;
+
+	for (unsigned int type = 0; type < MAX_SWAPFILES; type++) {
+		struct swap_info_struct *si = farmem_swap_get_type(type);
+
+		if (!si)
+			continue;
+		if (!farmem_backend_of(si))
+			slots += farmem_swap_free_slots(si);
+		put_swap_device(si);
+	}
+	return slots;
+}
+
+/* Otherwise Linux would scan, and split, the memory of cgroups that have nowhere to put it. */
+long farmem_reclaim_free_slots(struct mem_cgroup *memcg)
+{
+	struct farmem_attachment *att __free(farmem_attachment) = get_open_attachment(memcg);
+	struct swap_info_struct *si;
+	long slots;
+
+	if (!att)
+		return other_free_slots();
+	si = farmem_attachment_get_swap(att);
+	if (!si)
+		return 0;
+	slots = farmem_swap_free_slots(si);
+	put_swap_device(si);
+	return slots;
+}
+
+bool farmem_reclaim_by_kernel(struct farmem_attachment *att, struct mem_cgroup *target,
+			      unsigned long pages, bool may_swap)
+{
+	unsigned long freed = kcall(try_to_free_mem_cgroup_pages)(
+		target, pages, GFP_KERNEL, may_swap ? MEMCG_RECLAIM_MAY_SWAP : 0, NULL);
+
+	farmem_count(att, kernel_reclaimed_pages, freed);
+	farmem_evictors_credit(att, target, freed);
+	return freed;
+}
+
+/*
+ * The hand sees mapped anonymous pages alone. Page cache goes first while there
+ * is a fair amount of it that is missed less than far memory is. Shared memory
+ * is left to Linux once it outweighs the rest.
+ */
+static void decide(struct farmem_balance *balance, struct mem_cgroup *memcg)
+{
+	unsigned long anon_refaults, file_refaults;
+	long cache, anon, shared;
+
+	kcall(mem_cgroup_flush_stats)(memcg);
+	anon_refaults = kcall(memcg_page_state)(memcg, WORKINGSET_REFAULT_ANON);
+	file_refaults = kcall(memcg_page_state)(memcg, WORKINGSET_REFAULT_FILE);
+	cache = farmem_cache_pages(memcg) - kcall(memcg_page_state)(memcg, NR_FILE_MAPPED);
+	anon = kcall(memcg_page_state)(memcg, NR_ANON_MAPPED);
+	shared = kcall(memcg_page_state)(memcg, NR_SHMEM);
+
+	if (cache > (long)page_counter_read(&memcg->memory) / 16 &&
+	    file_refaults - balance->file_refaults <= anon_refaults - balance->anon_refaults)
+		balance->take = FARMEM_TAKE_CACHE;
+	else
+		balance->take = shared > anon ? FARMEM_TAKE_ANY : FARMEM_TAKE_ANON;
+	balance->anon_refaults = anon_refaults;
+	balance->file_refaults = file_refaults;
+	balance->decided = jiffies;
+}
+
+/* Has Linux free @pages if it is its turn. */
+bool farmem_reclaim_balance(struct farmem_attachment *att, struct farmem_balance *balance,
+			    struct mem_cgroup *target, unsigned long pages)
+{
+	if (!time_in_range(jiffies, balance->decided, balance->decided + BALANCE_INTERVAL))
+		decide(balance, target);
+	if (balance->take == FARMEM_TAKE_ANON)
+		return false;
+	if (farmem_reclaim_by_kernel(att, target, pages, balance->take == FARMEM_TAKE_ANY))
+		return true;
+	balance->take = FARMEM_TAKE_ANON;
+	return false;
+}

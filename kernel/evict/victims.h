@@ -1,0 +1,13 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#ifndef FARMEM_VICTIMS_H
+#define FARMEM_VICTIMS_H
+
+#include "evict/pipeline.h"
+#include "scan/look.h"
+
+/* With @force, a page goes even if it was touched since the look. */
+void farmem_victims_take(struct farmem_pipeline *pipeline, struct farmem_look *look,
+			 unsigned int limit, bool force);
+void farmem_victims_evict(struct farmem_pipeline *pipeline, struct farmem_look *look, bool force);
+
+#endif

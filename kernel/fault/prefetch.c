@@ -1,0 +1,223 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Prefetch for a process that is faulting now. Requests are cut into chunks for
+ * a worker. A thread that catches up with them does the chunk that it needs
+ * itself, so a stream costs at most one fault a chunk, and no worker can be the
+ * limit for many streams. The queue takes no lock.
+ */
+#include <linux/sched/mm.h>
+
+#include "core/attachment.h"
+#include "hooks/symbols.h"
+
+#define CLAIMED 1UL
+/* The worker may be held up by a lock that the waiting thread is in the way of. */
+#define JOIN_TIMEOUT (HZ / 10)
+
+/* Moves the start of @request to @fetch. */
+void farmem_request_cut(struct farmem_request *request, struct farmem_fetch *fetch)
+{
+	*fetch = (struct farmem_fetch){
+		.address = request->address,
+		.pages = min(request->pages, FARMEM_FETCH_PAGES),
+		.stride = request->stride,
+	};
+	request->address += (long)fetch->pages * fetch->stride * PAGE_SIZE;
+	request->pages -= fetch->pages;
+}
+
+/* Twice what it needs, so that demand faults find room after it. */
+static void wait_for_room(struct farmem_attachment *att, unsigned int pages)
+{
+	long lacking = 2L * pages - farmem_evictors_kick(att);
+
+	if (lacking > 0)
+		farmem_evictors_wait(att, att->memcg, min(lacking, 2L * pages), false);
+}
+
+static int fetch_in_vma(struct farmem_attachment *att, struct farmem_space *space,
+			struct vm_area_struct *vma, struct farmem_fetch *fetch)
+{
+	int ret = farmem_fetch(att, space, vma, fetch);
+
+	farmem_evictors_kick(att);
+	if (ret >= 0)
+		return 0;
+	farmem_count(att, prefetch_dropped, 1);
+	return ret;
+}
+
+/* For a worker. It skips what is not mapped, or is being changed. */
+int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *space,
+			struct farmem_fetch *fetch)
+{
+	int err = 0;
+
+	wait_for_room(att, fetch->pages);
+	if (!mmget_not_zero(space->mm))
+		return -ESRCH;
+	while (fetch->pages && !err && !test_bit(MMF_UNSTABLE, &space->mm->flags)) {
+		struct vm_area_struct *vma = kcall(lock_vma_under_rcu)(space->mm, fetch->address);
+
+		if (vma && farmem_may_hold_anon(vma)) {
+			err = fetch_in_vma(att, space, vma, fetch);
+		} else {
+			fetch->address += (long)fetch->stride * PAGE_SIZE;
+			fetch->pages--;
+		}
+		if (vma)
+			vma_end_read(vma);
+	}
+	mmput_async(space->mm);
+	return err;
+}
+
+static bool claim(struct farmem_chunk *chunk, unsigned long ticket)
+{
+	return !(ticket & CLAIMED) && try_cmpxchg(&chunk->ticket, &ticket, ticket | CLAIMED);
+}
+
+static void finish(struct farmem_prefetcher *prefetcher, struct farmem_chunk *chunk)
+{
+	farmem_space_put(chunk->space);
+	WRITE_ONCE(chunk->ticket, 0);
+	clear_bit_unlock(chunk - prefetcher->chunks, &prefetcher->used);
+	if (wq_has_sleeper(&prefetcher->finished))
+		wake_up_all(&prefetcher->finished);
+}
+
+static struct farmem_chunk *claim_oldest(struct farmem_prefetcher *prefetcher)
+{
+	struct farmem_pending oldest;
+
+	do {
+		unsigned long used = READ_ONCE(prefetcher->used);
+		unsigned int i;
+
+		oldest = (struct farmem_pending){ NULL, ULONG_MAX };
+		for_each_set_bit(i, &used, FARMEM_MAX_CHUNKS) {
+			unsigned long ticket = READ_ONCE(prefetcher->chunks[i].ticket);
+
+			if (ticket && !(ticket & CLAIMED) && ticket < oldest.ticket)
+				oldest = (struct farmem_pending){ &prefetcher->chunks[i], ticket };
+		}
+	} while (oldest.chunk && !claim(oldest.chunk, oldest.ticket));
+	return oldest.chunk;
+}
+
+static void prefetch_work(struct work_struct *work)
+{
+	struct farmem_attachment *att =
+		container_of(work, struct farmem_attachment, prefetcher.work);
+	struct farmem_chunk *chunk;
+
+	while ((chunk = claim_oldest(&att->prefetcher))) {
+		struct farmem_fetch fetch = chunk->fetch;
+
+		if (!READ_ONCE(att->closing))
+			farmem_prefetch_now(att, chunk->space, &fetch);
+		finish(&att->prefetcher, chunk);
+		cond_resched();
+	}
+}
+
+static struct farmem_chunk *get_chunk(struct farmem_prefetcher *prefetcher)
+{
+	for (;;) {
+		unsigned long used = READ_ONCE(prefetcher->used);
+
+		if (used == ULONG_MAX)
+			return NULL;
+		if (!test_and_set_bit_lock(ffz(used), &prefetcher->used))
+			return &prefetcher->chunks[ffz(used)];
+	}
+}
+
+/* From a policy's hook. -EBUSY if the end of the request did not fit. */
+int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_request *request)
+{
+	struct farmem_prefetcher *prefetcher = &att->prefetcher;
+	struct farmem_chunk *chunk;
+
+	while (request->pages && (chunk = get_chunk(prefetcher))) {
+		refcount_inc(&request->space->refs);
+		WRITE_ONCE(chunk->space, request->space);
+		farmem_request_cut(request, &chunk->fetch);
+		/* Publishes the chunk to farmem_prefetch_find() and claim(). */
+		smp_store_release(&chunk->ticket, atomic_long_inc_return(&prefetcher->tickets) * 2);
+	}
+	queue_work(farmem_wq, &prefetcher->work);
+	return request->pages ? -EBUSY : 0;
+}
+
+static bool covers(const struct farmem_fetch *fetch, unsigned long address)
+{
+	long distance = (long)(address - fetch->address) >> PAGE_SHIFT;
+
+	return fetch->stride && distance % fetch->stride == 0 &&
+	       (unsigned long)(distance / fetch->stride) < fetch->pages;
+}
+
+/* A chunk may be reused while we read it; its ticket then fails the claim and ends the wait. */
+bool farmem_prefetch_find(struct farmem_attachment *att, struct vm_fault *vmf,
+			  struct farmem_pending *pending)
+{
+	unsigned long used = READ_ONCE(att->prefetcher.used);
+	unsigned int i;
+
+	if (likely(!used))
+		return false;
+	guard(rcu)();
+	for_each_set_bit(i, &used, FARMEM_MAX_CHUNKS) {
+		struct farmem_chunk *chunk = &att->prefetcher.chunks[i];
+		/* Pairs with farmem_prefetch_soon(). */
+		unsigned long ticket = smp_load_acquire(&chunk->ticket);
+		struct farmem_fetch fetch = data_race(chunk->fetch);
+
+		if (ticket && covers(&fetch, vmf->address) &&
+		    READ_ONCE(chunk->space)->mm == vmf->vma->vm_mm) {
+			*pending = (struct farmem_pending){ chunk, ticket };
+			return true;
+		}
+	}
+	return false;
+}
+
+/* The fault's lock covers one VMA, so what lies outside it is dropped. */
+static void do_chunk(struct farmem_attachment *att, struct vm_area_struct *vma,
+		     struct farmem_chunk *chunk)
+{
+	struct farmem_fetch fetch = chunk->fetch;
+
+	for (; fetch.pages && !farmem_vma_has(vma, fetch.address); fetch.pages--)
+		fetch.address += (long)fetch.stride * PAGE_SIZE;
+	wait_for_room(att, fetch.pages);
+	fetch_in_vma(att, chunk->space, vma, &fetch);
+	finish(&att->prefetcher, chunk);
+}
+
+/* Sees the chunk done. The page may still be far afterwards. */
+void farmem_prefetch_join(struct farmem_attachment *att, struct vm_fault *vmf,
+			  const struct farmem_pending *pending)
+{
+	struct farmem_chunk *chunk = pending->chunk;
+
+	if (claim(chunk, pending->ticket))
+		do_chunk(att, vmf->vma, chunk);
+	else
+		wait_event_killable_timeout(att->prefetcher.finished,
+					    READ_ONCE(chunk->ticket) != (pending->ticket | CLAIMED),
+					    JOIN_TIMEOUT);
+}
+
+void farmem_prefetcher_init(struct farmem_attachment *att)
+{
+	init_waitqueue_head(&att->prefetcher.finished);
+	INIT_WORK(&att->prefetcher.work, prefetch_work);
+}
+
+/* The attachment is closing, so the worker only drops what is queued. */
+void farmem_prefetcher_stop(struct farmem_attachment *att)
+{
+	flush_work(&att->prefetcher.work);
+}

@@ -1,0 +1,48 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#ifndef FARMEM_PREFETCH_H
+#define FARMEM_PREFETCH_H
+
+#include <linux/wait.h>
+#include <linux/workqueue.h>
+
+#include "fault/read.h"
+
+#define FARMEM_MAX_CHUNKS BITS_PER_LONG
+
+struct farmem_request;
+
+struct farmem_chunk {
+	/* Zero if empty; else its place in the queue, doubled, plus one once it is claimed. */
+	unsigned long ticket;
+	struct farmem_space *space; /* a reference */
+	struct farmem_fetch fetch;
+};
+
+struct farmem_prefetcher {
+	unsigned long used; /* a bit for each chunk */
+	atomic_long_t tickets;
+	wait_queue_head_t finished;
+	struct work_struct work;
+	struct farmem_chunk chunks[FARMEM_MAX_CHUNKS];
+};
+
+/* A chunk, as a faulting thread saw it. */
+struct farmem_pending {
+	struct farmem_chunk *chunk;
+	unsigned long ticket;
+};
+
+void farmem_prefetcher_init(struct farmem_attachment *att);
+void farmem_prefetcher_stop(struct farmem_attachment *att);
+
+void farmem_request_cut(struct farmem_request *request, struct farmem_fetch *fetch);
+int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_request *request);
+int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *space,
+			struct farmem_fetch *fetch);
+
+bool farmem_prefetch_find(struct farmem_attachment *att, struct vm_fault *vmf,
+			  struct farmem_pending *pending);
+void farmem_prefetch_join(struct farmem_attachment *att, struct vm_fault *vmf,
+			  const struct farmem_pending *pending);
+
+#endif

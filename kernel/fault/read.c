@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * A demand read. Its page stays locked in the swap cache until it is done, so
+ * the faulting thread can stop polling at any time and wait as Linux does:
+ * killably, and without the mmap lock.
+ */
+#include <linux/highmem.h>
+#include <linux/pagemap.h>
+#include <linux/psi.h>
+
+#include "backends/backend.h"
+#include "core/attachment.h"
+#include "fault/frames.h"
+#include "fault/read.h"
+#include "hooks/swap.h"
+
+struct farmem_demand_read {
+	struct farmem_io io;
+	struct farmem_io_page page;
+	atomic_t users; /* the store and the faulting thread */
+	bool stalls;
+	unsigned long psi_flags;
+};
+
+static struct kmem_cache *reads;
+
+static void put_read(struct farmem_demand_read *read)
+{
+	if (atomic_dec_and_test(&read->users))
+		kmem_cache_free(reads, read);
+}
+
+static void read_done(struct farmem_io *io, int error)
+{
+	struct farmem_demand_read *read = container_of(io, struct farmem_demand_read, io);
+	struct folio *folio = page_folio(read->page.page);
+
+	/* Linux never maps a page that is not up to date, but it held another's data. */
+	if (unlikely(error))
+		clear_highpage(&folio->page);
+	folio_end_read(folio, !error);
+	put_read(read);
+}
+
+/* The accounting of swap_read_folio(). */
+static void begin_stall(struct farmem_demand_read *read, struct folio *folio)
+{
+	read->stalls = folio_test_workingset(folio);
+	if (read->stalls)
+		psi_memstall_enter(&read->psi_flags);
+	farmem_swapin_delay_start();
+}
+
+static void end_stall(struct farmem_demand_read *read)
+{
+	farmem_swapin_delay_end();
+	if (read->stalls)
+		psi_memstall_leave(&read->psi_flags);
+}
+
+static void submit(struct farmem_demand_read *read, struct swap_info_struct *si,
+		   struct folio *folio)
+{
+	read->page = (struct farmem_io_page){ &folio->page, swp_offset(folio->swap) };
+	read->io.kind = FARMEM_IO_DEMAND;
+	read->io.nr = 1;
+	read->io.pages = &read->page;
+	read->io.done = read_done;
+	atomic_set(&read->users, 2);
+	count_vm_event(PSWPIN);
+	farmem_io_submit(farmem_backend_of(si), &read->io);
+}
+
+/* NULL if someone else is reading the page, or memory is short: Linux then takes over. */
+struct farmem_demand_read *farmem_read_begin(struct farmem_attachment *att,
+					     struct swap_info_struct *si, struct vm_fault *vmf)
+{
+	struct farmem_demand_read *read = kmem_cache_alloc(reads, GFP_KERNEL | __GFP_NOWARN);
+	struct folio *folio;
+
+	if (!read)
+		return NULL;
+	folio = farmem_frame_get(vmf->vma, vmf->address, GFP_USER);
+	if (!folio)
+		goto free_read;
+	if (!farmem_cache_add_frame(folio, vmf->vma->vm_mm, pte_to_swp_entry(vmf->orig_pte),
+				    GFP_KERNEL))
+		goto put_frame;
+	begin_stall(read, folio);
+	if (farmem_cache_fill_locally(si, folio)) {
+		folio_unlock(folio);
+		read->io.nr = 0;
+		atomic_set(&read->users, 1);
+	} else {
+		farmem_count(att, read_pages, 1);
+		submit(read, si, folio);
+	}
+	folio_put(folio);
+	return read;
+
+put_frame:
+	folio_put(folio);
+free_read:
+	kmem_cache_free(reads, read);
+	return NULL;
+}
+
+void farmem_read_end(struct farmem_demand_read *read)
+{
+	struct farmem_store *store = read->io.nr ? read->io.backend->store : NULL;
+
+	if (store && store->ops->poll)
+		store->ops->poll(store, &read->io);
+	end_stall(read);
+	put_read(read);
+}
+
+int farmem_reads_init(void)
+{
+	reads = KMEM_CACHE(farmem_demand_read, SLAB_HWCACHE_ALIGN);
+	return reads ? 0 : -ENOMEM;
+}
+
+void farmem_reads_exit(void)
+{
+	kmem_cache_destroy(reads);
+}

@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The four places where Linux enters the module. ftrace changes the address at
+ * which the hooked function resumes, so a replacement runs as that function,
+ * with its arguments, locks and caller, and may sleep.
+ */
+#include <linux/ftrace.h>
+
+#include "evict/reclaim.h"
+#include "fault/fault.h"
+#include "hooks/redirect.h"
+#include "hooks/swap.h"
+
+/* Counts the threads inside a replacement, which unloading must outwait. */
+static struct percpu_ref callers;
+static DECLARE_COMPLETION(callers_gone);
+
+static vm_fault_t on_do_swap_page(struct vm_fault *vmf)
+{
+	vm_fault_t ret;
+
+	/* The PTE comes mapped, which is an RCU section; leave it to be able to sleep. */
+	pte_unmap(vmf->pte);
+	ret = farmem_fault(vmf);
+	percpu_ref_put(&callers);
+	return ret;
+}
+
+static swp_entry_t on_folio_alloc_swap(struct folio *folio)
+{
+	swp_entry_t entry = farmem_reclaim_slot(folio);
+
+	percpu_ref_put(&callers);
+	return entry;
+}
+
+static long on_mem_cgroup_get_nr_swap_pages(struct mem_cgroup *memcg)
+{
+	long pages = kcall(mem_cgroup_get_nr_swap_pages)(memcg);
+
+	pages = min(pages, farmem_reclaim_free_slots(memcg));
+	percpu_ref_put(&callers);
+	return pages;
+}
+
+static unsigned long on_try_to_free_mem_cgroup_pages(struct mem_cgroup *memcg, unsigned long pages,
+						     gfp_t gfp, unsigned int options,
+						     int *swappiness)
+{
+	unsigned long freed = 0;
+
+	if ((options & MEMCG_RECLAIM_MAY_SWAP) && (!swappiness || *swappiness))
+		freed = farmem_reclaim(memcg, pages, gfp, options & MEMCG_RECLAIM_PROACTIVE);
+	if (!freed)
+		freed = kcall(try_to_free_mem_cgroup_pages)(memcg, pages, gfp, options, swappiness);
+	percpu_ref_put(&callers);
+	return freed;
+}
+
+static void notrace redirect(unsigned long ip, unsigned long parent_ip, struct ftrace_ops *ops,
+			     struct ftrace_regs *regs)
+{
+	if (percpu_ref_tryget_live(&callers))
+		ftrace_regs_set_instruction_pointer(regs, (unsigned long)ops->private);
+}
+
+/* Faults on other swap devices, and on migration entries, carry straight on. */
+static void notrace redirect_fault(unsigned long ip, unsigned long parent_ip,
+				   struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	struct vm_fault *vmf = (struct vm_fault *)ftrace_regs_get_argument(regs, 0);
+
+	if (farmem_entry_may_be_far(pte_to_swp_entry(vmf->orig_pte)))
+		redirect(ip, parent_ip, ops, regs);
+}
+
+struct hook {
+	char *name;
+	struct ftrace_ops ops;
+};
+
+/* PERMANENT: the ftrace_enabled sysctl must not switch us off. */
+#define HOOK(f, callback)                                                          \
+	{                                                                          \
+		.name = #f,                                                        \
+		.ops = { .func = callback,                                         \
+			 .flags = FTRACE_OPS_FL_IPMODIFY | FTRACE_OPS_FL_PERMANENT, \
+			 .private = (typeof(&f)){ on_##f } },                      \
+	}
+
+static struct hook hooks[] = {
+	HOOK(do_swap_page, redirect_fault),
+	HOOK(folio_alloc_swap, redirect),
+	HOOK(mem_cgroup_get_nr_swap_pages, redirect),
+	HOOK(try_to_free_mem_cgroup_pages, redirect),
+};
+
+static int install(struct hook *hook)
+{
+	int err = ftrace_set_filter_ip(&hook->ops, farmem_symbol(hook->name), 0, 0) ?:
+			  register_ftrace_function(&hook->ops);
+
+	if (err) {
+		pr_err("cannot hook %s (%d): is ftrace off, or a live patch on it?\n", hook->name,
+		       err);
+		ftrace_free_filter(&hook->ops);
+	}
+	return err;
+}
+
+static void uninstall(int count)
+{
+	while (count--) {
+		unregister_ftrace_function(&hooks[count].ops);
+		ftrace_free_filter(&hooks[count].ops);
+	}
+	percpu_ref_kill(&callers);
+	wait_for_completion(&callers_gone);
+	/* The last caller still has a few of our instructions to run. */
+	synchronize_rcu_tasks();
+	percpu_ref_exit(&callers);
+}
+
+static void last_caller_left(struct percpu_ref *ref)
+{
+	complete(&callers_gone);
+}
+
+int farmem_redirect_init(void)
+{
+	int err = percpu_ref_init(&callers, last_caller_left, 0, GFP_KERNEL);
+
+	for (int i = 0; !err && i < ARRAY_SIZE(hooks); i++) {
+		err = install(&hooks[i]);
+		if (err)
+			uninstall(i);
+	}
+	return err;
+}
+
+void farmem_redirect_exit(void)
+{
+	uninstall(ARRAY_SIZE(hooks));
+}

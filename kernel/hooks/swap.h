@@ -1,0 +1,135 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* All that the module knows of how Linux 6.12 keeps swap slots and the swap cache. */
+#ifndef FARMEM_SWAP_H
+#define FARMEM_SWAP_H
+
+#include "hooks/symbols.h"
+
+/* Devices and slots: slots.c */
+
+/* The swap types that are, or once were, farmem devices. */
+extern unsigned long farmem_swap_types;
+
+static inline bool farmem_entry_may_be_far(swp_entry_t entry)
+{
+	return READ_ONCE(farmem_swap_types) & BIT(swp_type(entry));
+}
+
+static inline bool farmem_pte_is_far(pte_t pte)
+{
+	return is_swap_pte(pte) && farmem_entry_may_be_far(pte_to_swp_entry(pte));
+}
+
+/* Each holds off swapoff, and so keeps the disk, until put_swap_device(). */
+static inline struct swap_info_struct *farmem_swap_get(swp_entry_t entry)
+{
+	return kcall(get_swap_device)(entry);
+}
+
+struct swap_info_struct *farmem_swap_get_type(unsigned int type);
+
+void farmem_swap_claim(struct swap_info_struct *si);
+long farmem_swap_free_slots(struct swap_info_struct *si);
+unsigned int farmem_slots_alloc(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr);
+bool farmem_slot_charge(struct folio *folio, swp_entry_t slot);
+void farmem_slot_put(struct folio *folio, swp_entry_t slot);
+struct mem_cgroup *farmem_slot_shmem_owner(struct swap_info_struct *si, pgoff_t offset);
+
+static inline bool farmem_slot_in_use(struct swap_info_struct *si, pgoff_t offset)
+{
+	return READ_ONCE(si->swap_map[offset]);
+}
+
+/* A hint: the slot's page is in the swap cache, or on its way in or out. */
+static inline bool farmem_slot_is_cached(struct swap_info_struct *si, pgoff_t offset)
+{
+	return READ_ONCE(si->swap_map[offset]) & SWAP_HAS_CACHE;
+}
+
+/* The swap cache: swapcache.c */
+
+struct folio *farmem_cache_lookup(swp_entry_t entry);
+bool farmem_cache_add_victim(struct folio *folio, swp_entry_t slot);
+bool farmem_cache_add_frame(struct folio *folio, struct mm_struct *mm, swp_entry_t entry,
+			    gfp_t gfp);
+bool farmem_cache_fill_locally(struct swap_info_struct *si, struct folio *folio);
+bool farmem_cache_store_locally(struct swap_info_struct *si, struct folio *folio);
+bool farmem_cache_is_zero(struct swap_info_struct *si, struct folio *folio);
+bool farmem_cache_remove(struct folio *folio, struct mem_cgroup *target);
+void farmem_cache_forget(struct folio *folio);
+bool farmem_cache_free_slot(struct folio *folio);
+struct folio *farmem_cache_get_shadow(struct swap_info_struct *si, pgoff_t offset);
+vm_fault_t farmem_cache_map(struct vm_fault *vmf);
+
+/* Stand-ins for inline functions that call unexported ones. */
+
+static inline void farmem_count_event(struct mem_cgroup *memcg, enum vm_event_item item,
+				      unsigned long count)
+{
+	unsigned long flags;
+
+	local_irq_save(flags);
+	__count_vm_events(item, count);
+	if (memcg)
+		kcall(__count_memcg_events)(memcg, item, count);
+	local_irq_restore(flags);
+}
+
+/* Page cache that reclaim could take, as of the last flush of the statistics. */
+static inline unsigned long farmem_cache_pages(struct mem_cgroup *memcg)
+{
+	return kcall(memcg_page_state)(memcg, NR_INACTIVE_FILE) +
+	       kcall(memcg_page_state)(memcg, NR_ACTIVE_FILE);
+}
+
+static inline bool farmem_memcg_within(struct mem_cgroup *memcg, struct mem_cgroup *root)
+{
+	return cgroup_is_descendant(memcg->css.cgroup, root->css.cgroup);
+}
+
+static inline void farmem_swapin_delay_start(void)
+{
+	if (current->delays)
+		kcall(__delayacct_swapin_start)();
+}
+
+static inline void farmem_swapin_delay_end(void)
+{
+	if (current->delays)
+		kcall(__delayacct_swapin_end)();
+}
+
+static inline pte_t *farmem_pte_map(pmd_t *pmd, unsigned long address)
+{
+	pte_t *pte;
+
+	__cond_lock(RCU, pte = kcall(__pte_offset_map)(pmd, address, NULL));
+	return pte;
+}
+
+static inline pte_t *farmem_pte_lock(struct mm_struct *mm, pmd_t *pmd, unsigned long address,
+				     spinlock_t **ptl)
+{
+	pte_t *pte;
+
+	__cond_lock(RCU,
+		    __cond_lock(*ptl, pte = kcall(__pte_offset_map_lock)(mm, pmd, address, ptl)));
+	return pte;
+}
+
+static inline spinlock_t *farmem_huge_pmd_lock(pmd_t *pmd, struct vm_area_struct *vma)
+{
+	spinlock_t *ptl = NULL;
+
+	if (pmd_trans_huge(pmdp_get_lockless(pmd)))
+		__cond_lock(ptl, ptl = kcall(__pmd_trans_huge_lock)(pmd, vma));
+	return ptl;
+}
+
+/* For a present entry of any level, under its lock. As in Linux, no flush follows. */
+static inline bool farmem_clear_young(void *entry)
+{
+	return test_bit(_PAGE_BIT_ACCESSED, entry) && test_and_clear_bit(_PAGE_BIT_ACCESSED, entry);
+}
+
+#endif

@@ -1,0 +1,116 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The kernel functions that the module needs and that are not exported. They
+ * are bound at load as static calls, which are direct and so need no ENDBR.
+ */
+#ifndef FARMEM_SYMBOLS_H
+#define FARMEM_SYMBOLS_H
+
+#include <linux/delayacct.h>
+#include <linux/memcontrol.h>
+#include <linux/mm.h>
+#include <linux/mmu_notifier.h>
+#include <linux/oom.h>
+#include <linux/pagevec.h>
+#include <linux/pagewalk.h>
+#include <linux/rmap.h>
+#include <linux/shmem_fs.h>
+#include <linux/static_call.h>
+#include <linux/swap.h>
+#include <linux/swap_cgroup.h>
+#include <linux/swapops.h>
+#include <linux/version.h>
+#include <linux/zswap.h>
+#include <asm/tlbflush.h>
+
+#if LINUX_VERSION_MAJOR != 6 || LINUX_VERSION_PATCHLEVEL != 12 || !defined(CONFIG_X86_64)
+#error "farmem needs the headers of Linux 6.12 for x86-64"
+#endif
+
+/* Private to mm/. Each is checked against the running kernel's BTF. */
+int __remove_mapping(struct address_space *mapping, struct folio *folio, bool reclaimed,
+		     struct mem_cgroup *target_memcg);
+int add_to_swap_cache(struct folio *folio, swp_entry_t entry, gfp_t gfp, void **shadowp);
+void delete_from_swap_cache(struct folio *folio);
+vm_fault_t do_swap_page(struct vm_fault *vmf);
+bool folio_isolate_lru(struct folio *folio);
+void folio_putback_lru(struct folio *folio);
+void free_unref_folios(struct folio_batch *folios);
+pmd_t *mm_find_pmd(struct mm_struct *mm, unsigned long address);
+int scan_swap_map_slots(struct swap_info_struct *si, unsigned char usage, int nr,
+			swp_entry_t *slots, int order);
+void try_to_unmap_flush(void);
+
+/* Redirected to the module; kcall() reaches the original. */
+#define FARMEM_REDIRECTED(X)            \
+	X(do_swap_page)                 \
+	X(folio_alloc_swap)             \
+	X(mem_cgroup_get_nr_swap_pages) \
+	X(try_to_free_mem_cgroup_pages)
+
+#define FARMEM_CALLED(X)                    \
+	X(__count_memcg_events)             \
+	X(__delayacct_swapin_end)           \
+	X(__delayacct_swapin_start)         \
+	X(__mem_cgroup_try_charge_swap)     \
+	X(__mem_cgroup_uncharge_folios)     \
+	X(__mmu_notifier_clear_young)       \
+	X(__pmd_trans_huge_lock)            \
+	X(__pte_offset_map)                 \
+	X(__pte_offset_map_lock)            \
+	X(__remove_mapping)                 \
+	X(add_to_swap_cache)                \
+	X(css_tryget_online_from_dir)       \
+	X(delete_from_swap_cache)           \
+	X(find_lock_task_mm)                \
+	X(flush_tlb_mm_range)               \
+	X(folio_free_swap)                  \
+	X(folio_isolate_lru)                \
+	X(folio_putback_lru)                \
+	X(free_unref_folios)                \
+	X(get_swap_device)                  \
+	X(lock_vma_under_rcu)               \
+	X(lookup_swap_cgroup_id)            \
+	X(lru_add_drain)                    \
+	X(mem_cgroup_flush_stats)           \
+	X(mem_cgroup_from_id)               \
+	X(mem_cgroup_scan_tasks)            \
+	X(mem_cgroup_swapin_charge_folio)   \
+	X(memcg_page_state)                 \
+	X(mm_find_pmd)                      \
+	X(plist_del)                        \
+	X(put_swap_folio)                   \
+	X(scan_swap_map_slots)              \
+	X(shmem_unuse)                      \
+	X(split_huge_page_to_list_to_order) \
+	X(swapcache_prepare)                \
+	X(swp_swap_info)                    \
+	X(try_to_unmap)                     \
+	X(try_to_unmap_flush)               \
+	X(walk_page_range)                  \
+	X(workingset_refault)               \
+	X(zswap_invalidate)                 \
+	X(zswap_load)                       \
+	X(zswap_never_enabled)
+
+#define FARMEM_FUNCTIONS(X) FARMEM_REDIRECTED(X) FARMEM_CALLED(X)
+
+#define FARMEM_DECLARE_CALL(f) DECLARE_STATIC_CALL(farmem_##f, f);
+FARMEM_FUNCTIONS(FARMEM_DECLARE_CALL)
+
+#define kcall(f) static_call(farmem_##f)
+
+/* Variables that are not exported. */
+struct farmem_kernel_data {
+	struct address_space **swapper_spaces;
+	struct plist_head **swap_avail_heads;
+	spinlock_t *swap_avail_lock;
+};
+
+extern struct farmem_kernel_data farmem_kernel;
+
+int farmem_symbols_bind(void);
+unsigned long farmem_symbol(const char *name);
+int farmem_prototypes_check(void);
+
+#endif

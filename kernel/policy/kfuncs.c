@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * What a policy can call; bpf/farmem_abi.h describes each. The verifier vouches
+ * for the pointers, which can only be a hook's own arguments. All else is
+ * checked here.
+ */
+#include <linux/bpf.h>
+#include <linux/btf.h>
+#include <linux/btf_ids.h>
+
+#include "core/attachment.h"
+#include "scan/look.h"
+
+#define MIN_SCAN_INTERVAL_MS 10
+#define MAX_SCAN_INTERVAL_MS (600 * MSEC_PER_SEC)
+
+#define look_of(extent) container_of(extent, struct farmem_look, extent)
+#define policy_of(group) container_of(group, struct farmem_policy, group)
+#define if_it_fits(object, size) ((size) <= sizeof(object) ? (void *)&(object) : NULL)
+
+static s32 drop(struct farmem_group *group, s32 err)
+{
+	farmem_count(policy_of(group)->att, dropped_requests, 1);
+	return err;
+}
+
+static bool is_user_range(u64 address, u64 pages, s32 stride)
+{
+	s64 limit = TASK_SIZE_MAX >> PAGE_SHIFT;
+	s64 first = address >> PAGE_SHIFT;
+	s64 last;
+
+	if (!pages || pages > limit || first >= limit || !stride)
+		return false;
+	last = first + (s64)(pages - 1) * stride;
+	return last >= 0 && last < limit;
+}
+
+static s32 request(struct farmem_group *group, u32 pid, struct farmem_request *request)
+{
+	struct farmem_attachment *att = policy_of(group)->att;
+	s32 err;
+
+	if (!is_user_range(request->address, request->pages, request->stride))
+		return drop(group, -EINVAL);
+	request->address &= PAGE_MASK;
+	request->space = farmem_space_get(att, pid);
+	if (!request->space)
+		return drop(group, -ESRCH);
+	/* A process is about to need what it asks for itself; the rest can queue. */
+	if (!request->evict && request->space->mm == current->mm)
+		err = farmem_prefetch_soon(att, request);
+	else
+		err = farmem_request_queue(att, request);
+	farmem_space_put(request->space);
+	if (err && !request->evict)
+		farmem_count(att, prefetch_dropped, 1);
+	return err;
+}
+
+__bpf_kfunc_start_defs();
+
+__bpf_kfunc const u64 *farmem_extent_bitmaps(struct farmem_extent *extent,
+							       const u32 rdonly_buf_size)
+{
+	return if_it_fits(look_of(extent)->bitmaps, rdonly_buf_size);
+}
+
+__bpf_kfunc const u32 *farmem_extent_histories(struct farmem_extent *extent,
+								 const u32 rdonly_buf_size)
+{
+	return if_it_fits(look_of(extent)->record->pages->history, rdonly_buf_size);
+}
+
+__bpf_kfunc u32 *farmem_extent_states(struct farmem_extent *extent, const u32 rdwr_buf_size)
+{
+	return if_it_fits(look_of(extent)->record->pages->state, rdwr_buf_size);
+}
+
+__bpf_kfunc u64 *farmem_extent_victims(struct farmem_extent *extent, const u32 rdwr_buf_size)
+{
+	return if_it_fits(look_of(extent)->victims, rdwr_buf_size);
+}
+
+__bpf_kfunc s32 farmem_prefetch(struct farmem_group *group, u32 pid, u64 address, u32 pages,
+				s32 stride)
+{
+	struct farmem_request prefetch = { .address = address, .pages = pages, .stride = stride };
+
+	if (pages > FARMEM_MAX_PREFETCH_PAGES)
+		return drop(group, -EINVAL);
+	return request(group, pid, &prefetch);
+}
+
+__bpf_kfunc s32 farmem_evict(struct farmem_group *group, u32 pid, u64 address, u64 pages)
+{
+	struct farmem_request evict = {
+		.address = address, .pages = pages, .stride = 1, .evict = true
+	};
+
+	return request(group, pid, &evict);
+}
+
+__bpf_kfunc s32 farmem_set_scan_interval(struct farmem_group *group, u32 ms)
+{
+	struct farmem_policy *policy = policy_of(group);
+
+	if (ms && (ms < MIN_SCAN_INTERVAL_MS || ms > MAX_SCAN_INTERVAL_MS))
+		return drop(group, -EINVAL);
+	if (READ_ONCE(policy->scan_interval_ms) != ms) {
+		WRITE_ONCE(policy->scan_interval_ms, ms);
+		farmem_scanner_reschedule(policy->att);
+	}
+	return 0;
+}
+
+__bpf_kfunc void farmem_fail(struct farmem_group *group, const char *reason, u32 reason__sz)
+{
+	farmem_policy_fail(policy_of(group), reason, reason__sz);
+}
+
+__bpf_kfunc_end_defs();
+
+BTF_KFUNCS_START(kfunc_ids)
+BTF_ID_FLAGS(func, farmem_extent_bitmaps, KF_TRUSTED_ARGS | KF_RET_NULL)
+BTF_ID_FLAGS(func, farmem_extent_histories, KF_TRUSTED_ARGS | KF_RET_NULL)
+BTF_ID_FLAGS(func, farmem_extent_states, KF_TRUSTED_ARGS | KF_RET_NULL)
+BTF_ID_FLAGS(func, farmem_extent_victims, KF_TRUSTED_ARGS | KF_RET_NULL)
+BTF_ID_FLAGS(func, farmem_prefetch, KF_TRUSTED_ARGS)
+BTF_ID_FLAGS(func, farmem_evict, KF_TRUSTED_ARGS)
+BTF_ID_FLAGS(func, farmem_set_scan_interval, KF_TRUSTED_ARGS)
+BTF_ID_FLAGS(func, farmem_fail, KF_TRUSTED_ARGS)
+BTF_KFUNCS_END(kfunc_ids)
+
+static const struct btf_kfunc_id_set kfuncs = { .owner = THIS_MODULE, .set = &kfunc_ids };
+
+int farmem_kfuncs_register(void)
+{
+	return register_btf_kfunc_id_set(BPF_PROG_TYPE_STRUCT_OPS, &kfuncs);
+}

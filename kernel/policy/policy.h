@@ -1,0 +1,59 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* Running an attachment's policy, and the built-in clock that stands behind it. */
+#ifndef FARMEM_POLICY_H
+#define FARMEM_POLICY_H
+
+#include <linux/mutex.h>
+
+#include "bpf/farmem_abi.h"
+#include "uapi/farmem.h"
+
+struct farmem_attachment;
+struct farmem_look;
+struct farmem_record;
+
+/* One installation of a policy. A kfunc finds it from the group that its hook was given. */
+struct farmem_policy {
+	struct farmem_group group;
+	const struct farmem_ops *ops;
+	struct farmem_attachment *att;
+	u32 generation;
+	u32 scan_interval_ms;
+	u32 slow_calls; /* in a row */
+	unsigned long failing; /* bit 0: someone is writing @reason */
+	bool failed;
+	char reason[FARMEM_REASON_LEN];
+};
+
+struct farmem_policy_slot {
+	struct farmem_policy __rcu *running;
+	/* Guards all changes, and keeps init, exit and budget events apart. */
+	struct mutex lock;
+	const struct farmem_ops *linked; /* stays after an ejection, as the link does */
+	u32 generation;
+	char ejected_name[FARMEM_NAME_LEN];
+	char ejected_reason[FARMEM_REASON_LEN];
+};
+
+void farmem_policy_init(struct farmem_attachment *att);
+int farmem_policy_install(struct farmem_attachment *att, const struct farmem_ops *ops);
+void farmem_policy_remove(struct farmem_attachment *att, const struct farmem_ops *ops);
+void farmem_policy_tend(struct farmem_attachment *att, unsigned long old_budget,
+			unsigned long budget);
+void farmem_policy_fail(struct farmem_policy *policy, const char *reason, size_t size);
+void farmem_policy_describe(struct farmem_attachment *att, struct farmem_status *status);
+u32 farmem_policy_scan_interval(struct farmem_attachment *att);
+void farmem_policy_update(struct farmem_attachment *att);
+
+void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fault,
+			 struct farmem_record *record);
+void farmem_policy_scan(struct farmem_attachment *att, struct farmem_look *look);
+void farmem_policy_scan_end(struct farmem_attachment *att);
+u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_look *look);
+void farmem_policy_lap_end(struct farmem_attachment *att);
+void farmem_policy_blame(struct farmem_attachment *att, u32 generation);
+
+int farmem_struct_ops_register(void);
+int farmem_kfuncs_register(void);
+
+#endif

@@ -1,0 +1,33 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+#ifndef FARMEM_REQUESTS_H
+#define FARMEM_REQUESTS_H
+
+#include <linux/list.h>
+#include <linux/spinlock.h>
+#include <linux/workqueue.h>
+
+struct farmem_attachment;
+
+/* A range that a policy wants fetched or evicted. */
+struct farmem_request {
+	struct list_head node;
+	struct farmem_space *space;
+	unsigned long address;
+	unsigned long pages;
+	s32 stride;
+	bool evict;
+};
+
+struct farmem_requests {
+	spinlock_t lock;
+	struct list_head queue;
+	unsigned int nr;
+	struct work_struct work;
+};
+
+void farmem_requests_init(struct farmem_attachment *att);
+int farmem_request_queue(struct farmem_attachment *att, const struct farmem_request *request);
+void farmem_requests_flush(struct farmem_attachment *att);
+void farmem_requests_stop(struct farmem_attachment *att);
+
+#endif

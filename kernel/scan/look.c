@@ -1,0 +1,265 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Finding extents, and turning their page tables into bitmaps and history. */
+#include <linux/delay.h>
+#include <linux/sched/mm.h>
+
+#include "core/attachment.h"
+#include "hooks/swap.h"
+#include "scan/look.h"
+
+#define PATIENT_TRIES 25
+
+static int skip_vma(unsigned long start, unsigned long end, struct mm_walk *walk)
+{
+	return !farmem_may_hold_anon(walk->vma);
+}
+
+struct found {
+	unsigned long address;
+	pmd_t *pmd;
+};
+
+static int stop_at_pmd(pmd_t *pmd, unsigned long address, unsigned long end, struct mm_walk *walk)
+{
+	*(struct found *)walk->private = (struct found){ address & PMD_MASK, pmd };
+	return 1;
+}
+
+/* Under the mmap lock. Moves @address on to the next extent with anything mapped. */
+pmd_t *farmem_next_extent(struct mm_struct *mm, unsigned long *address, unsigned long end)
+{
+	static const struct mm_walk_ops ops = {
+		.test_walk = skip_vma,
+		.pmd_entry = stop_at_pmd,
+		.walk_lock = PGWALK_RDLOCK,
+	};
+	struct found found;
+
+	if (*address >= end || kcall(walk_page_range)(mm, *address, end, &ops, &found) <= 0)
+		return NULL;
+	*address = found.address;
+	return found.pmd;
+}
+
+static void unlock_mm(struct mm_struct *mm)
+{
+	mmap_read_unlock(mm);
+	/* Tearing down a dead process is not for a thread that others wait on. */
+	mmput_async(mm);
+}
+
+/*
+ * Under the look lock: opens the first extent from @address on. Returns -ENOENT
+ * at the end, and -EBUSY rather than wait for the mmap lock, whose holder may
+ * be waiting for an evictor.
+ */
+int farmem_look_open(struct farmem_look *look, struct farmem_space *space, unsigned long *address,
+		     unsigned long end)
+{
+	struct mm_struct *mm = space->mm;
+
+	if (!mmget_not_zero(mm))
+		return -ENOENT;
+	if (!mmap_read_trylock(mm)) {
+		mmput_async(mm);
+		return -EBUSY;
+	}
+	/* The OOM reaper, or a fork that failed half way, has been at it. */
+	look->pmd = test_bit(MMF_UNSTABLE, &mm->flags) ? NULL : farmem_next_extent(mm, address, end);
+	look->record = look->pmd ? farmem_record_get(space, *address) : NULL;
+	if (!look->record) {
+		unlock_mm(mm);
+		return look->pmd ? -ENOMEM : -ENOENT;
+	}
+	look->space = space;
+	look->extent.address = *address;
+	return 0;
+}
+
+void farmem_look_close(struct farmem_look *look)
+{
+	unlock_mm(look->space->mm);
+}
+
+int farmem_look_open_patiently(struct farmem_attachment *att, struct farmem_look *look,
+			       struct farmem_space *space, unsigned long *address,
+			       unsigned long end)
+{
+	for (int tries = 0;; tries++) {
+		int err;
+
+		mutex_lock(&att->look_lock);
+		err = farmem_look_open(look, space, address, end);
+		if (!err)
+			return 0;
+		mutex_unlock(&att->look_lock);
+		if (err != -EBUSY || tries == PATIENT_TRIES)
+			return err;
+		schedule_timeout_idle(1);
+	}
+}
+
+void farmem_look_leave(struct farmem_attachment *att, struct farmem_look *look)
+{
+	farmem_look_close(look);
+	mutex_unlock(&att->look_lock);
+	cond_resched();
+}
+
+/* A guest's accesses show in KVM's page tables, not in the process's. */
+static bool young_elsewhere(struct mm_struct *mm, unsigned long address, unsigned long size)
+{
+	return unlikely(mm_has_notifiers(mm)) &&
+	       kcall(__mmu_notifier_clear_young)(mm, address, address + size);
+}
+
+static void read_ptes(struct farmem_look *look, struct vm_area_struct *vma, unsigned long address,
+		      unsigned long end)
+{
+	struct farmem_bitmaps *bits = &look->bitmaps;
+	spinlock_t *ptl;
+	pte_t *first = farmem_pte_lock(vma->vm_mm, look->pmd, address, &ptl);
+
+	if (!first)
+		return;
+	for (pte_t *ptep = first; address < end; ptep++, address += PAGE_SIZE) {
+		unsigned int word = farmem_page_index(address) / 64;
+		u64 bit = BIT_ULL(farmem_page_index(address) % 64);
+		pte_t pte = ptep_get(ptep);
+
+		if (!pte_present(pte)) {
+			if (farmem_pte_is_far(pte))
+				bits->far[word] |= bit;
+			continue;
+		}
+		if (!farmem_maps_anon(vma, pte))
+			continue;
+		look->local[word] |= bit;
+		if (pte_dirty(pte))
+			bits->dirty[word] |= bit;
+		if (pte_young(pte) && farmem_clear_young(ptep))
+			bits->accessed[word] |= bit;
+		if (young_elsewhere(vma->vm_mm, address, PAGE_SIZE))
+			bits->accessed[word] |= bit;
+	}
+	pte_unmap_unlock(first, ptl);
+}
+
+static bool read_huge_pmd(struct farmem_look *look, struct vm_area_struct *vma)
+{
+	spinlock_t *ptl = farmem_huge_pmd_lock(look->pmd, vma);
+	struct farmem_bitmaps *bits = &look->bitmaps;
+	pmd_t pmd;
+
+	if (!ptl)
+		return false;
+	pmd = pmdp_get(look->pmd);
+	if (farmem_maps_huge_anon(pmd)) {
+		bool young = farmem_clear_young(look->pmd);
+
+		young |= young_elsewhere(vma->vm_mm, look->extent.address, PMD_SIZE);
+		look->extent.huge = true;
+		memset(look->local, 0xff, sizeof(look->local));
+		memset(bits->dirty, pmd_dirty(pmd) ? 0xff : 0, sizeof(bits->dirty));
+		memset(bits->accessed, young ? 0xff : 0, sizeof(bits->accessed));
+	}
+	spin_unlock(ptl);
+	return true;
+}
+
+static void read_page_tables(struct farmem_look *look)
+{
+	unsigned long base = look->extent.address;
+	VMA_ITERATOR(vmas, look->space->mm, base);
+	struct vm_area_struct *vma;
+
+	for_each_vma_range(vmas, vma, base + PMD_SIZE) {
+		unsigned long start = max(base, vma->vm_start);
+		unsigned long end = min(base + PMD_SIZE, vma->vm_end);
+
+		if (!farmem_may_hold_anon(vma))
+			continue;
+		if (!read_huge_pmd(look, vma))
+			read_ptes(look, vma, start, end);
+		if (vma->vm_flags & VM_LOCKED)
+			bitmap_set(look->record->stuck, farmem_page_index(start),
+				   (end - start) >> PAGE_SHIFT);
+	}
+}
+
+#define for_each_page_in(page, mask, word) \
+	for (u64 left = (mask); left && (page = (word) * 64 + __ffs(left), true); left &= left - 1)
+
+static void update_histories(struct farmem_attachment *att, struct farmem_look *look, int word)
+{
+	struct farmem_page_data *pages = look->record->pages;
+	const struct farmem_bitmaps *bits = &look->bitmaps;
+	u64 used = look->local[word] | bits->far[word];
+	u16 now = look->extent.now;
+	unsigned int i;
+
+	for_each_page_in(i, used & ~READ_ONCE(look->record->known[word]), word) {
+		pages->history[i] = (struct farmem_history){ .last_used = now };
+		pages->state[i] = 0;
+	}
+	WRITE_ONCE(look->record->known[word], used);
+
+	/* A page that has just arrived was counted at its fault, or is new. */
+	for_each_page_in(i, bits->accessed[word] & ~bits->arrived[word], word) {
+		u16 idle = farmem_idle_ticks(&pages->history[i], now);
+
+		this_cpu_inc(att->stats->reuses[farmem_age_bucket(idle)]);
+	}
+	for_each_page_in(i, look->local[word] & ~bits->accessed[word], word)
+		pages->history[i].looks <<= 1;
+	for_each_page_in(i, bits->accessed[word], word) {
+		pages->history[i].looks = pages->history[i].looks << 1 | 1;
+		pages->history[i].last_used = now;
+	}
+}
+
+static void update_word(struct farmem_attachment *att, struct farmem_look *look, int word)
+{
+	struct farmem_record *record = look->record;
+	struct farmem_bitmaps *bits = &look->bitmaps;
+	u64 prefetched = READ_ONCE(record->prefetched[word]) & look->local[word];
+	u64 hits = prefetched & bits->accessed[word];
+
+	if (hits) {
+		set_mask_bits(&record->prefetched[word], hits, 0);
+		farmem_count(att, prefetch_hits, hweight64(hits));
+	}
+	bits->prefetched[word] = prefetched & ~hits;
+	bits->arrived[word] = look->local[word] & ~record->local[word];
+	bits->present[word] = look->local[word] & ~record->stuck[word];
+	record->local[word] = look->local[word];
+	update_histories(att, look, word);
+
+	look->extent.nr_present += hweight64(bits->present[word]);
+	look->extent.nr_accessed += hweight64(bits->accessed[word]);
+	look->extent.nr_far += hweight64(bits->far[word]);
+}
+
+/* Fills in what the policy sees, with no victims yet, and brings the history up to date. */
+void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look)
+{
+	struct farmem_record *record = look->record;
+
+	lockdep_assert_held(&att->look_lock);
+	look->extent = (struct farmem_extent){
+		.address = look->extent.address,
+		.pid = look->space->pid,
+		.now = farmem_now(),
+	};
+	memset(&look->bitmaps, 0, sizeof(look->bitmaps));
+	memset(look->local, 0, sizeof(look->local));
+	memset(look->victims, 0, sizeof(look->victims));
+	if (record->epoch != att->look_epoch) {
+		record->epoch = att->look_epoch;
+		bitmap_zero(record->stuck, FARMEM_EXTENT_PAGES);
+	}
+	read_page_tables(look);
+	for (int word = 0; word < FARMEM_EXTENT_WORDS; word++)
+		update_word(att, look, word);
+	record->accessed = max(record->accessed, look->extent.nr_accessed);
+}

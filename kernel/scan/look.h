@@ -1,0 +1,62 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* A look is one visit to an extent, by the scanner or an evictor. */
+#ifndef FARMEM_LOOK_H
+#define FARMEM_LOOK_H
+
+#include "core/space.h"
+
+struct farmem_look {
+	/* What the policy sees. */
+	struct farmem_extent extent;
+	struct farmem_bitmaps bitmaps;
+	union {
+		u64 victims[FARMEM_EXTENT_WORDS];
+		DECLARE_BITMAP(victim_bits, FARMEM_EXTENT_PAGES);
+	};
+
+	/* Anonymous and mapped, whether or not it can be evicted. */
+	u64 local[FARMEM_EXTENT_WORDS];
+
+	/* Valid while the look is open. */
+	struct farmem_space *space;
+	struct farmem_record *record;
+	pmd_t *pmd;
+};
+
+#define farmem_for_each_bit(index, words) \
+	for_each_set_bit(index, (const unsigned long *)(words), FARMEM_EXTENT_PAGES)
+
+/* Only a private mapping that has been written has an anon_vma. */
+static inline bool farmem_may_hold_anon(struct vm_area_struct *vma)
+{
+	return vma->anon_vma && !(vma->vm_flags & (VM_HUGETLB | VM_PFNMAP | VM_IO));
+}
+
+/* For a present PTE. The zero page is special; only a file's mapping needs a look at the page. */
+static inline bool farmem_maps_anon(struct vm_area_struct *vma, pte_t pte)
+{
+	if (pte_special(pte) || pte_devmap(pte))
+		return false;
+	return vma_is_anonymous(vma) || (pfn_valid(pte_pfn(pte)) && PageAnon(pte_page(pte)));
+}
+
+static inline bool farmem_maps_huge_anon(pmd_t pmd)
+{
+	return pmd_trans_huge(pmd) && pfn_valid(pmd_pfn(pmd)) && PageAnon(pmd_page(pmd));
+}
+
+pmd_t *farmem_next_extent(struct mm_struct *mm, unsigned long *address, unsigned long end);
+
+int farmem_look_open(struct farmem_look *look, struct farmem_space *space, unsigned long *address,
+		     unsigned long end);
+void farmem_look_close(struct farmem_look *look);
+
+/* These two take and drop the look lock as well. */
+int farmem_look_open_patiently(struct farmem_attachment *att, struct farmem_look *look,
+			       struct farmem_space *space, unsigned long *address,
+			       unsigned long end);
+void farmem_look_leave(struct farmem_attachment *att, struct farmem_look *look);
+
+void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look);
+
+#endif

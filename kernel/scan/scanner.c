@@ -1,0 +1,293 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * The scanner looks at every extent now and then, pressure or not. That ages
+ * the pages, feeds the hotness map and lets a policy evict ahead of need.
+ */
+#include <linux/sched/mm.h>
+
+#include "core/attachment.h"
+#include "core/counters.h"
+#include "evict/pipeline.h"
+#include "evict/victims.h"
+#include "hooks/swap.h"
+#include "scan/hotness.h"
+#include "scan/look.h"
+
+#define DEFAULT_INTERVAL HZ
+/* While nothing is touched, the default interval doubles so many times. */
+#define MAX_QUIET_SCANS 3
+/* The pause after a scan is at least so many times its cost. */
+#define DEFAULT_REST 64
+#define POLICY_REST 8
+/* Longer, and an idle time could wrap before the next scan clamps it. */
+#define MAX_TICKS_APART (U16_MAX - FARMEM_MAX_IDLE_TICKS - 128)
+#define MAX_INTERVAL (MAX_TICKS_APART * FARMEM_TICK_MS / MSEC_PER_SEC * HZ)
+#define REUSE_WINDOW_MS (120 * MSEC_PER_SEC)
+
+struct scan {
+	struct farmem_attachment *att;
+	struct farmem_pipeline *pipeline; /* made for the first victim */
+	struct farmem_look look;
+	struct farmem_ages ages;
+	u64 looking_ns;
+	bool touched;
+};
+
+/* Returns the sum of the idle times. */
+static u32 count_ages(struct farmem_look *look, const u64 *pages, u64 *buckets, u32 *count)
+{
+	u16 now = look->extent.now;
+	unsigned int i;
+	u32 sum = 0;
+
+	farmem_for_each_bit(i, pages) {
+		struct farmem_history *history = &look->record->pages->history[i];
+		u16 idle = farmem_idle_ticks(history, now);
+
+		if (idle > FARMEM_MAX_IDLE_TICKS) {
+			idle = FARMEM_MAX_IDLE_TICKS;
+			history->last_used = now - idle;
+		}
+		buckets[farmem_age_bucket(idle)]++;
+		sum += idle;
+		++*count;
+	}
+	return sum;
+}
+
+/* Returns false for an extent with no anonymous page, local or far. */
+static bool summarise(struct scan *scan)
+{
+	struct farmem_look *look = &scan->look;
+	struct farmem_hotness hotness = { .accessed_pages = look->record->accessed };
+	u64 idle = count_ages(look, look->local, scan->ages.local_pages, &hotness.local_pages) +
+		   count_ages(look, look->bitmaps.far, scan->ages.far_pages, &hotness.far_pages);
+	u32 pages = hotness.local_pages + hotness.far_pages;
+
+	if (!pages)
+		return false;
+	look->record->accessed = 0;
+	hotness.idle_seconds = idle * FARMEM_TICK_MS / MSEC_PER_SEC / pages;
+	farmem_hotness_publish(scan->att->scanner.hotness, look->space->pid, look->extent.address,
+			       &hotness);
+	return true;
+}
+
+/* Under the look lock: drops the records of extents that the scan went past. */
+static void forget_range(struct farmem_space *space, unsigned long start, unsigned long end)
+{
+	struct farmem_record *record;
+	unsigned long index;
+
+	if (start >= end)
+		return;
+	xa_for_each_range(&space->records, index, record, start >> PMD_SHIFT,
+			  (end - 1) >> PMD_SHIFT) {
+		farmem_record_remove(space, index << PMD_SHIFT);
+		cond_resched();
+	}
+}
+
+/* Leaves the open look, one way or the other. */
+static void evict_chosen(struct scan *scan)
+{
+	bool chosen = !bitmap_empty(scan->look.victim_bits, FARMEM_EXTENT_PAGES);
+
+	if (chosen && !scan->pipeline)
+		scan->pipeline = farmem_pipeline_create(scan->att);
+	if (chosen && scan->pipeline)
+		farmem_victims_evict(scan->pipeline, &scan->look, false);
+	else
+		farmem_look_leave(scan->att, &scan->look);
+}
+
+/* Returns whether any page had been accessed. */
+static bool scan_extent(struct scan *scan)
+{
+	struct farmem_look *look = &scan->look;
+	u64 start = ktime_get_ns();
+	bool touched;
+
+	farmem_look_read(scan->att, look);
+	touched = look->record->accessed;
+	if (summarise(scan))
+		farmem_policy_scan(scan->att, look);
+	else
+		farmem_record_remove(look->space, look->extent.address);
+	scan->looking_ns += ktime_get_ns() - start;
+	evict_chosen(scan);
+	return touched;
+}
+
+/* A CPU sets the accessed bit only on a TLB miss, so a hot page could pass for idle. */
+static void flush_tlb(struct mm_struct *mm)
+{
+	if (mmget_not_zero(mm)) {
+		kcall(flush_tlb_mm_range)(mm, 0, TLB_FLUSH_ALL, 0, false);
+		mmput_async(mm);
+	}
+}
+
+static void scan_space(struct scan *scan, struct farmem_space *space)
+{
+	struct farmem_attachment *att = scan->att;
+	unsigned long passed = 0;
+	bool touched = false;
+	int err = 0;
+
+	while (!READ_ONCE(att->closing)) {
+		unsigned long address = passed;
+
+		err = farmem_look_open_patiently(att, &scan->look, space, &address, TASK_SIZE_MAX);
+		if (err)
+			break;
+		forget_range(space, passed, address);
+		touched |= scan_extent(scan);
+		passed = address + PMD_SIZE;
+	}
+	if (err == -ENOENT)
+		scoped_guard(mutex, &att->look_lock)
+			forget_range(space, passed, TASK_SIZE_MAX);
+	if (touched)
+		flush_tlb(space->mm);
+	scan->touched |= touched;
+}
+
+/* Old uses fade, so that the window stays about two minutes long. */
+static void publish_ages(struct farmem_attachment *att, struct farmem_ages *ages)
+{
+	struct farmem_scanner *scanner = &att->scanner;
+	u64 elapsed = jiffies_to_msecs(jiffies - scanner->finished);
+	u64 old_window = max(scanner->ages.window_ms, 1);
+	u64 kept = min(scanner->ages.window_ms, REUSE_WINDOW_MS - min(elapsed, REUSE_WINDOW_MS));
+	u64 reuses[FARMEM_AGE_BUCKETS];
+
+	farmem_sum_percpu(reuses, att->stats->reuses, sizeof(reuses));
+	for (int i = 0; i < FARMEM_AGE_BUCKETS; i++) {
+		ages->reuses[i] = scanner->ages.reuses[i] * kept / old_window + reuses[i] -
+				  scanner->reuses[i];
+		scanner->reuses[i] = reuses[i];
+	}
+	ages->window_ms = kept + elapsed;
+	ages->observed_ms = jiffies64_to_msecs(jiffies - scanner->attached);
+	guard(spinlock)(&scanner->ages_lock);
+	scanner->ages = *ages;
+}
+
+static void scan_attachment(struct scan *scan)
+{
+	struct farmem_attachment *att = scan->att;
+	struct farmem_scanner *scanner = &att->scanner;
+	struct farmem_space *space;
+	unsigned long pid;
+
+	farmem_spaces_refresh(att);
+	farmem_policy_update(att);
+	scoped_guard(mutex, &att->look_lock)
+		att->look_epoch++;
+	farmem_for_each_space(space, att, pid)
+		scan_space(scan, space);
+	farmem_pipeline_destroy(scan->pipeline);
+	if (READ_ONCE(att->closing))
+		return;
+	farmem_hotness_sweep(att, scanner->hotness);
+	publish_ages(att, &scan->ages);
+	farmem_count(att, scans, 1);
+	farmem_policy_scan_end(att);
+	WRITE_ONCE(scanner->rest, nsecs_to_jiffies(scan->looking_ns * DEFAULT_REST));
+	WRITE_ONCE(scanner->quiet_scans,
+		   scan->touched ? 0 : min(scanner->quiet_scans + 1, MAX_QUIET_SCANS));
+}
+
+static unsigned long interval(struct farmem_attachment *att)
+{
+	unsigned long rest = READ_ONCE(att->scanner.rest);
+	u32 ms = farmem_policy_scan_interval(att);
+
+	if (ms)
+		return max(msecs_to_jiffies(ms), rest * POLICY_REST / DEFAULT_REST);
+	return clamp(rest, DEFAULT_INTERVAL << READ_ONCE(att->scanner.quiet_scans), MAX_INTERVAL);
+}
+
+static void scan_work(struct work_struct *work)
+{
+	struct farmem_attachment *att =
+		container_of(work, struct farmem_attachment, scanner.work.work);
+	struct scan *scan = kzalloc(sizeof(*scan), GFP_KERNEL | __GFP_NOWARN);
+
+	guard(mutex)(&att->scanner.running);
+	if (scan) {
+		scan->att = att;
+		scan_attachment(scan);
+		kfree(scan);
+	}
+	WRITE_ONCE(att->scanner.finished, jiffies);
+	mod_delayed_work(farmem_wq, &att->scanner.work, interval(att));
+}
+
+/* From any context, when the interval may have changed. */
+void farmem_scanner_reschedule(struct farmem_attachment *att)
+{
+	long wait = READ_ONCE(att->scanner.finished) + interval(att) - jiffies;
+
+	/* The first scan is not to be put off. */
+	if (READ_ONCE(att->scanner.ages.observed_ms))
+		mod_delayed_work(farmem_wq, &att->scanner.work, max(wait, 0L));
+}
+
+void farmem_scanner_start(struct farmem_attachment *att)
+{
+	/* Now, so that the policy's init can name any process. */
+	farmem_spaces_refresh(att);
+	queue_delayed_work(farmem_wq, &att->scanner.work, 0);
+}
+
+/* Waits for a scan, unless the last is recent. */
+void farmem_scanner_refresh(struct farmem_attachment *att)
+{
+	if (time_after(jiffies, READ_ONCE(att->scanner.finished) + HZ) ||
+	    !READ_ONCE(att->scanner.ages.observed_ms))
+		flush_delayed_work(&att->scanner.work);
+}
+
+/* Waits for the scan that is running, if one is. */
+void farmem_scanner_flush(struct farmem_attachment *att)
+{
+	flush_work(&att->scanner.work.work);
+}
+
+struct bpf_map *farmem_scanner_set_map(struct farmem_attachment *att, struct bpf_map *map)
+{
+	guard(mutex)(&att->scanner.running);
+	swap(att->scanner.hotness, map);
+	return map;
+}
+
+void farmem_scanner_describe(struct farmem_attachment *att, struct farmem_status *status)
+{
+	status->scan_interval_ms = jiffies_to_msecs(interval(att));
+	guard(spinlock)(&att->scanner.ages_lock);
+	status->ages = att->scanner.ages;
+}
+
+void farmem_scanner_init(struct farmem_attachment *att)
+{
+	struct farmem_scanner *scanner = &att->scanner;
+
+	INIT_DELAYED_WORK(&scanner->work, scan_work);
+	mutex_init(&scanner->running);
+	spin_lock_init(&scanner->ages_lock);
+	/* A tick ago, so that the first scan has observed something. */
+	scanner->attached = jiffies - 1;
+	scanner->finished = scanner->attached;
+}
+
+void farmem_scanner_stop(struct farmem_attachment *att)
+{
+	disable_delayed_work_sync(&att->scanner.work);
+}
+
+void farmem_scanner_destroy(struct farmem_attachment *att)
+{
+	farmem_hotness_put(att->scanner.hotness);
+}
