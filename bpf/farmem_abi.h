@@ -15,6 +15,7 @@
 #define FARMEM_EXTENT_PAGES 512
 #define FARMEM_EXTENT_WORDS (FARMEM_EXTENT_PAGES / 64)
 #define FARMEM_POLICY_NAME_LEN 32
+#define FARMEM_MAX_PREFETCH_PAGES 4096 /* in one request */
 
 /* Times in a page's history are 16-bit counts of ticks, which wrap. */
 #define FARMEM_TICK_MS 128
@@ -171,7 +172,6 @@ extern __u64 *farmem_extent_victims(struct farmem_extent *extent,
  * farmem_prefetch() fetches and maps @pages pages, @stride pages apart, the
  * first at @address. Pages that are not far are skipped.
  */
-#define FARMEM_MAX_PREFETCH_PAGES 4096
 extern __s32 farmem_prefetch(struct farmem_group *group, __u32 pid, __u64 address, __u32 pages,
 			     __s32 stride) FARMEM_KFUNC;
 extern __s32 farmem_evict(struct farmem_group *group, __u32 pid, __u64 address,

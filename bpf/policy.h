@@ -141,11 +141,11 @@ struct farmem_view {
 
 static __always_inline bool farmem_view(struct farmem_extent *extent, struct farmem_view *view)
 {
-	view->bitmaps = farmem_extent_bitmaps(extent, sizeof(*view->bitmaps));
+	view->bitmaps = (const void *)farmem_extent_bitmaps(extent, sizeof(*view->bitmaps));
 	if (!view->bitmaps)
 		return false;
 	view->histories =
-		farmem_extent_histories(extent, FARMEM_EXTENT_PAGES * sizeof(*view->histories));
+		(const void *)farmem_extent_histories(extent, FARMEM_EXTENT_PAGES * sizeof(*view->histories));
 	if (!view->histories)
 		return false;
 	view->states = farmem_extent_states(extent, FARMEM_EXTENT_PAGES * sizeof(*view->states));

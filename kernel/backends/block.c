@@ -13,7 +13,7 @@ struct block_store {
 	struct block_device *bdev;
 	struct bio_set bios;
 	/* zram's way to free one page, which is far cheaper than a discard. */
-	void (*free_page)(struct block_device *bdev, unsigned long index);
+	void (*notify_free)(struct block_device *bdev, unsigned long index);
 };
 
 struct block_io {
@@ -84,8 +84,8 @@ static void block_free_slot(struct farmem_store *store, u32 slot)
 {
 	struct block_store *block = to_block(store);
 
-	if (block->free_page)
-		block->free_page(block->bdev, slot);
+	if (block->notify_free)
+		block->notify_free(block->bdev, slot);
 }
 
 static void block_discard(struct farmem_store *store, u32 slot, u32 nr)
@@ -143,8 +143,8 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 	if (err)
 		goto close;
 	if (!bdev_is_partition(block->bdev))
-		block->free_page = block->bdev->bd_disk->fops->swap_slot_free_notify;
-	block->store.can_discard = !block->free_page && bdev_max_discard_sectors(block->bdev);
+		block->notify_free = block->bdev->bd_disk->fops->swap_slot_free_notify;
+	block->store.can_discard = !block->notify_free && bdev_max_discard_sectors(block->bdev);
 	block->store.ops = &farmem_block_ops;
 	return &block->store;
 

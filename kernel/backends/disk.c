@@ -9,9 +9,9 @@
  */
 #include <linux/mempool.h>
 #include <linux/module.h>
-#include <linux/swapops.h>
 
 #include "backends/backend.h"
+#include "hooks/swap.h"
 
 #define RESERVED_REQUESTS 64
 

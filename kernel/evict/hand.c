@@ -71,7 +71,7 @@ static int open_extent(struct farmem_hand *hand, struct farmem_space *space)
 		err = farmem_look_open(&hand->look, space, &address, TASK_SIZE_MAX);
 		if (err != -EBUSY || tries == BUSY_TRIES)
 			break;
-		usleep_range_idle(BUSY_PAUSE_US, 2 * BUSY_PAUSE_US);
+		usleep_range(BUSY_PAUSE_US, 2 * BUSY_PAUSE_US);
 	}
 	if (address != hand->address)
 		forget_victims(hand);

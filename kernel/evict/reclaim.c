@@ -53,7 +53,8 @@ unsigned long farmem_reclaim(struct mem_cgroup *memcg, unsigned long pages, gfp_
 		return 0;
 	/* A thread inside a file system or a driver may hold what an evictor needs. */
 	if (gfp_has_io_fs(current_gfp_context(gfp)) && !(current->flags & PF_MEMALLOC)) {
-		farmem_count(att, budget_waits, !proactive);
+		if (!proactive)
+			farmem_count(att, budget_waits, 1);
 		freed = farmem_evictors_wait(att, memcg,
 					     clamp(pages, SWAP_CLUSTER_MAX, MAX_DEMAND_PAGES),
 					     proactive);

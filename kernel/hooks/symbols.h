@@ -6,13 +6,13 @@
 #ifndef FARMEM_SYMBOLS_H
 #define FARMEM_SYMBOLS_H
 
-#include <linux/delayacct.h>
 #include <linux/memcontrol.h>
 #include <linux/mm.h>
 #include <linux/mmu_notifier.h>
 #include <linux/oom.h>
 #include <linux/pagevec.h>
 #include <linux/pagewalk.h>
+#include <linux/plist.h>
 #include <linux/rmap.h>
 #include <linux/shmem_fs.h>
 #include <linux/static_call.h>
@@ -21,18 +21,22 @@
 #include <linux/swapops.h>
 #include <linux/version.h>
 #include <linux/zswap.h>
-#include <asm/tlbflush.h>
+
+/* This one does not include what it needs. */
+#include <linux/delayacct.h>
 
 #if LINUX_VERSION_MAJOR != 6 || LINUX_VERSION_PATCHLEVEL != 12 || !defined(CONFIG_X86_64)
 #error "farmem needs the headers of Linux 6.12 for x86-64"
 #endif
 
-/* Private to mm/. Each is checked against the running kernel's BTF. */
+/* Hidden from modules. Each is checked against the running kernel's BTF. */
 int __remove_mapping(struct address_space *mapping, struct folio *folio, bool reclaimed,
 		     struct mem_cgroup *target_memcg);
 int add_to_swap_cache(struct folio *folio, swp_entry_t entry, gfp_t gfp, void **shadowp);
 void delete_from_swap_cache(struct folio *folio);
 vm_fault_t do_swap_page(struct vm_fault *vmf);
+void flush_tlb_mm_range(struct mm_struct *mm, unsigned long start, unsigned long end,
+			unsigned int stride_shift, bool freed_tables);
 bool folio_isolate_lru(struct folio *folio);
 void folio_putback_lru(struct folio *folio);
 void free_unref_folios(struct folio_batch *folios);

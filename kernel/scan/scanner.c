@@ -123,7 +123,7 @@ static bool scan_extent(struct scan *scan)
 static void flush_tlb(struct mm_struct *mm)
 {
 	if (mmget_not_zero(mm)) {
-		kcall(flush_tlb_mm_range)(mm, 0, TLB_FLUSH_ALL, 0, false);
+		kcall(flush_tlb_mm_range)(mm, 0, ULONG_MAX, 0, false);
 		mmput_async(mm);
 	}
 }
@@ -145,9 +145,10 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 		touched |= scan_extent(scan);
 		passed = address + PMD_SIZE;
 	}
-	if (err == -ENOENT)
-		scoped_guard(mutex, &att->look_lock)
-			forget_range(space, passed, TASK_SIZE_MAX);
+	if (err == -ENOENT) {
+		guard(mutex)(&att->look_lock);
+		forget_range(space, passed, TASK_SIZE_MAX);
+	}
 	if (touched)
 		flush_tlb(space->mm);
 	scan->touched |= touched;
@@ -206,7 +207,7 @@ static unsigned long interval(struct farmem_attachment *att)
 
 	if (ms)
 		return max(msecs_to_jiffies(ms), rest * POLICY_REST / DEFAULT_REST);
-	return clamp(rest, DEFAULT_INTERVAL << READ_ONCE(att->scanner.quiet_scans), MAX_INTERVAL);
+	return clamp_t(unsigned long, rest, DEFAULT_INTERVAL << READ_ONCE(att->scanner.quiet_scans), MAX_INTERVAL);
 }
 
 static void scan_work(struct work_struct *work)
