@@ -26,7 +26,7 @@ KERNEL_DIR := $(BUILD)/kernel/$(KERNEL_RELEASE)
 KERNEL_HEADERS := $(KERNEL_DIR)/linux/build
 VMLINUX := $(KERNEL_HEADERS)/vmlinux
 MODULE := $(if $(wildcard kernel/Kbuild),$(KERNEL_DIR)/src/kernel/farmem.ko)
-MODULE_SOURCES := $(shell find kernel -name '*.[chS]' -o -name Kbuild 2>/dev/null) \
+MODULE_SOURCES := $(shell find kernel -name '*.[chS]' -o -name 'Kbuild*' 2>/dev/null) \
 		  $(wildcard bpf/*.h backend/*.h)
 
 # $(call kbuild,DIRECTORY) runs the kernel's make on the links in DIRECTORY.

@@ -16,9 +16,7 @@
 
 static const struct farmem_store_ops *const kinds[FARMEM_NR_STORE_KINDS] = {
 	[FARMEM_STORE_BLOCK] = &farmem_block_ops,
-#if __has_include("uapi/farmem_rdma.h")
 	[FARMEM_STORE_RDMA] = &farmem_rdma_ops,
-#endif
 };
 
 /* Readers share it, so that a store's slow command does not hold up status. */

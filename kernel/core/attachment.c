@@ -284,7 +284,7 @@ static int begin(struct mem_cgroup *memcg, struct settings *settings)
 
 static struct mem_cgroup *get_memcg(int fd)
 {
-	CLASS(fd_raw, dir)(fd);
+	CLASS(fd, dir)(fd);
 	struct cgroup_subsys_state *css;
 	struct dentry *dentry;
 

@@ -12,7 +12,7 @@
 
 struct dentry *farmem_pins_get(int fd)
 {
-	CLASS(fd_raw, dir)(fd);
+	CLASS(fd, dir)(fd);
 	struct dentry *pins;
 
 	if (fd_empty(dir))

@@ -62,7 +62,7 @@ static bool same_type(const struct btf *btf, u32 a_id, u32 b_id)
 		return btf_kind(a) == btf_kind(b) && same_type(btf, a->type, b->type);
 	if (btf_type_is_func_proto(a) || btf_type_is_func_proto(b))
 		return btf_kind(a) == btf_kind(b) && same_prototype(btf, a, b);
-	if (btf_type_is_void(a) || btf_type_is_void(b))
+	if (btf_kind(a) == BTF_KIND_UNKN || btf_kind(b) == BTF_KIND_UNKN)
 		return a == b;
 	return !strcmp(kcall(btf_name_by_offset)(btf, a->name_off),
 		       kcall(btf_name_by_offset)(btf, b->name_off));

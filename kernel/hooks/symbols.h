@@ -6,6 +6,7 @@
 #ifndef FARMEM_SYMBOLS_H
 #define FARMEM_SYMBOLS_H
 
+#include <linux/bpf.h>
 #include <linux/memcontrol.h>
 #include <linux/mm.h>
 #include <linux/mmu_notifier.h>
@@ -64,6 +65,7 @@ void try_to_unmap_flush(void);
 	X(__pte_offset_map_lock)            \
 	X(__remove_mapping)                 \
 	X(add_to_swap_cache)                \
+	X(bpf_map_get) \
 	X(css_tryget_online_from_dir)       \
 	X(delete_from_swap_cache)           \
 	X(find_lock_task_mm)                \

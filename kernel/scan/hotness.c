@@ -3,11 +3,12 @@
 #include <linux/bpf.h>
 
 #include "core/attachment.h"
+#include "hooks/symbols.h"
 #include "scan/hotness.h"
 
 struct bpf_map *farmem_hotness_get(int fd)
 {
-	struct bpf_map *map = bpf_map_get(fd);
+	struct bpf_map *map = kcall(bpf_map_get)(fd);
 
 	if (IS_ERR(map))
 		return map;
