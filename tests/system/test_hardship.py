@@ -247,7 +247,8 @@ def test_a_process_moves_between_cgroups(make_cgroup, make_backend, brd):
         memory.verify()
 
 
-def test_swapoff_under_load(cgroup, brd):
+def test_swapoff_under_load(make_cgroup, brd):
+    cgroup = make_cgroup()
     with offloaded(cgroup, brd, kind="mixed") as memory:
         [device] = Path("/dev").glob("farmem[0-9]*")
         memory.churn(2)
@@ -257,6 +258,9 @@ def test_swapoff_under_load(cgroup, brd):
         memory.advance(1000)
 
         run("swapon", "--discard=pages", device)
+        with filled(make_cgroup(), 4 * MIB) as stranger:
+            stranger.advise("pageout")
+            assert stranger.far_pages() == 0
         memory.stop()
         settle(cgroup)
         memory.verify()
