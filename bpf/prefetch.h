@@ -32,7 +32,8 @@ FARMEM_PARAM(enum farmem_prefetcher, prefetch, FARMEM_DEFAULT_PREFETCH, 0, 4,
 /* One step is forgiven after so many faults without a sample, to try again. */
 #define FARMEM_BACKOFF_FAULTS 4096
 
-static struct {
+/* Not static: clang would split it into variables whose BTF the kernel refuses. */
+struct {
 	u64 hits; /* the group's counters at the latest change */
 	u64 wasted;
 	u64 faults;

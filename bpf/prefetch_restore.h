@@ -22,7 +22,7 @@ enum farmem_restore_step {
 	FARMEM_RESTORE_FETCH,
 };
 
-static struct {
+struct {
 	enum farmem_restore_step step;
 	u32 scans;
 	u32 cutoff; /* the last bucket that is fetched */

@@ -48,7 +48,7 @@ struct farmem_ranking {
 	const volatile u32 *scan_interval_ms;
 };
 
-static struct {
+struct {
 	u32 cutoff; /* a bucket */
 	s32 ties; /* victims that this lap may still take from that bucket */
 	s32 spare; /* and from those above it, should there be more than the last lap saw */
