@@ -285,7 +285,8 @@ def test_a_failed_write_leaves_the_page_local(cgroup, faulty):
 @pytest.mark.parametrize("way", ["fault", "prefetch", "willneed"])
 def test_a_failed_read_ends_in_sigbus_for_its_owner_alone(make_cgroup, faulty, brd, way):
     cgroup = make_cgroup()
-    with offloaded(make_cgroup(), brd) as neighbour, offloaded(cgroup, faulty.backend) as memory:
+    with (offloaded(make_cgroup(), brd) as neighbour,
+          offloaded(cgroup, faulty.backend, "clock" if way == "prefetch" else "builtin") as memory):
         # The neighbour keeps the frame caches full of data that must not show through.
         neighbour.churn()
         memory.lock_program()

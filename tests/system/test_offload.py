@@ -22,7 +22,7 @@ def brd(make_backend):
 
 
 def test_every_byte_comes_back(cgroup, backend):
-    with offloaded(cgroup, backend, kind="mixed") as memory:
+    with offloaded(cgroup, backend, "clock", kind="mixed") as memory:
         memory.verify()
         exercise(memory)
         status = cgroup.status()

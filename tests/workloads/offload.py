@@ -18,7 +18,7 @@ SLACK = MIB
 
 
 def attach(cgroup: Cgroup, backend: Backend, local: int | None = LOCAL,
-           policy: str = "clock") -> None:
+           policy: str = "builtin") -> None:
     limit = ["--local", f"{local // 1024}K"] if local else []
     cgroup.attach(policy, "--backend", backend, *limit)
 
@@ -36,10 +36,11 @@ def filled(cgroup: Cgroup, size: int = SIZE, kind: str = "random", seed: int = 1
 
 
 @contextlib.contextmanager
-def offloaded(cgroup: Cgroup, backend: Backend, **options: Any) -> Iterator[CheckMem]:
+def offloaded(cgroup: Cgroup, backend: Backend, policy: str = "builtin",
+              **options: Any) -> Iterator[CheckMem]:
     """A process that was running before its cgroup was attached, and is now mostly far."""
     with filled(cgroup, **options) as memory:
-        attach(cgroup, backend)
+        attach(cgroup, backend, policy=policy)
         settle(cgroup)
         assert_mostly_far(memory)
         yield memory
