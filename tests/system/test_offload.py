@@ -113,7 +113,7 @@ def test_the_budget_is_the_least_of_the_limits(make_cgroup, brd):
         cgroup.attach("--local", "6M")
         settle(cgroup)
         memory.verify()
-        cgroup.detach()
+    cgroup.detach()
     assert cgroup.read_int("memory.high") == 8 * MIB
     assert cgroup.read_int("memory.max") == 14 * MIB
 
