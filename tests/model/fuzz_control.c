@@ -29,6 +29,8 @@
 
 #define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
 #define PICK(self, array) ((array)[below(self, ARRAY_SIZE(array))])
+/* The caller makes it. Ours come and go too fast for many attachments to succeed. */
+#define STANDING_BACKEND "standing"
 #define THREADS 2
 #define MAX_CGROUPS 8
 #define MIB (1ULL << 20)
@@ -226,7 +228,9 @@ static int fuzz_attach(struct fuzzer *self)
 	attach->hotness_fd = rarely(self) ? PICK(self, not_maps) : map;
 	attach->local_bytes = spoil(self) ? 1 + below(self, 4 * MIB - 1) : PICK(self, sizes);
 	attach->flags = flags(self);
-	if (below(self, 3))
+	if (below(self, 2))
+		snprintf(attach->backend, FARMEM_NAME_LEN, "%s", STANDING_BACKEND);
+	else if (below(self, 2))
 		choose_name(self, attach->backend);
 	else
 		attach->pin_fd = attach->hotness_fd = -1;

@@ -68,7 +68,7 @@ def test_soak(make_cgroup, make_backend):
 
 @pytest.mark.parametrize("calls", [3000, pytest.param(100000, marks=pytest.mark.slow)])
 def test_fuzzed_control_calls_harm_nobody(make_cgroup, calls):
-    run("modprobe", "farmem")
+    farmemctl("backend", "add", "standing", "zram", "--size", "32M")
     parent = make_cgroup()
     busy, empty = make_cgroup(parent=parent), make_cgroup(parent=parent)
     without_controller = empty.path / "leaf"

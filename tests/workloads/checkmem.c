@@ -300,9 +300,13 @@ static void do_unlock(struct range range)
 /* With the program locked, only the region can be evicted, counted or lost. */
 static void do_lock_program(struct range range)
 {
+	size_t bytes = region.pages * PAGE_BYTES;
+
 	(void)range;
-	answer(!mlockall(MCL_CURRENT | MCL_ONFAULT) &&
-		       !munlock(region.base, region.pages * PAGE_BYTES),
+	/* Locking fetches what is far already, except where there is no access. */
+	answer(!mprotect(region.base, bytes, PROT_NONE) && !mlockall(MCL_CURRENT) &&
+		       !munlock(region.base, bytes) &&
+		       !mprotect(region.base, bytes, PROT_READ | PROT_WRITE),
 	       "mlockall");
 }
 
