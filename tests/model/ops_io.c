@@ -112,6 +112,8 @@ bool op_io_uring(struct worker *self, struct span span)
 	struct iovec buffer = { span.base, span_bytes(span) };
 	struct io_uring ring;
 
+	/* Pages that were only read keep their far copies, which the device then outdates. */
+	span_check(span_part(span, span.pages / 4, span.pages / 2));
 	must(!io_uring_queue_init(2, &ring, 0));
 	must(!io_uring_register_buffers(&ring, &buffer, 1));
 	press_out(self, span);

@@ -5,11 +5,13 @@
 import contextlib
 import os
 import signal
+import subprocess
 from pathlib import Path
 
 import pytest
 
 from harness import GIB, MIB, PAGE, Cgroup, farmemctl, run, wait_for
+from harness.commands import PATIENCE
 from workloads import CheckMem, Died, Sigbus
 from workloads.faulty_disk import open_faulty_disk
 from workloads.offload import (LOCAL, SIZE, SLACK, assert_mostly_far, attach, await_empty_backends,
@@ -317,6 +319,27 @@ def test_a_dead_device_can_be_left_behind(cgroup, faulty):
         assert memory.survey() * PAGE >= SIZE - LOCAL - SLACK
     cgroup.detach()
     await_empty_backends()
+
+
+def test_a_detach_that_is_stuck_on_its_device_holds_up_nobody(make_cgroup, faulty, brd):
+    stuck, other = make_cgroup(), make_cgroup()
+    with offloaded(stuck, faulty.backend) as memory:
+        memory.lock_program()
+        with faulty.suspended(), subprocess.Popen(["farmemctl", "detach", stuck]) as detach:
+            try:
+                wait_for(lambda: "farmem" in Path(f"/proc/{detach.pid}/stack").read_text(),
+                         "the detach to wait for the device")
+                farmemctl("status", stuck, timeout=20)
+                # It takes the mmap lock for writing.
+                memory.unlock(pages=1)
+                detach.send_signal(signal.SIGINT)
+                assert detach.wait(20 * PATIENCE)
+            finally:
+                detach.kill()
+            attach(other, brd)
+        memory.verify()
+        stuck.detach()
+        assert memory.far_pages() == 0
 
 
 def test_a_slow_device_with_kills_in_mid_fault(make_cgroup, faulty):

@@ -73,6 +73,77 @@ def test_far_faults_count_as_major_faults_refaults_and_stalls(cgroup, brd):
     assert grown["stalled"] > grown["ours"] / 10
 
 
+@contextlib.contextmanager
+def shadowed(cgroup, backend):
+    """A process whose pages are all local, clean, and still on the backend too."""
+    with filled(cgroup, 2 * MIB) as memory:
+        attach(cgroup, backend, local=None)
+        evict_all(cgroup, memory)
+        memory.verify()
+        assert cgroup.read_int("memory.swap.current") >= memory.size
+        yield memory
+
+
+def evict_all(cgroup, *memories):
+    def all_far():
+        with contextlib.suppress(BlockingIOError):
+            cgroup.write("memory.reclaim", "1M")
+        return all("L" not in memory.places() for memory in memories)
+
+    wait_for(all_far, "every page to leave")
+
+
+@pytest.mark.parametrize("way", ["evictors", "child", "pageout"])
+def test_a_write_through_a_pin_outdates_the_shadow_copy(cgroup, brd, way):
+    with shadowed(cgroup, brd) as memory:
+        memory.fill_pinned()
+        survivor = memory.fork() if way == "child" else memory
+        if way == "child":
+            memory.close()
+        if way == "pageout":
+            memory.advise("pageout")
+        evict_all(cgroup, survivor)
+        survivor.verify()
+
+
+def test_a_poisoned_page_does_not_fall_back_to_a_stale_shadow_copy(cgroup, brd):
+    with shadowed(cgroup, brd) as memory:
+        memory.touch(write=True, pages=1)
+        # The kernel signals at once, at the next access, or both.
+        with contextlib.suppress(Died):
+            memory.advise("hwpoison", pages=1)
+            assert memory.survey() == 1
+            return
+        assert memory.wait() == -signal.SIGBUS
+
+
+def test_pages_that_a_dead_child_read_do_not_keep_the_budget(cgroup, brd):
+    hot = LOCAL // 2 // PAGE
+    with offloaded(cgroup, brd) as parent:
+        with parent.fork() as child:
+            child.verify()
+        wait_for(lambda: parent.touch(pages=hot, rounds=3) or not parent.far_pages(pages=hot),
+                 "the hot pages to stay local", timeout=20)
+        settle(cgroup)
+        parent.verify()
+
+
+def test_discarding_a_farmem_device_is_refused(cgroup, brd):
+    with offloaded(cgroup, brd) as memory:
+        assert run("blkdiscard", "--force", backend_status(brd)["device"], check=False).returncode
+        memory.verify()
+
+
+def test_huge_pages_that_cannot_leave_are_not_split(cgroup, brd):
+    with filled(cgroup, page_size="huge") as memory:
+        attach(cgroup, brd, local=None)
+        cgroup.write("memory.swap.max", 0)
+        cgroup.attach("--local", "6M")
+        with pytest.raises(BlockingIOError):
+            cgroup.write("memory.reclaim", "8M")
+        assert proc_bytes(f"/proc/{memory.pid}/smaps_rollup", "AnonHugePages") == SIZE
+
+
 def test_memory_reclaim_takes_what_it_is_asked_for(cgroup, brd):
     with filled(cgroup) as memory:
         attach(cgroup, brd, local=None)
@@ -197,13 +268,15 @@ def test_with_other_swap_each_keeps_to_its_own(make_cgroup, brd, priority):
                 pass
             assert_untouched(brd)
         stranger.kill()
-        wait_for(lambda: swap_used(device) == 0, "the other swap to empty")
+        # Not nothing: slots that Linux keeps at hand for each CPU count as used.
+        left = swap_used(device)
 
         with filled(tenant) as ours:
             exercise(ours)
             ours.advise("pageout")
             assert_mostly_far(ours)
-            assert swap_used(device) == 0
+            assert swap_used(device) <= left
+            assert swap_used() >= SIZE - LOCAL
 
 
 def test_pages_already_in_other_swap_stay_readable(cgroup, brd):

@@ -5,6 +5,7 @@
  * checkmem.py describes the commands.
  */
 #include <errno.h>
+#include <liburing.h>
 #include <pthread.h>
 #include <setjmp.h>
 #include <signal.h>
@@ -310,6 +311,41 @@ static void do_lock_program(struct range range)
 	       "mlockall");
 }
 
+static bool read_fixed(struct io_uring *ring, int file, size_t page)
+{
+	struct io_uring_cqe *completion;
+	bool whole;
+
+	io_uring_prep_read_fixed(io_uring_get_sqe(ring), file, page_at(page), PAGE_BYTES, 0, 0);
+	if (io_uring_submit(ring) != 1 || io_uring_wait_cqe(ring, &completion))
+		return false;
+	whole = completion->res == PAGE_BYTES;
+	io_uring_cqe_seen(ring, completion);
+	return whole;
+}
+
+/* The kernel writes io_uring's registered buffers without marking them dirty anywhere. */
+static void do_fill_pinned(struct range range)
+{
+	struct iovec buffer = { page_at(range.first), range.pages * PAGE_BYTES };
+	int file = memfd_create("checkmem", 0);
+	uint64_t contents[PAGE_WORDS];
+	struct io_uring ring;
+	bool opened = !io_uring_queue_init(1, &ring, 0);
+	bool done = opened && !io_uring_register_buffers(&ring, &buffer, 1);
+
+	for (size_t page = range.first; done && page < range.first + range.pages; page++) {
+		region.keys[page] = pattern_key(PATTERN_RANDOM, random_next(&region.random));
+		pattern_write(contents, region.keys[page]);
+		done = pwrite(file, contents, PAGE_BYTES, 0) == PAGE_BYTES &&
+		       read_fixed(&ring, file, page);
+	}
+	answer(done && !io_uring_unregister_buffers(&ring), "io_uring");
+	if (opened)
+		io_uring_queue_exit(&ring);
+	close(file);
+}
+
 static char place_of(size_t page, uint64_t entry)
 {
 	unsigned char in_core = 0;
@@ -468,11 +504,22 @@ static const struct command {
 	const char *name;
 	void (*run)(struct range range);
 } commands[] = {
-	{ "map", do_map },	 { "fill", do_fill },	  { "verify", do_verify },
-	{ "survey", do_survey }, { "touch", do_touch },	  { "advise", do_advise },
-	{ "lock", do_lock },	 { "unlock", do_unlock }, { "lock_program", do_lock_program },
-	{ "places", do_places }, { "churn", do_churn },	  { "progress", do_progress },
-	{ "stop", do_stop },	 { "fork", do_fork },	  { "exec", do_exec },
+	{ "map", do_map },
+	{ "fill", do_fill },
+	{ "fill_pinned", do_fill_pinned },
+	{ "verify", do_verify },
+	{ "survey", do_survey },
+	{ "touch", do_touch },
+	{ "advise", do_advise },
+	{ "lock", do_lock },
+	{ "unlock", do_unlock },
+	{ "lock_program", do_lock_program },
+	{ "places", do_places },
+	{ "churn", do_churn },
+	{ "progress", do_progress },
+	{ "stop", do_stop },
+	{ "fork", do_fork },
+	{ "exec", do_exec },
 };
 
 static void dispatch(void)

@@ -31,7 +31,8 @@ DEADLINE_SECONDS = 300
 
 KINDS = ("zero", "random", "text", "same", "speck", "mixed")
 PAGE_SIZES = {"4k": mmap.MADV_NOHUGEPAGE, "huge": mmap.MADV_HUGEPAGE, "default": mmap.MADV_NORMAL}
-ADVICE = {"willneed": 3, "dontneed": 4, "remove": 9, "cold": 20, "pageout": 21, "collapse": 25}
+ADVICE = {"willneed": 3, "dontneed": 4, "remove": 9, "cold": 20, "pageout": 21, "collapse": 25,
+          "hwpoison": 100}
 
 
 class Corrupt(AssertionError):
@@ -124,6 +125,10 @@ class CheckMem:
         A fifth of the "mixed" pages are zero, and so are never written to a backend.
         """
         self.ask("fill", kind=KINDS.index(kind), seed=seed, **span)
+
+    def fill_pinned(self, **span: int) -> None:
+        """Has the kernel write random pages through a pin, as a device would."""
+        self.ask("fill_pinned", **span)
 
     def verify(self, **span: int) -> None:
         """Checks every byte, in address order."""

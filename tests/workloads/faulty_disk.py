@@ -38,6 +38,15 @@ class FaultyDisk:
         dmsetup("load", NAME, "--table", self.table(state))
         dmsetup("resume", "--nolockfs", NAME)
 
+    @contextlib.contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Requests wait meanwhile."""
+        dmsetup("suspend", "--nolockfs", NAME)
+        try:
+            yield
+        finally:
+            dmsetup("resume", NAME)
+
 
 @contextlib.contextmanager
 def open_faulty_disk() -> Iterator[FaultyDisk]:
