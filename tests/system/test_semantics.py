@@ -135,10 +135,9 @@ def test_discarding_a_farmem_device_is_refused(cgroup, brd):
 
 
 def test_huge_pages_that_cannot_leave_are_not_split(cgroup, brd):
+    attach(cgroup, brd)
+    cgroup.write("memory.swap.max", 0)
     with filled(cgroup, page_size="huge") as memory:
-        attach(cgroup, brd, local=None)
-        cgroup.write("memory.swap.max", 0)
-        cgroup.attach("--local", "6M")
         with pytest.raises(BlockingIOError):
             cgroup.write("memory.reclaim", "8M")
         assert proc_bytes(f"/proc/{memory.pid}/smaps_rollup", "AnonHugePages") == SIZE
