@@ -345,7 +345,8 @@ def test_only_a_privileged_user_gets_in(make_cgroup, brd):
     as_nobody = ["setpriv", f"--reuid={NOBODY}", f"--regid={NOBODY}", "--clear-groups"]
     dump = ["bpftool", "map", "dump", "pinned", Path(cgroup.status()["pin_path"], "hotness")]
     run(*dump)
-    assert re.search("denied|not permitted", run(*as_nobody, *dump, check=False).stderr)
+    assert run(*as_nobody, *dump, check=False).returncode
+    assert not can_open_as(NOBODY, dump[-1])
 
     run("chown", "-R", NOBODY, delegated)
     for command in (["attach", delegated, "--backend", brd], ["detach", cgroup], ["heat", cgroup]):
