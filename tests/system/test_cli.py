@@ -303,6 +303,27 @@ def test_detach_is_refused_with_the_shortfall(make_cgroup):
         memory.verify()
 
 
+def test_backend_remove_is_refused_with_the_shortfall(cgroup, make_backend):
+    def available():
+        return int(re.search(r"MemAvailable: +(\d+)", Path("/proc/meminfo").read_text())[1]) * 1024
+
+    old, new = make_backend("zram"), make_backend("zram")
+    huge_pages = Path("/proc/sys/vm/nr_hugepages")
+    cgroup.attach("builtin", "--backend", old, "--local", "8M")
+    with CheckMem(cgroup, 128 * MIB) as memory:
+        memory.fill("same")
+        wait_for(lambda: memory.far_pages() > 0.9 * memory.pages, "pages to go far")
+        cgroup.attach("--backend", new, "--local", "max")
+        huge_pages.write_text(str((available() - 80 * MIB) // (2 * MIB)))
+        try:
+            assert "do not fit back, short by" in refused(FAILED, "backend", "remove", old)
+        finally:
+            huge_pages.write_text("0")
+        farmemctl("backend", "remove", old)
+        assert memory.far_pages() == 0
+        memory.verify()
+
+
 def test_a_removed_cgroup_takes_its_attachment_along(cgroup):
     pins = Path(farmemctl("attach", cgroup, TYPED, "--json")["pin_path"])
     assert pins.parent == PINS and (pins / "link").exists()
