@@ -104,6 +104,9 @@ static int insert(struct kmod_module *module)
 	/* Only now, as reading the file once more takes time. */
 	if (check_installed(module))
 		return -1;
+	if (err == -ENOEXEC && !strcmp(name, "farmem"))
+		return fail("the farmem module has no BTF, or does not match this kernel's functions, "
+			    "as dmesg tells; install pahole and this kernel's headers, and rebuild it");
 	if (err == -EKEYREJECTED || err == -ENOKEY)
 		return fail("the kernel refuses the unsigned %s module; sign it with a key "
 			    "that is enrolled for Secure Boot",

@@ -220,15 +220,16 @@ def test_an_unfit_host_is_told_how_to_mend(cgroup):
     v1 = "cd /sys/fs/cgroup; mkdir v1; mount -t cgroup -o none,name=old none v1"
     # A cgroup namespace's root has only the controllers that its parent hands down.
     (cgroup.path / "bare").mkdir()
-    bare = ("sh", "-c", f'echo 0 >{cgroup}/bare/cgroup.procs; exec "$@"', "sh", "unshare", "--cgroup")
+    bare = ("sh", "-c", 'echo 0 >"$0" && exec "$@"', cgroup.path / "bare/cgroup.procs")
+    v2 = "unshare --cgroup mount -t cgroup2 none"
     for wrapper, check, message in [
         (("setarch", "--uname-2.6"), "kernel", "is 2.6."),
         (without("sys_admin"), "capabilities", "CAP_SYS_ADMIN"),
         (with_cgroup_mounts("true"), "cgroups", "no cgroup file system"),
         (with_cgroup_mounts(v1), "cgroups", "uses cgroup v1"),
-        (bare + with_cgroup_mounts(f"{v1}; mkdir v2; mount -t cgroup2 none v2"), "cgroups",
+        (bare + with_cgroup_mounts(f"{v1}; mkdir v2; {v2} v2"), "cgroups",
          "hybrid"),
-        (bare + with_cgroup_mounts("mount -t cgroup2 none /sys/fs/cgroup"), "cgroups",
+        (bare + with_cgroup_mounts(f"{v2} /sys/fs/cgroup"), "cgroups",
          "memory controller is disabled"),
         (("unshare", "--mount", "sh", "-c", 'mount -t tmpfs none /sys/kernel/btf; exec "$@"', "sh"),
          "btf", "no BTF"),
@@ -334,7 +335,7 @@ def test_a_removed_cgroup_takes_its_attachment_along(cgroup):
 
 def test_run_offloads_its_command_and_gives_it_no_capability():
     script = ("b = bytearray(b'x') * (48 << 20); assert b.count(b'x') == len(b);"
-              "print(open('/proc/self/status').read()); exit(42)")
+              "print(open('/proc/self/status').read()); raise SystemExit(42)")
     done = farmemctl("run", "--json", "--local", "24M", "--policy", "builtin", "--", "python3",
                      "-Sc", script, check=False)
     assert done.returncode == 42
@@ -392,7 +393,7 @@ def test_policies_are_listed_with_their_parameters():
 
 
 def test_the_manual_has_every_command_and_option():
-    manual = "".join((TOP / "docs" / page).read_text() for page in ("operating.md", "backends.md"))
+    manual = "".join(page.read_text() for page in (TOP / "docs").glob("*.md"))
     listing = farmemctl("--help").stdout.split("Commands:\n")[1].split("\n\n")[0]
     commands = re.findall(r"^  (\w+(?: [\w-]+)?)  ", listing, re.MULTILINE)
     assert "backend add" in commands

@@ -23,27 +23,27 @@ def idle_bytes(status, seconds):
                if bucket["from_seconds"] >= seconds)
 
 
-def start(cgroup, memory, *attach):
+def start(cgroup, memory, *options):
     """Keeps the first HOT bytes in use, and returns the status once the rest has aged."""
     memory.fill("text")
     memory.churn(pages=HOT // PAGE)
-    cgroup.attach(*attach)
+    cgroup.attach("builtin", *options)
     wait_for(lambda: idle_bytes(cgroup.status(), 8) >= 0.95 * (SIZE - HOT), "pages to age",
              interval=1)
     return cgroup.status()
 
 
-@pytest.mark.parametrize("page_size, attach", [
+@pytest.mark.parametrize("page_size, options", [
     ("4k", []),
-    ("huge", ["builtin"]),
-    ("4k", ["builtin", "--local", "12M"]),
+    ("huge", []),
+    ("4k", ["--local", "12M"]),
 ], ids=["base pages", "huge pages", "partly far"])
-def test_the_working_set_is_estimated_within_a_tenth(cgroup, page_size, attach):
+def test_the_working_set_is_estimated_within_a_tenth(cgroup, page_size, options):
     with CheckMem(cgroup, SIZE, page_size) as memory:
-        status = start(cgroup, memory, *attach)
+        status = start(cgroup, memory, *options)
         assert status["working_set_bytes"] == pytest.approx(HOT, rel=0.1)
         assert idle_bytes(status, 0) == pytest.approx(SIZE, rel=0.1)
-        if "--local" in attach:
+        if "--local" in options:
             return
 
         assert status["reclaimable_bytes"] == pytest.approx(SIZE - HOT, rel=0.1)
@@ -53,7 +53,7 @@ def test_the_working_set_is_estimated_within_a_tenth(cgroup, page_size, attach):
 
 def test_hot_cold_local_and_far_show_in_every_view(cgroup, tmp_path):
     with CheckMem(cgroup, SIZE) as memory:
-        status = start(cgroup, memory, "builtin")
+        status = start(cgroup, memory)
         memory.advise("pageout", first=SIZE // 2 // PAGE, pages=SIZE // 2 // PAGE)
         # An extent from the middle of each part, wherever the region starts.
         hot, cold, far = ((memory.address + offset * MIB) // EXTENT * EXTENT
