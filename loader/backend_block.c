@@ -38,9 +38,9 @@ static int explain_busy(const char *path, dev_t device)
 
 	if (place)
 		return fail("%s is mounted on %s; choose another device", path, place);
-	for_each_backend(info) if (
-		makedev(info.device.major, info.device.minor) ==
-		device) return fail("%s is in use by the backend '%s'; choose another device", path,
+	for_each_backend(info)
+		if (makedev(info.device.major, info.device.minor) == device)
+			return fail("%s is in use by the backend '%s'; choose another device", path,
 				    info.name);
 	return fail("%s is in use: as swap, by md or the device mapper, or through a partition; "
 		    "choose another device",

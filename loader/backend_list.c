@@ -74,7 +74,8 @@ json_t *backend_describe_all(void)
 {
 	json_t *backends = json_array();
 
-	for_each_backend(info) json_array_append_new(backends, backend_describe(&info));
+	for_each_backend(info)
+		json_array_append_new(backends, backend_describe(&info));
 	return backends;
 }
 
@@ -126,7 +127,8 @@ static void print_backends(const json_t *backends)
 	};
 
 	table_print(columns, backends, "There is no backend.");
-	for_each_backend(info) print_details(&info);
+	for_each_backend(info)
+		print_details(&info);
 }
 
 int backend_list_command(const struct args *args __unused)

@@ -70,7 +70,9 @@ static bool is_orphan(unsigned int number, uint64_t sequence)
 {
 	struct farmem_block_config device = config_of(number);
 
-	for_each_backend(info) if (!memcmp(&info.device, &device, sizeof(device))) return false;
+	for_each_backend(info)
+		if (!memcmp(&info.device, &device, sizeof(device)))
+			return false;
 	if (!exists(number))
 		return false;
 	return sequence ? read_attribute(number, "diskseq") == sequence :

@@ -62,8 +62,7 @@ static int check_vermagic(const struct kmod_module *module, const char *release)
 	int err = 0;
 
 	kmod_module_get_info(module, &info);
-	kmod_list_foreach(item, info)
-	{
+	kmod_list_foreach(item, info) {
 		const char *value = kmod_module_info_get_value(item);
 		int len = (int)strcspn(value, " ");
 
@@ -105,8 +104,9 @@ static int insert(struct kmod_module *module)
 	if (check_installed(module))
 		return -1;
 	if (err == -ENOEXEC && !strcmp(name, "farmem"))
-		return fail("the farmem module has no BTF, or does not match this kernel's functions, "
-			    "as dmesg tells; install pahole and this kernel's headers, and rebuild it");
+		return fail(
+			"the farmem module has no BTF, or does not match this kernel's functions, "
+			"as dmesg tells; install pahole and this kernel's headers, and rebuild it");
 	if (err == -EKEYREJECTED || err == -ENOKEY)
 		return fail("the kernel refuses the unsigned %s module; sign it with a key "
 			    "that is enrolled for Secure Boot",

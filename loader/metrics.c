@@ -130,7 +130,8 @@ int metrics_command(const struct args *args __unused)
 {
 	json_t *attachments = json_array();
 
-	for_each_attachment(status) json_array_append_new(attachments, status_summarize(&status));
+	for_each_attachment(status)
+		json_array_append_new(attachments, status_summarize(&status));
 	return report(json_pack("{so,so}", "attachments", attachments, "backends",
 				backend_describe_all()),
 		      print_metrics);

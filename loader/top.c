@@ -72,8 +72,7 @@ static int advance(struct frame *frame)
 	if (control_open())
 		return -1;
 	next.rows = json_array();
-	for_each_attachment(status)
-	{
+	for_each_attachment(status) {
 		json_t *row = status_summarize(&status);
 
 		add_rates(row, frame, next.time_ms);
