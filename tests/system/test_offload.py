@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from harness import MIB, PAGE, farmemctl, run, wait_for
-from workloads.offload import (LOCAL, SIZE, SLACK, assert_mostly_far, attach, await_empty_backends,
-                               backend_status, exercise, filled, offloaded, proc_bytes, setting,
-                               settle, swap_used)
+from workloads.offload import (LOCAL, PARKED, SIZE, SLACK, assert_mostly_far, attach,
+                               await_empty_backends, backend_status, exercise, filled, offloaded,
+                               proc_bytes, setting, settle, swap_used)
 
 THP = Path("/sys/kernel/mm/transparent_hugepage")
 
@@ -32,7 +32,7 @@ def test_every_byte_comes_back(cgroup, backend):
 
         cgroup.detach()
         assert memory.places() == "L" * memory.pages
-        assert cgroup.read_int("memory.swap.current") == 0
+        assert cgroup.read_int("memory.swap.current") <= PARKED
         await_empty_backends()
         memory.verify()
 
@@ -203,7 +203,7 @@ def test_shared_memory_goes_to_the_cgroups_backend(cgroup, brd):
         child.touch(write=True)
         parent.verify()
         cgroup.detach()
-        assert cgroup.read_int("memory.swap.current") == 0
+        assert cgroup.read_int("memory.swap.current") <= PARKED
         child.verify()
 
 

@@ -12,9 +12,9 @@ import pytest
 
 from harness import MIB, PAGE, farmemctl, ram_disk, run, wait_for
 from workloads import CheckMem, Died
-from workloads.offload import (LOCAL, SIZE, SLACK, assert_mostly_far, attach, await_empty_backends,
-                               backend_status, exercise, filled, offloaded, other_swap, proc_bytes,
-                               setting, settle, swap_used)
+from workloads.offload import (LOCAL, PARKED, SIZE, SLACK, assert_mostly_far, attach,
+                               await_empty_backends, backend_status, exercise, filled, offloaded,
+                               other_swap, proc_bytes, setting, settle, swap_used)
 
 NOBODY = 65534
 
@@ -51,8 +51,9 @@ def test_sizes_agree_everywhere(cgroup, brd):
         wait_for(agree, "the figures to agree", timeout=10, interval=0.5)
 
     await_empty_backends()
-    wait_for(lambda: not (cgroup.read_int("memory.swap.current") or cgroup.read_keys()["anon"] or
-                          cgroup.read_keys()["swapcached"]), "the charges to go")
+    wait_for(lambda: cgroup.read_int("memory.swap.current") <= PARKED and
+             cgroup.read_keys()["anon"] == cgroup.read_keys()["swapcached"] == 0,
+             "the charges to go")
 
 
 def test_far_faults_count_as_major_faults_refaults_and_stalls(cgroup, brd):

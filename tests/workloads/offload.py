@@ -2,6 +2,7 @@
 """The steps that most system tests begin with, and the figures that they end with."""
 
 import contextlib
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +16,8 @@ SIZE = 16 * MIB
 LOCAL = 6 * MIB
 # memory.current includes charges that each CPU has taken ahead.
 SLACK = MIB
+# Linux parks up to 64 freed slots on each CPU, where they count as used until swapoff.
+PARKED = 64 * PAGE * (os.cpu_count() or 1)
 
 
 def attach(cgroup: Cgroup, backend: Backend, local: int | None = LOCAL,
@@ -74,7 +77,7 @@ def swap_used(prefix: str = "/dev/farmem") -> int:
 
 
 def await_empty_backends() -> None:
-    wait_for(lambda: swap_used() == 0, "the far space to be freed")
+    wait_for(lambda: swap_used() <= PARKED, "the far space to be freed")
 
 
 def proc_bytes(path: str, field: str) -> int:
