@@ -57,21 +57,40 @@ done_:                                                                         \
 #endif
 
 /* A counter that starts from a value unknown to the verifier is checked once for all turns. */
-static volatile u32 farmem_zero;
+static volatile u64 farmem_zero;
 
-#define farmem_for(i, count) for (u32 i = farmem_zero; i < (count) && can_loop; i++)
+/*
+ * The verifier keeps every path through the body of such a loop apart. So do
+ * not nest them, and move a body with many branches to a FARMEM_FUNCTION.
+ */
+#define farmem_for(i, count) \
+	for (u64 i = farmem_zero; i < (count) && can_loop; i = farmem_opaque(i + 1))
 
-/* @bit takes the number of each bit that is set in the 64-bit @word. */
-#define farmem_for_each_bit(bit, word)                                                             \
-	for (u64 rest_ = (word), bit; rest_ && can_loop && (bit = farmem_lowest_bit(rest_), true); \
-	     rest_ &= rest_ - 1)
+/* @index takes the number of each page that is set in one of an extent's bitmaps. */
+#define farmem_for_each_page(index, bitmap)                                               \
+	for (u64 word_ = farmem_zero, rest_ = (bitmap)[0], index;                         \
+	     word_ < FARMEM_EXTENT_WORDS && can_loop;                                     \
+	     rest_ = rest_ ? rest_ & (rest_ - 1) :                                        \
+			     (bitmap)[farmem_index(word_ = farmem_opaque(word_ + 1),      \
+			     FARMEM_EXTENT_WORDS)])                                       \
+		if (rest_ && (index = farmem_index(word_ * 64 + farmem_lowest_bit(rest_), \
+						   FARMEM_EXTENT_PAGES),                  \
+			      true))
+
+/* Verified once, apart from its callers. It takes and returns numbers, or a pointer to plain data. */
+#define FARMEM_FUNCTION __attribute__((weak, noinline))
+
+/* Keeps the compiler from deriving other counters from one, or dropping a mask on it. */
+static __always_inline u64 farmem_opaque(u64 value)
+{
+	asm volatile("" : "+r"(value));
+	return value;
+}
 
 /* An index that the verifier accepts for an array whose @size is a power of two. */
 static __always_inline u64 farmem_index(u64 index, u64 size)
 {
-	/* The compiler drops a mask that it can prove idle, by reasoning the verifier lacks. */
-	asm volatile("" : "+r"(index));
-	return index & (size - 1);
+	return farmem_opaque(index) & (size - 1);
 }
 
 #define FARMEM_ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
@@ -144,8 +163,8 @@ static __always_inline bool farmem_view(struct farmem_extent *extent, struct far
 	view->bitmaps = (const void *)farmem_extent_bitmaps(extent, sizeof(*view->bitmaps));
 	if (!view->bitmaps)
 		return false;
-	view->histories =
-		(const void *)farmem_extent_histories(extent, FARMEM_EXTENT_PAGES * sizeof(*view->histories));
+	view->histories = (const void *)farmem_extent_histories(
+		extent, FARMEM_EXTENT_PAGES * sizeof(*view->histories));
 	if (!view->histories)
 		return false;
 	view->states = farmem_extent_states(extent, FARMEM_EXTENT_PAGES * sizeof(*view->states));
@@ -155,10 +174,19 @@ static __always_inline bool farmem_view(struct farmem_extent *extent, struct far
 	return view->victims;
 }
 
-/* The index, in a view's histories and states, of a bit of a word of its bitmaps. */
-static __always_inline u64 farmem_page_index(u64 word, u64 bit)
+static __always_inline u64 farmem_word_of(const u64 *bitmap, u64 index)
 {
-	return farmem_index(word * 64 + bit, FARMEM_EXTENT_PAGES);
+	return bitmap[farmem_index(index / 64, FARMEM_EXTENT_WORDS)];
+}
+
+static __always_inline u64 farmem_test(const u64 *bitmap, u64 index)
+{
+	return farmem_word_of(bitmap, index) >> index % 64 & 1;
+}
+
+static __always_inline void farmem_choose(const struct farmem_view *view, u64 index)
+{
+	view->victims[farmem_index(index / 64, FARMEM_EXTENT_WORDS)] |= 1ULL << index % 64;
 }
 
 static __always_inline u64 farmem_page_address(const struct farmem_extent *extent, u64 index)

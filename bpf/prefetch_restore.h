@@ -27,7 +27,7 @@ struct {
 	u32 scans;
 	u32 cutoff; /* the last bucket that is fetched */
 	u16 began; /* idle times are as of this tick, so that pages keep their buckets */
-	bool overflowed;
+	s32 overflowed; /* not 0 once a request of this scan has been refused */
 	s64 room; /* pages that this scan may still ask for */
 	u32 far[FARMEM_BUCKETS];
 } farmem_restore;
@@ -59,87 +59,66 @@ static __always_inline s64 farmem_restore_room(const struct farmem_group *group)
 	return budget - budget / 16 - group->usage;
 }
 
-static __always_inline u64 farmem_restore_bucket(const struct farmem_history *history)
+/* Counts a far page. Once all are counted, says whether to fetch it. */
+FARMEM_FUNCTION u32 farmem_restore_wants(u16 last_used)
 {
-	u16 ticks = farmem_restore.began - history->last_used;
+	u16 ticks = farmem_restore.began - last_used;
+	u64 bucket = ticks > FARMEM_MAX_IDLE_TICKS ? 0 : farmem_bucket(ticks);
 
-	return ticks > FARMEM_MAX_IDLE_TICKS ? 0 : farmem_bucket(ticks);
-}
-
-static __always_inline void farmem_restore_count(const struct farmem_view *view)
-{
-	farmem_for(word, FARMEM_EXTENT_WORDS)
-	{
-		farmem_for_each_bit(bit, FARMEM_AT(view->bitmaps->far, word))
-		{
-			u64 index = farmem_page_index(word, bit);
-
-			FARMEM_AT(farmem_restore.far,
-				  farmem_restore_bucket(&view->histories[index]))
-			++;
-		}
+	if (farmem_restore.step == FARMEM_RESTORE_COUNT) {
+		FARMEM_AT(farmem_restore.far, bucket)++;
+		return false;
 	}
+	return bucket <= farmem_restore.cutoff && farmem_restore.room-- > 0;
 }
 
 static __always_inline void farmem_restore_run(struct farmem_group *group,
 					       struct farmem_extent *extent, u64 first, u64 end)
 {
-	if (end > first && !farmem_restore.overflowed &&
-	    farmem_prefetch(group, extent->pid, farmem_page_address(extent, first), end - first, 1))
-		farmem_restore.overflowed = true;
-}
-
-/* The module skips what is not far, so only a far page that is not wanted ends a request. */
-static __always_inline void farmem_restore_fetch(struct farmem_group *group,
-						 struct farmem_extent *extent,
-						 const struct farmem_view *view)
-{
-	u64 first = farmem_zero, end = farmem_zero;
-
-	farmem_for(word, FARMEM_EXTENT_WORDS)
-	{
-		farmem_for_each_bit(bit, FARMEM_AT(view->bitmaps->far, word))
-		{
-			u64 index = farmem_page_index(word, bit);
-
-			if (farmem_restore.room > 0 &&
-			    farmem_restore_bucket(&view->histories[index]) <=
-				    farmem_restore.cutoff) {
-				farmem_restore.room--;
-				end = index + 1;
-			} else {
-				farmem_restore_run(group, extent, first, end);
-				first = index + 1;
-			}
-		}
-	}
-	farmem_restore_run(group, extent, first, end);
+	if (end > first)
+		farmem_restore.overflowed |= farmem_prefetch(
+			group, extent->pid, farmem_page_address(extent, first), end - first, 1);
 }
 
 static __always_inline void farmem_restore_scan(struct farmem_group *group,
 						struct farmem_extent *extent)
 {
+	u64 first = farmem_zero, end = farmem_zero;
 	struct farmem_view view;
 
-	if (!farmem_restoring() || !extent->nr_far || !farmem_view(extent, &view))
-		return;
 	if (farmem_restore.step == FARMEM_RESTORE_WAIT)
 		farmem_restore.began = extent->now;
-	else if (farmem_restore.step == FARMEM_RESTORE_COUNT)
-		farmem_restore_count(&view);
-	else if (!farmem_restore.overflowed)
-		farmem_restore_fetch(group, extent, &view);
+	if (farmem_restore.step < FARMEM_RESTORE_COUNT || farmem_restore.overflowed ||
+	    !farmem_view(extent, &view))
+		return;
+	/* The module skips what is not far, so only a far page that is not wanted ends a request. */
+	farmem_for_each_page(index, view.bitmaps->far)
+	{
+		if (farmem_restore_wants(view.histories[index].last_used)) {
+			end = index + 1;
+		} else {
+			farmem_restore_run(group, extent, first, end);
+			first = index + 1;
+		}
+	}
+	farmem_restore_run(group, extent, first, end);
 }
 
-static __always_inline void farmem_restore_choose(s64 room)
+/* Returns the last bucket that @room pages reach, and empties the counts. */
+FARMEM_FUNCTION u32 farmem_restore_cut(s64 room)
 {
-	farmem_for(bucket, farmem_bucket(FARMEM_RESTORE_MAX_IDLE_MS / FARMEM_TICK_MS))
+	u64 cutoff = farmem_zero;
+
+	farmem_for(bucket, FARMEM_BUCKETS)
 	{
-		farmem_restore.cutoff = bucket;
-		room -= FARMEM_AT(farmem_restore.far, bucket);
-		if (room <= 0)
-			break;
+		u32 *pages = &FARMEM_AT(farmem_restore.far, bucket);
+
+		if (room > 0)
+			cutoff = bucket;
+		room -= *pages;
+		*pages = 0;
 	}
+	return farmem_min(cutoff, farmem_bucket(FARMEM_RESTORE_MAX_IDLE_MS / FARMEM_TICK_MS));
 }
 
 /* @interval_ms is the scan interval to go back to. Each step of @backoff halves the room. */
@@ -157,15 +136,12 @@ static __always_inline void farmem_restore_scan_end(struct farmem_group *group, 
 		farmem_set_scan_interval(group, interval_ms);
 		return;
 	}
-	if (step == FARMEM_RESTORE_WAIT) {
-		farmem_for(bucket, FARMEM_BUCKETS) FARMEM_AT(farmem_restore.far, bucket) = 0;
-		farmem_restore.step = FARMEM_RESTORE_COUNT;
-	} else if (step == FARMEM_RESTORE_COUNT) {
-		farmem_restore_choose(room);
-		farmem_restore.step = FARMEM_RESTORE_FETCH;
+	if (step != FARMEM_RESTORE_FETCH) {
+		farmem_restore.cutoff = farmem_restore_cut(room);
+		farmem_restore.step++;
 	}
 	farmem_restore.room = room;
-	farmem_restore.overflowed = false;
+	farmem_restore.overflowed = 0;
 }
 
 #endif

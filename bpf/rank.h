@@ -35,7 +35,7 @@ struct farmem_page {
 	bool streamed; /* it arrived by prefetch, or along with both of its neighbours */
 	bool dirty;
 	bool scanning; /* the look is the scanner's, not an evictor's */
-	const struct farmem_history *history;
+	struct farmem_history history;
 };
 
 struct farmem_ranking {
@@ -68,11 +68,11 @@ static __always_inline u32 farmem_clock(void)
 /* Looks since the last use, by the module's history: for a page that the policy has not seen. */
 static __always_inline u32 farmem_idle_looks(const struct farmem_page *page)
 {
-	u8 looks = page->history->looks;
+	u8 looks = page->history.looks;
 
 	if (looks)
 		return farmem_lowest_bit(looks);
-	return 8 + farmem_idle_ms(page->history, page->now) / 1024;
+	return 8 + farmem_idle_ms(&page->history, page->now) / 1024;
 }
 
 /* Whether pages so cold are being evicted. */
@@ -94,92 +94,115 @@ static __always_inline bool farmem_rank_take(u32 coldness)
 	return true;
 }
 
-/* Returns those of the @unused prefetched pages of a word that have waited too long. */
-static __always_inline u64 farmem_rank_wait(const struct farmem_view *view, u64 word, u64 unused,
-					    bool scanning)
+/* What farmem_rank_page() is told. It is a FARMEM_FUNCTION, so this holds no pointers. */
+struct farmem_rank_look {
+	u64 address;
+	u32 pid;
+	u16 now;
+	bool scanning;
+};
+
+enum {
+	FARMEM_RANK_ACCESSED = 1,
+	FARMEM_RANK_ARRIVED = 2,
+	FARMEM_RANK_IN_RUN = 4,
+	FARMEM_RANK_DIRTY = 8,
+	FARMEM_RANK_UNUSED = 16,
+};
+
+union farmem_rank_history {
+	struct farmem_history history;
+	u32 word;
+};
+
+/* Returns the page's new state, with this added for a victim. */
+#define FARMEM_RANK_VICTIM (1ULL << 32)
+u64 farmem_rank_page(struct farmem_rank_look *look, u64 index, u32 flags, u32 state, u32 history);
+
+static __always_inline u64 farmem_rank_unused(u32 state, bool arrived, bool scanning)
 {
-	u64 arrived = FARMEM_AT(view->bitmaps->arrived, word);
-	u64 expired = farmem_zero;
+	u32 waited = state >> FARMEM_STATE_BITS;
 
-	farmem_for_each_bit(bit, unused)
-	{
-		u32 *state = &view->states[farmem_page_index(word, bit)];
-		u32 waited = *state >> FARMEM_STATE_BITS;
-
-		if (arrived >> bit & 1)
-			waited = 1;
-		else if (scanning)
-			continue;
-		else if (waited < FARMEM_RANK_MAX_WAIT)
-			waited++;
-		else
-			expired |= 1ULL << bit;
-		*state = (*state & FARMEM_STATE_MASK) | waited << FARMEM_STATE_BITS;
-	}
-	return expired;
+	if (arrived)
+		return (state & FARMEM_STATE_MASK) | 1U << FARMEM_STATE_BITS;
+	if (scanning)
+		return state;
+	if (waited < FARMEM_RANK_MAX_WAIT)
+		return state + (1U << FARMEM_STATE_BITS);
+	return (state & FARMEM_STATE_MASK) | FARMEM_RANK_VICTIM;
 }
 
-/* Returns the victims among the @used pages of a word. */
-static __always_inline u64 farmem_rank_word(const struct farmem_ranking *ranking,
-					    const struct farmem_extent *extent,
-					    const struct farmem_view *view, u64 word, u64 used,
-					    u32 clock, bool scanning)
+static __always_inline u64 farmem_rank_judge(const struct farmem_ranking *ranking,
+					     const struct farmem_rank_look *look, u64 index,
+					     u32 flags, u32 state, u32 history)
 {
-	u64 accessed = FARMEM_AT(view->bitmaps->accessed, word);
-	u64 arrived = FARMEM_AT(view->bitmaps->arrived, word);
+	bool awaited = state >> FARMEM_STATE_BITS;
+	struct farmem_page page = {
+		.address = look->address + (index << FARMEM_PAGE_SHIFT),
+		.pid = look->pid,
+		.state = state & FARMEM_STATE_MASK,
+		.clock = farmem_clock(),
+		.now = look->now,
+		.accessed = flags & FARMEM_RANK_ACCESSED,
+		.arrived = flags & FARMEM_RANK_ARRIVED || awaited,
+		.streamed = flags & FARMEM_RANK_IN_RUN || awaited,
+		.dirty = flags & FARMEM_RANK_DIRTY,
+		.scanning = look->scanning,
+		.history = (union farmem_rank_history){ .word = history }.history,
+	};
+	u32 coldness;
+
+	if (flags & FARMEM_RANK_UNUSED)
+		return farmem_rank_unused(state, flags & FARMEM_RANK_ARRIVED, page.scanning);
+	coldness = ranking->coldness(&page);
+	state = page.state & FARMEM_STATE_MASK;
+	if (coldness == FARMEM_EVICT_NOW || (!look->scanning && farmem_rank_take(coldness)))
+		return state | FARMEM_RANK_VICTIM;
+	return state;
+}
+
+static __always_inline u32 farmem_rank_flags(const struct farmem_bitmaps *bitmaps, u64 index)
+{
+	u64 arrived = farmem_word_of(bitmaps->arrived, index);
 	u64 runs = arrived & (arrived << 1 | 1) & (arrived >> 1 | 1ULL << 63);
-	u64 dirty = FARMEM_AT(view->bitmaps->dirty, word);
-	u64 victims = farmem_zero;
 
-	farmem_for_each_bit(bit, used)
-	{
-		u64 index = farmem_page_index(word, bit);
-		u32 state = view->states[index];
-		struct farmem_page page = {
-			.address = farmem_page_address(extent, index),
-			.pid = extent->pid,
-			.state = state & FARMEM_STATE_MASK,
-			.clock = clock,
-			.now = extent->now,
-			.accessed = accessed >> bit & 1,
-			.arrived = (arrived >> bit & 1) | state >> FARMEM_STATE_BITS,
-			.streamed = (runs >> bit & 1) | state >> FARMEM_STATE_BITS,
-			.dirty = dirty >> bit & 1,
-			.scanning = scanning,
-			.history = &view->histories[index],
-		};
-		u32 coldness = ranking->coldness(&page);
-
-		view->states[index] = page.state & FARMEM_STATE_MASK;
-		if (coldness == FARMEM_EVICT_NOW || (!scanning && farmem_rank_take(coldness)))
-			victims |= 1ULL << bit;
-	}
-	return victims;
+	return farmem_test(bitmaps->accessed, index) * FARMEM_RANK_ACCESSED |
+	       (arrived >> index % 64 & 1) * FARMEM_RANK_ARRIVED |
+	       (runs >> index % 64 & 1) * FARMEM_RANK_IN_RUN |
+	       farmem_test(bitmaps->dirty, index) * FARMEM_RANK_DIRTY |
+	       farmem_test(bitmaps->prefetched, index) * FARMEM_RANK_UNUSED;
 }
 
-static __always_inline void farmem_rank_look(const struct farmem_ranking *ranking,
-					     struct farmem_extent *extent, bool scanning)
+static __always_inline void farmem_rank_look(struct farmem_extent *extent, bool scanning)
 {
-	u32 clock = farmem_clock();
+	struct farmem_rank_look look = { extent->address, extent->pid, extent->now, scanning };
 	struct farmem_view view;
 
-	if (!extent->nr_present || !farmem_view(extent, &view))
+	if (!farmem_view(extent, &view))
 		return;
-	farmem_for(word, FARMEM_EXTENT_WORDS)
+	farmem_for_each_page(index, view.bitmaps->present)
 	{
-		u64 present = FARMEM_AT(view.bitmaps->present, word);
-		u64 unused = present & FARMEM_AT(view.bitmaps->prefetched, word) &
-			     ~FARMEM_AT(view.bitmaps->accessed, word);
-		u64 victims = farmem_rank_wait(&view, word, unused, scanning);
+		u64 verdict =
+			farmem_rank_page(&look, index, farmem_rank_flags(view.bitmaps, index),
+					 view.states[index], *(const u32 *)&view.histories[index]);
 
-		victims |= farmem_rank_word(ranking, extent, &view, word, present & ~unused, clock,
-					    scanning);
-		view.victims[farmem_index(word, FARMEM_EXTENT_WORDS)] = victims;
+		view.states[index] = verdict;
+		if (verdict & FARMEM_RANK_VICTIM)
+			farmem_choose(&view, index);
 	}
+}
+
+/* The pages counted in this lap in @first and the buckets above it. */
+FARMEM_FUNCTION s64 farmem_rank_count(u64 first)
+{
+	u64 pages = farmem_zero;
+
+	farmem_for(i, FARMEM_BUCKETS - first) pages += FARMEM_AT(farmem_rank.pages, first + i);
+	return pages;
 }
 
 /* Sets the cutoff below the coldest @quota pages, and empties the counts. Returns the ties seen. */
-static __always_inline s64 farmem_rank_cut(s64 quota)
+FARMEM_FUNCTION s64 farmem_rank_cut(s64 quota)
 {
 	s64 ties_seen = farmem_zero;
 
@@ -201,16 +224,12 @@ static __always_inline s64 farmem_rank_cut(s64 quota)
 
 static __always_inline void farmem_rank_lap_end(void)
 {
-	s64 total = farmem_zero, above = farmem_zero, quota, ties_seen;
 	u32 old_cutoff = farmem_rank.cutoff;
+	s64 above = farmem_rank_count(old_cutoff + 1);
+	s64 quota =
+		farmem_max((u64)farmem_rank_count(0) / FARMEM_RANK_SHARE, FARMEM_RANK_MIN_QUOTA);
+	s64 ties_seen;
 
-	farmem_for(bucket, FARMEM_BUCKETS)
-	{
-		total += FARMEM_AT(farmem_rank.pages, bucket);
-		if (bucket > old_cutoff)
-			above += FARMEM_AT(farmem_rank.pages, bucket);
-	}
-	quota = farmem_max((u64)total / FARMEM_RANK_SHARE, FARMEM_RANK_MIN_QUOTA);
 	farmem_rank.spare = 2 * quota;
 	ties_seen = farmem_rank_cut(quota);
 
@@ -268,41 +287,48 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 }
 
 /* FARMEM_RANKED_POLICY("One line", .coldness = my_coldness); see struct farmem_ranking. */
-#define FARMEM_RANKED_POLICY(description, ...)                                                 \
-	static const struct farmem_ranking farmem_ranking = { __VA_ARGS__ };                   \
-	s32 FARMEM_HOOK(rank_init, struct farmem_group *group)                                 \
-	{                                                                                      \
-		farmem_rank_set_interval(&farmem_ranking, group);                              \
-		return 0;                                                                      \
-	}                                                                                      \
-	void FARMEM_HOOK(rank_fault, struct farmem_group *group, struct farmem_fault *fault)   \
-	{                                                                                      \
-		farmem_rank_fault(&farmem_ranking, group, fault);                              \
-	}                                                                                      \
-	void FARMEM_HOOK(rank_scan, struct farmem_group *group, struct farmem_extent *extent)  \
-	{                                                                                      \
-		farmem_rank_look(&farmem_ranking, extent, true);                               \
-		farmem_prefetch_scan(group, extent);                                           \
-	}                                                                                      \
-	void FARMEM_HOOK(rank_scan_end, struct farmem_group *group)                            \
-	{                                                                                      \
-		farmem_rank_scan_end(&farmem_ranking, group);                                  \
-	}                                                                                      \
-	void FARMEM_HOOK(rank_evict, struct farmem_group *group, struct farmem_extent *extent) \
-	{                                                                                      \
-		farmem_rank_look(&farmem_ranking, extent, false);                              \
-	}                                                                                      \
-	void FARMEM_HOOK(rank_lap_end, struct farmem_group *group)                             \
-	{                                                                                      \
-		farmem_rank_lap_end();                                                         \
-	}                                                                                      \
-	void FARMEM_HOOK(rank_budget, struct farmem_group *group, u64 old_budget)              \
-	{                                                                                      \
-		farmem_prefetch_budget_changed(group, old_budget);                             \
-	}                                                                                      \
-	FARMEM_POLICY(description, .init = (void *)rank_init, .fault = (void *)rank_fault,     \
-		      .scan = (void *)rank_scan, .scan_end = (void *)rank_scan_end,            \
-		      .evict = (void *)rank_evict, .lap_end = (void *)rank_lap_end,            \
+#define FARMEM_RANKED_POLICY(description, ...)                                                    \
+	static const struct farmem_ranking farmem_ranking = { __VA_ARGS__ };                      \
+	FARMEM_FUNCTION u64 farmem_rank_page(struct farmem_rank_look *look, u64 index, u32 flags, \
+					     u32 state, u32 history)                              \
+	{                                                                                         \
+		return look ? farmem_rank_judge(&farmem_ranking, look, index, flags, state,       \
+						history) :                                        \
+			      state;                                                              \
+	}                                                                                         \
+	s32 FARMEM_HOOK(rank_init, struct farmem_group *group)                                    \
+	{                                                                                         \
+		farmem_rank_set_interval(&farmem_ranking, group);                                 \
+		return 0;                                                                         \
+	}                                                                                         \
+	void FARMEM_HOOK(rank_fault, struct farmem_group *group, struct farmem_fault *fault)      \
+	{                                                                                         \
+		farmem_rank_fault(&farmem_ranking, group, fault);                                 \
+	}                                                                                         \
+	void FARMEM_HOOK(rank_scan, struct farmem_group *group, struct farmem_extent *extent)     \
+	{                                                                                         \
+		farmem_rank_look(extent, true);                                                   \
+		farmem_prefetch_scan(group, extent);                                              \
+	}                                                                                         \
+	void FARMEM_HOOK(rank_scan_end, struct farmem_group *group)                               \
+	{                                                                                         \
+		farmem_rank_scan_end(&farmem_ranking, group);                                     \
+	}                                                                                         \
+	void FARMEM_HOOK(rank_evict, struct farmem_group *group, struct farmem_extent *extent)    \
+	{                                                                                         \
+		farmem_rank_look(extent, false);                                                  \
+	}                                                                                         \
+	void FARMEM_HOOK(rank_lap_end, struct farmem_group *group)                                \
+	{                                                                                         \
+		farmem_rank_lap_end();                                                            \
+	}                                                                                         \
+	void FARMEM_HOOK(rank_budget, struct farmem_group *group, u64 old_budget)                 \
+	{                                                                                         \
+		farmem_prefetch_budget_changed(group, old_budget);                                \
+	}                                                                                         \
+	FARMEM_POLICY(description, .init = (void *)rank_init, .fault = (void *)rank_fault,        \
+		      .scan = (void *)rank_scan, .scan_end = (void *)rank_scan_end,               \
+		      .evict = (void *)rank_evict, .lap_end = (void *)rank_lap_end,               \
 		      .budget_changed = (void *)rank_budget)
 
 #endif

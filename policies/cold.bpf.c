@@ -29,7 +29,7 @@ static u32 threshold; /* in buckets of ticks; 0 until there is one */
 
 static u32 look_at(struct farmem_page *page)
 {
-	u32 idle = farmem_idle_ms(page->history, page->now) / FARMEM_TICK_MS;
+	u32 idle = farmem_idle_ms(&page->history, page->now) / FARMEM_TICK_MS;
 
 	/* The history has been brought up to date already: the state holds the use before. */
 	if (page->accessed && page->state & SEEN)
@@ -45,14 +45,14 @@ static u32 look_at(struct farmem_page *page)
 }
 
 /* The lowest bucket from which on there are at most @allowed reuses. Fades them as it goes. */
-static u32 lowest_threshold(u64 allowed, u64 elapsed_ms, u64 memory_ms)
+FARMEM_FUNCTION u32 lowest_threshold(u64 allowed, u64 elapsed_ms, u64 memory_ms)
 {
-	u32 lowest = FARMEM_BUCKETS - farmem_zero;
+	u64 lowest = FARMEM_BUCKETS - farmem_zero;
 	u64 above = farmem_zero;
 
 	farmem_for(i, FARMEM_BUCKETS)
 	{
-		u32 bucket = FARMEM_BUCKETS - 1 - i;
+		u64 bucket = FARMEM_BUCKETS - 1 - i;
 		u64 *count = &FARMEM_AT(reuses, bucket);
 
 		*count = *count * memory_ms / (memory_ms + elapsed_ms);

@@ -46,7 +46,7 @@ static u32 queue_position(struct farmem_page *page)
 
 	if (page->arrived || entry.queue == UNSEEN) {
 		bool ghost = entry.queue == SMALL && age <= SMALL_LOOKS + GHOST_LOOKS;
-		bool proven = !page->arrived && page->history->looks;
+		bool proven = !page->arrived && page->history.looks;
 
 		return enqueue(page, ghost || proven ? MAIN : SMALL, 0);
 	}
