@@ -174,14 +174,9 @@ static __always_inline bool farmem_view(struct farmem_extent *extent, struct far
 	return view->victims;
 }
 
-static __always_inline u64 farmem_word_of(const u64 *bitmap, u64 index)
+static __always_inline bool farmem_test(const u64 *bitmap, u64 index)
 {
-	return bitmap[farmem_index(index / 64, FARMEM_EXTENT_WORDS)];
-}
-
-static __always_inline u64 farmem_test(const u64 *bitmap, u64 index)
-{
-	return farmem_word_of(bitmap, index) >> index % 64 & 1;
+	return bitmap[farmem_index(index / 64, FARMEM_EXTENT_WORDS)] >> index % 64 & 1;
 }
 
 static __always_inline void farmem_choose(const struct farmem_view *view, u64 index)

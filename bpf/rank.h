@@ -94,20 +94,16 @@ static __always_inline bool farmem_rank_take(u32 coldness)
 	return true;
 }
 
-/* What farmem_rank_page() is told. It is a FARMEM_FUNCTION, so this holds no pointers. */
-struct farmem_rank_look {
-	u64 address;
+/* 64 pages, for farmem_rank_page(). That is a FARMEM_FUNCTION, so this holds no pointers. */
+struct farmem_rank_word {
+	u64 address; /* of the extent */
+	u64 accessed;
+	u64 arrived;
+	u64 dirty;
+	u64 unused;
 	u32 pid;
 	u16 now;
 	bool scanning;
-};
-
-enum {
-	FARMEM_RANK_ACCESSED = 1,
-	FARMEM_RANK_ARRIVED = 2,
-	FARMEM_RANK_IN_RUN = 4,
-	FARMEM_RANK_DIRTY = 8,
-	FARMEM_RANK_UNUSED = 16,
 };
 
 union farmem_rank_history {
@@ -117,7 +113,7 @@ union farmem_rank_history {
 
 /* Returns the page's new state, with this added for a victim. */
 #define FARMEM_RANK_VICTIM (1ULL << 32)
-u64 farmem_rank_page(struct farmem_rank_look *look, u64 index, u32 flags, u32 state, u32 history);
+u64 farmem_rank_page(struct farmem_rank_word *word, u64 index, u32 state, u32 history);
 
 static __always_inline u64 farmem_rank_unused(u32 state, bool arrived, bool scanning)
 {
@@ -133,61 +129,68 @@ static __always_inline u64 farmem_rank_unused(u32 state, bool arrived, bool scan
 }
 
 static __always_inline u64 farmem_rank_judge(const struct farmem_ranking *ranking,
-					     const struct farmem_rank_look *look, u64 index,
-					     u32 flags, u32 state, u32 history)
+					     const struct farmem_rank_word *word, u64 index,
+					     u32 state, u32 history)
 {
+	u64 bit = 1ULL << index % 64, run = bit << 1 | bit | bit >> 1;
 	bool awaited = state >> FARMEM_STATE_BITS;
 	struct farmem_page page = {
-		.address = look->address + (index << FARMEM_PAGE_SHIFT),
-		.pid = look->pid,
+		.address = word->address + (index << FARMEM_PAGE_SHIFT),
+		.pid = word->pid,
 		.state = state & FARMEM_STATE_MASK,
 		.clock = farmem_clock(),
-		.now = look->now,
-		.accessed = flags & FARMEM_RANK_ACCESSED,
-		.arrived = flags & FARMEM_RANK_ARRIVED || awaited,
-		.streamed = flags & FARMEM_RANK_IN_RUN || awaited,
-		.dirty = flags & FARMEM_RANK_DIRTY,
-		.scanning = look->scanning,
+		.now = word->now,
+		.accessed = word->accessed & bit,
+		.arrived = word->arrived & bit || awaited,
+		.streamed = (word->arrived & run) == run || awaited,
+		.dirty = word->dirty & bit,
+		.scanning = word->scanning,
 		.history = (union farmem_rank_history){ .word = history }.history,
 	};
 	u32 coldness;
 
-	if (flags & FARMEM_RANK_UNUSED)
-		return farmem_rank_unused(state, flags & FARMEM_RANK_ARRIVED, page.scanning);
+	if (word->unused & bit)
+		return farmem_rank_unused(state, word->arrived & bit, word->scanning);
 	coldness = ranking->coldness(&page);
 	state = page.state & FARMEM_STATE_MASK;
-	if (coldness == FARMEM_EVICT_NOW || (!look->scanning && farmem_rank_take(coldness)))
+	if (coldness == FARMEM_EVICT_NOW || (!word->scanning && farmem_rank_take(coldness)))
 		return state | FARMEM_RANK_VICTIM;
 	return state;
 }
 
-static __always_inline u32 farmem_rank_flags(const struct farmem_bitmaps *bitmaps, u64 index)
-{
-	u64 arrived = farmem_word_of(bitmaps->arrived, index);
-	u64 runs = arrived & (arrived << 1 | 1) & (arrived >> 1 | 1ULL << 63);
-
-	return farmem_test(bitmaps->accessed, index) * FARMEM_RANK_ACCESSED |
-	       (arrived >> index % 64 & 1) * FARMEM_RANK_ARRIVED |
-	       (runs >> index % 64 & 1) * FARMEM_RANK_IN_RUN |
-	       farmem_test(bitmaps->dirty, index) * FARMEM_RANK_DIRTY |
-	       farmem_test(bitmaps->prefetched, index) * FARMEM_RANK_UNUSED;
-}
-
+/* One loop serves for words and for bits, since nested ones would swamp the verifier. */
 static __always_inline void farmem_rank_look(struct farmem_extent *extent, bool scanning)
 {
-	struct farmem_rank_look look = { extent->address, extent->pid, extent->now, scanning };
+	struct farmem_rank_word word = { .address = extent->address,
+					 .pid = extent->pid,
+					 .now = extent->now,
+					 .scanning = scanning };
+	u64 next = farmem_zero, rest = farmem_zero;
 	struct farmem_view view;
 
 	if (!farmem_view(extent, &view))
 		return;
-	farmem_for_each_page(index, view.bitmaps->present)
-	{
-		u64 verdict =
-			farmem_rank_page(&look, index, farmem_rank_flags(view.bitmaps, index),
-					 view.states[index], *(const u32 *)&view.histories[index]);
+	while (can_loop) {
+		u64 index, verdict;
 
+		if (!rest) {
+			if (next >= FARMEM_EXTENT_WORDS)
+				return;
+			rest = FARMEM_AT(view.bitmaps->present, next);
+			word.accessed = FARMEM_AT(view.bitmaps->accessed, next);
+			word.arrived = FARMEM_AT(view.bitmaps->arrived, next);
+			word.dirty = FARMEM_AT(view.bitmaps->dirty, next);
+			word.unused = FARMEM_AT(view.bitmaps->prefetched, next);
+			next = farmem_opaque(next + 1);
+			continue;
+		}
+		index = farmem_index((next - 1) * 64 + farmem_lowest_bit(rest),
+				     FARMEM_EXTENT_PAGES);
+		rest &= rest - 1;
+		verdict = farmem_rank_page(&word, index, view.states[index],
+					   *(const u32 *)&view.histories[index]);
 		view.states[index] = verdict;
-		if (verdict & FARMEM_RANK_VICTIM)
+		if (verdict >> 32)
 			farmem_choose(&view, index);
 	}
 }
@@ -289,11 +292,10 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 /* FARMEM_RANKED_POLICY("One line", .coldness = my_coldness); see struct farmem_ranking. */
 #define FARMEM_RANKED_POLICY(description, ...)                                                    \
 	static const struct farmem_ranking farmem_ranking = { __VA_ARGS__ };                      \
-	FARMEM_FUNCTION u64 farmem_rank_page(struct farmem_rank_look *look, u64 index, u32 flags, \
-					     u32 state, u32 history)                              \
+	FARMEM_FUNCTION u64 farmem_rank_page(struct farmem_rank_word *word, u64 index, u32 state, \
+					     u32 history)                                         \
 	{                                                                                         \
-		return look ? farmem_rank_judge(&farmem_ranking, look, index, flags, state,       \
-						history) :                                        \
+		return word ? farmem_rank_judge(&farmem_ranking, word, index, state, history) :   \
 			      state;                                                              \
 	}                                                                                         \
 	s32 FARMEM_HOOK(rank_init, struct farmem_group *group)                                    \

@@ -33,8 +33,7 @@ struct farmem_ops {
 	char name[32];
 };
 
-extern const __u64 *farmem_extent_bitmaps(struct farmem_extent *extent,
-							  u32 rdonly_buf_size) __ksym;
+extern const __u64 *farmem_extent_bitmaps(struct farmem_extent *extent, u32 rdonly_buf_size) __ksym;
 extern u64 *farmem_extent_victims(struct farmem_extent *extent, u32 rdwr_buf_size) __ksym;
 extern s32 farmem_prefetch(struct farmem_group *group, u32 pid, u64 address, u32 pages,
 			   s32 stride) __ksym;
@@ -42,7 +41,8 @@ extern s32 farmem_prefetch(struct farmem_group *group, u32 pid, u64 address, u32
 SEC("struct_ops/evict")
 void BPF_PROG(ancient_evict, struct farmem_group *group, struct farmem_extent *extent)
 {
-	const struct farmem_bitmaps *bitmaps = (const void *)farmem_extent_bitmaps(extent, sizeof(*bitmaps));
+	const struct farmem_bitmaps *bitmaps =
+		(const void *)farmem_extent_bitmaps(extent, sizeof(*bitmaps));
 	u64 *victims = farmem_extent_victims(extent, sizeof(*bitmaps));
 
 	/* At its old offset, nr_present would be the low bits of an aligned address: 0. */

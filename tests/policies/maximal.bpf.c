@@ -107,8 +107,8 @@ void FARMEM_HOOK(on_scan, struct farmem_group *group, struct farmem_extent *exte
 	seen->scans++;
 	if (extent->pid != param_pid || offset >= FARMEM_EXTENT_PAGES)
 		return;
-#define RECORD(name)                                                                   \
-	seen->bits.name = FARMEM_AT(view.bitmaps->name, index / 64) >> index % 64 & 1; \
+#define RECORD(name)                                              \
+	seen->bits.name = farmem_test(view.bitmaps->name, index); \
 	seen->ever.name |= seen->bits.name;
 	BITMAPS(RECORD)
 	if (param_mark)

@@ -279,7 +279,8 @@ def test_a_greedy_policy_breaks_no_limit(brd, make_cgroup):
 def test_a_refused_policy_leaves_the_running_one(brd, cgroup):
     cgroup.attach(policy("minimal"), "--backend", brd)
     attempts = [([policy(name)], "the verifier rejects")
-                for name in ("overruns", "forges", "embezzles", "redirects")]
+                for name in ("overruns", "forges", "embezzles", "redirects", "copies_group",
+                             "copies_extent")]
     attempts.append(([policy("rogue"), *settings(vice="refuse")], "did not start"))
     for arguments, cause in attempts:
         done = farmemctl("attach", cgroup, *arguments, check=False)
