@@ -109,7 +109,7 @@ static struct session *claim_session(struct server *server, struct link *link,
 		session = session_create(server);
 	if (!session)
 		return NULL;
-	if (!session_bind(session, link->id->verbs)) {
+	if (!session_bind(session, link->id)) {
 		session_detach(server, session);
 		return NULL;
 	}

@@ -2,20 +2,56 @@
 /* Listening, and outliving the RDMA device: the memory stays, and waits for another. */
 #include <err.h>
 #include <errno.h>
+#include <fcntl.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "server.h"
 
-/* Asking also makes librdmacm close the devices that are going away, which wait for that. */
-static int count_devices(void)
+#define SURVEY_MS 1000
+
+/* Asking also makes librdmacm close the devices that are going away, if any other is left. */
+static bool list_devices(struct server *server)
+{
+	struct ibv_context **devices = rdma_get_devices(NULL);
+
+	if (!devices)
+		return false;
+	if (server->devices)
+		rdma_free_devices(server->devices);
+	server->devices = devices;
+	return *devices;
+}
+
+static bool no_device_is_left(void)
 {
 	int count = 0;
-	struct ibv_context **devices = rdma_get_devices(&count);
+	struct ibv_device **devices = ibv_get_device_list(&count);
 
 	if (devices)
-		rdma_free_devices(devices);
-	return count;
+		ibv_free_device_list(devices);
+	return devices && !count;
+}
+
+/*
+ * Deleting a software device waits until its files are closed, and librdmacm
+ * keeps those of the last one open. It still owns the descriptors, so they are
+ * pointed elsewhere.
+ */
+static void release_devices(struct server *server)
+{
+	int null = open("/dev/null", O_RDWR | O_CLOEXEC);
+
+	if (null < 0)
+		return;
+	for (struct ibv_context **device = server->devices; *device; device++) {
+		dup2(null, (*device)->async_fd);
+		dup2(null, (*device)->cmd_fd);
+	}
+	close(null);
+	rdma_free_devices(server->devices);
+	server->devices = NULL;
 }
 
 static void close_listener(struct server *server)
@@ -30,9 +66,6 @@ static int bind_listener(struct server *server)
 	struct address *address = &server->options.listen;
 	int error = 0;
 
-	server->nr_devices = count_devices();
-	if (!server->nr_devices)
-		return ENODEV;
 	if (rdma_create_id(server->events, &server->listener, NULL, RDMA_PS_TCP))
 		return errno;
 	if (rdma_bind_addr(server->listener, &address->socket.any))
@@ -53,7 +86,7 @@ void listener_bind(struct server *server)
 	if (problem)
 		errx(EXIT_FAILURE, "cannot resolve '%s': %s; give --listen an address",
 		     address->host, problem);
-	if (!count_devices())
+	if (!list_devices(server))
 		errx(EXIT_FAILURE,
 		     "there is no RDMA device; load the card's driver and rdma_ucm, or make a "
 		     "software one with 'rdma link add rxe0 type rxe netdev INTERFACE'");
@@ -89,29 +122,36 @@ static void leave_device(struct server *server)
 		link_close(server, TAILQ_FIRST(&server->links), "lost its device");
 	TAILQ_FOREACH(session, &server->sessions, entry)
 		session_unbind(session);
-	close_listener(server);
-	count_devices();
+	if (server->listener)
+		close_listener(server);
+	server->changed = true;
+}
+
+static void listen_again(struct server *server)
+{
+	if (bind_listener(server))
+		return;
+	if (rdma_listen(server->listener, SOMAXCONN)) {
+		close_listener(server);
+		return;
+	}
+	warnx("listening on %s again", server->options.listen.name);
 	server->changed = true;
 }
 
 void listener_tick(struct server *server)
 {
-	if (!server->listener) {
-		if (bind_listener(server))
-			return;
-		if (rdma_listen(server->listener, SOMAXCONN)) {
-			close_listener(server);
-			return;
-		}
-		warnx("listening on %s again", server->options.listen.name);
-		server->changed = true;
-	} else if (!server->listener->verbs) {
+	if (server->listener && server->now_ms < server->next_survey_ms)
+		return;
+	server->next_survey_ms = server->now_ms + SURVEY_MS;
+	if (list_devices(server)) {
+		if (!server->listener)
+			listen_again(server);
+	} else if (server->devices && no_device_is_left()) {
 		/* A listener on every device is not told when one of them goes. */
-		int before = server->nr_devices;
-
-		server->nr_devices = count_devices();
-		if (server->nr_devices < before)
+		if (server->listener)
 			leave_device(server);
+		release_devices(server);
 	}
 }
 

@@ -44,6 +44,7 @@ struct session {
 	TAILQ_ENTRY(session) entry;
 	struct link *link;
 	struct ibv_pd *pd;
+	struct rdma_cm_id *anchor; /* keeps the device of @pd open, and hears when it goes */
 	LIST_HEAD(, chunk) chunks;
 	uint64_t bytes;
 	uint64_t expires_ms; /* without a link */
@@ -90,7 +91,8 @@ struct server {
 
 	struct rdma_event_channel *events;
 	struct rdma_cm_id *listener; /* NULL while the device is gone */
-	int nr_devices;
+	struct ibv_context **devices;
+	uint64_t next_survey_ms;
 	TAILQ_HEAD(, link) links; /* oldest first */
 	uint32_t last_link;
 
@@ -112,7 +114,7 @@ bool chunk_unregister(struct chunk *chunk);
 /* session.c */
 struct session *session_find(struct server *server, const unsigned char *token);
 struct session *session_create(struct server *server);
-bool session_bind(struct session *session, struct ibv_context *device);
+bool session_bind(struct session *session, struct rdma_cm_id *id);
 void session_unbind(struct session *session);
 void session_detach(struct server *server, struct session *session);
 void session_end(struct server *server, struct session *session, const char *why);

@@ -41,15 +41,25 @@ void session_unbind(struct session *session)
 		chunk_unregister(chunk);
 	if (session->pd)
 		ibv_dealloc_pd(session->pd);
+	if (session->anchor)
+		rdma_destroy_id(session->anchor);
 	session->pd = NULL;
+	session->anchor = NULL;
 }
 
-bool session_bind(struct session *session, struct ibv_context *device)
+/* To the device of the connection @id. */
+bool session_bind(struct session *session, struct rdma_cm_id *id)
 {
-	if (session->pd && session->pd->context != device)
-		session_unbind(session);
-	if (!session->pd)
-		session->pd = ibv_alloc_pd(device);
+	struct sockaddr_storage address = id->route.addr.src_storage;
+
+	if (session->pd && session->pd->context == id->verbs)
+		return true;
+	session_unbind(session);
+	/* Any port will do. It is at the same place in both families. */
+	((struct sockaddr_in *)&address)->sin_port = 0;
+	if (!rdma_create_id(id->channel, &session->anchor, NULL, RDMA_PS_TCP) &&
+	    !rdma_bind_addr(session->anchor, (struct sockaddr *)&address))
+		session->pd = ibv_alloc_pd(id->verbs);
 	return session->pd;
 }
 
