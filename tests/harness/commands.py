@@ -15,8 +15,8 @@ BUILD = TOP / "build"
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 PAGE = 4 * KIB
 
-# Every deadline is stretched by this: the debug kernel is several times slower.
-PATIENCE = 5 if "debug" in (os.environ.get("KERNEL"), os.uname().release.split("-")[-1]) else 1
+# Every deadline is stretched by this: the debug kernel is about ten times slower.
+PATIENCE = 10 if "debug" in (os.environ.get("KERNEL"), os.uname().release.split("-")[-1]) else 1
 
 T = TypeVar("T")
 
