@@ -53,10 +53,19 @@ $(KERNEL_DIR)/root/ready: $(MODULE) | $(VMLINUX)
 	$(Q)mk/module-tree $(KERNEL_DIR)/linux $(@D) $(MODULE)
 	$(Q)touch $@
 
+# Before 8.1, QEMU can keep a stale translation of code that another CPU is patching, and the guest
+# dies of "Oops: int3" when a static key or an ftrace site changes. Debian 12 has 7.2, whose
+# libraries also serve the backport.
+$(BUILD)/qemu:
+	$(call say,FETCH)
+	$(Q)if qemu-system-x86_64 --version | sed -n '1s/.*version //p' | { echo 8.1; cat; } | sort -VC; \
+	then ln -sf "$$(command -v qemu-system-x86_64)" $@; \
+	else cached=$$(mk/cache qemu) && ln -sf "$$cached/usr/bin/qemu-system-x86_64" $@; fi
+
 # What tests/vm/run needs. It reads the directory's name from the last line.
 .PHONY: module guest
 module: $(KERNEL_DIR)/root/ready
-guest: module $(BPFTOOL)
+guest: module $(BPFTOOL) $(BUILD)/qemu
 	@echo $(abspath $(KERNEL_DIR))
 
-ALL += module
+ALL += module $(BUILD)/qemu

@@ -87,6 +87,15 @@ def test_a_hang_times_out_and_shows_what_the_kernel_was_doing():
     assert "Call Trace" in done.stderr
 
 
+@pytest.mark.slow
+def test_the_emulator_survives_code_being_patched_under_a_running_cpu():
+    """QEMU 7.2 dies of "Oops: int3" here."""
+    done = guest("""set -e
+        busybox yes | busybox cat >/dev/null &
+        for i in {1..2000}; do echo $((i % 2)) >/proc/sys/kernel/sched_schedstats; done""")
+    assert done.returncode == 0, done.stderr
+
+
 def test_linked_guests_reach_each_other_unless_cut(tmp_path):
     def start(address):
         return subprocess.Popen([RUN, "--timeout", "600", "--memory", "1G", "--stdin", "--link",

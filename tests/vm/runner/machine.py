@@ -68,8 +68,8 @@ def qemu_arguments(options: Namespace, kernel: boot.Kernel, scratch: Path) -> li
     # setpriv takes QEMU down with the runner, however that dies. Emulated string instructions
     # are slow, so the CPU does not advertise them as fast. The default machine computes its
     # interrupt routes in an ACPI loop that takes the debug kernel a minute; q35 has a table.
-    return ["setpriv", "--pdeathsig", "KILL", "qemu-system-x86_64", "-nodefaults", "-no-reboot",
-            "-machine", "q35,sata=off,smbus=off", "-display", "none",
+    return ["setpriv", "--pdeathsig", "KILL", str((boot.BUILD / "qemu").resolve()),
+            "-nodefaults", "-no-reboot", "-machine", "q35,sata=off,smbus=off", "-display", "none",
             "-accel", "tcg,thread=multi", "-cpu", "max,-erms,-fsrm",
             "-smp", str(options.cpus), *memory_arguments(options), *share_arguments(options),
             "-kernel", str(kernel.image), "-initrd", str(scratch / "initramfs.cpio"),
