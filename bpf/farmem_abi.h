@@ -46,6 +46,8 @@ struct farmem_group {
 	__u64 prefetch_wasted;
 	__u64 scans;
 	__u64 laps; /* of the evictors' hand over the whole cgroup */
+	/* Without a pointer in it, the verifier would let a copy pass for the real thing. */
+	const void *reserved;
 } FARMEM_RELOCATABLE;
 
 /*
@@ -90,6 +92,7 @@ struct farmem_extent {
 	__u16 nr_accessed;
 	__u16 nr_far;
 	__u8 huge; /* one huge page, with one accessed bit; a victim splits it */
+	const void *reserved; /* as in farmem_group */
 } FARMEM_RELOCATABLE;
 
 /* Page i of an extent is bit i % 64 of word i / 64. */
@@ -150,8 +153,9 @@ struct farmem_ops {
  * as words because only words may be indexed by a variable.
  */
 extern const __u64 *farmem_extent_bitmaps(struct farmem_extent *extent,
-							  const __u32 rdonly_buf_size) FARMEM_KFUNC;
-extern const __u32 *farmem_extent_histories(struct farmem_extent *extent, const __u32 rdonly_buf_size) FARMEM_KFUNC;
+					  const __u32 rdonly_buf_size) FARMEM_KFUNC;
+extern const __u32 *farmem_extent_histories(struct farmem_extent *extent,
+					    const __u32 rdonly_buf_size) FARMEM_KFUNC;
 
 /*
  * 32 bits a page for the policy's own use. They are zero for a new page and

@@ -13,6 +13,9 @@
 #define LATENCY_SAMPLE 16
 /* Slots to search for shadow copies, for each one wanted. */
 #define SHADOW_SEARCH 64
+/* Longer than the evictors pause between tries. */
+#define FAILURE_MEMORY (2 * HZ)
+#define LONGEST_OUTAGE (60 * HZ)
 
 static const struct farmem_store_ops *const kinds[FARMEM_NR_STORE_KINDS] = {
 	[FARMEM_STORE_BLOCK] = &farmem_block_ops,
@@ -174,6 +177,30 @@ static void describe(struct farmem_backend *backend, struct farmem_backend_info 
 	backend->store->ops->describe(backend->store, info);
 }
 
+bool farmem_backend_is_well(struct farmem_backend *backend)
+{
+	struct farmem_backend_info info = {};
+
+	backend->store->ops->describe(backend->store, &info);
+	return info.health != FARMEM_HEALTH_DOWN;
+}
+
+/* The last write failed, a moment ago. */
+bool farmem_backend_is_failing(struct farmem_backend *backend)
+{
+	unsigned long failed = READ_ONCE(backend->write_failed);
+
+	return failed && time_before(jiffies, failed + FAILURE_MEMORY);
+}
+
+/* Writes fail because of an outage, and it is too early to give up. */
+bool farmem_backend_may_return(struct farmem_backend *backend)
+{
+	return READ_ONCE(backend->write_failed) &&
+	       time_before(jiffies, READ_ONCE(backend->failing_since) + LONGEST_OUTAGE) &&
+	       !farmem_backend_is_well(backend);
+}
+
 int farmem_backend_info(struct farmem_backend_info *info)
 {
 	guard(rwsem_read)(&backends_lock);
@@ -313,14 +340,26 @@ static void count_latency(struct farmem_io *io)
 	this_cpu_inc(io->backend->stats->read_latency[min(bucket, FARMEM_LATENCY_BUCKETS - 1)]);
 }
 
+static void note_write(struct farmem_backend *backend, int error)
+{
+	bool failed_before = READ_ONCE(backend->write_failed);
+
+	if (error && !failed_before)
+		WRITE_ONCE(backend->failing_since, jiffies);
+	if (error || failed_before)
+		WRITE_ONCE(backend->write_failed, error ? jiffies | 1 : 0);
+}
+
 void farmem_io_done(struct farmem_io *io, int error)
 {
 	struct farmem_backend_counters __percpu *counters = &io->backend->stats->counters;
 
-	if (io->kind == FARMEM_IO_WRITE)
+	if (io->kind == FARMEM_IO_WRITE) {
 		this_cpu_add(*(error ? &counters->write_errors : &counters->written_pages), io->nr);
-	else
+		note_write(io->backend, error);
+	} else {
 		this_cpu_add(*(error ? &counters->read_errors : &counters->read_pages), io->nr);
+	}
 	if (io->started_ns && !error)
 		count_latency(io);
 	/* Once the pages are unlocked, swapoff can finish and the backend can go. */

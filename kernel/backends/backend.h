@@ -21,6 +21,8 @@ struct farmem_backend {
 	unsigned int swap_type; /* where it was last found swapped on */
 	u32 slots;
 	u32 shadow_hand; /* where the search for shadow copies goes on */
+	unsigned long write_failed; /* in jiffies; 0 if the last write succeeded */
+	unsigned long failing_since;
 	u32 index;
 	u32 kind;
 	u32 attachments;
@@ -41,6 +43,9 @@ struct farmem_backend *farmem_backend_attach(const char *name);
 void farmem_backend_detach(struct farmem_backend *backend);
 
 struct swap_info_struct *farmem_backend_get_swap(struct farmem_backend *backend);
+bool farmem_backend_is_well(struct farmem_backend *backend);
+bool farmem_backend_is_failing(struct farmem_backend *backend);
+bool farmem_backend_may_return(struct farmem_backend *backend);
 unsigned int farmem_backend_alloc_slots(struct swap_info_struct *si, swp_entry_t *slots,
 					unsigned int nr);
 void farmem_io_submit(struct farmem_backend *backend, struct farmem_io *io);

@@ -138,8 +138,7 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 	err = check_device(block->bdev, slots) ?: sync_blockdev(block->bdev);
 	if (err)
 		goto close;
-	err = bioset_init(&block->bios, RESERVED_BIOS, 0,
-			  BIOSET_NEED_BVECS | BIOSET_PERCPU_CACHE);
+	err = bioset_init(&block->bios, RESERVED_BIOS, 0, BIOSET_NEED_BVECS | BIOSET_PERCPU_CACHE);
 	if (err)
 		goto close;
 	if (!bdev_is_partition(block->bdev))

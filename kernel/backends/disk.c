@@ -131,6 +131,9 @@ static int disk_open(struct gendisk *disk, blk_mode_t mode)
 
 	if (!capable(CAP_SYS_ADMIN))
 		return -EPERM;
+	/* A writer beside swapon could discard pages that are in use. */
+	if ((mode & BLK_OPEN_WRITE) && !(mode & BLK_OPEN_EXCL))
+		return -EBUSY;
 	return backend->dying ? -ENXIO : 0;
 }
 

@@ -112,6 +112,8 @@ static void end(struct farmem_attachment *att)
 	/* This includes a grace period, which ends the lookups that took no reference. */
 	percpu_ref_kill(&att->users);
 	wait_for_completion(&att->unused);
+	/* Again: a recall that failed just now has cleared it. */
+	WRITE_ONCE(att->closing, true);
 
 	disable_delayed_work_sync(&att->watch);
 	farmem_policy_remove(att, NULL);
@@ -189,6 +191,7 @@ static struct farmem_attachment *create(struct mem_cgroup *memcg)
 	att->local_limit = FARMEM_NO_BUDGET;
 	xa_init(&att->spaces);
 	mutex_init(&att->look_lock);
+	mutex_init(&att->recall_lock);
 	init_completion(&att->unused);
 	INIT_DELAYED_WORK(&att->watch, watch);
 	farmem_policy_init(att);
@@ -336,26 +339,35 @@ int farmem_attach(const struct farmem_attach *attach)
 	return err;
 }
 
-static int detach_locked(struct farmem_detach *detach)
+/* Without farmem_lock, since this lasts as long as an outage does. */
+static int recall(struct farmem_detach *detach)
 {
-	struct farmem_attachment *att = xa_load(&farmem_attachments, detach->cgroup_id);
+	struct farmem_attachment *att __free(farmem_attachment) =
+		farmem_attachment_get_id(detach->cgroup_id);
 	int err;
 
 	if (!att)
 		return -ENOENT;
-	err = cgroup_is_gone(att) ? 0 : farmem_recall(att, &detach->shortfall_bytes);
-	if (!err)
-		end(att);
+	if (mutex_lock_interruptible(&att->recall_lock))
+		return -EINTR;
+	err = att->recalled || cgroup_is_gone(att) ? 0 :
+						     farmem_recall(att, &detach->shortfall_bytes);
+	WRITE_ONCE(att->recalled, !err);
+	mutex_unlock(&att->recall_lock);
 	return err;
 }
 
 int farmem_detach(struct farmem_detach *detach)
 {
-	int err = mutex_lock_interruptible(&farmem_lock);
+	struct farmem_attachment *att;
+	int err = recall(detach);
 
 	if (err)
 		return err;
-	err = detach_locked(detach);
-	mutex_unlock(&farmem_lock);
-	return err;
+	guard(mutex)(&farmem_lock);
+	/* Another detach may have come first, and even a new attach after it. */
+	att = xa_load(&farmem_attachments, detach->cgroup_id);
+	if (att && READ_ONCE(att->recalled))
+		end(att);
+	return 0;
 }

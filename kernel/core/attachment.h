@@ -48,13 +48,16 @@ struct farmem_attachment {
 	unsigned long watched_usage;
 	unsigned long watched_budget;
 
+	struct mutex recall_lock;
+	bool recalled;
+
 	struct dentry *pins;
 	struct completion unused;
 };
 
 #define farmem_count(att, counter, n) this_cpu_add((att)->stats->counters.counter, n)
 
-/* Serialises attaching, detaching and installing policies. */
+/* Serialises beginning and ending attachments, and installing policies. */
 extern struct mutex farmem_lock;
 
 /* Evictors run on the first, which has a rescuer; all else on the second. */

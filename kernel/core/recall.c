@@ -11,6 +11,7 @@
 
 /* A process that forks during one pass hands far pages to a child that it missed. */
 #define MAX_PASSES 4
+#define OUTAGE_PAUSE (HZ / 10)
 
 /* Page cache can make way for the pages that return. */
 static long spare_under_limits(struct mem_cgroup *memcg)
@@ -58,7 +59,8 @@ static long recall_extent(struct farmem_attachment *att, struct farmem_space *sp
 		unsigned long at = max(address, vma->vm_start);
 		unsigned long stop = min(end, vma->vm_end);
 
-		for (; at < stop && farmem_may_hold_anon(vma); at += FARMEM_FETCH_PAGES * PAGE_SIZE) {
+		for (; at < stop && farmem_may_hold_anon(vma);
+		     at += FARMEM_FETCH_PAGES * PAGE_SIZE) {
 			struct farmem_fetch fetch = {
 				.address = at,
 				.pages = min(FARMEM_FETCH_PAGES, (stop - at) >> PAGE_SHIFT),
@@ -83,15 +85,22 @@ static long recall_space(struct farmem_attachment *att, struct farmem_space *spa
 
 	if (!mmget_not_zero(space->mm))
 		return 0;
-	for (bool more = true; more && got >= 0; address += PMD_SIZE) {
+	for (bool more = true; more && got >= 0;) {
 		if (signal_pending(current) || mmap_read_lock_killable(space->mm)) {
 			got = -EINTR;
 			break;
 		}
 		more = farmem_next_extent(space->mm, &address, TASK_SIZE_MAX);
 		got = more ? recall_extent(att, space, address) : 0;
-		total += got;
 		mmap_read_unlock(space->mm);
+		if (got == -ETIMEDOUT) {
+			/* An outage: wait where the process is not held up, and try again. */
+			schedule_timeout_interruptible(OUTAGE_PAUSE);
+			got = 0;
+			continue;
+		}
+		total += got;
+		address += PMD_SIZE;
 		cond_resched();
 	}
 	mmput_async(space->mm);
@@ -145,8 +154,11 @@ static void clear_device(struct farmem_attachment *att, struct swap_info_struct 
 		scoped_guard(rcu)
 			shmem |= farmem_attachment_covers(att, farmem_slot_shmem_owner(si, offset));
 	}
-	/* Linux can only fetch everybody's; the other cgroups' goes out again if it must. */
-	if (shmem)
+	/*
+	 * Linux can only fetch everybody's, and gives up for good on a page that it
+	 * cannot read. Left where it is, shared memory comes back on demand.
+	 */
+	if (shmem && farmem_backend_is_well(farmem_backend_of(si)))
 		kcall(shmem_unuse)(si->type);
 }
 

@@ -130,7 +130,7 @@ bool farmem_space_within(struct farmem_space *space, struct mem_cgroup *memcg)
 	return own && farmem_memcg_within(own, memcg);
 }
 
-static bool belongs(struct farmem_attachment *att, struct farmem_space *space)
+bool farmem_space_belongs(struct farmem_attachment *att, struct farmem_space *space)
 {
 	guard(rcu)();
 	return atomic_read(&space->mm->mm_users) && pid_of(space->mm) == space->pid &&
@@ -188,7 +188,8 @@ void farmem_spaces_refresh(struct farmem_attachment *att)
 	unsigned long pid;
 
 	farmem_for_each_space(space, att, pid)
-		if (!belongs(att, space) && xa_cmpxchg(&att->spaces, pid, space, NULL, 0) == space)
+		if (!farmem_space_belongs(att, space) &&
+		    xa_cmpxchg(&att->spaces, pid, space, NULL, 0) == space)
 			farmem_space_put(space);
 	kcall(mem_cgroup_scan_tasks)(att->memcg, add_task, att);
 }

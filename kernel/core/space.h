@@ -83,12 +83,13 @@ void farmem_space_add(struct farmem_attachment *att, struct mm_struct *mm);
 struct farmem_space *farmem_space_get(struct farmem_attachment *att, u32 pid);
 struct farmem_space *farmem_space_get_next(struct farmem_attachment *att, unsigned long *pid);
 void farmem_space_put(struct farmem_space *space);
+bool farmem_space_belongs(struct farmem_attachment *att, struct farmem_space *space);
 bool farmem_space_within(struct farmem_space *space, struct mem_cgroup *memcg);
 void farmem_spaces_refresh(struct farmem_attachment *att);
 void farmem_spaces_destroy(struct farmem_attachment *att);
 
 /* The body gets a reference, which it must put if it leaves the loop early. */
-#define farmem_for_each_space(space, att, pid)                           \
+#define farmem_for_each_space(space, att, pid)                            \
 	for (pid = 0; (space = farmem_space_get_next(att, &pid)) != NULL; \
 	     farmem_space_put(space), pid++)
 

@@ -38,7 +38,8 @@ struct need {
 /* Enough to go on faulting while a batch is evicted, and too little to cost hits. */
 static long headroom(unsigned long budget)
 {
-	unsigned long most = clamp(FARMEM_BATCH_PAGES * num_online_cpus(), 1024U, MAX_HEADROOM_PAGES);
+	unsigned long most =
+		clamp(FARMEM_BATCH_PAGES * num_online_cpus(), 1024U, MAX_HEADROOM_PAGES);
 
 	return clamp(budget / 64, min(budget / 16, 128UL), most);
 }
@@ -51,6 +52,14 @@ static bool is_stalled(struct farmem_attachment *att)
 		return true;
 	return READ_ONCE(evictors->stall) &&
 	       time_before(jiffies, READ_ONCE(evictors->stalled_until));
+}
+
+static void stall(struct farmem_evictors *evictors)
+{
+	unsigned long time = clamp(READ_ONCE(evictors->stall) * 2, MIN_STALL, MAX_STALL);
+
+	WRITE_ONCE(evictors->stalled_until, jiffies + time);
+	WRITE_ONCE(evictors->stall, time);
 }
 
 static void start(struct farmem_evictors *evictors, unsigned int index)
@@ -116,7 +125,9 @@ void farmem_evictors_release_waiters(struct farmem_attachment *att)
 unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgroup *target,
 				   unsigned long pages, bool exact)
 {
-	struct demand demand = { .task = current, .target = target, .pages = pages, .exact = exact };
+	struct demand demand = {
+		.task = current, .target = target, .pages = pages, .exact = exact
+	};
 	struct farmem_evictors *evictors = &att->evictors;
 	long timeout = PATIENCE;
 
@@ -133,6 +144,9 @@ unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgr
 		spin_lock(&evictors->demands_lock);
 	}
 	list_del(&demand.node);
+	/* The backend hangs, perhaps. Spare the next thread the same wait. */
+	if (!timeout && !demand.freed)
+		stall(evictors);
 	return demand.freed;
 }
 
@@ -188,12 +202,10 @@ static bool find_need(struct farmem_attachment *att, struct need *need)
 static void give_up(struct farmem_attachment *att, struct mem_cgroup *target)
 {
 	struct farmem_evictors *evictors = &att->evictors;
-	unsigned long stall = clamp(READ_ONCE(evictors->stall) * 2, MIN_STALL, MAX_STALL);
 
 	if (target != att->memcg)
 		return release_waiters(evictors, target);
-	WRITE_ONCE(evictors->stalled_until, jiffies + stall);
-	WRITE_ONCE(evictors->stall, stall);
+	stall(evictors);
 	release_waiters(evictors, NULL);
 }
 

@@ -14,7 +14,11 @@ struct mem_cgroup;
 
 /* Whether the hand or Linux should free memory next. reclaim.c */
 struct farmem_balance {
-	enum { FARMEM_TAKE_ANON, FARMEM_TAKE_CACHE, FARMEM_TAKE_ANY } take;
+	enum {
+		FARMEM_TAKE_ANON,
+		FARMEM_TAKE_CACHE,
+		FARMEM_TAKE_ANY
+	} take;
 	unsigned long decided;
 	unsigned long anon_refaults;
 	unsigned long file_refaults;

@@ -48,8 +48,8 @@ static bool end_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 	farmem_policy_lap_end(att);
 	judge_lap(att, hand);
 	move_to(hand, 0);
-	if (hand->empty_laps || !time_in_range(jiffies, hand->refreshed,
-					       hand->refreshed + REFRESH_INTERVAL)) {
+	if (hand->empty_laps ||
+	    !time_in_range(jiffies, hand->refreshed, hand->refreshed + REFRESH_INTERVAL)) {
 		farmem_spaces_refresh(att);
 		hand->refreshed = jiffies;
 	}

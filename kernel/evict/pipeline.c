@@ -37,7 +37,7 @@ static bool needs_slot(struct folio *folio)
 
 static bool is_on(struct swap_info_struct *si, struct folio *folio)
 {
-	return swp_type(folio->swap) == si->type;
+	return folio_test_swapcache(folio) && swp_type(folio->swap) == si->type;
 }
 
 static bool lock_victim(struct folio *folio)
@@ -89,11 +89,7 @@ static void unmap_victims(struct farmem_pipeline *pipeline, struct swap_info_str
 			continue;
 		}
 		kcall(try_to_unmap)(folio, TTU_BATCH_FLUSH);
-		/* Once it is unmapped, no new pin can be taken. */
-		if (folio_mapped(folio) || folio_maybe_dma_pinned(folio))
-			keep(folio);
-		else
-			pipeline->victims[nr++] = folio;
+		pipeline->victims[nr++] = folio;
 	}
 	pipeline->nr_victims = nr;
 	/* Until this returns, another CPU can still write to the pages. */
@@ -177,11 +173,18 @@ static bool begin_write(struct farmem_pipeline *pipeline, struct farmem_batch *b
 	return true;
 }
 
+static bool may_leave(struct swap_info_struct *si, struct folio *folio)
+{
+	if (folio_mapped(folio))
+		return false;
+	/* Whoever holds a pin, or any reference beside ours and the cache's, may be writing. */
+	return is_lazyfree(folio) || (is_on(si, folio) && folio_ref_count(folio) == 2);
+}
+
 static void sort_victim(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
 			struct folio *folio)
 {
-	/* Whoever holds a third reference may be writing to the page. */
-	if (!is_lazyfree(folio) && (!is_on(batch->si, folio) || folio_ref_count(folio) != 2))
+	if (!may_leave(batch->si, folio))
 		keep(folio);
 	else if (is_lazyfree(folio) || has_good_copy(batch->si, folio) ||
 		 !begin_write(pipeline, batch, folio))

@@ -9,6 +9,9 @@
 
 /* Callers that want more come again, and check for signals in between. */
 #define MAX_DEMAND_PAGES 4096
+/* Fewer may be only the reads in flight, and the error of the statistics. */
+#define MIN_ORPHANS 1024L
+#define OUTAGE_PAUSE (HZ / 10)
 #define BALANCE_INTERVAL (HZ / 20)
 
 static unsigned long unprotected_usage(struct farmem_attachment *att, struct mem_cgroup *target)
@@ -31,12 +34,28 @@ static struct farmem_attachment *get_largest_below(struct mem_cgroup *memcg)
 
 	guard(rcu)();
 	xa_for_each(&farmem_attachments, id, att) {
-		if (farmem_memcg_within(att->memcg, memcg) && unprotected_usage(att, memcg) > most) {
+		if (farmem_memcg_within(att->memcg, memcg) &&
+		    unprotected_usage(att, memcg) > most) {
 			most = unprotected_usage(att, memcg);
 			largest = att;
 		}
 	}
 	return largest ? farmem_attachment_get(largest->memcg) : NULL;
+}
+
+/* Better to hold a thread at the limit through an outage than to have it killed. */
+static bool sit_out_outage(struct farmem_attachment *att)
+{
+	struct swap_info_struct *si = farmem_attachment_get_swap(att);
+	bool may_return;
+
+	if (!si)
+		return false;
+	may_return = farmem_backend_may_return(farmem_backend_of(si));
+	put_swap_device(si);
+	if (may_return)
+		schedule_timeout_killable(OUTAGE_PAUSE);
+	return may_return;
 }
 
 /* A thread has met @memcg's limit. Returns 0 to have it run Linux's reclaim. */
@@ -55,9 +74,11 @@ unsigned long farmem_reclaim(struct mem_cgroup *memcg, unsigned long pages, gfp_
 	if (gfp_has_io_fs(current_gfp_context(gfp)) && !(current->flags & PF_MEMALLOC)) {
 		if (!proactive)
 			farmem_count(att, budget_waits, 1);
-		freed = farmem_evictors_wait(att, memcg,
-					     clamp(pages, SWAP_CLUSTER_MAX, MAX_DEMAND_PAGES),
-					     proactive);
+		freed = farmem_evictors_wait(
+			att, memcg, clamp(pages, SWAP_CLUSTER_MAX, MAX_DEMAND_PAGES), proactive);
+		/* The charge tries again as long as reclaim claims some progress. */
+		if (!freed && !proactive && sit_out_outage(att))
+			freed = 1;
 	}
 	if (!freed && !fatal_signal_pending(current))
 		farmem_count(att, fallback_reclaims, 1);
@@ -138,21 +159,26 @@ static long other_free_slots(void)
 	return slots;
 }
 
+static long own_free_slots(struct farmem_attachment *att)
+{
+	struct swap_info_struct *si = farmem_attachment_get_swap(att);
+	long slots;
+
+	if (!si)
+		return 0;
+	/* Linux would try every page at every priority, and log each error. */
+	slots = farmem_backend_is_failing(farmem_backend_of(si)) ? 0 : farmem_swap_free_slots(si);
+	put_swap_device(si);
+	return slots;
+}
+
 /* Otherwise Linux would scan, and split, the memory of cgroups that have nowhere to put it. */
 long farmem_reclaim_free_slots(struct mem_cgroup *memcg)
 {
 	struct farmem_attachment *att __free(farmem_attachment) = get_open_attachment(memcg);
-	struct swap_info_struct *si;
-	long slots;
 
-	if (!att)
-		return other_free_slots();
-	si = farmem_attachment_get_swap(att);
-	if (!si)
-		return 0;
-	slots = farmem_swap_free_slots(si);
-	put_swap_device(si);
-	return slots;
+	return min(att ? own_free_slots(att) : other_free_slots(),
+		   kcall(mem_cgroup_get_nr_swap_pages)(memcg));
 }
 
 bool farmem_reclaim_by_kernel(struct farmem_attachment *att, struct mem_cgroup *target,
@@ -168,26 +194,34 @@ bool farmem_reclaim_by_kernel(struct farmem_attachment *att, struct mem_cgroup *
 
 /*
  * The hand sees mapped anonymous pages alone. Page cache goes first while there
- * is a fair amount of it that is missed less than far memory is. Shared memory
- * is left to Linux once it outweighs the rest.
+ * is a fair amount of it that is missed less than far memory is. Linux also
+ * gets a turn when shared memory outweighs the rest, and when the swap cache
+ * fills with pages that nobody maps, as it does after a forked reader exits.
  */
 static void decide(struct farmem_balance *balance, struct mem_cgroup *memcg)
 {
 	unsigned long anon_refaults, file_refaults;
-	long cache, anon, shared;
+	long usage = page_counter_read(&memcg->memory);
+	long cache, anon, shared, orphans;
 
 	kcall(mem_cgroup_flush_stats)(memcg);
 	anon_refaults = kcall(memcg_page_state)(memcg, WORKINGSET_REFAULT_ANON);
 	file_refaults = kcall(memcg_page_state)(memcg, WORKINGSET_REFAULT_FILE);
-	cache = farmem_cache_pages(memcg) - kcall(memcg_page_state)(memcg, NR_FILE_MAPPED);
+	/* A quarter is left for the programs' own text. */
+	cache = farmem_cache_pages(memcg) -
+		min_t(long, kcall(memcg_page_state)(memcg, NR_FILE_MAPPED), usage / 4);
 	anon = kcall(memcg_page_state)(memcg, NR_ANON_MAPPED);
 	shared = kcall(memcg_page_state)(memcg, NR_SHMEM);
+	orphans = kcall(memcg_page_state)(memcg, NR_ACTIVE_ANON) +
+		  kcall(memcg_page_state)(memcg, NR_INACTIVE_ANON) - anon - shared;
 
-	if (cache > (long)page_counter_read(&memcg->memory) / 16 &&
+	if (cache > usage / 16 &&
 	    file_refaults - balance->file_refaults <= anon_refaults - balance->anon_refaults)
 		balance->take = FARMEM_TAKE_CACHE;
+	else if (shared > anon || orphans > max(usage / 16, MIN_ORPHANS))
+		balance->take = FARMEM_TAKE_ANY;
 	else
-		balance->take = shared > anon ? FARMEM_TAKE_ANY : FARMEM_TAKE_ANON;
+		balance->take = FARMEM_TAKE_ANON;
 	balance->anon_refaults = anon_refaults;
 	balance->file_refaults = file_refaults;
 	balance->decided = jiffies;

@@ -7,6 +7,7 @@
 #include <linux/pagemap.h>
 
 #include "core/attachment.h"
+#include "evict/reclaim.h"
 #include "evict/victims.h"
 #include "hooks/swap.h"
 
@@ -112,6 +113,14 @@ static struct folio *take_huge_pmd(struct taker *taker)
 	return NULL;
 }
 
+/* Splitting would only cost the program its huge page. */
+static bool has_nowhere_to_go(struct folio *folio)
+{
+	guard(rcu)();
+	return folio_test_swapbacked(folio) && !folio_test_swapcache(folio) &&
+	       farmem_reclaim_free_slots(folio_memcg(folio)) <= 0;
+}
+
 static void split(struct taker *taker, struct folio *folio)
 {
 	struct farmem_attachment *att = taker->pipeline->att;
@@ -119,7 +128,7 @@ static void split(struct taker *taker, struct folio *folio)
 
 	/* Our own CPU's batch may hold a reference, which would fail the split. */
 	kcall(lru_add_drain)();
-	if (folio_trylock(folio)) {
+	if (!has_nowhere_to_go(folio) && folio_trylock(folio)) {
 		err = folio_test_large(folio) ?
 			      kcall(split_huge_page_to_list_to_order)(&folio->page, NULL, 0) :
 			      0;

@@ -150,10 +150,13 @@ static void with_cached_page(swp_entry_t entry, void (*act)(struct folio *folio)
 	folio_put(folio);
 }
 
-/* An error is for the fault that met it. The next may find the backend well again. */
+/*
+ * An error is for the fault that met it: the next may find the backend well
+ * again. A poisoned page is not up to date either, but its far copy is stale.
+ */
 static void forget_failed_read(struct folio *folio)
 {
-	if (!folio_test_uptodate(folio))
+	if (!folio_test_uptodate(folio) && !folio_test_hwpoison(folio))
 		farmem_cache_forget(folio);
 }
 

@@ -9,7 +9,7 @@
 #include "hooks/swap.h"
 
 /* The VMA is locked meanwhile. Pages that come later wait in the swap cache. */
-#define PREFETCH_TIMEOUT HZ
+#define READ_TIMEOUT HZ
 /* Reclaim cache if need be, but never kill. */
 #define GFP_RECALL (GFP_KERNEL | __GFP_RETRY_MAYFAIL | __GFP_NOWARN)
 #define GFP_PREFETCH (GFP_NOWAIT | __GFP_NOMEMALLOC)
@@ -124,7 +124,8 @@ static int add_target(struct run *run, struct vm_area_struct *vma, struct target
 	if (farmem_cache_fill_locally(run->si, folio))
 		folio_unlock(folio);
 	else
-		run->pages[run->io.nr++] = (struct farmem_io_page){ &folio->page, swp_offset(entry) };
+		run->pages[run->io.nr++] =
+			(struct farmem_io_page){ &folio->page, swp_offset(entry) };
 	target->folio = folio;
 	run->nr++;
 	return 0;
@@ -161,9 +162,7 @@ static void read_targets(struct farmem_attachment *att, struct run *run, bool re
 	farmem_count(att, read_pages, run->io.nr);
 	count_vm_events(PSWPIN, run->io.nr);
 	farmem_io_submit(farmem_backend_of(run->si), &run->io);
-	if (wait_for_completion_killable_timeout(&run->read, recall ? MAX_SCHEDULE_TIMEOUT :
-								      PREFETCH_TIMEOUT) > 0 &&
-	    run->error)
+	if (wait_for_completion_killable_timeout(&run->read, READ_TIMEOUT) > 0 && run->error)
 		farmem_count(att, read_errors, run->io.nr);
 }
 
@@ -211,6 +210,7 @@ static int map_targets(struct farmem_attachment *att, struct farmem_space *space
 		       struct vm_area_struct *vma, struct run *run, bool recall)
 {
 	u16 now = farmem_now();
+	bool late = false;
 	int mapped = 0;
 
 	for (struct target *target = run->targets; target < run->targets + run->nr; target++) {
@@ -220,16 +220,19 @@ static int map_targets(struct farmem_attachment *att, struct farmem_space *space
 				mark_prefetched(space, target, now);
 				farmem_count(att, prefetched_pages, 1);
 			}
+		} else {
+			late |= folio_test_locked(target->folio);
 		}
 		folio_put(target->folio);
 	}
-	return mapped;
+	return late && recall ? -ETIMEDOUT : mapped;
 }
 
 /*
  * Under the VMA's lock or the mmap lock. Fetches the start of @fetch, as far as
  * it lies in @vma, and leaves the rest there. Returns the number of pages that
- * it mapped, or -ENOMEM if it ran out of room.
+ * it mapped, or -ENOMEM if it ran out of room. A recall gets -ETIMEDOUT if some
+ * are still on their way.
  */
 int farmem_fetch(struct farmem_attachment *att, struct farmem_space *space,
 		 struct vm_area_struct *vma, struct farmem_fetch *fetch)

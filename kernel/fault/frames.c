@@ -88,7 +88,8 @@ struct folio *farmem_frame_get(struct vm_area_struct *vma, unsigned long address
 		folio_put(folio);
 		folio = NULL;
 	}
-	return folio ?: vma_alloc_folio(gfp | __GFP_HIGHMEM | __GFP_MOVABLE, 0, vma, address, false);
+	return folio ?:
+		       vma_alloc_folio(gfp | __GFP_HIGHMEM | __GFP_MOVABLE, 0, vma, address, false);
 }
 
 static unsigned long free_list(struct frame_cache *cache, struct llist_node *first)

@@ -54,7 +54,7 @@ int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *spac
 	int err = 0;
 
 	wait_for_room(att, fetch->pages);
-	if (!mmget_not_zero(space->mm))
+	if (!farmem_space_belongs(att, space) || !mmget_not_zero(space->mm))
 		return -ESRCH;
 	while (fetch->pages && !err && !test_bit(MMF_UNSTABLE, &space->mm->flags)) {
 		struct vm_area_struct *vma = kcall(lock_vma_under_rcu)(space->mm, fetch->address);
@@ -79,8 +79,9 @@ static bool claim(struct farmem_chunk *chunk, unsigned long ticket)
 
 static void finish(struct farmem_prefetcher *prefetcher, struct farmem_chunk *chunk)
 {
-	farmem_space_put(chunk->space);
+	/* In this order: a ticket tells farmem_prefetch_find() that the space is alive. */
 	WRITE_ONCE(chunk->ticket, 0);
+	farmem_space_put(chunk->space);
 	clear_bit_unlock(chunk - prefetcher->chunks, &prefetcher->used);
 	if (wq_has_sleeper(&prefetcher->finished))
 		wake_up_all(&prefetcher->finished);

@@ -16,15 +16,8 @@ struct farmem_prototypes {
 /* Keeps the type in the module's BTF. */
 static struct farmem_prototypes *const anchor __used;
 
-#define BTF_FUNCTIONS(X)         \
-	X(bpf_find_btf_id)       \
-	X(btf_find_by_name_kind) \
-	X(btf_name_by_offset)    \
-	X(btf_put)               \
-	X(btf_type_skip_modifiers)
-
 #define DEFINE_CALL(f) DEFINE_STATIC_CALL_NULL(farmem_##f, f);
-BTF_FUNCTIONS(DEFINE_CALL)
+FARMEM_BTF_FUNCTIONS(DEFINE_CALL)
 
 static int bind_btf_functions(void)
 {
@@ -35,7 +28,7 @@ static int bind_btf_functions(void)
 	if (!address)                \
 		return -ENOENT;      \
 	static_call_update(farmem_##f, (typeof(&f))address);
-	BTF_FUNCTIONS(BIND)
+	FARMEM_BTF_FUNCTIONS(BIND)
 	return 0;
 }
 

@@ -36,9 +36,8 @@ static swp_entry_t on_folio_alloc_swap(struct folio *folio)
 
 static long on_mem_cgroup_get_nr_swap_pages(struct mem_cgroup *memcg)
 {
-	long pages = kcall(mem_cgroup_get_nr_swap_pages)(memcg);
+	long pages = farmem_reclaim_free_slots(memcg);
 
-	pages = min(pages, farmem_reclaim_free_slots(memcg));
 	percpu_ref_put(&callers);
 	return pages;
 }
@@ -80,12 +79,12 @@ struct hook {
 };
 
 /* PERMANENT: the ftrace_enabled sysctl must not switch us off. */
-#define HOOK(f, callback)                                                          \
-	{                                                                          \
-		.name = #f,                                                        \
-		.ops = { .func = callback,                                         \
+#define HOOK(f, callback)                                                           \
+	{                                                                           \
+		.name = #f,                                                         \
+		.ops = { .func = callback,                                          \
 			 .flags = FTRACE_OPS_FL_IPMODIFY | FTRACE_OPS_FL_PERMANENT, \
-			 .private = (typeof(&f)){ on_##f } },                      \
+			 .private = (typeof(&f)){ on_##f } },                       \
 	}
 
 static struct hook hooks[] = {

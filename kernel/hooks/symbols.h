@@ -7,6 +7,7 @@
 #define FARMEM_SYMBOLS_H
 
 #include <linux/bpf.h>
+#include <linux/btf.h>
 #include <linux/memcontrol.h>
 #include <linux/mm.h>
 #include <linux/mmu_notifier.h>
@@ -65,7 +66,7 @@ void try_to_unmap_flush(void);
 	X(__pte_offset_map_lock)            \
 	X(__remove_mapping)                 \
 	X(add_to_swap_cache)                \
-	X(bpf_map_get) \
+	X(bpf_map_get)                      \
 	X(css_tryget_online_from_dir)       \
 	X(delete_from_swap_cache)           \
 	X(find_lock_task_mm)                \
@@ -101,8 +102,17 @@ void try_to_unmap_flush(void);
 
 #define FARMEM_FUNCTIONS(X) FARMEM_REDIRECTED(X) FARMEM_CALLED(X)
 
+/* Bound first, since the check of the others is made with them. */
+#define FARMEM_BTF_FUNCTIONS(X)  \
+	X(bpf_find_btf_id)       \
+	X(btf_find_by_name_kind) \
+	X(btf_name_by_offset)    \
+	X(btf_put)               \
+	X(btf_type_skip_modifiers)
+
 #define FARMEM_DECLARE_CALL(f) DECLARE_STATIC_CALL(farmem_##f, f);
 FARMEM_FUNCTIONS(FARMEM_DECLARE_CALL)
+FARMEM_BTF_FUNCTIONS(FARMEM_DECLARE_CALL)
 
 #define kcall(f) static_call(farmem_##f)
 

@@ -61,13 +61,13 @@ static s32 request(struct farmem_group *group, u32 pid, struct farmem_request *r
 __bpf_kfunc_start_defs();
 
 __bpf_kfunc const u64 *farmem_extent_bitmaps(struct farmem_extent *extent,
-							       const u32 rdonly_buf_size)
+					     const u32 rdonly_buf_size)
 {
 	return if_it_fits(look_of(extent)->bitmaps, rdonly_buf_size);
 }
 
 __bpf_kfunc const u32 *farmem_extent_histories(struct farmem_extent *extent,
-								 const u32 rdonly_buf_size)
+					       const u32 rdonly_buf_size)
 {
 	return if_it_fits(look_of(extent)->record->pages->history, rdonly_buf_size);
 }

@@ -38,27 +38,27 @@ static bool has_failed(struct farmem_policy *policy)
 	return smp_load_acquire(&policy->failed);
 }
 
-static void check_time(struct farmem_policy *policy, unsigned long start)
+static void check_time(struct farmem_policy *policy, u8 *count, unsigned long start)
 {
 	static const char reason[] = "its hooks kept taking more than 50 ms";
-	u32 slow_calls = READ_ONCE(policy->slow_calls);
+	u8 slow_calls = READ_ONCE(*count);
 
 	if (likely(time_before_eq(jiffies, start + SLOW_CALL))) {
 		if (unlikely(slow_calls))
-			WRITE_ONCE(policy->slow_calls, 0);
+			WRITE_ONCE(*count, 0);
 		return;
 	}
-	WRITE_ONCE(policy->slow_calls, slow_calls + 1);
+	WRITE_ONCE(*count, slow_calls + 1);
 	if (slow_calls + 1 >= MAX_SLOW_CALLS)
 		farmem_policy_fail(policy, reason, sizeof(reason));
 }
 
-#define call(policy, hook, args...)                            \
-	do {                                                   \
-		unsigned long start = jiffies;                 \
-                                                               \
-		(policy)->ops->hook(&(policy)->group, ##args); \
-		check_time(policy, start);                     \
+#define call(policy, hook, args...)                                    \
+	do {                                                           \
+		unsigned long start = jiffies;                         \
+                                                                       \
+		(policy)->ops->hook(&(policy)->group, ##args);         \
+		check_time(policy, &(policy)->slow_calls.hook, start); \
 	} while (0)
 
 static void update_group(struct farmem_policy *policy)

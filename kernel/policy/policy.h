@@ -19,7 +19,9 @@ struct farmem_policy {
 	struct farmem_attachment *att;
 	u32 generation;
 	u32 scan_interval_ms;
-	u32 slow_calls; /* in a row */
+	struct {
+		u8 fault, scan, scan_end, evict, lap_end, budget_changed;
+	} slow_calls; /* in a row */
 	unsigned long failing; /* bit 0: someone is writing @reason */
 	bool failed;
 	char reason[FARMEM_REASON_LEN];

@@ -9,6 +9,7 @@
 #include <linux/ctype.h>
 
 #include "core/attachment.h"
+#include "hooks/symbols.h"
 
 static struct farmem_attachment *target_of(const struct farmem_ops *ops)
 {
@@ -92,13 +93,15 @@ static int ops_check_member(const struct btf_type *type, const struct btf_member
 	return prog->sleepable ? -EINVAL : 0;
 }
 
-BTF_ID_LIST_SINGLE(fault_btf_id, struct, farmem_fault)
+/* Not a BTF_ID_LIST, which is not relocated when the module has distilled BTF. */
+static const struct btf_type *fault_type;
 
 /* Asked about writes only. */
 static int ops_struct_access(struct bpf_verifier_log *log, const struct bpf_reg_state *reg, int off,
 			     int size)
 {
-	if (reg->btf_id == fault_btf_id[0] && off >= offsetof(struct farmem_fault, state) &&
+	if (btf_type_by_id(reg->btf, reg->btf_id) == fault_type &&
+	    off >= offsetof(struct farmem_fault, state) &&
 	    off + size <= offsetofend(struct farmem_fault, state))
 		return 0;
 	bpf_log(log, "a policy may write no field but farmem_fault.state\n");
@@ -113,6 +116,11 @@ static const struct bpf_verifier_ops verifier_ops = {
 
 static int ops_init(struct btf *btf)
 {
+	s32 id = kcall(btf_find_by_name_kind)(btf, "farmem_fault", BTF_KIND_STRUCT);
+
+	if (id < 0)
+		return id;
+	fault_type = btf_type_by_id(btf, id);
 	return 0;
 }
 

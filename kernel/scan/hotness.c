@@ -29,8 +29,8 @@ void farmem_hotness_put(struct bpf_map *map)
 }
 
 /* The map's own operations expect to be called as a BPF program would call them. */
-DEFINE_LOCK_GUARD_0(bpf_map_access, rcu_read_lock(); migrate_disable(),
-		    migrate_enable(); rcu_read_unlock())
+DEFINE_LOCK_GUARD_0(bpf_map_access, rcu_read_lock(); migrate_disable(), migrate_enable();
+		    rcu_read_unlock())
 
 /* When the map is full, further extents are left out of it. */
 void farmem_hotness_publish(struct bpf_map *map, u32 pid, unsigned long address,

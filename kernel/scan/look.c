@@ -65,7 +65,8 @@ int farmem_look_open(struct farmem_look *look, struct farmem_space *space, unsig
 		return -EBUSY;
 	}
 	/* The OOM reaper, or a fork that failed half way, has been at it. */
-	look->pmd = test_bit(MMF_UNSTABLE, &mm->flags) ? NULL : farmem_next_extent(mm, address, end);
+	look->pmd =
+		test_bit(MMF_UNSTABLE, &mm->flags) ? NULL : farmem_next_extent(mm, address, end);
 	look->record = look->pmd ? farmem_record_get(space, *address) : NULL;
 	if (!look->record) {
 		unlock_mm(mm);

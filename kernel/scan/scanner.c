@@ -207,7 +207,8 @@ static unsigned long interval(struct farmem_attachment *att)
 
 	if (ms)
 		return max(msecs_to_jiffies(ms), rest * POLICY_REST / DEFAULT_REST);
-	return clamp_t(unsigned long, rest, DEFAULT_INTERVAL << READ_ONCE(att->scanner.quiet_scans), MAX_INTERVAL);
+	return clamp_t(unsigned long, rest, DEFAULT_INTERVAL << READ_ONCE(att->scanner.quiet_scans),
+		       MAX_INTERVAL);
 }
 
 static void scan_work(struct work_struct *work)

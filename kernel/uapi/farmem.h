@@ -69,12 +69,12 @@ struct farmem_backend_remove {
 };
 
 /* X(name, meaning); the names are also JSON keys. */
-#define FARMEM_BACKEND_COUNTERS(X)                                  \
-	X(read_pages, "pages read")                                 \
-	X(written_pages, "pages written")                           \
-	X(read_requests, "requests that the reads were merged into") \
+#define FARMEM_BACKEND_COUNTERS(X)                                     \
+	X(read_pages, "pages read")                                    \
+	X(written_pages, "pages written")                              \
+	X(read_requests, "requests that the reads were merged into")   \
 	X(write_requests, "requests that the writes were merged into") \
-	X(read_errors, "pages whose read failed")                   \
+	X(read_errors, "pages whose read failed")                      \
 	X(write_errors, "pages whose write failed")
 
 #define FARMEM_COUNTER_FIELD(name, meaning) __u64 name;
@@ -167,27 +167,27 @@ struct farmem_detach {
 	__u64 shortfall_bytes; /* out */
 };
 
-#define FARMEM_COUNTERS(X)                                                        \
-	X(faults, "faults on far pages")                                          \
-	X(read_pages, "pages read from the backend, on demand or ahead")          \
-	X(evicted_pages, "pages evicted")                                         \
-	X(written_pages, "pages written to the backend")                          \
-	X(zero_pages, "evicted pages that held only zeros and were not written")  \
-	X(prefetched_pages, "pages fetched ahead")                                \
-	X(prefetch_hits, "pages fetched ahead and then used")                     \
-	X(prefetch_wasted, "pages fetched ahead and evicted unused")              \
-	X(prefetch_dropped, "prefetch requests given up for want of room")        \
-	X(shootdowns, "TLB shootdowns for eviction")                              \
-	X(fallback_reclaims, "times that an application thread ran kernel reclaim") \
-	X(budget_waits, "times that an application thread waited for an evictor") \
+#define FARMEM_COUNTERS(X)                                                                 \
+	X(faults, "faults on far pages")                                                   \
+	X(read_pages, "pages read from the backend, on demand or ahead")                   \
+	X(evicted_pages, "pages evicted")                                                  \
+	X(written_pages, "pages written to the backend")                                   \
+	X(zero_pages, "evicted pages that held only zeros and were not written")           \
+	X(prefetched_pages, "pages fetched ahead")                                         \
+	X(prefetch_hits, "pages fetched ahead and then used")                              \
+	X(prefetch_wasted, "pages fetched ahead and evicted unused")                       \
+	X(prefetch_dropped, "prefetch requests given up for want of room")                 \
+	X(shootdowns, "TLB shootdowns for eviction")                                       \
+	X(fallback_reclaims, "times that an application thread ran kernel reclaim")        \
+	X(budget_waits, "times that an application thread waited for an evictor")          \
 	X(kernel_reclaimed_pages, "page cache and shared memory reclaimed for the budget") \
-	X(refused_pages, "victims that stayed local for want of swap space")      \
-	X(read_errors, "pages whose read failed")                                 \
-	X(write_errors, "pages whose write failed, and that stayed local")        \
-	X(split_huge_pages, "huge pages split for eviction")                      \
-	X(scans, "complete scans")                                                \
-	X(dropped_requests, "policy requests that were out of range")             \
-	X(policy_swaps, "policies installed")                                     \
+	X(refused_pages, "victims that stayed local for want of swap space")               \
+	X(read_errors, "pages whose read failed")                                          \
+	X(write_errors, "pages whose write failed, and that stayed local")                 \
+	X(split_huge_pages, "huge pages split for eviction")                               \
+	X(scans, "complete scans")                                                         \
+	X(dropped_requests, "policy requests that were out of range")                      \
+	X(policy_swaps, "policies installed")                                              \
 	X(policy_ejections, "policies ejected")
 
 struct farmem_counters {
