@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # guest: --memory 640M
-"""Workloads, operators and devices at their worst. The outcome is never a freeze or a wrong byte."""
+"""Workloads, operators and devices at their worst: never a freeze, never a wrong byte."""
 
 import contextlib
 import os
