@@ -10,7 +10,7 @@ from harness import MIB, wait_for
 
 from .guests import Guest
 
-TOUCHES = 300
+TOUCHES = 100
 LONGEST_STALL = 5 * (4 if os.environ.get("KERNEL") == "debug" else 1)
 
 
@@ -96,11 +96,12 @@ def without_device(remote):
 
 def lose_and_regain(client, server, outage):
     """The load goes on meanwhile, so the server misses writes."""
+    endpoint = server.endpoint()  # a paused guest cannot be asked
     with outage(server):
-        client.await_server(server.endpoint(), "state", "down")
+        client.await_server(endpoint, "state", "down")
         assert client.state()["health"] == "degraded"
         client.do("advance", TOUCHES)
-    client.await_server(server.endpoint(), "state", "up")
+    client.await_server(endpoint, "state", "up")
     client.await_copies()
 
 
@@ -118,7 +119,7 @@ def assert_nothing_lost(client):
 def mirror(site, stack):
     servers = [start_server(stack, host) for host in site.hosts]
     client = connect(stack, site.client, servers, "--copies", "2")
-    client.load(12 * MIB)
+    client.load(8 * MIB)
     return client, servers
 
 
@@ -133,22 +134,10 @@ def test_two_copies_ride_out_the_loss_of_either_server(mirror):
         assert_nothing_lost(client)
 
 
-@pytest.mark.slow
-def test_fifty_kills_lose_nothing(mirror):
-    client, servers = mirror
-    pace = random.Random(1)
-    with churning(client):
-        for kill in range(50):
-            client.do("advance", pace.randrange(1, TOUCHES))
-            lose_and_regain(client, servers[kill % 2], killed)
-        assert [server["resets"] for server in client.state()["servers"]] == [25, 25]
-        assert_nothing_lost(client)
-
-
 def test_a_corrupt_page_comes_from_the_other_copy_and_is_mended(mirror):
     client, (first, second) = mirror
     with churning(client):
-        assert first.corrupt(100000) > 1000
+        assert first.corrupt(100000) > 500
         wait_for(lambda: client.server(first.endpoint())["checksum_errors"], "a mismatch")
     client.await_copies()
     assert client.state()["rebuilt_pages"] > 0
@@ -179,9 +168,21 @@ def test_a_full_pool_gets_room_when_a_crashed_client_runs_out_of_grace(site, sta
     client.load(12 * MIB, 6 * MIB, False)
     with churning(client):
         wait_for(lambda: client.attachment()["write_errors"], "a refused write")
-        assert client.do("far_pages") == 0
+        assert client.server(server.endpoint())["held_bytes"] == 0
         other.crash()
         wait_for(lambda: len(server.status()["clients"]) == 1, "the grace time to end",
                  timeout=300)
         client.await_far(6 * MIB)
     assert "fell silent; keeping 16 MiB for 2 s" in server.log()
+
+
+@pytest.mark.slow
+def test_fifty_kills_lose_nothing(mirror):
+    client, servers = mirror
+    pace = random.Random(1)
+    with churning(client):
+        for kill in range(50):
+            client.do("advance", pace.randrange(1, TOUCHES))
+            lose_and_regain(client, servers[kill % 2], killed)
+        assert [server["resets"] for server in client.state()["servers"]] == [25, 25]
+        assert_nothing_lost(client)

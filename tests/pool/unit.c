@@ -21,7 +21,7 @@ static unsigned int below(unsigned int limit)
 {
 	static unsigned short seed[3] = { 1, 2, 3 };
 
-	return nrand48(seed) % limit;
+	return (unsigned long long)nrand48(seed) * limit >> 31;
 }
 
 static size_t make_request(union wire_message *message, enum wire_type type)
