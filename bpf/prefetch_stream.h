@@ -98,9 +98,19 @@ static __always_inline void farmem_stream_fill(struct farmem_group *group,
 		stream->ahead = window;
 }
 
+/* The window for a fault off the stream. Waste is counted too late to stop guesses on random access. */
+static __always_inline u32 farmem_stream_first_window(const struct farmem_stream *stream,
+						      bool by_trend)
+{
+	if (by_trend)
+		return 4;
+	return farmem_stream_votes(stream->steps[0], 1) + farmem_stream_votes(stream->steps[1], 1) >
+	       1;
+}
+
 /*
  * With @by_trend the stride is the thread's majority trend, and nothing is
- * fetched without one. Otherwise every fault fetches at least the next page.
+ * fetched without one. Otherwise it is one page up.
  */
 static __always_inline void farmem_stream_fault(struct farmem_group *group,
 						const struct farmem_fault *fault, bool by_trend,
@@ -120,7 +130,8 @@ static __always_inline void farmem_stream_fault(struct farmem_group *group,
 		farmem_stream_record(stream, page - stream->page);
 		stream->stride = by_trend ? farmem_stream_trend(stream) : 1;
 		stream->ahead = 0;
-		stream->window = farmem_min(by_trend ? 4 : 1, max_window);
+		stream->window =
+			farmem_min(farmem_stream_first_window(stream, by_trend), max_window);
 	}
 	stream->page = page;
 	if (stream->stride)
