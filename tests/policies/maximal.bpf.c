@@ -10,7 +10,7 @@ enum request {
 };
 
 FARMEM_PARAM(u32, pid, 0, 0, 4194304, "the process to watch, and to make requests about");
-FARMEM_PARAM(u64, address, 0, 0, 18446744073709551615, "the page to watch, or a request's first");
+FARMEM_PARAM(u64, address, 0, 0, 9223372036854775807, "the page to watch, or a request's first");
 FARMEM_PARAM(u32, pages, 0, 0, 4294967295, "of a request; milliseconds for an interval");
 FARMEM_PARAM(s32, stride, 1, -2147483648, 2147483647, "of a prefetch");
 FARMEM_PARAM(enum request, request, REQUEST_PREFETCH, 0, 3, "what to ask for");

@@ -8,9 +8,10 @@ enum vice {
 	VICE_QUIT,
 	VICE_REFUSE,
 	VICE_GREEDY, /* evicts everything, and fetches everything */
+	VICE_SLOW,
 };
 
-FARMEM_PARAM(enum vice, vice, VICE_IDLE, 0, 4, "how to misbehave");
+FARMEM_PARAM(enum vice, vice, VICE_IDLE, 0, 5, "how to misbehave");
 
 static __always_inline void choose(struct farmem_extent *extent)
 {
@@ -34,6 +35,10 @@ s32 FARMEM_HOOK(rogue_init, struct farmem_group *group)
 
 void FARMEM_HOOK(rogue_scan, struct farmem_group *group, struct farmem_extent *extent)
 {
+	u64 end = bpf_ktime_get_ns() + 80 * 1000 * 1000;
+
+	while (param_vice == VICE_SLOW && bpf_ktime_get_ns() < end && can_loop)
+		;
 	choose(extent);
 }
 

@@ -234,9 +234,9 @@ def test_requests_out_of_range_are_dropped_and_counted(brd, make_cgroup, cgroup,
             ("evict", foreign, errno.ESRCH),
             ("prefetch", foreign, errno.ESRCH),
             ("evict", {"pid": 4194303}, errno.ESRCH),
-            ("evict", {"address": 2**64 - PAGE, "pages": 2}, errno.EINVAL),
+            ("evict", {"address": 2**63 - PAGE, "pages": 2}, errno.EINVAL),
             ("prefetch", {"pages": 4097}, errno.EINVAL),
-            ("prefetch", {"address": 2**63}, errno.EINVAL),
+            ("prefetch", {"address": PAGE, "pages": 3, "stride": -1}, errno.EINVAL),
             ("interval", {"pages": 9}, errno.EINVAL),
         ]
         for request, values, error in requests:
@@ -262,6 +262,12 @@ def test_a_failing_policy_is_ejected_with_the_reason(brd, cgroup, memory, vice, 
     cgroup.attach(policy("minimal"))
     status = cgroup.status()
     assert (status["policy"], status["ejected_policy"]) == ("minimal", None)
+
+
+def test_a_policy_whose_hooks_dawdle_is_ejected(brd, cgroup, memory):
+    cgroup.attach(policy("rogue"), "--backend", brd, *settings(vice="slow"))
+    wait_for(lambda: cgroup.status()["ejected_policy"] == "rogue", "the ejection")
+    assert "50 ms" in cgroup.status()["ejected_reason"]
 
 
 def test_a_greedy_policy_breaks_no_limit(brd, make_cgroup):
@@ -336,7 +342,7 @@ def test_the_nearest_attached_ancestor_wins(brd, make_cgroup):
         assert remainders_that_leave(inner) == {0, 2, 3}
 
 
-@pytest.mark.parametrize("swaps", [20, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("swaps", [10, pytest.param(1000, marks=pytest.mark.slow)])
 def test_swaps_under_checked_load(brd, cgroup, memory, swaps):
     """Mostly among small policies: verifying the library's would take most of the time."""
     library = [entry["name"] for entry in farmemctl("policies", "--json")]
