@@ -77,7 +77,7 @@ static volatile u64 farmem_zero;
 						   FARMEM_EXTENT_PAGES),                  \
 			      true))
 
-/* Verified once, apart from its callers. It takes and returns numbers, or a pointer to plain data. */
+/* Verified once, apart from its callers. It takes numbers, or a pointer to plain data. */
 #define FARMEM_FUNCTION __attribute__((weak, noinline))
 
 /* Keeps the compiler from deriving other counters from one, or dropping a mask on it. */

@@ -91,7 +91,7 @@ static __always_inline void farmem_restore_scan(struct farmem_group *group,
 	if (farmem_restore.step < FARMEM_RESTORE_COUNT || farmem_restore.overflowed ||
 	    !farmem_view(extent, &view))
 		return;
-	/* The module skips what is not far, so only a far page that is not wanted ends a request. */
+	/* The module skips what is not far, so only an unwanted far page ends a request. */
 	farmem_for_each_page(index, view.bitmaps->far)
 	{
 		if (farmem_restore_wants(view.histories[index].last_used)) {

@@ -98,7 +98,7 @@ static __always_inline void farmem_stream_fill(struct farmem_group *group,
 		stream->ahead = window;
 }
 
-/* The window for a fault off the stream. Waste is counted too late to stop guesses on random access. */
+/* For a fault off the stream. Waste is counted too late to stop guesses on random access. */
 static __always_inline u32 farmem_stream_first_window(const struct farmem_stream *stream,
 						      bool by_trend)
 {
