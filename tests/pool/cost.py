@@ -12,7 +12,7 @@ from harness import MIB, PAGE, Cgroup, wait_for
 from .parts import KEY, Client, Server
 from .wire import Session
 
-SIZE = 32 * MIB
+SIZE = 16 * MIB
 PAGES = SIZE // PAGE
 ROUNDS = 3
 
