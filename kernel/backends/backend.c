@@ -75,6 +75,7 @@ static struct farmem_backend *create(const struct farmem_backend_add *add)
 	strscpy(backend->name, add->name);
 	strscpy(backend->spec, add->spec);
 	backend->kind = add->kind;
+	backend->swap_type = MAX_SWAPFILES;
 	backend->slots = add->size_bytes >> PAGE_SHIFT;
 	backend->stats = alloc_percpu(struct farmem_backend_stats);
 	if (backend->stats) {

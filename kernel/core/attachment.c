@@ -350,8 +350,7 @@ static int recall(struct farmem_detach *detach)
 		return -ENOENT;
 	if (mutex_lock_interruptible(&att->recall_lock))
 		return -EINTR;
-	err = att->recalled || cgroup_is_gone(att) ? 0 :
-						     farmem_recall(att, &detach->shortfall_bytes);
+	err = att->recalled || cgroup_is_gone(att) ? 0 : farmem_recall(att, detach);
 	WRITE_ONCE(att->recalled, !err);
 	mutex_unlock(&att->recall_lock);
 	return err;
@@ -360,7 +359,7 @@ static int recall(struct farmem_detach *detach)
 int farmem_detach(struct farmem_detach *detach)
 {
 	struct farmem_attachment *att;
-	int err = recall(detach);
+	int err = detach->flags & ~FARMEM_DETACH_FORCE ? -EINVAL : recall(detach);
 
 	if (err)
 		return err;

@@ -110,7 +110,7 @@ void farmem_pins_remove(struct dentry *pins);
 
 /* recall.c */
 
-int farmem_recall(struct farmem_attachment *att, u64 *shortfall_bytes);
+int farmem_recall(struct farmem_attachment *att, struct farmem_detach *detach);
 
 /* status.c */
 

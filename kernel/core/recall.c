@@ -46,9 +46,35 @@ static long shortfall(struct farmem_attachment *att)
 	return far - spare_under_limits(att->memcg);
 }
 
+static int fetch_run(struct farmem_attachment *att, struct farmem_space *space,
+		     struct vm_area_struct *vma, unsigned long address, unsigned int pages)
+{
+	struct farmem_fetch fetch = {
+		.address = address, .pages = pages, .stride = 1, .recall = true
+	};
+
+	return farmem_fetch(att, space, vma, &fetch);
+}
+
+/* A request fails whole, though most of its pages may be readable. */
+static int fetch_singly(struct farmem_attachment *att, struct farmem_space *space,
+			struct vm_area_struct *vma, unsigned long address, unsigned int pages)
+{
+	int total = 0;
+
+	for (; pages; pages--, address += PAGE_SIZE) {
+		int got = fetch_run(att, space, vma, address, 1);
+
+		if (got < 0 && got != -EIO)
+			return got;
+		total += got > 0;
+	}
+	return total;
+}
+
 /* Under the mmap lock. Returns the number of pages that came back. */
 static long recall_extent(struct farmem_attachment *att, struct farmem_space *space,
-			  unsigned long address)
+			  unsigned long address, bool force)
 {
 	VMA_ITERATOR(vmas, space->mm, address);
 	unsigned long end = address + PMD_SIZE;
@@ -61,14 +87,11 @@ static long recall_extent(struct farmem_attachment *att, struct farmem_space *sp
 
 		for (; at < stop && farmem_may_hold_anon(vma);
 		     at += FARMEM_FETCH_PAGES * PAGE_SIZE) {
-			struct farmem_fetch fetch = {
-				.address = at,
-				.pages = min(FARMEM_FETCH_PAGES, (stop - at) >> PAGE_SHIFT),
-				.stride = 1,
-				.recall = true,
-			};
-			int got = farmem_fetch(att, space, vma, &fetch);
+			unsigned int pages = min(FARMEM_FETCH_PAGES, (stop - at) >> PAGE_SHIFT);
+			int got = fetch_run(att, space, vma, at, pages);
 
+			if (got == -EIO && force)
+				got = fetch_singly(att, space, vma, at, pages);
 			if (got < 0)
 				return got;
 			total += got;
@@ -77,7 +100,7 @@ static long recall_extent(struct farmem_attachment *att, struct farmem_space *sp
 	return total;
 }
 
-static long recall_space(struct farmem_attachment *att, struct farmem_space *space)
+static long recall_space(struct farmem_attachment *att, struct farmem_space *space, bool force)
 {
 	unsigned long address = 0;
 	long total = 0;
@@ -91,7 +114,7 @@ static long recall_space(struct farmem_attachment *att, struct farmem_space *spa
 			break;
 		}
 		more = farmem_next_extent(space->mm, &address, TASK_SIZE_MAX);
-		got = more ? recall_extent(att, space, address) : 0;
+		got = more ? recall_extent(att, space, address, force) : 0;
 		mmap_read_unlock(space->mm);
 		if (got == -ETIMEDOUT) {
 			/* An outage: wait where the process is not held up, and try again. */
@@ -107,7 +130,7 @@ static long recall_space(struct farmem_attachment *att, struct farmem_space *spa
 	return got < 0 ? got : total;
 }
 
-static long recall_spaces(struct farmem_attachment *att)
+static long recall_spaces(struct farmem_attachment *att, bool force)
 {
 	struct farmem_space *space;
 	unsigned long pid;
@@ -115,7 +138,7 @@ static long recall_spaces(struct farmem_attachment *att)
 
 	farmem_spaces_refresh(att);
 	farmem_for_each_space(space, att, pid) {
-		long got = recall_space(att, space);
+		long got = recall_space(att, space, force);
 
 		if (got < 0) {
 			farmem_space_put(space);
@@ -176,7 +199,7 @@ static void clear_devices(struct farmem_attachment *att)
 }
 
 /* On success the attachment is left closing, for the caller to end. */
-int farmem_recall(struct farmem_attachment *att, u64 *shortfall_bytes)
+int farmem_recall(struct farmem_attachment *att, struct farmem_detach *detach)
 {
 	long got = shortfall(att) > 0 ? -ENOMEM : 1;
 
@@ -187,7 +210,7 @@ int farmem_recall(struct farmem_attachment *att, u64 *shortfall_bytes)
 		farmem_requests_flush(att);
 	}
 	for (int pass = 0; got > 0 && pass < MAX_PASSES; pass++)
-		got = recall_spaces(att);
+		got = recall_spaces(att, detach->flags & FARMEM_DETACH_FORCE);
 	if (got >= 0) {
 		clear_devices(att);
 		return 0;
@@ -195,6 +218,6 @@ int farmem_recall(struct farmem_attachment *att, u64 *shortfall_bytes)
 	WRITE_ONCE(att->closing, false);
 	if (got != -ENOMEM)
 		return got;
-	*shortfall_bytes = max(shortfall(att), 1L) << PAGE_SHIFT;
+	detach->shortfall_bytes = max(shortfall(att), 1L) << PAGE_SHIFT;
 	return -ENOSPC;
 }

@@ -61,7 +61,7 @@ static void run_done(struct farmem_io *io, int error)
 {
 	struct run *run = container_of(io, struct run, io);
 
-	run->error = error;
+	WRITE_ONCE(run->error, error);
 	if (error) {
 		INIT_WORK(&run->failure, undo_run);
 		queue_work(farmem_io_wq, &run->failure);
@@ -232,7 +232,7 @@ static int map_targets(struct farmem_attachment *att, struct farmem_space *space
  * Under the VMA's lock or the mmap lock. Fetches the start of @fetch, as far as
  * it lies in @vma, and leaves the rest there. Returns the number of pages that
  * it mapped, or -ENOMEM if it ran out of room. A recall gets -ETIMEDOUT if some
- * are still on their way.
+ * are still on their way, and -EIO if they could not be read.
  */
 int farmem_fetch(struct farmem_attachment *att, struct farmem_space *space,
 		 struct vm_area_struct *vma, struct farmem_fetch *fetch)
@@ -244,12 +244,15 @@ int farmem_fetch(struct farmem_attachment *att, struct farmem_space *space,
 		return -ENOMEM;
 	run->io.nr = 0;
 	run->nr = 0;
+	run->error = 0;
 	run->si = NULL;
 	refcount_set(&run->users, 1);
 	err = add_targets(run, vma, fetch, fetch->recall ? LONG_MAX : farmem_room(att));
 	if (run->io.nr)
 		read_targets(att, run, fetch->recall);
 	mapped = map_targets(att, space, vma, run, fetch->recall);
+	if (!err && fetch->recall && READ_ONCE(run->error))
+		err = -EIO;
 	if (run->si)
 		put_swap_device(run->si);
 	put_run(run);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The four places where Linux enters the module. ftrace changes the address at
+ * The places where Linux enters the module. ftrace changes the address at
  * which the hooked function resumes, so a replacement runs as that function,
  * with its arguments, locks and caller, and may sleep.
  */
@@ -73,13 +73,45 @@ static void notrace redirect_fault(unsigned long ip, unsigned long parent_ip,
 		redirect(ip, parent_ip, ops, regs);
 }
 
+/*
+ * A page with a shadow copy is mapped writable and clean, so a pin can write to
+ * it without a trace, and io_uring unpins without dirtying. The stale copy
+ * would then come back. These three only watch, and redirect nothing.
+ */
+static void notrace on_unpin_user_folio(unsigned long ip, unsigned long parent_ip,
+					struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	farmem_cache_distrust_copy((struct folio *)ftrace_regs_get_argument(regs, 0));
+}
+
+static void notrace on_unpin_user_page(unsigned long ip, unsigned long parent_ip,
+				       struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	farmem_cache_distrust_copy(page_folio((struct page *)ftrace_regs_get_argument(regs, 0)));
+}
+
+static void notrace on_unpin_user_pages(unsigned long ip, unsigned long parent_ip,
+					struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	struct page **pages = (struct page **)ftrace_regs_get_argument(regs, 0);
+	unsigned long nr = ftrace_regs_get_argument(regs, 1);
+
+	for (unsigned long i = 0; !IS_ERR_VALUE(nr) && i < nr; i++)
+		if (pages[i])
+			farmem_cache_distrust_copy(page_folio(pages[i]));
+}
+
 struct hook {
 	char *name;
 	struct ftrace_ops ops;
 };
 
 /* PERMANENT: the ftrace_enabled sysctl must not switch us off. */
-#define HOOK(f, callback)                                                           \
+#define WATCH(f)                                                                       \
+	{                                                                              \
+		.name = #f, .ops = {.func = on_##f, .flags = FTRACE_OPS_FL_PERMANENT } \
+	}
+#define REDIRECT(f, callback)                                                       \
 	{                                                                           \
 		.name = #f,                                                         \
 		.ops = { .func = callback,                                          \
@@ -88,10 +120,13 @@ struct hook {
 	}
 
 static struct hook hooks[] = {
-	HOOK(do_swap_page, redirect_fault),
-	HOOK(folio_alloc_swap, redirect),
-	HOOK(mem_cgroup_get_nr_swap_pages, redirect),
-	HOOK(try_to_free_mem_cgroup_pages, redirect),
+	REDIRECT(do_swap_page, redirect_fault),
+	REDIRECT(folio_alloc_swap, redirect),
+	REDIRECT(mem_cgroup_get_nr_swap_pages, redirect),
+	REDIRECT(try_to_free_mem_cgroup_pages, redirect),
+	WATCH(unpin_user_folio),
+	WATCH(unpin_user_page),
+	WATCH(unpin_user_pages),
 };
 
 static int install(struct hook *hook)

@@ -61,6 +61,14 @@ bool farmem_cache_free_slot(struct folio *folio);
 struct folio *farmem_cache_get_shadow(struct swap_info_struct *si, pgoff_t offset);
 vm_fault_t farmem_cache_map(struct vm_fault *vmf);
 
+/* From any context, with a reference and no lock: the page must be written again. */
+static inline void farmem_cache_distrust_copy(struct folio *folio)
+{
+	if (folio_test_anon(folio) && folio_test_swapcache(folio) &&
+	    farmem_entry_may_be_far(folio->swap))
+		folio_set_dirty(folio);
+}
+
 /* Stand-ins for inline functions that call unexported ones. */
 
 static inline void farmem_count_event(struct mem_cgroup *memcg, enum vm_event_item item,

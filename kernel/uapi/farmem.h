@@ -154,16 +154,18 @@ struct farmem_attach {
 	char backend[FARMEM_NAME_LEN];
 };
 
+#define FARMEM_DETACH_FORCE 1 /* leave the pages that cannot be read on the backend */
+
 /*
  * Brings the far pages back and ends the attachment. After an error it is
- * still attached and the call may be repeated. Pages that cannot be read stay
- * on the backend.
+ * still attached and the call may be repeated.
  *
- * ENOENT: not attached. EINTR: a signal.
+ * ENOENT: not attached. EINTR: a signal. EIO: some pages cannot be read.
  * ENOSPC: the pages do not fit, by @shortfall_bytes.
  */
 struct farmem_detach {
 	__u64 cgroup_id;
+	__u64 flags;
 	__u64 shortfall_bytes; /* out */
 };
 
