@@ -213,7 +213,24 @@ static int explain_detach(const struct farmem_status *status, int err, uint64_t 
 		return fail("the %s that %s has far do not fit back, short by %s, so it stays "
 			    "attached; raise its memory.max or memory.high, or free memory",
 			    size_text(status->far_bytes), status->path, size_text(shortfall));
+	if (err == -EIO)
+		return fail("some far pages of %s cannot be read from backend %s, so it stays "
+			    "attached; mend the backend, or leave them there with --force",
+			    status->path, status->backend);
 	return fail("cannot detach %s: %s", status->path, strerror(-err));
+}
+
+static int report_detach(const struct farmem_status *before, uint64_t left)
+{
+	uint64_t returned = before->far_bytes > left ? before->far_bytes - left : 0;
+	json_t *json = json_pack("{so,sI,sI}", "cgroup", json_text(before->path), "returned_bytes",
+				 (json_int_t)returned, "left_bytes", (json_int_t)left);
+
+	if (!left)
+		return report_line(json, "%s: detached, %s brought back", before->path,
+				   size_text(returned));
+	return report_line(json, "%s: detached, %s brought back and %s left on backend %s",
+			   before->path, size_text(returned), size_text(left), before->backend);
 }
 
 int detach_command(const struct args *args)
@@ -226,6 +243,7 @@ int detach_command(const struct args *args)
 	if (cgroup_status(args->words[0], 0, &status))
 		return -1;
 	request.cgroup_id = status.cgroup_id;
+	request.flags = args->given & OPTION(FORCE) ? FARMEM_DETACH_FORCE : 0;
 	progress_begin("Bringing far pages back", far_bytes, &status.cgroup_id);
 	err = control_call(FARMEM_IOC_DETACH, &request);
 	progress_end();
@@ -233,8 +251,5 @@ int detach_command(const struct args *args)
 	if (err && err != -ENOENT)
 		return explain_detach(&status, err, request.shortfall_bytes);
 	pins_sweep();
-	return report_line(json_pack("{so,sI}", "cgroup", json_text(status.path), "returned_bytes",
-				     (json_int_t)status.far_bytes),
-			   "%s: detached, %s brought back", status.path,
-			   size_text(status.far_bytes));
+	return report_detach(&status, request.left_bytes);
 }

@@ -23,7 +23,8 @@ const struct option_row options[NR_OPTIONS] = {
 	[OPT_TIMEOUT] = { VALUE("timeout", "SECONDS", TYPE_NUMBER, timeout), .min = 1, .max = 86400,
 			  .help = "rdma: how long faults wait in an outage (default 60)" },
 	[OPT_FORCE] = { .name = "force",
-			.help = "add: erase a signature on a block device; drain: lose what is left" },
+			.help = "add: erase a signature on a block device; drain: lose what is left; "
+				"detach: leave unreadable pages" },
 	[OPT_FAULT_RATE] = { VALUE("fault-rate", "N", TYPE_NUMBER, fault_rate), .max = 1000000000,
 			     .preset = 100, .help = "say what could go at N faults a second" },
 	[OPT_SVG] = { VALUE("svg", "FILE", TYPE_TEXT, svg),
@@ -65,6 +66,7 @@ const struct command commands[] = {
 		.min_words = 1,
 		.max_words = 1,
 		.access = ACCESS_CHANGE,
+		.options = OPTION(FORCE),
 		.run = detach_command,
 		.summary = "bring a cgroup's far pages back and let it go",
 		.details =

@@ -346,6 +346,7 @@ static int recall(struct farmem_detach *detach)
 		farmem_attachment_get_id(detach->cgroup_id);
 	int err;
 
+	detach->left_bytes = 0;
 	if (!att)
 		return -ENOENT;
 	if (mutex_lock_interruptible(&att->recall_lock))

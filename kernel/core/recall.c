@@ -213,6 +213,8 @@ int farmem_recall(struct farmem_attachment *att, struct farmem_detach *detach)
 		got = recall_spaces(att, detach->flags & FARMEM_DETACH_FORCE);
 	if (got >= 0) {
 		clear_devices(att);
+		if (detach->flags & FARMEM_DETACH_FORCE)
+			detach->left_bytes = (u64)farmem_far_pages(att->memcg) << PAGE_SHIFT;
 		return 0;
 	}
 	WRITE_ONCE(att->closing, false);

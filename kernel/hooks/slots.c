@@ -2,6 +2,10 @@
 /* Taking slots from one chosen swap device, which Linux has no call for. */
 #include "hooks/swap.h"
 
+/* SWAPFILE_CLUSTER, from mm/swapfile.c. */
+#define CLUSTER_SLOTS (IS_ENABLED(CONFIG_THP_SWAP) ? 512U : 256U)
+#define DISCARD_WAIT (HZ / 10)
+
 unsigned long farmem_swap_types __read_mostly;
 
 struct swap_info_struct *farmem_swap_get_type(unsigned int type)
@@ -14,8 +18,8 @@ struct swap_info_struct *farmem_swap_get_type(unsigned int type)
 
 /*
  * Takes a farmem device off the lists from which Linux allocates. Linux puts it
- * back when it stops being full and after a failed swapoff, so whoever gets one
- * of its slots by mistake calls this again.
+ * back after a failed swapoff, so whoever gets one of its slots by mistake calls
+ * this again.
  */
 void farmem_swap_claim(struct swap_info_struct *si)
 {
@@ -37,18 +41,94 @@ long farmem_swap_free_slots(struct swap_info_struct *si)
 	return (long)si->pages - READ_ONCE(si->inuse_pages);
 }
 
-/* The heart of get_swap_pages(). Slots come in ascending runs where there are any. */
+static struct swap_cluster_info *first_cluster(struct list_head *list)
+{
+	return list_first_entry_or_null(list, struct swap_cluster_info, list);
+}
+
+/* An empty cluster if there is one, since it gives the longest runs. 0 if all are full. */
+static unsigned int next_cluster_offset(struct swap_info_struct *si)
+{
+	struct swap_cluster_info *cluster = first_cluster(&si->free_clusters)		    ?:
+						    first_cluster(&si->nonfull_clusters[0]) ?:
+						    first_cluster(&si->frag_clusters[0]);
+
+	/* Slot 0 is the header. */
+	return cluster ? max((cluster - si->cluster_info) * CLUSTER_SLOTS, 1) : 0;
+}
+
+/* A cluster's list follows from how full it is, as in cluster_alloc_range(). */
+static void count_slots(struct swap_info_struct *si, struct swap_cluster_info *cluster,
+			unsigned int nr)
+{
+	bool full = cluster->count + nr == CLUSTER_SLOTS;
+
+	if (cluster->flags & CLUSTER_FLAG_FRAG)
+		si->frag_cluster_nr[cluster->order]--;
+	cluster->count += nr;
+	cluster->flags = full ? CLUSTER_FLAG_FULL : CLUSTER_FLAG_NONFULL;
+	list_move_tail(&cluster->list,
+		       full ? &si->full_clusters : &si->nonfull_clusters[cluster->order]);
+	WRITE_ONCE(si->inuse_pages, si->inuse_pages + nr);
+	atomic_long_sub(nr, &nr_swap_pages);
+}
+
+/* Takes free slots from the cursor on, as far as the end of its cluster. */
+static unsigned int take_slots(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr)
+{
+	unsigned int offset = si->cluster_next;
+	unsigned int end = min(round_up(offset + 1, CLUSTER_SLOTS), si->max);
+	struct swap_cluster_info *cluster = &si->cluster_info[offset / CLUSTER_SLOTS];
+	unsigned int got = 0;
+
+	guard(spinlock)(&cluster->lock);
+	for (; offset < end && got < nr; offset++) {
+		if (si->swap_map[offset])
+			continue;
+		WRITE_ONCE(si->swap_map[offset], SWAP_HAS_CACHE);
+		slots[got++] = swp_entry(si->type, offset);
+	}
+	if (got)
+		count_slots(si, cluster, got);
+	si->cluster_next = offset < end ? offset : 0;
+	return got;
+}
+
+/*
+ * Linux's own allocator is static, and inlined in some builds. This one takes a
+ * cluster's lock once for a whole run. Its cursor is cluster_next, which Linux
+ * uses for rotating disks alone. It leaves highest_bit be, so Linux never sees
+ * the device go from full to free and never puts it back on its lists.
+ */
+static unsigned int alloc_slots(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr)
+{
+	unsigned int got = 0;
+
+	guard(spinlock)(&si->lock);
+	if (!(si->flags & SWP_WRITEOK))
+		return 0;
+	if (si->cluster_next && si->cluster_next < si->max)
+		got = take_slots(si, slots, nr);
+	while (got < nr && (si->cluster_next = next_cluster_offset(si))) {
+		unsigned int more = take_slots(si, slots + got, nr - got);
+
+		if (WARN_ON_ONCE(!more))
+			break;
+		got += more;
+	}
+	return got;
+}
+
+/* May sleep, and may return fewer than @nr. Slots come in ascending runs where there are any. */
 unsigned int farmem_slots_alloc(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr)
 {
-	int got = 0;
+	unsigned long deadline = jiffies + DISCARD_WAIT;
+	unsigned int got;
 
-	atomic_long_sub(nr, &nr_swap_pages);
-	spin_lock(&si->lock);
-	if (si->highest_bit && (si->flags & SWP_WRITEOK))
-		got = kcall(scan_swap_map_slots)(si, SWAP_HAS_CACHE, nr, slots, 0);
-	spin_unlock(&si->lock);
-	if (got < nr)
-		atomic_long_add(nr - got, &nr_swap_pages);
+	/* What is free may all be waiting for its discard. */
+	while (!(got = alloc_slots(si, slots, nr)) && farmem_swap_free_slots(si) > 0 &&
+	       time_before(jiffies, deadline))
+		schedule_timeout_uninterruptible(1);
 	return got;
 }
 

@@ -43,8 +43,6 @@ bool folio_isolate_lru(struct folio *folio);
 void folio_putback_lru(struct folio *folio);
 void free_unref_folios(struct folio_batch *folios);
 pmd_t *mm_find_pmd(struct mm_struct *mm, unsigned long address);
-int scan_swap_map_slots(struct swap_info_struct *si, unsigned char usage, int nr,
-			swp_entry_t *slots, int order);
 void try_to_unmap_flush(void);
 
 /* Redirected to the module; kcall() reaches the original. */
@@ -87,7 +85,6 @@ void try_to_unmap_flush(void);
 	X(mm_find_pmd)                      \
 	X(plist_del)                        \
 	X(put_swap_folio)                   \
-	X(scan_swap_map_slots)              \
 	X(shmem_unuse)                      \
 	X(split_huge_page_to_list_to_order) \
 	X(swapcache_prepare)                \

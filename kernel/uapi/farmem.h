@@ -167,6 +167,7 @@ struct farmem_detach {
 	__u64 cgroup_id;
 	__u64 flags;
 	__u64 shortfall_bytes; /* out */
+	__u64 left_bytes; /* out: still far, after a forced detach */
 };
 
 #define FARMEM_COUNTERS(X)                                                                 \

@@ -104,7 +104,7 @@ class Cgroup:
             return
         self.kill()
         if os.path.exists("/sys/module/farmem"):
-            done = farmemctl("detach", self, check=False)
+            done = farmemctl("detach", self, "--force", check=False)
             assert done.returncode in (0, NOT_ATTACHED), done.stderr
         for directory, _, _ in os.walk(self.path, topdown=False):
             os.rmdir(directory)

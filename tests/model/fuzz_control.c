@@ -248,6 +248,7 @@ static int fuzz_detach(struct fuzzer *self)
 	struct farmem_detach *detach = argument(self, sizeof(*detach));
 
 	detach->cgroup_id = choose_cgroup_id(self);
+	detach->flags &= FARMEM_DETACH_FORCE;
 	return call(self, FARMEM_IOC_DETACH, detach);
 }
 

@@ -316,8 +316,9 @@ def test_a_dead_device_can_be_left_behind(cgroup, faulty):
         memory.lock_program()
         faulty.become("dead")
         assert farmemctl("detach", cgroup, check=False).returncode == 1
+        left = farmemctl("detach", cgroup, "--force", "--json")["left_bytes"]
+        assert left >= SIZE - LOCAL - SLACK
         assert memory.survey() * PAGE >= SIZE - LOCAL - SLACK
-    cgroup.detach()
     await_empty_backends()
 
 
