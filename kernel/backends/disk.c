@@ -77,6 +77,20 @@ static void discard(struct bio *bio)
 	queue_work(farmem_io_wq, &request->work);
 }
 
+/* Not blkdiscard's, which would wipe pages that are in use. */
+static bool is_swap_discard(struct farmem_backend *backend, const struct bio *bio)
+{
+	struct swap_info_struct *si = farmem_backend_get_swap(backend);
+	bool awaited;
+
+	if (!si)
+		return false;
+	awaited =
+		farmem_slots_await_discard(si, first_slot(bio), bio->bi_iter.bi_size >> PAGE_SHIFT);
+	put_swap_device(si);
+	return awaited;
+}
+
 /* Slots are only ever given to single pages, so swap I/O is one page a bio. */
 static bool is_swap_io(struct bio *bio)
 {
@@ -106,14 +120,14 @@ static void disk_submit_bio(struct bio *bio)
 	struct farmem_backend *backend = bio->bi_bdev->bd_disk->private_data;
 	enum req_op op = bio_op(bio);
 
-	if (op == REQ_OP_DISCARD)
+	if (op == REQ_OP_DISCARD && is_swap_discard(backend, bio))
 		return discard(bio);
 	if ((op == REQ_OP_READ || op == REQ_OP_WRITE) && is_swap_io(bio))
 		return transfer(backend, bio);
 	if (op == REQ_OP_READ)
 		read_header(backend, bio);
 	else
-		bio->bi_status = BLK_STS_NOTSUPP;
+		bio->bi_status = BLK_STS_IOERR;
 	bio_endio(bio);
 }
 
@@ -131,9 +145,6 @@ static int disk_open(struct gendisk *disk, blk_mode_t mode)
 
 	if (!capable(CAP_SYS_ADMIN))
 		return -EPERM;
-	/* A writer beside swapon could discard pages that are in use. */
-	if ((mode & BLK_OPEN_WRITE) && !(mode & BLK_OPEN_EXCL))
-		return -EBUSY;
 	return backend->dying ? -ENXIO : 0;
 }
 

@@ -146,6 +146,13 @@ void farmem_slot_put(struct folio *folio, swp_entry_t slot)
 	kcall(put_swap_folio)(folio, slot);
 }
 
+/* Linux marks the slots of an empty cluster bad for as long as it is discarding it. */
+bool farmem_slots_await_discard(struct swap_info_struct *si, pgoff_t offset, unsigned int nr)
+{
+	return nr == CLUSTER_SLOTS && offset + nr <= si->max &&
+	       !memchr_inv(si->swap_map + offset, SWAP_MAP_BAD, nr);
+}
+
 /* Under RCU: the cgroup charged for the slot, if it holds shared memory. */
 struct mem_cgroup *farmem_slot_shmem_owner(struct swap_info_struct *si, pgoff_t offset)
 {

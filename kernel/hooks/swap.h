@@ -33,6 +33,7 @@ long farmem_swap_free_slots(struct swap_info_struct *si);
 unsigned int farmem_slots_alloc(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr);
 bool farmem_slot_charge(struct folio *folio, swp_entry_t slot);
 void farmem_slot_put(struct folio *folio, swp_entry_t slot);
+bool farmem_slots_await_discard(struct swap_info_struct *si, pgoff_t offset, unsigned int nr);
 struct mem_cgroup *farmem_slot_shmem_owner(struct swap_info_struct *si, pgoff_t offset);
 
 static inline bool farmem_slot_in_use(struct swap_info_struct *si, pgoff_t offset)
