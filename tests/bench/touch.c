@@ -5,6 +5,8 @@
  * Fills a region and warms up. Then, for each line of input, the threads share TOUCHES checked
  * page touches equally and one line of JSON reports on them. Equal shares matter: timed by the
  * clock, one thread can starve while the other runs from memory, and the sum looks excellent.
+ * For the same reason random touches range over the whole region. Each thread changes only its
+ * own word of a page, so it knows what to expect there.
  */
 #include <err.h>
 #include <pthread.h>
@@ -27,18 +29,18 @@ enum {
 
 struct worker {
 	pthread_t thread;
-	size_t first_page;
+	size_t id;
 	size_t cursor;
+	uint32_t *versions;
 	uint64_t draws;
 	size_t touches;
 	uint64_t *latencies;
 } __attribute__((aligned(64)));
 
 static volatile uint64_t *region;
-static uint32_t *versions;
 static uint64_t *latencies;
 static struct worker workers[MAX_THREADS];
-static size_t nr_threads, pages_each;
+static size_t nr_threads, nr_pages, pages_each;
 static bool sequential, writing;
 
 static uint64_t now_ns(void)
@@ -62,18 +64,18 @@ static uint64_t content(size_t page, size_t word)
 	return word < PAGE_WORDS / 2 ? mix(page * PAGE_WORDS + word + 1) : ~page;
 }
 
-static void touch(size_t page, size_t word)
+static void touch(struct worker *worker, size_t page, size_t word)
 {
 	volatile uint64_t *words = region + page * PAGE_WORDS;
-	uint64_t expected = content(page, 0) + versions[page];
+	uint64_t expected = content(page, worker->id) + worker->versions[page];
 	uint64_t found;
 
 	/* One instruction, so that the fault is a write fault. */
 	if (writing) {
-		found = __atomic_fetch_add(words, 1, __ATOMIC_RELAXED);
-		versions[page]++;
+		found = __atomic_fetch_add(words + worker->id, 1, __ATOMIC_RELAXED);
+		worker->versions[page]++;
 	} else {
-		found = words[0];
+		found = words[worker->id];
 	}
 	if (found != expected || words[word] != content(page, word))
 		errx(1, "wrong data in page %zu", page);
@@ -85,10 +87,11 @@ static void *work(void *argument)
 
 	for (size_t i = 0; i < worker->touches; i++) {
 		uint64_t draw = mix(++worker->draws);
-		size_t page = (sequential ? worker->cursor++ : draw >> 16) % pages_each;
+		size_t page = sequential ? worker->id * pages_each + worker->cursor++ % pages_each :
+					   (draw >> 16) % nr_pages;
 		uint64_t start = i % SAMPLE_EVERY ? 0 : now_ns();
 
-		touch(worker->first_page + page, 1 + draw % (PAGE_WORDS - 1));
+		touch(worker, page, nr_threads + draw % (PAGE_WORDS - nr_threads));
 		if (start)
 			worker->latencies[i / SAMPLE_EVERY] = now_ns() - start;
 	}
@@ -150,11 +153,12 @@ static void measure(size_t touches_each)
 static void set_up(size_t pages, size_t touches_each, bool huge)
 {
 	size_t bytes = pages * PAGE_BYTES;
+	uint32_t *versions;
 	void *memory;
 
 	if (mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT))
 		err(1, "mlockall");
-	versions = calloc(pages, sizeof(*versions));
+	versions = calloc(nr_threads * pages, sizeof(*versions));
 	latencies = calloc(nr_threads * samples_in(touches_each + pages), sizeof(*latencies));
 	memory = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 	if (!versions || !latencies || memory == MAP_FAILED || munlock(memory, bytes) ||
@@ -166,9 +170,11 @@ static void set_up(size_t pages, size_t touches_each, bool huge)
 		for (size_t word = 0; word < PAGE_WORDS; word++)
 			region[page * PAGE_WORDS + word] = content(page, word);
 
+	nr_pages = pages;
 	pages_each = pages / nr_threads;
 	for (size_t i = 0; i < nr_threads; i++) {
-		workers[i].first_page = i * pages_each;
+		workers[i].id = i;
+		workers[i].versions = versions + i * pages;
 		workers[i].draws = (uint64_t)i << 48;
 	}
 }
