@@ -300,6 +300,38 @@ static void drop_shadows(struct swap_info_struct *si, unsigned int nr)
 	WRITE_ONCE(backend->shadow_hand, offset);
 }
 
+static void distrust_lost_copies(struct farmem_store *store, struct swap_info_struct *si)
+{
+	for (pgoff_t offset = 1; offset < si->max; offset++) {
+		struct folio *folio;
+
+		if (offset % SZ_4K == 0)
+			cond_resched();
+		if (!farmem_slot_is_cached(si, offset) || store->ops->holds(store, offset))
+			continue;
+		folio = farmem_cache_lookup(swp_entry(si->type, offset));
+		if (!folio)
+			continue;
+		if (folio_test_uptodate(folio))
+			folio_set_dirty(folio);
+		folio_put(folio);
+	}
+}
+
+/* Found by its swap device, since a remove may hold the table and be waiting for the store. */
+void farmem_store_copies_lost(struct farmem_store *store)
+{
+	for (unsigned int type = 0; type < MAX_SWAPFILES; type++) {
+		struct swap_info_struct *si = farmem_swap_get_type(type);
+
+		if (!si)
+			continue;
+		if (farmem_backend_of(si) && farmem_backend_of(si)->store == store)
+			distrust_lost_copies(store, si);
+		put_swap_device(si);
+	}
+}
+
 /* May return fewer than @nr. Shadow copies make way when the backend is full. */
 unsigned int farmem_backend_alloc_slots(struct swap_info_struct *si, swp_entry_t *slots,
 					unsigned int nr)

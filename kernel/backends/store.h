@@ -99,6 +99,13 @@ extern const struct farmem_store_ops farmem_rdma_ops;
 
 void farmem_io_done(struct farmem_io *io, int error);
 
+/*
+ * For a store to call, holding none of its locks, once ->holds() denies some
+ * slots. Dirties their local pages, which Linux's own reclaim would otherwise
+ * drop unwritten. May sleep.
+ */
+void farmem_store_copies_lost(struct farmem_store *store);
+
 /* How many pages of @io, from @first on, have consecutive slots. */
 static inline unsigned int farmem_io_run(const struct farmem_io *io, unsigned int first)
 {

@@ -249,10 +249,12 @@ void farmem_pipeline_retire(struct farmem_pipeline *pipeline)
 	for (unsigned int i = 0; i < batch->io.nr; i++) {
 		struct folio *folio = page_folio(batch->pages[i].page);
 
-		if (folio_trylock(folio))
+		if (!folio_trylock(folio))
+			kcall(folio_putback_lru)(folio);
+		else if (is_on(batch->si, folio) && has_good_copy(batch->si, folio))
 			free_victim(pipeline, folio, batch->target);
 		else
-			kcall(folio_putback_lru)(folio);
+			keep(folio);
 	}
 	release_frames(pipeline, batch->target);
 	close_batch(batch);

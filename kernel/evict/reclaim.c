@@ -10,7 +10,7 @@
 /* Callers that want more come again, and check for signals in between. */
 #define MAX_DEMAND_PAGES 4096
 /* Fewer may be only the reads in flight, and the error of the statistics. */
-#define MIN_ORPHANS 1024L
+#define MIN_ORPHANS 256L
 #define OUTAGE_PAUSE (HZ / 10)
 #define BALANCE_INTERVAL (HZ / 20)
 
