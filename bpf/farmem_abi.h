@@ -27,8 +27,10 @@
 
 #ifdef __bpf__
 #define FARMEM_RELOCATABLE __attribute__((preserve_access_index))
+#define FARMEM_KFUNC __attribute__((section(".ksyms")))
 #else
 #define FARMEM_RELOCATABLE
+#define FARMEM_KFUNC
 #endif
 
 /*
@@ -143,9 +145,6 @@ struct farmem_ops {
 	char name[FARMEM_POLICY_NAME_LEN]; /* set by the loader */
 };
 
-#ifdef __bpf__
-#define FARMEM_KFUNC __attribute__((section(".ksyms")))
-
 /*
  * The arrays of an extent, valid until the hook returns. The size must be a
  * constant; the result is NULL if it is larger than the module's array. The
@@ -190,6 +189,5 @@ extern __s32 farmem_set_scan_interval(struct farmem_group *group, __u32 ms) FARM
 /* Gives up: the built-in clock takes over and status shows the reason. */
 extern void farmem_fail(struct farmem_group *group, const char *reason,
 			__u32 reason__sz) FARMEM_KFUNC;
-#endif
 
 #endif

@@ -92,8 +92,7 @@ static __always_inline void farmem_restore_scan(struct farmem_group *group,
 	    !farmem_view(extent, &view))
 		return;
 	/* The module skips what is not far, so only an unwanted far page ends a request. */
-	farmem_for_each_page(index, view.bitmaps->far)
-	{
+	farmem_for_each_page(index, view.bitmaps->far) {
 		if (farmem_restore_wants(view.histories[index].last_used)) {
 			end = index + 1;
 		} else {
@@ -109,8 +108,7 @@ FARMEM_FUNCTION u32 farmem_restore_cut(s64 room)
 {
 	u64 cutoff = farmem_zero;
 
-	farmem_for(bucket, FARMEM_BUCKETS)
-	{
+	farmem_for(bucket, FARMEM_BUCKETS) {
 		u32 *pages = &FARMEM_AT(farmem_restore.far, bucket);
 
 		if (room > 0)

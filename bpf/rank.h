@@ -200,7 +200,8 @@ FARMEM_FUNCTION s64 farmem_rank_count(u64 first)
 {
 	u64 pages = farmem_zero;
 
-	farmem_for(i, FARMEM_BUCKETS - first) pages += FARMEM_AT(farmem_rank.pages, first + i);
+	farmem_for(i, FARMEM_BUCKETS - first)
+		pages += FARMEM_AT(farmem_rank.pages, first + i);
 	return pages;
 }
 
@@ -209,8 +210,7 @@ FARMEM_FUNCTION s64 farmem_rank_cut(s64 quota)
 {
 	s64 ties_seen = farmem_zero;
 
-	farmem_for(i, FARMEM_BUCKETS)
-	{
+	farmem_for(i, FARMEM_BUCKETS) {
 		u32 bucket = FARMEM_BUCKETS - 1 - i;
 		u32 *pages = &FARMEM_AT(farmem_rank.pages, bucket);
 

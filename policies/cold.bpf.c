@@ -50,8 +50,7 @@ FARMEM_FUNCTION u32 lowest_threshold(u64 allowed, u64 elapsed_ms, u64 memory_ms)
 	u64 lowest = FARMEM_BUCKETS - farmem_zero;
 	u64 above = farmem_zero;
 
-	farmem_for(i, FARMEM_BUCKETS)
-	{
+	farmem_for(i, FARMEM_BUCKETS) {
 		u64 bucket = FARMEM_BUCKETS - 1 - i;
 		u64 *count = &FARMEM_AT(reuses, bucket);
 

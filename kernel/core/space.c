@@ -169,7 +169,6 @@ static int add_task(struct task_struct *task, void *att)
 	task = kcall(find_lock_task_mm)(task);
 	if (!task)
 		return 0;
-	__acquire(&task->alloc_lock);
 	mm = task->flags & PF_KTHREAD ? NULL : task->mm;
 	if (mm)
 		mmgrab(mm);

@@ -30,8 +30,8 @@ static void describe(struct farmem_fault *fault, struct vm_fault *vmf, u32 flags
 	fault->last_used = fault->now;
 }
 
-static void recall_history(struct farmem_attachment *att, struct farmem_record *record,
-			   struct farmem_fault *fault)
+static void note_fault(struct farmem_attachment *att, struct farmem_record *record,
+		       struct farmem_fault *fault)
 {
 	unsigned int index = farmem_page_index(fault->address);
 	struct farmem_history *history = &record->pages->history[index];
@@ -67,7 +67,7 @@ static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf, u32 
 	fault.pid = space->pid;
 	record = farmem_record_find(space, vmf->address);
 	if (record)
-		recall_history(att, record, &fault);
+		note_fault(att, record, &fault);
 	farmem_policy_fault(att, &fault, record);
 	return true;
 }

@@ -110,29 +110,20 @@ static inline void farmem_swapin_delay_end(void)
 
 static inline pte_t *farmem_pte_map(pmd_t *pmd, unsigned long address)
 {
-	pte_t *pte;
-
-	__cond_lock(RCU, pte = kcall(__pte_offset_map)(pmd, address, NULL));
-	return pte;
+	return kcall(__pte_offset_map)(pmd, address, NULL);
 }
 
 static inline pte_t *farmem_pte_lock(struct mm_struct *mm, pmd_t *pmd, unsigned long address,
 				     spinlock_t **ptl)
 {
-	pte_t *pte;
-
-	__cond_lock(RCU,
-		    __cond_lock(*ptl, pte = kcall(__pte_offset_map_lock)(mm, pmd, address, ptl)));
-	return pte;
+	return kcall(__pte_offset_map_lock)(mm, pmd, address, ptl);
 }
 
 static inline spinlock_t *farmem_huge_pmd_lock(pmd_t *pmd, struct vm_area_struct *vma)
 {
-	spinlock_t *ptl = NULL;
-
-	if (pmd_trans_huge(pmdp_get_lockless(pmd)))
-		__cond_lock(ptl, ptl = kcall(__pmd_trans_huge_lock)(pmd, vma));
-	return ptl;
+	if (!pmd_trans_huge(pmdp_get_lockless(pmd)))
+		return NULL;
+	return kcall(__pmd_trans_huge_lock)(pmd, vma);
 }
 
 /* For a present entry of any level, under its lock. As in Linux, no flush follows. */

@@ -143,13 +143,12 @@ struct folio *farmem_cache_get_shadow(struct swap_info_struct *si, pgoff_t offse
 /* Linux's own do_swap_page(), entered as it expects. It may drop the fault's lock. */
 vm_fault_t farmem_cache_map(struct vm_fault *vmf)
 {
-	vmf->pte = kcall(__pte_offset_map)(vmf->pmd, vmf->address, NULL);
+	vmf->pte = farmem_pte_map(vmf->pmd, vmf->address);
 	if (!vmf->pte)
 		return 0;
 	if (pte_same(ptep_get_lockless(vmf->pte), vmf->orig_pte))
 		return kcall(do_swap_page)(vmf);
 	/* Linux would notice too, but only after reading whatever the slot holds now. */
-	__acquire(RCU);
 	pte_unmap(vmf->pte);
 	return 0;
 }
