@@ -19,6 +19,19 @@ static void name_peer(struct rdma_cm_id *id, char peer[PEER_LEN])
 		memcpy(peer, "?", sizeof("?"));
 }
 
+static void note_local_address(struct rdma_cm_id *id, struct wire_handshake *handshake)
+{
+	const struct sockaddr *local = rdma_get_local_addr(id);
+
+	if (local->sa_family == AF_INET) {
+		memset(handshake->ip + 10, 0xff, 2);
+		memcpy(handshake->ip + 12, &((const struct sockaddr_in *)local)->sin_addr, 4);
+	} else {
+		memcpy(handshake->ip, &((const struct sockaddr_in6 *)local)->sin6_addr, 16);
+	}
+	handshake->port = htole16(be16toh(rdma_get_src_port(id)));
+}
+
 static void destroy_id(struct rdma_cm_id *id)
 {
 	if (id->qp) {
@@ -101,7 +114,7 @@ static void refuse(struct server *server, struct link *link, const union wire_me
 static struct session *claim_session(struct server *server, struct link *link,
 				     const struct wire_login *login)
 {
-	struct session *session = session_find(server, login->token);
+	struct session *session = session_find(server, login, &link->handshake);
 
 	if (session && session->link)
 		link_close(server, session->link, "is reconnecting");
@@ -125,8 +138,9 @@ static void log_in(struct server *server, struct link *link, const union wire_me
 	struct wire_welcome *welcome = &link->out.welcome;
 	uint32_t wanted;
 
-	if (!message_is_genuine(request, &server->key, &link->nonces)) {
-		refuse(server, link, request, WIRE_DENIED, "has another key");
+	if (!message_is_genuine(request, &server->key, &link->handshake)) {
+		refuse(server, link, request, WIRE_DENIED,
+		       "has another key, or dialled another address");
 		return;
 	}
 	link->session = claim_session(server, link, &request->login);
@@ -145,7 +159,7 @@ static void log_in(struct server *server, struct link *link, const union wire_me
 	memcpy(welcome->token, link->session->token, WIRE_TOKEN_LEN);
 	welcome->instance = htole64(server->instance);
 	welcome->grace_seconds = htole32(server->options.grace_seconds);
-	message_sign(&link->out, &server->key, &link->nonces);
+	message_sign(&link->out, &server->key, &link->handshake);
 }
 
 static bool post_receive(struct link *link)
@@ -310,10 +324,11 @@ static enum wire_code greet(struct server *server, struct rdma_cm_id *id,
 	limit_strangers(server, link->peer);
 	link->number = ++server->last_link ?: ++server->last_link;
 	link->expires_ms = server->now_ms + LOGIN_MS;
-	memcpy(link->nonces.client, hello->nonce, WIRE_NONCE_LEN);
-	fill_randomly(link->nonces.server, WIRE_NONCE_LEN);
+	memcpy(link->handshake.client, hello->nonce, WIRE_NONCE_LEN);
+	fill_randomly(link->handshake.server, WIRE_NONCE_LEN);
+	note_local_address(id, &link->handshake);
 	message_begin(&link->out, WIRE_CHALLENGE, &hello->header);
-	memcpy(link->out.hello.nonce, link->nonces.server, WIRE_NONCE_LEN);
+	memcpy(link->out.hello.nonce, link->handshake.server, WIRE_NONCE_LEN);
 
 	if (!open_link(server, link) || !accept_id(id, request, &link->out)) {
 		free_link(server, link);
@@ -334,7 +349,7 @@ static enum wire_code join(struct server *server, struct rdma_cm_id *id,
 			break;
 	if (!link || queue >= link->nr_queues)
 		return WIRE_BUSY;
-	if (!message_is_genuine(message, &server->key, &link->nonces) || link->queues[queue])
+	if (!message_is_genuine(message, &server->key, &link->handshake) || link->queues[queue])
 		return WIRE_DENIED;
 	if (id->verbs != link->id->verbs || !create_qp(id, link, link->session->pd) ||
 	    !accept_id(id, request, NULL))

@@ -84,29 +84,39 @@ static size_t signed_length(const union wire_message *message)
 	return message_length(message) - WIRE_PROOF_LEN;
 }
 
-static bool prove(const union wire_message *message, const struct keyfile *key,
-		  const struct wire_nonces *nonces, unsigned char *proof)
+static bool prove(const void *bytes, size_t size, const struct keyfile *key,
+		  const struct wire_handshake *handshake, unsigned char *proof)
 {
-	unsigned char text[sizeof(*nonces) + WIRE_MAX_MESSAGE];
+	unsigned char text[sizeof(*handshake) + WIRE_MAX_MESSAGE];
 
-	memcpy(text, nonces, sizeof(*nonces));
-	memcpy(text + sizeof(*nonces), message, signed_length(message));
-	return HMAC(EVP_sha256(), key->bytes, (int)key->size, text,
-		    sizeof(*nonces) + signed_length(message), proof, NULL);
+	memcpy(text, handshake, sizeof(*handshake));
+	memcpy(text + sizeof(*handshake), bytes, size);
+	return HMAC(EVP_sha256(), key->bytes, (int)key->size, text, sizeof(*handshake) + size,
+		    proof, NULL);
 }
 
 void message_sign(union wire_message *message, const struct keyfile *key,
-		  const struct wire_nonces *nonces)
+		  const struct wire_handshake *handshake)
 {
-	if (!prove(message, key, nonces, message->bytes + signed_length(message)))
+	if (!prove(message, signed_length(message), key, handshake,
+		   message->bytes + signed_length(message)))
 		warnx("cannot compute a proof, so a client will refuse us");
 }
 
 bool message_is_genuine(const union wire_message *message, const struct keyfile *key,
-			const struct wire_nonces *nonces)
+			const struct wire_handshake *handshake)
 {
 	unsigned char proof[WIRE_PROOF_LEN];
 
-	return prove(message, key, nonces, proof) &&
+	return prove(message, signed_length(message), key, handshake, proof) &&
 	       !CRYPTO_memcmp(proof, message->bytes + signed_length(message), sizeof(proof));
+}
+
+bool message_claims(const struct wire_login *login, const unsigned char token[WIRE_TOKEN_LEN],
+		    const struct keyfile *key, const struct wire_handshake *handshake)
+{
+	unsigned char claim[WIRE_PROOF_LEN];
+
+	return prove(token, WIRE_TOKEN_LEN, key, handshake, claim) &&
+	       !CRYPTO_memcmp(claim, login->claim, sizeof(claim));
 }

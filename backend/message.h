@@ -25,9 +25,13 @@ void message_error(union wire_message *reply, enum wire_code code,
 
 /* For messages that end in a proof. */
 void message_sign(union wire_message *message, const struct keyfile *key,
-		  const struct wire_nonces *nonces);
+		  const struct wire_handshake *handshake);
 bool message_is_genuine(const union wire_message *message, const struct keyfile *key,
-			const struct wire_nonces *nonces);
+			const struct wire_handshake *handshake);
+
+/* Whether @login asks for the session that has @token. */
+bool message_claims(const struct wire_login *login, const unsigned char token[WIRE_TOKEN_LEN],
+		    const struct keyfile *key, const struct wire_handshake *handshake);
 
 static inline enum wire_type message_type(const union wire_message *message)
 {

@@ -61,7 +61,7 @@ struct link {
 	bool parting;
 	uint32_t number;
 	uint64_t expires_ms;
-	struct wire_nonces nonces;
+	struct wire_handshake handshake;
 	char peer[PEER_LEN];
 
 	struct rdma_cm_id *id;
@@ -112,7 +112,8 @@ bool chunk_describe(struct server *server, struct chunk *chunk, struct wire_chun
 bool chunk_unregister(struct chunk *chunk);
 
 /* session.c */
-struct session *session_find(struct server *server, const unsigned char *token);
+struct session *session_find(struct server *server, const struct wire_login *login,
+			     const struct wire_handshake *handshake);
 struct session *session_create(struct server *server);
 bool session_bind(struct session *session, struct rdma_cm_id *id);
 void session_unbind(struct session *session);

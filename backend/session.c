@@ -1,18 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Sessions, and the requests of clients that have logged in. */
 #include <err.h>
-#include <openssl/crypto.h>
 #include <stdlib.h>
 
 #include "common/size.h"
 #include "server.h"
 
-struct session *session_find(struct server *server, const unsigned char *token)
+struct session *session_find(struct server *server, const struct wire_login *login,
+			     const struct wire_handshake *handshake)
 {
 	struct session *session;
 
 	TAILQ_FOREACH(session, &server->sessions, entry)
-		if (!session->ended && !CRYPTO_memcmp(session->token, token, WIRE_TOKEN_LEN))
+		if (!session->ended &&
+		    message_claims(login, session->token, &server->key, handshake))
 			return session;
 	return NULL;
 }

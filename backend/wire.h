@@ -73,12 +73,15 @@ struct wire_hello {
 };
 
 /*
- * A proof ends its message. It is the HMAC-SHA-256, under the key, of these
- * nonces and then all of the message before the proof.
+ * A proof ends its message. It is the HMAC-SHA-256, under the key, of this and
+ * then all of the message before the proof. The address is the one that the
+ * client dialled, so a proof is of no use to a peer that passes it on.
  */
-struct wire_nonces {
+struct wire_handshake {
 	__u8 client[WIRE_NONCE_LEN];
 	__u8 server[WIRE_NONCE_LEN];
+	__u8 ip[16]; /* IPv4 as ::ffff:a.b.c.d */
+	__le16 port;
 };
 
 struct wire_login {
@@ -86,7 +89,7 @@ struct wire_login {
 	__le64 features; /* none so far; unknown bits are ignored */
 	__le32 queues; /* wanted */
 	__le32 reserved;
-	__u8 token[WIRE_TOKEN_LEN]; /* of the session to resume, or zeros */
+	__u8 claim[WIRE_PROOF_LEN]; /* a proof of the token to resume with, or of zeros */
 	char name[WIRE_NAME_LEN]; /* for reports; printable ASCII, then NULs */
 	__u8 proof[WIRE_PROOF_LEN];
 };
@@ -96,7 +99,7 @@ struct wire_welcome {
 	__le64 features; /* those of the client's that the server has too */
 	__le32 queues; /* granted */
 	__le32 link; /* for WIRE_JOIN */
-	__u8 token[WIRE_TOKEN_LEN]; /* differs from the client's if the session is new */
+	__u8 token[WIRE_TOKEN_LEN]; /* the same as before, unless the session is new */
 	__le64 instance; /* random at each start of the server */
 	__le32 grace_seconds;
 	__le32 reserved;

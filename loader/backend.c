@@ -289,12 +289,26 @@ int backend_add_command(const struct args *args)
 			   size_text(info.size_bytes), info.spec);
 }
 
+/* swapoff gives up for good on a page that it cannot read. */
+static int check_reachable(const char *name)
+{
+	struct farmem_rdma_status status;
+
+	if (rdma_status(name, &status) || !status.unreachable_pages)
+		return 0;
+	if (check_unattached(name))
+		return -1;
+	return fail("the backend '%s' has %s on servers that are down, so it stays; bring them "
+		    "back, or give up those pages with --force",
+		    name, size_text(status.unreachable_pages * PAGE_BYTES));
+}
+
 int backend_remove_command(const struct args *args)
 {
 	const char *name = args->words[0];
 
 	pins_sweep();
-	if (backend_remove(name))
+	if ((!(args->given & OPTION(FORCE)) && check_reachable(name)) || backend_remove(name))
 		return -1;
 	return report_line(json_pack("{so}", "name", json_text(name)), "%s: removed", name);
 }

@@ -24,7 +24,7 @@ const struct option_row options[NR_OPTIONS] = {
 			  .help = "rdma: how long faults wait in an outage (default 60)" },
 	[OPT_FORCE] = { .name = "force",
 			.help = "add: erase a signature on a block device; drain: lose what is left; "
-				"detach: leave unreadable pages" },
+				"detach: leave unreadable pages; remove: lose them" },
 	[OPT_FAULT_RATE] = { VALUE("fault-rate", "N", TYPE_NUMBER, fault_rate), .max = 1000000000,
 			     .preset = 100, .help = "say what could go at N faults a second" },
 	[OPT_SVG] = { VALUE("svg", "FILE", TYPE_TEXT, svg),
@@ -186,12 +186,14 @@ const struct command commands[] = {
 		.operands = "NAME",
 		.min_words = 1,
 		.max_words = 1,
+		.options = OPTION(FORCE),
 		.access = ACCESS_CHANGE,
 		.run = backend_remove_command,
 		.summary = "remove a backend that no cgroup is attached to",
 		.details =
 			"Brings back the pages that are still on the backend, and removes it. If\n"
-			"they do not fit, it says by how much and the backend stays.",
+			"they do not fit, it says by how much and the backend stays. It also stays\n"
+			"while pages are on a server that is down, unless --force gives them up.",
 		.examples = { "backend remove disk" },
 	},
 	{

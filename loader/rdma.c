@@ -72,7 +72,8 @@ struct trouble {
 static struct trouble diagnose(int error)
 {
 	static const struct trouble known[] = {
-		{ EKEYREJECTED, "the keys differ", "give farmemd and --key the same file" },
+		{ EKEYREJECTED, "the keys differ",
+		  "give farmemd and --key the same file, and use no NAT between them" },
 		{ EPROTONOSUPPORT, "it speaks another version of the protocol",
 		  "upgrade the older side" },
 		{ EPROTO, "its reply makes no sense", "check that farmemd listens there" },

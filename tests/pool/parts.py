@@ -93,7 +93,7 @@ class Client:
         self.stack = contextlib.ExitStack()
         farmemctl("backend", "add", self.name, "rdma://" + ",".join(endpoints), "--key",
                   key_file(), *options)
-        self.stack.callback(farmemctl, "backend", "remove", self.name)
+        self.stack.callback(farmemctl, "backend", "remove", self.name, "--force")
 
     def close(self) -> None:
         self.stack.close()

@@ -13,7 +13,7 @@
 static void check_accepted(const union wire_message *message, const void *bytes, size_t size)
 {
 	static const struct keyfile key = { .size = KEYFILE_MIN_BYTES };
-	static const struct wire_nonces nonces;
+	static const struct wire_handshake handshake;
 	enum wire_type type = message_type(message);
 
 	assert(type % 2 && message_length(message) == wire_length(type));
@@ -27,7 +27,7 @@ static void check_accepted(const union wire_message *message, const void *bytes,
 	if (type == WIRE_JOIN)
 		assert(le32toh(message->join.queue) < WIRE_MAX_QUEUES);
 	if (type == WIRE_LOGIN || type == WIRE_JOIN)
-		assert(!message_is_genuine(message, &key, &nonces));
+		assert(!message_is_genuine(message, &key, &handshake));
 }
 
 bool check_message(const void *bytes, size_t size, bool padded)

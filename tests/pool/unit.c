@@ -69,30 +69,31 @@ static void newer_peers_are_told_apart_from_broken_ones(void **state)
 }
 
 static void flip_each_bit(void *bytes, size_t size, const union wire_message *message,
-			  const struct keyfile *key, const struct wire_nonces *nonces)
+			  const struct keyfile *key, const struct wire_handshake *handshake)
 {
 	for (size_t bit = 0; bit < 8 * size; bit++) {
 		((unsigned char *)bytes)[bit / 8] ^= 1 << bit % 8;
-		assert_false(message_is_genuine(message, key, nonces));
+		assert_false(message_is_genuine(message, key, handshake));
 		((unsigned char *)bytes)[bit / 8] ^= 1 << bit % 8;
 	}
-	assert_true(message_is_genuine(message, key, nonces));
+	assert_true(message_is_genuine(message, key, handshake));
 }
 
-static void a_proof_covers_key_nonces_and_message(void **state)
+static void a_proof_covers_key_handshake_and_message(void **state)
 {
 	struct keyfile key = { .size = KEYFILE_MIN_BYTES, .bytes = "key" };
-	struct wire_nonces nonces = { "client", "server" };
+	struct wire_handshake handshake = { "client", "server", "address", 1 };
 	union wire_message message;
 	size_t length = make_request(&message, WIRE_LOGIN);
 
 	(void)state;
-	message_sign(&message, &key, &nonces);
-	flip_each_bit(key.bytes, key.size, &message, &key, &nonces);
-	flip_each_bit(&nonces, sizeof(nonces), &message, &key, &nonces);
-	flip_each_bit(&message.header.type, sizeof(message.header.type), &message, &key, &nonces);
+	message_sign(&message, &key, &handshake);
+	flip_each_bit(key.bytes, key.size, &message, &key, &handshake);
+	flip_each_bit(&handshake, sizeof(handshake), &message, &key, &handshake);
+	flip_each_bit(&message.header.type, sizeof(message.header.type), &message, &key,
+		      &handshake);
 	flip_each_bit(message.bytes + sizeof(message.header), length - sizeof(message.header),
-		      &message, &key, &nonces);
+		      &message, &key, &handshake);
 }
 
 static void mutated_messages_keep_the_promises(void **state)
@@ -166,7 +167,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(only_the_whole_request_is_taken),
 		cmocka_unit_test(newer_peers_are_told_apart_from_broken_ones),
-		cmocka_unit_test(a_proof_covers_key_nonces_and_message),
+		cmocka_unit_test(a_proof_covers_key_handshake_and_message),
 		cmocka_unit_test(mutated_messages_keep_the_promises),
 		cmocka_unit_test(addresses_are_read_as_people_write_them),
 		cmocka_unit_test(random_addresses_keep_the_promises),

@@ -3,6 +3,7 @@
 
 import hmac
 import os
+import socket
 import struct
 import subprocess
 from typing import NamedTuple
@@ -36,9 +37,15 @@ def message(kind: int, body: bytes = b"", sequence: int = 0, version: int = 1) -
     return HEADER.pack(MAGIC, version, kind, HEADER.size + len(body), sequence) + body
 
 
-def signed(key: bytes, nonces: bytes, kind: int, body: bytes, sequence: int = 0) -> bytes:
+def address(endpoint: str) -> bytes:
+    """What follows the nonces in a handshake."""
+    host, port = endpoint.split(":")
+    return socket.inet_pton(socket.AF_INET6, f"::ffff:{host}") + struct.pack("<H", int(port))
+
+
+def signed(key: bytes, handshake: bytes, kind: int, body: bytes, sequence: int = 0) -> bytes:
     text = message(kind, body + bytes(32), sequence)[:-32]
-    return text + hmac.digest(key, nonces + text, "sha256")
+    return text + hmac.digest(key, handshake + text, "sha256")
 
 
 def body_of(reply: bytes, expected: int) -> bytes:
@@ -101,6 +108,7 @@ class Session(Peer):
         self.queues: list[Peer] = []
         nonce = os.urandom(32)
         self.nonces = nonce + body_of(self.connect(endpoint, message(HELLO, nonce)), CHALLENGE)
+        self.handshake = self.nonces + address(endpoint)
 
     def close(self) -> None:
         for queue in self.queues:
@@ -108,18 +116,20 @@ class Session(Peer):
         super().close()
 
     def login_message(self, token: bytes = bytes(16), name: bytes = b"test") -> bytes:
-        return signed(self.key, self.nonces, LOGIN, struct.pack("<QII16s96s", 0, 3, 0, token, name))
+        claim = hmac.digest(self.key, self.handshake + token, "sha256")
+        body = struct.pack("<QII32s96s", 0, 3, 0, claim, name)
+        return signed(self.key, self.handshake, LOGIN, body)
 
     def log_in(self, **fields: bytes) -> "Session":
         reply = self.exchange(self.login_message(**fields))
         body = body_of(reply, WELCOME)
-        assert reply == signed(self.key, self.nonces, WELCOME, body[:-32])
+        assert reply == signed(self.key, self.handshake, WELCOME, body[:-32])
         _, _, self.link, self.token = struct.unpack_from("<QII16s", body)
         return self
 
     def join(self, number: int = 0, key: bytes | None = None) -> Peer:
         self.queues.append(queue := Peer())
-        queue.connect(self.endpoint, signed(key or self.key, self.nonces, JOIN,
+        queue.connect(self.endpoint, signed(key or self.key, self.handshake, JOIN,
                                             struct.pack("<II", self.link, number)))
         return queue
 

@@ -36,30 +36,35 @@ def test_a_backend_that_cannot_work_is_refused_with_the_cause(make_server):
     wait_for(lambda: not server.status()["clients"], "the server to have no clients")
 
 
-def honest_reply(request, nonces, key=KEY, queues=3):
+def honest_reply(request, handshake, key=KEY, queues=3):
     _, _, kind, _, sequence = wire.HEADER.unpack_from(request)
     if kind == wire.LOGIN:
         body = struct.pack("<QII16sQII", 0, queues, 1, b"token", 1, 600, 0)
-        return wire.signed(key, nonces, wire.WELCOME, body, sequence)
+        return wire.signed(key, handshake, wire.WELCOME, body, sequence)
     if kind == wire.LIST:
         return wire.message(wire.CHUNKS, bytes(8 + 168 * wire.CHUNK_FORMAT.size), sequence)
     return wire.message(wire.USAGE, struct.pack("<QQ", 64 * MIB, 64 * MIB), sequence)
 
 
 def patched(offset, data):
-    def reply(request, nonces):
-        honest = honest_reply(request, nonces)
+    def reply(request, handshake):
+        honest = honest_reply(request, handshake)
         return honest[:offset] + data + honest[offset + len(data):]
     return reply
 
 
-def endless_list(request, nonces):
+def endless_list(request, handshake):
     first, = struct.unpack_from("<I", request, wire.HEADER.size)
     chunks = (wire.CHUNK_FORMAT.pack(first + i, 0, 1, wire.CHUNK, 0) for i in range(168))
-    return patched(16, struct.pack("<II", 168, 0) + b"".join(chunks))(request, nonces)
+    return patched(16, struct.pack("<II", 168, 0) + b"".join(chunks))(request, handshake)
+
+
+def relayed(request, handshake):
+    return honest_reply(request, handshake[:64] + wire.address("192.0.2.1:9"))
 
 
 LIES = {
+    "another address": (wire.LOGIN, relayed, "keys differ"),
     "another key": (wire.LOGIN, lambda *both: honest_reply(*both, key=bytes(32)), "keys differ"),
     "too many queues": (wire.LOGIN, lambda *both: honest_reply(*both, queues=999), "no sense"),
     "short": (wire.PING, lambda *both: honest_reply(*both)[:20], "no sense"),
@@ -80,13 +85,13 @@ def test_the_servers_replies_are_not_trusted(lie):
                                "--key", key_file()], stderr=subprocess.PIPE, text=True) as add:
             nonce = os.urandom(32)
             hello = liar.ask("accept", wire.message(wire.CHALLENGE, nonce))
-            nonces = wire.body_of(hello, wire.HELLO) + nonce
+            handshake = wire.body_of(hello, wire.HELLO) + nonce + wire.address(LIAR)
             with pytest.raises(wire.Closed):
                 for _ in range(20):
                     request = liar.ask("receive")
                     assert KEY not in request
                     reply = false_reply if request[6] == when else honest_reply
-                    liar.ask("send", reply(request, nonces))
+                    liar.ask("send", reply(request, handshake))
             assert complaint in add.stderr.read()
             assert add.wait() == 1
 
@@ -126,7 +131,8 @@ def test_a_corrupt_page_is_never_mapped(make_server, make_client):
     assert server.corrupt(10) == 10
     assert client.do("survey") == 10
     state = client.state()
-    assert (state["lost_pages"], state["servers"][0]["checksum_errors"]) == (10, 10)
+    assert state["lost_pages"] == 10
+    assert state["servers"][0]["checksum_errors"] >= 20, "each is read twice before it is given up"
 
 
 def test_a_server_that_comes_back_empty_loses_far_pages_but_not_shadows(make_server, make_client):
@@ -149,6 +155,36 @@ def test_a_server_that_comes_back_empty_loses_far_pages_but_not_shadows(make_ser
     client.cgroup.attach("--local", "4M")
     wait_for(lambda: client.memory.far_pages(first=0, pages=2048) > 512, "clean pages to leave")
     assert client.do("survey") == far
+
+
+def test_linux_does_not_drop_a_page_whose_shadow_was_lost(make_server, make_client):
+    server = make_server()
+    client = make_client([server])
+    client.load()
+    client.cgroup.attach("--local", "max")
+    client.do("verify")
+    assert client.attachment()["shadow_bytes"] >= 4 * MIB
+
+    server.close()
+    server.start()
+    client.await_server(server.endpoint(), "resets", 1)
+    client.await_server(server.endpoint(), "state", "up")
+    client.do("advise", "pageout")
+    assert client.do("far_pages") > 3072
+    client.do("verify")
+
+
+def test_a_backend_stays_while_its_pages_may_come_back(make_server, make_client):
+    server = make_server()
+    client = make_client([server], "--timeout", "1")
+    client.load()
+    server.signal("SIGSTOP")
+    client.await_server(server.endpoint(), "state", "down")
+    farmemctl("detach", client.cgroup, "--force")
+    refused("servers that are down.*--force", "remove", client.name)
+    server.signal("SIGCONT")
+    client.await_server(server.endpoint(), "state", "up")
+    client.do("verify")
 
 
 def test_faults_wait_killably_for_a_server_that_is_away(make_server, make_client):

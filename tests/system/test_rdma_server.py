@@ -127,6 +127,15 @@ def test_only_the_key_lets_a_client_in(make_server, connect):
     assert honest.room() == 8 * MIB
 
 
+def test_a_login_meant_for_another_address_is_refused(make_server, connect):
+    server = make_server(8 * MIB)
+    host, port = server.endpoint().split(":")
+    for dialled in (f"192.0.2.9:{port}", f"{host}:9"):
+        session = connect(server)
+        session.handshake = session.nonces + wire.address(dialled)
+        assert refusal(session.log_in) == wire.DENIED
+
+
 def test_clients_have_quotas_and_cannot_reach_each_other(make_server, connect):
     server = make_server(12 * MIB, ("--quota", "8M"))
     first, second = connect(server).log_in(), connect(server).log_in()

@@ -25,6 +25,7 @@ struct request_state {
 	u32 passes;
 	bool finished;
 	DECLARE_BITMAP(arrived, FARMEM_IO_MAX_PAGES);
+	DECLARE_BITMAP(suspect, FARMEM_IO_MAX_PAGES); /* came corrupt from their only source */
 };
 
 static_assert(sizeof(struct request_state) <= sizeof_field(struct farmem_io, private));
@@ -59,7 +60,8 @@ static void finish(struct farmem_io *io, int error)
 }
 
 /* With @work, the request is looked at soon; without, by the next tick. */
-static void park(struct farmem_io *io, struct list_head *list, struct work_struct *work)
+static void park(struct farmem_io *io, struct list_head *list, struct workqueue_struct *wq,
+		 struct work_struct *work)
 {
 	struct fr_pool *pool = state_of(io)->pool;
 
@@ -67,7 +69,7 @@ static void park(struct farmem_io *io, struct list_head *list, struct work_struc
 	guard(spinlock)(&pool->parked_lock);
 	list_add_tail(&state_of(io)->parked, list);
 	if (work)
-		queue_work(pool->keeper_wq, work);
+		queue_work(wq, work);
 }
 
 /* The region of a page that is being written, which the write itself keeps alive. */
@@ -107,8 +109,18 @@ static void end_pass(struct farmem_io *io)
 		end_write(io);
 	else if (bitmap_full(state->arrived, io->nr))
 		finish(io, 0);
+	else if (io->kind == FARMEM_IO_PREFETCH && !bitmap_empty(state->suspect, io->nr))
+		finish(io, -EIO);
 	else
-		park(io, &state->pool->parked_reads, &state->pool->retry);
+		park(io, &state->pool->parked_reads, state->pool->retry_wq, &state->pool->retry);
+}
+
+static bool is_only_source(struct fr_replica *replica, u32 slot)
+{
+	struct fr_region *region = fr_replica_region(replica);
+
+	return !(atomic_read(fr_slot(region, slot)) & fr_region_readable(region) &
+		 ~BIT(replica->number));
 }
 
 static void check_page(const struct fr_transfer *transfer)
@@ -121,11 +133,15 @@ static void check_page(const struct fr_transfer *transfer)
 		set_bit(transfer->index, state->arrived);
 		return;
 	}
-	fr_slot_drop_holder(replica, page->slot, transfer->checksum);
-	fr_region_flag(state->pool, fr_replica_region(replica));
 	atomic64_inc(&replica->server->checksum_errors);
 	pr_notice_ratelimited("%s: %s returned a corrupt page\n", state->pool->name,
 			      replica->server->address.name);
+	/* The damage may have been done on the way, so the last copy gets a second reading. */
+	if (is_only_source(replica, page->slot) &&
+	    !test_and_set_bit(transfer->index, state->suspect))
+		return;
+	fr_slot_drop_holder(replica, page->slot, transfer->checksum);
+	fr_region_flag(state->pool, fr_replica_region(replica));
 }
 
 void fr_io_transferred(const struct fr_transfer *transfer, bool succeeded)
@@ -251,7 +267,7 @@ static void read_pass(struct farmem_io *io, bool polled)
 	} else if (error == -EIO || io->kind == FARMEM_IO_PREFETCH) {
 		finish(io, -EIO);
 	} else {
-		park(io, &state->pool->parked_reads, NULL);
+		park(io, &state->pool->parked_reads, NULL, NULL);
 	}
 }
 
@@ -356,7 +372,7 @@ void fr_io_submit(struct farmem_store *store, struct farmem_io *io)
 	if (io->kind != FARMEM_IO_WRITE)
 		read_pass(io, io->kind == FARMEM_IO_DEMAND);
 	else if (!fr_io_try_write(io))
-		park(io, &pool->parked_writes, &pool->keeper);
+		park(io, &pool->parked_writes, pool->keeper_wq, &pool->keeper);
 }
 
 void fr_io_poll(struct farmem_store *store, struct farmem_io *io)

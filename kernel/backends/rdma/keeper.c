@@ -206,29 +206,18 @@ static bool has_lost_pages(struct fr_region *region)
 	return false;
 }
 
-static bool any_server_full(struct fr_pool *pool)
-{
-	fr_for_each_server(pool, server)
-		if (fr_server_writable(server) && READ_ONCE(server->room_bytes) < WIRE_CHUNK_BYTES)
-			return true;
-	return false;
-}
-
 static void review(struct fr_pool *pool, struct fr_region *region)
 {
-	bool was_full = any_server_full(pool);
 	u32 targets;
 
-	if (!release_if_unused(pool, region)) {
-		add_replicas(pool, region);
-		targets = choose_targets(pool, region);
-		fill_targets(pool, region, targets);
-		if (drop_others(pool, region, targets) && !has_lost_pages(region) &&
-		    is_covered(pool, region, FR_SLOT_HOLDERS, targets))
-			WRITE_ONCE(region->unsettled, false);
-	}
-	if (was_full && !any_server_full(pool))
-		fr_keeper_survey(pool);
+	if (release_if_unused(pool, region))
+		return;
+	add_replicas(pool, region);
+	targets = choose_targets(pool, region);
+	fill_targets(pool, region, targets);
+	if (drop_others(pool, region, targets) && !has_lost_pages(region) &&
+	    is_covered(pool, region, FR_SLOT_HOLDERS, targets))
+		WRITE_ONCE(region->unsettled, false);
 }
 
 static void free_if_stray(struct fr_server *server, const struct wire_chunk *chunk)
@@ -241,12 +230,9 @@ static void free_if_stray(struct fr_server *server, const struct wire_chunk *chu
 
 static void survey(struct fr_pool *pool)
 {
-	fr_for_each_server(pool, server) {
-		if (server->has_strays && fr_server_up(server)) {
-			server->has_strays = false;
-			fr_for_each_chunk(server, free_if_stray);
-		}
-	}
+	fr_for_each_server(pool, server)
+		if (server->has_strays && fr_server_up(server))
+			server->has_strays = fr_for_each_chunk(server, free_if_stray) != 0;
 	for (u32 number = 0; number < pool->nr_regions; number++) {
 		struct fr_region *region = fr_region_at(pool, number);
 
@@ -270,6 +256,14 @@ static void review_flagged(struct fr_pool *pool, u32 number)
 		review(pool, region);
 }
 
+/* Linux's own reclaim drops a clean page without asking whether its far copy is still there. */
+static void pass_on_loss(struct fr_pool *pool)
+{
+	lockdep_assert_not_held(&pool->lock);
+	if (atomic_xchg(&pool->loss_noted, 0))
+		farmem_store_copies_lost(&pool->store);
+}
+
 void fr_keeper_work(struct work_struct *work)
 {
 	struct fr_pool *pool = container_of(work, struct fr_pool, keeper);
@@ -277,6 +271,7 @@ void fr_keeper_work(struct work_struct *work)
 	int asked = atomic_read_acquire(&pool->surveys_asked);
 	unsigned long number;
 
+	pass_on_loss(pool);
 	scoped_guard(mutex, &pool->lock) {
 		serve_writes(pool);
 		if (asked != atomic_read(&pool->surveys_done))
@@ -286,6 +281,7 @@ void fr_keeper_work(struct work_struct *work)
 	atomic_set_release(&pool->surveys_done, asked);
 	for_each_set_bit(number, pool->to_review, pool->nr_regions) {
 		review_flagged(pool, number);
+		pass_on_loss(pool);
 		cond_resched();
 	}
 	/* Pairs with fr_keeper_busy(). */
@@ -298,6 +294,13 @@ void fr_keeper_survey(struct fr_pool *pool)
 {
 	atomic_inc_return(&pool->surveys_asked);
 	queue_work(pool->keeper_wq, &pool->keeper);
+}
+
+/* The same, after a change that may have left pages with no copy that can be read. */
+void fr_keeper_note_loss(struct fr_pool *pool)
+{
+	atomic_set_release(&pool->loss_noted, 1);
+	fr_keeper_survey(pool);
 }
 
 /* False once all that the last survey found has been tried. */

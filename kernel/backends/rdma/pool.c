@@ -50,7 +50,7 @@ static void tick(struct work_struct *work)
 		if (fr_server_up(server))
 			fr_server_watch(server);
 	if (!list_empty(&pool->parked_reads))
-		queue_work(pool->keeper_wq, &pool->retry);
+		queue_work(pool->retry_wq, &pool->retry);
 	if (!bitmap_empty(pool->to_review, pool->nr_regions))
 		queue_work(pool->keeper_wq, &pool->keeper);
 	queue_delayed_work(pool->io_wq, &pool->tick, FR_TICK);
@@ -105,7 +105,7 @@ static void remove_member(struct fr_server *server)
 	fr_server_stop(server);
 	fr_replicas_abandon(server);
 	WRITE_ONCE(server->member, false);
-	fr_keeper_survey(server->pool);
+	fr_keeper_note_loss(server->pool);
 }
 
 static int set_draining(struct fr_server *server, bool draining)
@@ -262,7 +262,7 @@ static long pool_control(struct farmem_store *store, u32 command, void __user *a
 
 static void free_pool(struct fr_pool *pool)
 {
-	struct workqueue_struct *wqs[] = { pool->keeper_wq, pool->server_wq, pool->io_wq };
+	struct workqueue_struct *wqs[] = { pool->keeper_wq, pool->retry_wq, pool->io_wq };
 
 	for (int i = 0; i < ARRAY_SIZE(wqs); i++)
 		if (wqs[i])
@@ -328,9 +328,9 @@ static int reserve(struct fr_pool *pool)
 	pool->regions = kvcalloc(pool->nr_regions, sizeof(*pool->regions), GFP_KERNEL);
 	pool->to_review = kvcalloc(BITS_TO_LONGS(pool->nr_regions), sizeof(long), GFP_KERNEL);
 	pool->io_wq = alloc_workqueue("farmem-io", WQ_MEM_RECLAIM | WQ_HIGHPRI, 0);
-	pool->server_wq = alloc_workqueue("farmem-server", WQ_MEM_RECLAIM | WQ_UNBOUND, 0);
+	pool->retry_wq = alloc_workqueue("farmem-retry", WQ_MEM_RECLAIM | WQ_UNBOUND, 0);
 	pool->keeper_wq = alloc_workqueue("farmem-keeper", WQ_MEM_RECLAIM | WQ_UNBOUND, 0);
-	if (!pool->regions || !pool->to_review || !pool->io_wq || !pool->server_wq ||
+	if (!pool->regions || !pool->to_review || !pool->io_wq || !pool->retry_wq ||
 	    !pool->keeper_wq)
 		return -ENOMEM;
 	for (int i = 0; i < FR_COPY_PAGES; i++) {

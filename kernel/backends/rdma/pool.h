@@ -61,8 +61,8 @@ struct fr_pool {
 	char name[FARMEM_NAME_LEN];
 	struct crypto_shash *hmac;
 
-	/* Each has a rescuer of its own, as each waits for those before it. */
-	struct workqueue_struct *io_wq, *server_wq, *keeper_wq;
+	/* Each has a rescuer of its own, as each waits for the first and for the servers'. */
+	struct workqueue_struct *io_wq, *retry_wq, *keeper_wq;
 	struct delayed_work tick;
 
 	struct mutex members_lock; /* outermost; serializes adding and removing servers */
@@ -76,6 +76,7 @@ struct fr_pool {
 	struct work_struct keeper;
 	unsigned long *to_review; /* a bit for each region */
 	atomic_t surveys_asked, surveys_done;
+	atomic_t loss_noted; /* and not yet passed on */
 	bool reviewing;
 	struct farmem_io_page bounce[FR_COPY_PAGES];
 	u64 rebuilt_pages;
@@ -154,6 +155,7 @@ void fr_io_copy(struct fr_pool *pool, unsigned int nr, u32 targets);
 /* keeper.c */
 void fr_keeper_work(struct work_struct *work);
 void fr_keeper_survey(struct fr_pool *pool);
+void fr_keeper_note_loss(struct fr_pool *pool);
 bool fr_keeper_busy(struct fr_pool *pool);
 
 /* pool.c */

@@ -6,6 +6,7 @@
 #include "pool.h"
 
 #define FROZEN INT_MIN
+#define LIST_TIMEOUT (10 * HZ)
 
 /* If there is no memory to be had, the write that wanted the region fails. */
 #define REGION_GFP (GFP_NOIO | __GFP_HIGH | __GFP_NORETRY | __GFP_NOWARN)
@@ -248,13 +249,14 @@ void fr_replicas_abandon(struct fr_server *server)
 	drop_closed(server);
 }
 
-/* Calls @visit for each chunk that the server says it holds for us. */
+/* Calls @visit for each chunk that the server says it holds for us. Writes wait meanwhile. */
 int fr_for_each_chunk(struct fr_server *server,
 		      void (*visit)(struct fr_server *server, const struct wire_chunk *chunk))
 {
 	struct fr_pool *pool = server->pool;
 	/* More than could ever have been granted: a list without end is a lie. */
 	long budget = (long)pool->nr_regions * FR_MAX_REPLICAS + WIRE_MAX_LISTED;
+	unsigned long deadline = jiffies + LIST_TIMEOUT;
 	u32 first_id = 0;
 
 	lockdep_assert_held(&pool->lock);
@@ -265,6 +267,8 @@ int fr_for_each_chunk(struct fr_server *server,
 			visit(server, &pool->listed[i]);
 		if (count < WIRE_MAX_LISTED)
 			return min(count, 0);
+		if (time_after(jiffies, deadline))
+			return -ETIMEDOUT;
 		first_id = le32_to_cpu(pool->listed[count - 1].id) + 1;
 	}
 	fr_server_fail(server, -EPROTO);
@@ -289,6 +293,7 @@ int fr_replicas_reconcile(struct fr_server *server)
 	if (err)
 		return err;
 	if (drop_closed(server)) {
+		fr_keeper_note_loss(server->pool);
 		WRITE_ONCE(server->resets, server->resets + 1);
 		pr_notice_ratelimited("%s: %s no longer has the pages that it held\n",
 				      server->pool->name, server->address.name);

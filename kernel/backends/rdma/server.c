@@ -51,7 +51,7 @@ void fr_server_fail(struct fr_server *server, int error)
 	WRITE_ONCE(server->down_since, jiffies);
 	/* Pairs with fr_server_up(). */
 	smp_store_release(&server->up, false);
-	mod_delayed_work(server->pool->server_wq, &server->work, 0);
+	mod_delayed_work(server->wq, &server->work, 0);
 }
 
 void fr_server_watch(struct fr_server *server)
@@ -95,12 +95,16 @@ static int open_queues(struct fr_server *server, u32 granted)
 	return 0;
 }
 
-/* Two copies behind two addresses of one process would die together. */
+/*
+ * Two copies behind two addresses of one process would die together. A newcomer
+ * must not take the place of a member that is down, which could then never return.
+ */
 static bool has_twin(struct fr_server *server)
 {
 	fr_for_each_server(server->pool, other)
-		if (other != server && fr_server_up(other) &&
-		    READ_ONCE(other->instance) == server->instance)
+		if (other != server && other->instance == server->session.offered_instance &&
+		    (fr_server_up(other) ||
+		     (READ_ONCE(other->member) && !READ_ONCE(server->member))))
 			return true;
 	return false;
 }
@@ -115,6 +119,8 @@ static int go_up(struct fr_server *server)
 	err = fr_replicas_reconcile(server);
 	if (err)
 		return err;
+	memcpy(server->session.token, server->session.offered_token, WIRE_TOKEN_LEN);
+	server->instance = server->session.offered_instance;
 
 	guard(spinlock_irqsave)(&server->lock);
 	/* Pairs with fr_server_up(). */
@@ -143,18 +149,9 @@ static int connect(struct fr_server *server)
 		disconnect(server);
 		return err;
 	}
-	queue_work(server->pool->keeper_wq, &server->pool->retry);
+	queue_work(server->pool->retry_wq, &server->pool->retry);
 	fr_keeper_survey(server->pool);
 	return 0;
-}
-
-static void ping(struct fr_server *server)
-{
-	bool was_full = READ_ONCE(server->room_bytes) < WIRE_CHUNK_BYTES;
-
-	if (!fr_session_ping(server) && was_full &&
-	    READ_ONCE(server->room_bytes) >= WIRE_CHUNK_BYTES)
-		fr_keeper_survey(server->pool);
 }
 
 static void recover(struct fr_server *server)
@@ -164,7 +161,7 @@ static void recover(struct fr_server *server)
 	if (server->pd) {
 		pr_notice_ratelimited("%s: lost %s (%pe), reconnecting\n", pool->name,
 				      server->address.name, ERR_PTR(server->error));
-		fr_keeper_survey(pool);
+		fr_keeper_note_loss(pool);
 		disconnect(server);
 	}
 	if (connect(server))
@@ -180,13 +177,13 @@ static void server_work(struct work_struct *work)
 	unsigned int flags = memalloc_noio_save();
 
 	if (fr_server_up(server))
-		ping(server);
+		fr_session_ping(server);
 	else
 		recover(server);
 	memalloc_noio_restore(flags);
 
 	/* This does not put off a run that a failure has asked for. */
-	queue_delayed_work(server->pool->server_wq, &server->work,
+	queue_delayed_work(server->wq, &server->work,
 			   fr_server_up(server) ? PING_INTERVAL : RECONNECT_INTERVAL);
 }
 
@@ -207,7 +204,7 @@ int fr_server_start(struct fr_server *server, const struct farmem_rdma_address *
 	if (err)
 		return err;
 	enable_delayed_work(&server->work);
-	queue_delayed_work(server->pool->server_wq, &server->work, 0);
+	queue_delayed_work(server->wq, &server->work, 0);
 	WRITE_ONCE(server->draining, false);
 	fr_keeper_survey(server->pool);
 	return 0;
@@ -255,7 +252,8 @@ struct fr_server *fr_server_alloc(struct fr_pool *pool)
 	init_waitqueue_head(&server->wait);
 	INIT_DELAYED_WORK(&server->work, server_work);
 	disable_delayed_work(&server->work);
-	if (fr_session_init(server) || alloc_queues(server)) {
+	server->wq = alloc_ordered_workqueue("farmem-server", WQ_MEM_RECLAIM);
+	if (!server->wq || fr_session_init(server) || alloc_queues(server)) {
 		fr_server_free(server);
 		return NULL;
 	}
@@ -264,6 +262,8 @@ struct fr_server *fr_server_alloc(struct fr_pool *pool)
 
 void fr_server_free(struct fr_server *server)
 {
+	if (server->wq)
+		destroy_workqueue(server->wq);
 	for_each_queue(server, queue)
 		fr_queue_exit(queue);
 	kvfree(server->queues[0]);

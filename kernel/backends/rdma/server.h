@@ -94,9 +94,13 @@ struct fr_session {
 	u64 request_dma, reply_dma;
 	u32 reply_length;
 	u32 sequence;
-	struct wire_nonces nonces;
-	u8 token[WIRE_TOKEN_LEN];
+	struct wire_handshake handshake;
+	u8 token[WIRE_TOKEN_LEN]; /* of the session that holds our chunks */
 	u32 link;
+
+	/* From the latest welcome. They count only once the pool has accepted the server. */
+	u8 offered_token[WIRE_TOKEN_LEN];
+	u64 offered_instance;
 };
 
 struct fr_server {
@@ -117,15 +121,16 @@ struct fr_server {
 	int error; /* the first since the latest attempt to connect began */
 	int last_error;
 	wait_queue_head_t wait;
+	struct workqueue_struct *wq; /* its own, as one server's work may wait for another's */
 	struct delayed_work work;
 	struct fr_session session;
 
 	/* Under the pool's lock. */
 	unsigned long nr_replicas;
+	u64 instance; /* when it was last accepted */
 	bool has_strays; /* chunks of ours that no replica refers to */
 
 	/* The server's word, which is good only for choosing among them. */
-	u64 instance;
 	u64 quota_bytes, room_bytes;
 	u32 grace_seconds;
 

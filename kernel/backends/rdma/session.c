@@ -8,6 +8,7 @@
 #include <linux/random.h>
 #include <linux/slab.h>
 #include <linux/utsname.h>
+#include <net/ipv6.h>
 
 #include "pool.h"
 
@@ -47,16 +48,16 @@ static bool is_message(const struct wire_header *header, u32 length, enum wire_t
 	       le32_to_cpu(header->length) == length && le32_to_cpu(header->sequence) == sequence;
 }
 
-static int prove(struct fr_server *server, const void *message, size_t length, u8 *proof)
+static int prove(struct fr_server *server, const void *text, size_t length, u8 *proof)
 {
-	const struct wire_nonces *nonces = &server->session.nonces;
+	const struct wire_handshake *handshake = &server->session.handshake;
 	SHASH_DESC_ON_STACK(hash, server->pool->hmac);
 	int err;
 
 	hash->tfm = server->pool->hmac;
-	err = crypto_shash_init(hash)						     ?:
-		      crypto_shash_update(hash, (const u8 *)nonces, sizeof(*nonces)) ?:
-		      crypto_shash_finup(hash, message, length - WIRE_PROOF_LEN, proof);
+	err = crypto_shash_init(hash)							   ?:
+		      crypto_shash_update(hash, (const u8 *)handshake, sizeof(*handshake)) ?:
+		      crypto_shash_finup(hash, text, length, proof);
 	shash_desc_zero(hash);
 	return err;
 }
@@ -148,12 +149,16 @@ static int reject_reply(struct fr_server *server)
 static int call_for_usage(struct fr_server *server, int harmless)
 {
 	const struct wire_usage *usage = &server->session.reply->usage;
+	bool was_full = server->room_bytes < WIRE_CHUNK_BYTES;
 	int err = call(server, WIRE_USAGE, harmless);
 
 	if (err)
 		return err;
 	WRITE_ONCE(server->quota_bytes, le64_to_cpu(usage->quota_bytes));
 	WRITE_ONCE(server->room_bytes, le64_to_cpu(usage->room_bytes));
+	/* A rebuild or a drain may be waiting for this room. */
+	if (was_full && server->room_bytes >= WIRE_CHUNK_BYTES)
+		fr_keeper_survey(server->pool);
 	return 0;
 }
 
@@ -253,7 +258,7 @@ int fr_session_sign_join(struct fr_server *server, u32 number, struct wire_join 
 	set_header(&join->header, WIRE_JOIN, 0);
 	join->link = cpu_to_le32(server->session.link);
 	join->queue = cpu_to_le32(number);
-	return prove(server, join, sizeof(*join), join->proof);
+	return prove(server, join, offsetof(struct wire_join, proof), join->proof);
 }
 
 static int accept_welcome(struct fr_server *server, const struct wire_welcome *welcome, u32 *queues)
@@ -262,7 +267,7 @@ static int accept_welcome(struct fr_server *server, const struct wire_welcome *w
 	u8 proof[WIRE_PROOF_LEN];
 	int err;
 
-	err = prove(server, welcome, sizeof(*welcome), proof);
+	err = prove(server, welcome, offsetof(struct wire_welcome, proof), proof);
 	if (err)
 		return err;
 	if (crypto_memneq(proof, welcome->proof, sizeof(proof)))
@@ -272,8 +277,8 @@ static int accept_welcome(struct fr_server *server, const struct wire_welcome *w
 
 	*queues = granted;
 	server->session.link = le32_to_cpu(welcome->link);
-	memcpy(server->session.token, welcome->token, WIRE_TOKEN_LEN);
-	WRITE_ONCE(server->instance, le64_to_cpu(welcome->instance));
+	memcpy(server->session.offered_token, welcome->token, WIRE_TOKEN_LEN);
+	server->session.offered_instance = le64_to_cpu(welcome->instance);
 	WRITE_ONCE(server->grace_seconds, le32_to_cpu(welcome->grace_seconds));
 	return 0;
 }
@@ -283,16 +288,28 @@ static int log_in(struct fr_server *server, u32 *queues)
 	struct wire_login *login = &begin(server, WIRE_LOGIN)->login;
 
 	login->queues = cpu_to_le32(*queues);
-	memcpy(login->token, server->session.token, WIRE_TOKEN_LEN);
 	snprintf(login->name, sizeof(login->name), "%.63s/%s", init_utsname()->nodename,
 		 server->pool->name);
 	for (char *c = login->name; *c; c++)
 		if (*c < ' ' || *c > '~')
 			*c = '?';
 
-	return prove(server, login, sizeof(*login), login->proof) ?:
-		       call(server, WIRE_WELCOME, 0)		  ?:
+	return prove(server, server->session.token, WIRE_TOKEN_LEN, login->claim)	      ?:
+		       prove(server, login, offsetof(struct wire_login, proof), login->proof) ?:
+		       call(server, WIRE_WELCOME, 0)					      ?:
 		       accept_welcome(server, &server->session.reply->welcome, queues);
+}
+
+static void note_address(struct wire_handshake *handshake,
+			 const struct farmem_rdma_address *address)
+{
+	struct in6_addr ip;
+
+	memcpy(&ip, address->ip, sizeof(ip));
+	if (address->family == AF_INET)
+		ipv6_addr_set_v4mapped(ip.s6_addr32[0], &ip);
+	memcpy(handshake->ip, &ip, sizeof(ip));
+	handshake->port = cpu_to_le16(address->port);
 }
 
 static int greet(struct fr_server *server)
@@ -312,8 +329,9 @@ static int greet(struct fr_server *server)
 		return err;
 	if (!is_message(&challenge->header, sizeof(*challenge), WIRE_CHALLENGE, 0))
 		return -EPROTO;
-	memcpy(session->nonces.client, hello.nonce, WIRE_NONCE_LEN);
-	memcpy(session->nonces.server, challenge->nonce, WIRE_NONCE_LEN);
+	memcpy(session->handshake.client, hello.nonce, WIRE_NONCE_LEN);
+	memcpy(session->handshake.server, challenge->nonce, WIRE_NONCE_LEN);
+	note_address(&session->handshake, &server->address);
 	return 0;
 }
 
