@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """The rdma backend, with its servers in the same guest. tests/pool has those that need more."""
 
+import contextlib
 import os
 import re
 import struct
@@ -8,10 +9,10 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from harness import MIB, farmemctl, wait_for
+from harness import MIB, farmemctl, run, wait_for
 from pool import wire
 from pool.fixtures import make_client, make_server  # noqa: F401
-from pool.parts import KEY, key_file
+from pool.parts import KEY, Client, key_file
 from workloads import CheckMem, Sigbus
 
 LIAR = "192.0.2.1:17999"
@@ -265,6 +266,16 @@ def test_servers_are_added_and_drained_while_programs_run(make_server, make_clie
     assert [server["address"] for server in state["servers"]] == [small.endpoint(), new.endpoint()]
     assert state["health"] == "ok"
     assert not any(server["checksum_errors"] or server["reconnects"] for server in state["servers"])
+
+
+def test_a_member_that_is_down_cannot_join_by_another_address(make_server):
+    endpoint = make_server(8 * MIB, host="0.0.0.0").endpoint()
+    first, second = (endpoint.replace("0.0.0.0", host) for host in ("192.0.2.77", "192.0.2.1"))
+    run("ip", "address", "add", "192.0.2.77/32", "dev", "far0")
+    with contextlib.closing(Client([first])) as client:
+        run("ip", "address", "delete", "192.0.2.77/32", "dev", "far0")
+        client.await_server(first, "state", "down")
+        refused("has that server already", "extend", client.name, second)
 
 
 def test_a_full_server_does_not_cost_a_copy(make_server, make_client):
