@@ -63,6 +63,7 @@ def check_first_attach(cgroup, policy, undo):
         undo()
 
 
+@pytest.mark.slow
 def test_attach(cgroup):
     check_first_attach(cgroup, [TYPED], cgroup.detach)
 
@@ -76,6 +77,7 @@ def test_attach_that_makes_the_backend_and_loads_the_module(cgroup):
     check_first_attach(cgroup, [], undo)
 
 
+@pytest.mark.slow
 def test_a_swap_leaves_a_policy_with_its_own_parameters(cgroup):
     cgroup.attach(TYPED, "--set", "count=1")
     whole = machine_state()

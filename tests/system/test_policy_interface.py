@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import BUILD, MIB, PAGE, farmemctl, open_backend, run, wait_for
+from harness import BUILD, MIB, PAGE, bpf, farmemctl, open_backend, run, wait_for
 from workloads import CheckMem
 from workloads.faulty_disk import open_faulty_disk
 
@@ -362,3 +362,29 @@ def test_swaps_under_checked_load(brd, cgroup, memory, swaps):
         maps = json.loads(run("bpftool", "-j", "map", "show").stdout)
         return sum(map["type"] == "struct_ops" for map in maps)
     wait_for(lambda: loaded() == 1, "the replaced policies to be freed")
+
+
+def test_a_thousand_swaps_among_loaded_policies(brd, cgroup, memory):
+    """The link update that `attach` ends in, without the verifier's time between two of them."""
+    names = ["auto", "clock", "s3fifo", "lfu"]
+    with contextlib.ExitStack() as stack:
+        maps = []
+        for name in names:
+            cgroup.attach(name, "--backend", brd, "--local", "12M")
+            pin = cgroup.status()["pin_path"] + "/link"
+            shown = json.loads(run("bpftool", "-j", "link", "show", "pinned", pin).stdout)
+            maps.append(bpf.open_map(shown["map_id"]))
+            stack.callback(os.close, maps[-1])
+        link = bpf.open_pin(pin)
+        stack.callback(os.close, link)
+
+        memory.churn(threads=2)
+        for swap in range(1000):
+            bpf.update_link(link, maps[swap % len(maps)])
+            memory.advance(8)
+        memory.stop()
+    memory.verify()
+
+    status = cgroup.status()
+    assert (status["policy"], status["policy_ejections"]) == (names[-1], 0)
+    assert status["policy_swaps"] == len(names) + 1000 and status["faults"] > 1000
