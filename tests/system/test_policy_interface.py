@@ -381,7 +381,8 @@ def test_a_thousand_swaps_among_loaded_policies(brd, cgroup, memory):
         memory.churn(threads=2)
         for swap in range(1000):
             bpf.update_link(link, maps[swap % len(maps)])
-            memory.advance(8)
+            if swap % 10 == 0:
+                memory.advance(50)
         memory.stop()
     memory.verify()
 
