@@ -144,6 +144,7 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 	if (!bdev_is_partition(block->bdev))
 		block->notify_free = block->bdev->bd_disk->fops->swap_slot_free_notify;
 	block->store.can_discard = !block->notify_free && bdev_max_discard_sectors(block->bdev);
+	block->store.in_memory = bdev_synchronous(block->bdev);
 	block->store.ops = &farmem_block_ops;
 	return &block->store;
 

@@ -51,6 +51,8 @@ struct farmem_io {
 struct farmem_store {
 	const struct farmem_store_ops *ops;
 	bool can_discard;
+	/* Scattered writes cost no more than a run, so a rewritten page keeps its slot. */
+	bool in_memory;
 };
 
 struct farmem_store_ops {

@@ -132,6 +132,13 @@ static vm_fault_t bring_in(struct farmem_attachment *att, struct swap_info_struc
 	if (!ret)
 		report(att, vmf, 0);
 	farmem_read_end(read);
+	/*
+	 * At a write fault Linux frees the slot and drains the LRU batch, and the
+	 * evictor must find a slot again. At a read fault it does none of that; if the
+	 * page has to be write-protected, the write simply faults once more.
+	 */
+	if (farmem_write_keeps_slot(si, vmf))
+		vmf->flags &= ~FAULT_FLAG_WRITE;
 	return VM_FAULT_MAJOR;
 }
 

@@ -18,6 +18,7 @@ struct farmem_demand_read {
 	struct farmem_io io;
 	struct farmem_io_page page;
 	atomic_t users; /* the store and the faulting thread */
+	bool rewrite; /* for a write that keeps the slot */
 	bool stalls;
 	unsigned long psi_flags;
 };
@@ -30,6 +31,16 @@ static void put_read(struct farmem_demand_read *read)
 		kmem_cache_free(reads, read);
 }
 
+/* The copy is about to be stale, and on zram it takes memory. */
+static void give_up_copy(struct farmem_demand_read *read, struct folio *folio)
+{
+	struct farmem_store *store = read->io.backend->store;
+
+	folio_set_dirty(folio);
+	if (store->ops->free_slot && in_task())
+		store->ops->free_slot(store, read->page.slot);
+}
+
 static void read_done(struct farmem_io *io, int error)
 {
 	struct farmem_demand_read *read = container_of(io, struct farmem_demand_read, io);
@@ -38,6 +49,8 @@ static void read_done(struct farmem_io *io, int error)
 	/* Linux never maps a page that is not up to date, but it held another's data. */
 	if (unlikely(error))
 		clear_highpage(&folio->page);
+	else if (read->rewrite)
+		give_up_copy(read, folio);
 	folio_end_read(folio, !error);
 	put_read(read);
 }
@@ -71,6 +84,13 @@ static void submit(struct farmem_demand_read *read, struct swap_info_struct *si,
 	farmem_io_submit(farmem_backend_of(si), &read->io);
 }
 
+/* For a page that no other process shares, which Linux maps writable at any fault. */
+bool farmem_write_keeps_slot(struct swap_info_struct *si, struct vm_fault *vmf)
+{
+	return (vmf->flags & FAULT_FLAG_WRITE) && pte_swp_exclusive(vmf->orig_pte) &&
+	       farmem_backend_of(si)->store->in_memory;
+}
+
 /* NULL if someone else is reading the page, or memory is short: Linux then takes over. */
 struct farmem_demand_read *farmem_read_begin(struct farmem_attachment *att,
 					     struct swap_info_struct *si, struct vm_fault *vmf)
@@ -86,6 +106,7 @@ struct farmem_demand_read *farmem_read_begin(struct farmem_attachment *att,
 	if (!farmem_cache_add_frame(folio, vmf->vma->vm_mm, pte_to_swp_entry(vmf->orig_pte),
 				    GFP_KERNEL))
 		goto put_frame;
+	read->rewrite = farmem_write_keeps_slot(si, vmf);
 	begin_stall(read, folio);
 	if (farmem_cache_fill_locally(si, folio)) {
 		folio_unlock(folio);

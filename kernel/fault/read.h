@@ -26,6 +26,7 @@ static inline bool farmem_vma_has(const struct vm_area_struct *vma, unsigned lon
 int farmem_reads_init(void);
 void farmem_reads_exit(void);
 
+bool farmem_write_keeps_slot(struct swap_info_struct *si, struct vm_fault *vmf);
 struct farmem_demand_read *farmem_read_begin(struct farmem_attachment *att,
 					     struct swap_info_struct *si, struct vm_fault *vmf);
 void farmem_read_end(struct farmem_demand_read *read);
