@@ -32,6 +32,7 @@ struct farmem_pipeline {
 	struct folio *victims[FARMEM_BATCH_PAGES]; /* off the LRU, and still mapped */
 	swp_entry_t slots[FARMEM_BATCH_PAGES];
 	unsigned int nr_victims;
+	bool missed; /* a victim was not on the LRU */
 
 	struct farmem_batch batches[FARMEM_PIPELINE_DEPTH];
 	unsigned int oldest;

@@ -50,8 +50,10 @@ static void take_page(struct taker *taker, struct folio *folio, unsigned int ind
 	struct farmem_record *record = taker->look->record;
 
 	/* It may still be in some CPU's batch, on its way to the LRU. */
-	if (!kcall(folio_isolate_lru)(folio))
+	if (!kcall(folio_isolate_lru)(folio)) {
+		pipeline->missed = true;
 		return;
+	}
 	pipeline->victims[pipeline->nr_victims++] = folio;
 	__clear_bit(index, record->local);
 	if (test_bit(index, record->prefetched) && test_and_clear_bit(index, record->prefetched))

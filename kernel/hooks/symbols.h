@@ -77,6 +77,7 @@ void try_to_unmap_flush(void);
 	X(lock_vma_under_rcu)               \
 	X(lookup_swap_cgroup_id)            \
 	X(lru_add_drain)                    \
+	X(lru_add_drain_all)                \
 	X(mem_cgroup_flush_stats)           \
 	X(mem_cgroup_from_id)               \
 	X(mem_cgroup_scan_tasks)            \

@@ -4,6 +4,7 @@
 #include "evict/pipeline.h"
 #include "evict/victims.h"
 #include "fault/read.h"
+#include "hooks/symbols.h"
 #include "scan/look.h"
 
 #define MAX_REQUESTS 8192
@@ -50,7 +51,7 @@ static void mark_range(struct farmem_look *look, unsigned long start, unsigned l
 	bitmap_set(look->victim_bits, farmem_page_index(start), (end - start) >> PAGE_SHIFT);
 }
 
-static void evict_range(struct farmem_pipeline *pipeline, const struct farmem_request *request)
+static void sweep_range(struct farmem_pipeline *pipeline, const struct farmem_request *request)
 {
 	unsigned long end = request->address + (request->pages << PAGE_SHIFT);
 	struct farmem_attachment *att = pipeline->att;
@@ -63,6 +64,18 @@ static void evict_range(struct farmem_pipeline *pipeline, const struct farmem_re
 		mark_range(&look, request->address, end);
 		farmem_victims_evict(pipeline, &look, true);
 	}
+}
+
+static void evict_range(struct farmem_pipeline *pipeline, const struct farmem_request *request)
+{
+	pipeline->missed = false;
+	sweep_range(pipeline, request);
+	if (!pipeline->missed)
+		return;
+	/* The newest pages wait in the CPUs' batches, and no later lap comes for these. */
+	farmem_pipeline_drain(pipeline);
+	kcall(lru_add_drain_all)();
+	sweep_range(pipeline, request);
 }
 
 static void serve(struct work_struct *work)

@@ -372,7 +372,9 @@ def test_a_thousand_swaps_among_loaded_policies(brd, cgroup, memory):
         for name in names:
             cgroup.attach(name, "--backend", brd, "--local", "12M")
             pin = cgroup.status()["pin_path"] + "/link"
-            shown = json.loads(run("bpftool", "-j", "link", "show", "pinned", pin).stdout)
+            # bpftool exits with an error here even though it has printed the link.
+            shown = json.loads(run("bpftool", "-j", "link", "show", "pinned", pin,
+                                   check=False).stdout)
             maps.append(bpf.open_map(shown["map_id"]))
             stack.callback(os.close, maps[-1])
         link = bpf.open_pin(pin)
