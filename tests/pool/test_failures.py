@@ -134,13 +134,23 @@ def test_two_copies_ride_out_the_loss_of_either_server(mirror):
         assert_nothing_lost(client)
 
 
-def test_a_corrupt_page_comes_from_the_other_copy_and_is_mended(mirror):
-    client, (first, second) = mirror
-    with churning(client):
-        assert first.corrupt(100000) > 500
-        wait_for(lambda: client.server(first.endpoint())["checksum_errors"], "a mismatch")
+def test_a_corrupt_page_comes_from_the_other_copy_and_is_mended(site, stack):
+    first, second = servers = [start_server(stack, host) for host in site.hosts]
+    client = connect(stack, site.client, servers, "--copies", "2")
+    # Reads go to the copy that was made first, so the other server is away for that.
+    endpoint = second.endpoint()
+    with killed(second):
+        client.await_server(endpoint, "state", "down")
+        client.load(8 * MIB)
+    client.await_server(endpoint, "state", "up")
     client.await_copies()
-    assert client.state()["rebuilt_pages"] > 0
+    rebuilt = client.state()["rebuilt_pages"]
+
+    assert first.corrupt(100000) > 500
+    client.do("verify")
+    assert client.server(first.endpoint())["checksum_errors"]
+    client.await_copies()
+    assert client.state()["rebuilt_pages"] > rebuilt
     assert client.server(second.endpoint())["checksum_errors"] == 0
 
 
@@ -158,6 +168,7 @@ def test_one_copy_waits_through_outages(site, stack):
     assert client.server(server.endpoint())["resets"] == 0
 
 
+@pytest.mark.slow
 def test_a_full_pool_gets_room_when_a_crashed_client_runs_out_of_grace(site, stack):
     server = start_server(stack, site.hosts[0], 16 * MIB, "--grace", "2")
     other = stack.enter_context(contextlib.closing(Guest(site.link, "192.0.2.4", 1)))
