@@ -29,6 +29,8 @@ struct {
 	u16 began; /* idle times are as of this tick, so that pages keep their buckets */
 	s32 overflowed; /* not 0 once a request of this scan has been refused */
 	s64 room; /* pages that this scan may still ask for */
+	s64 ties; /* of those, from the last bucket, which must not crowd out the others */
+	bool stamped; /* @began is set */
 	u32 far[FARMEM_BUCKETS];
 } farmem_restore;
 
@@ -41,6 +43,7 @@ static __always_inline void farmem_restore_begin(struct farmem_group *group)
 {
 	farmem_restore.step = FARMEM_RESTORE_WAIT;
 	farmem_restore.scans = 0;
+	farmem_restore.stamped = false;
 	farmem_set_scan_interval(group, FARMEM_RESTORE_SCAN_MS);
 }
 
@@ -69,6 +72,8 @@ FARMEM_FUNCTION u32 farmem_restore_wants(u16 last_used)
 		FARMEM_AT(farmem_restore.far, bucket)++;
 		return false;
 	}
+	if (bucket == farmem_restore.cutoff && farmem_restore.ties-- <= 0)
+		return false;
 	return bucket <= farmem_restore.cutoff && farmem_restore.room-- > 0;
 }
 
@@ -86,8 +91,10 @@ static __always_inline void farmem_restore_scan(struct farmem_group *group,
 	u64 first = farmem_zero, end = farmem_zero;
 	struct farmem_view view;
 
-	if (farmem_restore.step == FARMEM_RESTORE_WAIT)
+	if (farmem_restore.step == FARMEM_RESTORE_WAIT) {
 		farmem_restore.began = extent->now;
+		farmem_restore.stamped = true;
+	}
 	if (farmem_restore.step < FARMEM_RESTORE_COUNT || farmem_restore.overflowed ||
 	    !farmem_view(extent, &view))
 		return;
@@ -111,8 +118,10 @@ FARMEM_FUNCTION u32 farmem_restore_cut(s64 room)
 	farmem_for(bucket, FARMEM_BUCKETS) {
 		u32 *pages = &FARMEM_AT(farmem_restore.far, bucket);
 
-		if (room > 0)
+		if (room > 0) {
 			cutoff = bucket;
+			farmem_restore.ties = room;
+		}
 		room -= *pages;
 		*pages = 0;
 	}
@@ -134,7 +143,7 @@ static __always_inline void farmem_restore_scan_end(struct farmem_group *group, 
 		farmem_set_scan_interval(group, interval_ms);
 		return;
 	}
-	if (step != FARMEM_RESTORE_FETCH) {
+	if (step != FARMEM_RESTORE_FETCH && farmem_restore.stamped) {
 		farmem_restore.cutoff = farmem_restore_cut(room);
 		farmem_restore.step++;
 	}
