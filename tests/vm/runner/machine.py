@@ -27,6 +27,8 @@ PORTS = ("stdin", "stdout", "stderr")
 KERNEL_ARGUMENTS = [
     "console=ttyS0", "loglevel=5", "mitigations=off", "nokaslr", "tsc=reliable", "no_timer_check",
     "cryptomgr.notests", "net.ifnames=0", "log_buf_len=1M", "printk.devkmsg=on",
+    # QEMU can abort if one CPU does MMIO while another sets up PCI; guest-init starts the rest.
+    "maxcpus=1",
     "panic=-1", "oops=panic", "panic_on_warn=1", "softlockup_panic=1",
     "sysctl.kernel.hung_task_panic=1",
     # After a timeout an NMI makes it show its memory, its CPUs and its blocked tasks.
