@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from harness import farmemctl, run, wait_for
+from workloads.faulty_disk import open_faulty_disk
 from workloads.offload import (attach, await_empty_backends, backend_status, exercise, filled,
                                offloaded, setting, settle)
 
@@ -50,6 +51,7 @@ def test_allocations_fail_under_load(cgroup, backend, kind):
             exercise(memory, touches=1000)
             assert failures() > 0
         settle(cgroup)
+        cgroup.write("memory.high", "max")
         cgroup.detach()
         memory.verify()
     await_empty_backends()
@@ -80,8 +82,9 @@ def test_allocations_fail_at_each_step_of_setting_up_and_tearing_down(cgroup, ki
     wait_for(lambda: not run("rmmod", "farmem", check=False).returncode, "the module to unload")
 
 
-def test_some_requests_fail(cgroup, make_backend):
-    backend = make_backend("brd")
+def test_some_requests_fail(cgroup, backend_stack):
+    """On a mapped device: the block layer injects, and a RAM disk is reached past it."""
+    backend = backend_stack.enter_context(open_faulty_disk()).backend
     with offloaded(cgroup, backend) as memory:
         memory.lock_program()
         with (setting(f"/sys/block/{backend.device.name}/make-it-fail", 1),

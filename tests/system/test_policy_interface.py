@@ -323,8 +323,9 @@ def test_a_policy_built_against_an_older_abi_still_works(brd, cgroup, memory):
 
 
 def test_the_nearest_attached_ancestor_wins(brd, make_cgroup):
-    def remainders_that_leave(memory):
+    def remainders_that_leave(memory, *limit):
         memory.fill("text")
+        wait_for_budget(*limit)
         return {(memory.address // PAGE + page) % 4 for page in far_set(memory)}
 
     top = make_cgroup()
@@ -334,12 +335,12 @@ def test_the_nearest_attached_ancestor_wins(brd, make_cgroup):
     middle.attach(policy("picky"), "--backend", brd, "--local", "8M", *settings(spared=2))
 
     with CheckMem(leaf, 16 * MIB) as inner, CheckMem(sibling, 40 * MIB) as outer:
-        assert remainders_that_leave(inner) == {0, 1, 3}
-        assert remainders_that_leave(outer) == {0, 2, 3}
-        assert remainders_that_leave(inner) == {0, 1, 3}
+        assert remainders_that_leave(inner, middle, 8 * MIB) == {0, 1, 3}
+        assert remainders_that_leave(outer, sibling, 32 * MIB) == {0, 2, 3}
+        assert remainders_that_leave(inner, middle, 8 * MIB) == {0, 1, 3}
     middle.detach()
     with CheckMem(leaf, 40 * MIB) as inner:
-        assert remainders_that_leave(inner) == {0, 2, 3}
+        assert remainders_that_leave(inner, top, 32 * MIB) == {0, 2, 3}
 
 
 @pytest.mark.parametrize("swaps", [10, pytest.param(1000, marks=pytest.mark.slow)])

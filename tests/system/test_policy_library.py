@@ -26,6 +26,9 @@ def start(brd, cgroup):
                       *(f"--set={key}={value}" for key, value in parameters.items()))
         started.append(CheckMem(cgroup, size * MIB))
         started[0].fill("text")
+        # --local does not hold back new allocations, so the evictors may not have begun.
+        if budget := cgroup.status()["budget_bytes"]:
+            wait_for(lambda: cgroup.read_int("memory.current") <= budget, "the budget to be met")
         return started[0]
 
     yield start
