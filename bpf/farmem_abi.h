@@ -63,6 +63,26 @@ struct farmem_history {
 	__u8 faults; /* stops at 255 */
 };
 
+/*
+ * What a program has said of a page through libfarmem: one of these in the low
+ * byte, and for FARMEM_MARK_TAG its tag in the high byte.
+ */
+#define FARMEM_MARK_NONE 0
+#define FARMEM_MARK_STREAM 1 /* each page is used once, and not again soon */
+#define FARMEM_MARK_KEEP 2 /* the last to go */
+#define FARMEM_MARK_COLD 3 /* the first to go */
+#define FARMEM_MARK_SOON 4 /* about to be used */
+#define FARMEM_MARK_TAG 5
+#define FARMEM_TAG_SHIFT 8
+
+/* A program has just marked a range. Read-only. */
+struct farmem_marking {
+	__u64 address;
+	__u64 pages;
+	__u32 pid;
+	__u16 mark;
+} FARMEM_RELOCATABLE;
+
 #define FARMEM_FAULT_WRITE 1
 /* The page had been asked for by farmem_prefetch() but was not mapped yet. */
 #define FARMEM_FAULT_LATE_PREFETCH 2
@@ -81,6 +101,7 @@ struct farmem_fault {
 	__u16 last_used; /* the history before this fault */
 	__u8 looks;
 	__u8 faults;
+	__u16 mark;
 } FARMEM_RELOCATABLE;
 
 /* One look at an aligned 2 MiB of a process. Read-only. */
@@ -140,6 +161,9 @@ struct farmem_ops {
 	/* @group has the new budget. */
 	void (*budget_changed)(struct farmem_group *group, __u64 old_budget);
 
+	/* In the program that set the mark, which may do so as often as it likes. */
+	void (*marked)(struct farmem_group *group, struct farmem_marking *marking);
+
 	__u32 abi_version; /* FARMEM_ABI_VERSION */
 	__u64 cgroup_id; /* set by the loader */
 	char name[FARMEM_POLICY_NAME_LEN]; /* set by the loader */
@@ -162,6 +186,10 @@ extern const __u32 *farmem_extent_histories(struct farmem_extent *extent,
  */
 extern __u32 *farmem_extent_states(struct farmem_extent *extent,
 				   const __u32 rdwr_buf_size) FARMEM_KFUNC;
+
+/* Each page's mark; NULL if no page of the extent has one. */
+extern const __u16 *farmem_extent_marks(struct farmem_extent *extent,
+					const __u32 rdonly_buf_size) FARMEM_KFUNC;
 
 /* A bitmap, empty at first. Bits of pages that are not present are dropped and counted. */
 extern __u64 *farmem_extent_victims(struct farmem_extent *extent,

@@ -30,6 +30,7 @@ struct farmem_page {
 	u32 state; /* the policy's to change: FARMEM_STATE_BITS, zero at first, kept while far */
 	u32 clock; /* in looks: one for each scan, and each lap that finds victims */
 	u16 now; /* in ticks */
+	u16 mark; /* the program's: FARMEM_MARK_* */
 	bool accessed; /* since the look before */
 	bool arrived; /* this is the first look since it became local */
 	bool streamed; /* it arrived by prefetch, or along with both of its neighbours */
@@ -44,6 +45,7 @@ struct farmem_ranking {
 	/* The rest are optional. */
 	void (*fault)(struct farmem_group *group, struct farmem_fault *fault);
 	void (*scan_end)(struct farmem_group *group);
+	void (*marked)(struct farmem_group *group, struct farmem_marking *marking);
 	/* A parameter, as a rule. */
 	const volatile u32 *scan_interval_ms;
 };
@@ -113,7 +115,7 @@ union farmem_rank_history {
 
 /* Returns the page's new state, with this added for a victim. */
 #define FARMEM_RANK_VICTIM (1ULL << 32)
-u64 farmem_rank_page(struct farmem_rank_word *word, u64 index, u32 state, u32 history);
+u64 farmem_rank_page(struct farmem_rank_word *word, u64 index, u32 state, u32 history, u32 mark);
 
 static __always_inline u64 farmem_rank_unused(u32 state, bool arrived, bool scanning)
 {
@@ -130,7 +132,7 @@ static __always_inline u64 farmem_rank_unused(u32 state, bool arrived, bool scan
 
 static __always_inline u64 farmem_rank_judge(const struct farmem_ranking *ranking,
 					     const struct farmem_rank_word *word, u64 index,
-					     u32 state, u32 history)
+					     u32 state, u32 history, u32 mark)
 {
 	u64 bit = 1ULL << index % 64, run = bit << 1 | bit | bit >> 1;
 	bool awaited = state >> FARMEM_STATE_BITS;
@@ -140,6 +142,7 @@ static __always_inline u64 farmem_rank_judge(const struct farmem_ranking *rankin
 		.state = state & FARMEM_STATE_MASK,
 		.clock = farmem_clock(),
 		.now = word->now,
+		.mark = mark,
 		.accessed = word->accessed & bit,
 		.arrived = word->arrived & bit || awaited,
 		.streamed = (word->arrived & run) == run || awaited,
@@ -166,6 +169,7 @@ static __always_inline void farmem_rank_look(struct farmem_extent *extent, bool 
 					 .now = extent->now,
 					 .scanning = scanning };
 	u64 next = farmem_zero, rest = farmem_zero;
+	const u16 *marks = farmem_extent_marks(extent, FARMEM_EXTENT_PAGES * sizeof(*marks));
 	struct farmem_view view;
 
 	if (!farmem_view(extent, &view))
@@ -188,7 +192,8 @@ static __always_inline void farmem_rank_look(struct farmem_extent *extent, bool 
 				     FARMEM_EXTENT_PAGES);
 		rest &= rest - 1;
 		verdict = farmem_rank_page(&word, index, view.states[index],
-					   *(const u32 *)&view.histories[index]);
+					   *(const u32 *)&view.histories[index],
+					   marks ? marks[index] : 0);
 		view.states[index] = verdict;
 		if (verdict >> 32)
 			farmem_choose(&view, index);
@@ -293,9 +298,10 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 #define FARMEM_RANKED_POLICY(description, ...)                                                    \
 	static const struct farmem_ranking farmem_ranking = { __VA_ARGS__ };                      \
 	FARMEM_FUNCTION u64 farmem_rank_page(struct farmem_rank_word *word, u64 index, u32 state, \
-					     u32 history)                                         \
+					     u32 history, u32 mark)                               \
 	{                                                                                         \
-		return word ? farmem_rank_judge(&farmem_ranking, word, index, state, history) :   \
+		return word ? farmem_rank_judge(&farmem_ranking, word, index, state, history,     \
+						mark) :                                           \
 			      state;                                                              \
 	}                                                                                         \
 	s32 FARMEM_HOOK(rank_init, struct farmem_group *group)                                    \
@@ -328,9 +334,14 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 	{                                                                                         \
 		farmem_prefetch_budget_changed(group, old_budget);                                \
 	}                                                                                         \
+	void FARMEM_HOOK(rank_marked, struct farmem_group *group, struct farmem_marking *marking) \
+	{                                                                                         \
+		if (farmem_ranking.marked)                                                        \
+			farmem_ranking.marked(group, marking);                                    \
+	}                                                                                         \
 	FARMEM_POLICY(description, .init = (void *)rank_init, .fault = (void *)rank_fault,        \
 		      .scan = (void *)rank_scan, .scan_end = (void *)rank_scan_end,               \
 		      .evict = (void *)rank_evict, .lap_end = (void *)rank_lap_end,               \
-		      .budget_changed = (void *)rank_budget)
+		      .budget_changed = (void *)rank_budget, .marked = (void *)rank_marked)
 
 #endif

@@ -8,6 +8,7 @@
 #include "backends/backend.h"
 #include "core/attachment.h"
 #include "core/control.h"
+#include "core/hints.h"
 #include "fault/frames.h"
 #include "fault/read.h"
 #include "hooks/redirect.h"
@@ -50,11 +51,13 @@ static const struct {
 	{ farmem_symbols_bind },
 	{ farmem_frames_init, farmem_frames_exit },
 	{ farmem_reads_init, farmem_reads_exit },
+	{ farmem_records_init, farmem_records_exit },
 	{ farmem_disks_init, farmem_disks_exit },
 	{ workqueues_init, workqueues_exit },
 	{ farmem_kfuncs_register },
 	{ farmem_struct_ops_register },
 	{ farmem_redirect_init, farmem_redirect_exit },
+	{ farmem_hints_init, farmem_hints_exit },
 	{ farmem_control_init, farmem_control_exit },
 };
 

@@ -42,6 +42,8 @@ static void describe_latency(const struct farmem_backend_info *info, json_t *obj
 	json_object_set_new(object, "read_latency_p50_us", percentile(info->read_latency, 50));
 	json_object_set_new(object, "read_latency_p99_us", percentile(info->read_latency, 99));
 	json_object_set_new(object, "read_latency_buckets", buckets);
+	json_object_set_new(object, "read_latency_sum_ns",
+			    json_integer((json_int_t)info->read_latency_sum_ns));
 }
 
 static json_t *describe_kind(const struct farmem_backend_info *info)

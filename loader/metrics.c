@@ -78,7 +78,6 @@ static void print_names(const struct subject *subject, const char *name, const c
 	}
 }
 
-/* The module keeps no sum, and OpenMetrics allows no count without one. */
 static void print_latency(const struct subject *backends)
 {
 	static const char name[] = "read_latency_seconds";
@@ -98,6 +97,10 @@ static void print_latency(const struct subject *backends)
 			else
 				printf(",le=\"+Inf\"} %lld\n", total);
 		}
+		begin_sample(backends, backend, name, "_count");
+		printf("} %lld\n", total);
+		begin_sample(backends, backend, name, "_sum");
+		printf("} %.9f\n", (double)get_number(backend, "read_latency_sum_ns") / 1e9);
 	}
 }
 

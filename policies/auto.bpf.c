@@ -2,6 +2,7 @@
 /*
  * The default: evict the page whose next use seems furthest off, judging by the
  * gaps between its past uses and by how long it has been idle.
+ * It honours the marks that programs put on their memory.
  *
  * Good: skewed popularity, scans, loops larger than memory, changes of phase.
  * Bad: a new working set that is first read as a stream is taken for a scan, and
@@ -21,6 +22,12 @@
 #define OVERDUE_WEIGHT 2
 /* A gap so many times as long as the one before is a pause, and says nothing of the next. */
 #define PAUSE_RATIO 3
+
+/* Above all that next_use() can give. */
+#define COLDEST (4 * OVERDUE_WEIGHT * MAX_IDLE)
+/* A range that is needed soon is fetched as far as it fits in this share of the budget. */
+#define SOON_SHARE 2
+#define MAX_SOON_REQUESTS 64
 
 /* Times are in looks. */
 union record {
@@ -72,4 +79,34 @@ static __always_inline u32 next_use(struct farmem_page *page)
 	return promised + OVERDUE_WEIGHT * overdue;
 }
 
-FARMEM_RANKED_POLICY("Adapts to the workload, and resists scans and loops", .coldness = next_use);
+static __always_inline u32 coldness(struct farmem_page *page)
+{
+	u32 unmarked = next_use(page) + 1;
+
+	if (page->mark == FARMEM_MARK_KEEP)
+		return 0;
+	if (page->mark == FARMEM_MARK_STREAM || page->mark == FARMEM_MARK_COLD)
+		return COLDEST;
+	return unmarked;
+}
+
+static __always_inline void fetch_if_soon(struct farmem_group *group,
+					  struct farmem_marking *marking)
+{
+	u64 pages = farmem_min(marking->pages, group->budget / SOON_SHARE);
+
+	if (marking->mark != FARMEM_MARK_SOON)
+		return;
+	farmem_for(i, MAX_SOON_REQUESTS) {
+		u64 done = i * FARMEM_MAX_PREFETCH_PAGES;
+
+		if (done >= pages ||
+		    farmem_prefetch(group, marking->pid,
+				    marking->address + (done << FARMEM_PAGE_SHIFT),
+				    farmem_min(pages - done, FARMEM_MAX_PREFETCH_PAGES), 1))
+			return;
+	}
+}
+
+FARMEM_RANKED_POLICY("Adapts to the workload, and resists scans and loops", .coldness = coldness,
+		     .marked = fetch_if_soon);

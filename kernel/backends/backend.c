@@ -175,6 +175,7 @@ static void describe(struct farmem_backend *backend, struct farmem_backend_info 
 	farmem_sum_percpu(&stats, backend->stats, sizeof(stats));
 	info->counters = stats.counters;
 	memcpy(info->read_latency, stats.read_latency, sizeof(info->read_latency));
+	info->read_latency_sum_ns = stats.read_latency_sum_ns;
 	backend->store->ops->describe(backend->store, info);
 }
 
@@ -197,9 +198,11 @@ bool farmem_backend_is_failing(struct farmem_backend *backend)
 /* Writes fail because of an outage, and it is too early to give up. */
 bool farmem_backend_may_return(struct farmem_backend *backend)
 {
+	struct farmem_store *store = backend->store;
+
 	return READ_ONCE(backend->write_failed) &&
 	       time_before(jiffies, READ_ONCE(backend->failing_since) + LONGEST_OUTAGE) &&
-	       !farmem_backend_is_well(backend);
+	       store->ops->in_outage && store->ops->in_outage(store);
 }
 
 int farmem_backend_info(struct farmem_backend_info *info)
@@ -321,15 +324,9 @@ static void distrust_lost_copies(struct farmem_store *store, struct swap_info_st
 /* Found by its swap device, since a remove may hold the table and be waiting for the store. */
 void farmem_store_copies_lost(struct farmem_store *store)
 {
-	for (unsigned int type = 0; type < MAX_SWAPFILES; type++) {
-		struct swap_info_struct *si = farmem_swap_get_type(type);
-
-		if (!si)
-			continue;
+	farmem_for_each_swap(si)
 		if (farmem_backend_of(si) && farmem_backend_of(si)->store == store)
 			distrust_lost_copies(store, si);
-		put_swap_device(si);
-	}
 }
 
 /* May return fewer than @nr. Shadow copies make way when the backend is full. */
@@ -368,8 +365,10 @@ void farmem_io_submit(struct farmem_backend *backend, struct farmem_io *io)
 
 static void count_latency(struct farmem_io *io)
 {
-	unsigned int bucket = fls64((ktime_get_ns() - io->started_ns) / NSEC_PER_USEC);
+	u64 ns = ktime_get_ns() - io->started_ns;
+	unsigned int bucket = fls64(ns / NSEC_PER_USEC);
 
+	this_cpu_add(io->backend->stats->read_latency_sum_ns, ns);
 	this_cpu_inc(io->backend->stats->read_latency[min(bucket, FARMEM_LATENCY_BUCKETS - 1)]);
 }
 

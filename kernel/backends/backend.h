@@ -11,6 +11,7 @@
 struct farmem_backend_stats {
 	struct farmem_backend_counters counters;
 	u64 read_latency[FARMEM_LATENCY_BUCKETS];
+	u64 read_latency_sum_ns;
 };
 
 /* Lives as long as an attachment names it, or its swap device is held. */

@@ -4,14 +4,17 @@
 #include <linux/ioprio.h>
 
 #include "backends/backend.h"
+#include "core/switches.h"
 
 #define RESERVED_BIOS 64
+#define DIRECT_PAGES 16
 
 struct block_store {
 	struct farmem_store store;
 	struct file *file;
 	struct block_device *bdev;
 	struct bio_set bios;
+	bool direct;
 	/* zram's way to free one page, which is far cheaper than a discard. */
 	void (*notify_free)(struct block_device *bdev, unsigned long index);
 };
@@ -48,25 +51,34 @@ static void end_bio(struct bio *bio)
 	put_io(io);
 }
 
+static blk_opf_t operation(const struct farmem_io *io)
+{
+	return io->kind == FARMEM_IO_WRITE ? REQ_OP_WRITE | REQ_SWAP : REQ_OP_READ;
+}
+
+static void fill_bio(struct bio *bio, const struct farmem_io_page *pages, unsigned int nr)
+{
+	bio->bi_iter.bi_sector = (sector_t)pages->slot << PAGE_SECTORS_SHIFT;
+	for (unsigned int i = 0; i < nr; i++)
+		__bio_add_page(bio, pages[i].page, PAGE_SIZE, 0);
+}
+
 static void submit_run(struct block_store *block, struct farmem_io *io, unsigned int first,
 		       unsigned int nr)
 {
-	blk_opf_t op = io->kind == FARMEM_IO_WRITE ? REQ_OP_WRITE | REQ_SWAP : REQ_OP_READ;
-	struct bio *bio =
-		bio_alloc_bioset(block->bdev, nr, op | REQ_ALLOC_CACHE, GFP_NOIO, &block->bios);
+	struct bio *bio = bio_alloc_bioset(block->bdev, nr, operation(io) | REQ_ALLOC_CACHE,
+					   GFP_NOIO, &block->bios);
 
-	bio->bi_iter.bi_sector = (sector_t)io->pages[first].slot << PAGE_SECTORS_SHIFT;
+	fill_bio(bio, io->pages + first, nr);
 	bio->bi_end_io = end_bio;
 	bio->bi_private = io;
 	if (io->kind == FARMEM_IO_PREFETCH)
 		bio->bi_ioprio = IOPRIO_PRIO_VALUE(IOPRIO_CLASS_BE, IOPRIO_NR_LEVELS - 1);
-	for (unsigned int i = first; i < first + nr; i++)
-		__bio_add_page(bio, io->pages[i].page, PAGE_SIZE, 0);
 	atomic_inc(&block_io(io)->pending);
 	submit_bio(bio);
 }
 
-static void block_submit(struct farmem_store *store, struct farmem_io *io)
+static void submit_queued(struct block_store *block, struct farmem_io *io)
 {
 	struct blk_plug plug;
 
@@ -74,10 +86,70 @@ static void block_submit(struct farmem_store *store, struct farmem_io *io)
 	blk_start_plug(&plug);
 	for (unsigned int i = 0, nr; i < io->nr; i += nr) {
 		nr = farmem_io_run(io, i);
-		submit_run(to_block(store), io, i, nr);
+		submit_run(block, io, i, nr);
 	}
 	blk_finish_plug(&plug);
 	put_io(io);
+}
+
+struct direct_call {
+	struct bio bio;
+	struct task_struct *caller; /* while it is inside the driver, and the bio has not ended */
+	struct completion ended;
+};
+
+static void end_direct(struct bio *bio)
+{
+	struct direct_call *call = container_of(bio, struct direct_call, bio);
+
+	if (in_task() && READ_ONCE(call->caller) == current)
+		WRITE_ONCE(call->caller, NULL);
+	else
+		complete(&call->ended);
+}
+
+static int call_driver(struct block_store *block, struct farmem_io *io, unsigned int first,
+		       unsigned int nr)
+{
+	struct bio_vec vectors[DIRECT_PAGES];
+	struct direct_call call;
+
+	call.caller = current;
+	init_completion(&call.ended);
+	/* Given the device, bio_init() would look up an I/O cgroup that nobody asks about. */
+	bio_init(&call.bio, NULL, vectors, nr, operation(io));
+	call.bio.bi_bdev = block->bdev;
+	call.bio.bi_end_io = end_direct;
+	fill_bio(&call.bio, io->pages + first, nr);
+	block->bdev->bd_disk->fops->submit_bio(&call.bio);
+	/* zram has passed the page on to a backing device. */
+	if (unlikely(call.caller)) {
+		WRITE_ONCE(call.caller, NULL);
+		wait_for_completion_io(&call.ended);
+	}
+	return call.bio.bi_status ? -EIO : 0;
+}
+
+static void submit_direct(struct block_store *block, struct farmem_io *io)
+{
+	int error = 0;
+
+	for (unsigned int i = 0, nr; i < io->nr && !error; i += nr) {
+		nr = min(farmem_io_run(io, i), DIRECT_PAGES);
+		error = call_driver(block, io, i, nr);
+	}
+	farmem_io_done(io, error);
+}
+
+static void block_submit(struct farmem_store *store, struct farmem_io *io)
+{
+	struct block_store *block = to_block(store);
+
+	/* Inside another ->submit_bio(), a bio of the driver's would start only after our wait. */
+	if (block->direct && !current->bio_list)
+		submit_direct(block, io);
+	else
+		submit_queued(block, io);
 }
 
 static void block_free_slot(struct farmem_store *store, u32 slot)
@@ -114,6 +186,18 @@ static int check_device(struct block_device *bdev, u32 slots)
 	return bdev_nr_bytes(bdev) >> PAGE_SHIFT < slots ? -ERANGE : 0;
 }
 
+/*
+ * zram and RAM disks copy in the caller, and cannot go away while they are open.
+ * The block layer has nothing to decide for them, and costs as much as the copy.
+ */
+static bool is_plain_memory(struct block_device *bdev)
+{
+	struct gendisk *disk = bdev->bd_disk;
+
+	return bdev_synchronous(bdev) && !bdev_is_partition(bdev) && disk->fops->submit_bio &&
+	       !disk_to_dev(disk)->parent;
+}
+
 static struct farmem_store *block_create(const char *name, u32 slots, const void *config,
 					 size_t config_size)
 {
@@ -145,6 +229,7 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 		block->notify_free = block->bdev->bd_disk->fops->swap_slot_free_notify;
 	block->store.can_discard = !block->notify_free && bdev_max_discard_sectors(block->bdev);
 	block->store.in_memory = bdev_synchronous(block->bdev);
+	block->direct = farmem_switches.direct_io && is_plain_memory(block->bdev);
 	block->store.ops = &farmem_block_ops;
 	return &block->store;
 

@@ -89,6 +89,9 @@ struct farmem_store_ops {
 	 */
 	bool (*holds)(struct farmem_store *store, u32 slot);
 
+	/* Optional, lockless and quick: whether a part of the store is away, and may come back. */
+	bool (*in_outage)(struct farmem_store *store);
+
 	/* Fills in @health, and whatever else belongs to this kind. */
 	void (*describe)(struct farmem_store *store, struct farmem_backend_info *info);
 

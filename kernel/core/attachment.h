@@ -42,6 +42,7 @@ struct farmem_attachment {
 	/* Serialises looks, and so all changes to records except the fault path's. */
 	struct mutex look_lock;
 	u32 look_epoch;
+	u16 look_marks[FARMEM_EXTENT_PAGES]; /* filled in for a policy that asks */
 
 	struct delayed_work watch;
 	unsigned long watch_delay;
@@ -95,6 +96,7 @@ void farmem_attachment_watch_now(struct farmem_attachment *att);
 unsigned long farmem_budget(const struct farmem_attachment *att);
 long farmem_room(const struct farmem_attachment *att);
 long farmem_unprotected(struct mem_cgroup *memcg, struct mem_cgroup *target);
+bool farmem_is_nested(struct farmem_attachment *inner, struct farmem_attachment *outer);
 unsigned long farmem_nested_usage(struct farmem_attachment *att);
 
 static inline unsigned long farmem_usage(const struct farmem_attachment *att)

@@ -42,6 +42,13 @@ long farmem_unprotected(struct mem_cgroup *memcg, struct mem_cgroup *target)
 	return pages;
 }
 
+/* Whether @inner is below @outer, with no other attachment between them. */
+bool farmem_is_nested(struct farmem_attachment *inner, struct farmem_attachment *outer)
+{
+	guard(rcu)();
+	return farmem_attachment_nearest(parent_mem_cgroup(inner->memcg)) == outer;
+}
+
 unsigned long farmem_nested_usage(struct farmem_attachment *att)
 {
 	struct farmem_attachment *other;
@@ -52,7 +59,7 @@ unsigned long farmem_nested_usage(struct farmem_attachment *att)
 		return 0;
 	guard(rcu)();
 	xa_for_each(&farmem_attachments, id, other)
-		if (farmem_attachment_nearest(parent_mem_cgroup(other->memcg)) == att)
+		if (farmem_is_nested(other, att))
 			usage += farmem_usage(other);
 	return usage;
 }

@@ -35,11 +35,7 @@ static long shortfall(struct farmem_attachment *att)
 	unsigned long id;
 
 	for (id = 0; (other = farmem_attachment_get_next(&id)); id++) {
-		bool nested;
-
-		scoped_guard(rcu)
-			nested = farmem_attachment_nearest(parent_mem_cgroup(other->memcg)) == att;
-		if (nested)
+		if (farmem_is_nested(other, att))
 			far -= farmem_far_pages(other->memcg);
 		farmem_attachment_put(other);
 	}
@@ -187,15 +183,9 @@ static void clear_device(struct farmem_attachment *att, struct swap_info_struct 
 
 static void clear_devices(struct farmem_attachment *att)
 {
-	for (unsigned int type = 0; type < MAX_SWAPFILES; type++) {
-		struct swap_info_struct *si = farmem_swap_get_type(type);
-
-		if (!si)
-			continue;
+	farmem_for_each_swap(si)
 		if (farmem_backend_of(si))
 			clear_device(att, si);
-		put_swap_device(si);
-	}
 }
 
 /* On success the attachment is left closing, for the caller to end. */

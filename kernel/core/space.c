@@ -7,10 +7,12 @@
 /* Evictors allocate these, so they must not wait for eviction. */
 #define GFP_METADATA (GFP_NOIO | __GFP_NORETRY | __GFP_NOWARN)
 
+static struct kmem_cache *records;
+
 static void free_record(struct farmem_record *record)
 {
 	kfree(record->pages);
-	kfree(record);
+	kmem_cache_free(records, record);
 }
 
 static void free_record_rcu(struct rcu_head *rcu)
@@ -25,7 +27,7 @@ struct farmem_record *farmem_record_get(struct farmem_space *space, unsigned lon
 
 	if (record)
 		return record;
-	record = kzalloc(sizeof(*record), GFP_METADATA);
+	record = kmem_cache_zalloc(records, GFP_METADATA);
 	if (!record)
 		return NULL;
 	record->pages = kzalloc(sizeof(*record->pages), GFP_METADATA);
@@ -201,4 +203,16 @@ void farmem_spaces_destroy(struct farmem_attachment *att)
 	xa_for_each(&att->spaces, pid, space)
 		farmem_space_put(space);
 	xa_destroy(&att->spaces);
+}
+
+/* kmalloc() would round a record up by three quarters. */
+int farmem_records_init(void)
+{
+	records = KMEM_CACHE(farmem_record, 0);
+	return records ? 0 : -ENOMEM;
+}
+
+void farmem_records_exit(void)
+{
+	kmem_cache_destroy(records);
 }

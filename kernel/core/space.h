@@ -74,6 +74,8 @@ static inline struct farmem_record *farmem_record_find(struct farmem_space *spac
 	return xa_load(&space->records, address >> PMD_SHIFT);
 }
 
+int farmem_records_init(void);
+void farmem_records_exit(void);
 struct farmem_record *farmem_record_get(struct farmem_space *space, unsigned long address);
 void farmem_record_remove(struct farmem_space *space, unsigned long address);
 void farmem_record_adopt(struct farmem_record *record, u32 generation);

@@ -29,8 +29,7 @@ static void describe_memory(struct farmem_attachment *att, struct farmem_status 
 
 static void describe_spaces(struct farmem_attachment *att, struct farmem_status *status)
 {
-	size_t record = kmalloc_size_roundup(sizeof(struct farmem_record)) +
-			sizeof(struct farmem_page_data);
+	size_t record = sizeof(struct farmem_record) + sizeof(struct farmem_page_data);
 	struct farmem_space *space;
 	unsigned long pid;
 

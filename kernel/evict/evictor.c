@@ -6,6 +6,7 @@
 #include <linux/sched/signal.h>
 
 #include "core/attachment.h"
+#include "core/switches.h"
 #include "evict/pipeline.h"
 #include "evict/reclaim.h"
 #include "hooks/swap.h"
@@ -162,6 +163,13 @@ static long in_flight(struct farmem_evictors *evictors)
 	return pages;
 }
 
+static unsigned int batch_size(struct mem_cgroup *target)
+{
+	if (!farmem_switches.batching)
+		return MIN_BATCH_PAGES;
+	return clamp(page_counter_read(&target->memory) / 16, MIN_BATCH_PAGES, FARMEM_BATCH_PAGES);
+}
+
 /* What is still to be freed beyond the batches under way. Waiters come first. */
 static bool find_need(struct farmem_attachment *att, struct need *need)
 {
@@ -175,7 +183,6 @@ static bool find_need(struct farmem_attachment *att, struct need *need)
 	*need = (struct need){
 		.target = att->memcg,
 		.pages = headroom(budget) - ((long)budget - (long)farmem_usage(att)),
-		.batch = FARMEM_BATCH_PAGES,
 	};
 	demand = list_first_entry_or_null(&evictors->demands, struct demand, node);
 	if (demand) {
@@ -187,10 +194,9 @@ static bool find_need(struct farmem_attachment *att, struct need *need)
 	if (need->pages <= 0)
 		return false;
 	if (demand && demand->exact)
-		need->batch = min_t(long, need->batch, need->pages);
+		need->batch = min_t(long, FARMEM_BATCH_PAGES, need->pages);
 	else
-		need->batch = clamp(page_counter_read(&need->target->memory) / 16, MIN_BATCH_PAGES,
-				    FARMEM_BATCH_PAGES);
+		need->batch = batch_size(need->target);
 	css_get(&need->target->css);
 	return true;
 }

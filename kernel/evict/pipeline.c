@@ -14,6 +14,8 @@
 
 #include "backends/backend.h"
 #include "core/attachment.h"
+#include "core/switches.h"
+#include "core/trace.h"
 #include "evict/pipeline.h"
 #include "fault/frames.h"
 #include "hooks/swap.h"
@@ -185,9 +187,9 @@ static void sort_victim(struct farmem_pipeline *pipeline, struct farmem_batch *b
 			struct folio *folio)
 {
 	if (!may_leave(batch->si, folio))
-		keep(folio);
-	else if (is_lazyfree(folio) || has_good_copy(batch->si, folio) ||
-		 !begin_write(pipeline, batch, folio))
+		return keep(folio);
+	if (is_lazyfree(folio) || (farmem_switches.shadows && has_good_copy(batch->si, folio)) ||
+	    !begin_write(pipeline, batch, folio))
 		free_victim(pipeline, folio, batch->target);
 }
 
@@ -225,6 +227,8 @@ static void write_victims(struct farmem_pipeline *pipeline, struct swap_info_str
 	for (unsigned int i = 0; i < pipeline->nr_victims; i++)
 		sort_victim(pipeline, batch, pipeline->victims[i]);
 	release_frames(pipeline, batch->target);
+	trace_farmem_batch(pipeline->att->memcg, pipeline->nr_victims, batch->io.nr,
+			   pipeline->nr_batches);
 	pipeline->writing += batch->io.nr;
 	pipeline->nr_victims = 0;
 	if (!batch->io.nr)
@@ -270,6 +274,12 @@ static void refuse_victims(struct farmem_pipeline *pipeline)
 		kcall(folio_putback_lru)(pipeline->victims[--pipeline->nr_victims]);
 }
 
+static bool must_retire(struct farmem_pipeline *pipeline)
+{
+	return pipeline->nr_batches == FARMEM_PIPELINE_DEPTH || !farmem_switches.pipelining ||
+	       completion_done(&pipeline->batches[pipeline->oldest].written);
+}
+
 /* Sends the victims on their way, and makes room for the next batch. */
 void farmem_pipeline_push(struct farmem_pipeline *pipeline)
 {
@@ -287,9 +297,7 @@ void farmem_pipeline_push(struct farmem_pipeline *pipeline)
 	write_victims(pipeline, si);
 	memalloc_noreclaim_restore(flags);
 
-	while (pipeline->nr_batches == FARMEM_PIPELINE_DEPTH ||
-	       (pipeline->nr_batches &&
-		completion_done(&pipeline->batches[pipeline->oldest].written)))
+	while (pipeline->nr_batches && must_retire(pipeline))
 		farmem_pipeline_retire(pipeline);
 }
 

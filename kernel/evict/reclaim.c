@@ -147,15 +147,9 @@ static long other_free_slots(void)
 {
 	long slots = 0;
 
-	for (unsigned int type = 0; type < MAX_SWAPFILES; type++) {
-		struct swap_info_struct *si = farmem_swap_get_type(type);
-
-		if (!si)
-			continue;
+	farmem_for_each_swap(si)
 		if (!farmem_backend_of(si))
 			slots += farmem_swap_free_slots(si);
-		put_swap_device(si);
-	}
 	return slots;
 }
 

@@ -11,6 +11,8 @@
 
 #include "backends/backend.h"
 #include "core/attachment.h"
+#include "core/hints.h"
+#include "core/trace.h"
 #include "fault/fault.h"
 #include "hooks/swap.h"
 
@@ -65,6 +67,8 @@ static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf, u32 
 		return false;
 	describe(&fault, vmf, flags);
 	fault.pid = space->pid;
+	fault.mark = farmem_mark_at(space->mm, vmf->address);
+	trace_farmem_fault(att->memcg, fault.address, fault.flags);
 	record = farmem_record_find(space, vmf->address);
 	if (record)
 		note_fault(att, record, &fault);

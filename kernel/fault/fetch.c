@@ -13,6 +13,7 @@
 /* Reclaim cache if need be, but never kill. */
 #define GFP_RECALL (GFP_KERNEL | __GFP_RETRY_MAYFAIL | __GFP_NOWARN)
 #define GFP_PREFETCH (GFP_NOWAIT | __GFP_NOMEMALLOC)
+#define MARK_GROUP 16
 
 struct target {
 	unsigned long address;
@@ -73,17 +74,31 @@ static void run_done(struct farmem_io *io, int error)
 	put_run(run);
 }
 
-static bool read_pte(struct mm_struct *mm, struct target *target)
+static bool is_same_extent(unsigned long a, unsigned long b)
 {
-	pte_t *pte;
+	return !((a ^ b) & PMD_MASK);
+}
 
-	target->pmd = kcall(mm_find_pmd)(mm, target->address);
-	pte = target->pmd ? farmem_pte_map(target->pmd, target->address) : NULL;
-	if (!pte)
-		return false;
-	target->pte = ptep_get_lockless(pte);
-	pte_unmap(pte);
-	return true;
+/* Makes a target of each far page among the next in @fetch, as far as they share a page table. */
+static unsigned int find_far(struct vm_area_struct *vma, struct farmem_fetch *fetch,
+			     struct target *targets)
+{
+	unsigned long first = fetch->address;
+	pmd_t *pmd = kcall(mm_find_pmd)(vma->vm_mm, first);
+	pte_t *ptes = pmd ? farmem_pte_map(pmd, first & PMD_MASK) : NULL;
+	unsigned int nr = 0;
+
+	for (; fetch->pages && farmem_vma_has(vma, fetch->address) &&
+	       is_same_extent(first, fetch->address);
+	     farmem_fetch_skip(fetch)) {
+		pte_t pte = ptes ? ptep_get_lockless(ptes + pte_index(fetch->address)) : __pte(0);
+
+		if (farmem_pte_is_far(pte))
+			targets[nr++] = (struct target){ fetch->address, pmd, pte };
+	}
+	if (ptes)
+		pte_unmap(ptes);
+	return nr;
 }
 
 /* A request goes to one backend: the first that a far page of the run is on. */
@@ -134,14 +149,16 @@ static int add_target(struct run *run, struct vm_area_struct *vma, struct target
 static int add_targets(struct run *run, struct vm_area_struct *vma, struct farmem_fetch *fetch,
 		       long room)
 {
-	for (; fetch->pages && farmem_vma_has(vma, fetch->address);
-	     fetch->pages--, fetch->address += (long)fetch->stride * PAGE_SIZE) {
+	unsigned int found = 0;
+
+	while (fetch->pages && farmem_vma_has(vma, fetch->address))
+		found += find_far(vma, fetch, run->targets + found);
+	for (unsigned int i = 0; i < found; i++) {
 		struct target *target = &run->targets[run->nr];
 		int err;
 
-		target->address = fetch->address;
-		if (!read_pte(vma->vm_mm, target) || !farmem_pte_is_far(target->pte) ||
-		    !is_on_device(run, pte_to_swp_entry(target->pte)))
+		*target = run->targets[i];
+		if (!is_on_device(run, pte_to_swp_entry(target->pte)))
 			continue;
 		if (run->nr >= room)
 			return -ENOMEM;
@@ -167,23 +184,35 @@ static void read_targets(struct farmem_attachment *att, struct run *run, bool re
 }
 
 /* Linux maps a page as accessed. Undone, the bit tells whether the prefetch was of use. */
-static void mark_prefetched(struct farmem_space *space, const struct target *target, u16 now)
+static void mark_prefetched(struct farmem_space *space, const struct target *targets,
+			    unsigned int nr)
 {
-	unsigned int index = farmem_page_index(target->address);
 	struct farmem_record *record;
+	u16 now = farmem_now();
 	spinlock_t *ptl;
-	pte_t *pte = farmem_pte_lock(space->mm, target->pmd, target->address, &ptl);
+	pte_t *ptes = farmem_pte_lock(space->mm, targets->pmd, targets->address & PMD_MASK, &ptl);
 
-	if (!pte)
+	if (!ptes)
 		return;
 	/* Holding a PTE's lock is an RCU section too. */
-	record = farmem_record_find(space, target->address);
-	if (record && pte_present(ptep_get(pte))) {
-		farmem_clear_young(pte);
+	record = farmem_record_find(space, targets->address);
+	for (const struct target *target = targets; record && target < targets + nr; target++) {
+		unsigned int index = farmem_page_index(target->address);
+
+		if (!target->fetched || !pte_present(ptep_get(ptes + index)))
+			continue;
+		farmem_clear_young(ptes + index);
 		set_bit(index, record->prefetched);
 		WRITE_ONCE(record->pages->history[index].last_used, now);
 	}
-	pte_unmap_unlock(pte, ptl);
+	pte_unmap_unlock(ptes, ptl);
+}
+
+/* A few at a time, since a page that is touched before its turn passes for unused. */
+static bool ends_group(const struct run *run, unsigned int first, unsigned int i)
+{
+	return i + 1 == run->nr || i + 1 - first == MARK_GROUP ||
+	       !is_same_extent(run->targets[i].address, run->targets[i + 1].address);
 }
 
 /* Without FAULT_FLAG_ALLOW_RETRY, Linux keeps whichever lock the caller holds. */
@@ -209,21 +238,25 @@ static bool map_target(struct vm_area_struct *vma, const struct target *target)
 static int map_targets(struct farmem_attachment *att, struct farmem_space *space,
 		       struct vm_area_struct *vma, struct run *run, bool recall)
 {
-	u16 now = farmem_now();
 	bool late = false;
 	int mapped = 0;
 
-	for (struct target *target = run->targets; target < run->targets + run->nr; target++) {
+	for (unsigned int i = 0, first = 0; i < run->nr; i++) {
+		struct target *target = &run->targets[i];
+
 		if (map_target(vma, target)) {
 			mapped++;
-			if (target->fetched && !recall) {
-				mark_prefetched(space, target, now);
+			if (target->fetched && !recall)
 				farmem_count(att, prefetched_pages, 1);
-			}
 		} else {
+			target->fetched = false;
 			late |= folio_test_locked(target->folio);
 		}
 		folio_put(target->folio);
+		if (!recall && ends_group(run, first, i)) {
+			mark_prefetched(space, run->targets + first, i + 1 - first);
+			first = i + 1;
+		}
 	}
 	return late && recall ? -ETIMEDOUT : mapped;
 }

@@ -8,6 +8,7 @@
 #include <linux/shrinker.h>
 
 #include "core/attachment.h"
+#include "core/switches.h"
 #include "fault/frames.h"
 #include "hooks/symbols.h"
 
@@ -165,7 +166,7 @@ static void reset(struct folio *folio)
 void farmem_frames_put(struct folio_batch *frames)
 {
 	int node = folio_nid(frames->folios[0]);
-	struct frame_cache *cache = hungry_cache(node);
+	struct frame_cache *cache = farmem_switches.frame_caches ? hungry_cache(node) : NULL;
 	struct llist_node *first = NULL, *last = NULL;
 	unsigned int nr = folio_batch_count(frames);
 

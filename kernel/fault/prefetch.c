@@ -59,12 +59,10 @@ int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *spac
 	while (fetch->pages && !err && !test_bit(MMF_UNSTABLE, &space->mm->flags)) {
 		struct vm_area_struct *vma = kcall(lock_vma_under_rcu)(space->mm, fetch->address);
 
-		if (vma && farmem_may_hold_anon(vma)) {
+		if (vma && farmem_may_hold_anon(vma))
 			err = fetch_in_vma(att, space, vma, fetch);
-		} else {
-			fetch->address += (long)fetch->stride * PAGE_SIZE;
-			fetch->pages--;
-		}
+		else
+			farmem_fetch_skip(fetch);
 		if (vma)
 			vma_end_read(vma);
 	}
@@ -190,8 +188,8 @@ static void do_chunk(struct farmem_attachment *att, struct vm_area_struct *vma,
 {
 	struct farmem_fetch fetch = chunk->fetch;
 
-	for (; fetch.pages && !farmem_vma_has(vma, fetch.address); fetch.pages--)
-		fetch.address += (long)fetch.stride * PAGE_SIZE;
+	while (fetch.pages && !farmem_vma_has(vma, fetch.address))
+		farmem_fetch_skip(&fetch);
 	wait_for_room(att, fetch.pages);
 	fetch_in_vma(att, chunk->space, vma, &fetch);
 	finish(&att->prefetcher, chunk);

@@ -18,6 +18,12 @@ struct farmem_fetch {
 	bool recall; /* for a detach: past the budget, and through an outage */
 };
 
+static inline void farmem_fetch_skip(struct farmem_fetch *fetch)
+{
+	fetch->address += (long)fetch->stride * PAGE_SIZE;
+	fetch->pages--;
+}
+
 static inline bool farmem_vma_has(const struct vm_area_struct *vma, unsigned long address)
 {
 	return address >= vma->vm_start && address < vma->vm_end;

@@ -16,8 +16,7 @@ struct farmem_prototypes {
 /* Keeps the type in the module's BTF. */
 static struct farmem_prototypes *const anchor __used;
 
-#define DEFINE_CALL(f) DEFINE_STATIC_CALL_NULL(farmem_##f, f);
-FARMEM_BTF_FUNCTIONS(DEFINE_CALL)
+FARMEM_BTF_FUNCTIONS(FARMEM_DEFINE_CALL)
 
 static int bind_btf_functions(void)
 {

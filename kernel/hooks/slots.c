@@ -16,6 +16,19 @@ struct swap_info_struct *farmem_swap_get_type(unsigned int type)
 	return kcall(swp_swap_info)(entry) ? farmem_swap_get(entry) : NULL;
 }
 
+/* Puts @previous, which is NULL at first. */
+struct swap_info_struct *farmem_swap_get_next(struct swap_info_struct *previous)
+{
+	unsigned int type = previous ? previous->type + 1 : 0;
+	struct swap_info_struct *si = NULL;
+
+	if (previous)
+		put_swap_device(previous);
+	while (!si && type < MAX_SWAPFILES)
+		si = farmem_swap_get_type(type++);
+	return si;
+}
+
 /*
  * Takes a farmem device off the lists from which Linux allocates. Linux puts it
  * back after a failed swapoff, so whoever gets one of its slots by mistake calls

@@ -27,6 +27,11 @@ static inline struct swap_info_struct *farmem_swap_get(swp_entry_t entry)
 }
 
 struct swap_info_struct *farmem_swap_get_type(unsigned int type);
+struct swap_info_struct *farmem_swap_get_next(struct swap_info_struct *previous);
+
+/* Every swap area, ours or not. The body holds it, and must put it to leave the loop early. */
+#define farmem_for_each_swap(si) \
+	for (struct swap_info_struct *si = NULL; (si = farmem_swap_get_next(si)) != NULL;)
 
 void farmem_swap_claim(struct swap_info_struct *si);
 long farmem_swap_free_slots(struct swap_info_struct *si);

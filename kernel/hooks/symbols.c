@@ -5,10 +5,9 @@
 
 #include "hooks/symbols.h"
 
-#define DEFINE_CALL(f) DEFINE_STATIC_CALL_NULL(farmem_##f, f);
-FARMEM_FUNCTIONS(DEFINE_CALL)
-DEFINE_CALL(kallsyms_lookup_name)
-DEFINE_CALL(ftrace_location)
+FARMEM_FUNCTIONS(FARMEM_DEFINE_CALL)
+FARMEM_DEFINE_CALL(kallsyms_lookup_name)
+FARMEM_DEFINE_CALL(ftrace_location)
 
 struct farmem_kernel_data farmem_kernel __ro_after_init;
 

@@ -108,6 +108,7 @@ void try_to_unmap_flush(void);
 	X(btf_put)               \
 	X(btf_type_skip_modifiers)
 
+#define FARMEM_DEFINE_CALL(f) DEFINE_STATIC_CALL_NULL(farmem_##f, f);
 #define FARMEM_DECLARE_CALL(f) DECLARE_STATIC_CALL(farmem_##f, f);
 FARMEM_FUNCTIONS(FARMEM_DECLARE_CALL)
 FARMEM_BTF_FUNCTIONS(FARMEM_DECLARE_CALL)

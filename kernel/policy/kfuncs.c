@@ -9,8 +9,11 @@
 #include <linux/btf_ids.h>
 
 #include "core/attachment.h"
+#include "core/hints.h"
 #include "scan/look.h"
 
+/* More would leave no chunks for the other threads. */
+#define MAX_URGENT_PAGES (FARMEM_MAX_CHUNKS * FARMEM_FETCH_PAGES / 4)
 #define MIN_SCAN_INTERVAL_MS 10
 #define MAX_SCAN_INTERVAL_MS (600 * MSEC_PER_SEC)
 
@@ -48,7 +51,8 @@ static s32 request(struct farmem_group *group, u32 pid, struct farmem_request *r
 	if (!request->space)
 		return drop(group, -ESRCH);
 	/* A process is about to need what it asks for itself; the rest can queue. */
-	if (!request->evict && request->space->mm == current->mm)
+	if (!request->evict && request->space->mm == current->mm &&
+	    request->pages <= MAX_URGENT_PAGES)
 		err = farmem_prefetch_soon(att, request);
 	else
 		err = farmem_request_queue(att, request);
@@ -75,6 +79,15 @@ __bpf_kfunc const u32 *farmem_extent_histories(struct farmem_extent *extent,
 __bpf_kfunc u32 *farmem_extent_states(struct farmem_extent *extent, const u32 rdwr_buf_size)
 {
 	return if_it_fits(look_of(extent)->record->pages->state, rdwr_buf_size);
+}
+
+__bpf_kfunc const u16 *farmem_extent_marks(struct farmem_extent *extent, const u32 rdonly_buf_size)
+{
+	struct farmem_look *look = look_of(extent);
+
+	if (!farmem_marks_read(look->space->mm, extent->address, look->att->look_marks))
+		return NULL;
+	return if_it_fits(look->att->look_marks, rdonly_buf_size);
 }
 
 __bpf_kfunc u64 *farmem_extent_victims(struct farmem_extent *extent, const u32 rdwr_buf_size)
@@ -125,6 +138,7 @@ BTF_KFUNCS_START(kfunc_ids)
 BTF_ID_FLAGS(func, farmem_extent_bitmaps, KF_TRUSTED_ARGS | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_extent_histories, KF_TRUSTED_ARGS | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_extent_states, KF_TRUSTED_ARGS | KF_RET_NULL)
+BTF_ID_FLAGS(func, farmem_extent_marks, KF_TRUSTED_ARGS | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_extent_victims, KF_TRUSTED_ARGS | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_prefetch, KF_TRUSTED_ARGS)
 BTF_ID_FLAGS(func, farmem_evict, KF_TRUSTED_ARGS)

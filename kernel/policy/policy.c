@@ -187,6 +187,17 @@ void farmem_policy_lap_end(struct farmem_attachment *att)
 		call(policy, lap_end);
 }
 
+/* Under RCU. */
+void farmem_policy_marked(struct farmem_attachment *att, struct farmem_marking *marking)
+{
+	struct farmem_policy *policy = running(att);
+
+	if (policy && policy->ops->marked) {
+		update_group(policy);
+		call(policy, marked, marking);
+	}
+}
+
 void farmem_policy_blame(struct farmem_attachment *att, u32 generation)
 {
 	static const char reason[] = "it chose no victim under pressure, in " __stringify(

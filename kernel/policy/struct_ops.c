@@ -146,6 +146,10 @@ static void stub_budget_changed(struct farmem_group *group, u64 old_budget)
 {
 }
 
+static void stub_marked(struct farmem_group *group, struct farmem_marking *marking)
+{
+}
+
 static struct farmem_ops stubs = {
 	.init = stub_init,
 	.exit = stub_event,
@@ -155,6 +159,7 @@ static struct farmem_ops stubs = {
 	.evict = stub_look,
 	.lap_end = stub_event,
 	.budget_changed = stub_budget_changed,
+	.marked = stub_marked,
 };
 
 static struct bpf_struct_ops bpf_farmem_ops = {

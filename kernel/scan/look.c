@@ -247,6 +247,7 @@ void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look)
 	struct farmem_record *record = look->record;
 
 	lockdep_assert_held(&att->look_lock);
+	look->att = att;
 	look->extent = (struct farmem_extent){
 		.address = look->extent.address,
 		.pid = look->space->pid,

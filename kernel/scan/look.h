@@ -18,6 +18,7 @@ struct farmem_look {
 	u64 local[FARMEM_EXTENT_WORDS];
 
 	/* Valid while the look is open. */
+	struct farmem_attachment *att; /* once it is read */
 	struct farmem_space *space;
 	struct farmem_record *record;
 	pmd_t *pmd;

@@ -107,6 +107,7 @@ struct farmem_backend_info {
 	__u32 reserved;
 	struct farmem_backend_counters counters;
 	__u64 read_latency[FARMEM_LATENCY_BUCKETS]; /* a sample of the demand reads */
+	__u64 read_latency_sum_ns; /* of that sample */
 };
 
 /* A command that only one kind of store knows; EOPNOTSUPP from the others. */

@@ -42,6 +42,14 @@ static bool pool_holds(struct farmem_store *store, u32 slot)
 	return region && (atomic_read(fr_slot(region, slot)) & fr_region_readable(region));
 }
 
+static bool pool_in_outage(struct farmem_store *store)
+{
+	fr_for_each_server(to_pool(store), server)
+		if (READ_ONCE(server->member) && !fr_server_up(server))
+			return true;
+	return false;
+}
+
 static void tick(struct work_struct *work)
 {
 	struct fr_pool *pool = container_of(work, struct fr_pool, tick.work);
@@ -429,6 +437,7 @@ const struct farmem_store_ops farmem_rdma_ops = {
 	.poll = fr_io_poll,
 	.free_slot = pool_free_slot,
 	.holds = pool_holds,
+	.in_outage = pool_in_outage,
 	.describe = pool_describe,
 	.control = pool_control,
 };

@@ -31,6 +31,8 @@ KERNEL_ARGUMENTS = [
     "maxcpus=1",
     "panic=-1", "oops=panic", "panic_on_warn=1", "softlockup_panic=1",
     "sysctl.kernel.hung_task_panic=1",
+    # Statistics cost the debug kernel a tenth of its speed; kernel.lock_stat turns them on.
+    "lockdep.lock_stat=0",
     # After a timeout an NMI makes it show its memory, its CPUs and its blocked tasks.
     "unknown_nmi_panic", "panic_print=0xc2",
 ]
