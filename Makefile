@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 #   make             build everything under build/
+#   make deb         build the Debian packages, in build/deb/
+#   make install     install under PREFIX (/usr/local), below DESTDIR
 #   make test        run the tests: on the host, and in guests with the stock kernel
 #   make test-slow   run the long versions
 #   make test-debug  run the tests on a kernel with KASAN, lockdep and kmemleak
@@ -23,7 +25,7 @@ MAKEFLAGS += --no-print-directory
 
 include mk/c.mk mk/libbpf.mk mk/module.mk
 include $(wildcard */rules.mk tests/*/rules.mk tests/bench/*/rules.mk)
-include mk/test.mk mk/lint.mk
+include mk/test.mk mk/lint.mk mk/install.mk
 
 # While the makefiles are read, so that no recipe can run ahead of it.
 ifneq ($(MAKECMDGOALS),clean)

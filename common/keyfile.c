@@ -6,6 +6,7 @@
 #include <limits.h>
 #include <stdbool.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -27,7 +28,16 @@ static bool is_repetitive(const struct keyfile *key)
 	return distinct < MIN_DISTINCT_BYTES;
 }
 
-static const char *read_checked(int fd, struct keyfile *key)
+/* systemd lets a unit's user in with an ACL, whose mask shows as the group's bits. */
+static bool is_credential(const char *path)
+{
+	const char *directory = getenv("CREDENTIALS_DIRECTORY") ?: "";
+	size_t len = strlen(directory);
+
+	return len && !strncmp(path, directory, len) && strrchr(path, '/') == path + len;
+}
+
+static const char *read_checked(int fd, mode_t tolerated, struct keyfile *key)
 {
 	struct stat st;
 	ssize_t size;
@@ -36,7 +46,7 @@ static const char *read_checked(int fd, struct keyfile *key)
 		return strerror(errno);
 	if (!S_ISREG(st.st_mode))
 		return "it is not a regular file" MAKE_ONE;
-	if (st.st_mode & (S_IRWXG | S_IRWXO))
+	if (st.st_mode & (S_IRWXG | S_IRWXO) & ~tolerated)
 		return "others than its owner have access to it; mend that with chmod 600";
 	if (st.st_size > KEYFILE_MAX_BYTES)
 		return "it is longer than 4096 bytes" MAKE_ONE;
@@ -61,7 +71,7 @@ int keyfile_read(const char *path, struct keyfile *key, char error[KEYFILE_ERROR
 	if (fd < 0) {
 		why = errno == ENOENT ? "there is no such file" MAKE_ONE : strerror(errno);
 	} else {
-		why = read_checked(fd, key);
+		why = read_checked(fd, is_credential(path) ? S_IRGRP : 0, key);
 		close(fd);
 	}
 	if (!why)

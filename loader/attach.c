@@ -16,6 +16,7 @@
 #include "link.h"
 #include "pins.h"
 #include "report.h"
+#include "save.h"
 #include "status.h"
 #include "text.h"
 
@@ -184,15 +185,20 @@ int attach_cgroup(const struct cgroup *cgroup, const char *policy, const struct 
 
 int attach_command(const struct args *args)
 {
+	bool save = args->given & OPTION(SAVE);
+	json_auto_t *section = NULL;
 	struct farmem_status status;
 	struct cgroup cgroup;
 	int err;
 
 	if (host_check_kernel() || cgroup_open(args->words[0], &cgroup))
 		return -1;
-	err = attach_cgroup(&cgroup, args->words[1], args);
+	if (save)
+		section = save_prepare(&cgroup, args);
+	err = save && !section ? -1 : attach_cgroup(&cgroup, args->words[1], args);
 	cgroup_close(&cgroup);
-	if (err || cgroup_status(cgroup.path, 0, &status))
+	if (err || cgroup_status(cgroup.path, 0, &status) ||
+	    (save && save_commit(section, &status)))
 		return -1;
 	return report_line(status_describe(&status, args->fault_rate),
 			   "%s: policy %s, backend %s, local %s, budget %s", status.path,
@@ -233,23 +239,53 @@ static int report_detach(const struct farmem_status *before, uint64_t left)
 			   before->path, size_text(returned), size_text(left), before->backend);
 }
 
-int detach_command(const struct args *args)
+int detach_cgroup(const struct farmem_status *status, bool force, uint64_t *left_bytes)
 {
-	struct farmem_detach request = { 0 };
-	struct farmem_status status;
+	struct farmem_detach request = {
+		.cgroup_id = status->cgroup_id,
+		.flags = force ? FARMEM_DETACH_FORCE : 0,
+	};
 	int err;
 
-	pins_sweep();
-	if (cgroup_status(args->words[0], 0, &status))
-		return -1;
-	request.cgroup_id = status.cgroup_id;
-	request.flags = args->given & OPTION(FORCE) ? FARMEM_DETACH_FORCE : 0;
-	progress_begin("Bringing far pages back", far_bytes, &status.cgroup_id);
+	progress_begin("Bringing far pages back", far_bytes, &status->cgroup_id);
 	err = control_call(FARMEM_IOC_DETACH, &request);
 	progress_end();
 	/* ENOENT: the cgroup was removed meanwhile, which did the job. */
 	if (err && err != -ENOENT)
-		return explain_detach(&status, err, request.shortfall_bytes);
+		return explain_detach(status, err, request.shortfall_bytes);
 	pins_sweep();
-	return report_detach(&status, request.left_bytes);
+	if (left_bytes)
+		*left_bytes = request.left_bytes;
+	return 0;
+}
+
+/* A unit that is stopped has no cgroup, but may have a section still. */
+static int forget_only(const char *spec)
+{
+	if (save_forget(spec))
+		return -1;
+	return report_line(json_pack("{so,si,si}", "cgroup", json_text(spec), "returned_bytes", 0,
+				     "left_bytes", 0),
+			   "%s: not attached, and now out of the configuration", spec);
+}
+
+int detach_command(const struct args *args)
+{
+	struct farmem_status status;
+	uint64_t left = 0;
+	bool attached;
+	int saved = 0;
+
+	pins_sweep();
+	attached = !cgroup_status(args->words[0], 0, &status);
+	if (args->given & OPTION(SAVE))
+		saved = save_exists(attached ? status.path : args->words[0]);
+	if (saved < 0)
+		return -1;
+	if (!attached)
+		return saved ? forget_only(args->words[0]) : -1;
+	if (detach_cgroup(&status, args->given & OPTION(FORCE), &left) ||
+	    (saved && save_forget(status.path)))
+		return -1;
+	return report_detach(&status, left);
 }

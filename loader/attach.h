@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* What attach and run share. */
+/* What attach, detach, run and apply share. */
 #ifndef FARMEMCTL_ATTACH_H
 #define FARMEMCTL_ATTACH_H
 
@@ -8,5 +8,8 @@
 
 /* Under the lock. @policy may be NULL. After a failure all is as it was. */
 int attach_cgroup(const struct cgroup *cgroup, const char *policy, const struct args *args);
+
+/* Under the lock. @left_bytes, which may be NULL, gets what @force left on the backend. */
+int detach_cgroup(const struct farmem_status *status, bool force, uint64_t *left_bytes);
 
 #endif

@@ -203,11 +203,15 @@ int backend_remove(const char *name)
 	return forget(&info);
 }
 
-static int check_request(const char *name, const char *spec, const struct backend_kind *kind,
-			 const struct args *args)
+int backend_check(const char *name, const char *spec, const struct args *args)
 {
-	unsigned int foreign = args->given & ~COMMON_OPTIONS & ~kind->options;
+	const char *target;
+	const struct backend_kind *kind = backend_parse_spec(spec, &target);
+	unsigned int foreign;
 
+	if (!kind)
+		return -1;
+	foreign = args->given & ~COMMON_OPTIONS & ~kind->options;
 	if (strlen(name) >= FARMEM_NAME_LEN || name[strspn(name, NAME_LETTERS)])
 		return fail_usage("bad backend name '%s'; use up to %d letters, digits, '-', '_' "
 				  "and '.'",
@@ -244,14 +248,14 @@ static int check_room(void)
 	return 0;
 }
 
-static int add(const char *name, const char *spec, const struct args *args,
-	       struct farmem_backend_info *info)
+int backend_add(const char *name, const char *spec, const struct args *args,
+		struct farmem_backend_info *info)
 {
 	struct farmem_backend_add request = { .size_bytes = args->size };
 	const char *target;
 	const struct backend_kind *kind = backend_parse_spec(spec, &target);
 
-	if (!kind || check_request(name, spec, kind, args) || control_load())
+	if (!kind || backend_check(name, spec, args) || control_load())
 		return -1;
 	sweep();
 	if (look_up(name, info))
@@ -274,7 +278,7 @@ int backend_ensure(const char *name, bool *made)
 
 	*made = !strcmp(name, DEFAULT_BACKEND) && !look_up(name, &info);
 	if (*made)
-		return add(name, zram_backend.name, &defaults, &info);
+		return backend_add(name, zram_backend.name, &defaults, &info);
 	sweep();
 	return backend_find(name, &info) ?: turn_on(&info);
 }
@@ -283,7 +287,8 @@ int backend_add_command(const struct args *args)
 {
 	struct farmem_backend_info info;
 
-	if (add(args->words[0], args->words[1], args, &info) || backend_find(args->words[0], &info))
+	if (backend_add(args->words[0], args->words[1], args, &info) ||
+	    backend_find(args->words[0], &info))
 		return -1;
 	return report_line(backend_describe(&info), "%s: %s on %s", info.name,
 			   size_text(info.size_bytes), info.spec);
@@ -303,12 +308,17 @@ static int check_reachable(const char *name)
 		    name, size_text(status.unreachable_pages * PAGE_BYTES));
 }
 
+int backend_remove_reachable(const char *name)
+{
+	return check_reachable(name) ?: backend_remove(name);
+}
+
 int backend_remove_command(const struct args *args)
 {
 	const char *name = args->words[0];
 
 	pins_sweep();
-	if ((!(args->given & OPTION(FORCE)) && check_reachable(name)) || backend_remove(name))
+	if (args->given & OPTION(FORCE) ? backend_remove(name) : backend_remove_reachable(name))
 		return -1;
 	return report_line(json_pack("{so}", "name", json_text(name)), "%s: removed", name);
 }

@@ -9,7 +9,13 @@
 
 /* Under the lock: finishes a backend that was left half made, or makes the default one. */
 int backend_ensure(const char *name, bool *made);
+int backend_add(const char *name, const char *spec, const struct args *args,
+		struct farmem_backend_info *info);
 int backend_remove(const char *name);
+int backend_remove_reachable(const char *name); /* refuses to give up pages */
+
+/* What can be said against a request without looking at the machine. */
+int backend_check(const char *name, const char *spec, const struct args *args);
 
 /* The kind that @spec names, and the text after its colon, or NULL after a fail(). */
 const struct backend_kind *backend_parse_spec(const char *spec, const char **target);

@@ -12,12 +12,9 @@
 
 #include "control.h"
 #include "report.h"
+#include "unit.h"
 
-#define USUAL_ROOT "/sys/fs/cgroup"
 #define BOOT_UNIFIED "boot with systemd.unified_cgroup_hierarchy=1"
-
-static const char *const unit_suffixes[] = { ".service", ".scope", ".slice",
-					     ".socket",	 ".mount", ".swap" };
 
 static bool is_cgroup2(const char *path)
 {
@@ -41,7 +38,7 @@ static bool read_mounts(char root[PATH_MAX])
 	const struct mntent *mount;
 	bool v1 = false;
 
-	snprintf(root, PATH_MAX, "%s", is_cgroup2(USUAL_ROOT) ? USUAL_ROOT : "");
+	snprintf(root, PATH_MAX, "%s", is_cgroup2(USUAL_CGROUP_ROOT) ? USUAL_CGROUP_ROOT : "");
 	if (!mounts)
 		return false;
 	while ((mount = getmntent(mounts))) {
@@ -62,7 +59,7 @@ static int find_root(char root[PATH_MAX])
 			"this machine uses cgroup v1, but farmem needs cgroup v2; " BOOT_UNIFIED);
 	if (!*root)
 		return fail("no cgroup file system is mounted; mount one with: "
-			    "mount -t cgroup2 none " USUAL_ROOT);
+			    "mount -t cgroup2 none " USUAL_CGROUP_ROOT);
 	if (lists_memory(root, "cgroup.controllers"))
 		return 0;
 	if (v1)
@@ -111,14 +108,6 @@ static bool open_below(const char *root, const char *path, struct cgroup *cgroup
 	return true;
 }
 
-static bool is_unit_name(const char *spec)
-{
-	for (size_t i = 0; i < ARRAY_SIZE(unit_suffixes); i++)
-		if (ends_with(spec, unit_suffixes[i]))
-			return !strchr(spec, '/');
-	return false;
-}
-
 /* Lists the cgroups of the unit, without the mount point, and counts them. */
 static int search_unit(const char *root, const char *unit, char **found)
 {
@@ -144,7 +133,8 @@ static int open_unit(const char *root, const char *unit, struct cgroup *cgroup)
 {
 	char *found __free = NULL;
 	char *path __free = NULL;
-	int count = search_unit(root, unit, &found);
+	char *real __free = unit_resolve(unit);
+	int count = search_unit(root, unit, &found) ?: search_unit(root, real, &found);
 
 	if (count > 1)
 		return fail("%d cgroups are named '%s'; give the path of one: %s", count, unit,
@@ -183,7 +173,7 @@ int cgroup_open(const char *spec, struct cgroup *cgroup)
 		return -1;
 	if ((is_path && open_below(root, spec, cgroup)) || open_below(root, below, cgroup))
 		return 0;
-	if (is_unit_name(spec))
+	if (unit_has_suffix(spec) && !strchr(spec, '/'))
 		return open_unit(root, spec, cgroup);
 	return explain_missing(root, spec);
 }

@@ -8,6 +8,8 @@
 
 #include "kernel/uapi/farmem.h"
 
+#define USUAL_CGROUP_ROOT "/sys/fs/cgroup"
+
 struct cgroup {
 	int fd;
 	uint64_t id;

@@ -124,6 +124,12 @@ static int set_value(const struct option_row *option, const char *text, struct a
 	return why ? fail_usage("bad --%s '%s': %s", option->name, text, why) : 0;
 }
 
+int cli_set_option(struct args *args, enum option_id id, const char *text)
+{
+	args->given |= 1U << id;
+	return set_value(&options[id], text, args);
+}
+
 static bool names_option(const char *word, const struct option_row *option)
 {
 	size_t len = strlen(option->name);

@@ -16,11 +16,13 @@ enum option_id {
 	OPT_LOCAL,
 	OPT_BACKEND,
 	OPT_SET,
+	OPT_SAVE,
 	OPT_SIZE,
 	OPT_KEY,
 	OPT_COPIES,
 	OPT_TIMEOUT,
 	OPT_FORCE,
+	OPT_ALL,
 	OPT_FAULT_RATE,
 	OPT_SVG,
 	OPT_INTERVAL,
@@ -108,6 +110,9 @@ extern const struct command commands[]; /* ends with an empty row */
 
 /* With --help or --version, @args->command may be NULL and operands are not counted. */
 int cli_parse(char **argv, struct args *args);
+
+/* As if the option had been given. @args borrows @text. */
+int cli_set_option(struct args *args, enum option_id id, const char *text);
 
 void help_print(const struct command *command);
 

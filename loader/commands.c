@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 #include "commands.h"
+#include "config.h"
 #include "rdma.h"
 
 #define VALUE(name_, value_, type_, field) \
@@ -14,6 +15,7 @@ const struct option_row options[NR_OPTIONS] = {
 			  .help = "where far pages go (default zram, made if need be)" },
 	[OPT_SET] = { VALUE("set", "KEY=VALUE", TYPE_SETTING, settings),
 		      .help = "a parameter of the policy; may be repeated" },
+	[OPT_SAVE] = { .name = "save", .help = "make it last: change " CONFIG_PATH " too" },
 	[OPT_SIZE] = { VALUE("size", "SIZE", TYPE_BYTES, size),
 		       .help = "capacity (default: RAM for zram, all of a block device)" },
 	[OPT_KEY] = { VALUE("key", "FILE", TYPE_TEXT, key), .help = "rdma: the servers' key file" },
@@ -25,6 +27,7 @@ const struct option_row options[NR_OPTIONS] = {
 	[OPT_FORCE] = { .name = "force",
 			.help = "add: erase a signature on a block device; drain: lose what is left; "
 				"detach: leave unreadable pages; remove: lose them" },
+	[OPT_ALL] = { .name = "all", .help = "undo what was set up by hand too" },
 	[OPT_FAULT_RATE] = { VALUE("fault-rate", "N", TYPE_NUMBER, fault_rate), .max = 1000000000,
 			     .preset = 100, .help = "say what could go at N faults a second" },
 	[OPT_SVG] = { VALUE("svg", "FILE", TYPE_TEXT, svg),
@@ -50,13 +53,14 @@ const struct command commands[] = {
 		.operands = "CGROUP [POLICY]",
 		.min_words = 1,
 		.max_words = 2,
-		.options = ATTACH_OPTIONS,
+		.options = ATTACH_OPTIONS | OPTION(SAVE),
 		.access = ACCESS_SET_UP,
 		.run = attach_command,
 		.summary = "offload a cgroup, or change its policy or settings live",
 		.details = "Offloads CGROUP and all below it, under POLICY or else auto. On an\n"
 			   "attached cgroup it changes only what is given, with no pause.",
-		.examples = { "attach redis.service --local 50%", "attach redis.service s3fifo",
+		.examples = { "attach redis.service --local 50% --save",
+			      "attach redis.service s3fifo",
 			      "attach redis.service --set prefetch=none",
 			      "attach /batch/jobs ./mine.bpf.o --local 6G --backend pool" },
 	},
@@ -66,13 +70,13 @@ const struct command commands[] = {
 		.min_words = 1,
 		.max_words = 1,
 		.access = ACCESS_CHANGE,
-		.options = OPTION(FORCE),
+		.options = OPTION(FORCE) | OPTION(SAVE),
 		.run = detach_command,
 		.summary = "bring a cgroup's far pages back and let it go",
 		.details =
 			"Brings CGROUP's far pages back and ends its attachment. If they do not\n"
 			"fit, it says by how much and the cgroup stays attached.",
-		.examples = { "detach redis.service" },
+		.examples = { "detach redis.service", "detach redis.service --save" },
 	},
 	{
 		.name = "run",
@@ -153,6 +157,53 @@ const struct command commands[] = {
 		.summary = "print all figures as OpenMetrics",
 		.details = "Prints the figures of all attachments and backends as OpenMetrics.",
 		.examples = { "metrics" },
+	},
+	{
+		.name = "config",
+		.operands = "[FILE]",
+		.max_words = 1,
+		.run = config_command,
+		.summary = "check the configuration file, and print it as understood",
+		.details = "Checks FILE, or else " CONFIG_PATH ", and prints it as it is\n"
+			   "understood. It changes nothing.",
+		.examples = { "config", "config draft.conf --json" },
+	},
+	{
+		.name = "apply",
+		.operands = "[FILE]",
+		.max_words = 1,
+		.access = ACCESS_SET_UP,
+		.run = apply_command,
+		.summary = "make the machine match the configuration file",
+		.details = "Makes the backends and attachments of FILE, or else of\n" CONFIG_PATH
+			   ", and undoes those that were taken out of it.\n"
+			   "farmem.service runs this when it starts or is reloaded.",
+		.examples = { "apply" },
+	},
+	{
+		.name = "revert",
+		.operands = "",
+		.options = OPTION(ALL),
+		.access = ACCESS_CHANGE,
+		.run = revert_command,
+		.summary = "undo what apply did",
+		.details =
+			"Detaches the applied cgroups and any others on the applied backends, and\n"
+			"removes those backends. farmem.service runs this when it stops.",
+		.examples = { "revert", "revert --all" },
+	},
+	{
+		.name = "follow",
+		.operands = "UNIT",
+		.min_words = 1,
+		.max_words = 1,
+		.access = ACCESS_SET_UP,
+		.run = follow_command,
+		.summary = "wait for a unit to start, and attach it as configured",
+		.details =
+			"Waits until UNIT has a cgroup, attaches that as the applied configuration\n"
+			"says, and exits. farmem-attach@.service runs this whenever UNIT starts.",
+		.examples = { "follow redis.service" },
 	},
 	{
 		.name = "backend add",

@@ -79,13 +79,16 @@ static int check_vermagic(const struct kmod_module *module, const char *release)
 
 static int check_installed(const struct kmod_module *module)
 {
+	const char *name = kmod_module_get_name(module);
 	struct utsname host;
 
 	uname(&host);
 	if (!kmod_module_get_path(module))
-		return fail("the %s module is not installed for the kernel %s; "
-			    "put it under /lib/modules/%s and run depmod",
-			    kmod_module_get_name(module), host.release, host.release);
+		return fail("the %s module is not installed for the kernel %s; install %s%s", name,
+			    host.release,
+			    strcmp(name, "farmem") ? "linux-image-" :
+						     "farmem-dkms and linux-headers-",
+			    host.release);
 	return check_vermagic(module, host.release);
 }
 
@@ -109,7 +112,7 @@ static int insert(struct kmod_module *module)
 			"as dmesg tells; install pahole and this kernel's headers, and rebuild it");
 	if (err == -EKEYREJECTED || err == -ENOKEY)
 		return fail("the kernel refuses the unsigned %s module; sign it with a key "
-			    "that is enrolled for Secure Boot",
+			    "that is enrolled for Secure Boot, as 'man farmemctl' tells",
 			    name);
 	return fail("the kernel refuses the %s module: %s; dmesg has its reason", name,
 		    strerror(abs(err)));

@@ -1,9 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 #include <bpf/libbpf.h>
+#include <errno.h>
 #include <jansson.h>
+#include <string.h>
 
 #include "cli.h"
 #include "control.h"
+#include "generator.h"
 #include "lock.h"
 #include "policy.h"
 #include "privilege.h"
@@ -73,6 +76,8 @@ int main(int argc, char **argv)
 	int status;
 
 	json_set_alloc_funcs(allocate, free);
+	if (argc && !strcmp(program_invocation_short_name, GENERATOR_NAME))
+		return generator_run(argv[1]) ? report_failure() : 0;
 	status = cli_parse(argv + !!argc, &args);
 	json_output = args.given & OPTION(JSON);
 	verbose = args.given & OPTION(VERBOSE);

@@ -242,7 +242,7 @@ static const struct param *find_param(const struct params *params, const char *s
 
 	for (const struct param *param = params->items; param < params->items + params->nr;
 	     param++) {
-		if (strlen(param->key) == len && !strncmp(param->key, setting, len))
+		if (strlen(param->key) == len && !strncasecmp(param->key, setting, len))
 			return param;
 		list_append(&keys, param->key);
 	}

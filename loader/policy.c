@@ -26,14 +26,17 @@ int policy_abi_version(void)
 	return FARMEM_ABI_VERSION;
 }
 
-/* In the build tree the policies are beside the directory of the programs. */
+/* Found from the program's own place, so that one build serves under any PREFIX. */
 const char *policy_directory(void)
 {
-	static char beside[PATH_MAX];
+	static char directory[PATH_MAX];
 	char *program __free = realpath("/proc/self/exe", NULL);
-	char *path __free = program ? format_text("%s/../policies", dirname(program)) : NULL;
+	const char *prefix = program ? dirname(dirname(program)) : "/usr";
 
-	return path && realpath(path, beside) ? beside : FARMEM_POLICY_DIR;
+	snprintf(directory, sizeof(directory), "%s/policies", prefix); /* in the build tree */
+	if (access(directory, F_OK))
+		snprintf(directory, sizeof(directory), "%s/lib/farmem/policies", prefix);
+	return directory;
 }
 
 /* The file's name, less its suffix, in the letters that the kernel allows. */
@@ -193,9 +196,14 @@ static int read_object(struct policy *policy)
 	return find_ops(policy) ?: find_params(policy);
 }
 
+bool policy_is_path(const char *spec)
+{
+	return strchr(spec, '/') || ends_with(spec, ".o") || ends_with(spec, ".c");
+}
+
 int policy_open(const char *spec, struct policy *policy)
 {
-	bool is_path = strchr(spec, '/') || ends_with(spec, ".o") || ends_with(spec, ".c");
+	bool is_path = policy_is_path(spec);
 
 	*policy = (struct policy){ .description = "" };
 	name_after(spec, policy->name);

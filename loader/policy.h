@@ -27,6 +27,9 @@ int policy_abi_version(void);
 json_t *policy_names(void);
 const char *policy_directory(void);
 
+/* As opposed to the name of a shipped policy. */
+bool policy_is_path(const char *spec);
+
 /* Needs neither the module nor privilege. policy_close() is due even after a failure. */
 int policy_open(const char *spec, struct policy *policy);
 void policy_close(struct policy *policy);

@@ -2,11 +2,8 @@
 
 PACKAGES += libblkid-dev libcap-dev libjansson-dev libkmod-dev
 
-PREFIX ?= /usr/local
-
 LOADER_SOURCES := $(wildcard loader/*.c) backend/address.c common/size.c common/keyfile.c
-LOADER_CFLAGS := -DFARMEM_RELEASE='"$(file <VERSION)"' \
-		 -DFARMEM_POLICY_DIR='"$(PREFIX)/lib/farmem/policies"'
+LOADER_CFLAGS := -DFARMEM_RELEASE='"$(file <VERSION)"'
 LOADER_LIBS := $(LIBBPF_LIBS) -lblkid -lcap -ljansson -lkmod
 
 $(call objects,$(wildcard loader/*.c)): EXTRA_CFLAGS += $(LOADER_CFLAGS)

@@ -29,16 +29,35 @@ void *allocated(void *pointer)
 	return pointer;
 }
 
+__printf(1, 0) static char *format_values(const char *format, va_list values)
+{
+	char *text;
+
+	return allocated(vasprintf(&text, format, values) < 0 ? NULL : text);
+}
+
 char *format_text(const char *format, ...)
 {
 	va_list values;
 	char *text;
 
 	va_start(values, format);
-	if (vasprintf(&text, format, values) < 0)
-		text = NULL;
+	text = format_values(format, values);
 	va_end(values);
-	return allocated(text);
+	return text;
+}
+
+void text_append(char **text, const char *format, ...)
+{
+	size_t len = strlen(*text);
+	char *more __free = NULL;
+	va_list values;
+
+	va_start(values, format);
+	more = format_values(format, values);
+	va_end(values);
+	*text = allocated(realloc(*text, len + strlen(more) + 1));
+	memcpy(*text + len, more, strlen(more) + 1);
 }
 
 void list_append(char **list, const char *item)

@@ -30,6 +30,9 @@ void *allocated(void *pointer) __attribute__((returns_nonnull));
 /* The result is the caller's to free. */
 __printf(1, 2) char *format_text(const char *format, ...) __attribute__((returns_nonnull));
 
+/* Appends to text from format_text(). */
+__printf(2, 3) void text_append(char **text, const char *format, ...);
+
 /* Appends to a list with commas, which starts as NULL. */
 void list_append(char **list, const char *item);
 

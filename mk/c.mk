@@ -6,6 +6,7 @@
 #   ALL            products
 #   TEST_PROGRAMS  programs that tests run in a guest
 #   UNIT_TESTS     cmocka programs that `make test` runs on the host
+#   INSTALL        targets that `make install` runs; they honour PREFIX and DESTDIR
 
 BUILD := build
 BIN := $(BUILD)/bin
@@ -18,6 +19,12 @@ ALL :=
 TEST_PROGRAMS :=
 UNIT_TESTS :=
 C_SOURCES :=
+INSTALL :=
+
+PREFIX ?= /usr/local
+
+# Set if no goal needs a guest or its kernel.
+NO_GUESTS := $(if $(filter-out clean install install-% deb,$(or $(MAKECMDGOALS),all)),,yes)
 
 CLANG ?= clang-19
 PYTHON ?= /usr/bin/python3

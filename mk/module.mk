@@ -11,7 +11,7 @@ PACKAGES += pahole kmod qemu-system-x86 busybox-static cpio iproute2 ibverbs-pro
 KERNEL ?= newest
 export KERNEL
 
-ifneq ($(MAKECMDGOALS),clean)
+ifndef NO_GUESTS
 KERNEL_RELEASE := $(shell mk/cache release '$(KERNEL)')
 ifeq ($(KERNEL_RELEASE),)
 $(error no kernel for KERNEL=$(KERNEL))

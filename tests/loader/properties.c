@@ -8,7 +8,9 @@
 #include <wctype.h>
 
 #include "loader/backend.h"
+#include "loader/config.h"
 #include "loader/heat.h"
+#include "loader/ini.h"
 #include "loader/policy.h"
 #include "loader/report.h"
 #include "loader/text.h"
@@ -252,10 +254,43 @@ static bool check_extents(const struct input *input)
 	return true;
 }
 
+static bool sample_config(unsigned int number, struct input *input)
+{
+	static const char *const texts[] = {
+		"format = 1\n[backend pool]\nspec = rdma://a, b:7\nkey = k\ncopies = 2\n",
+		"[attach a.slice/b.service] # why\r\nlocal: 1.5g ; so\r\nset = x = 1\r\n",
+		"\xef\xbb\xbf[Attach \"/a #b\"]\npolicy = './my.bpf.o'\nbackend = ZRAM\n",
+		"[backend d]\nspec = block:/dev/a b\nsize = 8G\n[attach c@.service]\n",
+		NULL,
+	};
+
+	return pick(texts, number, input);
+}
+
+static char *understand(const char *bytes, size_t size)
+{
+	char *text __free = ini_decode(bytes, size);
+	json_auto_t *config = text ? config_parse(text, "input") : NULL;
+
+	assert(config || *failure());
+	return config ? config_text(config) : NULL;
+}
+
+/* What is accepted can be written out, and then means the same. */
+static bool check_config(const struct input *input)
+{
+	char *once __free = understand(input->bytes, input->size);
+	char *twice __free = once ? understand(once, strlen(once)) : NULL;
+
+	assert(!once || (twice && !strcmp(once, twice)));
+	return once;
+}
+
 const struct property properties[] = {
 	{ "size", check_size, sample_size },
 	{ "command-line", check_command_line, sample_command_line },
 	{ "spec", check_spec, sample_spec },
+	{ "config", check_config, sample_config },
 	{ "name", check_name, sample_name },
 	{ "params", check_params, sample_params },
 	{ "extents", check_extents, sample_extents },

@@ -98,6 +98,12 @@ static void key_files_are_checked(void **state __unused)
 	assert_mentions(try_key(KEYFILE_MAX_BYTES + 1, 7, 0600), "longer");
 	assert_mentions(try_key(KEYFILE_MIN_BYTES, 0, 0600), "not random");
 	assert_mentions(try_key(KEYFILE_MIN_BYTES, 7, 0640), "chmod 600");
+	setenv("CREDENTIALS_DIRECTORY", "/tm", 1);
+	assert_mentions(try_key(KEYFILE_MIN_BYTES, 7, 0440), "chmod 600");
+	setenv("CREDENTIALS_DIRECTORY", "/tmp", 1);
+	assert_null(try_key(KEYFILE_MIN_BYTES, 7, 0440));
+	assert_mentions(try_key(KEYFILE_MIN_BYTES, 7, 0444), "chmod 600");
+	unsetenv("CREDENTIALS_DIRECTORY");
 	assert_int_equal(keyfile_read("/tmp", &key, error), -1);
 	assert_mentions(error, "not a regular file");
 }

@@ -70,6 +70,7 @@ def job_script(options: Namespace, kernel: Kernel, marker: str) -> str:
         "address": options.address,
         "linked": "yes" if options.link else "",
         "output": options.output.resolve() if options.output else "",
+        "systemd": "yes" if options.systemd else "",
         "marker": marker,
     }
     lines = [f"{name}={shlex.quote(str(value))}" for name, value in settings.items()]

@@ -1,0 +1,356 @@
+// SPDX-License-Identifier: GPL-2.0
+/* What the configuration's sections and keys mean. Values go through the command line's parser. */
+#include "config.h"
+
+#include <string.h>
+
+#include "backend.h"
+#include "ini.h"
+#include "policy.h"
+#include "report.h"
+#include "text.h"
+#include "unit.h"
+
+#define MAX_SECTIONS (FARMEM_MAX_ATTACHMENTS + FARMEM_MAX_BACKENDS)
+#define NO_OPTION NR_OPTIONS
+
+struct key {
+	const char *section;
+	const char *name;
+	enum option_id option;
+	/* The one spelling of a valid value, or NULL after a fail(). It may change @text. */
+	char *(*spell)(char *text, const struct args *args);
+};
+
+char *config_size(uint64_t bytes)
+{
+	const char *unit = "BKMGTP";
+
+	if (bytes == SIZE_UNLIMITED)
+		return format_text("max");
+	for (; unit[1] && bytes % 1024 == 0; unit++)
+		bytes /= 1024;
+	return format_text("%llu%c", (unsigned long long)bytes, *unit);
+}
+
+static char *spell_as_is(char *text, const struct args *args __unused)
+{
+	return format_text("%s", text);
+}
+
+static char *spell_path(char *text, const struct args *args __unused)
+{
+	return format_text("%s%s", *text == '/' ? "" : CONFIG_DIR "/", text);
+}
+
+static char *spell_policy(char *text, const struct args *args)
+{
+	return policy_is_path(text) ? spell_path(text, args) : spell_as_is(ini_lower(text), args);
+}
+
+static char *spell_size(char *text __unused, const struct args *args)
+{
+	return config_size(args->size);
+}
+
+static char *spell_local(char *text, const struct args *args)
+{
+	uint64_t bytes = size_resolve(&args->local, 0);
+
+	if (args->local.kind == SIZE_SHARE)
+		record_failure(EXIT_FAILED,
+			       "%s is a share of what the cgroup holds, which is nothing when it "
+			       "starts; give a size, or let 'farmemctl attach --save' work it out",
+			       text);
+	else if (bytes < FARMEM_MIN_LOCAL_BYTES)
+		record_failure(EXIT_FAILED, "%s is too small to run in; give at least %s", text,
+			       size_text(FARMEM_MIN_LOCAL_BYTES));
+	else
+		return config_size(bytes);
+	return NULL;
+}
+
+static char *spell_setting(char *text, const struct args *args __unused)
+{
+	char *value = ini_lower(text);
+	const char *key = ini_trim(strsep(&value, "="));
+
+	if (*key)
+		return format_text("%s=%s", key, ini_trim(value));
+	record_failure(EXIT_FAILED, "the parameter has no name; write set = KEY=VALUE");
+	return NULL;
+}
+
+/* Only a device's path has a case, or spaces. */
+static char *spell_spec(char *text, const struct args *args __unused)
+{
+	char *target = text;
+	const char *kind = ini_lower(ini_trim(strsep(&target, ":")));
+	char *spec = format_text("%s%s%s", kind, target ? ":" : "", target ? ini_trim(target) : "");
+	char *out = spec;
+
+	if (!strcmp(kind, block_backend.name))
+		return spec;
+	for (const char *in = ini_lower(spec); *in; in++)
+		if (*in != ' ')
+			*out++ = *in;
+	*out = '\0';
+	return spec;
+}
+
+static const struct key keys[] = {
+	{ "backend", "spec", NO_OPTION, spell_spec },
+	{ "backend", "size", OPT_SIZE, spell_size },
+	{ "backend", "key", OPT_KEY, spell_path },
+	{ "backend", "copies", OPT_COPIES, spell_as_is },
+	{ "backend", "timeout", OPT_TIMEOUT, spell_as_is },
+	{ "attach", "policy", OPT_POLICY, spell_policy },
+	{ "attach", "local", OPT_LOCAL, spell_local },
+	{ "attach", "backend", OPT_BACKEND, spell_as_is },
+	{ "attach", "set", OPT_SET, spell_setting },
+	{ 0 },
+};
+
+bool section_is_backend(const json_t *section)
+{
+	return !strcmp(get_text(section, "section"), "backend");
+}
+
+/* A key's values, one by one, and then NULL. */
+static const char *value_at(const json_t *section, const struct key *key, size_t index)
+{
+	json_t *value = json_object_get(section, key->name);
+
+	if (json_is_array(value))
+		return json_string_value(json_array_get(value, index));
+	return index ? NULL : json_string_value(value);
+}
+
+void section_args(const json_t *section, struct args *args)
+{
+	const char *value;
+
+	*args = (struct args){ 0 };
+	for (const struct key *key = keys; key->name; key++)
+		for (size_t i = 0; key->option != NO_OPTION && (value = value_at(section, key, i));
+		     i++)
+			cli_set_option(args, key->option, value);
+}
+
+json_t *config_find(const json_t *config, const char *kind, const char *name)
+{
+	/* A cgroup's name is a file's, so its case matters. */
+	int (*compare)(const char *, const char *) = strcmp(kind, "backend") ? strcmp : strcasecmp;
+	json_t *section;
+	size_t i;
+
+	json_array_foreach(config, i, section)
+		if (!strcmp(get_text(section, "section"), kind) &&
+		    !compare(get_text(section, "name"), name))
+			return section;
+	return NULL;
+}
+
+static int check_text(const char *text)
+{
+	char *printable __free = text_escape(text, TEXT_TERMINAL);
+
+	if (strcmp(printable, text) != 0)
+		return fail("'%s' is not plain text; save the file as UTF-8", text);
+	if (strchr(text, '"') && strchr(text, '\''))
+		return fail("%s holds both kinds of quote; use one", text);
+	return 0;
+}
+
+static int add_section(json_t *config, const struct ini_line *line, unsigned int number)
+{
+	bool is_attach = !strcmp(line->word, "attach");
+	char *name __free = is_attach ? unit_or_path(line->text) : format_text("%s", line->text);
+	const json_t *earlier = config_find(config, line->word, name);
+
+	if (!is_attach && strcmp(line->word, "backend") != 0)
+		return fail("unknown section '%s'; choose from: attach, backend", line->word);
+	if (!*name || !strcmp(name, "/"))
+		return fail("the section names no %s; add one", is_attach ? "cgroup" : "backend");
+	if (is_attach && unit_is_ours(name))
+		return fail("%s is farmem's own and cannot be offloaded; remove the section", name);
+	if (earlier)
+		return fail("%s is on line %llu too; keep one section for it", name,
+			    get_number(earlier, "line"));
+	if (json_array_size(config) == MAX_SECTIONS)
+		return fail("there are over %d sections; attach a common parent", MAX_SECTIONS);
+	return json_array_append_new(config, json_pack("{ss,ss,si}", "section", line->word, "name",
+						       name, "line", number));
+}
+
+static const struct key *find_key(const json_t *section, const char *name)
+{
+	const char *kind = get_text(section, "section");
+	char *choices __free = NULL;
+
+	for (const struct key *key = keys; key->name; key++) {
+		if (strcmp(key->section, kind) != 0)
+			continue;
+		if (!strcmp(key->name, name))
+			return key;
+		list_append(&choices, key->name);
+	}
+	record_failure(EXIT_FAILED, "unknown key '%s' for [%s]; choose from: %s", name, kind,
+		       choices);
+	return NULL;
+}
+
+static int add_setting(json_t *section, const char *setting)
+{
+	json_t *settings = json_object_get(section, "set"), *earlier;
+	int len = (int)strcspn(setting, "=");
+	size_t i;
+
+	json_array_foreach(settings, i, earlier)
+		if (!strncmp(json_string_value(earlier), setting, len + 1))
+			return fail("the parameter %.*s is set twice; keep one", len, setting);
+	if (settings)
+		return json_array_append_new(settings, json_string(setting));
+	return json_object_set_new(section, "set", json_pack("[s]", setting));
+}
+
+static int add_key(json_t *section, const struct ini_line *line)
+{
+	const struct key *key = find_key(section, line->word);
+	char *value __free = NULL;
+	struct args args;
+
+	if (!key)
+		return -1;
+	if (key->option != OPT_SET && json_object_get(section, key->name))
+		return fail("%s is given twice in this section; keep one", key->name);
+	if (!*line->text)
+		return fail("%s has no value; give one, or remove the line", key->name);
+	section_args(section, &args);
+	if (key->option != NO_OPTION && cli_set_option(&args, key->option, line->text))
+		return -1;
+	value = key->spell(line->text, &args);
+	if (!value)
+		return -1;
+	if (key->option == OPT_SET)
+		return add_setting(section, value);
+	return json_object_set_new(section, key->name, json_string(value));
+}
+
+static int check_format(const struct ini_line *line)
+{
+	uint64_t format;
+
+	if (strcmp(line->word, "format") != 0)
+		return fail("unknown key '%s' before the first section; only format stands there",
+			    line->word);
+	if (!parse_number(line->text, &format) || !format)
+		return fail("bad format '%s'; write format = %d", line->text, CONFIG_FORMAT);
+	if (format > CONFIG_FORMAT)
+		return fail("the file is in format %s, and this farmemctl reads up to %d; "
+			    "upgrade farmem",
+			    line->text, CONFIG_FORMAT);
+	return 0;
+}
+
+static json_t *last_section(const json_t *config)
+{
+	return json_array_get(config, json_array_size(config) - 1);
+}
+
+static int add_line(json_t *config, char *text, unsigned int number)
+{
+	struct ini_line line;
+
+	if (ini_split(text, &line))
+		return -1;
+	if (!line.word)
+		return 0;
+	if (check_text(line.text))
+		return -1;
+	if (!line.is_section && !last_section(config))
+		return check_format(&line);
+	if (line.is_section ? add_section(config, &line, number) :
+			      add_key(last_section(config), &line))
+		return -1;
+	set_number(last_section(config), "last_line", number);
+	return 0;
+}
+
+static int finish_backend(const json_t *section)
+{
+	struct args args;
+
+	if (!json_object_get(section, "spec"))
+		return fail("the backend has no spec; add one, such as spec = zram");
+	section_args(section, &args);
+	return backend_check(get_text(section, "name"), get_text(section, "spec"), &args);
+}
+
+static void finish_attach(const json_t *config, json_t *section)
+{
+	const char *name = get_text(section, "backend");
+	const json_t *backend = config_find(config, "backend", name);
+
+	if (backend)
+		set_text(section, "backend", get_text(backend, "name"));
+	else if (!strcasecmp(name, DEFAULT_BACKEND))
+		set_text(section, "backend", DEFAULT_BACKEND);
+}
+
+/* Returns the number of the line that is wrong, or 0. */
+static unsigned long long add_lines(json_t *config, char *text)
+{
+	json_t *section;
+	size_t i;
+
+	for (unsigned int number = 1; text; number++)
+		if (add_line(config, strsep(&text, "\n"), number))
+			return number;
+	json_array_foreach(config, i, section) {
+		if (!section_is_backend(section))
+			finish_attach(config, section);
+		else if (finish_backend(section))
+			return get_number(section, "line");
+	}
+	return 0;
+}
+
+json_t *config_parse(const char *text, const char *path)
+{
+	char *copy __free = format_text("%s", text);
+	json_auto_t *config = json_array();
+	unsigned long long bad_line = add_lines(config, copy);
+
+	if (!bad_line)
+		return json_incref(config);
+	record_failure(EXIT_FAILED, "%s:%llu: %s", path, bad_line, failure());
+	return NULL;
+}
+
+char *section_text(const json_t *section)
+{
+	const char *value = get_text(section, "name");
+	char *text = format_text("[%s %s%s%s]\n", get_text(section, "section"), ini_quote(value),
+				 value, ini_quote(value));
+
+	for (const struct key *key = keys; key->name; key++)
+		for (size_t i = 0; (value = value_at(section, key, i)); i++)
+			text_append(&text, "%s = %s%s%s\n", key->name, ini_quote(value), value,
+				    ini_quote(value));
+	return text;
+}
+
+char *config_text(const json_t *config)
+{
+	char *text = format_text("format = %d\n", CONFIG_FORMAT);
+	json_t *section;
+	size_t i;
+
+	json_array_foreach(config, i, section) {
+		char *lines __free = section_text(section);
+
+		text_append(&text, "\n%s", lines);
+	}
+	return text;
+}

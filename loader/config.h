@@ -1,0 +1,47 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * A configuration is a JSON array of sections. Each is an object with its
+ * "section" (backend or attach), "name", "line" and "last_line", and with its
+ * keys as text in one spelling; "set" is an array. NULL comes after a fail().
+ */
+#ifndef FARMEMCTL_CONFIG_H
+#define FARMEMCTL_CONFIG_H
+
+#include <jansson.h>
+
+#include "cli.h"
+#include "lock.h"
+
+#define CONFIG_FORMAT 1
+#define CONFIG_DIR "/etc/farmem"
+#define CONFIG_PATH CONFIG_DIR "/farmem.conf"
+/* What is in force. Units are followed from this, so editing the file cannot disturb them. */
+#define APPLIED_PATH RUN_DIR "/applied.conf"
+
+/* config.c looks at nothing but the text. @path is for messages. */
+json_t *config_parse(const char *text, const char *path);
+
+bool section_is_backend(const json_t *section);
+
+/* The section as the options of a command. @args borrows from it. */
+void section_args(const json_t *section, struct args *args);
+
+/* The section of that kind and name, or NULL. */
+json_t *config_find(const json_t *config, const char *kind, const char *name);
+
+/* These give text that reads back the same, for the caller to free. */
+char *section_text(const json_t *section);
+char *config_text(const json_t *config);
+char *config_size(uint64_t bytes);
+
+/* config_file.c. A missing file that is @optional reads as an empty one. */
+json_t *config_read(const char *path, bool optional);
+
+/* The same, for a file that is to be applied: its backends and policies must exist. */
+json_t *config_read_checked(const char *path, bool optional);
+
+/* Both replace the file in one step. The second keeps the rest of it; either may be NULL. */
+int config_write(const char *path, const json_t *config);
+int config_replace(const char *path, const json_t *old_section, const json_t *new_section);
+
+#endif

@@ -1,0 +1,153 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * A unit gets a new cgroup each time it starts, so a drop-in makes it want
+ * farmem-attach@.service. An ExecStartPre= would be simpler, but would run as
+ * root with an environment that the unit's user may control.
+ *
+ * The ordering matters most at shutdown, when it is reversed: units stop while
+ * their backends work, and backends go before their devices and the network.
+ */
+#include "generator.h"
+
+#include <ctype.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <spawn.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+
+#include "backend.h"
+#include "config.h"
+#include "policy.h"
+#include "rdma.h"
+#include "report.h"
+#include "text.h"
+#include "unit.h"
+
+#define OUR_UNIT "farmem.service"
+#define DROP_IN "50-farmem.conf"
+#define HEADER "# Made by " GENERATOR_NAME " from " CONFIG_PATH ".\n[Unit]\n"
+
+static const char follower[] = HEADER "Wants=farmem-attach@%n.service\nAfter=" OUR_UNIT "\n";
+
+/* These two never restart, and the first holds our own units. */
+static bool is_followed(const json_t *section)
+{
+	const char *name = get_text(section, "name");
+
+	return !section_is_backend(section) && *name != '/' &&
+	       !has_word("system.slice init.scope", name);
+}
+
+/* As systemd-escape --path does. */
+static char *device_unit(const char *path)
+{
+	char *unit = format_text("%s", "");
+
+	for (const char *letter = path + 1; *letter; letter++) {
+		if (isalnum((unsigned char)*letter) || strchr(":_.", *letter))
+			text_append(&unit, "%c", *letter);
+		else if (*letter == '/')
+			text_append(&unit, "-");
+		else
+			text_append(&unit, "\\x%02x", (unsigned char)*letter);
+	}
+	text_append(&unit, ".device");
+	return unit;
+}
+
+static void add_backend_needs(char **text, const json_t *section)
+{
+	const char *target;
+	const struct backend_kind *kind = backend_parse_spec(get_text(section, "spec"), &target);
+
+	if (kind == &rdma_backend)
+		text_append(text, "Wants=network-online.target\n"
+				  "After=network-online.target network.target nss-lookup.target "
+				  "rdma-hw.target farmemd.service local-fs.target\n");
+	/* Any block device may turn out to be on a fabric. */
+	if (kind == &block_backend)
+		text_append(text, "After=network.target remote-fs-pre.target cryptsetup.target\n");
+	if (kind == &block_backend && !strncmp(target, "/dev/", strlen("/dev/"))) {
+		char *device __free = device_unit(target);
+
+		text_append(text, "Wants=%s\nAfter=%s\n", device, device);
+	}
+}
+
+/* It names the followed units too, so that it changes whenever any drop-in would. */
+static char *our_drop_in(const json_t *config)
+{
+	char *text = format_text(HEADER);
+	json_t *section;
+	size_t i;
+
+	json_array_foreach(config, i, section) {
+		if (section_is_backend(section))
+			add_backend_needs(&text, section);
+		if (policy_is_path(get_text(section, "policy")))
+			text_append(&text, "After=local-fs.target\n");
+		if (is_followed(section))
+			text_append(&text, "# Follows %s\n", get_text(section, "name"));
+	}
+	return text;
+}
+
+static int write_drop_in(const char *directory, const char *unit, const char *text)
+{
+	char *parent __free = format_text("%s/%s.d", directory, unit);
+	char *path __free = format_text("%s/" DROP_IN, parent);
+	int fd __close = -1;
+
+	if (!mkdir(parent, 0755) || errno == EEXIST)
+		fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644);
+	if (fd < 0 || write(fd, text, strlen(text)) != (ssize_t)strlen(text))
+		return fail("cannot write %s: %m", path);
+	return 0;
+}
+
+int generator_run(const char *directory)
+{
+	json_auto_t *config =
+		config_read(access(APPLIED_PATH, F_OK) ? CONFIG_PATH : APPLIED_PATH, true);
+	char *ours __free = our_drop_in(config);
+	json_t *section;
+	size_t i;
+	int err;
+
+	if (!directory)
+		return fail_usage("systemd runs " GENERATOR_NAME ", with a directory to fill");
+	if (!config)
+		return -1;
+	err = write_drop_in(directory, OUR_UNIT, ours);
+	json_array_foreach(config, i, section)
+		if (is_followed(section))
+			err |= write_drop_in(directory, get_text(section, "name"), follower);
+	return err;
+}
+
+static bool is_generated(const char *text)
+{
+	int fd __close =
+		open("/run/systemd/generator/" OUR_UNIT ".d/" DROP_IN, O_RDONLY | O_CLOEXEC);
+	size_t len = strlen(text);
+	char *found __free = allocated(malloc(len + 1));
+
+	return fd >= 0 && read(fd, found, len + 1) == (ssize_t)len && !memcmp(found, text, len);
+}
+
+int generator_refresh(const json_t *config)
+{
+	char *argv[] = { "systemctl", "daemon-reload", NULL };
+	char *wanted __free = our_drop_in(config);
+	int status;
+	pid_t pid;
+
+	if (access("/run/systemd/system", F_OK) || is_generated(wanted))
+		return 0;
+	if (posix_spawnp(&pid, argv[0], NULL, NULL, argv, environ) ||
+	    waitpid(pid, &status, 0) != pid || status)
+		return fail("cannot have systemd follow the units; run 'systemctl daemon-reload'");
+	return 0;
+}

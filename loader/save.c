@@ -1,0 +1,192 @@
+// SPDX-License-Identifier: GPL-2.0
+#include "save.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "backend.h"
+#include "config.h"
+#include "control.h"
+#include "generator.h"
+#include "ini.h"
+#include "policy.h"
+#include "report.h"
+#include "status.h"
+#include "text.h"
+#include "unit.h"
+
+static bool opens_as(const char *spec, const char *name)
+{
+	struct policy policy;
+	bool same = !policy_open(spec, &policy) && !strcmp(policy.name, name);
+
+	policy_close(&policy);
+	return same;
+}
+
+/* The module knows the running policy's name, but not its file. */
+static int choose_policy(json_t *section, const json_t *saved, const char *given,
+			 const char *running)
+{
+	char *file __free = given && policy_is_path(given) ? realpath(given, NULL) : NULL;
+	const char *earlier = get_text(saved, "policy");
+
+	if (given || !running)
+		set_text(section, "policy", file ?: given ?: DEFAULT_POLICY);
+	else if (*earlier && opens_as(earlier, running))
+		set_text(section, "policy", earlier);
+	else if (opens_as(running, running))
+		set_text(section, "policy", running);
+	else
+		return fail("the running policy %s is not a shipped one; give its file", running);
+	return 0;
+}
+
+static int choose_backend(json_t *section, const json_t *config, const char *name)
+{
+	if (!strcmp(name, DEFAULT_BACKEND))
+		return 0;
+	if (!config_find(config, "backend", name))
+		return fail("the backend '%s' would be gone after a reboot; first declare it as "
+			    "[backend %s] in " CONFIG_PATH,
+			    name, name);
+	set_text(section, "backend", name);
+	return 0;
+}
+
+static int check_writable(const json_t *section, const char *name)
+{
+	char *raw __free = section_text(section);
+	char *text __free = ini_decode(raw, strlen(raw));
+	json_auto_t *read_back = text ? config_parse(text, "--save") : NULL;
+
+	if (!read_back)
+		return -1;
+	if (!config_find(read_back, "attach", name))
+		return fail("the name %s cannot be written in the configuration; rename the cgroup",
+			    name);
+	if ((mkdir(CONFIG_DIR, 0755) && errno != EEXIST) ||
+	    faccessat(AT_FDCWD, CONFIG_DIR, W_OK, AT_EACCESS))
+		return fail("cannot write in " CONFIG_DIR ": %m");
+	return 0;
+}
+
+json_t *save_prepare(const struct cgroup *cgroup, const struct args *args)
+{
+	char *name __free = unit_or_path(cgroup->name);
+	json_auto_t *config = config_read(CONFIG_PATH, true);
+	json_auto_t *section = json_pack("{ss,so}", "section", "attach", "name", json_text(name));
+	struct farmem_status status;
+	bool attached = !control_status(cgroup->id, 0, &status);
+
+	if (!config ||
+	    choose_policy(section, unit_section(config, name), args->words[1],
+			  attached ? status_policy(&status) : NULL) ||
+	    choose_backend(section, config,
+			   args->backend    ?:
+				   attached ? status.backend :
+					      DEFAULT_BACKEND) ||
+	    check_writable(section, name))
+		return NULL;
+	return json_incref(section);
+}
+
+/* Only those that differ, so that the rest follow the policy's defaults through upgrades. */
+static int add_parameters(json_t *section, const struct farmem_status *status)
+{
+	json_auto_t *now = status_describe(status, 0);
+	json_auto_t *settings = json_array();
+	json_auto_t *defaults = NULL;
+	struct policy policy;
+	const char *key;
+	json_t *value;
+
+	if (!policy_open(get_text(section, "policy"), &policy))
+		defaults = params_values(&policy.params);
+	policy_close(&policy);
+	if (!defaults)
+		return -1;
+	json_object_foreach(json_object_get(now, "parameters"), key, value) {
+		char *text __free = value_text("", value);
+
+		if (!json_equal(value, json_object_get(defaults, key)))
+			json_array_append_new(settings, json_sprintf("%s=%s", key, text));
+	}
+	return json_object_set(section, "set", settings);
+}
+
+/* An attachment in force needs its backend there too. */
+static int bring_backend(const json_t *section)
+{
+	const char *name = get_text(section, "backend");
+	json_auto_t *config = config_read(CONFIG_PATH, true);
+	json_auto_t *applied = config_read(APPLIED_PATH, true);
+	const json_t *backend = config_find(config, "backend", name);
+
+	if (!backend || config_find(applied, "backend", name))
+		return 0;
+	return config_replace(APPLIED_PATH, NULL, backend);
+}
+
+static int replace_in(const char *path, const char *name, const json_t *section)
+{
+	json_auto_t *config = config_read(path, true);
+	const json_t *old = unit_section(config, name);
+
+	if (!config)
+		return -1;
+	return old || section ? config_replace(path, old, section) : 0;
+}
+
+/* Other edits to the file stay unapplied, as their author may not be done. */
+static int replace(const char *name, const json_t *section)
+{
+	json_auto_t *applied = NULL;
+
+	if (replace_in(CONFIG_PATH, name, section))
+		return -1;
+	if (access(APPLIED_PATH, F_OK)) {
+		if (section)
+			note("saved, but farmem.service is not running; "
+			     "run 'systemctl enable --now farmem'");
+		return 0;
+	}
+	if (bring_backend(section) || replace_in(APPLIED_PATH, name, section))
+		return -1;
+	applied = config_read(APPLIED_PATH, false);
+	return applied ? generator_refresh(applied) : -1;
+}
+
+int save_commit(json_t *section, const struct farmem_status *status)
+{
+	const char *name = get_text(section, "name");
+	uint64_t bytes = status->local_limit_bytes;
+	/* A share seldom comes out even, and the file is for people. */
+	char *local __free = config_size(bytes == SIZE_UNLIMITED ? bytes : bytes >> 20 << 20);
+
+	set_text(section, "local", local);
+	if (add_parameters(section, status) || replace(name, section))
+		return fail("%s is attached, but saving that failed: %s", name, failure());
+	if (*name == '/')
+		note("%s is not a system unit, so it is attached again only if it exists when the "
+		     "configuration is applied",
+		     name);
+	return 0;
+}
+
+int save_exists(const char *spec)
+{
+	char *name __free = unit_or_path(spec);
+	json_auto_t *config = config_read(CONFIG_PATH, true);
+
+	return config ? !!unit_section(config, name) : -1;
+}
+
+int save_forget(const char *spec)
+{
+	char *name __free = unit_or_path(spec);
+
+	return replace(name, NULL);
+}

@@ -1,0 +1,38 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* The system manager's units, as far as their names, files and cgroups tell. */
+#ifndef FARMEMCTL_UNIT_H
+#define FARMEMCTL_UNIT_H
+
+#include <jansson.h>
+#include <stdbool.h>
+
+bool unit_has_suffix(const char *name);
+
+/* Whether @name is one of the units that farmem ships. */
+bool unit_is_ours(const char *name);
+
+/*
+ * The one name of a cgroup however it is written: its unit's, if it has one,
+ * or else its path from the root, which begins with a slash.
+ */
+char *unit_or_path(const char *spec);
+
+/* The name that the unit's cgroup has: on Debian, redis.service is redis-server.service. */
+char *unit_resolve(const char *name);
+
+/* False for a service that has no file. Other units can do without. */
+bool unit_may_exist(const char *name);
+
+/* The section of @config for @name, which is as unit_or_path() gives it; or NULL. */
+json_t *unit_section(const json_t *config, const char *name);
+
+/* The same, or else that of the unit's template. */
+json_t *unit_governing_section(const json_t *config, const char *name);
+
+/* The paths of the cgroups that the unit, or the instances of the template, have now. */
+json_t *unit_cgroups(const char *name);
+
+/* Sleeps until the unit has a cgroup. */
+int unit_await(const char *name);
+
+#endif

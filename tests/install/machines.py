@@ -1,0 +1,140 @@
+# SPDX-License-Identifier: GPL-2.0
+"""A Debian 12 of its own: a tree that commands can enter, and a guest that boots from it."""
+
+import os
+import secrets
+import shlex
+import socket
+import subprocess
+from pathlib import Path
+
+from harness import BUILD, TOP, run
+
+AS_ROOT = [] if os.getuid() == 0 else ["sudo"]
+HOUR = 3600
+
+# Mounts and processes end with the command.
+ENTER = """
+mount --bind "$0" "$0" && mount -t proc proc "$0/proc" && mount --rbind /dev "$0/dev" &&
+mount -t sysfs -o ro sysfs "$0/sys" && exec chroot "$0" "$@"
+"""
+
+
+def remove(path: Path) -> None:
+    run(*AS_ROOT, "rm", "-rf", "--one-file-system", path, timeout=HOUR)
+
+
+def archive() -> list[str]:
+    """This machine's sources for Debian 12 and its security updates."""
+    listing = run("apt-get", "indextargets", "--format", "deb $(REPO_URI) $(RELEASE) main",
+                  "Origin: Debian", "Component: main").stdout
+    return sorted({line for line in listing.splitlines()
+                   if line.split()[2] in ("bookworm", "bookworm-security")})
+
+
+class Tree:
+    def __init__(self, root: Path) -> None:
+        self.root = root
+
+    def create(self, *packages: str) -> None:
+        """Debian's essential packages and apt, and these."""
+        remove(self.root)
+        self.root.parent.mkdir(parents=True, exist_ok=True)
+        run(*AS_ROOT, "mmdebstrap", "--variant=apt", f"--include={','.join(packages)}",
+            "--dpkgopt=force-unsafe-io", "bookworm", self.root, *archive(), timeout=HOUR)
+
+    def run(self, script: str, user: str = "root") -> str:
+        """Run a script in the user's home, and return all that it printed."""
+        return run(*AS_ROOT, "unshare", "--mount", "--pid", "--fork", "--kill-child", "sh", "-c",
+                   ENTER, self.root, "env", "-i", "/sbin/runuser", "--login", user, "--command",
+                   f"set -e; exec 2>&1; export DEBIAN_FRONTEND=noninteractive\n{script}",
+                   stdin=subprocess.DEVNULL, timeout=HOUR).stdout
+
+    def copy_in(self, source: Path, target: str) -> None:
+        run(*AS_ROOT, "cp", "-rT", source, self.root / target.lstrip("/"))
+
+    def write(self, path: str, text: str) -> None:
+        run(*AS_ROOT, "tee", self.root / path.lstrip("/"), input=text)
+
+    def make_disk(self, image: Path) -> None:
+        remove(image)
+        image.touch()
+        run(*AS_ROOT, "/sbin/mke2fs", "-q", "-t", "ext4", "-d", self.root, image, "8G", timeout=HOUR)
+
+
+def clone(target: Path, *options: str) -> None:
+    remove(target)
+    run("git", "clone", *options, TOP.as_uri(), target)
+
+
+# What a guest needs in its tree, for Guest.run() to reach it.
+SHELL_UNIT = """
+[Unit]
+After=multi-user.target
+[Service]
+User=root
+WorkingDirectory=/root
+ExecStart=/bin/bash -c 'exec bash <>/dev/virtio-ports/shell >&0 2>&0'
+Restart=always
+[Install]
+WantedBy=graphical.target
+"""
+
+
+class Guest:
+    """Boots a tree's disk with one of its kernels. It has a spare NVMe disk, and no network."""
+
+    def __init__(self, tree: Tree, image: Path, release: str) -> None:
+        self.console = image.with_name(f"console-{release}.log")
+        spare = image.with_name("spare.img")
+        spare.touch()
+        os.truncate(spare, 1 << 30)
+        self.port, theirs = socket.socketpair()
+        self.port.settimeout(600)
+        self.output = self.port.makefile(errors="replace")
+        with theirs:
+            self.qemu = subprocess.Popen(
+                ["setpriv", "--pdeathsig", "KILL", (BUILD / "qemu").resolve(), "-nodefaults",
+                 "-no-reboot", "-display", "none", "-machine", "q35", "-smp", "2", "-m", "3G",
+                 "-accel", "tcg,thread=multi", "-cpu", "max,-erms,-fsrm",
+                 "-kernel", tree.root / f"boot/vmlinuz-{release}",
+                 "-initrd", tree.root / f"boot/initrd.img-{release}",
+                 "-append", "root=/dev/vda rw console=ttyS0 quiet mitigations=off tsc=reliable "
+                 "no_timer_check panic=-1 oops=panic panic_on_warn=1",
+                 "-drive", f"file={image},format=raw,if=virtio,cache=unsafe",
+                 "-drive", f"file={spare},format=raw,if=none,id=spare",
+                 "-device", "nvme,drive=spare,serial=spare", "-serial", f"file:{self.console}",
+                 "-device", "virtio-serial-pci", "-chardev", f"socket,id=shell,fd={theirs.fileno()}",
+                 "-device", "virtserialport,chardev=shell,name=shell"],
+                stdin=subprocess.DEVNULL, pass_fds=[theirs.fileno()])
+
+    def __enter__(self) -> "Guest":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.qemu.kill()
+        self.qemu.wait()
+
+    def run(self, script: str) -> str:
+        """Run a script as root, stopping at the first failure, and return all that it printed."""
+        marker = secrets.token_hex(8)
+        self.port.sendall(f"bash -e -o pipefail -c {shlex.quote(script)} </dev/null >/run/output 2>&1;"
+                          f" status=$?; cat /run/output; echo {marker} $status\n".encode())
+        text = ""
+        while marker not in (line := self.output.readline()):
+            assert line, f"the guest stopped during: {script}\n{self.console.read_text()}"
+            text += line
+        last, _, status = line.partition(marker)
+        print(f"$ {script}\n{text}{last}", flush=True)
+        assert int(status) == 0, f"{script}\nexited with{status}{text}{last}"
+        return (text + last).strip()
+
+    def until(self, condition: str) -> None:
+        self.run(f"until {{ {condition}; }} >/run/tried 2>&1; do "
+                 "((SECONDS < 180)) || { cat /run/tried; exit 1; }; sleep 0.5; done")
+
+    def shut_down(self, how: str) -> None:
+        """QEMU ends at a reboot too, so that the next boot can be of another kernel."""
+        self.port.sendall(f"systemctl {how}\n".encode())
+        self.qemu.wait(600)
+        assert "panic" not in self.console.read_text(errors="replace")

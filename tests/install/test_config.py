@@ -1,0 +1,135 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Reading the configuration file, which needs neither the module nor root."""
+
+import json
+import re
+
+import pytest
+from harness import BUILD, TOP, run
+
+CLEAN = """\
+format = 1
+
+[backend pool]
+spec = rdma://mem1,mem2:7000
+size = 1536M
+key = /etc/farmem/pool.key
+copies = 2
+
+[backend dense]
+spec = zram:zstd
+
+[attach web.service]
+policy = cold
+local = 6G
+backend = pool
+set = rate=5
+set = prefetch=none
+
+[attach /Batch/nightly jobs]
+
+[attach "/odd #1"]
+"""
+
+
+def config(tmp_path, content, *options):
+    path = tmp_path / "farmem.conf"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return run(BUILD / "bin/farmemctl", "config", path, *options, check=False)
+
+
+def each_line(change):
+    return "".join(f"{change(line) if line else ''}\n" for line in CLEAN.splitlines())
+
+
+def shout(line):
+    """All in capitals, but for the names of cgroups and files."""
+    return re.sub(r"^\[?\w+|= [^/]*$|rdma:.*", lambda match: match[0].upper(), line)
+
+
+SAME = {
+    "clean": CLEAN,
+    "bom": "\ufeff" + CLEAN,
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "notepad": ("\ufeff" + CLEAN.replace("\n", "\r\n")).encode("utf-16-le"),
+    "utf-16-be": ("\ufeff" + CLEAN).encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "latin-1 comment": ("# caf\xe9\n" + CLEAN).encode("latin-1"),
+    "no last newline": CLEAN.rstrip(),
+    "no format": CLEAN.replace("format = 1", ""),
+    "indented": each_line(lambda line: f" \t{line}\t "),
+    "tight": CLEAN.replace(" = ", "="),
+    "loose": CLEAN.replace("=", "\t= ").replace("[", "[ ").replace("]", " ]").replace(",", " , "),
+    "colons": CLEAN.replace(" = ", ": "),
+    "pasted": CLEAN.replace(" = ", "\xa0=\xa0").replace('"/odd #1"', "\u201c/odd #1\u201d"),
+    "quoted": re.sub(r" = (.*)", r" = '\1'", CLEAN),
+    "comments": each_line(lambda line: f"{line} # it's [so] = \"x\n; and"),
+    "semicolons": each_line(lambda line: f"{line}\t;why"),
+    "capitals": each_line(shout),
+    "sizes": CLEAN.replace("6G", "6144 mb").replace("1536M", "1.5GiB"),
+    "paths": CLEAN.replace("web.service", "/sys/fs/cgroup/system.slice//web.service/")
+                  .replace("/Batch", "Batch").replace("/etc/farmem/", ""),
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_the_file_reads_the_same_however_it_is_saved_or_typed(tmp_path, form):
+    done = config(tmp_path, SAME[form])
+    assert (done.stdout, done.stderr, done.returncode) == (CLEAN, "", 0)
+
+
+@pytest.mark.parametrize("text, line, words", [
+    ("[attach a.service]\n\nlocale = 1G", 3, "unknown key 'locale'.*policy, local, backend, set"),
+    ("[attach a.service]\r\n# x\r\nsize = 1G", 3, "unknown key 'size'"),
+    ("local = 1G", 1, "before the first section"),
+    ("format = 2\n[later on]", 1, "format 2.*upgrade"),
+    ("format = one", 1, "bad format"),
+    ("[atach a.service]", 1, "unknown section.*attach, backend"),
+    ("[a.service]", 1, r"write \[attach CGROUP\]"),
+    ("[attach a.service", 1, "not closed"),
+    ("[attach a.service] local = 1G", 1, "left over"),
+    ("[attach /]", 1, "names no cgroup"),
+    ("[attach farmemd.service]", 1, "farmem's own"),
+    ("[attach a.service]\nlocal 1G", 2, "not KEY = VALUE"),
+    ("[attach a.service]\nlocal = # none", 2, "no value"),
+    ("[attach a.service]\nlocal = '1G", 2, "quote is not closed"),
+    ("[attach a.service]\nlocal = 1,5G", 2, "1,5G"),
+    ("[attach a.service]\nlocal = 6144", 2, "unit"),
+    ("[attach a.service]\nlocal = 1M", 2, "too small"),
+    ("[attach a.service]\nlocal = 50%", 2, "share.*give a size"),
+    ("[attach a.service]\nlocal = 1G\nLocal = 2G", 3, "twice"),
+    ("[attach a.service]\nset = a=1\nset = A = 2", 3, "set twice"),
+    ("[attach a.service]\n[attach system.slice/a.service]", 2, "on line 1 too"),
+    ("\n[attach a.service]\npolicy = lur", 2, "no policy 'lur'.*lru"),
+    ("[attach a.service]\nset = prefech=none", 1, "prefech.*prefetch"),
+    ("[attach a.service]\nbackend = pool", 1, "not declared"),
+    ("[backend a]", 1, "no spec"),
+    ("[backend a]\nspec = disk:/dev/sda", 1, "unknown kind.*block:"),
+    ("[backend a]\nspec = zram\ncopies = 2", 1, "does not apply"),
+    ("[backend a]\nspec = block:/dev/sda\nforce = yes", 3, "unknown key"),
+    ("[attach /caf\xe9]".encode("latin-1"), 1, "save the file as UTF-8"),
+])
+def test_a_mistake_is_named_with_its_line(tmp_path, text, line, words):
+    done = config(tmp_path, text, "--json")
+    assert done.returncode == 1
+    assert re.search(f"farmem.conf:{line}: .*{words}", json.loads(done.stdout)["error"])
+
+
+@pytest.mark.parametrize("content, words", [
+    (CLEAN.encode("utf-16-le"), "NUL"), (CLEAN.encode("utf-16")[:-1], "UTF-16"),
+    (b"#" * (2 << 20), "larger than")], ids=["no mark", "cut short", "huge"])
+def test_what_is_not_text_is_refused(tmp_path, content, words):
+    done = config(tmp_path, content)
+    assert done.returncode == 1 and words in done.stderr
+
+
+def test_the_shipped_file_is_empty_and_its_examples_are_valid(tmp_path):
+    shipped = (TOP / "packaging/farmem.conf").read_text()
+    assert json.loads(config(tmp_path, shipped, "--json").stdout) == {"format": 1, "sections": []}
+    page = (TOP / "man/farmem.conf.5").read_text()
+    for example in (re.sub(r"(?m)^# (\[|\w+ = )", r"\1", shipped),
+                    page.split(".EX\n")[1].split(".EE")[0],
+                    *re.findall(r"```ini\n(.*?)```", (TOP / "docs/operating.md").read_text(), re.S)):
+        done = config(tmp_path, example)
+        assert "[attach" in done.stdout, done.stderr

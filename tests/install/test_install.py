@@ -1,0 +1,78 @@
+# SPDX-License-Identifier: GPL-2.0
+"""`make install`, into a scratch directory."""
+
+import os
+import re
+from pathlib import Path
+
+import pytest
+from harness import BUILD, TOP, run
+
+PREFIX = "/opt/far"
+RELEASE = (TOP / "VERSION").read_text().strip()
+
+
+def install(root, target="install"):
+    run("make", "-C", TOP, target, f"DESTDIR={root}", f"PREFIX={PREFIX}",
+        env={"PATH": os.environ["PATH"], "HOME": os.environ.get("HOME", "/")}, umask=0o077)
+
+
+@pytest.fixture(scope="module")
+def root(tmp_path_factory):
+    root = tmp_path_factory.mktemp("with space ")
+    install(root)
+    return root
+
+
+def test_all_goes_below_the_prefix_and_can_be_read(root):
+    files = [path for path in root.rglob("*") if path.is_file() and not path.is_symlink()]
+    outside = {str(path.relative_to(root)) for path in files if PREFIX not in str(path)}
+    assert outside == {"etc/farmem/farmem.conf", "etc/default/farmemd"}
+    for path in files:
+        assert path.stat().st_mode & 0o026 == 0o004, path
+        assert str(root).encode() not in path.read_bytes(), path
+        if path.suffix in (".service", ".conf", ".5", ".8"):
+            assert not re.search("@[A-Z]+@", path.read_text()), path
+    units = root / f"{PREFIX[1:]}/lib/systemd"
+    assert f"ExecStop={PREFIX}/bin/farmemctl revert" in (units / "system/farmem.service").read_text()
+    assert (units / "system-generators/farmem-generator").readlink() == Path(PREFIX, "bin/farmemctl")
+
+
+def test_the_installed_tool_uses_the_installed_policies(root):
+    tool = root / f"{PREFIX[1:]}/bin/farmemctl"
+    assert run(tool, "policies").stdout == run(BUILD / "bin/farmemctl", "policies").stdout
+    assert f"{root}{PREFIX}/lib/farmem/policies" in run(tool, "policies", "no", check=False).stderr
+
+
+def test_installing_again_keeps_the_configuration(root):
+    (root / "etc/farmem/farmem.conf").write_text("[attach a.service]\n")
+    install(root, "install-tools")
+    assert (root / "etc/farmem/farmem.conf").read_text() == "[attach a.service]\n"
+
+
+def test_the_modules_source_is_complete(root):
+    source = root / f"{PREFIX[1:]}/src/farmem-{RELEASE}"
+    used = {name for command in BUILD.glob("kernel/*/src/kernel/**/.*.o.cmd")
+            for name in re.findall(r"/src/(kernel/\S+\.[ch])\s", command.read_text())}
+    assert "kernel/main.c" in used
+    assert not [name for name in map(os.path.normpath, used)
+                if (TOP / name).exists() and not (source / name).exists()]
+
+
+@pytest.mark.parametrize("release, machine, without, reason", [
+    ("6.12.9+deb12-amd64", "x86_64", "", ""),
+    ("6.1.0-37-amd64", "x86_64", "", "needs Linux 6.12"),
+    ("6.120.0", "x86_64", "", "needs Linux 6.12"),
+    ("6.12.9-arm64", "aarch64", "", "needs x86_64"),
+    ("6.12.9", "x86_64", "DEBUG_INFO_BTF_MODULES", "needs CONFIG_DEBUG_INFO_BTF_MODULES"),
+])
+def test_dkms_is_told_which_kernels_to_skip(root, tmp_path, release, machine, without, reason):
+    stock = next(BUILD.glob("kernel/*/linux/build/.config"))
+    (tmp_path / ".config").write_text(stock.read_text().replace(f"CONFIG_{without}=y", ""))
+    (tmp_path / "vmlinux").touch()
+    done = run("bash", "-c", '. "$0" && echo "$BUILD_EXCLUSIVE_KERNEL"',
+               root / f"{PREFIX[1:]}/src/farmem-{RELEASE}/dkms.conf",
+               env={"PATH": os.environ["PATH"], "action": "build", "kernelver": release,
+                    "arch": machine, "kernel_source_dir": str(tmp_path)})
+    assert reason in done.stderr
+    assert bool(done.stdout.strip()) == bool(done.stderr) == bool(reason)

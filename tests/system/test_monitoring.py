@@ -1,0 +1,60 @@
+# SPDX-License-Identifier: GPL-2.0
+"""farmem beside an operator's other tools: Prometheus, perf and a container runtime."""
+
+import json
+import re
+import shutil
+import subprocess
+
+import pytest
+from cli_support import no_backend_left  # noqa: F401
+from harness import CGROUP_ROOT, MIB, farmemctl, run, wait_for
+from workloads import CheckMem
+
+
+@pytest.fixture
+def offloaded(make_cgroup, make_backend):
+    cgroup = make_cgroup('odd "name\\x2d.service')
+    with CheckMem(cgroup.path, 24 * MIB) as memory:
+        memory.fill()
+        cgroup.attach("builtin", "--backend", make_backend("brd"), "--local", "12M")
+        wait_for(lambda: cgroup.status()["far_bytes"] >= 11 * MIB)
+        yield cgroup, memory
+
+
+def test_promtool_accepts_the_metrics(offloaded):
+    offloaded[1].verify()
+    metrics = farmemctl("metrics").stdout
+    assert re.search(r'^farmem_faults_total\{.*\} [1-9]', metrics, re.MULTILINE)
+    assert re.search(r'_latency_seconds_bucket\{.*le="\+Inf"\} [1-9]', metrics)
+    run("promtool", "check", "metrics", input=metrics)
+    assert run("promtool", "check", "metrics", input=metrics.replace('\\"', '"'),
+               check=False).returncode
+
+
+@pytest.mark.usefixtures("no_backend_left")
+def test_a_container_is_attached_by_its_cgroup(tmp_path):
+    (tmp_path / "rootfs").mkdir()
+    shutil.copy("/bin/busybox", tmp_path / "rootfs")
+    run("crun", "spec", cwd=tmp_path)
+    spec = json.loads((tmp_path / "config.json").read_text())
+    spec["process"] |= {"terminal": False, "args": ["/busybox", "awk", """
+        BEGIN { for (i = 0; i < 6000; i++) kept[i] = sprintf("%04000d", i); print "full"; fflush() }
+        { for (i = 0; i < 6000; i++) good += kept[i] == sprintf("%04000d", i); print good; exit }"""]}
+    spec["linux"]["cgroupsPath"] = "/containers/web"
+    # The debug kernel has no others.
+    spec["linux"]["namespaces"] = [{"type": kind} for kind in ("pid", "mount", "network", "cgroup")]
+    spec["mounts"] = [mount for mount in spec["mounts"] if mount["type"] in ("proc", "tmpfs")]
+    del spec["hostname"]
+    (tmp_path / "config.json").write_text(json.dumps(spec))
+
+    with subprocess.Popen(["crun", "run", "web"], cwd=tmp_path, stdin=subprocess.PIPE,
+                          stdout=subprocess.PIPE, text=True) as container:
+        assert container.stdout.readline() == "full\n"
+        pid = json.loads(run("crun", "state", "web").stdout)["pid"]
+        path = run("cut", "-d:", "-f3", f"/proc/{pid}/cgroup").stdout.strip()
+        farmemctl("attach", path, "--local", "50%")
+        wait_for(lambda: farmemctl("status", path, "--json")["far_bytes"] >= 10 * MIB)
+        assert container.communicate("check\n")[0] == "6000\n"
+    wait_for(lambda: not farmemctl("status", "--json"), "the attachment to end with the container")
+    (CGROUP_ROOT / "containers").rmdir()

@@ -1,0 +1,207 @@
+# SPDX-License-Identifier: GPL-2.0
+# guest: --systemd
+"""The configuration file and the systemd units, as `make install` leaves them."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+from cli_support import FAILED, machine_state, refused
+from harness import CGROUP_ROOT, MIB, TOP, farmemctl, make_key, run, wait_for
+from workloads import CheckMem
+
+CONFIG = Path("/etc/farmem/farmem.conf")
+UNITS = Path("/etc/systemd/system")
+ESCAPED = r"odd\x2dname.service"
+SLEEPER = """[Unit]
+StartLimitIntervalSec=0
+[Service]
+ExecStartPre=/bin/true
+ExecStart=/bin/sleep infinity
+Restart=always
+"""
+DECLARED = f"""# The operator's own words.
+format = 1
+
+[backend dense]
+spec = zram:lz4
+size = 128M
+
+[attach job.service]
+policy = lru
+local = 16M
+backend = dense
+set = prefetch=none
+
+[attach {ESCAPED}]
+policy = builtin
+
+[attach tenant@.service]
+policy = builtin
+local = 20M
+
+[attach tenant@big.service]
+policy = builtin
+local = 40M
+
+[attach batch.slice]
+policy = builtin
+"""
+
+
+def systemctl(*arguments, **options):
+    return run("systemctl", *arguments, **options)
+
+
+def status(unit):
+    done = farmemctl("status", unit, "--json", check=False)
+    return None if done.returncode else json.loads(done.stdout)
+
+
+def attached(unit, other_than=None):
+    """The unit's status, once a cgroup that it did not have before is attached, policy and all."""
+    def ready():
+        now = status(unit)
+        fresh = now and now["cgroup_id"] != (other_than or {}).get("cgroup_id")
+        return fresh and systemctl("is-active", f"farmem-attach@{unit}.service",
+                                   check=False).stdout == "inactive\n"
+
+    wait_for(ready, f"{unit} to be attached")
+    return status(unit)
+
+
+def configure(text):
+    CONFIG.write_text(text)
+    systemctl("reload-or-restart", "farmem")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def installed():
+    run("make", "-C", TOP, "install-tools", "install-server", timeout=600)
+    for unit in ("job.service", "other.service", "tenant@.service", ESCAPED):
+        (UNITS / unit).write_text(SLEEPER)
+    (UNITS / "alias.service").symlink_to("other.service")
+    (UNITS / "member.service").write_text(SLEEPER + "Slice=batch.slice\n")
+    Path("/etc/default/farmemd").write_text("SIZE=128M\n")
+    make_key(Path("/etc/farmem/farmemd.key"))
+
+
+@pytest.fixture
+def declared():
+    if CONFIG.read_text() != DECLARED:
+        configure(DECLARED)
+    systemctl("start", "farmem", "job")
+    return attached("job.service")
+
+
+def test_a_unit_is_followed_through_restarts_crashes_and_daemon_reload(declared):
+    systemctl("daemon-reload")
+    assert status("job.service")["cgroup_id"] == declared["cgroup_id"]
+    now = declared
+    for upset in ([["restart"]], [["kill", "-s", "KILL"]], [["stop"], ["start"]],
+                  [["restart", "--no-block"]] * 2 + [["restart"]]):
+        for arguments in upset:
+            systemctl(*arguments, "job")
+        now = attached("job.service", other_than=now)
+        assert (now["policy"], now["backend"], now["budget_bytes"], now["parameters"]["prefetch"]
+                ) == ("lru", "dense", 16 * MIB, "none")
+    assert "farmemctl\n" not in run("sh", "-c", "cat /proc/[0-9]*/comm", check=False).stdout
+    assert not systemctl("--failed", "--no-legend").stdout
+
+
+def test_slices_instances_and_escaped_names_are_followed(declared):
+    systemctl("start", "member", "tenant@a", "tenant@big", ESCAPED)
+    assert attached("tenant@a.service")["budget_bytes"] == 20 * MIB
+    assert attached("tenant@big.service")["budget_bytes"] == 40 * MIB
+    assert attached("batch.slice")["cgroup"] == "/batch.slice"
+    assert attached(ESCAPED)["backend"] == "zram"
+
+
+def test_a_bad_edit_disturbs_nothing_that_is_in_force(declared):
+    CONFIG.write_text("[attach job.service]\nlocl = 8M\n")
+    assert systemctl("reload", "farmem", check=False).returncode
+    assert "farmem.conf:2: unknown key" in refused(FAILED, "apply")
+    systemctl("daemon-reload")
+    systemctl("restart", "job")
+    assert attached("job.service", other_than=declared)["budget_bytes"] == 16 * MIB
+    CONFIG.write_text(DECLARED)
+
+
+def test_save_keeps_what_is_live_and_the_rest_of_the_file(declared, make_backend):
+    systemctl("start", "other")
+    passing = make_backend("zram")
+    assert "declare it" in refused(FAILED, "attach", "other.service", "--backend", passing, "--save")
+    assert not status("other.service")
+
+    farmemctl("attach", "alias.service", "clock", "--local", "24M", "--set", "prefetch=none")
+    first = farmemctl("attach", "alias.service", "--save", "--json")
+    assert CONFIG.read_text() == DECLARED + (
+        "\n[attach other.service]\npolicy = clock\nlocal = 24M\nset = prefetch=none\n")
+    systemctl("restart", "other")
+    again = attached("other.service", other_than=first)
+    assert (again["policy"], again["parameters"]) == ("clock", first["parameters"])
+
+    farmemctl("attach", "job.service", "--local", "32M", "--save")
+    systemctl("stop", "other")
+    farmemctl("detach", "alias.service", "--save")
+    assert CONFIG.read_text().strip() == DECLARED.replace("16M", "32M").strip()
+    assert "farmem" not in systemctl("show", "-p", "Wants", "other").stdout
+
+
+def test_what_leaves_the_file_is_undone_once_its_pages_fit_back(declared):
+    job = CGROUP_ROOT / "system.slice/job.service"
+    with CheckMem(job, 48 * MIB) as memory:
+        memory.fill()
+        wait_for(lambda: status("job.service")["far_bytes"] >= 28 * MIB)
+        systemctl("set-property", "--runtime", "job", "MemoryMax=24M")
+        CONFIG.write_text("[attach /absent]\n[attach misspelt.service]\n")
+        done = farmemctl("apply", check=False)
+        assert done.returncode == FAILED
+        assert re.search("misspelt.service is installed.*/absent: no such.*do not fit back",
+                         done.stderr, re.DOTALL)
+        assert status("job.service") and not status("batch.slice")
+
+        systemctl("set-property", "--runtime", "job", "MemoryMax=infinity")
+        configure("")
+        assert not farmemctl("status", "--json") and not memory.far_pages()
+        assert "dense" not in farmemctl("backend", "list").stdout
+        memory.verify()
+
+
+def test_the_server_is_confined_and_stops_only_after_its_clients(cgroup):
+    systemctl("start", "farmemd", "job")
+    wait_for(Path("/run/farmemd/status.json").exists, "farmemd to listen")
+    pid = systemctl("show", "-P", "MainPID", "farmemd").stdout.strip()
+    process = Path(f"/proc/{pid}/status").read_text()
+    assert re.search(r"Uid:\t[1-9].*CapBnd:\t0+\n.*NoNewPrivs:\t1\nSeccomp:\t2", process, re.DOTALL)
+    run("systemd-analyze", "security", "--threshold=20", "farmemd.service")
+
+    configure("[backend pool]\nspec = rdma://192.0.2.1\nkey = farmemd.key\n"
+              "[attach job.service]\npolicy = builtin\nbackend = pool\n")
+    order = systemctl("show", "-p", "After,Before", "farmem").stdout
+    assert re.search("After=.*network.target", order) and re.search("Before=.*job.service", order)
+    with CheckMem(cgroup.path, 16 * MIB) as memory:
+        memory.fill()
+        cgroup.attach("builtin", "--backend", "pool", "--local", "8M")
+        wait_for(lambda: cgroup.status()["far_bytes"] >= 7 * MIB)
+        systemctl("stop", "--no-block", "farmemd")
+        wait_for(lambda: "not stopping" in run("journalctl", "-u", "farmemd").stdout)
+        systemctl("stop", "farmem")
+        assert not memory.far_pages()
+        memory.verify()
+    wait_for(lambda: systemctl("is-active", "farmemd", check=False).stdout == "inactive\n")
+    assert not machine_state()["swaps"] and not machine_state()["pins"]
+
+    systemctl("restart", "job")
+    assert systemctl("show", "-P", "ConditionResult",
+                     "farmem-attach@job.service.service").stdout == "no\n"
+    assert not status("job.service")
+
+
+def test_revert_leaves_what_was_set_up_by_hand_unless_told(cgroup):
+    cgroup.attach("builtin")
+    farmemctl("revert")
+    assert cgroup.status()["backend"] == "zram"
+    farmemctl("revert", "--all")
+    run("rmmod", "farmem")
