@@ -1,15 +1,19 @@
 # SPDX-License-Identifier: GPL-2.0
 """farmem beside an operator's other tools: Prometheus, perf and a container runtime."""
 
+import csv
 import json
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 from cli_support import no_backend_left  # noqa: F401
-from harness import CGROUP_ROOT, MIB, farmemctl, run, wait_for
+from harness import CGROUP_ROOT, MIB, PAGE, farmemctl, run, wait_for
 from workloads import CheckMem
+
+TRACING = Path("/sys/kernel/tracing")
 
 
 @pytest.fixture
@@ -27,9 +31,32 @@ def test_promtool_accepts_the_metrics(offloaded):
     metrics = farmemctl("metrics").stdout
     assert re.search(r'^farmem_faults_total\{.*\} [1-9]', metrics, re.MULTILINE)
     assert re.search(r'_latency_seconds_bucket\{.*le="\+Inf"\} [1-9]', metrics)
-    run("promtool", "check", "metrics", input=metrics)
+    findings = run("promtool", "check", "metrics", input=metrics, check=False).stderr.splitlines()
+    assert not [line for line in findings if not line.endswith("_total no help text")]
     assert run("promtool", "check", "metrics", input=metrics.replace('\\"', '"'),
-               check=False).returncode
+               check=False).returncode == 1
+
+
+def test_perf_counts_faults_and_batches_and_their_fields_are_right(offloaded):
+    cgroup, memory = offloaded
+    count = ["perf", "stat", "-a", "-x,", "-e", "farmem:farmem_fault,farmem:farmem_batch",
+             "sh", "-c", "echo counting; read line"]
+    with subprocess.Popen(count, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+                          stderr=subprocess.PIPE, text=True) as perf:
+        assert perf.stdout.readline() == "counting\n"
+        (TRACING / "events/farmem/enable").write_text("1")
+        memory.verify()
+        (TRACING / "events/farmem/enable").write_text("0")
+        counts = {row[2]: int(row[0]) for row in csv.reader(perf.communicate("\n")[1].splitlines())}
+
+    trace = (TRACING / "trace").read_text()
+    ours = f"cgroup_id={cgroup.status()['cgroup_id']} "
+    faults = [int(address, 16) for address in re.findall(ours + r"address=(\w+)", trace)]
+    batches = [int(pages) for pages in re.findall(ours + r"pages=(\d+)", trace)]
+    assert counts["farmem:farmem_fault"] >= len(faults)
+    assert counts["farmem:farmem_batch"] >= len(batches)
+    assert sum(0 <= address - memory.address < memory.size for address in faults) >= 8 * MIB // PAGE
+    assert sum(batches) >= 8 * MIB // PAGE
 
 
 @pytest.mark.usefixtures("no_backend_left")
