@@ -1,24 +1,40 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# BENCH passes options to the speed table, and leaves the policies' table out:
-#   make bench BENCH='--cases random-write-2 --rounds 1 --no-tune'
+# BENCH passes options to the speed benchmark, and leaves the others out:
+#   make bench BENCH=--quick
+# GUEST=no runs it on this machine, which must have farmem installed and nothing else to do.
 
 PACKAGES += redis-server redis-tools dmsetup
+ifneq ($(filter bench bench-speed bench-plots,$(MAKECMDGOALS)),)
+PACKAGES += memcached gnuplot-nox
+endif
 
-$(call test_program,bench-touch,tests/bench/touch.c,-pthread)
+$(call test_program,bench-touch,tests/bench/touch.c tests/bench/meter.c,-pthread)
+$(call test_program,bench-pagerank,tests/bench/pagerank.c tests/bench/meter.c,-pthread)
+$(call test_program,bench-kv,tests/bench/kv.c tests/bench/meter.c,-lm)
 $(call test_program,bench-headroom,tests/bench/headroom.c,)
 
-in_guest = tests/vm/run --memory 1536M --env PYTHONPATH=tests $(1) -- $(PYTHON) -u
+in_guest = tests/vm/run --memory 1G --env PYTHONPATH=tests $(1) -- $(PYTHON) -u
+on_this_machine = $(if $(filter 0,$(shell id -u)),,sudo) env FARMEM_BENCH_MACHINE=1 PYTHONPATH=tests \
+	FARMEM_RDMA_ADDRESS=$(RDMA_ADDRESS) PATH=$(abspath $(BIN)):$(abspath $(TEST_BIN)):$$PATH:/usr/sbin \
+	$(PYTHON) -u
 
-.PHONY: bench bench-speed demo
+.PHONY: bench bench-speed bench-plots bench-locks demo
 
 # One after the other: a benchmark needs the machine to itself.
 bench: bench-speed
-	$(if $(BENCH),,$(if $(wildcard tests/bench/policies/rules.mk),$(Q)$(MAKE) bench-policies))
+	$(if $(BENCH)$(GUEST),,$(Q)$(MAKE) bench-plots && $(MAKE) bench-policies && $(MAKE) bench-locks)
 
 bench-speed: all
-	$(Q)$(call in_guest,--timeout 7200 --output $(BUILD)/bench) tests/bench/speed.py \
-		--json $(BUILD)/bench/speed.json $(BENCH)
+	$(Q)$(if $(filter no,$(GUEST)),$(on_this_machine), \
+		$(call in_guest,--timeout 14400 --output $(BUILD)/bench)) tests/bench/speed.py $(BENCH)
+	$(Q)PYTHONPATH=tests $(PYTHON) tests/bench/speed.py --plot $(BUILD)/bench
+
+bench-plots:
+	$(Q)PYTHONPATH=tests $(PYTHON) tests/bench/speed.py --plot docs
+
+bench-locks: all
+	$(Q)$(call in_guest,--debug --cpus 8 --timeout 3600) tests/bench/locks.py
 
 $(BUILD)/demo/data.resp: tests/bench/demo_data.py | $(VMLINUX)
 	$(call say,GEN)

@@ -9,9 +9,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import KIB, MIB, Cgroup, open_backend, ram_disk, run, wait_for
+from harness import KIB, MIB, Cgroup, farmemctl, open_backend, ram_disk, run, wait_for
 from harness.backends import ADDRESS
+from workloads.offload import setting
 
+HIGHEST_PRIORITY = 32767
+SUBSYSTEM = "farmem-bench"
 DEVICES = {"brd": "a RAM disk", "zram": "zram", "rdma": "RDMA (Linux: NVMe-oF)"}
 
 
@@ -26,6 +29,8 @@ def read_keys(path: str) -> dict[str, int]:
 
 def warm_guest_memory() -> None:
     """The emulator pays for each guest page's first use, which must not fall into a timed run."""
+    if not os.environ.get("FARMEM_GUEST"):
+        return
     size = read_keys("/proc/meminfo")["MemFree"] * KIB - 100 * MIB
     mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
@@ -45,7 +50,7 @@ def nvme_over_rdma(backing: Path) -> Iterator[Path]:
     run("modprobe", "-a", "nvmet_rdma", "nvme_rdma")
     if not os.path.ismount("/sys/kernel/config"):
         run("mount", "-t", "configfs", "configfs", "/sys/kernel/config")
-    subsystem = Path("/sys/kernel/config/nvmet/subsystems/swap")
+    subsystem = Path("/sys/kernel/config/nvmet/subsystems", SUBSYSTEM)
     namespace = subsystem / "namespaces/1"
     port = Path("/sys/kernel/config/nvmet/ports/1")
     for directory in (subsystem, namespace, port):
@@ -55,13 +60,18 @@ def nvme_over_rdma(backing: Path) -> Iterator[Path]:
     write(namespace / "enable", 1)
     for name, value in dict(adrfam="ipv4", trtype="rdma", traddr=ADDRESS, trsvcid=4420).items():
         write(port / f"addr_{name}", value)
-    (port / "subsystems/swap").symlink_to(subsystem)
-    write("/dev/nvme-fabrics", f"transport=rdma,traddr={ADDRESS},trsvcid=4420,nqn=swap")
+    (port / "subsystems" / SUBSYSTEM).symlink_to(subsystem)
+    write("/dev/nvme-fabrics", f"transport=rdma,traddr={ADDRESS},trsvcid=4420,nqn={SUBSYSTEM}")
 
-    yield wait_for(lambda: list(Path("/dev").glob("nvme*n1")), "the NVMe namespace")[0]
+    [controller] = [path.parent for path in Path("/sys/class/nvme").glob("*/subsysnqn")
+                    if path.read_text(encoding="ascii").strip() == SUBSYSTEM]
+    [ours] = [path.parent for path in Path("/sys/class/nvme-subsystem").glob(f"*/{controller.name}")]
+    disks = wait_for(lambda: [*ours.glob("nvme*n1"), *controller.glob(f"{controller.name}n1")],
+                     "the NVMe namespace")
+    yield wait_for(lambda: [path for path in [Path("/dev", disks[0].name)] if path.exists()])[0]
 
-    write(next(Path("/sys/class/nvme").glob("*/delete_controller")), 1)
-    (port / "subsystems/swap").unlink()
+    write(controller / "delete_controller", 1)
+    (port / "subsystems" / SUBSYSTEM).unlink()
     for directory in (port, namespace, subsystem):
         directory.rmdir()
 
@@ -74,10 +84,10 @@ def asynchronous(device: Path, size: int) -> Iterator[Path]:
     of a clean page. Which way is faster depends on the workload.
     """
     run("modprobe", "dm_mod")
-    run("dmsetup", "--noudevsync", "create", "swap", "--table",
+    run("dmsetup", "--noudevsync", "create", SUBSYSTEM, "--table",
         f"0 {size // 512} linear {device} 0")
     yield Path("/dev", os.listdir(f"/sys/block/{device.name}/holders")[0])
-    run("dmsetup", "--noudevsync", "remove", "swap")
+    run("dmsetup", "--noudevsync", "remove", SUBSYSTEM)
 
 
 @dataclass(frozen=True)
@@ -108,14 +118,13 @@ class Linux:
                 device = stack.enter_context(nvme_over_rdma(device))
             elif self.read_ahead:
                 device = stack.enter_context(asynchronous(device, size))
-            write("/sys/kernel/mm/lru_gen/enabled", "y" if self.mglru else "n")
-            write("/proc/sys/vm/page-cluster", max(0, self.read_ahead.bit_length() - 1))
+            stack.enter_context(setting("/sys/kernel/mm/lru_gen/enabled", "ny"[self.mglru]))
+            stack.enter_context(setting("/proc/sys/vm/page-cluster",
+                                        max(0, self.read_ahead.bit_length() - 1)))
             run("mkswap", device, size // KIB)
-            run("swapon", device)
+            run("swapon", "--priority", HIGHEST_PRIORITY, device)
+            stack.callback(run, "swapoff", device)
             yield
-            run("swapoff", device)
-            write("/sys/kernel/mm/lru_gen/enabled", "y")
-            write("/proc/sys/vm/page-cluster", 3)
 
     @contextlib.contextmanager
     def limit(self, cgroup: Cgroup, local: int) -> Iterator[None]:
@@ -123,7 +132,8 @@ class Linux:
         if not self.headroom:
             yield
             return
-        with subprocess.Popen(["bench-headroom", cgroup, str(self.headroom)]) as thread:
+        headroom = min(self.headroom, local // 4)
+        with subprocess.Popen(["bench-headroom", cgroup, str(headroom)]) as thread:
             try:
                 yield
                 assert thread.poll() is None, "the reclaim thread died"
@@ -136,17 +146,19 @@ class Linux:
 
 
 class Farmem:
-    name = "farmem"
     COUNTERS = ("faults", "read_pages", "written_pages", "evicted_pages", "prefetched_pages",
                 "prefetch_hits", "shootdowns", "fallback_reclaims", "budget_waits")
+    BACKEND_COUNTERS = ("read_requests", "write_requests", "read_latency_sum_ns")
 
-    def __init__(self, attach_arguments: Sequence[str] = ()) -> None:
-        self.attach_arguments = attach_arguments
-        self.settings = " ".join(attach_arguments) or "default policy"
+    def __init__(self, attach_arguments: Sequence[str] = (), switches: Sequence[str] = (),
+                 name: str = "farmem") -> None:
+        self.attach_arguments, self.switches, self.name = attach_arguments, switches, name
+        self.settings = " ".join([*attach_arguments, *switches]) or "default policy"
         self.backend = ""
 
     @contextlib.contextmanager
     def provide(self, kind: str, size: int) -> Iterator[None]:
+        run("modprobe", "farmem", *self.switches)
         with open_backend(kind, size) as backend:
             self.backend = backend.name
             yield
@@ -162,7 +174,24 @@ class Farmem:
 
     def counters(self, cgroup: Cgroup) -> dict[str, int]:
         status = cgroup.status()
-        return {name: status[name] for name in self.COUNTERS}
+        [backend] = farmemctl("backend", "list", "--json")
+        return ({name: status[name] for name in self.COUNTERS}
+                | {name: backend[name] for name in self.BACKEND_COUNTERS}
+                | {"timed_reads": sum(backend["read_latency_buckets"])})
 
 
-System = Linux | Farmem
+class AllLocal:
+    name = "all local"
+    settings = "no limit"
+
+    def provide(self, _kind: str, _size: int) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
+
+    def limit(self, _cgroup: Cgroup, _local: int) -> contextlib.AbstractContextManager[None]:
+        return contextlib.nullcontext()
+
+    def counters(self, _cgroup: Cgroup) -> dict[str, int]:
+        return {"read_pages": 0, "written_pages": 0}
+
+
+System = Linux | Farmem | AllLocal

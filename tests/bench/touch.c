@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * touch MIB THREADS TOUCHES random|sequential read|write base|huge
+ * touch MIB THREADS TOUCHES random|sequential|phases read|write base|huge
  *
- * Fills a region and warms up. Then, for each line of input, the threads share TOUCHES checked
- * page touches equally and one line of JSON reports on them. Equal shares matter: timed by the
- * clock, one thread can starve while the other runs from memory, and the sum looks excellent.
- * For the same reason random touches range over the whole region. Each thread changes only its
- * own word of a page, so it knows what to expect there.
+ * Fills a region. Then each line of input gives a number of threads, up to THREADS, which share
+ * TOUCHES checked page touches equally. Equal shares matter: timed by the clock, one thread can
+ * starve while the other runs from memory, and the sum looks excellent. For the same reason random
+ * touches range over the whole region. Each thread changes only its own word of a page, so it
+ * knows what to expect there.
+ *
+ * With phases, nine touches in ten go to a third of the region, and half way through to the next.
  */
 #include <err.h>
 #include <pthread.h>
@@ -14,10 +16,9 @@
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/mman.h>
-#include <sys/resource.h>
-#include <time.h>
+
+#include "meter.h"
 
 enum {
 	PAGE_BYTES = 4096,
@@ -40,23 +41,9 @@ struct worker {
 static volatile uint64_t *region;
 static uint64_t *latencies;
 static struct worker workers[MAX_THREADS];
-static size_t nr_threads, nr_pages, pages_each;
-static bool sequential, writing;
-
-static uint64_t now_ns(void)
-{
-	struct timespec time;
-
-	clock_gettime(CLOCK_MONOTONIC, &time);
-	return time.tv_sec * 1000000000ULL + time.tv_nsec;
-}
-
-static uint64_t mix(uint64_t x)
-{
-	x = (x ^ x >> 31) * 0x9e3779b97f4a7c15ULL;
-	x = (x ^ x >> 29) * 0xd6e8feb86659fd93ULL;
-	return x ^ x >> 32;
-}
+static size_t max_threads, nr_threads, nr_pages, pages_each, phases;
+static enum { RANDOM, SEQUENTIAL, PHASES } order;
+static bool writing;
 
 /* Half of a page is noise and half repeats, so that it compresses by about two. */
 static uint64_t content(size_t page, size_t word)
@@ -81,17 +68,27 @@ static void touch(struct worker *worker, size_t page, size_t word)
 		errx(1, "wrong data in page %zu", page);
 }
 
+static size_t next_page(struct worker *worker, uint64_t draw, bool second_half)
+{
+	size_t third = nr_pages / 3;
+
+	if (order == SEQUENTIAL)
+		return worker->id * pages_each + worker->cursor++ % pages_each;
+	if (order == PHASES && draw % 10)
+		return (phases + second_half) % 3 * third + (draw >> 16) % third;
+	return (draw >> 16) % nr_pages;
+}
+
 static void *work(void *argument)
 {
 	struct worker *worker = argument;
 
 	for (size_t i = 0; i < worker->touches; i++) {
 		uint64_t draw = mix(++worker->draws);
-		size_t page = sequential ? worker->id * pages_each + worker->cursor++ % pages_each :
-					   (draw >> 16) % nr_pages;
+		size_t page = next_page(worker, draw, 2 * i >= worker->touches);
 		uint64_t start = i % SAMPLE_EVERY ? 0 : now_ns();
 
-		touch(worker, page, nr_threads + draw % (PAGE_WORDS - nr_threads));
+		touch(worker, page, max_threads + draw % (PAGE_WORDS - max_threads));
 		if (start)
 			worker->latencies[i / SAMPLE_EVERY] = now_ns() - start;
 	}
@@ -115,42 +112,20 @@ static void run_workers(size_t touches_each)
 		pthread_join(workers[i].thread, NULL);
 }
 
-static int ascending(const void *left, const void *right)
+static void measure(size_t touches)
 {
-	const uint64_t *a = left, *b = right;
+	size_t touches_each = touches / nr_threads;
+	uint64_t start = now_ns();
 
-	return (*a > *b) - (*a < *b);
-}
-
-static double percentile_us(size_t samples, size_t percent)
-{
-	size_t rank = samples * percent / 100;
-
-	return latencies[rank] / 1e3;
-}
-
-static void measure(size_t touches_each)
-{
-	size_t samples = nr_threads * samples_in(touches_each);
-	struct rusage before, after;
-	uint64_t elapsed;
-
-	getrusage(RUSAGE_SELF, &before);
-	elapsed = now_ns();
+	pages_each = nr_pages / nr_threads;
 	run_workers(touches_each);
-	elapsed = now_ns() - elapsed;
-	getrusage(RUSAGE_SELF, &after);
-
-	qsort(latencies, samples, sizeof(*latencies), ascending);
-	printf("{\"touches_per_second\": %.0f, \"p50_us\": %.1f, \"p99_us\": %.1f, "
-	       "\"major_faults\": %ld, \"minor_faults\": %ld}\n",
-	       nr_threads * touches_each * 1e9 / elapsed, percentile_us(samples, 50),
-	       percentile_us(samples, 99), after.ru_majflt - before.ru_majflt,
-	       after.ru_minflt - before.ru_minflt);
+	report(nr_threads * touches_each, now_ns() - start, latencies,
+	       nr_threads * samples_in(touches_each));
+	phases++;
 }
 
 /* All but the region is locked, so that whatever moves is a page of the region. */
-static void set_up(size_t pages, size_t touches_each, bool huge)
+static void set_up(size_t pages, size_t touches, bool huge)
 {
 	size_t bytes = pages * PAGE_BYTES;
 	uint32_t *versions;
@@ -158,8 +133,8 @@ static void set_up(size_t pages, size_t touches_each, bool huge)
 
 	if (mlockall(MCL_CURRENT | MCL_FUTURE | MCL_ONFAULT))
 		err(1, "mlockall");
-	versions = calloc(nr_threads * pages, sizeof(*versions));
-	latencies = calloc(nr_threads * samples_in(touches_each + pages), sizeof(*latencies));
+	versions = calloc(max_threads * pages, sizeof(*versions));
+	latencies = calloc(samples_in(touches) + max_threads, sizeof(*latencies));
 	memory = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 	if (!versions || !latencies || memory == MAP_FAILED || munlock(memory, bytes) ||
 	    madvise(memory, bytes, huge ? MADV_HUGEPAGE : MADV_NOHUGEPAGE))
@@ -171,49 +146,35 @@ static void set_up(size_t pages, size_t touches_each, bool huge)
 			region[page * PAGE_WORDS + word] = content(page, word);
 
 	nr_pages = pages;
-	pages_each = pages / nr_threads;
-	for (size_t i = 0; i < nr_threads; i++) {
+	for (size_t i = 0; i < max_threads; i++) {
 		workers[i].id = i;
 		workers[i].versions = versions + i * pages;
 		workers[i].draws = (uint64_t)i << 48;
 	}
 }
 
-static size_t number(const char *text, size_t least, size_t most)
-{
-	char *end;
-	size_t value = strtoul(text, &end, 10);
-
-	if (*end || value < least || value > most)
-		errx(2, "'%s' is not a number from %zu to %zu", text, least, most);
-	return value;
-}
-
-static bool is_second(const char *text, const char *first, const char *second)
-{
-	if (strcmp(text, first) && strcmp(text, second))
-		errx(2, "'%s' is neither %s nor %s", text, first, second);
-	return !strcmp(text, second);
-}
-
 int main(int argc, char **argv)
 {
-	size_t pages, touches_each;
+	static const char *const orders[] = { "random", "sequential", "phases", NULL };
+	static const char *const accesses[] = { "read", "write", NULL };
+	static const char *const page_sizes[] = { "base", "huge", NULL };
+	size_t pages, touches;
 	char line[16];
 
 	if (argc != 7)
-		errx(2, "usage: MIB THREADS TOUCHES random|sequential read|write base|huge");
+		errx(2, "usage: MIB THREADS TOUCHES random|sequential|phases read|write base|huge");
 	pages = number(argv[1], 1, 1 << 24) * ((1 << 20) / PAGE_BYTES);
-	nr_threads = number(argv[2], 1, MAX_THREADS);
-	touches_each = number(argv[3], nr_threads, 1UL << 36) / nr_threads;
-	sequential = is_second(argv[4], "random", "sequential");
-	writing = is_second(argv[5], "read", "write");
+	max_threads = number(argv[2], 1, MAX_THREADS);
+	touches = number(argv[3], max_threads, 1UL << 36);
+	order = choice(argv[4], orders);
+	writing = choice(argv[5], accesses);
 
-	setlinebuf(stdout);
-	set_up(pages, touches_each, is_second(argv[6], "base", "huge"));
-	run_workers(pages_each);
+	set_up(pages, touches, choice(argv[6], page_sizes));
 	puts("ready");
-	while (fgets(line, sizeof(line), stdin))
-		measure(touches_each);
+	fflush(stdout);
+	while (fgets(line, sizeof(line), stdin)) {
+		nr_threads = number(line, 1, max_threads);
+		measure(touches);
+	}
 	return 0;
 }

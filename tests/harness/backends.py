@@ -13,7 +13,7 @@ from pathlib import Path
 from .commands import GIB, KIB, MIB, farmemctl, require_guest, run, wait_for
 
 BACKEND_KINDS = ("zram", "brd", "rdma")
-ADDRESS = "192.0.2.1"
+ADDRESS = os.environ.get("FARMEM_RDMA_ADDRESS") or "192.0.2.1"
 RAM_DISK_SIZE = 8 * GIB  # brd takes memory only for what is written
 
 _numbers = itertools.count()

@@ -22,7 +22,8 @@ T = TypeVar("T")
 
 
 def require_guest() -> None:
-    if not os.environ.get("FARMEM_GUEST"):
+    """`make bench GUEST=no` vouches for a machine that is set aside for benchmarks."""
+    if not os.environ.get("FARMEM_GUEST") and not os.environ.get("FARMEM_BENCH_MACHINE"):
         raise RuntimeError("this changes cgroups, swap and modules: run it with tests/vm/run")
 
 

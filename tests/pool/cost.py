@@ -47,8 +47,9 @@ def touch(client: Client, access: str, evicting: bool) -> dict[str, float]:
         wait_for(lambda: cgroup.read_int("memory.current") <= local, "the cgroup to shrink")
         if not evicting:
             cgroup.attach("--local", "max")
-        print(file=process.stdin, flush=True)
-        return json.loads(process.stdout.readline())
+        faults = cgroup.status()["faults"]
+        print(1, file=process.stdin, flush=True)
+        return json.loads(process.stdout.readline()) | {"faults": cgroup.status()["faults"] - faults}
 
 
 def measure(servers: list[Server]) -> dict[str, float]:
@@ -61,8 +62,8 @@ def measure(servers: list[Server]) -> dict[str, float]:
             figures[f"{label}: demand fault, median us"] = touch(client, "read", False)["p50_us"]
             for access in ("read", "write"):
                 run = touch(client, access, True)
-                figures[f"{label}: random {access}s a second"] = run["touches_per_second"]
-                figures[f"{label}: faults in those {PAGES} {access}s"] = run["major_faults"]
+                figures[f"{label}: random {access}s a second"] = run["rate"]
+                figures[f"{label}: faults in those {PAGES} {access}s"] = run["faults"]
     return figures
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from harness import MIB, PAGE, Cgroup, farmemctl, run, wait_for
+from harness.backends import ADDRESS
 from workloads import CheckMem
 
 KEY = bytes(range(32))
@@ -33,7 +34,7 @@ class Server:
     """A farmemd on this guest's address. `options` are further arguments."""
 
     def __init__(self, size: int = 64 * MIB, options: tuple[str, ...] = (),
-                 host: str = "192.0.2.1", prefix: tuple[str, ...] = ()) -> None:
+                 host: str = ADDRESS, prefix: tuple[str, ...] = ()) -> None:
         self.size = size
         self.directory = Path(tempfile.mkdtemp())
         self.directory.chmod(0o777)

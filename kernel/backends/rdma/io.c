@@ -4,13 +4,17 @@
  * the last of them to end decides what comes next. A read makes as many passes
  * as it takes; a write makes one, and succeeds if each page reached a server.
  */
+#include <linux/delay.h>
 #include <linux/mm.h>
 #include <linux/sched/clock.h>
 #include <linux/xxhash.h>
 
 #include "pool.h"
 
-#define SPIN_NS (100 * NSEC_PER_USEC)
+/* Long enough for RDMA in software, where a read takes over 100 us and sleeping doubles that. */
+#define SPIN_NS NSEC_PER_MSEC
+/* Each poll takes a lock that the completion needs, so they thin out as the wait goes on. */
+#define POLL_THINNING 32
 
 /* A read that has failed this often, and for the whole timeout, is hopeless. */
 #define MAX_PASSES 16
@@ -379,17 +383,18 @@ void fr_io_poll(struct farmem_store *store, struct farmem_io *io)
 {
 	struct request_state *state = state_of(io);
 	struct fr_queue *queue = state->polled;
-	u64 deadline = local_clock() + SPIN_NS;
+	u64 start = local_clock();
 
 	if (!queue)
 		return;
-	while (!READ_ONCE(state->finished)) {
-		if (need_resched() || local_clock() > deadline) {
-			fr_queue_arm(queue);
-			return;
-		}
-		fr_queue_reap(queue);
-		cpu_relax();
+	for (fr_queue_reap(queue); !READ_ONCE(state->finished); fr_queue_reap(queue)) {
+		u64 waited = local_clock() - start;
+
+		if (waited > SPIN_NS)
+			return fr_queue_arm(queue);
+		/* A driver in software may need this very CPU. */
+		cond_resched();
+		ndelay(waited / POLL_THINNING);
 	}
 }
 

@@ -1,0 +1,117 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Running one workload under several systems in turn, and finding Linux's best settings."""
+
+import contextlib
+import dataclasses
+import os
+import statistics
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from harness import MIB, PAGE, Cgroup
+from loads import Figures, Load, Service, Touch, Work, case_name
+from systems import AllLocal, Linux, System
+
+Cases = dict[str, dict[str, Any]]  # by case, then by system
+
+
+def machine_counters(cgroup: Cgroup) -> Figures:
+    tlb = next(line for line in Path("/proc/interrupts").read_text("ascii").splitlines()
+               if "TLB:" in line)
+    stat = cgroup.read_keys()
+    return {"shootdown_interrupts": sum(int(word) for word in tlb.split() if word.isdigit()),
+            "major_faults": stat["pgmajfault"], "kernel_scanned_pages": stat["pgscan_direct"]}
+
+
+def busy_seconds() -> float:
+    """Of all CPUs. Idle time is measured exactly, where busy time is only sampled."""
+    uptime, idle = map(float, Path("/proc/uptime").read_text("ascii").split())
+    return uptime * (os.cpu_count() or 1) - idle
+
+
+@contextlib.contextmanager
+def running(load: Load, system: System, device: str, far: float) -> Iterator[tuple[Cgroup, Work]]:
+    """A workload that has been cut down to its share of local memory, and then warmed up."""
+    # Linux keeps the far copies of clean pages only while its swap is under half full.
+    with system.provide(device, 3 * load.size), Cgroup() as cgroup, load.start(cgroup) as work:
+        def counted(variant: str) -> Figures:
+            before = system.counters(cgroup) | machine_counters(cgroup)
+            busy = busy_seconds()
+            figures = work(variant) | {"cpu_seconds": busy_seconds() - busy}
+            after = machine_counters(cgroup) | system.counters(cgroup)
+            return figures | {name: after[name] - before[name] for name in after}
+
+        local = int(cgroup.read_int("memory.current") * (1 - far)) // PAGE * PAGE
+        with system.limit(cgroup, local):
+            work(load.variants[len(load.variants) // 2])
+            yield cgroup, counted
+
+
+def run_once(load: Load, system: System, device: str, far: float = 0.5) -> dict[str, Figures]:
+    with running(load, system, device, far) as (_, work):
+        runs = {case_name(load, variant): work(variant) for variant in load.variants}
+    for case, figures in runs.items():
+        print(f"  {case:30} {system.name:15} {figures['rate']:12,.0f}/s "
+              f"{figures['major_faults']:7,.0f} faults   {system.settings}", file=sys.stderr)
+        if far >= 0.5 and not figures["read_pages"] and not isinstance(system, AllLocal):
+            sys.exit(f"{case} under {system.name} read no far page, so it measured nothing")
+    return runs
+
+
+def likely_best(load: Load) -> Linux:
+    if load.streams:
+        return Linux(read_ahead=32)
+    return Linux(read_ahead=int(load.name == "Redis" or "read" in load.name))
+
+
+def tune(load: Load, device: str) -> list[Linux]:
+    """Tries each setting in turn on a short run, and keeps whatever is faster."""
+    trial = dataclasses.replace(load, variants=load.variants[len(load.variants) // 3:][:1])
+    if isinstance(trial, Touch | Service):
+        trial = dataclasses.replace(trial, passes=min(trial.passes, 1))
+    choices: dict[str, list[Any]] = {
+        "read_ahead": [0, 8, 32] if load.streams else [0, 1],
+        "mglru": [True, False],
+        "headroom": [MIB, 4 * MIB],
+    }
+    rates: dict[Linux, float] = {}
+    best = dataclasses.replace(likely_best(load), headroom=4 * MIB)
+    for setting, values in choices.items():
+        for candidate in (dataclasses.replace(best, **{setting: value}) for value in values):
+            if candidate not in rates:
+                [figures] = run_once(trial, candidate, device).values()
+                rates[candidate] = figures["rate"]
+        best = max(rates, key=rates.__getitem__)
+    return [dataclasses.replace(best, headroom=0), best]
+
+
+def baselines(load: Load, device: str, search: bool) -> list[Linux]:
+    """Linux without a reclaim thread, and with one."""
+    if search:
+        return tune(load, device)
+    return [likely_best(load), dataclasses.replace(likely_best(load), headroom=4 * MIB)]
+
+
+def contest(load: Load, systems: Sequence[System], device: str, rounds: int,
+            far: float = 0.5) -> Cases:
+    """The systems take turns, each time on a fresh device."""
+    cases: Cases = {}
+    for number in range(rounds):
+        turn = number % len(systems)
+        for system in [*systems[turn:], *systems[:turn]]:
+            for case, figures in run_once(load, system, device, far).items():
+                cases.setdefault(case, {}).setdefault(
+                    system.name, {"settings": system.settings, "rounds": []})["rounds"].append(figures)
+    for results in cases.values():
+        for result in results.values():
+            result["median"] = {key: statistics.median(run[key] for run in result["rounds"])
+                                for key in result["rounds"][0]}
+    return cases
+
+
+def best_linux(results: dict[str, Any]) -> Any:
+    """Of one case."""
+    return max((result for name, result in results.items() if name.startswith("Linux")),
+               key=lambda result: result["median"]["rate"])

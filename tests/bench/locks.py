@@ -1,0 +1,84 @@
+# SPDX-License-Identifier: GPL-2.0
+"""On the debug kernel: which locks are contended under a fault storm, and how many evictors run."""
+
+import re
+import sys
+import threading
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from contest import running
+from harness import MIB, Cgroup
+from loads import Touch, Work
+from systems import Farmem, write
+
+STATISTICS = Path("/proc/lock_stat")
+SHOWN = 8
+# The classes that lockdep names after the module's own fields.
+OURS = re.compile(r"&(att|evictors|prefetcher|requests|scanner|marks|slot|pool|queue)->|farmem")
+
+
+@dataclass
+class Lock:
+    name: str
+    contentions: int
+    acquisitions: int
+    waiters: dict[str, int] = field(default_factory=dict)
+
+
+def read_locks() -> list[Lock]:
+    """A class's line is followed by where it was waited for, and then by where it was held."""
+    locks: list[Lock] = []
+    rules = 0
+    for line in STATISTICS.read_text("ascii").splitlines()[4:]:
+        if match := re.fullmatch(r"\s*(\S.*):((?:\s+[\d.]+){12})", line):
+            numbers = match[2].split()
+            locks.append(Lock(match[1], int(numbers[1]), int(numbers[7])))
+            rules = 0
+        elif re.fullmatch(r"\s*-+", line):
+            rules += 1
+        elif (match := re.search(r"(\d+)\s+\[<\w+>\] (\w+)", line)) and rules == 1:
+            locks[-1].waiters[match[2]] = locks[-1].waiters.get(match[2], 0) + int(match[1])
+    return locks
+
+
+def most_evictors(cgroup: Cgroup, work: Work, threads: str) -> tuple[int, float]:
+    """Returns the most that ran at once, and the faults."""
+    faults: list[float] = []
+    worker = threading.Thread(target=lambda: faults.append(work(threads)["faults"]))
+    worker.start()
+    most = 0
+    while worker.is_alive():
+        most = max(most, cgroup.status()["evictors"])
+        time.sleep(0.2)
+    return most, faults[0]
+
+
+def print_locks(title: str, locks: list[Lock]) -> None:
+    print(f"\n| {title} | taken | contended | by |\n|---|--:|--:|---|")
+    for lock in locks:
+        waiters = ", ".join(f"{name} {count}" for name, count in lock.waiters.items())
+        print(f"| `{lock.name}` | {lock.acquisitions:,} | {lock.contentions:,} | {waiters} |")
+
+
+def main() -> None:
+    if not STATISTICS.exists():
+        sys.exit("this needs lock statistics: run `make bench-locks`")
+    load = Touch("random", "write", 64 * MIB, 1, ("1", "8"))
+    with running(load, Farmem(), "brd", 0.5) as (cgroup, work):
+        time.sleep(2)
+        print(f"idle: {cgroup.status()['evictors']} evictors")
+        for threads in load.variants:
+            write(STATISTICS, 0)
+            write("/proc/sys/kernel/lock_stat", 1)
+            evictors, faults = most_evictors(cgroup, work, threads)
+            write("/proc/sys/kernel/lock_stat", 0)
+            print(f"{threads} threads: {faults:,} faults, up to {evictors} evictors")
+        locks = sorted(read_locks(), key=lambda lock: -lock.contentions)
+    print_locks("our locks", [lock for lock in locks if OURS.search(lock.name)])
+    print_locks("Linux's", [lock for lock in locks if not OURS.search(lock.name)][:SHOWN])
+
+
+if __name__ == "__main__":
+    main()

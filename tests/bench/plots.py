@@ -1,0 +1,60 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The results as SVG, through gnuplot."""
+
+import subprocess
+from pathlib import Path
+from typing import Any
+
+from contest import Cases
+from tables import TITLES, pair
+
+COLOURS = {"farmem": "#0072b2", "Linux + thread": "#d55e00", "Linux": "#777777"}
+COLUMNS = 4
+
+
+def draw(path: Path, size: str, script: list[str]) -> None:
+    head = [f"set terminal svg size {size} font 'sans-serif,12' background 'white' noenhanced",
+            f"set output '{path}'", "set border 3", "set tics nomirror"]
+    subprocess.run(["gnuplot"], input="\n".join(head + script) + "\n", text=True, check=True)
+
+
+def draw_ratios(results: dict[str, Any], path: Path) -> None:
+    rows = [(f"{case}, {'RAM disk' if part in ('brd', 'programs') else part}", *pair(systems))
+            for part in TITLES for case, systems in results.get(part, {}).items()
+            if "4 threads" not in case]
+    draw(path, f"760,{90 + 20 * len(rows)}", [
+        "set title 'Throughput over that of the best Linux, half the memory local (emulated)'",
+        f"set yrange [{len(rows) - 0.3}:-0.7]", "set xrange [0:]", "set offsets 0,1,0,0", "unset key",
+        "set ytics scale 0", "set arrow from 1,graph 0 to 1,graph 1 nohead dashtype 2 front",
+        "$rows << END", *(f'"{name}" {ours["rate"] / best["rate"]:.3f}' for name, ours, best in rows),
+        "END",
+        "plot $rows using ($2/2):0:($2/2):(0.35):ytic(1) with boxxyerror fill solid "
+        f"linecolor '{COLOURS['farmem']}', "
+        "'' using 2:0:(sprintf('%.1f', $2)) with labels left offset 0.5,0"])
+
+
+def curve(points: dict[str, Cases], case: str, system: str) -> list[str]:
+    local = points["0"][case]["all local"]["median"]["rate"]
+    return [f"{share} {100 * cases[case][system]['median']['rate'] / local:.3f}"
+            for share, cases in points.items() if share != "0"] + ["e"]
+
+
+def draw_curves(points: dict[str, Cases], path: Path) -> None:
+    rows = -(-len(points["0"]) // COLUMNS)
+    script = [f"set multiplot layout {rows},{COLUMNS} title 'Percent of the all-local throughput, "
+              "by percent of the memory that is far (RAM disk, emulated)'",
+              "set logscale y", "set xrange [0:100]", "set xtics 10,20", "set key top right samplen 1"]
+    for case in points["0"]:
+        script += [f"set title '{case}'", "plot " + ", ".join(
+            f"'-' title '{system}' with linespoints pointtype 7 pointsize 0.4 linewidth 2 "
+            f"linecolor '{colour}'" for system, colour in COLOURS.items())]
+        script += [line for system in COLOURS for line in curve(points, case, system)]
+        script.append("unset key")
+    draw(path, f"1100,{40 + 270 * rows}", [*script, "unset multiplot"])
+
+
+def draw_all(results: dict[str, Any], directory: Path) -> None:
+    if any(results.get(part) for part in TITLES):
+        draw_ratios(results, directory / "ratios.svg")
+    if results.get("curves"):
+        draw_curves(results["curves"], directory / "curves.svg")
