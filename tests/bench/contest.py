@@ -45,7 +45,7 @@ def running(load: Load, system: System, device: str, far: float) -> Iterator[tup
 
         local = int(cgroup.read_int("memory.current") * (1 - far)) // PAGE * PAGE
         with system.limit(cgroup, local):
-            work(load.variants[len(load.variants) // 2])
+            work(load.variants[0])
             yield cgroup, counted
 
 
@@ -113,5 +113,6 @@ def contest(load: Load, systems: Sequence[System], device: str, rounds: int,
 
 def best_linux(results: dict[str, Any]) -> Any:
     """Of one case."""
-    return max((result for name, result in results.items() if name.startswith("Linux")),
-               key=lambda result: result["median"]["rate"])
+    rates: Figures = {name: result["median"]["rate"] for name, result in results.items()
+                      if name.startswith("Linux")}
+    return results[max(rates, key=rates.__getitem__)]

@@ -11,6 +11,7 @@ from typing import Any
 from contest import running
 from harness import MIB, Cgroup, ram_disk, run
 from loads import Figures, Touch
+from pool import cost, parts
 from systems import Farmem
 
 IDLE_SECONDS = 10
@@ -84,8 +85,6 @@ def overhead(size: int, rounds: int) -> dict[str, Any]:
 
 
 def rdma_latency(rounds: int) -> Figures:
-    from pool import cost, parts  # mypy does not check these
-
     run("modprobe", "farmem")
     with contextlib.closing(parts.Server(48 * MIB)) as server:
         server.start()

@@ -42,7 +42,8 @@ static void make_values(void)
 		err(1, "values");
 	for (size_t key = 0; key < nr_keys; key++) {
 		for (size_t at = 0; at < VALUE_BYTES; at += sizeof(uint64_t)) {
-			uint64_t word = at < VALUE_BYTES / 2 ? mix(key * VALUE_BYTES + at + 1) : ~key;
+			uint64_t word =
+				at < VALUE_BYTES / 2 ? mix(key * VALUE_BYTES + at + 1) : ~key;
 
 			memcpy(values[key] + at, &word, sizeof(word));
 		}
@@ -132,7 +133,8 @@ static uint64_t get_some(bool zipf)
 
 	for (size_t i = 0; i < PIPELINE; i++) {
 		keys[i] = draw_key(zipf);
-		at += sprintf(at, memcached ? "get k%08zu\r\n" : "*2\r\n$3\r\nGET\r\n$9\r\nk%08zu\r\n",
+		at += sprintf(at,
+			      memcached ? "get k%08zu\r\n" : "*2\r\n$3\r\nGET\r\n$9\r\nk%08zu\r\n",
 			      keys[i]);
 	}
 	latency = now_ns();

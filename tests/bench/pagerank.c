@@ -79,7 +79,8 @@ static void draw_edge(uint64_t edge, size_t *from, size_t *to)
 			draw = mix(edge * 4 + bit / 8 + 1);
 		chance = draw;
 		*from = *from << 1 | (chance >= QUADRANT_B);
-		*to = *to << 1 | (chance >= QUADRANT_C || (chance >= QUADRANT_A && chance < QUADRANT_B));
+		*to = *to << 1 |
+		      (chance >= QUADRANT_C || (chance >= QUADRANT_A && chance < QUADRANT_B));
 	}
 	*from = *from * 2654435761 % nr_vertices;
 	*to = *to * 2654435761 % nr_vertices;
@@ -113,7 +114,8 @@ static void *pull(void *argument)
 		for (size_t vertex = block * BLOCK; vertex < (block + 1) * BLOCK; vertex++) {
 			uint64_t sum = 0;
 
-			for (size_t edge = first_edge[vertex]; edge < first_edge[vertex + 1]; edge++)
+			for (size_t edge = first_edge[vertex]; edge < first_edge[vertex + 1];
+			     edge++)
 				sum += shares[sources[edge]];
 			ranks[vertex] = (15 * ONE + 85 * sum) / 100;
 		}
@@ -133,7 +135,8 @@ static uint64_t rank(size_t nr_threads)
 			shares[vertex] = (iteration ? ranks[vertex] : ONE) / (degree[vertex] ?: 1);
 		next_block = 0;
 		for (size_t i = 0; i < nr_threads; i++)
-			if (pthread_create(&threads[i], NULL, pull, latencies + iteration * nr_blocks))
+			if (pthread_create(&threads[i], NULL, pull,
+					   latencies + iteration * nr_blocks))
 				errx(1, "cannot start a thread");
 		for (size_t i = 0; i < nr_threads; i++)
 			pthread_join(threads[i], NULL);

@@ -42,7 +42,11 @@ static volatile uint64_t *region;
 static uint64_t *latencies;
 static struct worker workers[MAX_THREADS];
 static size_t max_threads, nr_threads, nr_pages, pages_each, phases;
-static enum { RANDOM, SEQUENTIAL, PHASES } order;
+static enum {
+	RANDOM,
+	SEQUENTIAL,
+	PHASES
+} order;
 static bool writing;
 
 /* Half of a page is noise and half repeats, so that it compresses by about two. */
