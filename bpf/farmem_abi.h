@@ -161,7 +161,7 @@ struct farmem_ops {
 	/* @group has the new budget. */
 	void (*budget_changed)(struct farmem_group *group, __u64 old_budget);
 
-	/* In the program that set the mark, which may do so as often as it likes. */
+	/* In the program that set the mark. Past 1 GiB of marks a second, some are not told of. */
 	void (*marked)(struct farmem_group *group, struct farmem_marking *marking);
 
 	__u32 abi_version; /* FARMEM_ABI_VERSION */

@@ -57,8 +57,9 @@ static const struct {
 	{ farmem_kfuncs_register },
 	{ farmem_struct_ops_register },
 	{ farmem_redirect_init, farmem_redirect_exit },
-	{ farmem_hints_init, farmem_hints_exit },
 	{ farmem_control_init, farmem_control_exit },
+	/* Last: anyone may open it, and a load that fails is undone whoever holds the module. */
+	{ farmem_hints_init, farmem_hints_exit },
 };
 
 static void stop_parts(int count)

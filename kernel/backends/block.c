@@ -122,8 +122,9 @@ static int call_driver(struct block_store *block, struct farmem_io *io, unsigned
 	call.bio.bi_end_io = end_direct;
 	fill_bio(&call.bio, io->pages + first, nr);
 	block->bdev->bd_disk->fops->submit_bio(&call.bio);
-	/* zram has passed the page on to a backing device. */
+	/* zram has passed the page on to a backing device, for which nobody should wait here. */
 	if (unlikely(call.caller)) {
+		WRITE_ONCE(block->direct, false);
 		WRITE_ONCE(call.caller, NULL);
 		wait_for_completion_io(&call.ended);
 	}
@@ -146,7 +147,7 @@ static void block_submit(struct farmem_store *store, struct farmem_io *io)
 	struct block_store *block = to_block(store);
 
 	/* Inside another ->submit_bio(), a bio of the driver's would start only after our wait. */
-	if (block->direct && !current->bio_list)
+	if (READ_ONCE(block->direct) && !current->bio_list)
 		submit_direct(block, io);
 	else
 		submit_queued(block, io);

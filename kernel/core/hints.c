@@ -14,6 +14,7 @@
 #include "uapi/farmem_hints.h"
 
 #define SWEEP_INTERVAL HZ
+#define TOLD_PAGES_PER_SECOND (SZ_1G / PAGE_SIZE)
 
 /* Found under RCU. A caller's own stays as long as the caller uses its address space. */
 struct marks {
@@ -22,6 +23,8 @@ struct marks {
 	struct maple_tree ranges; /* by page number */
 	struct mutex lock; /* for writers */
 	unsigned int nr_ranges;
+	unsigned long debt; /* pages that the policy was told of lately */
+	unsigned long told; /* in jiffies */
 	struct rcu_work free;
 };
 
@@ -59,12 +62,14 @@ bool farmem_marks_read(struct mm_struct *mm, unsigned long extent, u16 *pages)
 	if (!marks)
 		return false;
 	mas_for_each(&mas, entry, last) {
-		unsigned long from = max(mas.index, first);
+		unsigned long from = max(mas.index, first), to = min(mas.last, last);
 
+		/* A writer moves the boundary between two ranges in place, and under our feet. */
+		if (from > to)
+			continue;
 		if (!any)
 			memset16(pages, 0, FARMEM_EXTENT_PAGES);
-		memset16(pages + (from - first), xa_to_value(entry),
-			 min(mas.last, last) - from + 1);
+		memset16(pages + (from - first), xa_to_value(entry), to - from + 1);
 		any = true;
 	}
 	return any;
@@ -74,7 +79,8 @@ static void free_marks(struct work_struct *work)
 {
 	struct marks *marks = container_of(work, struct marks, free.work);
 
-	mtree_destroy(&marks->ranges);
+	scoped_guard(mutex, &marks->lock)
+		__mt_destroy(&marks->ranges);
 	mmdrop(marks->mm);
 	kfree(marks);
 }
@@ -113,10 +119,12 @@ static struct marks *own_marks(void)
 	new = marks ? NULL : kzalloc(sizeof(*new), GFP_KERNEL_ACCOUNT);
 	if (!new)
 		return marks;
-	mt_init_flags(&new->ranges, MT_FLAGS_USE_RCU);
 	mutex_init(&new->lock);
+	mt_init_flags(&new->ranges, MT_FLAGS_USE_RCU | MT_FLAGS_LOCK_EXTERN);
+	mt_set_external_lock(&new->ranges, &new->lock);
 	INIT_RCU_WORK(&new->free, free_marks);
 	new->mm = current->mm;
+	new->told = jiffies;
 
 	guard(spinlock)(&table_lock);
 	marks = find(new->mm);
@@ -143,23 +151,22 @@ static int ranges_replaced(struct marks *marks, unsigned long first, unsigned lo
 	return replaced;
 }
 
-static int store(unsigned long first, unsigned long last, u16 mark)
+static int store(struct marks *marks, unsigned long first, unsigned long last, u16 mark)
 {
-	struct marks *marks = own_marks();
+	MA_STATE(mas, &marks->ranges, first, last);
+	void *entry = mark ? xa_mk_value(mark) : NULL;
 	unsigned int nr;
-	int err;
 
-	if (!marks)
-		return -ENOMEM;
 	guard(mutex)(&marks->lock);
 	nr = marks->nr_ranges - ranges_replaced(marks, first, last) + !!mark;
 	if (nr > FARMEM_MAX_MARKED_RANGES)
 		return -ENOSPC;
-	err = mtree_store_range(&marks->ranges, first, last, mark ? xa_mk_value(mark) : NULL,
-				GFP_KERNEL_ACCOUNT);
-	if (!err)
-		marks->nr_ranges = nr;
-	return err;
+	/* A plain store would not charge the nodes to the caller. */
+	if (mas_preallocate(&mas, entry, GFP_KERNEL_ACCOUNT))
+		return -ENOMEM;
+	mas_store_prealloc(&mas, entry);
+	marks->nr_ranges = nr;
+	return 0;
 }
 
 static bool is_valid(const struct farmem_hint *hint)
@@ -169,13 +176,25 @@ static bool is_valid(const struct farmem_hint *hint)
 	       hint->start < TASK_SIZE_MAX && hint->length <= TASK_SIZE_MAX - hint->start;
 }
 
-static void tell_policy(struct farmem_marking *marking)
+/* The hook may start work that is not the caller's to pay for. */
+static bool may_tell(struct marks *marks, unsigned long pages)
+{
+	guard(mutex)(&marks->lock);
+	marks->debt -= min(marks->debt, (jiffies - marks->told) * (TOLD_PAGES_PER_SECOND / HZ));
+	marks->told = jiffies;
+	if (marks->debt >= TOLD_PAGES_PER_SECOND)
+		return false;
+	marks->debt += min(pages, TOLD_PAGES_PER_SECOND);
+	return true;
+}
+
+static void tell_policy(struct marks *marks, struct farmem_marking *marking)
 {
 	struct farmem_attachment *att __free(farmem_attachment) =
 		farmem_attachment_get_mm(current->mm);
 	struct farmem_space *space;
 
-	if (!att)
+	if (!att || !may_tell(marks, marking->pages))
 		return;
 	farmem_space_add(att, current->mm);
 	guard(rcu)();
@@ -191,6 +210,7 @@ static long hints_ioctl(struct file *file, unsigned int command, unsigned long a
 	struct farmem_marking marking = {};
 	struct farmem_hint hint;
 	unsigned long first, last;
+	struct marks *marks;
 	int err;
 
 	if (command != FARMEM_HINT)
@@ -204,9 +224,10 @@ static long hints_ioctl(struct file *file, unsigned int command, unsigned long a
 	marking.address = first << PAGE_SHIFT;
 	marking.pages = last - first + 1;
 	marking.mark = hint.mark | hint.tag << FARMEM_TAG_SHIFT;
-	err = store(first, last, marking.mark);
+	marks = own_marks();
+	err = marks ? store(marks, first, last, marking.mark) : -ENOMEM;
 	if (!err)
-		tell_policy(&marking);
+		tell_policy(marks, &marking);
 	return err;
 }
 

@@ -108,7 +108,8 @@ int farmem_request_queue(struct farmem_attachment *att, const struct farmem_requ
 	struct farmem_request *copy;
 
 	guard(spinlock)(&requests->lock);
-	if (requests->nr == MAX_REQUESTS)
+	/* A detach waits for the queue to empty. */
+	if (requests->nr == MAX_REQUESTS || READ_ONCE(att->closing))
 		return -EBUSY;
 	copy = kmemdup(request, sizeof(*request), GFP_NOWAIT | __GFP_NOMEMALLOC);
 	if (!copy)

@@ -1,11 +1,14 @@
 # SPDX-License-Identifier: GPL-2.0
 """The module's side of hints: what /dev/farmem-hints accepts."""
 
+import ctypes
 import errno
 import fcntl
+import mmap
 import os
 import random
 import struct
+import traceback
 
 import pytest
 
@@ -34,6 +37,8 @@ def in_child(work, user=65534):
             os.setuid(user)
             work()
             os._exit(0)
+        except BaseException:
+            traceback.print_exc()
         finally:
             os._exit(1)
     assert os.waitpid(pid, 0)[1] == 0
@@ -69,6 +74,37 @@ def test_the_limit_counts_the_ranges_that_are_left():
         assert not hint(3 * BASE, PAGE, KEEP)
 
     in_child(work)
+
+
+def test_marks_that_move_under_the_evictors(cgroup, make_backend):
+    """The boundary between two ranges changes in place, while looks read them."""
+    cgroup.attach("--backend", make_backend("brd"), "--local", "6M")
+
+    def work():
+        cgroup.write("cgroup.procs", 0)
+        region = mmap.mmap(-1, 16 * MIB, flags=mmap.MAP_PRIVATE)
+        base = ctypes.addressof(ctypes.c_char.from_buffer(region))
+        chance, written = random.Random(1), {}
+        for turn in range(6000):
+            split = chance.randrange(1, len(region) // PAGE) * PAGE
+            assert not hint(*chance.choice([(base, split, KEEP), (base, split, SOON),
+                                            (base + split, len(region) - split, COLD)]))
+            assert region[split] == written.get(split, 0)
+            region[split] = written[split] = turn % 255 + 1
+
+    in_child(work, user=0)
+    assert cgroup.status()["evicted_pages"] and cgroup.status()["policy"] == "auto"
+
+
+def test_marks_are_charged_to_their_owner(cgroup):
+    def work():
+        cgroup.write("cgroup.procs", 0)
+        before = cgroup.read_keys()["slab"]
+        for number in range(MAX_RANGES):
+            assert not hint(BASE + 2 * number * PAGE, PAGE, KEEP)
+        wait_for(lambda: cgroup.read_keys()["slab"] - before > 16 * MAX_RANGES, "the charge")
+
+    in_child(work, user=0)
 
 
 def test_the_module_unloads_under_marks():

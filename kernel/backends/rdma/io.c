@@ -392,8 +392,11 @@ void fr_io_poll(struct farmem_store *store, struct farmem_io *io)
 
 		if (waited > SPIN_NS)
 			return fr_queue_arm(queue);
-		/* A driver in software may need this very CPU. */
-		cond_resched();
+		/* A driver in software may need this CPU, and we may not get it back soon. */
+		if (need_resched()) {
+			fr_queue_arm(queue);
+			cond_resched();
+		}
 		ndelay(waited / POLL_THINNING);
 	}
 }
