@@ -42,7 +42,7 @@ static long headroom(unsigned long budget)
 	unsigned long most =
 		clamp(FARMEM_BATCH_PAGES * num_online_cpus(), 1024U, MAX_HEADROOM_PAGES);
 
-	return clamp(budget / 64, min(budget / 16, 128UL), most);
+	return clamp(budget / 32, min(budget / 16, 128UL), most);
 }
 
 static bool is_stalled(struct farmem_attachment *att)
@@ -257,7 +257,7 @@ static void call_for_help(struct farmem_evictor *evictor, const struct need *nee
 	unsigned int next = evictor - evictors->evictor + 1;
 
 	if (need->awaited && need->pages > need->batch &&
-	    next < min(num_online_cpus() / 2, FARMEM_MAX_EVICTORS))
+	    next < min(num_online_cpus() / 2 + 1, FARMEM_MAX_EVICTORS))
 		start(evictors, next);
 }
 

@@ -85,20 +85,33 @@ static void finish(struct farmem_prefetcher *prefetcher, struct farmem_chunk *ch
 		wake_up_all(&prefetcher->finished);
 }
 
-static struct farmem_chunk *claim_oldest(struct farmem_prefetcher *prefetcher)
+/* Under RCU, for a chunk whose ticket was read with acquire. */
+static bool starts_in(struct farmem_chunk *chunk, struct vm_area_struct *vma)
+{
+	return READ_ONCE(chunk->space)->mm == vma->vm_mm &&
+	       farmem_vma_has(vma, data_race(chunk->fetch.address));
+}
+
+/* Of those in @vma, or of all if it is NULL. */
+static struct farmem_chunk *claim_oldest(struct farmem_prefetcher *prefetcher,
+					 struct vm_area_struct *vma)
 {
 	struct farmem_pending oldest;
 
+	guard(rcu)();
 	do {
 		unsigned long used = READ_ONCE(prefetcher->used);
 		unsigned int i;
 
 		oldest = (struct farmem_pending){ NULL, ULONG_MAX };
 		for_each_set_bit(i, &used, FARMEM_MAX_CHUNKS) {
-			unsigned long ticket = READ_ONCE(prefetcher->chunks[i].ticket);
+			struct farmem_chunk *chunk = &prefetcher->chunks[i];
+			/* Pairs with farmem_prefetch_soon(). */
+			unsigned long ticket = smp_load_acquire(&chunk->ticket);
 
-			if (ticket && !(ticket & CLAIMED) && ticket < oldest.ticket)
-				oldest = (struct farmem_pending){ &prefetcher->chunks[i], ticket };
+			if (ticket && !(ticket & CLAIMED) && ticket < oldest.ticket &&
+			    (!vma || starts_in(chunk, vma)))
+				oldest = (struct farmem_pending){ chunk, ticket };
 		}
 	} while (oldest.chunk && !claim(oldest.chunk, oldest.ticket));
 	return oldest.chunk;
@@ -110,7 +123,7 @@ static void prefetch_work(struct work_struct *work)
 		container_of(work, struct farmem_attachment, prefetcher.work);
 	struct farmem_chunk *chunk;
 
-	while ((chunk = claim_oldest(&att->prefetcher))) {
+	while ((chunk = claim_oldest(&att->prefetcher, NULL))) {
 		struct farmem_fetch fetch = chunk->fetch;
 
 		if (!READ_ONCE(att->closing))
@@ -199,14 +212,18 @@ static void do_chunk(struct farmem_attachment *att, struct vm_area_struct *vma,
 void farmem_prefetch_join(struct farmem_attachment *att, struct vm_fault *vmf,
 			  const struct farmem_pending *pending)
 {
-	struct farmem_chunk *chunk = pending->chunk;
+	struct farmem_chunk *chunk = pending->chunk, *other;
+	unsigned long claimed = pending->ticket | CLAIMED;
 
 	if (claim(chunk, pending->ticket))
-		do_chunk(att, vmf->vma, chunk);
-	else
-		wait_event_killable_timeout(att->prefetcher.finished,
-					    READ_ONCE(chunk->ticket) != (pending->ticket | CLAIMED),
-					    JOIN_TIMEOUT);
+		return do_chunk(att, vmf->vma, chunk);
+	/* Somebody is at it. One of the next takes no longer than waiting would. */
+	other = READ_ONCE(chunk->ticket) == claimed ? claim_oldest(&att->prefetcher, vmf->vma) :
+						      NULL;
+	if (other)
+		do_chunk(att, vmf->vma, other);
+	wait_event_killable_timeout(att->prefetcher.finished, READ_ONCE(chunk->ticket) != claimed,
+				    JOIN_TIMEOUT);
 }
 
 void farmem_prefetcher_init(struct farmem_attachment *att)
