@@ -1,4 +1,4 @@
-/* SPDX-License-Identifier: GPL-2.0 */
+/* SPDX-License-Identifier: GPL-2.0 OR MIT */
 /* HOST[:PORT], for farmemd and farmemctl. An IPv6 address takes brackets before a port. */
 #ifndef FARMEMD_ADDRESS_H
 #define FARMEMD_ADDRESS_H

@@ -118,8 +118,11 @@ static void leave_device(struct server *server)
 	struct session *session;
 
 	warnx("the RDMA device is going away; keeping the clients' memory until one is back");
-	while (!TAILQ_EMPTY(&server->links))
-		link_close(server, TAILQ_FIRST(&server->links), "lost its device");
+	for (struct link *link = TAILQ_FIRST(&server->links), *next; link; link = next) {
+		next = TAILQ_NEXT(link, entry);
+		if (link->id)
+			link_close(server, link, "lost its device");
+	}
 	TAILQ_FOREACH(session, &server->sessions, entry)
 		session_unbind(session);
 	if (server->listener)
@@ -170,7 +173,7 @@ void listener_poll(struct server *server)
 	rdma_ack_cm_event(queued);
 
 	if (event.event == RDMA_CM_EVENT_CONNECT_REQUEST)
-		link_request(server, event.id, &event.param.conn);
+		verbs_request(server, event.id, &event.param.conn);
 	else if (event.event == RDMA_CM_EVENT_DEVICE_REMOVAL)
 		leave_device(server);
 	else if (event.event != RDMA_CM_EVENT_ESTABLISHED && event.id->context)

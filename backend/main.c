@@ -97,11 +97,23 @@ static void tick(struct server *server)
 
 	links_expire(server);
 	sessions_expire(server);
-	listener_tick(server);
+	if (server->options.listen.port)
+		listener_tick(server);
+	tcp_tick(server);
 	TAILQ_FOREACH(session, &server->sessions, entry)
 		server->changed |= !session->link;
 	if (server->changed)
 		server->changed = !status_write(server);
+}
+
+static void dispatch(struct server *server, void *owner)
+{
+	if (owner == server->events)
+		listener_poll(server);
+	else if (owner == &server->tcp)
+		tcp_accept(server);
+	else
+		link_poll(server, owner);
 }
 
 static void serve(struct server *server, int signals)
@@ -115,10 +127,8 @@ static void serve(struct server *server, int signals)
 			epoll_wait(server->epoll, &event, 1, sessions_scrub(server) ? 0 : TICK_MS);
 
 		advance_clock(server);
-		if (ready == 1 && event.data.ptr == server->events)
-			listener_poll(server);
-		else if (ready == 1 && event.data.ptr)
-			link_poll(server, event.data.ptr);
+		if (ready == 1 && event.data.ptr)
+			dispatch(server, event.data.ptr);
 		else if (ready == 1 && !handle_signal(server, signals))
 			return;
 		if (server->now_ms >= next_tick_ms) {
@@ -126,6 +136,17 @@ static void serve(struct server *server, int signals)
 			next_tick_ms = server->now_ms + TICK_MS;
 		}
 	}
+}
+
+static void load_plugins(struct server *server)
+{
+	const char *path = server->options.plugins_path;
+	char problem[PLUGINS_ERROR_LEN];
+
+	if (path && !plugins_load(&server->plugins, path, problem))
+		errx(EXIT_FAILURE, "%s", problem);
+	for (unsigned int i = 0; i < server->plugins.count; i++)
+		warnx("offering the plug-in '%s'", server->plugins.plugins[i]->name);
 }
 
 static void set_up(struct server *server)
@@ -142,8 +163,20 @@ static void set_up(struct server *server)
 	if (server->epoll < 0)
 		err(EXIT_FAILURE, "cannot wait for events");
 	memory_check_limit(options);
-	listener_bind(server);
+	load_plugins(server);
+	if (options->listen.port)
+		listener_bind(server);
+	if (options->tcp.port)
+		tcp_bind(server);
 	memory_init(server);
+}
+
+static void announce(const struct options *options, const struct address *address, const char *how)
+{
+	if (address->port)
+		warnx("listening on %s%s with %s; each client may have %s, kept for %u s when it is away",
+		      address->name, how, size_text(options->size), size_text(options->quota),
+		      options->grace_seconds);
 }
 
 int main(int argc, char **argv)
@@ -155,12 +188,14 @@ int main(int argc, char **argv)
 	options_parse(argc, argv, &server.options);
 	set_up(&server);
 	signals = open_signals(&server);
-	listener_start(&server);
+	if (options->listen.port)
+		listener_start(&server);
+	if (options->tcp.port)
+		tcp_start(&server);
 	if (!status_write(&server))
 		err(EXIT_FAILURE, "cannot write the --status file %s", options->status_path);
-	warnx("listening on %s with %s; each client may have %s, kept for %u s when it is away",
-	      options->listen.name, size_text(options->size), size_text(options->quota),
-	      options->grace_seconds);
+	announce(options, &options->listen, "");
+	announce(options, &options->tcp, " (TCP)");
 
 	serve(&server, signals);
 

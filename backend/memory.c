@@ -37,7 +37,7 @@ void memory_check_limit(const struct options *options)
 	limit.rlim_cur = limit.rlim_max;
 	if (setrlimit(RLIMIT_MEMLOCK, &limit))
 		err(EXIT_FAILURE, "cannot raise RLIMIT_MEMLOCK");
-	if (limit.rlim_cur < needed && !may_lock_any_amount())
+	if (options->listen.port && limit.rlim_cur < needed && !may_lock_any_amount())
 		errx(EXIT_FAILURE,
 		     "RLIMIT_MEMLOCK is %s, and a pool of %s needs %s; raise it with 'ulimit -l %llu' "
 		     "or systemd's LimitMEMLOCK=, or lower --size",
@@ -87,6 +87,20 @@ static unsigned char *map_ordinary(uint64_t size)
 	return memory;
 }
 
+/* RDMA cannot do without; over TCP alone it only keeps the pool out of swap. */
+static void lock_pool(struct server *server)
+{
+	uint64_t size = server->options.size;
+
+	if (!madvise(server->memory, size, MADV_DONTDUMP) && !mlock(server->memory, size))
+		return;
+	if (server->options.listen.port)
+		err(EXIT_FAILURE, "cannot lock a pool of %s in RAM", size_text(size));
+	warnx("the pool may be swapped out; to lock it in RAM, raise RLIMIT_MEMLOCK above %s",
+	      size_text(size));
+	memset(server->memory, 0, size);
+}
+
 /* All of it is taken now: a shortage must not show when a client is counting on us. */
 void memory_init(struct server *server)
 {
@@ -96,8 +110,7 @@ void memory_init(struct server *server)
 	server->page_kind = server->memory ? "hugetlb" : "transparent";
 	if (!server->memory)
 		server->memory = map_ordinary(size);
-	if (madvise(server->memory, size, MADV_DONTDUMP) || mlock(server->memory, size))
-		err(EXIT_FAILURE, "cannot lock a pool of %s in RAM", size_text(size));
+	lock_pool(server);
 
 	server->nr_chunks = size / WIRE_CHUNK_BYTES;
 	server->chunks = calloc(server->nr_chunks, sizeof(*server->chunks));
@@ -108,7 +121,7 @@ void memory_init(struct server *server)
 	server->free_bytes = size;
 }
 
-static unsigned char *memory_of(const struct server *server, const struct chunk *chunk)
+unsigned char *chunk_memory(const struct server *server, const struct chunk *chunk)
 {
 	return server->memory + (size_t)(chunk - server->chunks) * WIRE_CHUNK_BYTES;
 }
@@ -150,7 +163,7 @@ void chunk_give_back(struct server *server, struct chunk *chunk)
 	/* What the old owner can still reach is never lent again. */
 	if (!sealed)
 		return;
-	memset(memory_of(server, chunk), 0, WIRE_CHUNK_BYTES);
+	memset(chunk_memory(server, chunk), 0, WIRE_CHUNK_BYTES);
 	LIST_INSERT_HEAD(&server->free_chunks, chunk, entry);
 	server->free_bytes += WIRE_CHUNK_BYTES;
 }
@@ -160,7 +173,7 @@ bool chunk_describe(struct server *server, struct chunk *chunk, struct wire_chun
 {
 	unsigned int access =
 		IBV_ACCESS_LOCAL_WRITE | IBV_ACCESS_REMOTE_READ | IBV_ACCESS_REMOTE_WRITE;
-	unsigned char *memory = memory_of(server, chunk);
+	unsigned char *memory = chunk_memory(server, chunk);
 
 	if (!chunk->mr)
 		chunk->mr = ibv_reg_mr(chunk->owner->pd, memory, WIRE_CHUNK_BYTES, access);

@@ -1,7 +1,8 @@
-// SPDX-License-Identifier: GPL-2.0
+// SPDX-License-Identifier: GPL-2.0 OR MIT
 #include "message.h"
 
 #include <err.h>
+#include <netinet/in.h>
 #include <openssl/crypto.h>
 #include <openssl/hmac.h>
 #include <stdlib.h>
@@ -79,6 +80,22 @@ void message_error(union wire_message *reply, enum wire_code code,
 	reply->error.code = htole32(code);
 }
 
+void handshake_set_address(struct wire_handshake *handshake, const struct sockaddr *server)
+{
+	const struct sockaddr_in6 *in6 = (const struct sockaddr_in6 *)server;
+	const struct sockaddr_in *in = (const struct sockaddr_in *)server;
+
+	if (server->sa_family == AF_INET) {
+		memset(handshake->ip, 0, 10);
+		memset(handshake->ip + 10, 0xff, 2);
+		memcpy(handshake->ip + 12, &in->sin_addr, 4);
+		handshake->port = htole16(be16toh(in->sin_port));
+	} else {
+		memcpy(handshake->ip, &in6->sin6_addr, 16);
+		handshake->port = htole16(be16toh(in6->sin6_port));
+	}
+}
+
 static size_t signed_length(const union wire_message *message)
 {
 	return message_length(message) - WIRE_PROOF_LEN;
@@ -100,7 +117,7 @@ void message_sign(union wire_message *message, const struct keyfile *key,
 {
 	if (!prove(message, signed_length(message), key, handshake,
 		   message->bytes + signed_length(message)))
-		warnx("cannot compute a proof, so a client will refuse us");
+		warnx("cannot compute a proof, so the peer will refuse us");
 }
 
 bool message_is_genuine(const union wire_message *message, const struct keyfile *key,

@@ -1,4 +1,4 @@
-/* SPDX-License-Identifier: GPL-2.0 */
+/* SPDX-License-Identifier: GPL-2.0 OR MIT */
 /* Checking, building and signing messages, whatever carries them. */
 #ifndef FARMEMD_MESSAGE_H
 #define FARMEMD_MESSAGE_H
@@ -6,6 +6,7 @@
 #include <endian.h>
 #include <stdbool.h>
 #include <stddef.h>
+#include <sys/socket.h>
 
 #include "common/keyfile.h"
 #include "wire.h"
@@ -22,6 +23,9 @@ void message_begin(union wire_message *reply, enum wire_type type,
 		   const struct wire_header *request);
 void message_error(union wire_message *reply, enum wire_code code,
 		   const struct wire_header *request);
+
+/* @server is the address that the client dialled. */
+void handshake_set_address(struct wire_handshake *handshake, const struct sockaddr *server);
 
 /* For messages that end in a proof. */
 void message_sign(union wire_message *message, const struct keyfile *key,

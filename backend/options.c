@@ -23,6 +23,8 @@ enum {
 	GRACE,
 	QUEUES,
 	STATUS,
+	TCP,
+	PLUGINS,
 	HELP,
 	VERSION,
 	NR_OPTIONS
@@ -40,6 +42,9 @@ static const struct {
 		    "how long an absent client's memory is kept (default 600)" },
 	[QUEUES] = { "queues", "N", "most data queues for one client (default 192)" },
 	[STATUS] = { "status", "FILE", "keep the clients and their usage in FILE, as JSON" },
+	[TCP] = { "tcp", "ADDRESS[:PORT]",
+		  "serve libfarmem over TCP too, or alone without --listen" },
+	[PLUGINS] = { "plugins", "DIRECTORY", "offer libfarmem the operation in each *.so there" },
 	[HELP] = { "help", NULL, "show this help" },
 	[VERSION] = { "version", NULL, "show the release and the protocol's version" },
 };
@@ -47,7 +52,7 @@ static const struct {
 static void print_help(void)
 {
 	puts("Usage: farmemd --listen ADDRESS[:PORT] --size SIZE --key FILE [OPTION]...\n\n"
-	     "Lends memory to farmem's rdma backend.\n");
+	     "Lends memory to farmem's rdma backend, and to programs that use libfarmem.\n");
 	for (int i = 0; i < NR_OPTIONS; i++)
 		printf("  --%s %-*s %s\n", rows[i].name, 21 - (int)strlen(rows[i].name),
 		       rows[i].value ?: "", rows[i].help);
@@ -114,13 +119,20 @@ static uint64_t parse_size(int option, const char *text, uint64_t whole)
 	return bytes - bytes % WIRE_CHUNK_BYTES;
 }
 
+static void parse_address(int option, const char *text, struct address *address)
+{
+	const char *problem = text ? address_parse(text, address) : NULL;
+
+	if (problem)
+		errx(EXIT_USAGE, "bad --%s '%s': %s", rows[option].name, text, problem);
+}
+
 static void interpret(const char *values[NR_OPTIONS], struct options *options)
 {
 	uint64_t ram = (uint64_t)sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
-	const char *problem = address_parse(values[LISTEN], &options->listen);
 
-	if (problem)
-		errx(EXIT_USAGE, "bad --listen '%s': %s", values[LISTEN], problem);
+	parse_address(LISTEN, values[LISTEN], &options->listen);
+	parse_address(TCP, values[TCP], &options->tcp);
 	options->size = parse_size(SIZE, values[SIZE], ram);
 	if (options->size > MAX_POOL)
 		errx(EXIT_USAGE, "--size %s is too large; this machine has %s", values[SIZE],
@@ -136,6 +148,7 @@ static void interpret(const char *values[NR_OPTIONS], struct options *options)
 			parse_number(QUEUES, values[QUEUES], WIRE_MIN_QUEUES, WIRE_MAX_QUEUES);
 	options->key_path = values[KEY];
 	options->status_path = values[STATUS];
+	options->plugins_path = values[PLUGINS];
 }
 
 void options_parse(int argc, char **argv, struct options *options)
@@ -150,7 +163,7 @@ void options_parse(int argc, char **argv, struct options *options)
 	if (values[HELP] || values[VERSION])
 		exit(EXIT_SUCCESS);
 
-	for (int i = LISTEN; i <= KEY; i++)
+	for (int i = values[TCP] ? SIZE : LISTEN; i <= KEY; i++)
 		if (!values[i])
 			errx(EXIT_USAGE, "--%s %s is missing; see farmemd --help", rows[i].name,
 			     rows[i].value);

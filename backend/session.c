@@ -12,7 +12,7 @@ struct session *session_find(struct server *server, const struct wire_login *log
 	struct session *session;
 
 	TAILQ_FOREACH(session, &server->sessions, entry)
-		if (!session->ended &&
+		if (!session->ended && !session->objects &&
 		    message_claims(login, session->token, &server->key, handshake))
 			return session;
 	return NULL;
@@ -69,7 +69,7 @@ void session_detach(struct server *server, struct session *session)
 {
 	session->link = NULL;
 	session->expires_ms = server->now_ms + server->options.grace_seconds * 1000ULL;
-	session->ended = !session->bytes;
+	session->ended = !session->bytes || session->objects;
 	server->changed = true;
 }
 
@@ -111,7 +111,7 @@ bool sessions_scrub(struct server *server)
 	return false;
 }
 
-static uint64_t room_for(const struct server *server, const struct session *session)
+uint64_t session_room(const struct server *server, const struct session *session)
 {
 	uint64_t allowed = server->options.quota - session->bytes;
 
@@ -123,7 +123,7 @@ static enum wire_code answer_usage(struct server *server, struct session *sessio
 {
 	message_begin(reply, WIRE_USAGE, request);
 	reply->usage.quota_bytes = htole64(server->options.quota);
-	reply->usage.room_bytes = htole64(room_for(server, session));
+	reply->usage.room_bytes = htole64(session_room(server, session));
 	return WIRE_OK;
 }
 
@@ -134,7 +134,7 @@ static enum wire_code answer_alloc(struct server *server, struct session *sessio
 
 	if (le32toh(request->bytes) != WIRE_CHUNK_BYTES)
 		return WIRE_UNSUPPORTED;
-	if (!room_for(server, session))
+	if (!session_room(server, session))
 		return WIRE_NO_ROOM;
 	chunk = chunk_take(server, session, le32toh(request->tag));
 	message_begin(reply, WIRE_GRANT, &request->header);
@@ -142,7 +142,7 @@ static enum wire_code answer_alloc(struct server *server, struct session *sessio
 		chunk_give_back(server, chunk);
 		return WIRE_NO_ROOM;
 	}
-	reply->grant.room_bytes = htole64(room_for(server, session));
+	reply->grant.room_bytes = htole64(session_room(server, session));
 	return WIRE_OK;
 }
 

@@ -52,11 +52,11 @@ static json_t *describe(const struct server *server)
 							!!session->link, "used_bytes",
 							(json_int_t)session->bytes, "grace_seconds",
 							grace_left(server, session)));
-	return json_pack("{ss sb ss sI sI sI sI sI so}", "address", options->listen.name,
-			 "listening", !!server->listener, "huge_pages", server->page_kind,
-			 "size_bytes", (json_int_t)options->size, "used_bytes",
-			 (json_int_t)(options->size - server->free_bytes), "quota_bytes",
-			 (json_int_t)options->quota, "grace_seconds",
+	return json_pack("{ss sb ss ss sI sI sI sI sI so}", "address", options->listen.name,
+			 "listening", !!server->listener, "tcp_address", options->tcp.name,
+			 "huge_pages", server->page_kind, "size_bytes", (json_int_t)options->size,
+			 "used_bytes", (json_int_t)(options->size - server->free_bytes),
+			 "quota_bytes", (json_int_t)options->quota, "grace_seconds",
 			 (json_int_t)options->grace_seconds, "refused_peers",
 			 (json_int_t)server->refused_peers, "clients", clients);
 }

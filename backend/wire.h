@@ -1,4 +1,4 @@
-/* SPDX-License-Identifier: GPL-2.0 WITH Linux-syscall-note */
+/* SPDX-License-Identifier: (GPL-2.0 WITH Linux-syscall-note) OR MIT */
 /*
  * The protocol between the module and farmemd; docs/protocol.md has the rules.
  * Messages have no padding and carry their own length, so that they can be

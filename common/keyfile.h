@@ -1,4 +1,4 @@
-/* SPDX-License-Identifier: GPL-2.0 */
+/* SPDX-License-Identifier: GPL-2.0 OR MIT */
 /* A key file is 32 to 4096 random bytes, readable by its owner alone. */
 #ifndef FARMEM_KEYFILE_H
 #define FARMEM_KEYFILE_H

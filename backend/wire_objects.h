@@ -1,0 +1,130 @@
+/* SPDX-License-Identifier: GPL-2.0 OR MIT */
+/*
+ * What the protocol adds for libfarmem; docs/protocol.md has the rules. A client
+ * has an address space of its own, and sends batches of operations on it.
+ * Nothing here may change: it only grows.
+ */
+#ifndef FARMEM_WIRE_OBJECTS_H
+#define FARMEM_WIRE_OBJECTS_H
+
+#include <endian.h>
+
+#include "wire.h"
+
+#define WIRE_FEATURE_OBJECTS 1ULL
+
+/* These two are a header and then operations or results, unaligned, to the end. */
+#define WIRE_BATCH 17
+#define WIRE_RESULTS 18
+
+#define WIRE_MAX_BATCH (68U << 10) /* either way */
+#define WIRE_WINDOW 4 /* batches that may await their results */
+#define WIRE_MAX_REGIONS (1U << 20) /* of WIRE_CHUNK_BYTES, in an address space */
+#define WIRE_MAX_SPAN (1U << 20) /* bytes that one operation may run over */
+#define WIRE_MAX_WORK (16U << 20) /* bytes that one batch may make the server touch */
+#define WIRE_MIN_WORK 64 /* what the smallest access counts for */
+#define WIRE_MAX_PROBES 1024
+#define WIRE_MAX_STATE 4096
+#define WIRE_PLUGIN_LEN 32
+
+enum wire_opcode {
+	WIRE_OP_NOTHING = 0,
+	WIRE_OP_MAP = 1,
+	WIRE_OP_UNMAP = 2,
+	WIRE_OP_READ = 3,
+	WIRE_OP_WRITE = 4,
+	WIRE_OP_CLEAR = 5,
+	WIRE_OP_COPY = 6,
+	WIRE_OP_GATHER = 7,
+	WIRE_OP_AGGREGATE = 8,
+	WIRE_OP_CALL = 9,
+	WIRE_OP_GET = 10,
+	WIRE_OP_PUT = 11,
+	WIRE_OP_DELETE = 12,
+	WIRE_OP_REHASH = 13,
+};
+
+enum wire_outcome {
+	WIRE_DONE = 0,
+	WIRE_INVALID = 1,
+	WIRE_UNKNOWN = 2, /* operation, number type or plug-in */
+	WIRE_NOT_OWNED = 3,
+	WIRE_FULL = 4,
+	WIRE_ABSENT = 5,
+	WIRE_TOO_COSTLY = 6,
+	WIRE_DECLINED = 7, /* by the plug-in */
+	WIRE_BROKEN = 8, /* the storage failed */
+};
+
+struct wire_op {
+	__u8 code;
+	__u8 variant; /* a number type, whether a call writes, or a key's size */
+	__le16 width; /* of an element, or of a slot after its hash */
+	__le32 payload; /* bytes that follow */
+	__le64 address;
+	__le32 count; /* bytes, elements, or a table's slots */
+	__le32 reserved;
+};
+
+struct wire_result {
+	__le32 outcome;
+	__le32 length; /* bytes that follow: wire_result_bytes() after WIRE_DONE, or else none */
+};
+
+enum wire_number {
+	WIRE_I32 = 0,
+	WIRE_U32 = 1,
+	WIRE_I64 = 2,
+	WIRE_U64 = 3,
+	WIRE_F32 = 4,
+	WIRE_F64 = 5,
+};
+
+/* Widened to 64 bits. */
+struct wire_totals {
+	__le64 sum;
+	__le64 min;
+	__le64 max;
+};
+
+/* A slot is a hash of 4 bytes, a key and a value. Two hashes are not hashes. */
+#define WIRE_HASH_BYTES 4
+#define WIRE_SLOT_EMPTY 0
+#define WIRE_SLOT_DELETED 1
+#define WIRE_SLOT_TAKEN 2 /* any other */
+
+struct wire_rehash {
+	__le64 source;
+	__le32 slots;
+	__le32 reserved;
+};
+
+static inline __u64 wire_result_bytes(const struct wire_op *op)
+{
+	__u64 width = le16toh(op->width), payload = le32toh(op->payload);
+
+	switch (op->code) {
+	case WIRE_OP_READ:
+		return le32toh(op->count);
+	case WIRE_OP_GATHER:
+		return payload / sizeof(__le64) * width;
+	case WIRE_OP_AGGREGATE:
+		return sizeof(struct wire_totals);
+	case WIRE_OP_CALL:
+		return payload > WIRE_PLUGIN_LEN ? payload - WIRE_PLUGIN_LEN : 0;
+	case WIRE_OP_GET:
+		return width > op->variant ? width - op->variant : 0;
+	case WIRE_OP_PUT:
+		return 1; /* the WIRE_SLOT_* that it was */
+	default:
+		return 0;
+	}
+}
+
+static inline struct wire_header wire_batch_header(__u16 type, __u32 length, __le32 sequence)
+{
+	return (struct wire_header){ htole32(WIRE_MAGIC), htole16(WIRE_VERSION), htole16(type),
+				     htole32(length), sequence };
+}
+
+#endif
