@@ -1,0 +1,228 @@
+// SPDX-License-Identifier: MIT
+/*
+ * Handing out segments, and objects within them.
+ *
+ * A thread cannot wait for memory inside a scope, since the evacuator may be
+ * waiting for that scope. So it enters with a spare segment in hand, and if it
+ * uses that up, it waits for another before it enters again.
+ */
+#include "heap.h"
+
+#define RESERVE 1 /* free segments that only the evacuator may take, to compact into */
+#define THREAD_SEGMENTS (NR_LANES + 1)
+
+void log_init(struct farmem_heap *heap)
+{
+	pthread_mutex_init(&heap->lock, NULL);
+	pthread_cond_init(&heap->freed, NULL);
+	pthread_cond_init(&heap->needed, NULL);
+	TAILQ_INIT(&heap->free);
+	TAILQ_INIT(&heap->sealed[LANE_MAIN]);
+	TAILQ_INIT(&heap->sealed[LANE_ONCE]);
+	for (size_t i = heap->nr_segments; i--;)
+		log_release(heap, &heap->segments[i]);
+	heap->low = RESERVE + most(heap->nr_segments / 32, 2);
+	heap->high = heap->low + most(heap->nr_segments / 32, 1);
+}
+
+void log_seal(struct farmem_heap *heap, struct segment *segment, enum lane lane)
+{
+	segment->age = heap->next_age++;
+	TAILQ_INSERT_TAIL(&heap->sealed[lane], segment, entry);
+	heap->nr_sealed[lane]++;
+}
+
+void log_release(struct farmem_heap *heap, struct segment *segment)
+{
+	segment->used = 0;
+	segment->dead = 0;
+	TAILQ_INSERT_HEAD(&heap->free, segment, entry);
+	heap->nr_free++;
+	if (heap->nr_waiters)
+		pthread_cond_broadcast(&heap->freed);
+}
+
+struct segment *log_take_reserve(struct farmem_heap *heap)
+{
+	struct segment *segment = TAILQ_FIRST(&heap->free);
+
+	if (segment) {
+		TAILQ_REMOVE(&heap->free, segment, entry);
+		heap->nr_free--;
+	}
+	return segment;
+}
+
+/* Under the lock. Leaves @keep more, for others. */
+static struct segment *take(struct farmem_heap *heap, size_t keep)
+{
+	if (heap->nr_free <= heap->low + heap->nr_waiters && !heap->stuck)
+		pthread_cond_signal(&heap->needed);
+	return heap->nr_free > RESERVE + keep ? log_take_reserve(heap) : NULL;
+}
+
+static struct segment *take_waiting(struct farmem_heap *heap, bool in_scope)
+{
+	struct segment *segment;
+
+	pthread_mutex_lock(&heap->lock);
+	segment = take(heap, heap->nr_waiters);
+	if (!segment)
+		add_relaxed(&heap->counters.waits, 1);
+	heap->nr_waiters++;
+	while (!segment && !heap->stuck && (heap->evacuating || !in_scope)) {
+		pthread_cond_wait(&heap->freed, &heap->lock);
+		segment = take(heap, 0);
+	}
+	heap->nr_waiters--;
+	if (!segment && heap->stuck)
+		set_error(heap->stuck, "no object can leave local memory: %.400s", heap->why_stuck);
+	else if (!segment)
+		set_error(ENOMEM,
+			  "this scope holds too much; leave it sooner, or raise scope_bytes");
+	pthread_mutex_unlock(&heap->lock);
+	return segment;
+}
+
+/* Outside a scope. It goes without only if the heap is stuck. */
+void log_restock(struct thread *thread)
+{
+	thread->spare = take_waiting(thread->heap, false);
+}
+
+/* Something has been freed, so it is worth trying again. */
+void log_unstick(struct farmem_heap *heap)
+{
+	if (!load_relaxed(&heap->stuck))
+		return;
+	pthread_mutex_lock(&heap->lock);
+	store_release(&heap->stuck, 0);
+	pthread_mutex_unlock(&heap->lock);
+}
+
+/* What is left must be enough for the evacuator to work with. */
+static int promise(struct farmem_heap *heap, size_t count, const char *what)
+{
+	bool fits;
+
+	pthread_mutex_lock(&heap->lock);
+	fits = heap->nr_promised + count <= heap->nr_segments * 5 / 8;
+	if (fits)
+		heap->nr_promised += count;
+	pthread_mutex_unlock(&heap->lock);
+	if (fits)
+		return 0;
+	return fail(ENOMEM, "the budget has no room for another %s; raise local_bytes by %zu", what,
+		    2 * count * segment_bytes(heap));
+}
+
+int log_attach(struct thread *thread)
+{
+	int err = promise(thread->heap, THREAD_SEGMENTS, "thread");
+
+	if (!err)
+		add_relaxed(&thread->heap->nr_threads, 1);
+	return err;
+}
+
+void log_detach(struct thread *thread)
+{
+	struct farmem_heap *heap = thread->heap;
+
+	pthread_mutex_lock(&heap->lock);
+	for (enum lane lane = 0; lane < NR_LANES; lane++)
+		if (thread->open[lane])
+			log_seal(heap, thread->open[lane], lane);
+	if (thread->spare)
+		log_release(heap, thread->spare);
+	heap->nr_promised -= THREAD_SEGMENTS;
+	add_relaxed(&heap->nr_threads, -1);
+	pthread_mutex_unlock(&heap->lock);
+}
+
+/* Whole segments for an index, so that it counts against the budget. @segments is zeroed. */
+int log_borrow(struct thread *thread, struct segment **segments, size_t count)
+{
+	int err = promise(thread->heap, count, "hash table");
+
+	for (size_t i = 0; !err && i < count; i++) {
+		segments[i] = take_waiting(thread->heap, thread->public.depth);
+		if (!segments[i]) {
+			err = -errno;
+			log_return(thread->heap, segments, count);
+		}
+	}
+	return err;
+}
+
+void log_return(struct farmem_heap *heap, struct segment **segments, size_t count)
+{
+	pthread_mutex_lock(&heap->lock);
+	for (size_t i = 0; i < count && segments[i]; i++)
+		log_release(heap, segments[i]);
+	heap->nr_promised -= count;
+	pthread_mutex_unlock(&heap->lock);
+}
+
+/* How far a thread may fetch ahead, and not have it evicted before it gets there. */
+size_t log_prefetch_bytes(const struct farmem_heap *heap)
+{
+	return victims_once_floor(heap) * segment_bytes(heap) / 2 / load_relaxed(&heap->nr_threads);
+}
+
+/* Returns NULL if there is no room, or no @segment. */
+struct object *log_append(struct farmem_heap *heap, struct segment *segment, uint64_t *owner,
+			  size_t size)
+{
+	struct object *object;
+
+	if (!segment || segment->used + footprint(size) > segment_bytes(heap))
+		return NULL;
+	object = (struct object *)(segment_memory(heap, segment) + segment->used);
+	*object = (struct object){ .owner = (uintptr_t)owner, .size = size };
+	segment->used += footprint(size);
+	return object;
+}
+
+/* With no @segment, it takes a free one if that can be spared. */
+static bool reopen(struct thread *thread, enum lane lane, struct segment *segment)
+{
+	struct farmem_heap *heap = thread->heap;
+
+	pthread_mutex_lock(&heap->lock);
+	segment = segment ?: take(heap, heap->nr_waiters);
+	if (segment && thread->open[lane])
+		log_seal(heap, thread->open[lane], lane);
+	pthread_mutex_unlock(&heap->lock);
+	if (segment)
+		thread->open[lane] = segment;
+	return segment;
+}
+
+struct object *log_alloc(struct thread *thread, uint64_t *owner, size_t size, unsigned int flags,
+			 bool needed)
+{
+	enum lane lane = flags & FARMEM_ONCE ? LANE_ONCE : LANE_MAIN;
+	struct farmem_heap *heap = thread->heap;
+	struct object *object = log_append(heap, thread->open[lane], owner, size);
+	struct segment *segment;
+
+	if (object)
+		return object;
+	if (reopen(thread, lane, NULL))
+		return log_append(heap, thread->open[lane], owner, size);
+	if (!needed)
+		return NULL;
+
+	/* The one spare has to do for both lanes. */
+	object = thread->spare ? NULL : log_append(heap, thread->open[!lane], owner, size);
+	if (object)
+		return object;
+	segment = thread->spare ?: take_waiting(heap, true);
+	if (!segment)
+		return NULL;
+	thread->spare = NULL;
+	thread->public.detour = true;
+	reopen(thread, lane, segment);
+	return log_append(heap, segment, owner, size);
+}

@@ -1,0 +1,190 @@
+/* SPDX-License-Identifier: MIT */
+/*
+ * Containers of far objects. Elements have one size, at most FARMEM_MAX_OBJECT,
+ * and are copied in and out, so no scope is needed unless a function says so.
+ * Errors are as in objects.h, and also:
+ *
+ *	ERANGE		an index is past the end
+ *	ENOENT		there is no such key, or no element to take or move to
+ */
+#ifndef LIBFARMEM_CONTAINERS_H
+#define LIBFARMEM_CONTAINERS_H
+
+#include "objects.h"
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/*
+ * An array starts as zeros, with all its room in the store reserved. Threads
+ * share it as they would a plain one. It follows each thread's stride and
+ * fetches ahead. Of @flags, only FARMEM_ONCE matters to the calls that copy.
+ */
+struct farmem_array;
+
+struct farmem_array *farmem_array_new(struct farmem_thread *thread, size_t element_size,
+				      size_t length);
+void farmem_array_free(struct farmem_thread *thread, struct farmem_array *array);
+size_t farmem_array_length(const struct farmem_array *array);
+
+/* Inside a scope. @run, unless NULL, is set to the number of elements at that address. */
+void *farmem_array_at(struct farmem_thread *thread, struct farmem_array *array, size_t index,
+		      unsigned int flags, size_t *run);
+
+int farmem_array_read(struct farmem_thread *thread, struct farmem_array *array, size_t first,
+		      size_t count, void *elements, unsigned int flags);
+int farmem_array_write(struct farmem_thread *thread, struct farmem_array *array, size_t first,
+		       size_t count, const void *elements, unsigned int flags);
+
+/* As farmem_prefetch(), in elements. */
+size_t farmem_array_prefetch(struct farmem_thread *thread, struct farmem_array *array, size_t first,
+			     size_t count, unsigned int flags);
+
+/* Work at the store. This one moves only the elements that are far, and keeps none. */
+int farmem_array_gather(struct farmem_thread *thread, struct farmem_array *array,
+			const size_t *indices, size_t count, void *elements);
+
+/*
+ * The next three first write back what is dirty, and are called outside scopes.
+ * Meanwhile no scope may hold a part of the array that they read for writing,
+ * or one that they change at all. The ranges of a copy must not overlap.
+ */
+int farmem_array_copy(struct farmem_thread *thread, struct farmem_array *to, size_t to_first,
+		      struct farmem_array *from, size_t from_first, size_t count);
+
+enum farmem_type {
+	FARMEM_I32 = 0,
+	FARMEM_U32 = 1,
+	FARMEM_I64 = 2,
+	FARMEM_U64 = 3,
+	FARMEM_FLOAT = 4,
+	FARMEM_DOUBLE = 5,
+};
+
+union farmem_number {
+	int64_t i;
+	uint64_t u;
+	double f;
+};
+
+/* Integer sums wrap at 64 bits. All are 0 for an empty range. */
+struct farmem_totals {
+	union farmem_number sum, min, max;
+};
+
+/* Of the number at byte @offset of each element. */
+int farmem_array_aggregate(struct farmem_thread *thread, struct farmem_array *array, size_t first,
+			   size_t count, size_t offset, enum farmem_type type,
+			   struct farmem_totals *totals);
+
+/*
+ * Runs a plug-in over the range; see plugin.h. @state has at most 4096 bytes.
+ * One that changes elements needs FARMEM_WRITE. Fails with EOPNOTSUPP if there
+ * is none of that name, and with ECANCELED if it gives up.
+ */
+int farmem_array_call(struct farmem_thread *thread, struct farmem_array *array, size_t first,
+		      size_t count, const char *plugin, void *state, size_t state_size,
+		      unsigned int flags);
+
+/* An array that grows. One thread at a time changes its length; elements never move. */
+struct farmem_vector;
+
+struct farmem_vector *farmem_vector_new(struct farmem_thread *thread, size_t element_size);
+void farmem_vector_free(struct farmem_thread *thread, struct farmem_vector *vector);
+int farmem_vector_push(struct farmem_thread *thread, struct farmem_vector *vector,
+		       const void *elements, size_t count);
+/* Removes the last @count, and copies them out in order unless @elements is NULL. */
+int farmem_vector_pop(struct farmem_thread *thread, struct farmem_vector *vector, void *elements,
+		      size_t count);
+/* For everything else, except to free it. */
+struct farmem_array *farmem_vector_array(struct farmem_vector *vector);
+
+/* A doubly linked list, for one thread at a time. It fetches ahead of a cursor. */
+struct farmem_list;
+
+enum farmem_side {
+	FARMEM_FRONT = 0,
+	FARMEM_BACK = 1,
+};
+
+/* Is at an element, or at the end. Any change that is not made through it spoils it. */
+struct farmem_cursor {
+	void *opaque[2];
+	size_t position;
+};
+
+struct farmem_list *farmem_list_new(struct farmem_thread *thread, size_t element_size);
+void farmem_list_free(struct farmem_thread *thread, struct farmem_list *list);
+size_t farmem_list_length(const struct farmem_list *list);
+int farmem_list_push(struct farmem_thread *thread, struct farmem_list *list, enum farmem_side side,
+		     const void *element);
+int farmem_list_pop(struct farmem_thread *thread, struct farmem_list *list, enum farmem_side side,
+		    void *element);
+
+/* The end lies between back and front, so a first step leads to either. */
+struct farmem_cursor farmem_list_end(struct farmem_list *list);
+/* Returns -ENOENT on arriving at the end. */
+int farmem_cursor_step(struct farmem_thread *thread, struct farmem_cursor *cursor,
+		       enum farmem_side towards);
+int farmem_cursor_get(struct farmem_thread *thread, const struct farmem_cursor *cursor,
+		      void *element, unsigned int flags);
+int farmem_cursor_set(struct farmem_thread *thread, const struct farmem_cursor *cursor,
+		      const void *element);
+/* Inserts in front of the cursor, and leaves that at the new element. */
+int farmem_cursor_insert(struct farmem_thread *thread, struct farmem_cursor *cursor,
+			 const void *element);
+/* Leaves the cursor at what was behind the element. */
+int farmem_cursor_erase(struct farmem_thread *thread, struct farmem_cursor *cursor);
+
+/* A stack and a queue, for any number of threads. Popping does not wait for an element. */
+struct farmem_stack;
+struct farmem_queue;
+
+struct farmem_stack *farmem_stack_new(struct farmem_thread *thread, size_t element_size);
+void farmem_stack_free(struct farmem_thread *thread, struct farmem_stack *stack);
+size_t farmem_stack_length(struct farmem_stack *stack);
+int farmem_stack_push(struct farmem_thread *thread, struct farmem_stack *stack,
+		      const void *element);
+int farmem_stack_pop(struct farmem_thread *thread, struct farmem_stack *stack, void *element);
+
+struct farmem_queue *farmem_queue_new(struct farmem_thread *thread, size_t element_size);
+void farmem_queue_free(struct farmem_thread *thread, struct farmem_queue *queue);
+size_t farmem_queue_length(struct farmem_queue *queue);
+int farmem_queue_push(struct farmem_thread *thread, struct farmem_queue *queue,
+		      const void *element);
+int farmem_queue_pop(struct farmem_thread *thread, struct farmem_queue *queue, void *element);
+
+/*
+ * A hash table, for any number of threads. It lives in the store, which looks a
+ * key up in one round trip; entries that are read are cached locally. Keys have
+ * at most 255 bytes. It grows past @expected entries, but caches no more than
+ * about that many; 0 means as many as the budget holds.
+ */
+struct farmem_hash;
+
+struct farmem_hash *farmem_hash_new(struct farmem_thread *thread, size_t key_size,
+				    size_t value_size, size_t expected);
+void farmem_hash_free(struct farmem_thread *thread, struct farmem_hash *hash);
+size_t farmem_hash_length(const struct farmem_hash *hash);
+int farmem_hash_get(struct farmem_thread *thread, struct farmem_hash *hash, const void *key,
+		    void *value);
+int farmem_hash_put(struct farmem_thread *thread, struct farmem_hash *hash, const void *key,
+		    const void *value);
+int farmem_hash_delete(struct farmem_thread *thread, struct farmem_hash *hash, const void *key);
+
+/*
+ * These keep many keys in flight. Keys and values are packed one after another.
+ * @results, unless NULL, gets what the single call would return for each key.
+ * They return the first failure, where an absent key counts only without @results.
+ */
+int farmem_hash_get_many(struct farmem_thread *thread, struct farmem_hash *hash, const void *keys,
+			 size_t count, void *values, int *results);
+int farmem_hash_put_many(struct farmem_thread *thread, struct farmem_hash *hash, const void *keys,
+			 size_t count, const void *values, int *results);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

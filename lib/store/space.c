@@ -1,0 +1,278 @@
+// SPDX-License-Identifier: MIT
+/*
+ * The address space is cut into units of 64 KiB. A large allocation is a run of
+ * them, and small ones of a size class share one as a slab. A region is mapped
+ * while any of its units is taken.
+ */
+#include "space.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <sys/queue.h>
+
+#define UNITS 64 /* in a region */
+#define UNIT_BYTES (WIRE_CHUNK_BYTES / UNITS)
+#define MAX_REGIONS (WIRE_MAX_REGIONS - 1)
+#define MAX_SMALL (UNIT_BYTES / 2)
+#define NR_CLASSES 40
+#define NONE UINT64_MAX
+
+struct slab {
+	LIST_ENTRY(slab) entry; /* while it has a free slot */
+	uint64_t address;
+	unsigned int slots, used;
+	uint64_t taken[];
+};
+
+struct region {
+	uint64_t taken;
+	bool mapped;
+	struct slab *slabs[UNITS];
+};
+
+struct space {
+	pthread_mutex_t lock;
+	struct store *store;
+	struct region *regions;
+	uint64_t nr_regions;
+	uint64_t lowest; /* no region below it has a free unit */
+	uint64_t idle; /* one empty region stays mapped, lest it come and go with one object */
+	uint64_t mapped_bytes;
+	LIST_HEAD(, slab) partial[NR_CLASSES];
+};
+
+/* Steps of 16 bytes up to 128, and then four for each doubling. Rounds @size up. */
+static unsigned int class_of(uint64_t *size)
+{
+	unsigned int shift = *size <= 128 ? 4 : 61 - __builtin_clzll(*size - 1);
+	unsigned int steps = divide_up(*size, 1U << shift);
+
+	*size = (uint64_t)steps << shift;
+	return 4 * (shift - 4) + steps - 1;
+}
+
+static int set_mapped(struct space *space, uint64_t region, bool mapped)
+{
+	struct request request = make_request(mapped ? WIRE_OP_MAP : WIRE_OP_UNMAP,
+					      region * WIRE_CHUNK_BYTES, 0, NULL, 0, NULL);
+	int err = store_run(space->store, &request, 1);
+
+	if (err)
+		return err;
+	space->regions[region].mapped = mapped;
+	add_relaxed(&space->mapped_bytes, mapped ? WIRE_CHUNK_BYTES : -(uint64_t)WIRE_CHUNK_BYTES);
+	return 0;
+}
+
+static void drop_idle(struct space *space)
+{
+	if (space->idle != NONE && !space->regions[space->idle].taken)
+		set_mapped(space, space->idle, false);
+	space->idle = NONE;
+}
+
+static void release_units(struct space *space, uint64_t first, uint64_t count)
+{
+	for (uint64_t unit = first; unit < first + count; unit++) {
+		struct region *region = &space->regions[unit / UNITS];
+
+		region->taken &= ~(1ULL << unit % UNITS);
+		if (region->taken || !region->mapped || space->idle == unit / UNITS)
+			continue;
+		drop_idle(space);
+		space->idle = unit / UNITS;
+	}
+	space->lowest = least(space->lowest, first / UNITS);
+}
+
+/* The first run that fits. Unless @mapped_only, it may reach past the last region. */
+static uint64_t find_units(struct space *space, uint64_t count, bool mapped_only)
+{
+	uint64_t first, unit;
+
+	while (space->lowest < space->nr_regions && !~space->regions[space->lowest].taken)
+		space->lowest++;
+	first = space->lowest * UNITS;
+	for (unit = first; unit < first + count && unit < space->nr_regions * UNITS;) {
+		const struct region *region = &space->regions[unit / UNITS];
+
+		if (!~region->taken || (mapped_only && !region->mapped))
+			first = unit = (unit / UNITS + 1) * UNITS;
+		else if (region->taken >> unit++ % UNITS & 1)
+			first = unit;
+	}
+	return mapped_only && unit < first + count ? NONE : first;
+}
+
+static int cover(struct space *space, uint64_t region)
+{
+	uint64_t wanted = 2 * region + 1;
+	struct region *regions;
+
+	if (region < space->nr_regions)
+		return 0;
+	regions = reallocarray(space->regions, wanted, sizeof(*regions));
+	if (!regions)
+		return fail(ENOMEM, "cannot keep track of the store's memory");
+	memset(regions + space->nr_regions, 0, (wanted - space->nr_regions) * sizeof(*regions));
+	space->regions = regions;
+	space->nr_regions = wanted;
+	return 0;
+}
+
+/* At most a region's worth. */
+static int clear(struct space *space, uint64_t address, uint64_t size)
+{
+	struct request requests[WIRE_CHUNK_BYTES / WIRE_MAX_SPAN];
+	size_t count = 0;
+
+	for (uint64_t at = 0; at < size; at += WIRE_MAX_SPAN)
+		requests[count++] = make_request(WIRE_OP_CLEAR, address + at,
+						 least(size - at, WIRE_MAX_SPAN), NULL, 0, NULL);
+	return store_run(space->store, requests, count);
+}
+
+/* Within one region. */
+static int claim_units(struct space *space, uint64_t first, uint64_t count, bool zeroed)
+{
+	int err = cover(space, first / UNITS);
+
+	if (!err && !space->regions[first / UNITS].mapped)
+		err = set_mapped(space, first / UNITS, true);
+	else if (!err && zeroed)
+		err = clear(space, first * UNIT_BYTES, count * UNIT_BYTES);
+	if (!err)
+		space->regions[first / UNITS].taken |= ~0ULL >> (UNITS - count) << first % UNITS;
+	return err;
+}
+
+static int take_units(struct space *space, uint64_t count, bool zeroed, uint64_t *address)
+{
+	uint64_t first = find_units(space, count, true);
+
+	if (first == NONE) {
+		drop_idle(space);
+		first = find_units(space, count, false);
+	}
+	if (first + count > (uint64_t)MAX_REGIONS * UNITS)
+		return fail(ENOSPC, "a heap has at most 4 TiB in its store");
+	for (uint64_t done = 0, piece; done < count; done += piece) {
+		int err;
+
+		piece = least(count - done, UNITS - (first + done) % UNITS);
+		err = claim_units(space, first + done, piece, zeroed);
+		if (err) {
+			release_units(space, first, done);
+			errno = -err;
+			return err;
+		}
+	}
+	*address = first * UNIT_BYTES;
+	return 0;
+}
+
+static struct slab **slab_at(struct space *space, uint64_t address)
+{
+	return &space->regions[address / WIRE_CHUNK_BYTES].slabs[address / UNIT_BYTES % UNITS];
+}
+
+static int add_slab(struct space *space, unsigned int class, uint64_t size)
+{
+	unsigned int slots = UNIT_BYTES / size;
+	struct slab *slab = allocate(1, sizeof(*slab) + divide_up(slots, 64) * sizeof(uint64_t));
+	int err = slab ? take_units(space, 1, false, &slab->address) : -ENOMEM;
+
+	if (err) {
+		free(slab);
+		return err;
+	}
+	slab->slots = slots;
+	*slab_at(space, slab->address) = slab;
+	LIST_INSERT_HEAD(&space->partial[class], slab, entry);
+	return 0;
+}
+
+static int take_slot(struct space *space, uint64_t size, uint64_t *address)
+{
+	unsigned int class = class_of(&size), word = 0, bit;
+	int err = LIST_EMPTY(&space->partial[class]) ? add_slab(space, class, size) : 0;
+	struct slab *slab = LIST_FIRST(&space->partial[class]);
+
+	if (err || !slab)
+		return err;
+	while (!~slab->taken[word])
+		word++;
+	bit = __builtin_ctzll(~slab->taken[word]);
+	slab->taken[word] |= 1ULL << bit;
+	if (++slab->used == slab->slots)
+		LIST_REMOVE(slab, entry);
+	*address = slab->address + (word * 64 + bit) * size;
+	return 0;
+}
+
+static void release_slot(struct space *space, uint64_t address, uint64_t size)
+{
+	unsigned int class = class_of(&size), slot = address % UNIT_BYTES / size;
+	struct slab *slab = *slab_at(space, address);
+
+	slab->taken[slot / 64] &= ~(1ULL << slot % 64);
+	if (slab->used-- == slab->slots)
+		LIST_INSERT_HEAD(&space->partial[class], slab, entry);
+	if (slab->used)
+		return;
+	LIST_REMOVE(slab, entry);
+	free(slab);
+	*slab_at(space, address) = NULL;
+	release_units(space, address / UNIT_BYTES, 1);
+}
+
+int space_alloc(struct space *space, uint64_t size, bool zeroed, uint64_t *address)
+{
+	int err;
+
+	pthread_mutex_lock(&space->lock);
+	if (size > MAX_SMALL) {
+		err = take_units(space, divide_up(size, UNIT_BYTES), zeroed, address);
+	} else {
+		err = take_slot(space, size, address);
+		if (!err && zeroed && (err = clear(space, *address, size)))
+			release_slot(space, *address, size);
+	}
+	pthread_mutex_unlock(&space->lock);
+	return err;
+}
+
+void space_free(struct space *space, uint64_t address, uint64_t size)
+{
+	pthread_mutex_lock(&space->lock);
+	if (size > MAX_SMALL)
+		release_units(space, address / UNIT_BYTES, divide_up(size, UNIT_BYTES));
+	else
+		release_slot(space, address, size);
+	pthread_mutex_unlock(&space->lock);
+}
+
+uint64_t space_mapped_bytes(const struct space *space)
+{
+	return load_relaxed(&space->mapped_bytes);
+}
+
+struct space *space_open(struct store *store)
+{
+	struct space *space = allocate(1, sizeof(*space));
+
+	if (!space)
+		return NULL;
+	pthread_mutex_init(&space->lock, NULL);
+	space->store = store;
+	space->idle = NONE;
+	return space;
+}
+
+void space_close(struct space *space)
+{
+	for (uint64_t unit = 0; unit < space->nr_regions * UNITS; unit++)
+		free(*slab_at(space, unit * UNIT_BYTES));
+	free(space->regions);
+	free(space);
+}

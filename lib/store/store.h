@@ -1,0 +1,61 @@
+/* SPDX-License-Identifier: MIT */
+/*
+ * Requests to a store. Those of all threads join one queue, travel in batches,
+ * and take effect in order. Whoever waits for one does the sending and receiving
+ * for all, and the store's own thread does when nobody waits.
+ *
+ * Any break in the connection or the protocol loses the store for good, so a
+ * request is never repeated and never reaches a server that has restarted.
+ */
+#ifndef LIBFARMEM_STORE_H
+#define LIBFARMEM_STORE_H
+
+#include "transport.h"
+
+#define OUTCOME_LOST 255 /* beside enum wire_outcome */
+
+struct request {
+	struct wire_op op;
+	const void *payload;
+	void *result;
+	struct request *next;
+	void (*done)(struct request *request); /* for store_post(); it must not wait */
+	uint32_t outcome;
+};
+
+static inline struct request make_request(enum wire_opcode code, uint64_t address, uint32_t count,
+					  const void *payload, uint32_t payload_size, void *result)
+{
+	return (struct request){
+		.op = { .code = code,
+			.payload = htole32(payload_size),
+			.address = htole64(address),
+			.count = htole32(count) },
+		.payload = payload,
+		.result = result,
+	};
+}
+
+struct store;
+
+struct store *store_open(const struct farmem_options *options);
+/* Finishes what was posted. */
+void store_close(struct store *store);
+
+/* Waits for all, and returns the first one's error. A key's absence is none. */
+int store_run(struct store *store, struct request *requests, size_t count);
+/* Takes a list of them, and does not wait. */
+void store_post(struct store *store, struct request *first);
+
+/* Turns an outcome into an error. */
+int store_explain(struct store *store, uint32_t outcome);
+bool store_is_lost(const struct store *store);
+void store_count(const struct store *store, struct farmem_stats *stats);
+
+/* What moving one slot of @width to another table counts for, against a batch's limit. */
+static inline uint64_t slot_work(uint64_t width)
+{
+	return 2 * width + 8 * (WIRE_MIN_WORK + least(width, UINT8_MAX));
+}
+
+#endif

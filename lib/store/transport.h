@@ -1,0 +1,38 @@
+/* SPDX-License-Identifier: MIT */
+/* What carries batches to a store and results back, in order. One thread uses it at a time. */
+#ifndef LIBFARMEM_TRANSPORT_H
+#define LIBFARMEM_TRANSPORT_H
+
+#include <libfarmem/objects.h>
+
+#include "backend/address.h"
+#include "backend/wire_objects.h"
+#include "lib/util.h"
+
+struct transport {
+	/* At most WIRE_WINDOW messages are unanswered, and each is built where this says. */
+	void *(*buffer)(struct transport *transport);
+	int (*send)(struct transport *transport, size_t size);
+	/* The reply has at least a header's bytes, and is good until the next call of any. */
+	int (*receive)(struct transport *transport, const void **reply, size_t *size);
+	void (*close)(struct transport *transport);
+};
+
+struct transport *file_open(const char *directory, const char *plugins);
+
+/* These exchange the greetings. */
+struct transport *tcp_connect(const struct address *server, int timeout_ms,
+			      const struct wire_hello *hello, union wire_message *challenge);
+struct transport *verbs_connect(const struct address *server, int timeout_ms,
+				const struct wire_hello *hello, union wire_message *challenge);
+
+/* connect.c: reaches the store that @options names, whose defaults are filled in. */
+struct transport *transport_open(const struct farmem_options *options);
+/* Sends @request, and copies the reply. */
+int transport_ask(struct transport *transport, const struct wire_header *request,
+		  union wire_message *reply);
+/* Returns 0 once poll() finds any of them ready. */
+struct pollfd;
+int transport_wait(struct pollfd *fds, int count, int timeout_ms);
+
+#endif
