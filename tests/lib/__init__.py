@@ -1,0 +1,2 @@
+# SPDX-License-Identifier: MIT
+"""libfarmem's tests and benchmarks."""

@@ -1,0 +1,32 @@
+/* SPDX-License-Identifier: MIT */
+/* lib-bench, whose parts bench.py runs. Each prints a line of JSON for each round. */
+#ifndef TESTS_LIB_BENCH_H
+#define TESTS_LIB_BENCH_H
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+
+#include "support.h"
+
+#define CPU CLOCK_THREAD_CPUTIME_ID
+#define WALL CLOCK_MONOTONIC
+
+static inline double seconds(clockid_t clock)
+{
+	struct timespec now;
+
+	clock_gettime(clock, &now);
+	return now.tv_sec + now.tv_nsec / 1e9;
+}
+
+/* Zeros, with the same advice on huge pages as the library's heap has. */
+void *plain_memory(size_t size);
+
+void bench_deref(void);
+void bench_scan(void);
+void bench_aggregate(void);
+void bench_hash(bool paged, const char *cgroup);
+
+#endif

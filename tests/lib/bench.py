@@ -1,0 +1,166 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Measures libfarmem, and checks what the manual claims for it: `make bench-lib`.
+
+Rounds of the things compared are interleaved, and the figures are medians. The exit status is 1
+if a claim does not hold.
+"""
+
+import argparse
+import contextlib
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from statistics import median
+from typing import Any
+
+from harness import BUILD, MIB, PAGE, Cgroup, farmemctl, open_backend, run, wait_for
+
+from .hinted import HOT, KEEP, SCANNED, STREAM, survivors
+from .parts import IN_GUEST, PROGRAMS, Server
+
+BENCH = PROGRAMS / "lib-bench"
+HASH_ROUNDS = 5
+
+Claims = Iterator[tuple[bool, str]]
+
+
+def rounds(part: str, environment: dict[str, str] | None = None) -> list[Any]:
+    output = run(BENCH, part, env=environment, timeout=600).stdout
+    return [json.loads(line) for line in output.splitlines()]
+
+
+def middle(rows: list[Any], key: str) -> float:
+    return float(median(row[key] for row in rows))
+
+
+def ratio(rows: list[Any], key: str) -> float:
+    return float(median(row[key] / row["plain"] for row in rows))
+
+
+def deref() -> Claims:
+    rows = rounds("deref")
+    for case in dict.fromkeys(row["case"] for row in rows):
+        own = [row for row in rows if row["case"] == case]
+        yield ratio(own, "far") <= 2, (
+            f"{case}: a local dereference takes {middle(own, 'far'):.2f} ns to a plain one's "
+            f"{middle(own, 'plain'):.2f}, {ratio(own, 'far'):.2f} times (at most 2); "
+            f"{ratio(own, 'scoped'):.2f} times with a scope for each")
+
+
+def scan() -> Claims:
+    with Server("tcp", 272 * MIB, program=BUILD / "bin/farmemd") as server:
+        for store, environment in ("a file", None), ("TCP", server.environment()):
+            rows = rounds("scan", environment)
+            yield ratio(rows, "far") <= 1.2, (
+                f"a scan on {store}, 10% local, takes {middle(rows, 'far'):.2f} us a block to "
+                f"{middle(rows, 'plain'):.2f} all local, {ratio(rows, 'far'):.2f} times (at most "
+                f"1.2); {middle(rows, 'prefetches'):.0f} prefetches, "
+                f"{middle(rows, 'fetches'):.0f} misses")
+
+
+class Table:
+    """bench_hash.c, in a cgroup of its own."""
+
+    def __init__(self, stack: contextlib.ExitStack, kind: str, server: Server) -> None:
+        self.paged = kind == "paged"
+        self.cgroup = stack.enter_context(Cgroup())
+        self.process = subprocess.Popen([BENCH, kind, self.cgroup.path / "cgroup.procs"],
+                                        stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True,
+                                        env=server.environment())
+        self.cgroup.processes.append(self.process)
+
+    def answer(self) -> Any:
+        assert self.process.stdout
+        return json.loads(self.process.stdout.readline())
+
+    def round(self, lookups: int, batch: int) -> dict[str, float]:
+        """Seconds, misses and bytes, for each lookup."""
+        before = self.cgroup.status() if self.paged else {}
+        print(lookups, batch, file=self.process.stdin, flush=True)
+        totals = self.answer()
+        if self.paged:
+            after = self.cgroup.status()
+            totals["misses"] = after["faults"] - before["faults"]
+            totals["bytes"] = PAGE * sum(after[key] - before[key]
+                                         for key in ("read_pages", "written_pages"))
+        return {key: total / lookups for key, total in totals.items()}
+
+
+def hash_table() -> Claims:
+    with contextlib.ExitStack() as stack:
+        server = stack.enter_context(Server("rdma", 160 * MIB))
+        farmemctl("backend", "add", "pool", server.store, "--key", server.key, "--size", "80M")
+        stack.callback(farmemctl, "backend", "remove", "pool")
+        paged, objects = Table(stack, "paged", server), Table(stack, "objects", server)
+        budget = paged.answer()
+        assert objects.answer() == budget
+        paged.cgroup.attach("--backend", "pool", "--local", f"{budget}B")
+        wait_for(lambda: paged.cgroup.read_int("memory.current") <= budget, "the table to go far")
+
+        cases = {"paging": (paged, 8192, 1), "objects, 256 keys a call": (objects, 131072, 256),
+                 "objects, 16 keys a call": (objects, 16384, 16),
+                 "objects, 1 key a call": (objects, 4096, 1)}
+        paged.round(16384, 1)
+        objects.round(393216, 256)
+        rows: dict[str, list[Any]] = {name: [] for name in cases}
+        for _ in range(HASH_ROUNDS):
+            for name, (table, lookups, batch) in cases.items():
+                rows[name].append(table.round(lookups, batch))
+        for name, own in rows.items():
+            print(f"       {name}: {middle(own, 'seconds') * 1e6:.1f} us (emulated), "
+                  f"{middle(own, 'misses'):.2f} misses and {middle(own, 'bytes'):.0f} bytes a "
+                  f"lookup, in {cases[name][0].cgroup.read_int('memory.current') / MIB:.1f} MiB")
+
+    paging, batched = rows["paging"], rows["objects, 256 keys a call"]
+    speed = middle(paging, "seconds") / middle(batched, "seconds")
+    share = middle(batched, "bytes") / middle(paging, "bytes")
+    yield speed >= 6, f"batched lookups are {speed:.1f} times as fast as paging (at least 6)"
+    yield share <= 0.1, f"and move {share:.1%} of its bytes (at most 10%)"
+
+
+def aggregate() -> Claims:
+    with Server("rdma") as server:
+        first, second = rounds("aggregate", server.environment())
+    yield second["moved"] < second["input"] / 100, (
+        f"an aggregate over {second['input'] // MIB} MiB moves {second['moved']} bytes, "
+        f"{second['moved'] / second['input']:.4%} (under 1%); just after filling, it first writes "
+        f"back {first['moved'] / first['input']:.0%}")
+
+
+def hints() -> Claims:
+    with open_backend("brd") as backend:
+        unhinted = survivors(backend)
+        for name, hint in ("the scan as streaming", (SCANNED, STREAM)), ("it as keep", (HOT, KEEP)):
+            left = survivors(backend, hint)
+            yield left >= 90, (f"{left}% of a hot set is local after a scan, hinting {name} "
+                               f"(at least 90%); {unhinted}% without a hint")
+
+
+NATIVE = {"deref": deref, "scan": scan}
+EMULATED = {"hash": hash_table, "aggregate": aggregate, "hints": hints}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(NATIVE | EMULATED)}; default all")
+    parts = parser.parse_args().parts or [*NATIVE, *EMULATED]
+    if unknown := set(parts) - set(NATIVE | EMULATED):
+        parser.error(f"no part '{unknown.pop()}'; choose from {', '.join(NATIVE | EMULATED)}")
+    os.environ.pop("FARMEM_STORE", None)
+
+    missed = False
+    for name, part in (EMULATED if IN_GUEST else NATIVE).items():
+        for holds, text in part() if name in parts else ():
+            print("met   " if holds else "MISSED", text, flush=True)
+            missed |= not holds
+    if not IN_GUEST and set(parts) & set(EMULATED):
+        missed |= bool(subprocess.call(["tests/vm/run", "--timeout", "900", "--env",
+                                        "PYTHONPATH=tests", "--", sys.executable, "-u", "-m",
+                                        "lib.bench", *parts]))
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

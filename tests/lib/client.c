@@ -1,0 +1,81 @@
+// SPDX-License-Identifier: MIT
+/*
+ * A client for tests to do harm to. It takes commands on standard input, and
+ * answers each with how many objects had which outcome. A wrong byte aborts it.
+ *
+ *	write N		makes N more objects of 4 KiB, or stops at the first error
+ *	check		reads all objects
+ *	put N, get N	likewise for the first N keys of a hash table
+ *	free		frees all objects
+ */
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "support.h"
+
+#define MAX_OBJECTS 100000
+#define MAX_ERRNO 256
+
+static struct farmem_ptr ptrs[MAX_OBJECTS];
+static size_t nr_objects, outcomes[MAX_ERRNO];
+
+static void write_more(struct farmem_thread *thread, size_t count)
+{
+	for (int error = 0; !error && count-- && nr_objects < MAX_OBJECTS; nr_objects += !error) {
+		expect(!farmem_new(thread, &ptrs[nr_objects], 4 * KIB, 0));
+		error = write_object(thread, &ptrs[nr_objects], nr_objects + 1);
+		outcomes[error]++;
+	}
+}
+
+static void use_keys(struct farmem_thread *thread, struct farmem_hash *hash, bool put, size_t count)
+{
+	for (uint64_t key = 1; key <= count; key++) {
+		unsigned char value[1000];
+		int result;
+
+		fill(value, sizeof(value), put ? key : 0);
+		result = put ? farmem_hash_put(thread, hash, &key, value) :
+			       farmem_hash_get(thread, hash, &key, value);
+		expect(result || is_filled(value, sizeof(value), key));
+		outcomes[-result]++;
+	}
+}
+
+static void answer(void)
+{
+	printf("{\"OK\": %zu", outcomes[0]);
+	for (int error = 1; error < MAX_ERRNO; error++)
+		if (outcomes[error])
+			printf(", \"%s\": %zu", strerrorname_np(error), outcomes[error]);
+	printf("} %s\n", farmem_error());
+	fflush(stdout);
+	memset(outcomes, 0, sizeof(outcomes));
+}
+
+int main(void)
+{
+	struct farmem_heap *heap = open_heap(2 * MIB);
+	struct farmem_thread *thread = attach(heap);
+	struct farmem_hash *hash = farmem_hash_new(thread, sizeof(uint64_t), 1000, 1);
+	char line[64];
+
+	expect(hash);
+	for (answer(); fgets(line, sizeof(line), stdin); answer()) {
+		size_t count = strtoul(line + strcspn(line, " "), NULL, 10);
+
+		if (*line == 'w')
+			write_more(thread, count);
+		if (*line == 'p' || *line == 'g')
+			use_keys(thread, hash, *line == 'p', count);
+		for (size_t i = nr_objects; *line == 'c' && i; i--)
+			outcomes[check_object(thread, &ptrs[i - 1], i)]++;
+		while (*line == 'f' && nr_objects)
+			farmem_free(thread, &ptrs[--nr_objects]);
+	}
+	farmem_hash_free(thread, hash);
+	farmem_detach(thread);
+	farmem_close(heap);
+	return 0;
+}

@@ -1,0 +1,61 @@
+# SPDX-License-Identifier: MIT
+#
+# libfarmem's tests. `make fuzz-objects` runs libFuzzer on farmemd's object requests, and
+# `make bench-lib` measures the library; LIB_BENCH='deref scan' picks parts.
+
+PACKAGES += libclang-rt-19-dev
+
+LIB_SUITE := $(addprefix tests/lib/,suite.c support.c heap_tests.c container_tests.c) \
+	     $(wildcard tests/lib/model*.c)
+LIB_TEST_PLUGIN := $(BUILD)/tests/plugins/add.so
+
+$(call lib_plugin,$(LIB_TEST_PLUGIN),tests/lib/plugin.c)
+$(call lib_program,$(TEST_BIN)/lib-suite,$(LIB_SUITE),-lcmocka -pthread)
+$(call lib_program,$(TEST_BIN)/lib-client,tests/lib/client.c tests/lib/support.c,)
+$(call lib_program,$(TEST_BIN)/lib-hinted,tests/lib/hinted.c tests/lib/support.c,)
+$(call lib_program,$(TEST_BIN)/lib-bench,$(addprefix tests/lib/,bench.c bench_hash.c support.c),-lm)
+TEST_PROGRAMS += $(LIB_TEST_PLUGIN) $(addprefix $(TEST_BIN)/lib-,suite client hinted bench)
+TEST_PROGRAMS += $(BUILD)/tests/lib/tagged.bpf.o
+
+SANITIZE_asan := -fsanitize=address,undefined -fno-sanitize-recover=all
+SANITIZE_tsan := -fsanitize=thread
+SANITIZE_fuzz := $(SANITIZE_asan) -fsanitize=fuzzer
+
+define sanitized_objects
+$(OBJ)/$(1)/%.o: %.c
+	$$(call say,CC)
+	$$(Q)$$(CLANG) $$(BASE_CFLAGS) -Ilib/include -DFARMEM_RELEASE='"test"' -g -O1 $(SANITIZE_$(1)) \
+		-MMD -MP -c -o $$@ $$<
+endef
+$(foreach kind,asan tsan fuzz,$(eval $(call sanitized_objects,$(kind))))
+
+# $(call sanitized,KIND,PATH,SOURCES,LIBRARIES)
+sanitized = $(eval $(sanitized_rule))
+define sanitized_rule
+$(2): $(patsubst %.c,$(OBJ)/$(1)/%.o,$(3)) | $(LIB_TEST_PLUGIN)
+	$$(call say,LD)
+	$$(Q)$$(CLANG) $(SANITIZE_$(1)) -o $$@ $$^ $(4)
+endef
+
+$(foreach kind,asan tsan,$(call sanitized,$(kind),$(UNIT_BIN)/lib-$(kind), \
+	$(LIB_SUITE) $(LIB_SOURCES),$(LIB_LIBS) -lcmocka))
+UNIT_TESTS += $(UNIT_BIN)/lib-asan $(UNIT_BIN)/lib-tsan
+
+$(call sanitized,asan,$(TEST_BIN)/lib-client-asan,tests/lib/client.c tests/lib/support.c \
+	$(LIB_SOURCES),$(LIB_LIBS))
+$(call sanitized,asan,$(TEST_BIN)/farmemd-asan,$(SERVER_SOURCES),$(SERVER_LIBS))
+$(call sanitized,fuzz,$(BUILD)/fuzz/objects,tests/lib/fuzz.c tests/lib/plugin.c common/size.c \
+	$(wildcard backend/engine*.c) \
+	$(addprefix backend/,memory.c message.c objects.c plugins.c session.c),$(SERVER_LIBS))
+TEST_PROGRAMS += $(TEST_BIN)/lib-client-asan $(TEST_BIN)/farmemd-asan $(BUILD)/fuzz/objects
+C_SOURCES += tests/lib/fuzz.c
+
+.PHONY: bench-lib fuzz fuzz-objects
+bench-lib: all
+	$(Q)PYTHONPATH=tests $(PYTHON) -u -m lib.bench $(LIB_BENCH)
+
+fuzz: fuzz-objects
+fuzz-objects: $(BUILD)/fuzz/objects
+	$(Q)mkdir -p $<-corpus
+	$(Q)$< $<-corpus -max_total_time=$(FUZZ_SECONDS) -max_len=512 -artifact_prefix=$<- \
+		-verbosity=0 -print_final_stats=1

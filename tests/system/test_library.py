@@ -1,0 +1,46 @@
+# SPDX-License-Identifier: GPL-2.0
+"""libfarmem over RDMA."""
+
+from pathlib import Path
+
+from harness import MIB, run, wait_for
+from lib import parts
+from lib.parts import PLUGINS, Server, client
+from pool.parts import Device
+from pool.wire import Session
+
+
+def test_the_model_over_rdma():
+    with Server("rdma", 64 * MIB, "--plugins", PLUGINS) as server:
+        run("lib-suite", "test_model*", env=server.environment(FARMEM_STEPS="200"), timeout=600)
+        assert f":{server.port:04X} " not in Path("/proc/net/tcp").read_text()
+
+
+def test_a_lost_server_gives_errors():
+    parts.check_loss("rdma", "restart")
+
+
+def test_a_quota_holds_and_a_dead_client_gives_its_memory_back():
+    parts.check_quota("rdma")
+
+
+def test_only_the_key_lets_a_client_in():
+    parts.check_keys("rdma")
+
+
+def test_pages_and_objects_share_a_pool_and_tcp_outlives_the_device():
+    with Server("both", 20 * MIB) as server, \
+            client(server.environment(FARMEM_STORE=f"tcp://{server.tcp}")) as over_tcp:
+        with Session(server.rdma, server.key.read_bytes()) as pager, \
+                client(server.environment()) as over_rdma:
+            queue, chunk = pager.log_in().join(), pager.alloc()
+            queue.write(chunk, b"page" * 1024)
+            assert over_tcp("write 1100") == over_rdma("write 1100") == {"OK": 1100}
+            assert pager.room() == 8 * MIB and pager.chunks() == [chunk]
+            assert queue.read(chunk) == b"page" * 1024
+        Device().delete()
+        try:
+            wait_for(lambda: "device is going away" in server.log(), "the server to notice")
+            assert over_tcp("check") == {"OK": 1100}
+        finally:
+            Device().create()
