@@ -18,7 +18,9 @@ class Hinted:
         return int(self.process.stdout.readline())
 
     def squeeze(self, backend: Backend, mebibytes: int, *policy: object) -> None:
-        self.cgroup.attach(*policy, "--backend", backend, "--local", f"{mebibytes}M")
+        """In two steps, as the built-in clock evicts until the policy is in place."""
+        self.cgroup.attach(*policy, "--backend", backend, "--local", "1G")
+        self.cgroup.attach("--local", f"{mebibytes}M")
         self.await_budget(mebibytes)
 
     def await_budget(self, mebibytes: int) -> None:
