@@ -57,7 +57,8 @@ static enum wire_outcome map(struct engine *engine, const struct operation *op)
 	if (op->address % WIRE_CHUNK_BYTES || op->address >= ADDRESS_LIMIT ||
 	    engine->ops->owns(engine, op->address / WIRE_CHUNK_BYTES))
 		return WIRE_INVALID;
-	return engine->ops->map(engine, op->address / WIRE_CHUNK_BYTES);
+	return engine->ops->map(engine, op->address / WIRE_CHUNK_BYTES,
+				(uint64_t)(op->count ?: 1) * WIRE_CHUNK_BYTES);
 }
 
 static enum wire_outcome unmap(struct engine *engine, const struct operation *op)

@@ -19,8 +19,8 @@ struct engine;
 
 struct engine_ops {
 	bool (*owns)(struct engine *engine, uint32_t region);
-	/* A new region holds zeros. */
-	enum wire_outcome (*map)(struct engine *engine, uint32_t region);
+	/* A new region holds zeros. It is refused unless there is room for @wanted bytes. */
+	enum wire_outcome (*map)(struct engine *engine, uint32_t region, uint64_t wanted);
 	enum wire_outcome (*unmap)(struct engine *engine, uint32_t region);
 	/* Within one region that is owned. */
 	bool (*load)(struct engine *engine, uint64_t address, void *bytes, size_t size);

@@ -23,11 +23,12 @@ static bool owns(struct engine *engine, uint32_t region)
 	return region < objects->nr_regions && objects->regions[region];
 }
 
-static enum wire_outcome map(struct engine *engine, uint32_t region)
+static enum wire_outcome map(struct engine *engine, uint32_t region, uint64_t wanted)
 {
 	struct objects *objects = objects_of(engine);
 
-	if (region >= objects->nr_regions || !session_room(objects->server, objects->session))
+	if (region >= objects->nr_regions ||
+	    session_room(objects->server, objects->session) < wanted)
 		return WIRE_FULL;
 	objects->regions[region] = chunk_take(objects->server, objects->session, region);
 	return WIRE_DONE;

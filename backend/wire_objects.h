@@ -62,7 +62,7 @@ struct wire_op {
 	__le16 width; /* of an element, or of a slot after its hash */
 	__le32 payload; /* bytes that follow */
 	__le64 address;
-	__le32 count; /* bytes, elements, or a table's slots */
+	__le32 count; /* bytes, elements, regions, or a table's slots */
 	__le32 reserved;
 };
 

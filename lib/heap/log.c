@@ -204,9 +204,13 @@ struct object *log_alloc(struct thread *thread, uint64_t *owner, size_t size, un
 {
 	enum lane lane = flags & FARMEM_ONCE ? LANE_ONCE : LANE_MAIN;
 	struct farmem_heap *heap = thread->heap;
-	struct object *object = log_append(heap, thread->open[lane], owner, size);
 	struct segment *segment;
+	struct object *object;
 
+	/* What is left of the spare is promised to this scope. */
+	if (!needed && thread->public.depth && !thread->spare)
+		return NULL;
+	object = log_append(heap, thread->open[lane], owner, size);
 	if (object)
 		return object;
 	if (reopen(thread, lane, NULL))

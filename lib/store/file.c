@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/resource.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 #include "backend/engine.h"
@@ -38,13 +39,17 @@ static bool punch(struct file *file, uint32_t region)
 }
 
 /* The blocks are taken now, so that no write fails later for lack of them. */
-static enum wire_outcome map(struct engine *engine, uint32_t region)
+static enum wire_outcome map(struct engine *engine, uint32_t region, uint64_t wanted)
 {
 	uint64_t start = (uint64_t)region * WIRE_CHUNK_BYTES;
 	struct file *file = file_of(engine);
+	struct statvfs disk;
 	struct rlimit limit;
 	int error;
 
+	/* A file system that has no size reports no blocks at all. */
+	if (!fstatvfs(file->fd, &disk) && disk.f_blocks && disk.f_bavail * disk.f_frsize < wanted)
+		return WIRE_FULL;
 	/* Past this limit, the kernel would kill the program. */
 	if (!getrlimit(RLIMIT_FSIZE, &limit) && start + WIRE_CHUNK_BYTES > limit.rlim_cur)
 		return WIRE_FULL;

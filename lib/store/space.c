@@ -51,10 +51,12 @@ static unsigned int class_of(uint64_t *size)
 	return 4 * (shift - 4) + steps - 1;
 }
 
-static int set_mapped(struct space *space, uint64_t region, bool mapped)
+/* Unmaps it if @wanted is 0. Otherwise the store must have room for so many regions. */
+static int set_mapped(struct space *space, uint64_t region, uint32_t wanted)
 {
+	bool mapped = wanted;
 	struct request request = make_request(mapped ? WIRE_OP_MAP : WIRE_OP_UNMAP,
-					      region * WIRE_CHUNK_BYTES, 0, NULL, 0, NULL);
+					      region * WIRE_CHUNK_BYTES, wanted, NULL, 0, NULL);
 	int err = store_run(space->store, &request, 1);
 
 	if (err)
@@ -67,7 +69,7 @@ static int set_mapped(struct space *space, uint64_t region, bool mapped)
 static void drop_idle(struct space *space)
 {
 	if (space->idle != NONE && !space->regions[space->idle].taken)
-		set_mapped(space, space->idle, false);
+		set_mapped(space, space->idle, 0);
 	space->idle = NONE;
 }
 
@@ -132,13 +134,23 @@ static int clear(struct space *space, uint64_t address, uint64_t size)
 	return store_run(space->store, requests, count);
 }
 
-/* Within one region. */
-static int claim_units(struct space *space, uint64_t first, uint64_t count, bool zeroed)
+static uint32_t count_unmapped(const struct space *space, uint64_t first, uint64_t count)
+{
+	uint32_t unmapped = 0;
+
+	for (uint64_t region = first / UNITS; region <= (first + count - 1) / UNITS; region++)
+		unmapped += region >= space->nr_regions || !space->regions[region].mapped;
+	return unmapped;
+}
+
+/* Within one region. What cannot fit is refused at its first, and never fills the store. */
+static int claim_units(struct space *space, uint64_t first, uint64_t count, bool zeroed,
+		       uint32_t *unmapped)
 {
 	int err = cover(space, first / UNITS);
 
 	if (!err && !space->regions[first / UNITS].mapped)
-		err = set_mapped(space, first / UNITS, true);
+		err = set_mapped(space, first / UNITS, (*unmapped)--);
 	else if (!err && zeroed)
 		err = clear(space, first * UNIT_BYTES, count * UNIT_BYTES);
 	if (!err)
@@ -149,6 +161,7 @@ static int claim_units(struct space *space, uint64_t first, uint64_t count, bool
 static int take_units(struct space *space, uint64_t count, bool zeroed, uint64_t *address)
 {
 	uint64_t first = find_units(space, count, true);
+	uint32_t unmapped;
 
 	if (first == NONE) {
 		drop_idle(space);
@@ -156,11 +169,12 @@ static int take_units(struct space *space, uint64_t count, bool zeroed, uint64_t
 	}
 	if (first + count > (uint64_t)MAX_REGIONS * UNITS)
 		return fail(ENOSPC, "a heap has at most 4 TiB in its store");
+	unmapped = count_unmapped(space, first, count);
 	for (uint64_t done = 0, piece; done < count; done += piece) {
 		int err;
 
 		piece = least(count - done, UNITS - (first + done) % UNITS);
-		err = claim_units(space, first + done, piece, zeroed);
+		err = claim_units(space, first + done, piece, zeroed, &unmapped);
 		if (err) {
 			release_units(space, first, done);
 			errno = -err;

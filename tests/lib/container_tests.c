@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MIT
 /* What the containers promise beyond their contents, which the model checks. */
 #include <math.h>
+#include <sys/statvfs.h>
 
 #include "suite.h"
 
@@ -59,6 +60,21 @@ static void test_containers_refuse_what_is_out_of_range(void **state)
 	farmem_leave(f->thread);
 	farmem_array_free(f->thread, array);
 	farmem_array_free(f->thread, none);
+}
+
+static void test_an_array_that_cannot_fit_is_refused_at_once(void **state)
+{
+	const struct fixture *f = *state;
+	size_t size = 3ULL << 40;
+	struct statvfs disk;
+
+	/* On a disk that has the room, go past the heap's own limit. */
+	assert_int_equal(statvfs("/var/tmp", &disk), 0);
+	if (!disk.f_blocks || disk.f_bavail * disk.f_frsize > size / 2)
+		size *= 2;
+	assert_null(farmem_array_new(f->thread, 1, size));
+	assert_int_equal(errno, ENOSPC);
+	assert_true(stats_of(f->heap).batches <= 2);
 }
 
 static void test_strides_are_prefetched_and_random_reads_are_not(void **state)
@@ -233,6 +249,7 @@ int run_container_tests(void)
 {
 	const struct CMUnitTest containers[] = {
 		heap_test(test_containers_refuse_what_is_out_of_range),
+		heap_test(test_an_array_that_cannot_fit_is_refused_at_once),
 		heap_test(test_strides_are_prefetched_and_random_reads_are_not),
 		heap_test(test_work_at_the_store_moves_little),
 		heap_test(test_a_plug_in_can_be_absent_or_refuse),

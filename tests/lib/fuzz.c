@@ -156,7 +156,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 		return 0;
 	for (uint32_t region = 0; region < QUOTA_CHUNKS; region++)
 		if (!objects->regions[region])
-			objects->engine.ops->map(&objects->engine, region);
+			objects->engine.ops->map(&objects->engine, region, WIRE_CHUNK_BYTES);
 	run(bytes, size);
 
 	header = wire_batch_header(WIRE_BATCH, sizeof(header) + size, 0);

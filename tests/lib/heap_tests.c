@@ -202,6 +202,24 @@ static void test_a_scope_holds_its_objects_or_fails(void **state)
 	free(addresses);
 }
 
+static void test_prefetching_leaves_a_scope_its_share(void **state)
+{
+	const struct fixture *f = *state;
+	size_t count = 2 * BUDGET / PAGE, next = 16;
+	struct farmem_ptr *ptrs = make_objects(f, count, PAGE, 0);
+
+	flood(f);
+	farmem_enter(f->thread);
+	for (size_t i = 0; i < 15; i++) {
+		while (next < count &&
+		       farmem_prefetch(f->thread, &(struct farmem_ptr *){ &ptrs[next] }, 1, 0))
+			next++;
+		assert_int_equal(check_object(f->thread, &ptrs[i], i + 1), 0);
+	}
+	farmem_leave(f->thread);
+	free_objects(f, ptrs, count);
+}
+
 /* The evacuator is waiting for the other handle's scope throughout. */
 static void test_a_long_scope_does_not_stop_others_using_what_is_local(void **state)
 {
@@ -339,6 +357,7 @@ int run_heap_tests(void)
 		heap_test(test_a_scan_spares_objects_in_use),
 		heap_test(test_a_non_temporal_scan_spares_idle_objects_too),
 		heap_test(test_a_scope_holds_its_objects_or_fails),
+		heap_test(test_prefetching_leaves_a_scope_its_share),
 		heap_test(test_a_long_scope_does_not_stop_others_using_what_is_local),
 		heap_test(test_prefetches_share_round_trips),
 		heap_test(test_handlers_decide_what_leaves),

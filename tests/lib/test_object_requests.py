@@ -98,13 +98,15 @@ def test_every_operation_is_checked_against_the_clients_own_regions(connect):
                op(DELETE, address, 1, head, 2, 1),
                op(REHASH, 0, 9, far + struct.pack("<II", 1, 0), 2, 1)]
         assert other(*ops) == [NOT_OWNED] * len(ops)
-    assert other(op(UNMAP, CHUNK), op(MAP, CHUNK), op(READ, CHUNK, 64)) == [NOT_OWNED, DONE, bytes(64)]
+    assert other(op(UNMAP, CHUNK), op(MAP, CHUNK), op(READ, CHUNK, 64)) == \
+        [NOT_OWNED, DONE, bytes(64)]
     assert owner(op(READ, CHUNK, 64)) == [SECRET]
 
 
 def test_quota_and_pool_hold_and_memory_is_scrubbed(connect):
     first, second = connect().log_in(), connect().log_in()
-    assert first(op(MAP, 0), op(MAP, 0), op(MAP, 1), op(MAP, CHUNK), op(MAP, 2 * CHUNK)) == \
+    assert first(op(MAP, 0, 3)) == [FULL]
+    assert first(op(MAP, 0, 2), op(MAP, 0), op(MAP, 1), op(MAP, CHUNK), op(MAP, 2 * CHUNK)) == \
         [DONE, INVALID, INVALID, DONE, FULL]
     assert first(op(WRITE, CHUNK - 32, payload=SECRET), op(READ, CHUNK - 32, 64)) == [DONE, SECRET]
     assert second(op(MAP, 0), op(MAP, CHUNK)) == [DONE, FULL]

@@ -6,7 +6,6 @@ import re
 import shlex
 import socket
 import threading
-from pathlib import Path
 
 import pytest
 from harness import BUILD, MIB, TOP, make_key, run
@@ -116,7 +115,8 @@ def test_the_installed_library_builds_the_manuals_program(tmp_path):
     run("make", "-C", TOP, "install-lib", f"DESTDIR={tmp_path}", "PREFIX=/opt/f", "LIBDIR=/opt/f/l",
         env=environment)
     flags = run("pkg-config", "--cflags", "--libs", "libfarmem", env={
-        "PKG_CONFIG_SYSROOT_DIR": str(tmp_path), "PKG_CONFIG_LIBDIR": f"{tmp_path}/opt/f/l/pkgconfig"})
+        "PKG_CONFIG_SYSROOT_DIR": str(tmp_path),
+        "PKG_CONFIG_LIBDIR": f"{tmp_path}/opt/f/l/pkgconfig"})
     program = re.search(r"```c\n(.*?)```", (TOP / "docs/library.md").read_text(), re.DOTALL)[1]
     (tmp_path / "sum.c").write_text(program)
     run("gcc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-o", "sum", "sum.c",
@@ -131,17 +131,18 @@ def test_the_installed_library_builds_the_manuals_program(tmp_path):
 
 def test_it_exports_what_it_declares_and_each_with_a_version():
     headers = "".join(path.read_text() for path in (TOP / "lib/include/libfarmem").iterdir())
-    declared = set(re.findall(r"^(?!static|typedef)\w[^(\n]*\b(farmem_\w+)\(", headers, re.MULTILINE))
+    declared = set(re.findall(r"^(?!static|typedef)\w[^(\n]*\b(farmem_\w+)\(", headers,
+                              re.MULTILINE))
     symbols = run("nm", "-D", "--defined-only", BUILD / "lib/libfarmem.so").stdout
     assert {line.split()[2] for line in symbols.splitlines() if " A " not in line} == \
         {f"{name}@@LIBFARMEM_0.1" for name in declared}
 
 
 def test_it_is_built_from_permissive_files_alone():
-    rules = [(BUILD / "obj/pic" / source).with_suffix(".d") for source in
-             set(re.findall(r"\b(?:lib|backend|common)/[\w/]+\.c\b",
-                            run("readelf", "-p", ".debug_line_str", BUILD / "lib/libfarmem.so").stdout))]
-    files = {word for rule in rules for word in rule.read_text().split() if word[-2:] in (".c", ".h")}
+    names = run("readelf", "-p", ".debug_line_str", BUILD / "lib/libfarmem.so").stdout
+    files = {word for source in re.findall(r" (\w[\w/]*/\w+)\.c$", names, re.MULTILINE)
+             for word in (BUILD / f"obj/pic/{source}.d").read_text().split()
+             if word[-2:] in (".c", ".h")}
     assert {"backend/wire.h", "common/keyfile.c", "lib/heap/heap.c"} <= files
-    assert [file for file in files
-            if not re.search(r"Identifier: (.* OR )?MIT\b", Path(TOP, file).read_text()[:100])] == []
+    for file in files:
+        assert re.search(r"Identifier: (.* OR )?MIT\b", (TOP / file).read_text()[:100]), file
