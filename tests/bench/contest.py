@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from harness import MIB, PAGE, Cgroup
-from loads import Figures, Load, Service, Touch, Work, case_name
+from loads import Died, Figures, Load, Service, Touch, Work, case_name
 from systems import AllLocal, Linux, System
 
 Cases = dict[str, dict[str, Any]]  # by case, then by system
@@ -61,16 +61,28 @@ def run_once(load: Load, system: System, device: str, far: float = 0.5) -> dict[
 
 
 def likely_best(load: Load) -> Linux:
-    if load.streams:
-        return Linux(read_ahead=32)
-    return Linux(read_ahead=int(load.name == "Redis" or "read" in load.name))
+    """Reading gains from the swap cache, and writing from bypassing it."""
+    if "write" in load.name or load.name == "memcached":
+        return Linux()
+    return Linux(read_ahead=32 if load.streams else 1)
+
+
+def try_out(load: Load, linux: Linux, device: str) -> float:
+    """The median of three short runs, since one lucky run could crown a weak setting."""
+    variant = load.variants[len(load.variants) // 3]
+    trial = dataclasses.replace(load, variants=(variant,))
+    if isinstance(trial, Touch | Service):
+        trial = dataclasses.replace(trial, passes=trial.passes / 2)
+    rate = 0.0
+    with contextlib.suppress(Died), running(trial, linux, device, 0.5) as (_, work):
+        rate = statistics.median(work(variant)["rate"] for _ in range(3))
+    print(f"  trying {load.name:23} {linux.name:15} {rate:12,.0f}/s   {linux.settings}",
+          file=sys.stderr)
+    return rate
 
 
 def tune(load: Load, device: str) -> list[Linux]:
-    """Tries each setting in turn on a short run, and keeps whatever is faster."""
-    trial = dataclasses.replace(load, variants=load.variants[len(load.variants) // 3:][:1])
-    if isinstance(trial, Touch | Service):
-        trial = dataclasses.replace(trial, passes=min(trial.passes, 1))
+    """Tries each setting in turn, and keeps whatever is faster."""
     choices: dict[str, list[Any]] = {
         "read_ahead": [0, 8, 32] if load.streams else [0, 1],
         "mglru": [True, False],
@@ -81,8 +93,7 @@ def tune(load: Load, device: str) -> list[Linux]:
     for setting, values in choices.items():
         for candidate in (dataclasses.replace(best, **{setting: value}) for value in values):
             if candidate not in rates:
-                [figures] = run_once(trial, candidate, device).values()
-                rates[candidate] = figures["rate"]
+                rates[candidate] = try_out(load, candidate, device)
         best = max(rates, key=rates.__getitem__)
     return [dataclasses.replace(best, headroom=0), best]
 

@@ -5,7 +5,6 @@ import contextlib
 import functools
 import json
 import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,13 +20,17 @@ Figures = dict[str, float]
 Work = Callable[[str], Figures]
 
 
+class Died(Exception):
+    """A workload was killed, or found wrong data."""
+
+
 def converse(process: "subprocess.Popen[str]") -> Work:
     """Waits until one of the benchmark's programs is ready."""
     def answer() -> str:
         assert process.stdout
         line: str = process.stdout.readline()
         if not line:
-            sys.exit(f"{process.args!r} died with status {process.wait()}")
+            raise Died(f"{process.args!r} ended with status {process.wait()}")
         return line
 
     def work(variant: str) -> Figures:

@@ -128,7 +128,14 @@ class Linux:
 
     @contextlib.contextmanager
     def limit(self, cgroup: Cgroup, local: int) -> Iterator[None]:
+        def shrunk() -> bool:
+            cgroup.write("memory.high", local)
+            return cgroup.read_int("memory.current") <= local
+
+        # Whoever lowers memory.max gives up on a slow device, and calls the OOM killer.
+        wait_for(shrunk, "the cgroup to shrink")
         cgroup.write("memory.max", local)
+        cgroup.write("memory.high", "max")
         if not self.headroom:
             yield
             return
