@@ -47,7 +47,7 @@ static unsigned int class_of(uint64_t *size)
 	unsigned int shift = *size <= 128 ? 4 : 61 - __builtin_clzll(*size - 1);
 	unsigned int steps = divide_up(*size, 1U << shift);
 
-	*size = (uint64_t)steps << shift;
+	*size = most((uint64_t)steps << shift, 16);
 	return 4 * (shift - 4) + steps - 1;
 }
 

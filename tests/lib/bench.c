@@ -43,13 +43,13 @@ struct items {
 		uint64_t at = order[0], sum = 0;                           \
                                                                            \
 		for (size_t i = 0; i < DEREFS; i += (each)) {              \
-			begin;                                             \
+			(begin);                                           \
 			for (size_t j = i; j < i + (each); j++) {          \
 				at = (chained) ? at : order[j];            \
 				at = ((const struct item *)(deref))->next; \
 				sum += at;                                 \
 			}                                                  \
-			end;                                               \
+			(end);                                             \
 		}                                                          \
 		expect(sum);                                               \
 		(seconds(CPU) - start) / DEREFS * 1e9;                     \

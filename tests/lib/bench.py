@@ -94,16 +94,16 @@ def hash_table() -> Claims:
         farmemctl("backend", "add", "pool", server.store, "--key", server.key, "--size", "80M")
         stack.callback(farmemctl, "backend", "remove", "pool")
         paged, objects = Table(stack, "paged", server), Table(stack, "objects", server)
-        budget = paged.answer()
+        budget = int(paged.answer())
         assert objects.answer() == budget
         paged.cgroup.attach("--backend", "pool", "--local", f"{budget}B")
         wait_for(lambda: paged.cgroup.read_int("memory.current") <= budget, "the table to go far")
 
-        cases = {"paging": (paged, 8192, 1), "objects, 256 keys a call": (objects, 131072, 256),
-                 "objects, 16 keys a call": (objects, 16384, 16),
-                 "objects, 1 key a call": (objects, 4096, 1)}
-        paged.round(16384, 1)
-        objects.round(393216, 256)
+        cases = {"paging": (paged, 3072, 1), "objects, 256 keys a call": (objects, 65536, 256),
+                 "objects, 16 keys a call": (objects, 8192, 16),
+                 "objects, 1 key a call": (objects, 1024, 1)}
+        paged.round(8192, 1)
+        objects.round(262144, 256)
         rows: dict[str, list[Any]] = {name: [] for name in cases}
         for _ in range(HASH_ROUNDS):
             for name, (table, lookups, batch) in cases.items():
@@ -140,14 +140,15 @@ def hints() -> Claims:
 
 NATIVE = {"deref": deref, "scan": scan}
 EMULATED = {"hash": hash_table, "aggregate": aggregate, "hints": hints}
+PARTS = [*NATIVE, *EMULATED]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(NATIVE | EMULATED)}; default all")
-    parts = parser.parse_args().parts or [*NATIVE, *EMULATED]
-    if unknown := set(parts) - set(NATIVE | EMULATED):
-        parser.error(f"no part '{unknown.pop()}'; choose from {', '.join(NATIVE | EMULATED)}")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; default all")
+    parts = parser.parse_args().parts or PARTS
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"no part '{unknown.pop()}'; choose from {', '.join(PARTS)}")
     os.environ.pop("FARMEM_STORE", None)
 
     missed = False

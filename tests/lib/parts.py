@@ -74,6 +74,9 @@ class Server:
     def status(self) -> Any:
         return json.loads((self.directory / "status").read_text())
 
+    def used(self) -> int:
+        return int(self.status()["used_bytes"])
+
     def environment(self, **more: str) -> dict[str, str]:
         return {**os.environ, "FARMEM_STORE": self.store, "FARMEM_KEY": str(self.key), **more}
 
@@ -138,7 +141,7 @@ def check_loss(kind: str, harm: str) -> None:
         assert ask("get 21")["ENOTCONN"] and ask("put 1") == {"OK": 0, "ENOTCONN": 1}
         assert ask("write 1000")["ENOTCONN"] == 1
         assert ask("check")["OK"] >= outcomes["OK"]
-        wait_for(lambda: not server.status()["used_bytes"], "the server to take its memory back")
+        wait_for(lambda: not server.used(), "the server to take its memory back")
 
 
 def check_full(ask: Client) -> None:
@@ -159,7 +162,7 @@ def check_quota(kind: str) -> None:
         with client(server.environment()) as ask:
             check_full(ask)
             ask.process.kill()
-        wait_for(lambda: server.status()["used_bytes"] == 8 * MIB, "the dead one's memory")
+        wait_for(lambda: server.used() == 8 * MIB, "the dead one's memory")
         assert [entry["name"] for entry in server.status()["clients"]] == [
             f"{CLIENT.name}[{other.process.pid}]"]
         assert other("check") == {"OK": 1500}

@@ -114,7 +114,7 @@ def test_quota_and_pool_hold_and_memory_is_scrubbed(connect):
     assert second(op(MAP, CHUNK), op(READ, CHUNK, 32)) == [DONE, bytes(32)]
     first.close()
     assert second(op(UNMAP, 0)) == [DONE]
-    wait_for(lambda: second.server.status()["used_bytes"] == CHUNK, "the memory to come back")
+    wait_for(lambda: second.server.used() == CHUNK, "the memory to come back")
 
 
 def test_a_table_probes_past_deleted_slots(connect):
