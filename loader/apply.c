@@ -18,6 +18,8 @@
 #include "text.h"
 #include "unit.h"
 
+#define RETRY_SECONDS 5
+
 /* Notes what became of a backend or cgroup, and returns @err. */
 static int add_step(json_t *steps, const char *name, int err, const char *outcome)
 {
@@ -248,8 +250,8 @@ int revert_command(const struct args *args)
 	return report_steps(steps);
 }
 
-/* A backend that could not be made at boot gets another chance with each unit. */
-static int follow(const json_t *applied, const json_t *section, const char *path)
+/* Returns 1 if the backend cannot be made yet: a server may be slower to boot than its clients. */
+static int follow_cgroup(const json_t *applied, const json_t *section, const char *path)
 {
 	const char *name = get_text(section, "backend");
 	const json_t *backend = config_find(applied, "backend", *name ? name : DEFAULT_BACKEND);
@@ -259,56 +261,67 @@ static int follow(const json_t *applied, const json_t *section, const char *path
 	/* Starting a unit that runs already must not undo what was changed by hand. */
 	if (!cgroup_status(path, 0, &status))
 		return 0;
-	if (backend && backend_find(get_text(backend, "name"), &info) && make_backend(backend))
+	if (control_load())
 		return -1;
+	if (backend && backend_find(get_text(backend, "name"), &info) && make_backend(backend))
+		return 1;
 	return attach_as(section, path);
 }
 
-static int await_unlocked(const char *unit)
+static const json_t *followed_section(const json_t *applied, const char *unit)
+{
+	const json_t *section = unit_governing_section(applied, unit);
+
+	if (applied && !section)
+		record_failure(EXIT_NOT_ATTACHED,
+			       "the configuration in force does not attach %s; add it, and run "
+			       "'systemctl reload-or-restart farmem'",
+			       unit);
+	return section;
+}
+
+/* Returns 1 to be called again. The configuration may have changed since the last call. */
+static int follow_unit(const char *unit, json_t *steps)
+{
+	json_auto_t *applied = config_read(APPLIED_PATH, true);
+	const json_t *section = followed_section(applied, unit);
+	json_auto_t *paths = section ? unit_cgroups(unit) : NULL;
+	const char *path = json_string_value(json_array_get(paths, 0));
+	int err = path ? follow_cgroup(applied, section, path) : 0;
+
+	if (!paths)
+		return -1;
+	if (!path || access(path, F_OK))
+		return add_step(steps, unit, 0, "ended");
+	if (err <= 0)
+		add_step(steps, unit, err, "attached");
+	return err > 0;
+}
+
+static int await_unlocked(const char *unit, unsigned int seconds)
 {
 	control_close();
 	lock_release();
+	sleep(seconds);
 	return unit_await(unit) ?: lock_take() ?: control_open();
-}
-
-static bool is_followed(const char *unit)
-{
-	json_auto_t *applied = config_read(APPLIED_PATH, true);
-
-	return !applied || unit_governing_section(applied, unit);
 }
 
 int follow_command(const struct args *args)
 {
 	char *unit __free = unit_or_path(args->words[0]);
+	json_auto_t *applied = config_read(APPLIED_PATH, true);
 	json_auto_t *steps = json_array();
-	json_auto_t *applied = NULL;
-	json_auto_t *paths = NULL;
-	const json_t *section;
-	const char *path;
-	int err;
+	int again;
 
 	if (*unit == '/')
 		return fail_usage("'%s' is not a unit; give a name such as redis.service",
 				  args->words[0]);
-	if (is_followed(unit) && await_unlocked(unit))
+	if (!followed_section(applied, unit))
 		return -1;
-	applied = config_read(APPLIED_PATH, true);
-	paths = applied ? unit_cgroups(unit) : NULL;
-	if (!paths)
-		return -1;
-	section = unit_governing_section(applied, unit);
-	if (!section)
-		return fail_as(EXIT_NOT_ATTACHED,
-			       "the configuration in force does not attach %s; add it, and run "
-			       "'systemctl reload-or-restart farmem'",
-			       unit);
-
-	path = json_string_value(json_array_get(paths, 0));
-	err = path ? follow(applied, section, path) : 0;
-	if (!path || access(path, F_OK))
-		add_step(steps, unit, 0, "ended");
-	else
-		add_step(steps, unit, err, "attached");
-	return report_steps(steps);
+	again = await_unlocked(unit, 0) ?: follow_unit(unit, steps);
+	if (again > 0)
+		note("%s: %s; trying again every %d s", unit, failure(), RETRY_SECONDS);
+	while (again > 0)
+		again = await_unlocked(unit, RETRY_SECONDS) ?: follow_unit(unit, steps);
+	return again ?: report_steps(steps);
 }

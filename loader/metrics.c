@@ -48,7 +48,11 @@ static void print_figure(const struct subject *subject, const struct figure *fig
 	json_t *object;
 	size_t i;
 
-	print_family(subject, name, figure->is_counter ? "counter" : "gauge", figure->meaning);
+	/* OpenMetrics types a counter without its _total and node_exporter with it: tell neither. */
+	if (figure->is_counter)
+		printf("# HELP %s%s_total %s\n", subject->prefix, name, figure->meaning);
+	else
+		print_family(subject, name, "gauge", figure->meaning);
 	json_array_foreach(subject->objects, i, object) {
 		unsigned long long value = get_number(object, figure->key);
 

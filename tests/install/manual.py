@@ -50,7 +50,7 @@ BEFORE = {
     "cryptsetup open": "farmemctl backend remove fabric",
     "head -c 32 /dev/urandom": "systemctl stop pool2 pool3 pool4 || true",
     "rdma://192.0.2.2": POOL,
-    "--signal QUIT": "until [ -e /run/farmemd/status.json ]; do sleep 0.5; done",
+    "nvme connect": "modprobe nvme_tcp",
 }
 
 # How the guest differs from the machine of the examples.

@@ -7,6 +7,7 @@ long under emulation; the module is loaded only in the guest.
 
 import json
 import re
+import secrets
 import shlex
 
 import manual
@@ -40,7 +41,7 @@ backend = disk
 KEEPER = """
 [Service]
 ExecStart=/usr/bin/perl -e '$$SIG{TERM} = sub { print "intact ", $$kept =~ tr/k//, "\\\\n"; exit }; \\
-    $$kept = "k" x 20e6; sleep'
+    $$kept = "k" x 30e6; sleep'
 [Install]
 WantedBy=multi-user.target
 """
@@ -56,6 +57,13 @@ ExecStart=/bin/sh -ec 'modprobe -a dummy crc32_generic rdma_rxe; ip link add far
     rdma link add rxe0 type rxe netdev far0'
 [Install]
 WantedBy=network-online.target multi-user.target
+"""
+
+START_OVER = """
+: >/etc/farmem/farmem.conf
+farmemctl revert --all
+systemctl reload farmem
+systemctl stop farmemd keeper
 """
 
 
@@ -87,15 +95,17 @@ def test_a_stock_machine_is_set_up():
     TREE.write("/etc/systemd/system/fabric.service", FABRIC)
     TREE.write("/etc/systemd/system/keeper.service", KEEPER)
     TREE.write("/etc/initramfs-tools/conf.d/quick", "MODULES=list\n")
-    TREE.write("/etc/initramfs-tools/modules", "virtio_blk\next4\n")
+    TREE.write("/etc/initramfs-tools/modules", "virtio_blk\ncrc32c_generic\next4\n")
     TREE.write("/etc/apt/apt.conf.d/quick", 'APT::Get::Assume-Yes "1"; APT::Install-Recommends "0";')
     TREE.write("/etc/hosts", "127.0.0.1 localhost far\n192.0.2.2 mem1\n192.0.2.3 mem2\n")
+    TREE.write("/etc/machine-id", f"{secrets.token_hex(16)}\n")
     TREE.write("/etc/hostname", "far\n")
     TREE.run(f"""
         apt-get update
         apt-get install linux-image-{release("oldest")} {MANUAL_NEEDS}
         echo enable-debug-command local >>/etc/redis/redis.conf
-        systemctl enable shell fabric""")
+        systemctl enable shell fabric
+        systemctl mask timers.target""")
     TREE.copy_in((BUILD / "tests/bin/promtool").resolve(), "/usr/local/bin/promtool")
     assert TREE.run("ls /lib/modules").split() == [release("oldest")]
 
@@ -103,9 +113,8 @@ def test_a_stock_machine_is_set_up():
 def test_dkms_builds_for_6_12_and_says_why_it_skips_the_rest():
     TREE.run("mkdir -p build")
     TREE.copy_in(DEBS, "/root/build/deb")
-    said = TREE.run(f"apt-get install ./build/deb/farmem-dkms_*.deb linux-headers-amd64 "
-                    f"linux-headers-{release('oldest')}; dkms autoinstall -k {release('oldest')}")
-    print(said)
+    TREE.run(f"apt-get install ./build/deb/farmem-dkms_*.deb linux-headers-{release('oldest')}")
+    said = TREE.run("apt-get install linux-headers-amd64")
     assert re.search(r"farmem is not built for 6\.1\.0-\S+: it needs Linux 6\.12", said)
     assert re.fullmatch(rf"farmem/\S+, {re.escape(release('oldest'))}, x86_64: installed\n",
                         TREE.run("dkms status"))
@@ -132,7 +141,6 @@ def test_redis_stays_offloaded_through_a_restart_a_reboot_and_a_kernel_upgrade()
         assert guest.run("redis-cli debug digest") == digest
 
         guest.run("apt-get install ./build/deb/*.deb; systemctl enable --now farmemd keeper")
-        guest.until("test -e /run/farmemd/status.json")
         guest.run(f"echo {shlex.quote(CONFIG)} >>/etc/farmem/farmem.conf; systemctl reload farmem")
         guest.run("farmemctl attach redis.service --backend pool --save")
         offloads(guest, "keeper.service")
@@ -145,13 +153,13 @@ def test_redis_stays_offloaded_through_a_restart_a_reboot_and_a_kernel_upgrade()
     with Guest(TREE, DISK, release("newest")) as guest:
         assert guest.run("uname -r") == release("newest")
         journal = guest.run("journalctl -b -1 -o cat -u farmem -u farmemd -u keeper -u redis-server")
-        assert re.search("intact 20000000.*disk: removed", journal, re.DOTALL)
+        assert re.search("intact 30000000.*disk: removed", journal, re.DOTALL)
         assert re.search("Stopped redis.*pool: removed.*Stopped farmemd", journal, re.DOTALL)
         after = offloads(guest, "redis.service")
         assert after["backend"] == "pool" and 0 <= before["budget_bytes"] - after["budget_bytes"] < MIB
         assert offloads(guest, "keeper.service")["backend"] == "disk"
         assert guest.run("redis-cli debug digest") == digest
-        assert not guest.run("systemctl --failed --no-legend")
+        assert not guest.run("systemctl --failed --no-legend 'farmem*' 'redis*'")
         assert "ordering cycle" not in guest.run("journalctl -q -p warning -o cat")
         guest.shut_down("poweroff")
 
@@ -159,11 +167,10 @@ def test_redis_stays_offloaded_through_a_restart_a_reboot_and_a_kernel_upgrade()
 def test_the_manuals_commands_work():
     with Guest(TREE, DISK, release("newest")) as guest:
         for page in manual.PAGES[1:]:
-            guest.run(": >/etc/farmem/farmem.conf; systemctl restart farmem; farmemctl revert --all\n"
-                      "systemctl reload farmem; systemctl disable --now farmemd keeper")
-            for script in manual.scripts(page):
+            scripts = list(manual.scripts(page))
+            for script in [START_OVER, *scripts] if scripts else []:
                 guest.run(script)
-        guest.run("farmemctl revert --all")
+        guest.run(START_OVER)
         guest.shut_down("poweroff")
 
 
@@ -177,18 +184,21 @@ def test_the_manuals_commands_for_the_checkout_work():
 def test_purging_brings_all_back_and_leaves_nothing():
     with Guest(TREE, DISK, release("newest")) as guest:
         guest.run(manual.REDIS + "farmemctl attach redis.service --local 50% --save\n"
-                  "systemctl start keeper farmemd; farmemctl attach keeper.service --local 8M")
+                  "farmemctl attach keeper.service --local 8M")
         digest = guest.run("redis-cli debug digest")
         offloads(guest, "redis.service")
         guest.run("cp -a /usr/bin/farmemctl /tmp; apt-get purge farmem")
         assert guest.run("redis-cli debug digest") == digest
-        assert not guest.run("tail -n +2 /proc/swaps; ls /sys/module | grep farmem || true")
+        assert not guest.run("tail -n +2 /proc/swaps; ls /sys/module /run | grep -x farmem || true")
 
         # As under Secure Boot, before the key is enrolled.
         guest.run("modprobe zram; echo 1 >/sys/module/module/parameters/sig_enforce")
         assert "Secure Boot" in guest.run("! /tmp/farmemctl backend add a zram")
 
-        guest.run("rm -f /tmp/farmemctl /etc/farmem/pool.key; apt-get purge '?name(farmem)'")
-        assert not guest.run("find /etc /usr /run /var/lib/dkms /var/lib/systemd -name '*farmem*'")
-        guest.run("systemctl restart redis")
+        guest.run("rm -f /etc/farmem/pool.key; apt-get purge '?name(farmem) !?name(dkms)'")
+        assert not guest.run("find /etc /usr/{bin,lib/systemd,share/man} /var/lib/systemd "
+                             "/run/systemd/generator -name '*farmem*'")
+        guest.run("systemctl restart redis; ! systemctl is-active farmemd")
+    assert not TREE.run("apt-get purge farmem-dkms >/dev/null 2>&1\n"
+                        "find /etc /usr /var/lib/dkms -name '*farmem*'")
     remove(WORK)

@@ -31,8 +31,7 @@ def test_promtool_accepts_the_metrics(offloaded):
     metrics = farmemctl("metrics").stdout
     assert re.search(r'^farmem_faults_total\{.*\} [1-9]', metrics, re.MULTILINE)
     assert re.search(r'_latency_seconds_bucket\{.*le="\+Inf"\} [1-9]', metrics)
-    findings = run("promtool", "check", "metrics", input=metrics, check=False).stderr.splitlines()
-    assert not [line for line in findings if not line.endswith("_total no help text")]
+    run("promtool", "check", "metrics", input=metrics)
     assert run("promtool", "check", "metrics", input=metrics.replace('\\"', '"'),
                check=False).returncode == 1
 

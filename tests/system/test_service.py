@@ -48,6 +48,15 @@ local = 40M
 [attach batch.slice]
 policy = builtin
 """
+POOLED = """
+[backend pool]
+spec = rdma://192.0.2.1
+key = farmemd.key
+
+[attach job.service]
+policy = builtin
+backend = pool
+"""
 
 
 def systemctl(*arguments, **options):
@@ -169,16 +178,25 @@ def test_what_leaves_the_file_is_undone_once_its_pages_fit_back(declared):
         memory.verify()
 
 
+def test_a_unit_is_attached_once_its_server_is_up():
+    systemctl("stop", "job")
+    configure("")
+    CONFIG.write_text(POOLED)
+    assert systemctl("reload", "farmem", check=False).returncode
+    systemctl("start", "job")
+    wait_for(lambda: "trying again" in run("journalctl", "-u", "farmem-attach@*").stdout)
+    systemctl("start", "farmemd")
+    assert attached("job.service")["backend"] == "pool"
+
+
 def test_the_server_is_confined_and_stops_only_after_its_clients(cgroup):
     systemctl("start", "farmemd", "job")
-    wait_for(Path("/run/farmemd/status.json").exists, "farmemd to listen")
     pid = systemctl("show", "-P", "MainPID", "farmemd").stdout.strip()
     process = Path(f"/proc/{pid}/status").read_text()
     assert re.search(r"Uid:\t[1-9].*CapBnd:\t0+\n.*NoNewPrivs:\t1\nSeccomp:\t2", process, re.DOTALL)
     run("systemd-analyze", "security", "--threshold=20", "farmemd.service")
 
-    configure("[backend pool]\nspec = rdma://192.0.2.1\nkey = farmemd.key\n"
-              "[attach job.service]\npolicy = builtin\nbackend = pool\n")
+    configure(POOLED)
     order = systemctl("show", "-p", "After,Before", "farmem").stdout
     assert re.search("After=.*network.target", order) and re.search("Before=.*job.service", order)
     with CheckMem(cgroup.path, 16 * MIB) as memory:
