@@ -30,6 +30,7 @@ until [ "$(podman logs web)" = full ]; do sleep 0.5; done
 """
 
 REDIS = "redis-cli debug populate 10000 key 4000\n"
+EXAMPLES = "/usr/share/doc/libfarmem-dev/examples"
 POD = "1b4e28ba-2fa1-11d2-883f-0016d3cca427"
 POD_SLICE = f"kubepods-burstable-pod{POD.replace('-', '_')}.slice"
 
@@ -50,6 +51,10 @@ BEFORE = {
     "cryptsetup open": "farmemctl backend remove fabric",
     "head -c 32 /dev/urandom": "systemctl stop pool2 pool3 pool4 || true",
     "rdma://192.0.2.2": POOL,
+    "sum.c": "cp example.c sum.c",
+    "examples/lookup": f"mkdir -p build/examples; cc -o build/examples/lookup {EXAMPLES}/lookup.c "
+                       "$(pkg-config --cflags --libs libfarmem); trap 'kill -QUIT $!; wait' EXIT",
+    "_plugin.c": f"mkdir -p plugins; cp {EXAMPLES}/*_plugin.c .",
     "nvme connect": "modprobe nvme_tcp",
 }
 
@@ -60,6 +65,8 @@ INSTEAD = [
     (r"rd_nr=1", "rd_nr=2"),
     (r"(?m)^farmemd (.*192.0.2.2.*)", r"systemd-run -q -u pool2 --same-dir farmemd \1"),
     (r"(?m)^mdadm", r"udevadm settle; until [ -e /dev/nvme2n1 ]; do sleep 0.5; done; mdadm"),
+    (r"(?m)^farmemd --tcp .*&$", r"\g<0>\nuntil ss -Hlt sport = 7476 | grep .; do sleep 0.5; done"),
+    (r"(?m)^farmemd --tcp .*[^&\n]$", r"timeout --preserve-status 20 \g<0>"),
     # It has no firmware to enrol a key with.
     (r"sudo mokutil --import", "openssl x509 -inform der -noout -in"),
 ]
