@@ -29,15 +29,19 @@ def as_newcomer(command):
     return said
 
 
-def test_the_build_installs_what_it_lacks():
+def test_the_first_make_installs_what_it_lacks():
     TREE.create("git", "make", "sudo")
     clone(WORK / "farmem.git", "--bare")
     TREE.copy_in(WORK / "farmem.git", "/srv/farmem.git")
     TREE.run("useradd -m -s /bin/bash user; chown -R user /srv/farmem.git; ! command -v gcc\n"
              "echo 'user ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/user")
     TREE.run("git clone file:///srv/farmem.git", user="user")
-    assert "Installing Debian packages" in as_newcomer("make")
+    assert "Installing Debian packages" in as_newcomer("make module")
     assert not TREE.run("ls -A /boot")
+
+
+def test_the_rest_builds():
+    assert "farmemctl" in as_newcomer("make")
 
 
 def test_the_demo_runs():
