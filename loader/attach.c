@@ -128,7 +128,8 @@ static int commit_settings(const struct change *change)
 		if (hotness_fd < 0)
 			return -1;
 	}
-	err = configure(change, change->local_bytes, change->backend, pin_fd, hotness_fd);
+	err = configure(change, change->was_attached ? change->local_bytes : 0, change->backend,
+			pin_fd, hotness_fd);
 	return err ? explain_attach(change, err) : 0;
 }
 
@@ -137,6 +138,14 @@ static int commit_policy(const struct change *change)
 	if (change->policy_spec)
 		return link_install(&change->policy, change->cgroup->id);
 	return change->args->settings.nr ? live_params_commit(&change->live) : 0;
+}
+
+/* Last, or the built-in clock would choose the first victims in the policy's stead. */
+static int commit_first_budget(const struct change *change)
+{
+	int err = change->was_attached ? 0 : configure(change, change->local_bytes, NULL, -1, -1);
+
+	return err ? explain_attach(change, err) : 0;
 }
 
 static void roll_back(const struct change *change)
@@ -159,7 +168,7 @@ static int commit(struct change *change)
 	pins_sweep();
 	if (change->backend && backend_ensure(change->backend, &change->made_backend))
 		return -1;
-	if (!commit_settings(change) && !commit_policy(change))
+	if (!commit_settings(change) && !commit_policy(change) && !commit_first_budget(change))
 		return 0;
 	roll_back(change);
 	return -1;
