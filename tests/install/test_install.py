@@ -76,3 +76,15 @@ def test_dkms_is_told_which_kernels_to_skip(root, tmp_path, release, machine, wi
                     "arch": machine, "kernel_source_dir": str(tmp_path)})
     assert reason in done.stderr
     assert bool(done.stdout.strip()) == bool(done.stderr) == bool(reason)
+
+
+@pytest.mark.parametrize("earlier, target, wanted", [
+    ("6.12.9-any", "6.1.0-any", ""), ("6.1.0-any", "6.12.9-any", "yes"), ("", "6.12.9-any", "yes")])
+def test_autoinstall_goes_by_the_kernel_being_installed(root, earlier, target, wanted):
+    """Or DKMS would fail the installation of every kernel that farmem is not for."""
+    script = """read_conf() { local kernelver=$1; safe_source; }
+                safe_source() { (. "$0" && echo "$AUTOINSTALL"); }
+                action=autoinstall kernelver=$2; read_conf "$1" """
+    done = run("bash", "-c", script, root / f"{PREFIX[1:]}/src/farmem-{RELEASE}/dkms.conf", earlier,
+               target)
+    assert done.stdout.strip() == wanted
