@@ -117,14 +117,14 @@ def test_dkms_builds_for_6_12_and_says_why_it_skips_the_rest():
     said = TREE.run("apt-get install linux-headers-amd64")
     assert re.search(r"farmem is not built for 6\.1\.0-\S+: it needs Linux 6\.12", said)
     assert re.fullmatch(rf"farmem/\S+, {re.escape(release('oldest'))}, x86_64: installed\n",
-                        TREE.run("dkms status"))
+                        TREE.run("dkms status 2>/dev/null"))
 
 
 def test_a_kernel_upgrade_builds_the_module_again():
     assert release("newest") != release("oldest")
     TREE.run("apt-get install linux-image-6.12-amd64 linux-headers-6.12-amd64")
-    assert f"{release('newest')}, x86_64: installed" in TREE.run("dkms status")
-    TREE.run("apt-get clean; apt-get install --download-only ./build/deb/*.deb")
+    assert f"{release('newest')}, x86_64: installed" in TREE.run("dkms status 2>/dev/null")
+    assert "farmem-dkms is already" in TREE.run("apt-get install --download-only ./build/deb/*.deb")
 
 
 def test_redis_stays_offloaded_through_a_restart_a_reboot_and_a_kernel_upgrade():
