@@ -12,6 +12,7 @@
 #define KEYS 500000
 #define SLOTS (KEYS * 100UL / 85) /* dense, so that paging has few pages to cover */
 #define BUDGET (SLOTS * sizeof(struct slot) / 5)
+#define OUTSIDE_HEAP (1280 * KIB) /* the library's buffers, which must fit in the budget too */
 #define SKEW 0.8
 #define TRACE (1UL << 21)
 #define MAX_BATCH 256
@@ -78,7 +79,7 @@ static void fill_table(bool paged)
 			*find_slot(key) = (struct slot){ key, value_of(key) };
 		return;
 	}
-	heap = open_heap(BUDGET);
+	heap = open_heap(BUDGET - OUTSIDE_HEAP);
 	thread = attach(heap);
 	hash = farmem_hash_new(thread, sizeof(*keys), sizeof(*values), KEYS);
 	expect(hash);
