@@ -81,14 +81,17 @@ static void refuse(struct server *server, struct link *link, const union wire_me
 	part(server, link);
 }
 
-/* A crowd from one address pushes out its own oldest, and not another's handshake. */
-static void limit_strangers(struct server *server, const char *peer)
+/*
+ * A crowd from one address pushes out its own oldest, and not another's handshake.
+ * TCP is far easier to reach, so a crowd there never pushes out one over RDMA.
+ */
+static void limit_strangers(struct server *server, const char *peer, bool tcp)
 {
 	struct link *link, *oldest = NULL, *own = NULL;
 	unsigned int count = 0;
 
 	TAILQ_FOREACH(link, &server->links, entry) {
-		if (link->session)
+		if (link->session || tcp != !link->id)
 			continue;
 		count++;
 		oldest = oldest ?: link;
@@ -100,14 +103,14 @@ static void limit_strangers(struct server *server, const char *peer)
 }
 
 struct link *link_create(struct server *server, const struct sockaddr *peer,
-			 const struct sockaddr *local)
+			 const struct sockaddr *local, bool tcp)
 {
 	struct link *link = calloc(1, sizeof(*link));
 
 	if (!link)
 		return NULL;
 	name_peer(peer, link->peer);
-	limit_strangers(server, link->peer);
+	limit_strangers(server, link->peer, tcp);
 	link->number = ++server->last_link ?: ++server->last_link;
 	link->expires_ms = server->now_ms + LOGIN_MS;
 	handshake_set_address(&link->handshake, local);

@@ -164,7 +164,7 @@ void objects_close(struct objects *objects);
 
 /* link.c: a text that these return is why the link must go. The caller lists a new link. */
 struct link *link_create(struct server *server, const struct sockaddr *peer,
-			 const struct sockaddr *local);
+			 const struct sockaddr *local, bool tcp);
 void link_greet(struct link *link, const struct wire_hello *hello);
 const char *link_answer(struct server *server, struct link *link, size_t size);
 const char *link_answer_batch(struct server *server, struct link *link, struct exchange *exchange,

@@ -62,7 +62,8 @@ void tcp_accept(struct server *server)
 		return;
 	if (!getsockname(fd, (struct sockaddr *)&local, &local_size) &&
 	    !setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof(on)))
-		link = link_create(server, (struct sockaddr *)&peer, (struct sockaddr *)&local);
+		link = link_create(server, (struct sockaddr *)&peer, (struct sockaddr *)&local,
+				   true);
 	if (!link || !watch(server, fd, link)) {
 		free(link);
 		close(fd);

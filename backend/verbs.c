@@ -208,7 +208,8 @@ static bool open_link(struct server *server, struct link *link)
 static enum wire_code greet(struct server *server, struct rdma_cm_id *id,
 			    const struct rdma_conn_param *request, const struct wire_hello *hello)
 {
-	struct link *link = link_create(server, rdma_get_peer_addr(id), rdma_get_local_addr(id));
+	struct link *link =
+		link_create(server, rdma_get_peer_addr(id), rdma_get_local_addr(id), false);
 
 	if (!link)
 		return WIRE_BUSY;
