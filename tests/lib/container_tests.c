@@ -138,6 +138,9 @@ static void test_a_plug_in_can_be_absent_or_refuse(void **state)
 	assert_int_equal(farmem_array_call(f->thread, array, 0, 10, "add", &one, 8, 0), -EINVAL);
 	assert_int_equal(farmem_array_call(f->thread, array, 0, 10, "add", &zero, 8, FARMEM_WRITE),
 			 -ECANCELED);
+	assert_int_equal(
+		farmem_array_call(f->thread, array, 0, 10, "add", &one, 8, FARMEM_WRITE | 4),
+		-EINVAL);
 	assert_int_equal(number_at(f, array, 3), 1);
 	assert_int_equal(farmem_array_call(f->thread, array, 0, 10, "add", &one, 8, FARMEM_WRITE),
 			 0);

@@ -2,6 +2,7 @@
 /*
  * Containers of far objects. Elements have one size, at most FARMEM_MAX_OBJECT,
  * and are copied in and out, so no scope is needed unless a function says so.
+ * They enter scopes themselves: what farmem_enter() says of locks holds for them.
  * Errors are as in objects.h, and also:
  *
  *	ERANGE		an index is past the end
@@ -47,8 +48,10 @@ int farmem_array_gather(struct farmem_thread *thread, struct farmem_array *array
 
 /*
  * The next three first write back what is dirty, and are called outside scopes.
- * Meanwhile no scope may hold a part of the array that they read for writing,
- * or one that they change at all. The ranges of a copy must not overlap.
+ * They act on whole blocks, so these rules cover the WHOLE array and not just
+ * the range: meanwhile no other thread may write to an array that they read, nor
+ * use one that they change. Such a write can be lost. The ranges of a copy must
+ * not overlap.
  */
 int farmem_array_copy(struct farmem_thread *thread, struct farmem_array *to, size_t to_first,
 		      struct farmem_array *from, size_t from_first, size_t count);

@@ -91,7 +91,8 @@ void farmem_enter_slowly(struct farmem_thread *thread);
  * An address that a dereference gives is good until the outermost scope ends.
  * Keep scopes short: no local memory is freed until those that are open have
  * ended. Entering may wait for that, so take a lock that others take in their
- * scopes after entering, and not before.
+ * scopes after entering, and not before. For the same reason, a thread has one
+ * handle for a heap, and all threads nest scopes of several heaps in one order.
  */
 static inline void farmem_enter(struct farmem_thread *thread)
 {
