@@ -95,8 +95,18 @@ static uint64_t bytes_left(const void *context)
 	return 0;
 }
 
+/* As long as a fault would wait for it. */
+static bool a_server_may_return(const struct farmem_rdma_status *status)
+{
+	for (uint32_t i = 0; i < status->nr_servers; i++)
+		if (!status->servers[i].up &&
+		    status->servers[i].down_seconds < status->timeout_seconds)
+			return true;
+	return false;
+}
+
 /* Returns -EBUSY once the module has moved all that it can. */
-static int remove_when_drained(const struct member *member)
+static int remove_when_drained(const struct member *member, bool patient)
 {
 	uint64_t deadline = now_ms() + PATIENCE_MS, left = UINT64_MAX;
 
@@ -112,7 +122,7 @@ static int remove_when_drained(const struct member *member)
 			err = rdma_control(member->backend, FARMEM_RDMA_REMOVE, &member->address);
 		if (!left && err != -EBUSY)
 			return err;
-		if (left < before || status.rebuilding)
+		if (left < before || status.rebuilding || (patient && a_server_may_return(&status)))
 			deadline = now_ms() + PATIENCE_MS;
 		if (now_ms() > deadline)
 			return -EBUSY;
@@ -120,14 +130,14 @@ static int remove_when_drained(const struct member *member)
 	}
 }
 
-static int drain(const struct member *member)
+static int drain(const struct member *member, bool patient)
 {
 	int err = rdma_control(member->backend, FARMEM_RDMA_DRAIN, &member->address);
 
 	if (err)
 		return err;
 	progress_begin("Moving pages to the other servers", bytes_left, member);
-	err = remove_when_drained(member);
+	err = remove_when_drained(member, patient);
 	progress_end();
 	return err;
 }
@@ -141,7 +151,7 @@ int rdma_drain_command(const struct args *args)
 
 	if (find_pool(member.backend, &status) || find_member(args->words[1], &status, &member))
 		return -1;
-	err = drain(&member);
+	err = drain(&member, !(args->given & OPTION(FORCE)));
 	if ((err == -ERANGE || err == -EBUSY) && (args->given & OPTION(FORCE)))
 		err = rdma_control(member.backend, FARMEM_RDMA_ABANDON, &member.address);
 

@@ -268,6 +268,22 @@ def test_servers_are_added_and_drained_while_programs_run(make_server, make_clie
     assert not any(server["checksum_errors"] or server["reconnects"] for server in state["servers"])
 
 
+def test_a_drain_rides_out_an_outage(make_server, make_client):
+    old, new = make_server(32 * MIB), make_server(32 * MIB)
+    client = make_client([old])
+    client.load(8 * MIB, 4 * MIB)
+    client.command("extend", new.endpoint())
+    new.signal("SIGSTOP")
+    client.await_server(new.endpoint(), "state", "down")
+    with subprocess.Popen(["farmemctl", "backend", "drain", client.name, old.endpoint()]) as drain:
+        # Longer than it waits when there is merely no room.
+        with pytest.raises(subprocess.TimeoutExpired):
+            drain.wait(5)
+        new.signal("SIGCONT")
+    assert drain.returncode == 0
+    client.do("verify")
+
+
 def test_a_member_that_is_down_cannot_join_by_another_address(make_server):
     endpoint = make_server(8 * MIB, host="0.0.0.0").endpoint()
     first, second = (endpoint.replace("0.0.0.0", host) for host in ("192.0.2.77", "192.0.2.1"))
