@@ -368,6 +368,7 @@ def test_text_json_and_metrics_agree(cgroup):
     cgroup.attach("builtin", "--local", "8M")
     with CheckMem(cgroup, 16 * MIB) as memory:
         memory.fill()
+        wait_for(lambda: cgroup.read_int("memory.current") <= 8 * MIB, "the budget to be met")
         memory.touch(stride=0)
     status, samples = cgroup.status(), metrics()
     values = {sample.name: sample.value for sample in samples}
