@@ -2,6 +2,7 @@
 /* What the configuration's sections and keys mean. Values go through the command line's parser. */
 #include "config.h"
 
+#include <ctype.h>
 #include <string.h>
 
 #include "backend.h"
@@ -13,6 +14,7 @@
 
 #define MAX_SECTIONS (FARMEM_MAX_ATTACHMENTS + FARMEM_MAX_BACKENDS)
 #define NO_OPTION NR_OPTIONS
+#define SPEC_MARKS ",:/[]"
 
 struct key {
 	const char *section;
@@ -81,20 +83,41 @@ static char *spell_setting(char *text, const struct args *args __unused)
 	return NULL;
 }
 
-/* Only a device's path has a case, or spaces. */
+/* Spaces between two words stay, to be refused: without them two hosts would read as a third. */
+static void drop_padding(char *spec)
+{
+	char *out = spec;
+
+	for (const char *in = spec; *in; in++)
+		if (*in != ' ' || (out > spec && !strchr(SPEC_MARKS, out[-1]) &&
+				   !strchr(SPEC_MARKS, in[strspn(in, " ")])))
+			*out++ = *in;
+	*out = '\0';
+}
+
+/* In an address, what follows % is an interface, whose case matters. */
+static void lower_hosts(char *spec)
+{
+	bool is_interface = false;
+
+	for (char *letter = spec; *letter; letter++) {
+		is_interface = *letter == '%' || (is_interface && *letter != ',');
+		if (!is_interface)
+			*letter = (char)tolower((unsigned char)*letter);
+	}
+}
+
+/* A device's path keeps its case and its spaces. */
 static char *spell_spec(char *text, const struct args *args __unused)
 {
 	char *target = text;
 	const char *kind = ini_lower(ini_trim(strsep(&target, ":")));
 	char *spec = format_text("%s%s%s", kind, target ? ":" : "", target ? ini_trim(target) : "");
-	char *out = spec;
 
-	if (!strcmp(kind, block_backend.name))
-		return spec;
-	for (const char *in = ini_lower(spec); *in; in++)
-		if (*in != ' ')
-			*out++ = *in;
-	*out = '\0';
+	if (strcmp(kind, block_backend.name) != 0) {
+		drop_padding(spec);
+		lower_hosts(spec);
+	}
 	return spec;
 }
 
@@ -172,6 +195,11 @@ static int add_section(json_t *config, const struct ini_line *line, unsigned int
 		return fail("unknown section '%s'; choose from: attach, backend", line->word);
 	if (!*name || !strcmp(name, "/"))
 		return fail("the section names no %s; add one", is_attach ? "cgroup" : "backend");
+	/* Far likelier a mistyped unit, or several, than a cgroup just below the root. */
+	if (is_attach && *name == '/' && !strchr(line->text, '/'))
+		return fail("'%s' is not one unit's name; write one in full, such as "
+			    "redis.service, or begin a cgroup's path with /",
+			    line->text);
 	if (is_attach && unit_is_ours(name))
 		return fail("%s is farmem's own and cannot be offloaded; remove the section", name);
 	if (earlier)

@@ -37,7 +37,7 @@ char *config_size(uint64_t bytes);
 /* config_file.c. A missing file that is @optional reads as an empty one. */
 json_t *config_read(const char *path, bool optional);
 
-/* The same, for a file that is to be applied: its backends and policies must exist. */
+/* The same, for a file that is to be applied: its backends and policies must be usable. */
 json_t *config_read_checked(const char *path, bool optional);
 
 /* Both replace the file in one step. The second keeps the rest of it; either may be NULL. */

@@ -6,10 +6,12 @@
 #include <sys/stat.h>
 
 #include "backend.h"
+#include "backend/address.h"
 #include "commands.h"
 #include "config.h"
 #include "ini.h"
 #include "policy.h"
+#include "rdma.h"
 #include "report.h"
 #include "text.h"
 #include "unit.h"
@@ -77,6 +79,50 @@ static int check_attachment(const json_t *config, const json_t *section)
 	return err;
 }
 
+/* Names are not resolved: the network may come up later. */
+static int check_servers(const char *servers, unsigned int copies)
+{
+	char *list __free = format_text("%s", servers);
+	unsigned int count = 0;
+
+	for (char *rest = list; rest; count++) {
+		const char *server = strsep(&rest, ",");
+		struct address address;
+		const char *problem = address_parse(server, &address);
+
+		if (problem)
+			return fail("bad server '%s': %s; write %s", server, problem,
+				    rdma_backend.syntax);
+	}
+	if (count > FARMEM_RDMA_MAX_SERVERS)
+		return fail("a backend has at most %d servers; make a second one",
+			    FARMEM_RDMA_MAX_SERVERS);
+	if (copies > count)
+		return fail("%u copies need as many servers, and the spec names %u; add some, or "
+			    "lower copies",
+			    copies, count);
+	return 0;
+}
+
+/* What the text alone rules out is found now, and not at the next boot. */
+static int check_backend(const json_t *section)
+{
+	const char *spec = get_text(section, "spec"), *target;
+	const struct backend_kind *kind = backend_parse_spec(spec, &target);
+	struct args args;
+
+	if (kind == &block_backend && *target != '/')
+		return fail("bad spec '%s'; give the device's whole path, from /dev", spec);
+	if (kind != &rdma_backend)
+		return 0;
+	if (strncmp(target, "//", 2) != 0)
+		return fail("bad spec '%s'; write %s", spec, kind->syntax);
+	section_args(section, &args);
+	if (check_servers(target + 2, args.copies))
+		return -1;
+	return args.key ? 0 : fail("the backend has no key; add key = FILE, the one farmemd has");
+}
+
 json_t *config_read_checked(const char *path, bool optional)
 {
 	json_auto_t *config = config_read(path, optional);
@@ -84,7 +130,8 @@ json_t *config_read_checked(const char *path, bool optional)
 	size_t i;
 
 	json_array_foreach(config, i, section) {
-		if (section_is_backend(section) || !check_attachment(config, section))
+		if (!(section_is_backend(section) ? check_backend(section) :
+						    check_attachment(config, section)))
 			continue;
 		record_failure(EXIT_FAILED, "%s:%llu: %s", path, get_number(section, "line"),
 			       failure());

@@ -79,6 +79,11 @@ def test_the_file_reads_the_same_however_it_is_saved_or_typed(tmp_path, form):
     assert (done.stdout, done.stderr, done.returncode) == (CLEAN, "", 0)
 
 
+def test_an_interface_keeps_its_case(tmp_path):
+    done = config(tmp_path, "[backend a]\nspec = RDMA://[FE80::1%enP1s0]:7 , Mem2\nkey = k")
+    assert 'spec = "rdma://[fe80::1%enP1s0]:7,mem2"\n' in done.stdout
+
+
 @pytest.mark.parametrize("text, line, words", [
     ("[attach a.service]\n\nlocale = 1G", 3, "unknown key 'locale'.*policy, local, backend, set"),
     ("[attach a.service]\r\n# x\r\nsize = 1G", 3, "unknown key 'size'"),
@@ -90,6 +95,9 @@ def test_the_file_reads_the_same_however_it_is_saved_or_typed(tmp_path, form):
     ("[attach a.service", 1, "not closed"),
     ("[attach a.service] local = 1G", 1, "left over"),
     ("[attach /]", 1, "names no cgroup"),
+    ("[attach redis]", 1, "not one unit's name.*redis.service.*path with /"),
+    ("[attach a.service b.service]", 1, "not one unit's name"),
+    ("[attach *.service]", 1, "not one unit's name"),
     ("[attach farmemd.service]", 1, "farmem's own"),
     ("[attach a.service]\nlocal 1G", 2, "not KEY = VALUE"),
     ("[attach a.service]\nlocal = # none", 2, "no value"),
@@ -106,6 +114,14 @@ def test_the_file_reads_the_same_however_it_is_saved_or_typed(tmp_path, form):
     ("[attach a.service]\nbackend = pool", 1, "not declared"),
     ("[backend a]", 1, "no spec"),
     ("[backend a]\nspec = disk:/dev/sda", 1, "unknown kind.*block:"),
+    ("[backend a]\nspec = block:sda", 1, "whole path"),
+    ("[backend a]\nspec = rdma:mem1", 1, "write rdma://"),
+    ("[backend a]\nspec = rdma://mem1 mem2", 1, "bad server 'mem1 mem2'.*,HOST"),
+    ("[backend a]\nspec = rdma://mem1;mem2", 1, "bad server 'mem1;mem2'"),
+    ("[backend a]\nspec = rdma://mem1,", 1, "host is missing"),
+    ("[backend a]\nspec = rdma://" + ",".join("abcdefghijklmnopq"), 1, "at most 16"),
+    ("[backend a]\nspec = rdma://mem1\ncopies = 2", 1, "2 copies need"),
+    ("[backend a]\nspec = rdma://mem1", 1, "no key"),
     ("[backend a]\nspec = zram\ncopies = 2", 1, "does not apply"),
     ("[backend a]\nspec = block:/dev/sda\nforce = yes", 3, "unknown key"),
     ("[attach /caf\xe9]".encode("latin-1"), 1, "save the file as UTF-8"),
