@@ -30,8 +30,8 @@ endef
 
 .PHONY: install deb $(INSTALL)
 install: $(INSTALL)
-	@echo 'Installed under $(prefix). To build the module and start the service:'
-	@echo '  dkms install $(PREFIX)/src/farmem-$(RELEASE) && systemctl enable --now farmem'
+	@echo 'Installed under $(prefix). To finish, and start the service:'
+	@echo '  ldconfig && dkms install $(PREFIX)/src/farmem-$(RELEASE) && systemctl enable --now farmem'
 
 install-tools: $(BIN)/farmemctl $(POLICIES)
 	$(call install_program,farmemctl)
