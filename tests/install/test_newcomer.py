@@ -4,6 +4,7 @@
 Each test carries on from the one before.
 """
 
+import os
 import re
 
 import manual
@@ -21,6 +22,8 @@ DEMO, TEST = (line.split("#")[0].strip()
 # The whole suite is CI's job. These need every kind of tool that it does, and both kinds of guest.
 SOME_TESTS = ("tests/install/test_help.py tests/install/test_install.py "
               "tests/system/test_monitoring.py tests/system/test_service.py")
+# Set it to nothing for the whole suite.
+TESTS = os.environ.get("NEWCOMER_TESTS", SOME_TESTS)
 
 
 def as_newcomer(command):
@@ -29,25 +32,23 @@ def as_newcomer(command):
     return said
 
 
-def test_the_first_make_installs_what_it_lacks():
+def test_a_minimal_machine_gets_a_clone():
     TREE.create("git", "make", "sudo")
     clone(WORK / "farmem.git", "--bare")
     TREE.copy_in(WORK / "farmem.git", "/srv/farmem.git")
-    TREE.run("useradd -m -s /bin/bash user; chown -R user /srv/farmem.git; ! command -v gcc\n"
+    TREE.run("useradd -m -s /bin/bash user; chown -R user /srv/farmem.git\n"
              "echo 'user ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/user")
     TREE.run("git clone file:///srv/farmem.git", user="user")
-    assert "Installing Debian packages" in as_newcomer("make module")
+    assert not TREE.run("command -v gcc python3 || true")
+
+
+def test_the_demo_installs_what_it_lacks_and_runs():
+    said = as_newcomer(DEMO)
+    assert "Installing Debian packages" in said and "unchanged" in said
     assert not TREE.run("ls -A /boot")
 
 
-def test_the_rest_builds():
-    assert "farmemctl" in as_newcomer("make")
-
-
-def test_the_demo_runs():
-    assert "unchanged" in as_newcomer(DEMO)
-
-
-def test_the_tests_run():
-    assert re.search(r"\n[1-9]\d* passed, 0 failed\n$", as_newcomer(f"{TEST} TESTS='{SOME_TESTS}'"))
-    remove(WORK)
+def test_the_tests_run(request):
+    assert re.search(r"\n[1-9]\d* passed, 0 failed\n$", as_newcomer(f"{TEST} TESTS='{TESTS}'"))
+    if not request.session.testsfailed:
+        remove(WORK)
