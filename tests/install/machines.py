@@ -12,6 +12,7 @@ from harness import BUILD, TOP, run
 
 AS_ROOT = [] if os.getuid() == 0 else ["sudo"]
 HOUR = 3600
+SCRIPT_SECONDS = 600
 
 # Mounts and processes end with the command.
 ENTER = """
@@ -74,6 +75,8 @@ After=multi-user.target
 [Service]
 User=root
 WorkingDirectory=/root
+ExecStartPre=/bin/sh -c 'until [ -c /dev/virtio-ports/shell ]; do sleep 0.5; done'
+TimeoutStartSec=infinity
 ExecStart=/bin/bash -c 'exec bash <>/dev/virtio-ports/shell >&0 2>&0'
 Restart=always
 [Install]
@@ -82,7 +85,10 @@ WantedBy=graphical.target
 
 
 class Guest:
-    """Boots a tree's disk with one of its kernels. It has a spare NVMe disk, and no network."""
+    """Boots a tree's disk with one of its kernels. It has a spare NVMe disk, and no network.
+
+    It has one CPU, since QEMU can abort if one CPU does MMIO while another sets up PCI.
+    """
 
     def __init__(self, tree: Tree, image: Path, release: str) -> None:
         self.console = image.with_name(f"console-{release}.log")
@@ -90,17 +96,17 @@ class Guest:
         spare.touch()
         os.truncate(spare, 1 << 30)
         self.port, theirs = socket.socketpair()
-        self.port.settimeout(600)
+        self.port.settimeout(2 * SCRIPT_SECONDS)
         self.output = self.port.makefile(errors="replace")
         with theirs:
             self.qemu = subprocess.Popen(
                 ["setpriv", "--pdeathsig", "KILL", (BUILD / "qemu").resolve(), "-nodefaults",
-                 "-no-reboot", "-display", "none", "-machine", "q35", "-smp", "2", "-m", "3G",
+                 "-no-reboot", "-display", "none", "-machine", "q35", "-smp", "1", "-m", "3G",
                  "-accel", "tcg,thread=multi", "-cpu", "max,-erms,-fsrm",
                  "-kernel", tree.root / f"boot/vmlinuz-{release}",
                  "-initrd", tree.root / f"boot/initrd.img-{release}",
                  "-append", "root=/dev/vda rw console=ttyS0 quiet mitigations=off tsc=reliable "
-                 "no_timer_check panic=-1 oops=panic panic_on_warn=1",
+                 "no_timer_check cryptomgr.notests panic=-1 oops=panic panic_on_warn=1",
                  "-drive", f"file={image},format=raw,if=virtio,cache=unsafe",
                  "-drive", f"file={spare},format=raw,if=none,id=spare",
                  "-device", "nvme,drive=spare,serial=spare", "-serial", f"file:{self.console}",
@@ -118,8 +124,10 @@ class Guest:
     def run(self, script: str) -> str:
         """Run a script as root, stopping at the first failure, and return all that it printed."""
         marker = secrets.token_hex(8)
-        self.port.sendall(f"bash -e -o pipefail -c {shlex.quote(script)} </dev/null >/run/output 2>&1;"
-                          f" status=$?; cat /run/output; echo {marker} $status\n".encode())
+        # The guest ends a script that hangs, so that its output is seen and the next one can run.
+        self.port.sendall(f"timeout -v -k 10 {SCRIPT_SECONDS} bash -e -o pipefail -c "
+                          f"{shlex.quote(script)} </dev/null >/run/output 2>&1; "
+                          f"status=$?; cat /run/output; echo {marker} $status\n".encode())
         text = ""
         while marker not in (line := self.output.readline()):
             assert line, f"the guest stopped during: {script}\n{self.console.read_text()}"
@@ -136,5 +144,6 @@ class Guest:
     def shut_down(self, how: str) -> None:
         """QEMU ends at a reboot too, so that the next boot can be of another kernel."""
         self.port.sendall(f"systemctl {how}\n".encode())
-        self.qemu.wait(600)
-        assert "panic" not in self.console.read_text(errors="replace")
+        self.qemu.wait(SCRIPT_SECONDS)
+        console = self.console.read_text(errors="replace")
+        assert "Kernel panic" not in console, console

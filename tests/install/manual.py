@@ -23,11 +23,16 @@ until [ "$(rdma resource show cm_id | grep -c 'LISTEN.*192.0.2')" = 3 ]; do slee
 
 CONTAINER = """
 podman image exists busybox || tar -c -C / bin/busybox | podman import - busybox
-podman run -d -i --replace --stop-timeout 0 --network none --name web {} busybox /bin/busybox \
-    awk 'BEGIN {{ for (i = 0; i < 6000; i++) a[i] = sprintf("%04000d", i); print "full"; fflush()
-                 getline }}'
+podman run -d -i --pull never --replace --stop-timeout 0 --network none --name web {} busybox \
+    /bin/busybox awk 'BEGIN {{ for (i = 0; i < 6000; i++) a[i] = sprintf("%04000d", i); print "full"
+                              fflush(); getline }}'
 until [ "$(podman logs web)" = full ]; do sleep 0.5; done
 """
+
+# Runs until the script ends. With set -e, the kill fails the script if the server has died.
+TCP_SERVER = r"""\1 &
+trap 'kill -QUIT $!; wait $!' EXIT
+until ss -Hlt sport = :7476 | grep .; do kill -0 $!; sleep 0.5; done"""
 
 REDIS = "redis-cli debug populate 10000 key 4000\n"
 EXAMPLES = "/usr/share/doc/libfarmem-dev/examples"
@@ -49,24 +54,21 @@ BEFORE = {
     "keep.bpf.c": "cp example.c keep.bpf.c",
     "/sys/kernel/config": "modprobe nvmet; systemctl start sys-kernel-config.mount",
     "cryptsetup open": "farmemctl backend remove fabric",
-    "head -c 32 /dev/urandom": "systemctl stop pool2 pool3 pool4 || true",
     "rdma://192.0.2.2": POOL,
     "sum.c": "cp example.c sum.c",
     "examples/lookup": f"mkdir -p build/examples; cc -o build/examples/lookup {EXAMPLES}/lookup.c "
-                       "$(pkg-config --cflags --libs libfarmem); trap 'kill -QUIT $!; wait' EXIT",
+                       "$(pkg-config --cflags --libs libfarmem)",
     "_plugin.c": f"mkdir -p plugins; cp {EXAMPLES}/*_plugin.c .",
-    "nvme connect": "modprobe nvme_tcp",
 }
 
 # How the guest differs from the machine of the examples.
 INSTEAD = [
-    (r"--size 64G", "--size 256M"),
+    (r"--size (64|1)G", "--size 256M"),
     (r"block:/dev/nvme1n1", "block:/dev/nvme0n1"),
-    (r"rd_nr=1", "rd_nr=2"),
+    (r"rd_nr=1 rd_size=.*", "rd_nr=2 rd_size=262144"),
     (r"(?m)^farmemd (.*192.0.2.2.*)", r"systemd-run -q -u pool2 --same-dir farmemd \1"),
     (r"(?m)^mdadm", r"udevadm settle; until [ -e /dev/nvme2n1 ]; do sleep 0.5; done; mdadm"),
-    (r"(?m)^farmemd --tcp .*&$", r"\g<0>\nuntil ss -Hlt sport = 7476 | grep .; do sleep 0.5; done"),
-    (r"(?m)^farmemd --tcp .*[^&\n]$", r"timeout --preserve-status 20 \g<0>"),
+    (r"(?m)^(farmemd --tcp [^&\n]*)&?$", TCP_SERVER),
     # It has no firmware to enrol a key with.
     (r"sudo mokutil --import", "openssl x509 -inform der -noout -in"),
 ]

@@ -9,6 +9,7 @@ import json
 import re
 import secrets
 import shlex
+import sys
 
 import manual
 import pytest
@@ -63,7 +64,7 @@ START_OVER = """
 : >/etc/farmem/farmem.conf
 farmemctl revert --all
 systemctl reload farmem
-systemctl stop farmemd keeper
+systemctl stop farmemd keeper 'pool*'
 """
 
 
@@ -95,7 +96,7 @@ def test_a_stock_machine_is_set_up():
     TREE.write("/etc/systemd/system/fabric.service", FABRIC)
     TREE.write("/etc/systemd/system/keeper.service", KEEPER)
     TREE.write("/etc/initramfs-tools/conf.d/quick", "MODULES=list\n")
-    TREE.write("/etc/initramfs-tools/modules", "virtio_blk\ncrc32c_generic\next4\n")
+    TREE.write("/etc/initramfs-tools/modules", "virtio_pci\nvirtio_blk\ncrc32c_generic\next4\n")
     TREE.write("/etc/apt/apt.conf.d/quick", 'APT::Get::Assume-Yes "1"; APT::Install-Recommends "0";')
     TREE.write("/etc/hosts", "127.0.0.1 localhost far\n192.0.2.2 mem1\n192.0.2.3 mem2\n")
     TREE.write("/etc/machine-id", f"{secrets.token_hex(16)}\n")
@@ -118,6 +119,7 @@ def test_dkms_builds_for_6_12_and_says_why_it_skips_the_rest():
     assert re.search(r"farmem is not built for 6\.1\.0-\S+: it needs Linux 6\.12", said)
     assert re.fullmatch(rf"farmem/\S+, {re.escape(release('oldest'))}, x86_64: installed\n",
                         TREE.run("dkms status 2>/dev/null"))
+    assert TREE.run(f"modinfo -k {release('oldest')} -F signer farmem") == "DKMS module signing key\n"
 
 
 def test_a_kernel_upgrade_builds_the_module_again():
@@ -145,9 +147,11 @@ def test_redis_stays_offloaded_through_a_restart_a_reboot_and_a_kernel_upgrade()
         guest.run("farmemctl attach redis.service --backend pool --save")
         offloads(guest, "keeper.service")
 
-        upgraded = status(guest, "redis.service")
+        invocations = "systemctl show -P InvocationID farmem farmemd"
+        running = guest.run(invocations)
         guest.run("dpkg -i build/deb/farmem{,-server}_*.deb")
-        assert status(guest, "redis.service")["observed_seconds"] > upgraded["observed_seconds"]
+        assert guest.run(invocations) == running and len(running.split()) == 2
+        assert status(guest, "redis.service")["backend"] == "pool"
         guest.shut_down("reboot")
 
     with Guest(TREE, DISK, release("newest")) as guest:
@@ -159,19 +163,25 @@ def test_redis_stays_offloaded_through_a_restart_a_reboot_and_a_kernel_upgrade()
         assert after["backend"] == "pool" and 0 <= before["budget_bytes"] - after["budget_bytes"] < MIB
         assert offloads(guest, "keeper.service")["backend"] == "disk"
         assert guest.run("redis-cli debug digest") == digest
-        assert not guest.run("systemctl --failed --no-legend 'farmem*' 'redis*'")
+        assert not guest.run("systemctl list-units --failed --no-legend 'farmem*' 'redis*'")
         assert "ordering cycle" not in guest.run("journalctl -q -p warning -o cat")
         guest.shut_down("poweroff")
 
 
-def test_the_manuals_commands_work():
-    with Guest(TREE, DISK, release("newest")) as guest:
-        for page in manual.PAGES[1:]:
-            scripts = list(manual.scripts(page))
-            for script in [START_OVER, *scripts] if scripts else []:
-                guest.run(script)
-        guest.run(START_OVER)
-        guest.shut_down("poweroff")
+class TestTheManual:
+    @pytest.fixture(scope="class")
+    def guest(self):
+        with Guest(TREE, DISK, release("newest")) as guest:
+            yield guest
+            # A container that ignores SIGTERM would hold the shutdown up.
+            guest.run(START_OVER + "podman rm --force --all")
+            guest.shut_down("poweroff")
+
+    @pytest.mark.parametrize("page", [page for page in manual.PAGES[1:] if any(manual.scripts(page))],
+                             ids=lambda page: page.stem)
+    def test_its_commands_work(self, guest, page):
+        for script in [START_OVER, *manual.scripts(page)]:
+            guest.run(script)
 
 
 def test_the_manuals_commands_for_the_checkout_work():
@@ -181,7 +191,7 @@ def test_the_manuals_commands_for_the_checkout_work():
             run("bash", "-ec", re.sub("^(sudo )?make", "make -n", command), cwd=TOP, timeout=HOUR)
 
 
-def test_purging_brings_all_back_and_leaves_nothing():
+def test_purging_brings_all_back_and_leaves_nothing(request):
     with Guest(TREE, DISK, release("newest")) as guest:
         guest.run(manual.REDIS + "farmemctl attach redis.service --local 50% --save\n"
                   "farmemctl attach keeper.service --local 8M")
@@ -199,6 +209,18 @@ def test_purging_brings_all_back_and_leaves_nothing():
         assert not guest.run("find /etc /usr/{bin,lib/systemd,share/man} /var/lib/systemd "
                              "/run/systemd/generator -name '*farmem*'")
         guest.run("systemctl restart redis; ! systemctl is-active farmemd")
-    assert not TREE.run("apt-get purge farmem-dkms >/dev/null 2>&1\n"
-                        "find /etc /usr /var/lib/dkms -name '*farmem*'")
-    remove(WORK)
+    TREE.run("apt-get purge farmem-dkms")
+    assert not TREE.run("find /etc /usr /var/lib/dkms -name '*farmem*'")
+    if not request.session.testsfailed:
+        remove(WORK)
+
+
+def test_the_manuals_benchmarks_have_the_options_that_it_gives_them():
+    """A dry run of make does not look inside BENCH."""
+    words = [word for page in manual.PAGES for command in manual.checkout_commands(page)
+             for word in shlex.split(command, comments=True) if word.startswith("BENCH=")]
+    assert words
+    for word in words:
+        run(sys.executable, "-c", "import speed; speed.parse_arguments()",
+            *shlex.split(word.removeprefix("BENCH=")), cwd=TOP / "tests/bench",
+            env={"PYTHONPATH": str(TOP / "tests")})
