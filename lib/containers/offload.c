@@ -2,22 +2,13 @@
 /* Work on arrays that is done at the store. */
 #include <string.h>
 
-#include "array.h"
 #include "backend/engine.h"
+#include "span.h"
 
 #define GATHER_BYTES (32U << 10) /* of one request, and of its result */
 #define IN_FLIGHT 16
 
 _Static_assert((int)FARMEM_I32 == WIRE_I32 && (int)FARMEM_DOUBLE == WIRE_F64, "types differ");
-
-/* How many of @count elements from @index one request can cover. */
-static size_t span_of(const struct farmem_array *array, size_t index, size_t count)
-{
-	const struct extent *extent = extent_of(array, index);
-
-	return least(least(count, extent->first + extent->length - index),
-		     WIRE_MAX_SPAN / array->element_size);
-}
 
 static struct request span_request(enum wire_opcode code, const struct farmem_array *array,
 				   size_t index, size_t count, const void *payload,
@@ -30,30 +21,46 @@ static struct request span_request(enum wire_opcode code, const struct farmem_ar
 	return request;
 }
 
-/* Brings the store's copy of a range up to date. */
-static int write_back(struct farmem_thread *thread, struct farmem_array *array, size_t index,
-		      size_t count)
+static int check_work(const struct farmem_thread *thread, const struct farmem_array *array,
+		      size_t first, size_t count)
 {
-	int err = array_check_range(array, index, count);
-
-	if (!err && thread->depth)
+	if (thread->depth)
 		return fail(EINVAL, "leave the scope before asking for work at the store");
-	for (size_t span; !err && count; index += span, count -= span) {
-		struct farmem_ptr *first = block_of(array, index);
-
-		span = span_of(array, index, count);
-		err = pointers_write_back(thread_of(thread)->heap, first,
-					  block_of(array, index + span - 1) - first + 1);
-	}
-	return err;
+	return array_check_range(array, first, count);
 }
 
-/* The store is about to change this range, which is clean. */
-static void forget(struct farmem_heap *heap, struct farmem_array *array, size_t first, size_t count)
+/* Before the store reads a span. @words, unless NULL, gets span_far_words(). */
+static int write_back(struct farmem_heap *heap, const struct farmem_array *array, size_t index,
+		      size_t count, uint64_t *words)
 {
-	for (size_t block = first >> array->shift; block <= (first + count - 1) >> array->shift;
-	     block++)
-		pointer_reset(heap, block_of(array, block << array->shift), word_far(NO_CHECKSUM));
+	struct span span;
+	int err = span_open(&span, heap, array, index, count);
+
+	if (err)
+		return err;
+	if (words)
+		span_far_words(&span, words);
+	span_close(&span);
+	return 0;
+}
+
+/* Runs a @request that changes a span. @words is for span_refresh(). */
+static int change(struct farmem_heap *heap, const struct farmem_array *array, size_t index,
+		  size_t count, struct request *request, const uint64_t *words)
+{
+	struct span span;
+	int err = span_open(&span, heap, array, index, count);
+
+	if (err)
+		return err;
+	err = store_run(heap->store, request, 1);
+	/* A plug-in that gives up may have done a part. */
+	if (!err || err == -ECANCELED)
+		err = span_refresh(&span, err ? NULL : words) ?: err;
+	span_close(&span);
+	if (err)
+		errno = -err;
+	return err;
 }
 
 /* Sends the @count addresses, and puts each element where @places says. */
@@ -116,39 +123,19 @@ int farmem_array_gather(struct farmem_thread *thread, struct farmem_array *array
 	return err;
 }
 
-/* A block that was copied whole can still be checked when it is fetched. */
-static void carry_checksums(struct farmem_heap *heap, struct farmem_array *to, size_t to_first,
-			    struct farmem_array *from, size_t from_first, size_t count)
+static int copy_span(struct farmem_heap *heap, struct farmem_array *to, size_t to_first,
+		     struct farmem_array *from, size_t from_first, size_t count)
 {
-	size_t block = per_block(to);
+	__le64 source = htole64(address_of(from, from_first));
+	struct request request =
+		make_request(WIRE_OP_COPY, address_of(to, to_first), count * to->element_size,
+			     &source, sizeof(source), NULL);
+	/* A block that is copied whole can still be checked when it is fetched. */
+	bool aligned = offset_of(to, to_first) == offset_of(from, from_first);
+	uint64_t words[MAX_SPAN_BLOCKS];
+	int err = write_back(heap, from, from_first, count, words);
 
-	if ((to_first - from_first) % block)
-		return;
-	for (size_t at = -to_first % block; at + block <= count; at += block)
-		pointer_reset(heap, block_of(to, to_first + at),
-			      pointer_far_word(block_of(from, from_first + at)));
-}
-
-static int copy_spans(struct farmem_heap *heap, struct farmem_array *to, size_t to_first,
-		      struct farmem_array *from, size_t from_first, size_t count)
-{
-	struct request requests[IN_FLIGHT];
-	__le64 sources[IN_FLIGHT];
-	size_t listed = 0;
-	int err = 0;
-
-	for (size_t done = 0, span; !err && done < count; done += span) {
-		span = span_of(to, to_first + done, span_of(from, from_first + done, count - done));
-		sources[listed] = htole64(address_of(from, from_first + done));
-		requests[listed] =
-			span_request(WIRE_OP_COPY, to, to_first + done, span * to->element_size,
-				     &sources[listed], sizeof(*sources), NULL);
-		if (++listed == IN_FLIGHT || done + span == count) {
-			err = store_run(heap->store, requests, listed);
-			listed = 0;
-		}
-	}
-	return err;
+	return err ?: change(heap, to, to_first, count, &request, aligned ? words : NULL);
 }
 
 int farmem_array_copy(struct farmem_thread *thread, struct farmem_array *to, size_t to_first,
@@ -161,15 +148,13 @@ int farmem_array_copy(struct farmem_thread *thread, struct farmem_array *to, siz
 		return fail(EINVAL, "the arrays' elements differ in size");
 	if (to == from && most(to_first, from_first) - least(to_first, from_first) < count)
 		return fail(EINVAL, "the ranges overlap; copy by way of another array");
-	err = write_back(thread, from, from_first, count) ?:
-							    write_back(thread, to, to_first, count);
-	if (err || !count)
-		return err;
-	/* Afterwards, so that no prefetch brings the old bytes back, and a failure keeps them. */
-	err = copy_spans(heap, to, to_first, from, from_first, count);
-	if (!err) {
-		forget(heap, to, to_first, count);
-		carry_checksums(heap, to, to_first, from, from_first, count);
+	err = check_work(thread, from, from_first, count);
+	if (!err)
+		err = check_work(thread, to, to_first, count);
+	for (size_t done = 0, span; !err && done < count; done += span) {
+		span = span_length(from, from_first + done, count - done);
+		span = span_length(to, to_first + done, span);
+		err = copy_span(heap, to, to_first + done, from, from_first + done, span);
 	}
 	return err;
 }
@@ -187,7 +172,10 @@ static int aggregate_spans(struct farmem_heap *heap, struct farmem_array *array,
 		int err;
 
 		for (size_t span; count && listed < IN_FLIGHT; first += span, count -= span) {
-			span = span_of(array, first, count);
+			span = span_length(array, first, count);
+			err = write_back(heap, array, first, span, NULL);
+			if (err)
+				return err;
 			requests[listed] = span_request(WIRE_OP_AGGREGATE, array, first, span,
 							&offset, sizeof(offset), &parts[listed]);
 			requests[listed++].op.variant = type;
@@ -215,7 +203,7 @@ int farmem_array_aggregate(struct farmem_thread *thread, struct farmem_array *ar
 	    number_size(type) > array->element_size - offset)
 		return fail(EINVAL, "no number of type %d lies at byte %zu of %zu", type, offset,
 			    array->element_size);
-	err = write_back(thread, array, first, count) ?:
+	err = check_work(thread, array, first, count) ?:
 		      aggregate_spans(thread_of(thread)->heap, array, first, count, htole32(offset),
 				      type, &found);
 	if (!err)
@@ -238,20 +226,22 @@ int farmem_array_call(struct farmem_thread *thread, struct farmem_array *array, 
 	if (strlen(plugin) >= WIRE_PLUGIN_LEN || state_size > WIRE_MAX_STATE)
 		return fail(EINVAL, "a plug-in's name has at most 31 bytes, and its state 4096");
 	memcpy(payload, plugin, strlen(plugin) + 1);
-	err = write_back(thread, array, first, count);
+	err = check_work(thread, array, first, count);
 	/* One span at a time, as each needs the state that the last one left. */
 	for (size_t span; !err && count; first += span, count -= span) {
 		struct request request;
 
-		span = span_of(array, first, count);
+		span = span_length(array, first, count);
 		if (state_size)
 			memcpy(payload + WIRE_PLUGIN_LEN, state, state_size);
 		request = span_request(WIRE_OP_CALL, array, first, span, payload,
 				       WIRE_PLUGIN_LEN + state_size, state);
 		request.op.variant = !!(flags & FARMEM_WRITE);
-		err = store_run(heap->store, &request, 1);
-		if ((flags & FARMEM_WRITE) && (!err || err == -ECANCELED))
-			forget(heap, array, first, span);
+		if (flags & FARMEM_WRITE)
+			err = change(heap, array, first, span, &request, NULL);
+		else
+			err = write_back(heap, array, first, span, NULL) ?:
+				      store_run(heap->store, &request, 1);
 	}
 	return err;
 }

@@ -219,6 +219,7 @@ void *thread_scratch(struct thread *thread, size_t size);
 void scopes_init(struct scopes *scopes);
 void scopes_begin_round(struct scopes *scopes, bool insist);
 void scopes_settle(struct scopes *scopes);
+bool scopes_any_open(struct scopes *scopes);
 
 /* log.c */
 void log_init(struct farmem_heap *heap);
@@ -256,9 +257,6 @@ uint64_t object_far_word(const struct object *object);
 void pointer_init(struct farmem_ptr *ptr, size_t size, uint64_t address);
 /* Drops the local copy, and makes the word @value. */
 void pointer_reset(struct farmem_heap *heap, struct farmem_ptr *ptr, uint64_t value);
-/* What the word would be once the object, which is clean, is evicted. */
-uint64_t pointer_far_word(struct farmem_ptr *ptr);
-int pointers_write_back(struct farmem_heap *heap, struct farmem_ptr *ptrs, size_t count);
 
 /* evacuator.c */
 int evacuator_start(struct farmem_heap *heap);

@@ -5,8 +5,6 @@
 
 #include "heap.h"
 
-#define WRITE_GROUP 64
-
 struct farmem_shared {
 	struct farmem_ptr ptr; /* first, for farmem_shared_ptr() */
 	size_t references;
@@ -236,51 +234,6 @@ size_t farmem_prefetch(struct farmem_thread *handle, struct farmem_ptr *const *p
 		store_post(thread->heap->store, first);
 	}
 	return done;
-}
-
-uint64_t pointer_far_word(struct farmem_ptr *ptr)
-{
-	uint64_t word = word_lock(&ptr->word), far = word;
-
-	if (word & WORD_LOCAL)
-		far = object_far_word(object_at(word));
-	word_unlock(&ptr->word, word);
-	return far;
-}
-
-static int write_group(struct farmem_heap *heap, struct farmem_ptr *ptrs, size_t count)
-{
-	struct request requests[WRITE_GROUP];
-	struct farmem_ptr *locked[WRITE_GROUP];
-	uint64_t words[WRITE_GROUP];
-	size_t writes = 0;
-	int err;
-
-	for (struct farmem_ptr *ptr = ptrs; ptr < ptrs + count; ptr++) {
-		uint64_t word = word_lock(&ptr->word);
-
-		if (!(word & WORD_DIRTY)) {
-			word_unlock(&ptr->word, word);
-			continue;
-		}
-		locked[writes] = ptr;
-		words[writes] = word;
-		requests[writes++] = object_write_request(object_at(word), far_of(ptr));
-	}
-	err = store_run(heap->store, requests, writes);
-	for (size_t i = 0; i < writes; i++)
-		word_unlock(&locked[i]->word, err ? words[i] : object_written(heap, words[i]));
-	return err;
-}
-
-/* They stay local. They are locked in order, so two threads can do this at once. */
-int pointers_write_back(struct farmem_heap *heap, struct farmem_ptr *ptrs, size_t count)
-{
-	int err = 0;
-
-	for (size_t done = 0; !err && done < count; done += WRITE_GROUP)
-		err = write_group(heap, ptrs + done, least(count - done, WRITE_GROUP));
-	return err;
 }
 
 struct farmem_shared *farmem_shared_new(struct farmem_thread *thread, size_t size, int handler)

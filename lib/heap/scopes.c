@@ -50,37 +50,63 @@ void scopes_begin_round(struct scopes *scopes, bool insist)
 	pthread_mutex_unlock(&scopes->lock);
 }
 
+/* Under the lock. */
+static bool any_older(const struct scopes *scopes, uint64_t epoch)
+{
+	const struct thread *thread;
+
+	LIST_FOREACH(thread, &scopes->threads, entry) {
+		uint64_t scope = load_acquire(&thread->public.scope);
+
+		if (scope && scope < epoch)
+			return true;
+	}
+	return false;
+}
+
 /*
  * A thread may show its old epoch late. It takes the lock before it relies on
  * being waited for, so this look either sees it or has settled the round first.
  */
 static bool try_to_settle(struct scopes *scopes)
 {
-	const struct thread *thread;
+	bool settled;
 
 	pthread_mutex_lock(&scopes->lock);
-	LIST_FOREACH(thread, &scopes->threads, entry) {
-		uint64_t scope = load_acquire(&thread->public.scope);
-
-		if (scope && scope < scopes->round)
-			break;
-	}
-	if (!thread) {
+	settled = !any_older(scopes, scopes->round);
+	if (settled) {
 		scopes->settled = true;
 		pthread_cond_broadcast(&scopes->settling);
 	}
 	pthread_mutex_unlock(&scopes->lock);
-	return !thread;
+	return settled;
+}
+
+static void fence_all_threads(const struct scopes *scopes)
+{
+	__atomic_thread_fence(__ATOMIC_SEQ_CST);
+	while (scopes->fenceless && !membarrier(MEMBARRIER_CMD_PRIVATE_EXPEDITED))
+		usleep(MAX_NAP_US);
 }
 
 /* After marking. A scope that this does not see is one that sees the marks. */
 void scopes_settle(struct scopes *scopes)
 {
 	store_release(&scopes->epoch, scopes->round);
-	__atomic_thread_fence(__ATOMIC_SEQ_CST);
-	while (scopes->fenceless && !membarrier(MEMBARRIER_CMD_PRIVATE_EXPEDITED))
-		usleep(MAX_NAP_US);
+	fence_all_threads(scopes);
 	for (uint64_t looks = 0; !try_to_settle(scopes); looks++)
 		if (looks >= EAGER_LOOKS)
 			usleep(least(looks, MAX_NAP_US));
+}
+
+/* If none is, nobody holds an object whose word the caller has made BUSY. */
+bool scopes_any_open(struct scopes *scopes)
+{
+	bool open;
+
+	fence_all_threads(scopes);
+	pthread_mutex_lock(&scopes->lock);
+	open = any_older(scopes, UINT64_MAX);
+	pthread_mutex_unlock(&scopes->lock);
+	return open;
 }

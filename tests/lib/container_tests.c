@@ -126,6 +126,52 @@ static void test_work_at_the_store_moves_little(void **state)
 	farmem_array_free(f->thread, copy);
 }
 
+static void add_one(const struct fixture *f, struct farmem_array *array, size_t first, size_t count)
+{
+	expect(!farmem_array_call(f->thread, array, first, count, "add", &(uint64_t){ 1 }, 8,
+				  FARMEM_WRITE));
+}
+
+/* Each kind of work leaves 10 in element 1, while another scope holds the block. */
+static void work_beside_a_scope(const struct fixture *f, struct farmem_array *array, int kind)
+{
+	struct farmem_thread *other = attach(f->heap);
+	struct farmem_totals totals;
+	uint64_t *held;
+
+	farmem_enter(other);
+	held = farmem_array_at(other, array, 0, FARMEM_WRITE, NULL);
+	expect(held);
+	held[1] = kind == 0 ? 9 : kind == 1 ? 0 : 10;
+	held[2] = 10;
+	if (kind == 0)
+		add_one(f, array, 1, 1);
+	else if (kind == 1)
+		expect(!farmem_array_copy(f->thread, array, 1, array, 2, 1));
+	else
+		expect(!farmem_array_aggregate(f->thread, array, 1, kind == 2 ? 2 : PER_BLOCK, 0,
+					       FARMEM_U64, &totals) &&
+		       totals.sum.u == 20);
+	held[0] = 100 + kind;
+	expect(held[1] == 10);
+	farmem_leave(other);
+	farmem_detach(other);
+}
+
+static void test_work_at_the_store_keeps_a_write_to_the_same_block(void **state)
+{
+	const struct fixture *f = *state;
+	struct farmem_array *array = farmem_array_new(f->thread, sizeof(uint64_t), 2 * PER_BLOCK);
+
+	for (int kind = 3; kind >= 0; kind--) {
+		work_beside_a_scope(f, array, kind);
+		flood(f);
+		assert_int_equal(number_at(f, array, 0), 100 + kind);
+		assert_int_equal(number_at(f, array, 1), 10);
+	}
+	farmem_array_free(f->thread, array);
+}
+
 static void test_a_plug_in_can_be_absent_or_refuse(void **state)
 {
 	const struct fixture *f = *state;
@@ -255,6 +301,7 @@ int run_container_tests(void)
 		heap_test(test_an_array_that_cannot_fit_is_refused_at_once),
 		heap_test(test_strides_are_prefetched_and_random_reads_are_not),
 		heap_test(test_work_at_the_store_moves_little),
+		heap_test(test_work_at_the_store_keeps_a_write_to_the_same_block),
 		heap_test(test_a_plug_in_can_be_absent_or_refuse),
 		heap_test(test_each_type_of_number_aggregates),
 		heap_test(test_a_lookup_takes_one_round_trip_and_then_none),

@@ -24,7 +24,7 @@ struct part {
 	void (*end)(struct worker *worker);
 };
 
-extern const struct part own_objects, shared_objects, arrays, lists, queues, hashes;
+extern const struct part own_objects, shared_objects, arrays, slices, lists, queues, hashes;
 
 static inline uint64_t roll(struct worker *worker, uint64_t limit)
 {

@@ -48,10 +48,8 @@ int farmem_array_gather(struct farmem_thread *thread, struct farmem_array *array
 
 /*
  * The next three first write back what is dirty, and are called outside scopes.
- * They act on whole blocks, so these rules cover the WHOLE array and not just
- * the range: meanwhile no other thread may write to an array that they read, nor
- * use one that they change. Such a write can be lost. The ranges of a copy must
- * not overlap.
+ * As with a plain array, no other thread may meanwhile write to a range that they
+ * read, nor use one that they change. The ranges of a copy must not overlap.
  */
 int farmem_array_copy(struct farmem_thread *thread, struct farmem_array *to, size_t to_first,
 		      struct farmem_array *from, size_t from_first, size_t count);
