@@ -185,6 +185,7 @@ struct farmem_thread *farmem_attach(struct farmem_heap *heap)
 	pthread_mutex_lock(&heap->scopes.lock);
 	LIST_INSERT_HEAD(&heap->scopes.threads, thread, entry);
 	pthread_mutex_unlock(&heap->scopes.lock);
+	nesting_add(thread);
 	return &thread->public;
 }
 
@@ -195,6 +196,7 @@ void farmem_detach(struct farmem_thread *handle)
 	if (!handle)
 		return;
 	thread = thread_of(handle);
+	nesting_remove(thread);
 	pthread_mutex_lock(&thread->heap->scopes.lock);
 	LIST_REMOVE(thread, entry);
 	pthread_mutex_unlock(&thread->heap->scopes.lock);

@@ -85,6 +85,13 @@ struct stream {
 	size_t ahead; /* strides that have been prefetched */
 };
 
+struct nesting {
+	LIST_ENTRY(thread) entry;
+	const char *user; /* the thread that enters scopes with this handle */
+	const char *waiter; /* that thread, while it waits for @awaited inside one */
+	const struct farmem_heap *awaited;
+};
+
 struct thread {
 	struct farmem_thread public;
 	struct farmem_heap *heap;
@@ -95,6 +102,7 @@ struct thread {
 	void *scratch;
 	size_t scratch_size;
 	LIST_ENTRY(thread) entry;
+	struct nesting nesting;
 };
 
 struct scopes {
@@ -220,6 +228,14 @@ void scopes_init(struct scopes *scopes);
 void scopes_begin_round(struct scopes *scopes, bool insist);
 void scopes_settle(struct scopes *scopes);
 bool scopes_any_open(struct scopes *scopes);
+
+/* nesting.c */
+void nesting_add(struct thread *thread);
+void nesting_remove(struct thread *thread);
+void nesting_claim(struct thread *thread);
+/* Returns false if @heap may be waiting, through others, for a scope of the caller's. */
+bool nesting_begin_wait(const struct farmem_heap *heap);
+void nesting_end_wait(void);
 
 /* log.c */
 void log_init(struct farmem_heap *heap);

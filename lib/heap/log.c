@@ -78,16 +78,25 @@ static struct segment *take_waiting(struct farmem_heap *heap, bool in_scope)
 	if (!segment && heap->stuck)
 		set_error(heap->stuck, "no object can leave local memory: %.400s", heap->why_stuck);
 	else if (!segment)
-		set_error(ENOMEM,
-			  "this scope holds too much; leave it sooner, or raise scope_bytes");
+		set_error(ENOMEM, "this scope holds too much; leave it sooner, raise scope_bytes, "
+				  "or nest scopes of several heaps in one order");
 	pthread_mutex_unlock(&heap->lock);
 	return segment;
 }
 
-/* Outside a scope. It goes without only if the heap is stuck. */
+/* A scope of another heap can hold this one's evacuator up, just as one of its own does. */
+static struct segment *take_outside_scope(struct farmem_heap *heap)
+{
+	struct segment *segment = take_waiting(heap, !nesting_begin_wait(heap));
+
+	nesting_end_wait();
+	return segment;
+}
+
+/* Outside a scope. It goes without only if the heap is stuck, or to wait might never end. */
 void log_restock(struct thread *thread)
 {
-	thread->spare = take_waiting(thread->heap, false);
+	thread->spare = take_outside_scope(thread->heap);
 }
 
 /* Something has been freed, so it is worth trying again. */
@@ -146,7 +155,8 @@ int log_borrow(struct thread *thread, struct segment **segments, size_t count)
 	int err = promise(thread->heap, count, "hash table");
 
 	for (size_t i = 0; !err && i < count; i++) {
-		segments[i] = take_waiting(thread->heap, thread->public.depth);
+		segments[i] = thread->public.depth ? take_waiting(thread->heap, true) :
+						     take_outside_scope(thread->heap);
 		if (!segments[i]) {
 			err = -errno;
 			log_return(thread->heap, segments, count);

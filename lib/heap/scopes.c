@@ -33,6 +33,7 @@ void farmem_enter_slowly(struct farmem_thread *handle)
 {
 	struct thread *thread = thread_of(handle);
 
+	nesting_claim(thread);
 	if (!thread->spare)
 		log_restock(thread);
 	handle->detour = !thread->spare || !thread->heap->scopes.fenceless;

@@ -1,10 +1,13 @@
 // SPDX-License-Identifier: MIT
 /* What the heap promises, one thing at a time. */
+#include <pthread.h>
+#include <semaphore.h>
 #include <unistd.h>
 
 #include "suite.h"
 
 #define PAGE (4 * KIB)
+#define HANG_SECONDS 120 /* after which a test that would wait for ever is killed */
 
 static struct farmem_ptr *make_objects(const struct fixture *f, size_t count, size_t size,
 				       int handler)
@@ -247,6 +250,58 @@ static void test_a_long_scope_does_not_stop_others_using_what_is_local(void **st
 	free_objects(f, ptrs, count);
 }
 
+struct nester {
+	struct farmem_heap *outer, *inner;
+	pthread_barrier_t *both_full;
+	int error;
+};
+
+/* Uses up the outer heap within one scope, and then needs memory of the inner one. */
+static void *nest(void *argument)
+{
+	struct nester *nester = argument;
+	struct fixture f = { nester->outer, attach(nester->outer) };
+	struct farmem_thread *inner = attach(nester->inner);
+	struct farmem_ptr *ptrs = zeroed(BUDGET / PAGE, sizeof(*ptrs)), ptr;
+	size_t count = 0;
+
+	farmem_enter(f.thread);
+	do
+		expect(!farmem_new(f.thread, &ptrs[count], PAGE, 0));
+	while (farmem_deref(f.thread, &ptrs[count++], FARMEM_READ));
+	pthread_barrier_wait(nester->both_full);
+	expect(!farmem_new(inner, &ptr, PAGE, 0));
+	nester->error = write_object(inner, &ptr, 1);
+	farmem_leave(f.thread);
+
+	farmem_free(inner, &ptr);
+	free_objects(&f, ptrs, count);
+	farmem_detach(inner);
+	farmem_detach(f.thread);
+	return NULL;
+}
+
+static void test_scopes_nested_in_opposite_orders_do_not_deadlock(void **state)
+{
+	const struct fixture *f = *state;
+	struct farmem_heap *other = open_heap(BUDGET);
+	pthread_barrier_t both_full;
+	struct nester first = { f->heap, other, &both_full, 0 };
+	struct nester second = { other, f->heap, &both_full, 0 };
+	pthread_t thread;
+
+	alarm(HANG_SECONDS);
+	pthread_barrier_init(&both_full, NULL, 2);
+	expect(!pthread_create(&thread, NULL, nest, &first));
+	nest(&second);
+	pthread_join(thread, NULL);
+	alarm(0);
+	/* Only the one that would have closed the circle goes without. */
+	assert_true(!first.error || !second.error);
+	assert_int_equal(first.error + second.error, ENOMEM);
+	farmem_close(other);
+}
+
 static void test_prefetches_share_round_trips(void **state)
 {
 	const struct fixture *f = *state;
@@ -359,6 +414,7 @@ int run_heap_tests(void)
 		heap_test(test_a_scope_holds_its_objects_or_fails),
 		heap_test(test_prefetching_leaves_a_scope_its_share),
 		heap_test(test_a_long_scope_does_not_stop_others_using_what_is_local),
+		heap_test(test_scopes_nested_in_opposite_orders_do_not_deadlock),
 		heap_test(test_prefetches_share_round_trips),
 		heap_test(test_handlers_decide_what_leaves),
 		heap_test(test_retaining_everything_ends_in_an_error),

@@ -92,7 +92,9 @@ void farmem_enter_slowly(struct farmem_thread *thread);
  * Keep scopes short: no local memory is freed until those that are open have
  * ended. Entering may wait for that, so take a lock that others take in their
  * scopes after entering, and not before. For the same reason, a thread has one
- * handle for a heap, and all threads nest scopes of several heaps in one order.
+ * handle for a heap, and does not pass it on once it has used it. Where threads
+ * nest scopes of several heaps in different orders, an inner one may not be able
+ * to wait, and then gets only the memory that is free.
  */
 static inline void farmem_enter(struct farmem_thread *thread)
 {
