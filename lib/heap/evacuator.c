@@ -28,6 +28,7 @@ struct evacuator {
 	long gain; /* segments freed, less those taken, since then */
 	int refusal; /* the errno for which an object could not leave, since then */
 	char why[ERROR_LEN];
+	bool drained; /* the store is lost, and all that can leave without it has left */
 
 	size_t nr_writes;
 	struct request writes[MAX_WRITES];
@@ -321,14 +322,40 @@ static void forget_failures(struct evacuator *evacuator)
 	evacuator->refusal = 0;
 }
 
+static void give_up(struct evacuator *evacuator)
+{
+	struct farmem_heap *heap = evacuator->heap;
+
+	snprintf(heap->why_stuck, sizeof(heap->why_stuck), "%s", evacuator->why);
+	store_release(&heap->stuck, evacuator->refusal);
+	pthread_cond_broadcast(&heap->freed);
+	evacuator->drained = store_is_lost(heap->store);
+	forget_failures(evacuator);
+}
+
+/* With no store, room comes only from what is freed, and from what handlers discard. */
+static bool is_futile(const struct evacuator *evacuator)
+{
+	const struct farmem_heap *heap = evacuator->heap;
+
+	return evacuator->drained && !heap->nr_handlers &&
+	       victims_dead_bytes(heap) < segment_bytes(heap);
+}
+
 /* Returns whether to go on at once. */
 static bool evacuate(struct evacuator *evacuator)
 {
 	struct farmem_heap *heap = evacuator->heap;
 	bool insist = heap->nr_waiters && evacuator->barren && evacuator->pinned;
 	struct segment *victims[MAX_VICTIMS];
-	size_t count = pick(evacuator, victims);
+	size_t count;
 
+	if (is_futile(evacuator)) {
+		note_refusal(evacuator, store_explain(heap->store, OUTCOME_LOST));
+		give_up(evacuator);
+		return false;
+	}
+	count = pick(evacuator, victims);
 	if (!count)
 		return false;
 	pthread_mutex_unlock(&heap->lock);
@@ -339,33 +366,37 @@ static bool evacuate(struct evacuator *evacuator)
 	seal_if_stale(evacuator);
 
 	evacuator->barren += count;
-	if (evacuator->gain > 0)
+	if (evacuator->gain > 0) {
+		store_release(&heap->stuck, 0);
 		forget_failures(evacuator);
+	}
 	if (evacuator->barren > 2 * heap->nr_segments && evacuator->refusal) {
-		snprintf(heap->why_stuck, sizeof(heap->why_stuck), "%s", evacuator->why);
-		store_release(&heap->stuck, evacuator->refusal);
-		forget_failures(evacuator);
+		give_up(evacuator);
 		return false;
 	}
 	return heap->nr_free < heap->high + heap->nr_waiters;
 }
 
+/* The heap stays stuck during a retry, so that no thread waits for what will likely fail. */
 static void *run(void *argument)
 {
 	struct evacuator *evacuator = argument;
 	struct farmem_heap *heap = evacuator->heap;
+	bool retry = false;
 
 	pthread_mutex_lock(&heap->lock);
 	while (!heap->stopping) {
-		if (!heap->stuck && heap->nr_free < heap->low + heap->nr_waiters)
+		if (heap->nr_free >= heap->low + heap->nr_waiters)
+			store_release(&heap->stuck, 0);
+		else if (!heap->stuck || retry)
 			while (!heap->stopping && evacuate(evacuator))
 				;
 		if (heap->stopping)
 			break;
-		if (!heap->stuck)
+		if (heap->stuck)
+			retry = !wait_ms(&heap->needed, &heap->lock, RETRY_MS);
+		else
 			pthread_cond_wait(&heap->needed, &heap->lock);
-		else if (!wait_ms(&heap->needed, &heap->lock, RETRY_MS))
-			store_release(&heap->stuck, 0);
 	}
 	pthread_mutex_unlock(&heap->lock);
 	return NULL;

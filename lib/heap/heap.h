@@ -282,6 +282,7 @@ void evacuator_stop(struct farmem_heap *heap);
 #define MAX_VICTIMS 64
 size_t victims_pick_sparse(struct farmem_heap *heap, struct segment **victims);
 size_t victims_pick_oldest(struct farmem_heap *heap, struct segment **victims);
+size_t victims_dead_bytes(const struct farmem_heap *heap);
 size_t victims_once_floor(const struct farmem_heap *heap);
 
 #endif

@@ -34,6 +34,18 @@ size_t victims_pick_sparse(struct farmem_heap *heap, struct segment **victims)
 	return count;
 }
 
+/* What compacting all of them would gain. */
+size_t victims_dead_bytes(const struct farmem_heap *heap)
+{
+	const struct segment *segment;
+	size_t bytes = 0;
+
+	for (enum lane lane = 0; lane < NR_LANES; lane++)
+		TAILQ_FOREACH(segment, &heap->sealed[lane], entry)
+			bytes += load_relaxed(&segment->dead);
+	return bytes;
+}
+
 static bool once_is_due(const struct farmem_heap *heap)
 {
 	const struct segment *once = TAILQ_FIRST(&heap->sealed[LANE_ONCE]);

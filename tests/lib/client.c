@@ -6,7 +6,8 @@
  *	write N		makes N more objects of 4 KiB, or stops at the first error
  *	check		reads all objects
  *	put N, get N	likewise for the first N keys of a hash table
- *	free		frees all objects
+ *	free [N]	frees the last N objects, or all
+ *	moves		counts the objects that have been compacted so far
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -71,8 +72,10 @@ int main(void)
 			use_keys(thread, hash, *line == 'p', count);
 		for (size_t i = nr_objects; *line == 'c' && i; i--)
 			outcomes[check_object(thread, &ptrs[i - 1], i)]++;
-		while (*line == 'f' && nr_objects)
+		for (size_t i = count ?: nr_objects; *line == 'f' && i && nr_objects; i--)
 			farmem_free(thread, &ptrs[--nr_objects]);
+		if (*line == 'm')
+			outcomes[0] = stats_of(heap).moves;
 	}
 	farmem_hash_free(thread, hash);
 	farmem_detach(thread);

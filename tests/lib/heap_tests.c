@@ -377,6 +377,46 @@ static void test_retaining_everything_ends_in_an_error(void **state)
 	flood(f);
 }
 
+struct gate {
+	bool shut;
+	sem_t reached, opened;
+};
+
+static enum farmem_verdict retain_at_gate(void *context, struct farmem_ptr *ptr, const void *object,
+					  size_t size)
+{
+	struct gate *gate = context;
+
+	expect(ptr && object && size);
+	if (__atomic_exchange_n(&gate->shut, false, __ATOMIC_ACQ_REL))
+		expect(!sem_post(&gate->reached) && !sem_wait(&gate->opened));
+	return FARMEM_RETAIN;
+}
+
+static void test_no_thread_waits_while_a_stuck_heap_tries_again(void **state)
+{
+	static struct gate gate;
+	const struct fixture *f = *state;
+	int handler = farmem_add_handler(f->heap, retain_at_gate, &gate), error = 0;
+	struct farmem_ptr *ptrs = zeroed(BUDGET / PAGE, sizeof(*ptrs));
+	size_t count;
+
+	expect(!sem_init(&gate.reached, 0, 0) && !sem_init(&gate.opened, 0, 0));
+	for (count = 0; !error; count++) {
+		expect(!farmem_new(f->thread, &ptrs[count], PAGE, handler));
+		error = write_object(f->thread, &ptrs[count], count + 1);
+	}
+	alarm(HANG_SECONDS);
+	__atomic_store_n(&gate.shut, true, __ATOMIC_RELEASE);
+	expect(!sem_wait(&gate.reached));
+	error = write_object(f->thread, &ptrs[count - 1], count);
+	expect(!sem_post(&gate.opened));
+	alarm(0);
+	assert_int_equal(error, ENOMEM);
+	check_objects(f, ptrs, count - 1);
+	free_objects(f, ptrs, count);
+}
+
 static void test_a_shared_pointer_can_lie_in_a_far_object(void **state)
 {
 	const struct fixture *f = *state;
@@ -418,6 +458,7 @@ int run_heap_tests(void)
 		heap_test(test_prefetches_share_round_trips),
 		heap_test(test_handlers_decide_what_leaves),
 		heap_test(test_retaining_everything_ends_in_an_error),
+		heap_test(test_no_thread_waits_while_a_stuck_heap_tries_again),
 		heap_test(test_a_shared_pointer_can_lie_in_a_far_object),
 	};
 

@@ -36,6 +36,20 @@ def test_a_lost_server_gives_errors(harm):
     parts.check_loss("tcp", harm)
 
 
+def test_after_a_loss_the_heap_is_compacted_only_when_that_makes_room():
+    with Server("tcp") as server, client(server.environment()) as ask:
+        server.kill()
+        assert ask("write 1000")["ENOTCONN"] == 1
+        moves = ask("moves")
+        for _ in range(3):
+            ask("free 1")
+            assert ask("write 1") == {"OK": 0, "ENOTCONN": 1}
+        assert ask("moves") == moves
+        ask("free 200")
+        assert ask("write 100") == {"OK": 100}
+        assert set(ask("check")) == {"OK"}
+
+
 def test_a_quota_holds_and_a_dead_client_gives_its_memory_back():
     parts.check_quota("tcp")
 
