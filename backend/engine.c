@@ -98,6 +98,26 @@ static enum wire_outcome (*const handlers[])(struct engine *, const struct opera
 	[WIRE_OP_REHASH] = engine_rehash,
 };
 
+/* A later release may give these a meaning, and its clients must learn that this one did not. */
+static bool is_known(const struct wire_op *op)
+{
+	if (op->code >= sizeof(handlers) / sizeof(handlers[0]) || op->reserved)
+		return false;
+	switch (op->code) {
+	case WIRE_OP_CALL:
+		return op->variant <= 1;
+	case WIRE_OP_AGGREGATE:
+		return number_size(op->variant);
+	case WIRE_OP_GET:
+	case WIRE_OP_PUT:
+	case WIRE_OP_DELETE:
+	case WIRE_OP_REHASH:
+		return true; /* the variant is a key's size */
+	default:
+		return !op->variant;
+	}
+}
+
 /* Returns the bytes that it added at @reply. */
 static size_t run(struct engine *engine, const struct wire_op *op, const unsigned char *payload,
 		  unsigned char *reply)
@@ -115,7 +135,7 @@ static size_t run(struct engine *engine, const struct wire_op *op, const unsigne
 	enum wire_outcome outcome;
 	size_t length;
 
-	if (op->code >= sizeof(handlers) / sizeof(handlers[0]))
+	if (!is_known(op))
 		outcome = WIRE_UNKNOWN;
 	else if (engine->work >= WIRE_MAX_WORK)
 		outcome = WIRE_TOO_COSTLY;

@@ -174,8 +174,6 @@ enum wire_outcome engine_aggregate(struct engine *engine, const struct operation
 	struct wire_totals result;
 	size_t offset;
 
-	if (!number_size(op->variant))
-		return WIRE_UNKNOWN;
 	if (op->payload_size != sizeof(__le32))
 		return WIRE_INVALID;
 	offset = get_le32(op->payload);

@@ -126,6 +126,8 @@ enum wire_outcome engine_rehash(struct engine *engine, const struct operation *o
 	if (!is_table(op) || op->payload_size != sizeof(from))
 		return WIRE_INVALID;
 	memcpy(&from, op->payload, sizeof(from));
+	if (from.reserved)
+		return WIRE_UNKNOWN;
 	for (uint32_t i = 0; !outcome && i < le32toh(from.slots); i++) {
 		if (engine->work >= WIRE_MAX_WORK)
 			return WIRE_TOO_COSTLY;

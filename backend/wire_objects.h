@@ -47,7 +47,7 @@ enum wire_opcode {
 enum wire_outcome {
 	WIRE_DONE = 0,
 	WIRE_INVALID = 1,
-	WIRE_UNKNOWN = 2, /* operation, number type or plug-in */
+	WIRE_UNKNOWN = 2, /* operation, variant or plug-in, or a reserved field is set */
 	WIRE_NOT_OWNED = 3,
 	WIRE_FULL = 4,
 	WIRE_ABSENT = 5,

@@ -133,6 +133,8 @@ void *farmem_array_at(struct farmem_thread *thread, struct farmem_array *array, 
 static int transfer(struct farmem_thread *thread, struct farmem_array *array, size_t index,
 		    size_t count, unsigned char *buffer, unsigned int flags)
 {
+	if (check_flags(flags))
+		return -EINVAL;
 	while (count) {
 		size_t run = least(count, rest_of_block(array, index));
 		size_t bytes = run * array->element_size;

@@ -275,6 +275,13 @@ struct farmem_cursor farmem_list_end(struct farmem_list *list)
 	return (struct farmem_cursor){ { list, &list->end }, 0 };
 }
 
+static int check_side(enum farmem_side side)
+{
+	if (side == FARMEM_FRONT || side == FARMEM_BACK)
+		return 0;
+	return fail(EINVAL, "%d is not an enum farmem_side", side);
+}
+
 static void enter_next_node(struct farmem_cursor *cursor, enum farmem_side towards)
 {
 	struct node *node = ((struct node *)cursor->opaque[1])->links[towards];
@@ -288,7 +295,8 @@ int farmem_cursor_step(struct farmem_thread *thread, struct farmem_cursor *curso
 {
 	const struct node *node = cursor->opaque[1];
 
-	towards = !!towards;
+	if (check_side(towards))
+		return -EINVAL;
 	if (towards == FARMEM_BACK ? cursor->position + 1 < node->count : cursor->position > 0) {
 		cursor->position += towards == FARMEM_BACK ? 1 : -1;
 		return 0;
@@ -303,6 +311,8 @@ int farmem_list_push(struct farmem_thread *thread, struct farmem_list *list, enu
 {
 	struct farmem_cursor cursor = farmem_list_end(list);
 
+	if (check_side(side))
+		return -EINVAL;
 	if (side == FARMEM_FRONT)
 		enter_next_node(&cursor, FARMEM_BACK);
 	return farmem_cursor_insert(thread, &cursor, element);
@@ -315,6 +325,8 @@ int farmem_list_pop(struct farmem_thread *thread, struct farmem_list *list, enum
 	struct node *node;
 	int err;
 
+	if (check_side(side))
+		return -EINVAL;
 	enter_next_node(&cursor, !side);
 	node = cursor.opaque[1];
 	if (node->count == 1)

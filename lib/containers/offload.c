@@ -221,8 +221,8 @@ int farmem_array_call(struct farmem_thread *thread, struct farmem_array *array, 
 	char payload[WIRE_PLUGIN_LEN + WIRE_MAX_STATE] = { 0 };
 	int err;
 
-	if (flags & ~(FARMEM_WRITE | FARMEM_ONCE))
-		return fail(EINVAL, "a flag is unknown");
+	if (check_flags(flags))
+		return -EINVAL;
 	if (strlen(plugin) >= WIRE_PLUGIN_LEN || state_size > WIRE_MAX_STATE)
 		return fail(EINVAL, "a plug-in's name has at most 31 bytes, and its state 4096");
 	memcpy(payload, plugin, strlen(plugin) + 1);

@@ -32,7 +32,7 @@ size_t farmem_array_prefetch(struct farmem_thread *thread, struct farmem_array *
 {
 	size_t lead = first & (per_block(array) - 1), done;
 
-	if (!count || array_check_range(array, first, count))
+	if (check_flags(flags) || !count || array_check_range(array, first, count))
 		return 0;
 	done = prefetch(thread_of(thread), array, first - lead, per_block(array),
 			divide_up(lead + count, per_block(array)), flags);

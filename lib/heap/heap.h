@@ -198,6 +198,13 @@ static inline uint64_t word_far(uint32_t checksum)
 	return (uint64_t)checksum << 32 | WORD_FAR;
 }
 
+static inline int check_flags(unsigned int flags)
+{
+	if (flags & ~(FARMEM_WRITE | FARMEM_ONCE))
+		return fail(EINVAL, "a flag in %#x is unknown to this release", flags);
+	return 0;
+}
+
 /* A pointer's other half, which is for whoever has set BUSY. */
 struct far {
 	uint64_t size : 16;

@@ -163,9 +163,10 @@ void *farmem_deref_slowly(struct farmem_thread *handle, struct farmem_ptr *ptr, 
 {
 	struct thread *thread = thread_of(handle);
 
-	if (!handle->depth || (flags & ~(FARMEM_WRITE | FARMEM_ONCE))) {
-		set_error(EINVAL,
-			  handle->depth ? "a flag is unknown" : "call farmem_enter() first");
+	if (check_flags(flags))
+		return NULL;
+	if (!handle->depth) {
+		set_error(EINVAL, "call farmem_enter() first");
 		return NULL;
 	}
 	for (;;) {
@@ -217,6 +218,8 @@ size_t farmem_prefetch(struct farmem_thread *handle, struct farmem_ptr *const *p
 	struct request *first = NULL, **end = &first;
 	size_t done, started = 0;
 
+	if (check_flags(flags))
+		return 0;
 	for (done = 0; done < count; done++) {
 		uint64_t word = load_acquire(&ptrs[done]->word);
 

@@ -62,6 +62,53 @@ static void test_containers_refuse_what_is_out_of_range(void **state)
 	farmem_array_free(f->thread, none);
 }
 
+#define assert_invalid(failed) (errno = 0, assert_true(failed), assert_int_equal(errno, EINVAL))
+
+/* Everything is hot and dirty first, so that the inline path is the one that must refuse. */
+static void test_unknown_flags_are_refused(void **state)
+{
+	const unsigned int flag = FARMEM_ONCE << 1;
+	struct farmem_thread *thread = ((struct fixture *)*state)->thread;
+	struct farmem_array *array = farmem_array_new(thread, sizeof(uint64_t), 1);
+	struct farmem_ptr ptr, *ptrs[] = { &ptr };
+	uint64_t number = 1;
+
+	expect(!farmem_new(thread, &ptr, 1, 0));
+	for (int i = 0; i < 2; i++)
+		expect(!write_object(thread, &ptr, 1) &&
+		       !farmem_array_write(thread, array, 0, 1, &number, 0));
+	farmem_enter(thread);
+	assert_invalid(!farmem_deref(thread, &ptr, flag));
+	assert_invalid(!farmem_array_at(thread, array, 0, flag, NULL));
+	farmem_leave(thread);
+	assert_invalid(!farmem_prefetch(thread, ptrs, 1, flag));
+	for (size_t count = 0; count < 2; count++) {
+		assert_invalid(!farmem_array_prefetch(thread, array, 0, count, flag));
+		assert_invalid(farmem_array_read(thread, array, 0, count, &number, flag));
+		assert_invalid(farmem_array_write(thread, array, 0, count, &number, flag));
+	}
+	farmem_free(thread, &ptr);
+	farmem_array_free(thread, array);
+}
+
+static void test_a_list_refuses_unknown_sides_and_flags(void **state)
+{
+	const enum farmem_side side = FARMEM_BACK + 1;
+	struct farmem_thread *thread = ((struct fixture *)*state)->thread;
+	struct farmem_list *list = farmem_list_new(thread, sizeof(uint64_t));
+	struct farmem_cursor cursor = farmem_list_end(list);
+	uint64_t number = 1;
+
+	for (int i = 0; i < 2; i++)
+		expect(!farmem_cursor_insert(thread, &cursor, &number));
+	assert_invalid(farmem_cursor_get(thread, &cursor, &number, FARMEM_ONCE << 1));
+	assert_invalid(farmem_cursor_step(thread, &cursor, side));
+	assert_invalid(farmem_list_push(thread, list, side, &number));
+	assert_invalid(farmem_list_pop(thread, list, side, &number));
+	assert_int_equal(farmem_list_length(list), 2);
+	farmem_list_free(thread, list);
+}
+
 static void test_an_array_that_cannot_fit_is_refused_at_once(void **state)
 {
 	const struct fixture *f = *state;
@@ -298,6 +345,8 @@ int run_container_tests(void)
 {
 	const struct CMUnitTest containers[] = {
 		heap_test(test_containers_refuse_what_is_out_of_range),
+		heap_test(test_unknown_flags_are_refused),
+		heap_test(test_a_list_refuses_unknown_sides_and_flags),
 		heap_test(test_an_array_that_cannot_fit_is_refused_at_once),
 		heap_test(test_strides_are_prefetched_and_random_reads_are_not),
 		heap_test(test_work_at_the_store_moves_little),

@@ -106,12 +106,21 @@ static uint32_t pick_number(uint8_t choice)
 	return choice < 224 ? choice % 32 : large[choice % 8];
 }
 
+/* Mostly one that the operation takes, or it would seldom run. */
+static uint8_t pick_variant(uint8_t code, uint8_t choice)
+{
+	if (code < WIRE_OP_AGGREGATE)
+		return choice == UINT8_MAX;
+	return choice % (code == WIRE_OP_CALL ? 3 : 8);
+}
+
 /* Makes an operation from RECIPE_BYTES, with the payload that its kind wants. */
 static size_t cook(const uint8_t *recipe, unsigned char *to)
 {
+	uint8_t code = recipe[0] % (WIRE_OP_REHASH + 2);
 	struct wire_op op = {
-		.code = recipe[0] % (WIRE_OP_REHASH + 2),
-		.variant = recipe[1] % 8,
+		.code = code,
+		.variant = pick_variant(code, recipe[1]),
 		.width = htole16(pick_number(recipe[2])),
 		.address = htole64(pick_address(recipe[3])),
 		.count = htole32(pick_number(recipe[4])),

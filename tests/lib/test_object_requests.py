@@ -20,8 +20,9 @@ DONE, INVALID, UNKNOWN, NOT_OWNED, FULL, ABSENT, TOO_COSTLY = range(7)
 SECRET = b"secret!!" * 8
 
 
-def op(code, address=0, count=0, payload=b"", width=0, variant=0):
-    return struct.pack("<BBHIQII", code, variant, width, len(payload), address, count, 0) + payload
+def op(code, address=0, count=0, payload=b"", width=0, variant=0, reserved=0):
+    return struct.pack("<BBHIQII", code, variant, width, len(payload), address, count,
+                       reserved) + payload
 
 
 class Peer:
@@ -136,6 +137,17 @@ def test_a_batch_has_a_limit_on_its_work(connect):
         [INVALID, UNKNOWN, DONE]
     with pytest.raises(Refused, match=str(wire.UNSUPPORTED)):
         wire.body_of(peer.exchange(message(99, b"from a later version")), RESULTS)
+
+
+def test_unknown_variants_and_reserved_bits_are_refused(connect):
+    peer = connect().log_in()
+    assert peer(op(MAP), op(WRITE, payload=SECRET)) == [DONE, DONE]
+    ops = [*(op(code, count=8, reserved=1 << 31) for code in range(REHASH + 1)),
+           *(op(code, count=8, variant=1) for code in range(AGGREGATE)),
+           op(AGGREGATE, 0, 1, bytes(4), 8, 6),
+           op(CALL, 0, 1, b"add".ljust(32, b"\0") + SECRET[:8], 8, 3),
+           op(REHASH, 0, 9, struct.pack("<QII", 4096, 1, 1), 2, 1)]
+    assert peer(*ops, op(READ, 0, 64)) == [UNKNOWN] * len(ops) + [SECRET]
 
 
 def test_bad_peers_are_dropped_and_cost_the_others_nothing(server, connect):

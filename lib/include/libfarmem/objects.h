@@ -6,6 +6,7 @@
  * A function that returns int gives 0 or a negative errno, and one that returns
  * a pointer gives NULL. Either way it sets errno, and farmem_error() says more.
  *
+ *	EINVAL		an argument is bad, such as a flag that this release lacks
  *	ENOSPC		the store is full
  *	ENOTCONN	the store is lost, for good; objects that are local still work
  *	EBADMSG		what came back from the store is not what was written
@@ -146,7 +147,8 @@ static inline void *farmem_deref(struct farmem_thread *thread, struct farmem_ptr
 {
 	uint64_t word = __atomic_load_n(&ptr->word, __ATOMIC_ACQUIRE);
 
-	if (__builtin_expect(!(word & (flags & FARMEM_WRITE ? 2 : 1)), 0))
+	if (__builtin_expect(!(word & (flags & FARMEM_WRITE ? 2 : 1)), 0) ||
+	    (flags & ~(FARMEM_WRITE | FARMEM_ONCE)))
 		return farmem_deref_slowly(thread, ptr, flags);
 	return (void *)(uintptr_t)(word >> 16);
 }
@@ -154,7 +156,7 @@ static inline void *farmem_deref(struct farmem_thread *thread, struct farmem_ptr
 /*
  * Starts fetching those that are far, together, and does not wait. Returns how
  * many of @ptrs it got through before local memory ran short. A failure shows
- * when the object is dereferenced.
+ * when the object is dereferenced. With an unknown flag it returns 0 and sets errno.
  */
 size_t farmem_prefetch(struct farmem_thread *thread, struct farmem_ptr *const *ptrs, size_t count,
 		       unsigned int flags);
