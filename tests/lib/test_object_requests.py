@@ -2,74 +2,19 @@
 """farmemd's side of the object protocol, through a client written from docs/protocol.md."""
 
 import contextlib
-import os
 import shutil
-import socket
 import struct
 
 import pytest
 from harness import BUILD, MIB, make_key, run, wait_for
 from lib.parts import FARMEMD, PLUGINS, Server, client
+from lib.peer import (ABSENT, AGGREGATE, BATCH, CALL, CLEAR, COPY, DELETE, DONE, FULL, GATHER, GET,
+                      INVALID, MAP, NOT_OWNED, NOTHING, PUT, READ, REHASH, RESULTS, TOO_COSTLY,
+                      UNKNOWN, UNMAP, WRITE, Peer, op)
 from pool import wire
 from pool.wire import CHUNK, Closed, Refused, message
 
-BATCH, RESULTS = 17, 18
-(NOTHING, MAP, UNMAP, READ, WRITE, CLEAR, COPY, GATHER, AGGREGATE, CALL, GET, PUT, DELETE,
- REHASH) = range(14)
-DONE, INVALID, UNKNOWN, NOT_OWNED, FULL, ABSENT, TOO_COSTLY = range(7)
 SECRET = b"secret!!" * 8
-
-
-def op(code, address=0, count=0, payload=b"", width=0, variant=0, reserved=0):
-    return struct.pack("<BBHIQII", code, variant, width, len(payload), address, count,
-                       reserved) + payload
-
-
-class Peer:
-    def __init__(self, server):
-        self.server = server
-        self.socket = socket.create_connection(("127.0.0.1", server.port), timeout=60)
-
-    def close(self):
-        self.socket.close()
-
-    def read(self, size):
-        data = b""
-        while len(data) < size:
-            with contextlib.suppress(ConnectionResetError):
-                if more := self.socket.recv(size - len(data)):
-                    data += more
-                    continue
-            raise Closed
-        return data
-
-    def receive(self):
-        header = self.read(wire.HEADER.size)
-        return header + self.read(wire.HEADER.unpack(header)[3] - len(header))
-
-    def exchange(self, request):
-        self.socket.sendall(request)
-        return self.receive()
-
-    def log_in(self, features=1):
-        nonce, key = os.urandom(32), self.server.key.read_bytes()
-        challenge = wire.body_of(self.exchange(message(wire.HELLO, nonce)), wire.CHALLENGE)
-        handshake = nonce + challenge + wire.address(self.server.tcp)
-        login = struct.pack("<QII32s96s", features, 3, 0, b"", b"test")
-        reply = self.exchange(wire.signed(key, handshake, wire.LOGIN, login))
-        body = wire.body_of(reply, wire.WELCOME)
-        assert reply == wire.signed(key, handshake, wire.WELCOME, body[:-32])
-        assert struct.unpack_from("<QI", body) == (1, 0)
-        return self
-
-    def __call__(self, *ops):
-        """For each operation, its data if it has any, or else its outcome."""
-        body, results = wire.body_of(self.exchange(message(BATCH, b"".join(ops))), RESULTS), []
-        while body:
-            outcome, length = struct.unpack_from("<II", body)
-            results.append(body[8:8 + length] or outcome)
-            body = body[8 + length:]
-        return results
 
 
 @pytest.fixture
@@ -81,7 +26,7 @@ def server():
 @pytest.fixture
 def connect(server):
     with contextlib.ExitStack() as stack:
-        yield lambda: stack.enter_context(contextlib.closing(Peer(server)))
+        yield lambda: stack.enter_context(Peer(server))
 
 
 def test_every_operation_is_checked_against_the_clients_own_regions(connect):

@@ -1,13 +1,17 @@
 # SPDX-License-Identifier: GPL-2.0
 """libfarmem over RDMA."""
 
+import contextlib
+import os
 from pathlib import Path
 
 from harness import MIB, run, wait_for
 from lib import parts
 from lib.parts import PLUGINS, Server, client
+from lib.peer import Peer
+from pool import wire
 from pool.parts import Device
-from pool.wire import Session
+from pool.wire import Session, message
 
 
 def test_the_model_over_rdma():
@@ -26,6 +30,15 @@ def test_a_quota_holds_and_a_dead_client_gives_its_memory_back():
 
 def test_only_the_key_lets_a_client_in():
     parts.check_keys("rdma")
+
+
+def test_a_crowd_on_tcp_does_not_push_out_a_handshake_over_rdma():
+    with Server("both", 8 * MIB) as server, contextlib.ExitStack() as stack:
+        pager = stack.enter_context(Session(server.rdma, server.key.read_bytes()))
+        with server.stopped():
+            crowd = [stack.enter_context(Peer(server, f"127.0.0.{i}")) for i in range(1, 66)]
+        wire.body_of(crowd[-1].exchange(message(wire.HELLO, os.urandom(32))), wire.CHALLENGE)
+        assert pager.log_in().room() == 8 * MIB
 
 
 def test_pages_and_objects_share_a_pool_and_tcp_outlives_the_device():
