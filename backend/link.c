@@ -134,7 +134,7 @@ static struct session *open_paging(struct server *server, struct link *link,
 	if (session && session->link)
 		link_close(server, session->link, "is reconnecting");
 	if (!session || session->ended)
-		session = session_create(server);
+		session = session_create(server, false);
 	if (!session)
 		return NULL;
 	if (!session_bind(session, link->id)) {
@@ -148,11 +148,10 @@ static struct session *open_paging(struct server *server, struct link *link,
 /* Such a session has no queues and no rkeys, and is never resumed. */
 static struct session *open_objects(struct server *server, struct link *link)
 {
-	struct session *session = session_create(server);
+	struct session *session = session_create(server, true);
 
 	if (!session)
 		return NULL;
-	session->objects = true;
 	link->objects = objects_open(server, session, link->id ? WIRE_WINDOW : 1);
 	if (link->objects && (!link->id || verbs_await_batches(link)))
 		return session;

@@ -21,7 +21,7 @@
 #include "engine.h"
 #include "message.h"
 
-#define MAX_SESSIONS 256
+#define MAX_SESSIONS 256 /* for paging, and as many again for objects */
 #define MAX_STRANGERS 64 /* links that have not logged in */
 #define LOGIN_MS 5000
 #define SILENCE_MS 15000
@@ -117,7 +117,6 @@ struct server {
 	LIST_HEAD(, chunk) free_chunks;
 
 	TAILQ_HEAD(, session) sessions;
-	unsigned int nr_sessions;
 
 	struct rdma_event_channel *events;
 	struct rdma_cm_id *listener; /* NULL while the device is gone */
@@ -147,7 +146,7 @@ unsigned char *chunk_memory(const struct server *server, const struct chunk *chu
 /* session.c */
 struct session *session_find(struct server *server, const struct wire_login *login,
 			     const struct wire_handshake *handshake);
-struct session *session_create(struct server *server);
+struct session *session_create(struct server *server, bool objects);
 bool session_bind(struct session *session, struct rdma_cm_id *id);
 void session_unbind(struct session *session);
 void session_detach(struct server *server, struct session *session);

@@ -18,18 +18,22 @@ struct session *session_find(struct server *server, const struct wire_login *log
 	return NULL;
 }
 
-struct session *session_create(struct server *server)
+/* Each kind has its own limit: heaps must not keep a paging client out. */
+struct session *session_create(struct server *server, bool objects)
 {
 	struct session *session;
+	unsigned int count = 0;
 
-	if (server->nr_sessions == MAX_SESSIONS)
+	TAILQ_FOREACH(session, &server->sessions, entry)
+		count += session->objects == objects;
+	if (count == MAX_SESSIONS)
 		return NULL;
 	session = calloc(1, sizeof(*session));
 	if (!session)
 		return NULL;
+	session->objects = objects;
 	fill_randomly(session->token, sizeof(session->token));
 	TAILQ_INSERT_TAIL(&server->sessions, session, entry);
-	server->nr_sessions++;
 	return session;
 }
 
@@ -104,7 +108,6 @@ bool sessions_scrub(struct server *server)
 		}
 		session_unbind(session);
 		TAILQ_REMOVE(&server->sessions, session, entry);
-		server->nr_sessions--;
 		free(session);
 		return true;
 	}

@@ -5,13 +5,14 @@ import contextlib
 import os
 from pathlib import Path
 
+import pytest
 from harness import MIB, run, wait_for
 from lib import parts
 from lib.parts import PLUGINS, Server, client
 from lib.peer import Peer
 from pool import wire
 from pool.parts import Device
-from pool.wire import Session, message
+from pool.wire import Refused, Session, message
 
 
 def test_the_model_over_rdma():
@@ -39,6 +40,16 @@ def test_a_crowd_on_tcp_does_not_push_out_a_handshake_over_rdma():
             crowd = [stack.enter_context(Peer(server, f"127.0.0.{i}")) for i in range(1, 66)]
         wire.body_of(crowd[-1].exchange(message(wire.HELLO, os.urandom(32))), wire.CHALLENGE)
         assert pager.log_in().room() == 8 * MIB
+
+
+def test_heaps_cannot_use_up_the_sessions_for_paging():
+    with Server("both", 8 * MIB) as server, contextlib.ExitStack() as stack:
+        for _ in range(256):
+            stack.enter_context(Peer(server)).log_in()
+        with pytest.raises(Refused, match=str(wire.BUSY)):
+            stack.enter_context(Peer(server)).log_in()
+        with Session(server.rdma, server.key.read_bytes()) as pager:
+            assert pager.log_in().room() == 8 * MIB
 
 
 def test_pages_and_objects_share_a_pool_and_tcp_outlives_the_device():
