@@ -4,6 +4,7 @@
 #include <netdb.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/epoll.h>
 #include <unistd.h>
 
 #include "common/size.h"
@@ -39,7 +40,7 @@ void link_close(struct server *server, struct link *link, const char *why)
 	close_queues(server, link);
 	TAILQ_REMOVE(&server->links, link, entry);
 	if (link->id) {
-		verbs_release(server, link);
+		verbs_release(link);
 		rdma_destroy_id(link->id);
 	} else {
 		close(link->stream.fd);
@@ -111,6 +112,7 @@ struct link *link_create(struct server *server, const struct sockaddr *peer,
 		return NULL;
 	name_peer(peer, link->peer);
 	limit_strangers(server, link->peer, tcp);
+	link->epoll = server->epoll;
 	link->number = ++server->last_link ?: ++server->last_link;
 	link->expires_ms = server->now_ms + LOGIN_MS;
 	handshake_set_address(&link->handshake, local);
@@ -145,6 +147,18 @@ static struct session *open_paging(struct server *server, struct link *link,
 	return session;
 }
 
+static bool watch_among_heaps(struct server *server, struct link *link)
+{
+	struct epoll_event event = { .events = EPOLLIN, .data.ptr = link };
+	int fd = link->id ? link->channel->fd : link->stream.fd;
+
+	if (epoll_ctl(server->heaps, EPOLL_CTL_ADD, fd, &event))
+		return false;
+	epoll_ctl(link->epoll, EPOLL_CTL_DEL, fd, NULL);
+	link->epoll = server->heaps;
+	return true;
+}
+
 /* Such a session has no queues and no rkeys, and is never resumed. */
 static struct session *open_objects(struct server *server, struct link *link)
 {
@@ -153,7 +167,8 @@ static struct session *open_objects(struct server *server, struct link *link)
 	if (!session)
 		return NULL;
 	link->objects = objects_open(server, session, link->id ? WIRE_WINDOW : 1);
-	if (link->objects && (!link->id || verbs_await_batches(link)))
+	if (link->objects && (!link->id || verbs_await_batches(link)) &&
+	    watch_among_heaps(server, link))
 		return session;
 	session_detach(server, session);
 	return NULL;

@@ -106,12 +106,22 @@ static void tick(struct server *server)
 		server->changed = !status_write(server);
 }
 
+static void serve_one_heap(struct server *server)
+{
+	struct epoll_event event;
+
+	if (epoll_wait(server->heaps, &event, 1, 0) == 1)
+		link_poll(server, event.data.ptr);
+}
+
 static void dispatch(struct server *server, void *owner)
 {
 	if (owner == server->events)
 		listener_poll(server);
 	else if (owner == &server->tcp)
 		tcp_accept(server);
+	else if (owner == &server->heaps)
+		serve_one_heap(server);
 	else
 		link_poll(server, owner);
 }
@@ -160,7 +170,8 @@ static void set_up(struct server *server)
 	if (keyfile_read(options->key_path, &server->key, problem))
 		errx(EXIT_FAILURE, "%s", problem);
 	server->epoll = epoll_create1(EPOLL_CLOEXEC);
-	if (server->epoll < 0)
+	server->heaps = epoll_create1(EPOLL_CLOEXEC);
+	if (server->epoll < 0 || server->heaps < 0 || !watch(server, server->heaps, &server->heaps))
 		err(EXIT_FAILURE, "cannot wait for events");
 	memory_check_limit(options);
 	load_plugins(server);

@@ -10,6 +10,7 @@
  *
  * A client of libfarmem instead sends batches of operations, over its control
  * queue pair or over TCP. The same thread runs them, a bounded amount at a time.
+ * All such clients together get one turn among the others, however many are busy.
  */
 #ifndef FARMEMD_SERVER_H
 #define FARMEMD_SERVER_H
@@ -86,6 +87,7 @@ struct link {
 	TAILQ_ENTRY(link) entry;
 	struct session *session; /* NULL before it has logged in, and once it is parting */
 	bool parting;
+	int epoll; /* the one that watches it */
 	uint32_t number;
 	uint64_t expires_ms;
 	struct wire_handshake handshake;
@@ -108,6 +110,7 @@ struct server {
 	uint64_t instance;
 	uint64_t now_ms; /* stands still while the process does, so no client is blamed for that */
 	int epoll;
+	int heaps; /* the epoll of object clients' links, itself watched by @epoll */
 
 	unsigned char *memory;
 	const char *page_kind;
@@ -179,7 +182,7 @@ void verbs_request(struct server *server, struct rdma_cm_id *id,
 const char *verbs_poll(struct server *server, struct link *link);
 bool verbs_await_batches(struct link *link);
 void verbs_close_queues(struct link *link);
-void verbs_release(struct server *server, struct link *link);
+void verbs_release(struct link *link);
 
 /* tcp.c: the first two exit on failure. */
 void tcp_bind(struct server *server);

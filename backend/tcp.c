@@ -10,11 +10,11 @@
 
 #include "server.h"
 
-static bool wait_for(struct server *server, int fd, void *owner, uint32_t events)
+static bool wait_for(int epoll, int fd, void *owner, uint32_t events)
 {
 	struct epoll_event event = { .events = events, .data.ptr = owner };
 
-	return !epoll_ctl(server->epoll, EPOLL_CTL_MOD, fd, &event);
+	return !epoll_ctl(epoll, EPOLL_CTL_MOD, fd, &event);
 }
 
 void tcp_bind(struct server *server)
@@ -45,7 +45,7 @@ void tcp_start(struct server *server)
 void tcp_tick(struct server *server)
 {
 	if (server->tcp_paused)
-		server->tcp_paused = !wait_for(server, server->tcp, &server->tcp, EPOLLIN);
+		server->tcp_paused = !wait_for(server->epoll, server->tcp, &server->tcp, EPOLLIN);
 }
 
 void tcp_accept(struct server *server)
@@ -57,7 +57,7 @@ void tcp_accept(struct server *server)
 
 	/* Without a descriptor to spare, the listener would stay ready and the server spin. */
 	if (fd < 0 && (errno == EMFILE || errno == ENFILE))
-		server->tcp_paused = wait_for(server, server->tcp, &server->tcp, 0);
+		server->tcp_paused = wait_for(server->epoll, server->tcp, &server->tcp, 0);
 	if (fd < 0)
 		return;
 	if (!getsockname(fd, (struct sockaddr *)&local, &local_size) &&
@@ -74,7 +74,7 @@ void tcp_accept(struct server *server)
 }
 
 /* These return NULL, or why the link must go. */
-static const char *send_reply(struct server *server, struct link *link)
+static const char *send_reply(struct link *link)
 {
 	struct stream *stream = &link->stream;
 	ssize_t sent = send(stream->fd, stream->reply, stream->unsent, MSG_NOSIGNAL);
@@ -88,7 +88,7 @@ static const char *send_reply(struct server *server, struct link *link)
 	if (stream->blocked == !!stream->unsent)
 		return NULL;
 	stream->blocked = stream->unsent;
-	if (!wait_for(server, stream->fd, link, stream->blocked ? EPOLLOUT : EPOLLIN))
+	if (!wait_for(link->epoll, stream->fd, link, stream->blocked ? EPOLLOUT : EPOLLIN))
 		return "cannot be waited for";
 	return NULL;
 }
@@ -156,12 +156,12 @@ static const char *receive_request(struct server *server, struct link *link)
 	if (trouble || stream->received < size)
 		return trouble;
 	stream->received = 0;
-	return answer(server, link, size) ?: send_reply(server, link);
+	return answer(server, link, size) ?: send_reply(link);
 }
 
 const char *tcp_poll(struct server *server, struct link *link)
 {
 	if (link->stream.unsent)
-		return send_reply(server, link);
+		return send_reply(link);
 	return link->parting ? "disconnected" : receive_request(server, link);
 }

@@ -28,7 +28,7 @@ void verbs_close_queues(struct link *link)
 }
 
 /* All but the id, which may still be needed to reject the peer. */
-void verbs_release(struct server *server, struct link *link)
+void verbs_release(struct link *link)
 {
 	if (link->id->qp) {
 		rdma_disconnect(link->id);
@@ -41,7 +41,7 @@ void verbs_release(struct server *server, struct link *link)
 	if (link->cq)
 		ibv_destroy_cq(link->cq);
 	if (link->channel) {
-		epoll_ctl(server->epoll, EPOLL_CTL_DEL, link->channel->fd, NULL);
+		epoll_ctl(link->epoll, EPOLL_CTL_DEL, link->channel->fd, NULL);
 		ibv_destroy_comp_channel(link->channel);
 	}
 }
@@ -216,7 +216,7 @@ static enum wire_code greet(struct server *server, struct rdma_cm_id *id,
 	link->id = id;
 	link_greet(link, hello);
 	if (!open_link(server, link) || !accept_id(id, request, &link->out)) {
-		verbs_release(server, link);
+		verbs_release(link);
 		free(link);
 		return WIRE_BUSY;
 	}
