@@ -39,7 +39,7 @@
  */
 struct farmem_group {
 	__u64 cgroup_id;
-	__u64 usage;
+	__u64 usage; /* of near memory: pages on a node backend do not count */
 	__u64 budget; /* ~0 without one */
 	__u64 faults;
 	__u64 evicted;
@@ -48,6 +48,8 @@ struct farmem_group {
 	__u64 prefetch_wasted;
 	__u64 scans;
 	__u64 laps; /* of the evictors' hand over the whole cgroup */
+	__u64 node_usage;
+	__u64 promoted;
 	/* Without a pointer in it, the verifier would let a copy pass for the real thing. */
 	const void *reserved;
 } FARMEM_RELOCATABLE;
@@ -114,6 +116,7 @@ struct farmem_extent {
 	__u16 nr_present;
 	__u16 nr_accessed;
 	__u16 nr_far;
+	__u16 nr_node;
 	__u8 huge; /* one huge page, with one accessed bit; a victim splits it */
 	const void *reserved; /* as in farmem_group */
 } FARMEM_RELOCATABLE;
@@ -123,9 +126,10 @@ struct farmem_bitmaps {
 	__u64 present[FARMEM_EXTENT_WORDS]; /* local, and a possible victim */
 	__u64 accessed[FARMEM_EXTENT_WORDS]; /* since the look before */
 	__u64 dirty[FARMEM_EXTENT_WORDS]; /* written since it was mapped */
-	__u64 far[FARMEM_EXTENT_WORDS];
+	__u64 far[FARMEM_EXTENT_WORDS]; /* on a swap-like backend, so that a use is a fault */
 	__u64 arrived[FARMEM_EXTENT_WORDS]; /* became present since the look before */
 	__u64 prefetched[FARMEM_EXTENT_WORDS]; /* fetched ahead, and not used yet */
+	__u64 node[FARMEM_EXTENT_WORDS]; /* mapped on a node; only scans see them accessed */
 };
 
 /*
@@ -144,6 +148,13 @@ struct farmem_ops {
 
 	/* For each extent, at every scan. Victims go whatever the budget. */
 	void (*scan)(struct farmem_group *group, struct farmem_extent *extent);
+
+	/*
+	 * After @scan, for each extent with pages on a node. Its victims among them go
+	 * on to the swap-like backend, if there is one. Without this hook, pages that
+	 * three scans in a row found accessed are promoted.
+	 */
+	void (*promote)(struct farmem_group *group, struct farmem_extent *extent);
 
 	/* After the last extent of a scan. */
 	void (*scan_end)(struct farmem_group *group);
@@ -194,6 +205,10 @@ extern const __u16 *farmem_extent_marks(struct farmem_extent *extent,
 /* A bitmap, empty at first. Bits of pages that are not present are dropped and counted. */
 extern __u64 *farmem_extent_victims(struct farmem_extent *extent,
 				    const __u32 rdwr_buf_size) FARMEM_KFUNC;
+
+/* The same, for the promote hook: the pages on the node that are to come near. */
+extern __u64 *farmem_extent_promotions(struct farmem_extent *extent,
+				       const __u32 rdwr_buf_size) FARMEM_KFUNC;
 
 /*
  * Requests, from any hook, served in the background. They return 0, -EINVAL or

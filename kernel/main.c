@@ -13,6 +13,7 @@
 #include "fault/read.h"
 #include "hooks/redirect.h"
 #include "hooks/symbols.h"
+#include "tier/shadows.h"
 
 struct workqueue_struct *farmem_wq;
 struct workqueue_struct *farmem_evict_wq;
@@ -52,6 +53,7 @@ static const struct {
 	{ farmem_frames_init, farmem_frames_exit },
 	{ farmem_reads_init, farmem_reads_exit },
 	{ farmem_records_init, farmem_records_exit },
+	{ farmem_shadows_init, farmem_shadows_exit },
 	{ farmem_disks_init, farmem_disks_exit },
 	{ workqueues_init, workqueues_exit },
 	{ farmem_kfuncs_register },

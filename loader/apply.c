@@ -214,10 +214,10 @@ int apply_command(const struct args *args)
 static void detach_others(const json_t *applied, bool all, json_t *steps)
 {
 	for_each_attachment(status) {
+		json_auto_t *declared = config_backends(applied, status.backend);
 		char *name __free = unit_or_path(status.path);
 
-		if ((all || config_find(applied, "backend", status.backend)) &&
-		    !unit_governing_section(applied, name))
+		if ((all || json_array_size(declared)) && !unit_governing_section(applied, name))
 			add_step(steps, name, detach_cgroup(&status, false, NULL), "detached");
 	}
 }
@@ -254,17 +254,20 @@ int revert_command(const struct args *args)
 static int follow_cgroup(const json_t *applied, const json_t *section, const char *path)
 {
 	const char *name = get_text(section, "backend");
-	const json_t *backend = config_find(applied, "backend", *name ? name : DEFAULT_BACKEND);
+	json_auto_t *backends = config_backends(applied, *name ? name : DEFAULT_BACKEND);
 	struct farmem_backend_info info;
 	struct farmem_status status;
+	json_t *backend;
+	size_t i;
 
 	/* Starting a unit that runs already must not undo what was changed by hand. */
 	if (!cgroup_status(path, 0, &status))
 		return 0;
 	if (control_load())
 		return -1;
-	if (backend && backend_find(get_text(backend, "name"), &info) && make_backend(backend))
-		return 1;
+	json_array_foreach(backends, i, backend)
+		if (backend_find(get_text(backend, "name"), &info) && make_backend(backend))
+			return 1;
 	return attach_as(section, path);
 }
 

@@ -29,7 +29,7 @@ struct change {
 	const char *policy_spec; /* NULL if the running policy stays */
 	struct policy policy;
 	struct live_params live; /* of the policy that stays */
-	const char *backend; /* NULL if it stays */
+	char backend[FARMEM_NAMES_LEN]; /* empty if it stays */
 	bool made_backend;
 	uint64_t local_bytes; /* 0 if it stays */
 };
@@ -53,14 +53,31 @@ static int prepare_local(struct change *change)
 			  size_text(change->local_bytes), size_text(FARMEM_MIN_LOCAL_BYTES));
 }
 
+/* Its pages would pass for near ones, and never be promoted. */
+static int check_node_stays(const struct change *change, const char *list)
+{
+	const char *before = change->before.backend;
+	char *node __free = format_text("%.*s", (int)strcspn(before, ","), before);
+
+	if (!change->before.node_bytes || backend_is_among(list, node))
+		return 0;
+	return fail("%s has %s on the backend '%s'; keep that in --backend, or detach first",
+		    change->cgroup->name, size_text(change->before.node_bytes), node);
+}
+
 static int prepare_backend(struct change *change)
 {
-	struct farmem_backend_info info;
+	const char *list = change->args->backend ?: change->was_attached ? NULL : DEFAULT_BACKEND;
+	json_auto_t *names = list ? backend_names(list) : NULL;
+	const char *second = json_string_value(json_array_get(names, 1));
 
-	change->backend = change->args->backend ?: change->was_attached ? NULL : DEFAULT_BACKEND;
-	if (!change->backend || !strcmp(change->backend, DEFAULT_BACKEND))
+	if (!list)
 		return 0;
-	return backend_find(change->backend, &info);
+	if (backend_check_tiers(list) || (change->was_attached && check_node_stays(change, list)))
+		return -1;
+	snprintf(change->backend, sizeof(change->backend), "%s%s%s",
+		 json_string_value(json_array_get(names, 0)), second ? "," : "", second ?: "");
+	return 0;
 }
 
 static int prepare_policy(struct change *change)
@@ -89,7 +106,7 @@ static int explain_attach(const struct change *change, int err)
 		return fail("the cgroup %s was removed meanwhile", name);
 	case ENODEV:
 		return fail("the backend '%s' is not ready; repeat its 'farmemctl backend add'",
-			    change->backend ?: change->before.backend);
+			    *change->backend ? change->backend : change->before.backend);
 	case EOPNOTSUPP:
 		return fail("%s has no memory controller of its own; attach a cgroup that has",
 			    name);
@@ -159,14 +176,30 @@ static void roll_back(const struct change *change)
 		control_call(FARMEM_IOC_DETACH, &detach);
 	pins_sweep();
 	if (change->made_backend)
-		backend_remove(change->backend);
+		backend_remove(DEFAULT_BACKEND);
 	record_failure(EXIT_FAILED, "%s", cause);
+}
+
+static int commit_backends(struct change *change)
+{
+	json_auto_t *names = backend_names(change->backend);
+	json_t *name;
+	size_t i;
+
+	json_array_foreach(names, i, name) {
+		bool made;
+
+		if (backend_ensure(json_string_value(name), &made))
+			return -1;
+		change->made_backend |= made;
+	}
+	return 0;
 }
 
 static int commit(struct change *change)
 {
 	pins_sweep();
-	if (change->backend && backend_ensure(change->backend, &change->made_backend))
+	if (commit_backends(change))
 		return -1;
 	if (!commit_settings(change) && !commit_policy(change) && !commit_first_budget(change))
 		return 0;

@@ -25,7 +25,8 @@
 /* udev opens each new or changed disk for a moment. */
 #define PROBE_MS 5000
 
-static const struct backend_kind *const kinds[] = { &zram_backend, &block_backend, &rdma_backend };
+static const struct backend_kind *const kinds[] = { &zram_backend, &block_backend, &rdma_backend,
+						    &node_backend };
 
 const struct backend_kind *backend_parse_spec(const char *spec, const char **target)
 {
@@ -66,6 +67,49 @@ int backend_find(const char *name, struct farmem_backend_info *found)
 		return fail("no backend '%s', nor any other; make one with 'farmemctl backend add'",
 			    name);
 	return fail("no backend '%s'; choose from: %s", name, choices);
+}
+
+json_t *backend_names(const char *list)
+{
+	char *copy __free = format_text("%s", list);
+	json_t *names = json_array();
+	char *rest = NULL;
+
+	for (char *name = strtok_r(copy, ", \t", &rest); name; name = strtok_r(NULL, ", \t", &rest))
+		json_array_append_new(names, json_text(name));
+	return names;
+}
+
+int backend_check_tiers(const char *list)
+{
+	json_auto_t *names = backend_names(list);
+	size_t i, nodes = 0;
+	json_t *name;
+
+	json_array_foreach(names, i, name) {
+		struct farmem_backend_info info = { 0 };
+
+		if (backend_find(json_string_value(name), &info) &&
+		    strcmp(json_string_value(name), DEFAULT_BACKEND) != 0)
+			return -1;
+		nodes += info.kind == FARMEM_STORE_NODE;
+	}
+	if (!i || nodes > 1 || i - nodes > 1)
+		return fail_usage("bad --backend '%s'; give one backend, or a node and one other",
+				  list);
+	return 0;
+}
+
+bool backend_is_among(const char *list, const char *wanted)
+{
+	json_auto_t *names = backend_names(list);
+	json_t *name;
+	size_t i;
+
+	json_array_foreach(names, i, name)
+		if (!strcmp(json_string_value(name), wanted))
+			return true;
+	return false;
 }
 
 static bool sweep(void)
@@ -137,7 +181,7 @@ static int turn_off(const struct farmem_backend_info *info)
 	char *disk __free = backend_disk(info);
 	int err;
 
-	if (!info->active)
+	if (!info->active || info->kind == FARMEM_STORE_NODE)
 		return 0;
 	/* swapoff would find this out by calling the OOM killer. */
 	if (info->used_bytes > room)
@@ -181,7 +225,7 @@ static int check_unattached(const char *name)
 	uint64_t far = 0;
 
 	for_each_attachment(status) {
-		if (!strcmp(status.backend, name)) {
+		if (backend_is_among(status.backend, name)) {
 			list_append(&users, status.path);
 			far += status.far_bytes;
 		}

@@ -20,6 +20,13 @@ int backend_check(const char *name, const char *spec, const struct args *args);
 /* The kind that @spec names, and the text after its colon, or NULL after a fail(). */
 const struct backend_kind *backend_parse_spec(const char *spec, const char **target);
 
+/* The names in an attachment's --backend, which has one for each tier, as an array. */
+json_t *backend_names(const char *list);
+bool backend_is_among(const char *list, const char *wanted);
+
+/* Whether there are such backends, of different tiers. The default one need not exist yet. */
+int backend_check_tiers(const char *list);
+
 /* The path of its swap device, for the caller to free. */
 char *backend_disk(const struct farmem_backend_info *info);
 

@@ -64,7 +64,8 @@ json_t *backend_describe(const struct farmem_backend_info *info)
 
 	set_text(object, "name", info->name);
 	set_text(object, "spec", info->spec);
-	set_text(object, "device", disk);
+	json_object_set_new(object, "device",
+			    info->kind == FARMEM_STORE_NODE ? json_null() : json_text(disk));
 	set_text(object, "health", health_of(info));
 	figures_describe(backend_figures, info, object);
 	describe_latency(info, object);

@@ -12,12 +12,12 @@ const struct option_row options[NR_OPTIONS] = {
 	[OPT_LOCAL] = { VALUE("local", "SIZE", TYPE_SIZE, local),
 			.help = "memory to keep local: a size, a share such as 50%, or max" },
 	[OPT_BACKEND] = { VALUE("backend", "NAME", TYPE_TEXT, backend),
-			  .help = "where far pages go (default zram, made if need be)" },
+			  .help = "where far pages go (default zram); NODE,OTHER gives two tiers" },
 	[OPT_SET] = { VALUE("set", "KEY=VALUE", TYPE_SETTING, settings),
 		      .help = "a parameter of the policy; may be repeated" },
 	[OPT_SAVE] = { .name = "save", .help = "make it last: change " CONFIG_PATH " too" },
 	[OPT_SIZE] = { VALUE("size", "SIZE", TYPE_BYTES, size),
-		       .help = "capacity (default: RAM for zram, all of a block device)" },
+		       .help = "capacity (default: RAM for zram, all of a device or node)" },
 	[OPT_KEY] = { VALUE("key", "FILE", TYPE_TEXT, key), .help = "rdma: the servers' key file" },
 	[OPT_COPIES] = { VALUE("copies", "N", TYPE_NUMBER, copies), .min = 1,
 			 .max = FARMEM_RDMA_MAX_COPIES,
@@ -219,9 +219,10 @@ const struct command commands[] = {
 			"Makes a place for far pages. SPEC is one of:\n"
 			"  zram[:ALGORITHM]                     compressed RAM\n"
 			"  block:DEVICE                         any block device, all to itself\n"
-			"  rdma://HOST[:PORT][,HOST[:PORT]]...  a pool of farmemd servers",
+			"  rdma://HOST[:PORT][,HOST[:PORT]]...  a pool of farmemd servers\n"
+			"  node:N                               a NUMA node without CPUs, such as CXL",
 		.examples = { "backend add disk block:/dev/nvme1n1",
-			      "backend add dense zram:zstd --size 8G",
+			      "backend add dense zram:zstd --size 8G", "backend add cxl node:1",
 			      "backend add pool rdma://mem1,mem2 --size 64G --key pool.key --copies 2" },
 	},
 	{

@@ -315,15 +315,51 @@ static int finish_backend(const json_t *section)
 	return backend_check(get_text(section, "name"), get_text(section, "spec"), &args);
 }
 
+json_t *config_backends(const json_t *config, const char *list)
+{
+	json_auto_t *names = backend_names(list);
+	json_t *sections = json_array(), *name;
+	size_t i;
+
+	json_array_foreach(names, i, name)
+		json_array_append(sections,
+				  config_find(config, "backend", json_string_value(name)));
+	return sections;
+}
+
+char *config_undeclared(const json_t *config, const char *list)
+{
+	json_auto_t *names = backend_names(list);
+	json_t *name;
+	size_t i;
+
+	json_array_foreach(names, i, name)
+		if (strcmp(json_string_value(name), DEFAULT_BACKEND) != 0 &&
+		    !config_find(config, "backend", json_string_value(name)))
+			return format_text("%s", json_string_value(name));
+	return NULL;
+}
+
+/* Backends are then spelt as they were declared. */
 static void finish_attach(const json_t *config, json_t *section)
 {
-	const char *name = get_text(section, "backend");
-	const json_t *backend = config_find(config, "backend", name);
+	json_auto_t *names = backend_names(get_text(section, "backend"));
+	char *list __free = format_text("%s", "");
+	json_t *item;
+	size_t i;
 
-	if (backend)
-		set_text(section, "backend", get_text(backend, "name"));
-	else if (!strcasecmp(name, DEFAULT_BACKEND))
-		set_text(section, "backend", DEFAULT_BACKEND);
+	json_array_foreach(names, i, item) {
+		const char *name = json_string_value(item);
+		const json_t *backend = config_find(config, "backend", name);
+
+		if (backend)
+			name = get_text(backend, "name");
+		else if (!strcasecmp(name, DEFAULT_BACKEND))
+			name = DEFAULT_BACKEND;
+		text_append(&list, "%s%s", i ? "," : "", name);
+	}
+	if (*list)
+		set_text(section, "backend", list);
 }
 
 /* Returns the number of the line that is wrong, or 0. */

@@ -34,6 +34,10 @@ char *section_text(const json_t *section);
 char *config_text(const json_t *config);
 char *config_size(uint64_t bytes);
 
+/* Of the backends in @list, the sections that @config has; and the first name that needs one. */
+json_t *config_backends(const json_t *config, const char *list);
+char *config_undeclared(const json_t *config, const char *list);
+
 /* config_file.c. A missing file that is @optional reads as an empty one. */
 json_t *config_read(const char *path, bool optional);
 

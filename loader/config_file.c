@@ -60,6 +60,7 @@ json_t *config_read(const char *path, bool optional)
 static int check_attachment(const json_t *config, const json_t *section)
 {
 	const json_t *first = unit_section(config, get_text(section, "name"));
+	char *undeclared __free = config_undeclared(config, get_text(section, "backend"));
 	struct policy policy;
 	struct args args;
 	int err;
@@ -69,10 +70,9 @@ static int check_attachment(const json_t *config, const json_t *section)
 			    get_text(section, "name"), get_text(first, "name"),
 			    get_number(first, "line"));
 	section_args(section, &args);
-	if (args.backend && strcmp(args.backend, DEFAULT_BACKEND) != 0 &&
-	    !config_find(config, "backend", args.backend))
+	if (undeclared)
 		return fail("the backend '%s' is not declared; add a section [backend %s]",
-			    args.backend, args.backend);
+			    undeclared, undeclared);
 	err = policy_open(args.policy ?: DEFAULT_POLICY, &policy) ?:
 		      params_apply(&policy.params, &args.settings, policy.name);
 	policy_close(&policy);
@@ -110,9 +110,12 @@ static int check_backend(const json_t *section)
 	const char *spec = get_text(section, "spec"), *target;
 	const struct backend_kind *kind = backend_parse_spec(spec, &target);
 	struct args args;
+	uint64_t node;
 
 	if (kind == &block_backend && *target != '/')
 		return fail("bad spec '%s'; give the device's whole path, from /dev", spec);
+	if (kind == &node_backend && !parse_number(target, &node))
+		return fail("bad spec '%s'; write node:N, with its number", spec);
 	if (kind != &rdma_backend)
 		return 0;
 	if (strncmp(target, "//", 2) != 0)

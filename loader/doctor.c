@@ -8,6 +8,7 @@
 #include "commands.h"
 #include "control.h"
 #include "host.h"
+#include "nodes.h"
 #include "pins.h"
 #include "policy.h"
 #include "privilege.h"
@@ -106,6 +107,8 @@ static const struct check checks[] = {
 	{ "policies", check_policies, false, "installed" },
 	{ "zram", check_zram, true, "available for the default backend" },
 	{ "rdma", check_rdma, true, "a port is active" },
+	{ "tiering", nodes_check_unmanaged, true,
+	  "Linux moves no pages to or from a node without CPUs" },
 };
 
 static json_t *run_check(const struct check *check, bool *ok)

@@ -22,7 +22,9 @@ static char tier_of(const struct heat_cell *cell)
 		return ' ';
 	if (cell->far_pages * 10 <= heat_pages(cell))
 		return 'L';
-	return cell->local_pages * 10 <= heat_pages(cell) ? 'F' : 'm';
+	if (cell->node_pages * 10 >= heat_pages(cell) * 9)
+		return 'N';
+	return (cell->local_pages + cell->node_pages) * 10 <= heat_pages(cell) ? 'F' : 'm';
 }
 
 static void print_row(const struct heat_row *row)
@@ -60,7 +62,7 @@ static void print_map(const struct heat_map *map)
 		print_glyph(&heat_levels[i]);
 		printf(" %s", heat_levels[i].label);
 	}
-	puts("\nBelow it:  L local  m mixed  F far");
+	puts("\nBelow it:  L local  m mixed  N on a node  F far");
 }
 
 static json_t *describe_extent(const struct extent *extent)
@@ -70,6 +72,7 @@ static json_t *describe_extent(const struct extent *extent)
 	set_number(object, "address", extent->key.address);
 	set_number(object, "local_pages", extent->heat.local_pages);
 	set_number(object, "far_pages", extent->heat.far_pages);
+	set_number(object, "node_pages", extent->heat.node_pages);
 	set_number(object, "accessed_pages", extent->heat.accessed_pages);
 	set_number(object, "idle_seconds", extent->heat.idle_seconds);
 	return object;
@@ -83,6 +86,7 @@ static json_t *describe_process(const struct heat_process *process)
 	set_text(object, "name", process->name);
 	set_number(object, "local_bytes", process->total.local_pages * PAGE_BYTES);
 	set_number(object, "far_bytes", process->total.far_pages * PAGE_BYTES);
+	set_number(object, "node_bytes", process->total.node_pages * PAGE_BYTES);
 	for (size_t i = 0; i < process->nr_extents; i++)
 		json_array_append_new(extents, describe_extent(&process->extents[i]));
 	json_object_set_new(object, "extents", extents);

@@ -13,6 +13,7 @@
 
 struct heat_cell {
 	uint64_t local_pages, far_pages;
+	uint64_t node_pages; /* of the far ones */
 	uint64_t idle_page_seconds;
 };
 

@@ -35,16 +35,22 @@ const struct heat_level *heat_level_of(const struct heat_cell *cell)
 
 char *heat_title(const struct heat_process *process)
 {
-	return format_text("%u %s: %s local, %s far; a cell is %s", process->pid, process->name,
-			   size_text(process->total.local_pages * PAGE_BYTES),
-			   size_text(process->total.far_pages * PAGE_BYTES),
-			   size_text(process->cell_bytes));
+	char *title = format_text("%u %s: %s local, %s far", process->pid, process->name,
+				  size_text(process->total.local_pages * PAGE_BYTES),
+				  size_text(process->total.far_pages * PAGE_BYTES));
+
+	if (process->total.node_pages)
+		text_append(&title, " (%s on the node)",
+			    size_text(process->total.node_pages * PAGE_BYTES));
+	text_append(&title, "; a cell is %s", size_text(process->cell_bytes));
+	return title;
 }
 
 static void add_to_cell(struct heat_cell *cell, const struct farmem_hotness *heat)
 {
 	cell->local_pages += heat->local_pages;
 	cell->far_pages += heat->far_pages;
+	cell->node_pages += heat->node_pages;
 	cell->idle_page_seconds +=
 		((uint64_t)heat->local_pages + heat->far_pages) * heat->idle_seconds;
 }

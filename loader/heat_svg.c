@@ -15,6 +15,7 @@
 #define KEY_WIDTH 120
 
 #define LOCAL_COLOUR "#d9d9d9"
+#define NODE_COLOUR "#41ab5d"
 #define FAR_COLOUR "#252525"
 
 static void draw_text(FILE *out, int x, int y, const char *text, bool bold)
@@ -42,6 +43,9 @@ static void draw_cell(FILE *out, int x, int y, uint64_t address, const struct he
 	if (cell->far_pages)
 		draw_box(out, x, y, (double)cell->far_pages / (double)heat_pages(cell), TIER_HEIGHT,
 			 FAR_COLOUR);
+	if (cell->node_pages)
+		draw_box(out, x, y, (double)cell->node_pages / (double)heat_pages(cell),
+			 TIER_HEIGHT, NODE_COLOUR);
 	fputs("</g>\n", out);
 }
 
@@ -85,6 +89,7 @@ static void draw_legend(FILE *out, int y)
 	draw_text(out, MARGIN, y + LINE, "strip below", false);
 	draw_key(out, 0, y + LINE, LOCAL_COLOUR, "local");
 	draw_key(out, 1, y + LINE, FAR_COLOUR, "far");
+	draw_key(out, 2, y + LINE, NODE_COLOUR, "on a node");
 }
 
 void heat_draw_svg(FILE *out, const struct heat_map *map)

@@ -38,7 +38,8 @@ static int describe_types(struct btf *btf, struct bpf_map_create_opts *opts)
 	if (ADD_FIELD(btf, struct farmem_hotness, local_pages, u32) ||
 	    ADD_FIELD(btf, struct farmem_hotness, far_pages, u32) ||
 	    ADD_FIELD(btf, struct farmem_hotness, accessed_pages, u32) ||
-	    ADD_FIELD(btf, struct farmem_hotness, idle_seconds, u32) || btf__load_into_kernel(btf))
+	    ADD_FIELD(btf, struct farmem_hotness, idle_seconds, u32) ||
+	    ADD_FIELD(btf, struct farmem_hotness, node_pages, u32) || btf__load_into_kernel(btf))
 		return -1;
 	opts->btf_fd = btf__fd(btf);
 	return 0;

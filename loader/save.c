@@ -44,15 +44,17 @@ static int choose_policy(json_t *section, const json_t *saved, const char *given
 	return 0;
 }
 
-static int choose_backend(json_t *section, const json_t *config, const char *name)
+static int choose_backend(json_t *section, const json_t *config, const char *list)
 {
-	if (!strcmp(name, DEFAULT_BACKEND))
+	char *name __free = config_undeclared(config, list);
+
+	if (!strcmp(list, DEFAULT_BACKEND))
 		return 0;
-	if (!config_find(config, "backend", name))
+	if (name)
 		return fail("the backend '%s' would be gone after a reboot; first declare it as "
 			    "[backend %s] in " CONFIG_PATH,
 			    name, name);
-	set_text(section, "backend", name);
+	set_text(section, "backend", list);
 	return 0;
 }
 
@@ -117,17 +119,20 @@ static int add_parameters(json_t *section, const struct farmem_status *status)
 	return json_object_set(section, "set", settings);
 }
 
-/* An attachment in force needs its backend there too. */
-static int bring_backend(const json_t *section)
+/* An attachment in force needs its backends there too. */
+static int bring_backends(const json_t *section)
 {
-	const char *name = get_text(section, "backend");
 	json_auto_t *config = config_read(CONFIG_PATH, true);
 	json_auto_t *applied = config_read(APPLIED_PATH, true);
-	const json_t *backend = config_find(config, "backend", name);
+	json_auto_t *backends = config_backends(config, get_text(section, "backend"));
+	json_t *backend;
+	size_t i;
 
-	if (!backend || config_find(applied, "backend", name))
-		return 0;
-	return config_replace(APPLIED_PATH, NULL, backend);
+	json_array_foreach(backends, i, backend)
+		if (!config_find(applied, "backend", get_text(backend, "name")) &&
+		    config_replace(APPLIED_PATH, NULL, backend))
+			return -1;
+	return 0;
 }
 
 static int replace_in(const char *path, const char *name, const json_t *section)
@@ -153,7 +158,7 @@ static int replace(const char *name, const json_t *section)
 			     "run 'systemctl enable --now farmem'");
 		return 0;
 	}
-	if (bring_backend(section) || replace_in(APPLIED_PATH, name, section))
+	if (bring_backends(section) || replace_in(APPLIED_PATH, name, section))
 		return -1;
 	applied = config_read(APPLIED_PATH, false);
 	return applied ? generator_refresh(applied) : -1;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 #include "status.h"
 
+#include <string.h>
 #include <sys/param.h>
 
 #include "ages.h"
@@ -71,9 +72,12 @@ static void describe_backend(const struct farmem_status *status, json_t *object)
 {
 	static const char *const keys[] = { "health", "read_latency_p50_us",
 					    "read_latency_p99_us" };
+	/* Of two, the swap-like one is the last, and the one that can fail. */
+	const char *comma = strchr(status->backend, ',');
 	struct farmem_backend_info info;
-	json_auto_t *backend =
-		backend_find(status->backend, &info) ? NULL : backend_describe(&info);
+	json_auto_t *backend = backend_find(comma ? comma + 1 : status->backend, &info) ?
+				       NULL :
+				       backend_describe(&info);
 
 	for (size_t i = 0; i < ARRAY_SIZE(keys); i++) {
 		char *key __free = format_text("backend_%s", keys[i]);

@@ -20,6 +20,7 @@
 static const struct farmem_store_ops *const kinds[FARMEM_NR_STORE_KINDS] = {
 	[FARMEM_STORE_BLOCK] = &farmem_block_ops,
 	[FARMEM_STORE_RDMA] = &farmem_rdma_ops,
+	[FARMEM_STORE_NODE] = &farmem_node_ops,
 };
 
 /* Readers share it, so that a store's slow command does not hold up status. */
@@ -101,7 +102,7 @@ static int publish(struct farmem_backend *backend)
 		backend->index++;
 	if (backend->index == FARMEM_MAX_BACKENDS)
 		return -ENOSPC;
-	err = farmem_disk_create(backend);
+	err = farmem_backend_is_node(backend) ? 0 : farmem_disk_create(backend);
 	if (err)
 		return err;
 	__module_get(THIS_MODULE);
@@ -145,7 +146,8 @@ int farmem_backend_remove(const char *name)
 		backend = find(name);
 		if (!backend)
 			return -ENOENT;
-		if (backend->attachments || farmem_disk_destroy(backend))
+		if (backend->attachments ||
+		    (!farmem_backend_is_node(backend) && farmem_disk_destroy(backend)))
 			return -EBUSY;
 		backends[backend->index] = NULL;
 	}
@@ -231,18 +233,24 @@ long farmem_backend_control(const struct farmem_backend_control *control)
 					    u64_to_user_ptr(control->arg), control->arg_size);
 }
 
-/* Keeps a backend that is swapped on from being removed. */
+static bool is_ready(struct farmem_backend *backend)
+{
+	struct swap_info_struct *si = farmem_backend_get_swap(backend);
+
+	if (si)
+		put_swap_device(si);
+	return si || farmem_backend_is_node(backend);
+}
+
+/* Keeps a backend that is ready from being removed. */
 struct farmem_backend *farmem_backend_attach(const char *name)
 {
 	struct farmem_backend *backend;
-	struct swap_info_struct *si;
 
 	guard(rwsem_write)(&backends_lock);
 	backend = find(name);
-	si = backend ? farmem_backend_get_swap(backend) : NULL;
-	if (!si)
+	if (!backend || !is_ready(backend))
 		return NULL;
-	put_swap_device(si);
 	backend->attachments++;
 	return backend;
 }
@@ -250,7 +258,8 @@ struct farmem_backend *farmem_backend_attach(const char *name)
 void farmem_backend_detach(struct farmem_backend *backend)
 {
 	guard(rwsem_write)(&backends_lock);
-	backend->attachments--;
+	if (backend)
+		backend->attachments--;
 }
 
 static struct swap_info_struct *get_swap_at(struct farmem_backend *backend, unsigned int type)

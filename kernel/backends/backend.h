@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* A backend is a store with a swap device in front of it. */
+/* A backend is a store with a swap device in front of it, or else a node. */
 #ifndef FARMEM_BACKEND_H
 #define FARMEM_BACKEND_H
 
@@ -50,6 +50,15 @@ bool farmem_backend_may_return(struct farmem_backend *backend);
 unsigned int farmem_backend_alloc_slots(struct swap_info_struct *si, swp_entry_t *slots,
 					unsigned int nr);
 void farmem_io_submit(struct farmem_backend *backend, struct farmem_io *io);
+
+static inline bool farmem_backend_is_node(const struct farmem_backend *backend)
+{
+	return backend->kind == FARMEM_STORE_NODE;
+}
+
+/* node.c */
+
+int farmem_backend_nid(struct farmem_backend *backend);
 
 /* disk.c */
 

@@ -100,6 +100,7 @@ struct farmem_store_ops {
 };
 
 extern const struct farmem_store_ops farmem_block_ops;
+extern const struct farmem_store_ops farmem_node_ops; /* only create, destroy and describe */
 extern const struct farmem_store_ops farmem_rdma_ops;
 
 void farmem_io_done(struct farmem_io *io, int error);

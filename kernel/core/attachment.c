@@ -74,23 +74,24 @@ struct farmem_attachment *farmem_attachment_get_next(unsigned long *cgroup_id)
 	return NULL;
 }
 
-/* NULL if someone has swapped the backend off. */
+/* NULL if there is only a node, or someone has swapped the backend off. */
 struct swap_info_struct *farmem_attachment_get_swap(struct farmem_attachment *att)
 {
+	struct farmem_backend *backend;
+
 	guard(rcu)();
-	return farmem_backend_get_swap(rcu_dereference(att->backend));
+	backend = rcu_dereference(att->backend);
+	return backend ? farmem_backend_get_swap(backend) : NULL;
 }
 
 /* Frees what create() made, all or part. Nothing uses it any more. */
 static void destroy(struct farmem_attachment *att)
 {
-	struct farmem_backend *backend = rcu_dereference_protected(att->backend, true);
-
 	farmem_spaces_destroy(att);
 	farmem_scanner_destroy(att);
 	farmem_evictors_destroy(att);
-	if (backend)
-		farmem_backend_detach(backend);
+	farmem_backend_detach(rcu_dereference_protected(att->backend, true));
+	farmem_backend_detach(rcu_dereference_protected(att->tier.backend, true));
 	farmem_pins_put(att->pins);
 	percpu_ref_exit(&att->users);
 	free_percpu(att->stats);
@@ -155,6 +156,7 @@ static void watch(struct work_struct *work)
 	if (cgroup_is_gone(att))
 		queue_work(farmem_wq, &reaper);
 	WRITE_ONCE(att->nested_usage, farmem_nested_usage(att));
+	farmem_tier_count(att, false);
 	budget = farmem_budget(att);
 	farmem_policy_tend(att, att->watched_budget, budget);
 	farmem_evictors_kick(att);
@@ -189,6 +191,7 @@ static struct farmem_attachment *create(struct mem_cgroup *memcg)
 	css_get(&memcg->css);
 	att->memcg = memcg;
 	att->local_limit = FARMEM_NO_BUDGET;
+	att->tier.nid = NUMA_NO_NODE;
 	xa_init(&att->spaces);
 	mutex_init(&att->look_lock);
 	mutex_init(&att->recall_lock);
@@ -210,6 +213,7 @@ static struct farmem_attachment *create(struct mem_cgroup *memcg)
 /* What an attach request names, looked up before anything changes. */
 struct settings {
 	struct farmem_backend *backend;
+	struct farmem_backend *node;
 	struct dentry *pins;
 	struct bpf_map *hotness;
 	unsigned long local_limit;
@@ -217,24 +221,44 @@ struct settings {
 
 static void put_settings(struct settings *settings)
 {
-	if (settings->backend)
-		farmem_backend_detach(settings->backend);
+	farmem_backend_detach(settings->backend);
+	farmem_backend_detach(settings->node);
 	if (!IS_ERR(settings->pins))
 		farmem_pins_put(settings->pins);
 	if (!IS_ERR(settings->hotness))
 		farmem_hotness_put(settings->hotness);
 }
 
+static int get_backends(struct settings *settings, const char *list)
+{
+	char names[FARMEM_NAMES_LEN], *rest = names;
+
+	for (strscpy(names, list); rest;) {
+		struct farmem_backend *backend = farmem_backend_attach(strsep(&rest, ","));
+		struct farmem_backend **tier;
+
+		if (!backend)
+			return -ENODEV;
+		tier = farmem_backend_is_node(backend) ? &settings->node : &settings->backend;
+		swap(*tier, backend);
+		if (backend) {
+			farmem_backend_detach(backend);
+			return -EINVAL;
+		}
+	}
+	return 0;
+}
+
 static int get_settings(struct settings *settings, const struct farmem_attach *attach)
 {
+	int err;
+
 	if (attach->local_bytes && attach->local_bytes < FARMEM_MIN_LOCAL_BYTES)
 		return -ERANGE;
 	settings->local_limit = min_t(u64, attach->local_bytes >> PAGE_SHIFT, FARMEM_NO_BUDGET);
-	if (attach->backend[0]) {
-		settings->backend = farmem_backend_attach(attach->backend);
-		if (!settings->backend)
-			return -ENODEV;
-	}
+	err = attach->backend[0] ? get_backends(settings, attach->backend) : 0;
+	if (err)
+		return err;
 	if (attach->pin_fd != -1)
 		settings->pins = farmem_pins_get(attach->pin_fd);
 	if (attach->hotness_fd != -1)
@@ -251,10 +275,11 @@ static void apply(struct farmem_attachment *att, struct settings *settings)
 		swap(att->pins, settings->pins);
 	if (settings->hotness)
 		settings->hotness = farmem_scanner_set_map(att, settings->hotness);
-	if (settings->backend) {
+	if (settings->backend || settings->node) {
+		settings->node = farmem_tier_set(att, settings->node);
 		settings->backend = rcu_replace_pointer(att->backend, settings->backend,
 							lockdep_is_held(&farmem_lock));
-		if (settings->backend)
+		if (settings->backend || settings->node)
 			synchronize_rcu_expedited();
 	}
 }
@@ -264,7 +289,7 @@ static int begin(struct mem_cgroup *memcg, struct settings *settings)
 	struct farmem_attachment *att;
 	int err;
 
-	if (!settings->backend || !settings->pins || !settings->hotness)
+	if (!(settings->backend || settings->node) || !settings->pins || !settings->hotness)
 		return -EINVAL;
 	if (nr_attachments == FARMEM_MAX_ATTACHMENTS)
 		return -ENOSPC;

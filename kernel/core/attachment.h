@@ -15,6 +15,7 @@
 #include "policy/policy.h"
 #include "policy/requests.h"
 #include "scan/scanner.h"
+#include "tier/tier.h"
 #include "uapi/farmem.h"
 
 struct farmem_stats {
@@ -27,7 +28,8 @@ struct farmem_attachment {
 	struct percpu_ref users;
 	struct mem_cgroup *memcg;
 	struct farmem_stats __percpu *stats;
-	struct farmem_backend __rcu *backend;
+	struct farmem_backend __rcu *backend; /* swap-like; NULL if there is only a node */
+	struct farmem_tier tier;
 	unsigned long local_limit; /* in pages, as all sizes here */
 	unsigned long nested_usage; /* of the attachments below, which --local leaves out */
 	bool closing; /* pages are being brought back: nothing is evicted */
@@ -89,12 +91,18 @@ bool farmem_attachment_covers(struct farmem_attachment *att, struct mem_cgroup *
 struct swap_info_struct *farmem_attachment_get_swap(struct farmem_attachment *att);
 void farmem_attachment_watch_now(struct farmem_attachment *att);
 
+static inline bool farmem_has_swap(const struct farmem_attachment *att)
+{
+	return rcu_access_pointer(att->backend);
+}
+
 /* budget.c */
 
 #define FARMEM_NO_BUDGET PAGE_COUNTER_MAX
 
 unsigned long farmem_budget(const struct farmem_attachment *att);
-long farmem_room(const struct farmem_attachment *att);
+long farmem_near_room(const struct farmem_attachment *att);
+long farmem_charge_room(const struct farmem_attachment *att);
 long farmem_unprotected(struct mem_cgroup *memcg, struct mem_cgroup *target);
 bool farmem_is_nested(struct farmem_attachment *inner, struct farmem_attachment *outer);
 unsigned long farmem_nested_usage(struct farmem_attachment *att);
@@ -102,6 +110,16 @@ unsigned long farmem_nested_usage(struct farmem_attachment *att);
 static inline unsigned long farmem_usage(const struct farmem_attachment *att)
 {
 	return page_counter_read(&att->memcg->memory);
+}
+
+static inline unsigned long farmem_near_usage(const struct farmem_attachment *att)
+{
+	return max_t(long, farmem_usage(att) - READ_ONCE(att->tier.usage), 0);
+}
+
+static inline long farmem_room(const struct farmem_attachment *att)
+{
+	return min(farmem_near_room(att), farmem_charge_room(att));
 }
 
 /* pins.c */

@@ -2,26 +2,40 @@
 /* How much may stay local. The cgroup's files are read afresh each time. */
 #include "core/attachment.h"
 
-static unsigned long limit_of(struct mem_cgroup *memcg)
+/* The limits of Linux beat memory.min, and memory.min beats ours. */
+static unsigned long own_limit(const struct farmem_attachment *att)
 {
-	return min(READ_ONCE(memcg->memory.max), READ_ONCE(memcg->memory.high));
+	return max(READ_ONCE(att->local_limit) + READ_ONCE(att->nested_usage),
+		   READ_ONCE(att->memcg->memory.min));
 }
 
-/* A limit for memory.current, or FARMEM_NO_BUDGET. */
+static unsigned long linux_limit(const struct farmem_attachment *att)
+{
+	unsigned long limit = FARMEM_NO_BUDGET;
+
+	for (struct mem_cgroup *memcg = att->memcg; memcg; memcg = parent_mem_cgroup(memcg))
+		limit = min3(limit, READ_ONCE(memcg->memory.max), READ_ONCE(memcg->memory.high));
+	return limit;
+}
+
+/* A limit for near memory, or FARMEM_NO_BUDGET. */
 unsigned long farmem_budget(const struct farmem_attachment *att)
 {
-	unsigned long budget = READ_ONCE(att->local_limit) + READ_ONCE(att->nested_usage);
-
-	/* The limits of Linux beat memory.min, and memory.min beats ours. */
-	budget = max(budget, READ_ONCE(att->memcg->memory.min));
-	for (struct mem_cgroup *memcg = att->memcg; memcg; memcg = parent_mem_cgroup(memcg))
-		budget = min(budget, limit_of(memcg));
-	return budget;
+	return min(own_limit(att), linux_limit(att));
 }
 
-long farmem_room(const struct farmem_attachment *att)
+/* Under --local, which pages on a node do not count against. */
+long farmem_near_room(const struct farmem_attachment *att)
 {
-	return (long)farmem_budget(att) - (long)farmem_usage(att);
+	return (long)own_limit(att) - (long)farmem_near_usage(att);
+}
+
+/* Under the limits of Linux, which they do count against, so that only swap can help. */
+long farmem_charge_room(const struct farmem_attachment *att)
+{
+	if (!farmem_has_swap(att))
+		return FARMEM_NO_BUDGET;
+	return (long)linux_limit(att) - (long)farmem_usage(att);
 }
 
 /*

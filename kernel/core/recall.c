@@ -188,6 +188,27 @@ static void clear_devices(struct farmem_attachment *att)
 			clear_device(att, si);
 }
 
+/* Returns the pages that stay on the node. */
+static long recall_node(struct farmem_attachment *att)
+{
+	struct farmem_space *space;
+	unsigned long pid;
+
+	if (!farmem_has_tier(&att->tier))
+		return 0;
+	kcall(lru_add_drain_all)();
+	farmem_for_each_space(space, att, pid) {
+		int err = farmem_promote_all(att, space);
+
+		if (err) {
+			farmem_space_put(space);
+			return err;
+		}
+	}
+	farmem_tier_count(att, true);
+	return READ_ONCE(att->tier.usage);
+}
+
 /* On success the attachment is left closing, for the caller to end. */
 int farmem_recall(struct farmem_attachment *att, struct farmem_detach *detach)
 {
@@ -201,10 +222,13 @@ int farmem_recall(struct farmem_attachment *att, struct farmem_detach *detach)
 	}
 	for (int pass = 0; got > 0 && pass < MAX_PASSES; pass++)
 		got = recall_spaces(att, detach->flags & FARMEM_DETACH_FORCE);
+	if (got >= 0)
+		got = recall_node(att);
 	if (got >= 0) {
 		clear_devices(att);
 		if (detach->flags & FARMEM_DETACH_FORCE)
-			detach->left_bytes = (u64)farmem_far_pages(att->memcg) << PAGE_SHIFT;
+			got += farmem_far_pages(att->memcg);
+		detach->left_bytes = (u64)got << PAGE_SHIFT;
 		return 0;
 	}
 	WRITE_ONCE(att->closing, false);

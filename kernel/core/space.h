@@ -27,10 +27,13 @@ struct farmem_record {
 	struct farmem_page_data *pages;
 	DECLARE_BITMAP(known, FARMEM_EXTENT_PAGES); /* has a history */
 	DECLARE_BITMAP(local, FARMEM_EXTENT_PAGES); /* at the last look, and not evicted since */
+	DECLARE_BITMAP(node, FARMEM_EXTENT_PAGES); /* at the last look */
 	DECLARE_BITMAP(prefetched, FARMEM_EXTENT_PAGES);
 	DECLARE_BITMAP(stuck, FARMEM_EXTENT_PAGES); /* could not be evicted during @epoch */
 	u32 epoch;
 	u32 generation; /* of the policy that the states belong to */
+	u32 probed; /* the scan at which its huge page was last mapped by PTEs */
+	bool settled; /* no page has been moved since the last look */
 	u16 accessed; /* the most pages that a look has found accessed since the last scan */
 	struct rcu_head rcu;
 };

@@ -22,9 +22,23 @@ static void describe_memory(struct farmem_attachment *att, struct farmem_status 
 {
 	status->local_limit_bytes = bytes(READ_ONCE(att->local_limit));
 	status->budget_bytes = bytes(farmem_budget(att));
-	status->far_bytes = bytes(farmem_far_pages(att->memcg));
-	status->local_bytes = bytes(farmem_usage(att));
+	farmem_tier_count(att, true);
+	status->node_bytes = bytes(READ_ONCE(att->tier.usage));
+	status->swapped_bytes = bytes(farmem_far_pages(att->memcg));
+	status->far_bytes = status->node_bytes + status->swapped_bytes;
+	status->local_bytes = bytes(farmem_near_usage(att));
 	status->shadow_bytes = bytes(kcall(memcg_page_state)(att->memcg, NR_SWAPCACHE));
+}
+
+static void describe_backends(struct farmem_attachment *att, struct farmem_status *status)
+{
+	struct farmem_backend *node, *swap;
+
+	guard(rcu)();
+	node = rcu_dereference(att->tier.backend);
+	swap = rcu_dereference(att->backend);
+	snprintf(status->backend, sizeof(status->backend), "%s%s%s", node ? node->name : "",
+		 node && swap ? "," : "", swap ? swap->name : "");
 }
 
 static void describe_spaces(struct farmem_attachment *att, struct farmem_status *status)
@@ -45,8 +59,7 @@ static void describe(struct farmem_attachment *att, struct farmem_status *status
 	memset(status, 0, sizeof(*status));
 	status->cgroup_id = cgroup_id(att->memcg->css.cgroup);
 	cgroup_path(att->memcg->css.cgroup, status->path, sizeof(status->path));
-	scoped_guard(rcu)
-		strscpy(status->backend, rcu_dereference(att->backend)->name);
+	describe_backends(att, status);
 	status->evictors = hweight_long(READ_ONCE(att->evictors.running));
 	describe_memory(att, status);
 	describe_spaces(att, status);

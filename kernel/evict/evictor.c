@@ -26,7 +26,7 @@ struct demand {
 	struct mem_cgroup *target;
 	unsigned long pages;
 	unsigned long freed;
-	bool exact; /* an operator's figure, not a limit that will be met again */
+	enum farmem_wish wish;
 };
 
 struct need {
@@ -34,11 +34,13 @@ struct need {
 	long pages;
 	unsigned int batch;
 	bool awaited;
+	bool uncharge;
 };
 
 /* Enough to go on faulting while a batch is evicted, and too little to cost hits. */
-static long headroom(unsigned long budget)
+long farmem_headroom(struct farmem_attachment *att)
 {
+	unsigned long budget = farmem_budget(att);
 	unsigned long most =
 		clamp(FARMEM_BATCH_PAGES * num_online_cpus(), 1024U, MAX_HEADROOM_PAGES);
 
@@ -72,10 +74,9 @@ static void start(struct farmem_evictors *evictors, unsigned int index)
 /* Starts an evictor if room is short, and returns the room. For the fault path. */
 long farmem_evictors_kick(struct farmem_attachment *att)
 {
-	unsigned long budget = farmem_budget(att);
-	long room = (long)budget - (long)farmem_usage(att);
+	long room = farmem_room(att);
 
-	if (room < headroom(budget) && !is_stalled(att))
+	if (room < farmem_headroom(att) && !is_stalled(att))
 		start(&att->evictors, 0);
 	return room;
 }
@@ -107,6 +108,19 @@ void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *ta
 	}
 }
 
+/* Pages went to the node, and are still charged. */
+void farmem_evictors_credit_room(struct farmem_attachment *att, unsigned long pages)
+{
+	struct demand *demand, *next;
+
+	guard(spinlock)(&att->evictors.demands_lock);
+	list_for_each_entry_safe(demand, next, &att->evictors.demands, node) {
+		demand->freed += demand->wish == FARMEM_WISH_ROOM ? pages : 0;
+		if (demand->freed >= demand->pages)
+			release(demand);
+	}
+}
+
 static void release_waiters(struct farmem_evictors *evictors, struct mem_cgroup *target)
 {
 	struct demand *demand, *next;
@@ -124,11 +138,9 @@ void farmem_evictors_release_waiters(struct farmem_attachment *att)
 
 /* Returns the pages freed meanwhile; 0 means that the evictors cannot help. */
 unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgroup *target,
-				   unsigned long pages, bool exact)
+				   unsigned long pages, enum farmem_wish wish)
 {
-	struct demand demand = {
-		.task = current, .target = target, .pages = pages, .exact = exact
-	};
+	struct demand demand = { .task = current, .target = target, .pages = pages, .wish = wish };
 	struct farmem_evictors *evictors = &att->evictors;
 	long timeout = PATIENCE;
 
@@ -149,6 +161,18 @@ unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgr
 	if (!timeout && !demand.freed)
 		stall(evictors);
 	return demand.freed;
+}
+
+/* For a background thread: waits until it can use @pages, and leave faults half the headroom. */
+bool farmem_evictors_spare(struct farmem_attachment *att, unsigned long pages)
+{
+	long lacking = pages + farmem_headroom(att) / 2 - farmem_near_room(att);
+
+	if (lacking <= 0)
+		return !READ_ONCE(att->closing);
+	/* The budget has dropped, or the cgroup is growing: the room is needed for that. */
+	return lacking <= pages + farmem_headroom(att) &&
+	       farmem_evictors_wait(att, att->memcg, lacking, FARMEM_WISH_ROOM) >= lacking;
 }
 
 static long in_flight(struct farmem_evictors *evictors)
@@ -174,7 +198,7 @@ static unsigned int batch_size(struct mem_cgroup *target)
 static bool find_need(struct farmem_attachment *att, struct need *need)
 {
 	struct farmem_evictors *evictors = &att->evictors;
-	unsigned long budget = farmem_budget(att);
+	long headroom = farmem_headroom(att);
 	struct demand *demand;
 
 	guard(spinlock)(&evictors->demands_lock);
@@ -182,18 +206,20 @@ static bool find_need(struct farmem_attachment *att, struct need *need)
 		return false;
 	*need = (struct need){
 		.target = att->memcg,
-		.pages = headroom(budget) - ((long)budget - (long)farmem_usage(att)),
+		.pages = headroom - farmem_room(att),
+		.uncharge = farmem_charge_room(att) < headroom,
 	};
 	demand = list_first_entry_or_null(&evictors->demands, struct demand, node);
 	if (demand) {
 		need->awaited = true;
+		need->uncharge |= demand->wish != FARMEM_WISH_ROOM;
 		need->target = demand->target;
 		need->pages = max_t(long, need->pages, demand->pages - demand->freed);
 	}
 	need->pages -= in_flight(evictors);
 	if (need->pages <= 0)
 		return false;
-	if (demand && demand->exact)
+	if (demand && demand->wish == FARMEM_WISH_EXACT)
 		need->batch = min_t(long, FARMEM_BATCH_PAGES, need->pages);
 	else
 		need->batch = batch_size(need->target);
@@ -215,14 +241,44 @@ static void give_up(struct farmem_attachment *att, struct mem_cgroup *target)
 	release_waiters(evictors, NULL);
 }
 
-/* Returns false if the hand has nothing more to give. */
+/* The node's coldest pages go on to swap when it is full, and first of all for a limit of Linux. */
+static bool must_spill(struct farmem_attachment *att, const struct need *need)
+{
+	return farmem_has_swap(att) && READ_ONCE(att->tier.usage) >= need->batch &&
+	       READ_ONCE(att->evictors.spill_from) <= READ_ONCE(att->scanner.count) &&
+	       (need->uncharge || farmem_tier_room(att) < need->batch);
+}
+
+/* Returns whether any page left the node. */
+static bool spill(struct farmem_pipeline *pipeline, const struct need *need)
+{
+	struct farmem_attachment *att = pipeline->att;
+	struct farmem_hand *hand = &att->evictors.node_hand;
+	unsigned long before = pipeline->freed;
+
+	while (farmem_hand_gather(hand, pipeline, need->batch, need->pages) &&
+	       !pipeline->nr_victims)
+		cond_resched();
+	farmem_pipeline_drain(pipeline);
+	farmem_tier_count(att, true);
+	if (pipeline->freed != before)
+		return true;
+	WRITE_ONCE(att->evictors.spill_from, READ_ONCE(att->scanner.count) + 1);
+	return false;
+}
+
+/* Returns false if the hands have nothing more to give. */
 static bool evict_batch(struct farmem_evictor *evictor, const struct need *need)
 {
 	struct farmem_pipeline *pipeline = evictor->pipeline;
 	bool more;
 
 	pipeline->target = need->target;
-	more = farmem_hand_gather(pipeline, need->batch, need->pages);
+	pipeline->uncharge = need->uncharge;
+	if (must_spill(pipeline->att, need) && spill(pipeline, need) && need->uncharge)
+		return true;
+	more = farmem_hand_gather(&pipeline->att->evictors.hand, pipeline, need->batch,
+				  need->pages);
 	evictor->fruitless += !!pipeline->nr_victims;
 	farmem_pipeline_push(pipeline);
 	return more && evictor->fruitless < MAX_FRUITLESS_BATCHES;
@@ -239,7 +295,8 @@ static void serve(struct farmem_evictor *evictor, const struct need *need)
 		farmem_pipeline_drain(pipeline);
 		evictor->fruitless = 0;
 		freed = pipeline->freed != before ||
-			farmem_reclaim_by_kernel(att, need->target, need->batch, true);
+			farmem_reclaim_by_kernel(att, need->target, need->batch,
+						 farmem_has_swap(att));
 		if (!freed)
 			give_up(att, need->target);
 	}
@@ -310,6 +367,7 @@ int farmem_evictors_init(struct farmem_attachment *att)
 
 	spin_lock_init(&evictors->demands_lock);
 	INIT_LIST_HEAD(&evictors->demands);
+	evictors->node_hand.on_node = true;
 	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++) {
 		evictors->evictor[i].att = att;
 		INIT_WORK(&evictors->evictor[i].work, evictor_work);

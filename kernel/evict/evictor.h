@@ -43,6 +43,15 @@ struct farmem_evictors {
 
 	struct farmem_evictor evictor[FARMEM_MAX_EVICTORS];
 	struct farmem_hand hand;
+	struct farmem_hand node_hand;
+	u32 spill_from; /* that hand found nothing, and rests until this scan */
+};
+
+/* What a thread waits for. */
+enum farmem_wish {
+	FARMEM_WISH_ROOM, /* under the budget, by whatever means */
+	FARMEM_WISH_CHARGE, /* under a limit of Linux's, which it will meet again */
+	FARMEM_WISH_EXACT, /* an operator's figure for memory.reclaim */
 };
 
 int farmem_evictors_init(struct farmem_attachment *att);
@@ -51,11 +60,14 @@ void farmem_evictors_stop(struct farmem_attachment *att);
 void farmem_evictors_destroy(struct farmem_attachment *att);
 size_t farmem_evictors_bytes(struct farmem_attachment *att);
 
+long farmem_headroom(struct farmem_attachment *att);
 long farmem_evictors_kick(struct farmem_attachment *att);
 unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgroup *target,
-				   unsigned long pages, bool exact);
+				   unsigned long pages, enum farmem_wish wish);
+bool farmem_evictors_spare(struct farmem_attachment *att, unsigned long pages);
 void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *target,
 			    unsigned long pages);
+void farmem_evictors_credit_room(struct farmem_attachment *att, unsigned long pages);
 void farmem_evictors_release_waiters(struct farmem_attachment *att);
 
 #endif

@@ -6,6 +6,7 @@
 #include "evict/victims.h"
 
 #define MAX_EMPTY_LAPS 3
+#define FORCING_URGENCY 4U
 #define BUSY_TRIES 5
 #define BUSY_PAUSE_US 200
 #define REFRESH_INTERVAL (HZ / 50)
@@ -45,7 +46,8 @@ static void judge_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 static bool end_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 {
 	WRITE_ONCE(hand->laps, hand->laps + 1);
-	farmem_policy_lap_end(att);
+	if (!hand->on_node)
+		farmem_policy_lap_end(att);
 	judge_lap(att, hand);
 	move_to(hand, 0);
 	if (hand->empty_laps ||
@@ -79,31 +81,53 @@ static int open_extent(struct farmem_hand *hand, struct farmem_space *space)
 	return err;
 }
 
-static void choose(struct farmem_attachment *att, struct farmem_hand *hand, unsigned long wanted)
+/* Those that the last eight scans found idle; with each lap in vain, half as many scans will do. */
+static void choose_on_node(struct farmem_hand *hand)
+{
+	struct farmem_look *look = &hand->look;
+	u8 recent = BIT(BITS_PER_BYTE >> min(hand->urgency, FORCING_URGENCY)) - 1;
+	unsigned int i;
+
+	farmem_for_each_bit(i, look->bitmaps.present)
+		if (!(look->record->pages->history[i].looks & recent))
+			__set_bit(i, look->victim_bits);
+}
+
+static void choose_near(struct farmem_attachment *att, struct farmem_hand *hand,
+			unsigned long wanted)
 {
 	struct farmem_look *look = &hand->look;
 	u32 chooser;
 
-	farmem_look_read(att, look);
-	hand->epoch = att->look_epoch;
-	if (!look->extent.nr_present)
-		return;
 	look->extent.urgency = hand->urgency;
 	look->extent.wanted = min(wanted, U32_MAX);
 	chooser = farmem_policy_evict(att, look);
 	if (chooser != hand->chooser)
 		hand->idle_laps = 0;
 	hand->chooser = chooser;
+}
+
+static void choose(struct farmem_attachment *att, struct farmem_hand *hand, unsigned long wanted)
+{
+	struct farmem_look *look = &hand->look;
+
+	farmem_look_read(att, look, hand->on_node ? FARMEM_NODE_HAND : FARMEM_HAND);
+	hand->epoch = att->look_epoch;
+	if (!look->extent.nr_present)
+		return;
+	if (hand->on_node)
+		choose_on_node(hand);
+	else
+		choose_near(att, hand, wanted);
 	hand->lap.present = true;
 	hand->lap.chosen |= has_victims(hand);
 }
 
 /* One extent of @space, or on to the next process. */
-static void step(struct farmem_pipeline *pipeline, struct farmem_space *space, unsigned int limit,
-		 unsigned long wanted)
+static void step(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
+		 struct farmem_space *space, unsigned int limit, unsigned long wanted)
 {
 	struct farmem_attachment *att = pipeline->att;
-	struct farmem_hand *hand = &att->evictors.hand;
 	unsigned int before = pipeline->nr_victims;
 
 	if (space->pid != hand->pid)
@@ -112,7 +136,8 @@ static void step(struct farmem_pipeline *pipeline, struct farmem_space *space, u
 		return move_to(hand, space->pid + 1);
 	if (!has_victims(hand) || hand->epoch != att->look_epoch)
 		choose(att, hand, wanted);
-	farmem_victims_take(pipeline, &hand->look, limit, false);
+	farmem_victims_take(pipeline, &hand->look, limit,
+			    hand->on_node && hand->urgency >= FORCING_URGENCY);
 	farmem_look_close(&hand->look);
 	if (pipeline->nr_victims > before)
 		hand->lap.present = hand->lap.chosen = hand->lap.taken = true;
@@ -124,10 +149,10 @@ static void step(struct farmem_pipeline *pipeline, struct farmem_space *space, u
  * Fills the pipeline with up to @limit victims. It may come back with fewer or
  * none, and returns false if there are none to be had.
  */
-bool farmem_hand_gather(struct farmem_pipeline *pipeline, unsigned int limit, unsigned long wanted)
+bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
+			unsigned int limit, unsigned long wanted)
 {
 	struct farmem_attachment *att = pipeline->att;
-	struct farmem_hand *hand = &att->evictors.hand;
 	u64 first_lap;
 
 	guard(mutex)(&att->look_lock);
@@ -138,7 +163,7 @@ bool farmem_hand_gather(struct farmem_pipeline *pipeline, unsigned int limit, un
 		struct farmem_space *space = farmem_space_get_next(att, &pid);
 
 		if (space) {
-			step(pipeline, space, limit, wanted);
+			step(hand, pipeline, space, limit, wanted);
 			farmem_space_put(space);
 		} else if (!end_lap(att, hand)) {
 			return false;

@@ -8,6 +8,7 @@ struct farmem_pipeline;
 
 /* Where an attachment's evictors are in their round. Under the look lock. */
 struct farmem_hand {
+	bool on_node; /* it takes pages from the node, not from near memory */
 	unsigned long pid;
 	unsigned long address;
 	/* Its victims that did not fit in a batch are good during @epoch. */
@@ -29,6 +30,7 @@ struct farmem_hand {
 	u32 chooser; /* the generation of the policy that @idle_laps are against */
 };
 
-bool farmem_hand_gather(struct farmem_pipeline *pipeline, unsigned int limit, unsigned long wanted);
+bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
+			unsigned int limit, unsigned long wanted);
 
 #endif

@@ -286,6 +286,8 @@ void farmem_pipeline_push(struct farmem_pipeline *pipeline)
 	struct swap_info_struct *si;
 	unsigned int flags;
 
+	if (!pipeline->uncharge)
+		farmem_demote(pipeline);
 	if (!pipeline->nr_victims)
 		return;
 	si = farmem_attachment_get_swap(pipeline->att);

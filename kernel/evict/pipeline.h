@@ -7,6 +7,7 @@
 #include <linux/swap.h>
 
 #include "backends/store.h"
+#include "hooks/twins.h"
 
 #define FARMEM_BATCH_PAGES FARMEM_IO_MAX_PAGES
 #define FARMEM_PIPELINE_DEPTH 3
@@ -28,9 +29,13 @@ struct farmem_pipeline {
 	struct farmem_attachment *att;
 	/* The cgroup whose limit the victims are for; NULL if they are the policy's idea. */
 	struct mem_cgroup *target;
+	bool uncharge; /* the limit is one of Linux's, so a move to the node is no use */
 
 	struct folio *victims[FARMEM_BATCH_PAGES]; /* off the LRU, and still mapped */
-	swp_entry_t slots[FARMEM_BATCH_PAGES];
+	union {
+		swp_entry_t slots[FARMEM_BATCH_PAGES];
+		struct farmem_twins twins[FARMEM_BATCH_PAGES];
+	};
 	unsigned int nr_victims;
 	bool missed; /* a victim was not on the LRU */
 

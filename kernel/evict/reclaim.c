@@ -14,6 +14,12 @@
 #define OUTAGE_PAUSE (HZ / 10)
 #define BALANCE_INTERVAL (HZ / 20)
 
+/* To Linux's reclaim, a cgroup with only a node is like one that is not attached. */
+static bool takes_swap(struct farmem_attachment *att)
+{
+	return farmem_has_swap(att) && !READ_ONCE(att->closing);
+}
+
 static unsigned long unprotected_usage(struct farmem_attachment *att, struct mem_cgroup *target)
 {
 	long usage = farmem_usage(att);
@@ -34,7 +40,7 @@ static struct farmem_attachment *get_largest_below(struct mem_cgroup *memcg)
 
 	guard(rcu)();
 	xa_for_each(&farmem_attachments, id, att) {
-		if (farmem_memcg_within(att->memcg, memcg) &&
+		if (farmem_has_swap(att) && farmem_memcg_within(att->memcg, memcg) &&
 		    unprotected_usage(att, memcg) > most) {
 			most = unprotected_usage(att, memcg);
 			largest = att;
@@ -68,14 +74,15 @@ unsigned long farmem_reclaim(struct mem_cgroup *memcg, unsigned long pages, gfp_
 	if (fatal_signal_pending(current))
 		return 0;
 	att = farmem_attachment_get(memcg) ?: get_largest_below(memcg);
-	if (!att || READ_ONCE(att->closing))
+	if (!att || !takes_swap(att))
 		return 0;
 	/* A thread inside a file system or a driver may hold what an evictor needs. */
 	if (gfp_has_io_fs(current_gfp_context(gfp)) && !(current->flags & PF_MEMALLOC)) {
 		if (!proactive)
 			farmem_count(att, budget_waits, 1);
-		freed = farmem_evictors_wait(
-			att, memcg, clamp(pages, SWAP_CLUSTER_MAX, MAX_DEMAND_PAGES), proactive);
+		freed = farmem_evictors_wait(att, memcg,
+					     clamp(pages, SWAP_CLUSTER_MAX, MAX_DEMAND_PAGES),
+					     proactive ? FARMEM_WISH_EXACT : FARMEM_WISH_CHARGE);
 		/* The charge tries again as long as reclaim claims some progress. */
 		if (!freed && !proactive && sit_out_outage(att))
 			freed = 1;
@@ -89,7 +96,7 @@ static struct farmem_attachment *get_open_attachment(struct mem_cgroup *memcg)
 {
 	struct farmem_attachment *att = farmem_attachment_get(memcg);
 
-	if (att && READ_ONCE(att->closing)) {
+	if (att && !takes_swap(att)) {
 		farmem_attachment_put(att);
 		return NULL;
 	}
@@ -229,7 +236,8 @@ bool farmem_reclaim_balance(struct farmem_attachment *att, struct farmem_balance
 		decide(balance, target);
 	if (balance->take == FARMEM_TAKE_ANON)
 		return false;
-	if (farmem_reclaim_by_kernel(att, target, pages, balance->take == FARMEM_TAKE_ANY))
+	if (farmem_reclaim_by_kernel(att, target, pages,
+				     balance->take == FARMEM_TAKE_ANY && farmem_has_swap(att)))
 		return true;
 	balance->take = FARMEM_TAKE_ANON;
 	return false;

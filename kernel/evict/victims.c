@@ -44,6 +44,13 @@ static bool may_go(struct taker *taker, struct folio *folio)
 	       cgroup_allows(taker, folio_memcg(folio));
 }
 
+/* A range to evict may take in pages on the node, which have gone as far as was asked. */
+static bool is_far_enough(struct taker *taker, struct folio *folio, unsigned int index)
+{
+	return folio_nid(folio) == farmem_tier_nid(&taker->pipeline->att->tier) &&
+	       !test_bit(index, (unsigned long *)taker->look->bitmaps.node);
+}
+
 static void take_page(struct taker *taker, struct folio *folio, unsigned int index)
 {
 	struct farmem_pipeline *pipeline = taker->pipeline;
@@ -56,6 +63,7 @@ static void take_page(struct taker *taker, struct folio *folio, unsigned int ind
 	}
 	pipeline->victims[pipeline->nr_victims++] = folio;
 	__clear_bit(index, record->local);
+	record->settled = false;
 	if (test_bit(index, record->prefetched) && test_and_clear_bit(index, record->prefetched))
 		farmem_count(pipeline->att, prefetch_wasted, 1);
 }
@@ -82,6 +90,8 @@ static struct folio *take_ptes(struct taker *taker, struct vm_area_struct *vma, 
 		if (pte_present(pte) && farmem_maps_anon(vma, pte) &&
 		    (taker->force || !pte_young(pte)))
 			folio = page_folio(pte_page(pte));
+		if (folio && is_far_enough(taker, folio, index))
+			folio = NULL;
 		if (folio && (folio == taker->unsplittable || !may_go(taker, folio))) {
 			__set_bit(index, look->record->stuck);
 		} else if (folio && folio_test_large(folio)) {
@@ -102,7 +112,8 @@ static struct folio *take_huge_pmd(struct taker *taker)
 	struct farmem_look *look = taker->look;
 	pmd_t pmd = pmdp_get(look->pmd);
 
-	if (farmem_maps_huge_anon(pmd) && (taker->force || !pmd_young(pmd))) {
+	if (farmem_maps_huge_anon(pmd) && (taker->force || !pmd_young(pmd)) &&
+	    !is_far_enough(taker, pmd_folio(pmd), 0)) {
 		struct folio *folio = pmd_folio(pmd);
 
 		if (folio != taker->unsplittable && may_go(taker, folio)) {
@@ -116,27 +127,20 @@ static struct folio *take_huge_pmd(struct taker *taker)
 }
 
 /* Splitting would only cost the program its huge page. */
-static bool has_nowhere_to_go(struct folio *folio)
+static bool has_nowhere_to_go(struct farmem_attachment *att, struct folio *folio)
 {
+	if (!folio_test_swapbacked(folio) || folio_test_swapcache(folio) ||
+	    farmem_tier_room(att) > 0)
+		return false;
 	guard(rcu)();
-	return folio_test_swapbacked(folio) && !folio_test_swapcache(folio) &&
-	       farmem_reclaim_free_slots(folio_memcg(folio)) <= 0;
+	return !farmem_has_swap(att) || farmem_reclaim_free_slots(folio_memcg(folio)) <= 0;
 }
 
 static void split(struct taker *taker, struct folio *folio)
 {
 	struct farmem_attachment *att = taker->pipeline->att;
-	int err = -EBUSY;
 
-	/* Our own CPU's batch may hold a reference, which would fail the split. */
-	kcall(lru_add_drain)();
-	if (!has_nowhere_to_go(folio) && folio_trylock(folio)) {
-		err = folio_test_large(folio) ?
-			      kcall(split_huge_page_to_list_to_order)(&folio->page, NULL, 0) :
-			      0;
-		folio_unlock(folio);
-	}
-	if (err) {
+	if (has_nowhere_to_go(att, folio) || !farmem_split_huge_page(folio)) {
 		taker->unsplittable = folio;
 	} else {
 		farmem_count(att, split_huge_pages, 1);

@@ -98,7 +98,7 @@ static void wait_for_room(struct farmem_attachment *att)
 		return;
 	farmem_count(att, budget_waits, 1);
 	psi_memstall_enter(&psi_flags);
-	farmem_evictors_wait(att, att->memcg, SWAP_CLUSTER_MAX, false);
+	farmem_evictors_wait(att, att->memcg, SWAP_CLUSTER_MAX, FARMEM_WISH_ROOM);
 	psi_memstall_leave(&psi_flags);
 }
 

@@ -10,7 +10,7 @@
 #include "core/attachment.h"
 #include "core/switches.h"
 #include "fault/frames.h"
-#include "hooks/symbols.h"
+#include "hooks/twins.h"
 
 #define MAX_CACHED_FRAMES 1024
 /* A CPU that has not asked for so long gets no more, and then loses what it has. */
@@ -152,17 +152,6 @@ static bool may_keep(struct folio *folio, int node)
 	       !folio_test_hwpoison(folio) && !folio_test_mlocked(folio) && !want_init_on_free();
 }
 
-/* What free_pages_prepare() and the allocator would do to its struct page. */
-static void reset(struct folio *folio)
-{
-	folio->mapping = NULL;
-	folio->private = NULL;
-	page_cpupid_reset_last(&folio->page);
-	/* Atomically, since memory_failure() can set its flag at any time. */
-	set_mask_bits(&folio->flags, PAGE_FLAGS_CHECK_AT_PREP, 0);
-	folio_ref_unfreeze(folio, 1);
-}
-
 void farmem_frames_put(struct folio_batch *frames)
 {
 	int node = folio_nid(frames->folios[0]);
@@ -173,7 +162,8 @@ void farmem_frames_put(struct folio_batch *frames)
 	while (cache && frames->nr && may_keep(frames->folios[frames->nr - 1], node)) {
 		struct folio *folio = frames->folios[--frames->nr];
 
-		reset(folio);
+		farmem_frame_blank(folio);
+		folio_ref_unfreeze(folio, 1);
 		node_of(folio)->next = first;
 		first = node_of(folio);
 		last = last ?: first;

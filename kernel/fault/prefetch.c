@@ -32,7 +32,7 @@ static void wait_for_room(struct farmem_attachment *att, unsigned int pages)
 	long lacking = 2L * pages - farmem_evictors_kick(att);
 
 	if (lacking > 0)
-		farmem_evictors_wait(att, att->memcg, min(lacking, 2L * pages), false);
+		farmem_evictors_wait(att, att->memcg, min(lacking, 2L * pages), FARMEM_WISH_ROOM);
 }
 
 static int fetch_in_vma(struct farmem_attachment *att, struct farmem_space *space,

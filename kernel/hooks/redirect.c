@@ -10,6 +10,7 @@
 #include "fault/fault.h"
 #include "hooks/redirect.h"
 #include "hooks/swap.h"
+#include "hooks/twins.h"
 
 /* Counts the threads inside a replacement, which unloading must outwait. */
 static struct percpu_ref callers;
@@ -76,18 +77,24 @@ static void notrace redirect_fault(unsigned long ip, unsigned long parent_ip,
 /*
  * A page with a shadow copy is mapped writable and clean, so a pin can write to
  * it without a trace, and io_uring unpins without dirtying. The stale copy
- * would then come back. These three only watch, and redirect nothing.
+ * would then come back. The hooks from here on only watch, and redirect nothing.
  */
+static void distrust_copies(struct folio *folio)
+{
+	farmem_cache_distrust_copy(folio);
+	farmem_untwin(folio);
+}
+
 static void notrace on_unpin_user_folio(unsigned long ip, unsigned long parent_ip,
 					struct ftrace_ops *ops, struct ftrace_regs *regs)
 {
-	farmem_cache_distrust_copy((struct folio *)ftrace_regs_get_argument(regs, 0));
+	distrust_copies((struct folio *)ftrace_regs_get_argument(regs, 0));
 }
 
 static void notrace on_unpin_user_page(unsigned long ip, unsigned long parent_ip,
 				       struct ftrace_ops *ops, struct ftrace_regs *regs)
 {
-	farmem_cache_distrust_copy(page_folio((struct page *)ftrace_regs_get_argument(regs, 0)));
+	distrust_copies(page_folio((struct page *)ftrace_regs_get_argument(regs, 0)));
 }
 
 static void notrace on_unpin_user_pages(unsigned long ip, unsigned long parent_ip,
@@ -98,7 +105,14 @@ static void notrace on_unpin_user_pages(unsigned long ip, unsigned long parent_i
 
 	for (unsigned long i = 0; !IS_ERR_VALUE(nr) && i < nr; i++)
 		if (pages[i])
-			farmem_cache_distrust_copy(page_folio(pages[i]));
+			distrust_copies(page_folio(pages[i]));
+}
+
+/* MADV_FREE has just wiped out the dirty bits, under the PTE's lock. */
+static void notrace on_folio_mark_lazyfree(unsigned long ip, unsigned long parent_ip,
+					   struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	farmem_untwin((struct folio *)ftrace_regs_get_argument(regs, 0));
 }
 
 struct hook {
@@ -124,6 +138,7 @@ static struct hook hooks[] = {
 	REDIRECT(folio_alloc_swap, redirect),
 	REDIRECT(mem_cgroup_get_nr_swap_pages, redirect),
 	REDIRECT(try_to_free_mem_cgroup_pages, redirect),
+	WATCH(folio_mark_lazyfree),
 	WATCH(unpin_user_folio),
 	WATCH(unpin_user_page),
 	WATCH(unpin_user_pages),

@@ -3,6 +3,9 @@
 #ifndef FARMEM_SWAP_H
 #define FARMEM_SWAP_H
 
+#include <linux/mempolicy.h>
+#include <linux/pagemap.h>
+
 #include "hooks/symbols.h"
 
 /* Devices and slots: slots.c */
@@ -94,6 +97,50 @@ static inline unsigned long farmem_cache_pages(struct mem_cgroup *memcg)
 {
 	return kcall(memcg_page_state)(memcg, NR_INACTIVE_FILE) +
 	       kcall(memcg_page_state)(memcg, NR_ACTIVE_FILE);
+}
+
+/* Those on its LRU lists, as of the last flush of the statistics. */
+static inline long farmem_node_pages(struct mem_cgroup *memcg, int nid)
+{
+	long pages = 0;
+
+	for (enum lru_list lru = 0; lru < NR_LRU_LISTS; lru++)
+		pages += kcall(lruvec_page_state)(&memcg->nodeinfo[nid]->lruvec, NR_LRU_BASE + lru);
+	return pages;
+}
+
+static inline bool farmem_task_may_use(struct task_struct *task, int nid)
+{
+#ifdef CONFIG_CPUSETS
+	if (!node_isset(nid, task->mems_allowed))
+		return false;
+#endif
+	return node_state(nid, N_MEMORY);
+}
+
+/* Under the mmap lock: the program has asked for this node with mbind(). */
+static inline bool farmem_vma_is_bound_to(struct vm_area_struct *vma, int nid)
+{
+#ifdef CONFIG_NUMA
+	return vma->vm_policy && node_isset(nid, vma->vm_policy->nodes);
+#else
+	return false;
+#endif
+}
+
+/* With a reference and no lock. Fails if anybody else has either. */
+static inline bool farmem_split_huge_page(struct folio *folio)
+{
+	bool done;
+
+	/* Our own CPU's batch may hold a reference. */
+	kcall(lru_add_drain)();
+	if (!folio_trylock(folio))
+		return false;
+	done = !folio_test_large(folio) ||
+	       !kcall(split_huge_page_to_list_to_order)(&folio->page, NULL, 0);
+	folio_unlock(folio);
+	return done;
 }
 
 static inline bool farmem_memcg_within(struct mem_cgroup *memcg, struct mem_cgroup *root)

@@ -9,6 +9,7 @@
 #include <linux/bpf.h>
 #include <linux/btf.h>
 #include <linux/memcontrol.h>
+#include <linux/migrate.h>
 #include <linux/mm.h>
 #include <linux/mmu_notifier.h>
 #include <linux/oom.h>
@@ -62,14 +63,18 @@ void try_to_unmap_flush(void);
 	X(__pmd_trans_huge_lock)            \
 	X(__pte_offset_map)                 \
 	X(__pte_offset_map_lock)            \
+	X(__put_anon_vma)                   \
 	X(__remove_mapping)                 \
+	X(__split_huge_pmd)                 \
 	X(add_to_swap_cache)                \
 	X(bpf_map_get)                      \
+	X(cgroup_rstat_flush)               \
 	X(css_tryget_online_from_dir)       \
 	X(delete_from_swap_cache)           \
 	X(find_lock_task_mm)                \
 	X(flush_tlb_mm_range)               \
 	X(folio_free_swap)                  \
+	X(folio_get_anon_vma)               \
 	X(folio_isolate_lru)                \
 	X(folio_putback_lru)                \
 	X(free_unref_folios)                \
@@ -78,18 +83,22 @@ void try_to_unmap_flush(void);
 	X(lookup_swap_cgroup_id)            \
 	X(lru_add_drain)                    \
 	X(lru_add_drain_all)                \
+	X(lruvec_page_state)                \
 	X(mem_cgroup_flush_stats)           \
 	X(mem_cgroup_from_id)               \
 	X(mem_cgroup_scan_tasks)            \
 	X(mem_cgroup_swapin_charge_folio)   \
 	X(memcg_page_state)                 \
+	X(migrate_pages)                    \
 	X(mm_find_pmd)                      \
 	X(plist_del)                        \
 	X(put_swap_folio)                   \
+	X(remove_migration_ptes)            \
 	X(shmem_unuse)                      \
 	X(split_huge_page_to_list_to_order) \
 	X(swapcache_prepare)                \
 	X(swp_swap_info)                    \
+	X(try_to_migrate)                   \
 	X(try_to_unmap)                     \
 	X(try_to_unmap_flush)               \
 	X(walk_page_range)                  \

@@ -95,6 +95,11 @@ __bpf_kfunc u64 *farmem_extent_victims(struct farmem_extent *extent, const u32 r
 	return if_it_fits(look_of(extent)->victims, rdwr_buf_size);
 }
 
+__bpf_kfunc u64 *farmem_extent_promotions(struct farmem_extent *extent, const u32 rdwr_buf_size)
+{
+	return if_it_fits(look_of(extent)->promotions, rdwr_buf_size);
+}
+
 __bpf_kfunc s32 farmem_prefetch(struct farmem_group *group, u32 pid, u64 address, u32 pages,
 				s32 stride)
 {
@@ -140,6 +145,7 @@ BTF_ID_FLAGS(func, farmem_extent_histories, KF_TRUSTED_ARGS | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_extent_states, KF_TRUSTED_ARGS | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_extent_marks, KF_TRUSTED_ARGS | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_extent_victims, KF_TRUSTED_ARGS | KF_RET_NULL)
+BTF_ID_FLAGS(func, farmem_extent_promotions, KF_TRUSTED_ARGS | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_prefetch, KF_TRUSTED_ARGS)
 BTF_ID_FLAGS(func, farmem_evict, KF_TRUSTED_ARGS)
 BTF_ID_FLAGS(func, farmem_set_scan_interval, KF_TRUSTED_ARGS)

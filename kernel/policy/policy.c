@@ -69,7 +69,9 @@ static void update_group(struct farmem_policy *policy)
 	struct farmem_counters counters;
 
 	farmem_sum_percpu(&counters, &att->stats->counters, sizeof(counters));
-	WRITE_ONCE(group->usage, farmem_usage(att));
+	WRITE_ONCE(group->usage, farmem_near_usage(att));
+	WRITE_ONCE(group->node_usage, READ_ONCE(att->tier.usage));
+	WRITE_ONCE(group->promoted, counters.promoted_pages);
 	WRITE_ONCE(group->budget, budget == FARMEM_NO_BUDGET ? U64_MAX : budget);
 	WRITE_ONCE(group->faults, counters.faults);
 	WRITE_ONCE(group->evicted, counters.evicted_pages);
@@ -108,15 +110,31 @@ void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fau
 		WRITE_ONCE(record->pages->state[index], fault->state);
 }
 
+static void confine(struct farmem_attachment *att, u64 *chosen, u64 allowed)
+{
+	if (unlikely(*chosen & ~allowed)) {
+		farmem_count(att, dropped_requests, hweight64(*chosen & ~allowed));
+		*chosen &= allowed;
+	}
+}
+
 static void check_victims(struct farmem_attachment *att, struct farmem_look *look)
 {
 	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++) {
-		u64 absent = look->victims[i] & ~look->bitmaps.present[i];
+		confine(att, &look->victims[i], look->bitmaps.present[i]);
+		confine(att, &look->promotions[i], 0);
+	}
+}
 
-		if (unlikely(absent)) {
-			farmem_count(att, dropped_requests, hweight64(absent));
-			look->victims[i] &= ~absent;
-		}
+static void check_promotions(struct farmem_attachment *att, struct farmem_look *look)
+{
+	const struct farmem_bitmaps *bits = &look->bitmaps;
+
+	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++) {
+		confine(att, &look->promotions[i], bits->node[i]);
+		confine(att, &look->victims[i], bits->present[i] | bits->node[i]);
+		/* A policy need not know whether there is a tier below the node. */
+		look->victims[i] &= ~(farmem_has_swap(att) ? look->promotions[i] : bits->node[i]);
 	}
 }
 
@@ -131,6 +149,21 @@ void farmem_policy_scan(struct farmem_attachment *att, struct farmem_look *look)
 	farmem_record_adopt(look->record, policy->generation);
 	call(policy, scan, &look->extent);
 	check_victims(att, look);
+}
+
+/* Returns false if the policy leaves promotion to the module. */
+bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_look *look)
+{
+	struct farmem_policy *policy;
+
+	guard(rcu)();
+	policy = running(att);
+	if (!policy || !policy->ops->promote)
+		return false;
+	farmem_record_adopt(look->record, policy->generation);
+	call(policy, promote, &look->extent);
+	check_promotions(att, look);
+	return true;
 }
 
 /* A page gets one lap to be used again, unless all pages keep being used. */

@@ -20,7 +20,7 @@ struct farmem_policy {
 	u32 generation;
 	u32 scan_interval_ms;
 	struct {
-		u8 fault, scan, scan_end, evict, lap_end, budget_changed, marked;
+		u8 fault, scan, promote, scan_end, evict, lap_end, budget_changed, marked;
 	} slow_calls; /* in a row */
 	unsigned long failing; /* bit 0: someone is writing @reason */
 	bool failed;
@@ -50,6 +50,7 @@ void farmem_policy_update(struct farmem_attachment *att);
 void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fault,
 			 struct farmem_record *record);
 void farmem_policy_scan(struct farmem_attachment *att, struct farmem_look *look);
+bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_look *look);
 void farmem_policy_scan_end(struct farmem_attachment *att);
 u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_look *look);
 void farmem_policy_lap_end(struct farmem_attachment *att);

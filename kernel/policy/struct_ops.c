@@ -155,6 +155,7 @@ static struct farmem_ops stubs = {
 	.exit = stub_event,
 	.fault = stub_fault,
 	.scan = stub_look,
+	.promote = stub_look,
 	.scan_end = stub_event,
 	.evict = stub_look,
 	.lap_end = stub_event,

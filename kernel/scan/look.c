@@ -5,9 +5,12 @@
 
 #include "core/attachment.h"
 #include "hooks/swap.h"
+#include "hooks/twins.h"
 #include "scan/look.h"
 
 #define PATIENT_TRIES 25
+/* An unmap, or a write by the kernel, leaves no accessed bit; so many scans apart, all is read. */
+#define THOROUGH_SCANS 8
 
 static int skip_vma(unsigned long start, unsigned long end, struct mm_walk *walk)
 {
@@ -114,6 +117,16 @@ static bool young_elsewhere(struct mm_struct *mm, unsigned long address, unsigne
 	       kcall(__mmu_notifier_clear_young)(mm, address, address + size);
 }
 
+static bool is_on_node(const struct farmem_look *look, unsigned long pfn)
+{
+	return look->nid != NUMA_NO_NODE && pfn_to_nid(pfn) == look->nid;
+}
+
+static bool judges(const struct farmem_look *look, bool on_node)
+{
+	return look->looker == FARMEM_SCANNER || (look->looker == FARMEM_HAND && !on_node);
+}
+
 static void read_ptes(struct farmem_look *look, struct vm_area_struct *vma, unsigned long address,
 		      unsigned long end)
 {
@@ -127,6 +140,7 @@ static void read_ptes(struct farmem_look *look, struct vm_area_struct *vma, unsi
 		unsigned int word = farmem_page_index(address) / 64;
 		u64 bit = BIT_ULL(farmem_page_index(address) % 64);
 		pte_t pte = ptep_get(ptep);
+		bool on_node;
 
 		if (!pte_present(pte)) {
 			if (farmem_pte_is_far(pte))
@@ -135,9 +149,15 @@ static void read_ptes(struct farmem_look *look, struct vm_area_struct *vma, unsi
 		}
 		if (!farmem_maps_anon(vma, pte))
 			continue;
-		look->local[word] |= bit;
+		on_node = is_on_node(look, pte_pfn(pte));
+		(on_node ? bits->node : look->local)[word] |= bit;
+		if (!judges(look, on_node))
+			continue;
 		if (pte_dirty(pte))
 			bits->dirty[word] |= bit;
+		/* So that the sweep frees its shadow. */
+		if (look->nid != NUMA_NO_NODE && pte_dirty(pte))
+			farmem_untwin(page_folio(pte_page(pte)));
 		if (pte_young(pte) && farmem_clear_young(ptep))
 			bits->accessed[word] |= bit;
 		if (young_elsewhere(vma->vm_mm, address, PAGE_SIZE))
@@ -156,11 +176,14 @@ static bool read_huge_pmd(struct farmem_look *look, struct vm_area_struct *vma)
 		return false;
 	pmd = pmdp_get(look->pmd);
 	if (farmem_maps_huge_anon(pmd)) {
-		bool young = farmem_clear_young(look->pmd);
+		bool on_node = is_on_node(look, pmd_pfn(pmd)), young = false;
 
-		young |= young_elsewhere(vma->vm_mm, look->extent.address, PMD_SIZE);
+		if (judges(look, on_node)) {
+			young = farmem_clear_young(look->pmd);
+			young |= young_elsewhere(vma->vm_mm, look->extent.address, PMD_SIZE);
+		}
 		look->extent.huge = true;
-		memset(look->local, 0xff, sizeof(look->local));
+		memset(on_node ? bits->node : look->local, 0xff, sizeof(look->local));
 		memset(bits->dirty, pmd_dirty(pmd) ? 0xff : 0, sizeof(bits->dirty));
 		memset(bits->accessed, young ? 0xff : 0, sizeof(bits->accessed));
 	}
@@ -188,6 +211,36 @@ static void read_page_tables(struct farmem_look *look)
 	}
 }
 
+/* The CPU marks a page table as accessed on its way to any page in it. Reads and clears that. */
+static bool table_was_used(struct farmem_look *look)
+{
+	spinlock_t *ptl = pmd_lock(look->space->mm, look->pmd);
+	pmd_t pmd = pmdp_get(look->pmd);
+	bool used = !pmd_present(pmd) || pmd_trans_huge(pmd) || farmem_clear_young(look->pmd);
+
+	spin_unlock(ptl);
+	return used || mm_has_notifiers(look->space->mm);
+}
+
+/* A scan need not read the PTEs of an extent that is far and was not touched. */
+static bool recall_untouched(struct farmem_look *look)
+{
+	struct farmem_record *record = look->record;
+	unsigned long turn = look->att->scanner.count + (look->extent.address >> PMD_SHIFT);
+
+	if (look->looker != FARMEM_SCANNER || bitmap_empty(record->node, FARMEM_EXTENT_PAGES) ||
+	    !bitmap_empty(record->local, FARMEM_EXTENT_PAGES))
+		return false;
+	if (table_was_used(look) || !record->settled || turn % THOROUGH_SCANS == 0)
+		return false;
+	for (int word = 0; word < FARMEM_EXTENT_WORDS; word++) {
+		look->bitmaps.node[word] = record->node[word];
+		look->bitmaps.far[word] = READ_ONCE(record->known[word]) & ~record->node[word];
+	}
+	farmem_count(look->att, skipped_extents, 1);
+	return true;
+}
+
 #define for_each_page_in(page, mask, word) \
 	for (u64 left = (mask); left && (page = (word) * 64 + __ffs(left), true); left &= left - 1)
 
@@ -195,7 +248,8 @@ static void update_histories(struct farmem_attachment *att, struct farmem_look *
 {
 	struct farmem_page_data *pages = look->record->pages;
 	const struct farmem_bitmaps *bits = &look->bitmaps;
-	u64 used = look->local[word] | bits->far[word];
+	u64 used = look->local[word] | bits->node[word] | bits->far[word];
+	u64 judged = look->local[word] | (judges(look, true) ? bits->node[word] : 0);
 	u16 now = look->extent.now;
 	unsigned int i;
 
@@ -211,7 +265,7 @@ static void update_histories(struct farmem_attachment *att, struct farmem_look *
 
 		this_cpu_inc(att->stats->reuses[farmem_age_bucket(idle)]);
 	}
-	for_each_page_in(i, look->local[word] & ~bits->accessed[word], word)
+	for_each_page_in(i, judged & ~bits->accessed[word], word)
 		pages->history[i].looks <<= 1;
 	for_each_page_in(i, bits->accessed[word], word) {
 		pages->history[i].looks = pages->history[i].looks << 1 | 1;
@@ -234,20 +288,32 @@ static void update_word(struct farmem_attachment *att, struct farmem_look *look,
 	bits->arrived[word] = look->local[word] & ~record->local[word];
 	bits->present[word] = look->local[word] & ~record->stuck[word];
 	record->local[word] = look->local[word];
+	record->node[word] = bits->node[word];
 	update_histories(att, look, word);
 
 	look->extent.nr_present += hweight64(bits->present[word]);
 	look->extent.nr_accessed += hweight64(bits->accessed[word]);
 	look->extent.nr_far += hweight64(bits->far[word]);
+	look->extent.nr_node += hweight64(bits->node[word]);
+}
+
+/* To the node's hand, the pages on the node are the possible victims. */
+static void offer_node_word(struct farmem_look *look, int word)
+{
+	look->bitmaps.present[word] = look->bitmaps.node[word] & ~look->record->stuck[word];
+	look->extent.nr_present += hweight64(look->bitmaps.present[word]);
 }
 
 /* Fills in what the policy sees, with no victims yet, and brings the history up to date. */
-void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look)
+void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look,
+		      enum farmem_looker looker)
 {
 	struct farmem_record *record = look->record;
 
 	lockdep_assert_held(&att->look_lock);
 	look->att = att;
+	look->looker = looker;
+	look->nid = farmem_tier_nid(&att->tier);
 	look->extent = (struct farmem_extent){
 		.address = look->extent.address,
 		.pid = look->space->pid,
@@ -256,12 +322,19 @@ void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look)
 	memset(&look->bitmaps, 0, sizeof(look->bitmaps));
 	memset(look->local, 0, sizeof(look->local));
 	memset(look->victims, 0, sizeof(look->victims));
+	memset(look->promotions, 0, sizeof(look->promotions));
 	if (record->epoch != att->look_epoch) {
 		record->epoch = att->look_epoch;
 		bitmap_zero(record->stuck, FARMEM_EXTENT_PAGES);
 	}
-	read_page_tables(look);
-	for (int word = 0; word < FARMEM_EXTENT_WORDS; word++)
-		update_word(att, look, word);
+	if (!recall_untouched(look))
+		read_page_tables(look);
+	for (int word = 0; word < FARMEM_EXTENT_WORDS; word++) {
+		if (looker == FARMEM_NODE_HAND)
+			offer_node_word(look, word);
+		else
+			update_word(att, look, word);
+	}
+	record->settled |= looker == FARMEM_SCANNER;
 	record->accessed = max(record->accessed, look->extent.nr_accessed);
 }

@@ -5,6 +5,13 @@
 
 #include "core/space.h"
 
+/* Each reads and clears the accessed bits of the pages that it judges. */
+enum farmem_looker {
+	FARMEM_SCANNER, /* all */
+	FARMEM_HAND, /* near pages, so that those on a node age at the scanner's steady pace */
+	FARMEM_NODE_HAND, /* none: it goes by their history */
+};
+
 struct farmem_look {
 	/* What the policy sees. */
 	struct farmem_extent extent;
@@ -13,8 +20,14 @@ struct farmem_look {
 		u64 victims[FARMEM_EXTENT_WORDS];
 		DECLARE_BITMAP(victim_bits, FARMEM_EXTENT_PAGES);
 	};
+	union {
+		u64 promotions[FARMEM_EXTENT_WORDS];
+		DECLARE_BITMAP(promotion_bits, FARMEM_EXTENT_PAGES);
+	};
 
-	/* Anonymous and mapped, whether or not it can be evicted. */
+	enum farmem_looker looker;
+	int nid; /* of the node backend */
+	/* Anonymous and mapped near, whether or not it can be evicted. */
 	u64 local[FARMEM_EXTENT_WORDS];
 
 	/* Valid while the look is open. */
@@ -58,6 +71,7 @@ int farmem_look_open_patiently(struct farmem_attachment *att, struct farmem_look
 			       unsigned long end);
 void farmem_look_leave(struct farmem_attachment *att, struct farmem_look *look);
 
-void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look);
+void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look,
+		      enum farmem_looker looker);
 
 #endif

@@ -22,6 +22,11 @@
 /* Longer, and an idle time could wrap before the next scan clamps it. */
 #define MAX_TICKS_APART (U16_MAX - FARMEM_MAX_IDLE_TICKS - 128)
 #define MAX_INTERVAL (MAX_TICKS_APART * FARMEM_TICK_MS / MSEC_PER_SEC * HZ)
+/* Unless the policy decides: what is hot, and the share of near memory that a scan may replace. */
+#define HOT_LOOKS 0x7
+#define PROMOTION_SHARE 16
+/* Fewer pages in use on the node are not worth the huge mappings of near memory. */
+#define MIN_WANTED_PAGES 32
 #define REUSE_WINDOW_MS (120 * MSEC_PER_SEC)
 
 struct scan {
@@ -30,6 +35,8 @@ struct scan {
 	struct farmem_look look;
 	struct farmem_ages ages;
 	u64 looking_ns;
+	long may_promote;
+	unsigned long wanted; /* pages in use on the node */
 	bool touched;
 };
 
@@ -61,9 +68,12 @@ static bool summarise(struct scan *scan)
 	struct farmem_look *look = &scan->look;
 	struct farmem_hotness hotness = { .accessed_pages = look->record->accessed };
 	u64 idle = count_ages(look, look->local, scan->ages.local_pages, &hotness.local_pages) +
-		   count_ages(look, look->bitmaps.far, scan->ages.far_pages, &hotness.far_pages);
-	u32 pages = hotness.local_pages + hotness.far_pages;
+		   count_ages(look, look->bitmaps.far, scan->ages.far_pages, &hotness.far_pages) +
+		   count_ages(look, look->bitmaps.node, scan->ages.far_pages, &hotness.node_pages);
+	u32 pages;
 
+	hotness.far_pages += hotness.node_pages;
+	pages = hotness.local_pages + hotness.far_pages;
 	if (!pages)
 		return false;
 	look->record->accessed = 0;
@@ -101,21 +111,50 @@ static void evict_chosen(struct scan *scan)
 		farmem_look_leave(scan->att, &scan->look);
 }
 
+static void choose_promotions(struct scan *scan)
+{
+	struct farmem_look *look = &scan->look;
+	const struct farmem_history *histories = look->record->pages->history;
+	unsigned int i;
+
+	for (i = 0; i < FARMEM_EXTENT_WORDS; i++)
+		scan->wanted += hweight64(look->bitmaps.node[i] & look->bitmaps.accessed[i]);
+	if (farmem_policy_promote(scan->att, look))
+		return;
+	farmem_for_each_bit(i, look->bitmaps.node)
+		if ((histories[i].looks & HOT_LOOKS) == HOT_LOOKS && scan->may_promote-- > 0)
+			__set_bit(i, look->promotion_bits);
+}
+
+static void consult_policy(struct scan *scan)
+{
+	struct farmem_look *look = &scan->look;
+
+	farmem_policy_scan(scan->att, look);
+	if (look->extent.nr_node)
+		choose_promotions(scan);
+	else if (scan->att->tier.wanted && farmem_room(scan->att) < 2 * farmem_headroom(scan->att))
+		farmem_tier_probe_huge(look);
+}
+
 /* Returns whether any page had been accessed. */
 static bool scan_extent(struct scan *scan)
 {
 	struct farmem_look *look = &scan->look;
+	unsigned long address = look->extent.address;
 	u64 start = ktime_get_ns();
 	bool touched;
 
-	farmem_look_read(scan->att, look);
+	farmem_look_read(scan->att, look, FARMEM_SCANNER);
 	touched = look->record->accessed;
 	if (summarise(scan))
-		farmem_policy_scan(scan->att, look);
+		consult_policy(scan);
 	else
-		farmem_record_remove(look->space, look->extent.address);
+		farmem_record_remove(look->space, address);
 	scan->looking_ns += ktime_get_ns() - start;
 	evict_chosen(scan);
+	if (!bitmap_empty(look->promotion_bits, FARMEM_EXTENT_PAGES))
+		farmem_promote(scan->att, look->space, address, look->promotion_bits);
 	return touched;
 }
 
@@ -184,13 +223,18 @@ static void scan_attachment(struct scan *scan)
 
 	farmem_spaces_refresh(att);
 	farmem_policy_update(att);
-	scoped_guard(mutex, &att->look_lock)
+	scoped_guard(mutex, &att->look_lock) {
 		att->look_epoch++;
+		scanner->count++;
+	}
+	scan->may_promote =
+		max(farmem_near_room(att), 0L) + farmem_near_usage(att) / PROMOTION_SHARE;
 	farmem_for_each_space(space, att, pid)
 		scan_space(scan, space);
 	farmem_pipeline_destroy(scan->pipeline);
 	if (READ_ONCE(att->closing))
 		return;
+	att->tier.wanted = scan->wanted >= MIN_WANTED_PAGES;
 	farmem_hotness_sweep(att, scanner->hotness);
 	publish_ages(att, &scan->ages);
 	farmem_count(att, scans, 1);

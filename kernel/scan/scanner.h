@@ -16,6 +16,8 @@ struct farmem_scanner {
 	struct bpf_map *hotness;
 	u64 reuses[FARMEM_AGE_BUCKETS]; /* the counters, as the last scan read them */
 
+	u32 count; /* of scans begun; under the look lock */
+
 	/* In jiffies. */
 	unsigned long attached;
 	unsigned long finished;

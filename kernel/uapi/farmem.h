@@ -17,6 +17,7 @@
 #define FARMEM_CONTROL_VERSION 1
 
 #define FARMEM_NAME_LEN 32
+#define FARMEM_NAMES_LEN 64 /* two, with a comma between them */
 #define FARMEM_SPEC_LEN 512
 #define FARMEM_REASON_LEN 128
 #define FARMEM_MAX_BACKENDS 16
@@ -37,6 +38,7 @@ struct farmem_version {
 enum farmem_store_kind {
 	FARMEM_STORE_BLOCK, /* config: struct farmem_block_config */
 	FARMEM_STORE_RDMA, /* config: see farmem_rdma.h */
+	FARMEM_STORE_NODE, /* config: struct farmem_node_config */
 	FARMEM_NR_STORE_KINDS,
 };
 
@@ -46,9 +48,15 @@ struct farmem_block_config {
 	__u32 minor;
 };
 
+/* ENODEV unless the node has memory and no CPUs; EBUSY if it is a backend already. */
+struct farmem_node_config {
+	__u32 node;
+};
+
 /*
  * Creates the disk /dev/farmem<index>, which reads as a ready swap area. The
- * caller then turns it on with swapon(2), asking for page discards.
+ * caller then turns it on with swapon(2), asking for page discards. A node
+ * has no disk, and is ready at once.
  *
  * EEXIST: the name is taken. ENOSPC: too many backends. ERANGE: bad size.
  */
@@ -101,6 +109,7 @@ struct farmem_backend_info {
 	struct farmem_block_config device; /* below a block backend */
 	__u64 size_bytes;
 	__u64 used_bytes; /* far pages and shadow copies */
+	__u64 shadow_bytes; /* on a node */
 	__u32 active; /* swapped on */
 	__u32 attachments;
 	__u32 health;
@@ -132,6 +141,7 @@ struct farmem_hotness {
 	__u32 far_pages;
 	__u32 accessed_pages; /* since the scan before */
 	__u32 idle_seconds; /* the mean of its pages, local and far */
+	__u32 node_pages; /* the far ones that are on a node */
 };
 
 /*
@@ -142,9 +152,12 @@ struct farmem_hotness {
  * pass "" and -1 for what stays. The module fills the hotness map, and removes
  * the pin directory with all in it when the attachment ends for any reason.
  *
+ * @backend names a swap-like backend, a node, or one of each, and replaces both.
+ *
  * ENOENT: the cgroup is gone. ENODEV: no such backend, or it is not swapped on.
  * EOPNOTSUPP: the root, cgroup v1, or no memory controller of its own.
  * ERANGE: @local_bytes is too small. ENOSPC: too many attachments.
+ * EINVAL: two backends of one tier.
  */
 struct farmem_attach {
 	__s32 cgroup_fd;
@@ -152,7 +165,7 @@ struct farmem_attach {
 	__s32 hotness_fd;
 	__u32 flags;
 	__u64 local_bytes; /* 0 keeps the setting, which starts as FARMEM_UNLIMITED */
-	char backend[FARMEM_NAME_LEN];
+	char backend[FARMEM_NAMES_LEN];
 };
 
 #define FARMEM_DETACH_FORCE 1 /* leave the pages that cannot be read on the backend */
@@ -168,7 +181,7 @@ struct farmem_detach {
 	__u64 cgroup_id;
 	__u64 flags;
 	__u64 shortfall_bytes; /* out */
-	__u64 left_bytes; /* out: still far, after a forced detach */
+	__u64 left_bytes; /* out: still on a node, or unreadable in a forced detach */
 };
 
 #define FARMEM_COUNTERS(X)                                                                 \
@@ -189,6 +202,11 @@ struct farmem_detach {
 	X(read_errors, "pages whose read failed")                                          \
 	X(write_errors, "pages whose write failed, and that stayed local")                 \
 	X(split_huge_pages, "huge pages split for eviction")                               \
+	X(demoted_pages, "evicted pages that went to the node")                            \
+	X(shadow_hits, "demoted pages that went back to their shadows without a copy")     \
+	X(promoted_pages, "pages brought near from the node")                              \
+	X(promotion_aborts, "promotions given up because the page was written meanwhile")  \
+	X(skipped_extents, "extents on the node that a scan passed over as untouched")     \
 	X(scans, "complete scans")                                                         \
 	X(dropped_requests, "policy requests that were out of range")                      \
 	X(policy_swaps, "policies installed")                                              \
@@ -224,14 +242,16 @@ struct farmem_status {
 	__u32 flags; /* in */
 	__u32 evictors; /* running now */
 	char path[4096]; /* below the root of the hierarchy */
-	char backend[FARMEM_NAME_LEN];
+	char backend[FARMEM_NAMES_LEN];
 	char policy[FARMEM_NAME_LEN]; /* "" is the built-in clock */
 	char ejected_policy[FARMEM_NAME_LEN]; /* "" unless the last policy was ejected */
 	char ejected_reason[FARMEM_REASON_LEN];
 	__u64 local_limit_bytes; /* as set */
 	__u64 budget_bytes; /* or FARMEM_UNLIMITED */
-	__u64 local_bytes; /* memory.current */
-	__u64 far_bytes; /* memory.swap.current, less the shadow copies */
+	__u64 local_bytes; /* memory.current, less @node_bytes */
+	__u64 far_bytes; /* the next two */
+	__u64 node_bytes;
+	__u64 swapped_bytes; /* memory.swap.current, less the shadow copies */
 	__u64 shadow_bytes;
 	__u64 metadata_bytes;
 	__u32 processes;

@@ -79,6 +79,12 @@ def test_the_file_reads_the_same_however_it_is_saved_or_typed(tmp_path, form):
     assert (done.stdout, done.stderr, done.returncode) == (CLEAN, "", 0)
 
 
+def test_two_tiers_are_spelt_as_declared(tmp_path):
+    declared = "[backend Cxl]\nspec = Node: 1\n[attach a.service]\nbackend = "
+    assert "backend = Cxl,zram\n" in config(tmp_path, declared + "cxl , ZRAM").stdout
+    assert "'disk' is not declared" in config(tmp_path, declared + "cxl,disk").stderr
+
+
 def test_an_interface_keeps_its_case(tmp_path):
     done = config(tmp_path, "[backend a]\nspec = RDMA://[FE80::1%enP1s0]:7 , Mem2\nkey = k")
     assert 'spec = "rdma://[fe80::1%enP1s0]:7,mem2"\n' in done.stdout
