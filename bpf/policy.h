@@ -179,9 +179,14 @@ static __always_inline bool farmem_test(const u64 *bitmap, u64 index)
 	return bitmap[farmem_index(index / 64, FARMEM_EXTENT_WORDS)] >> index % 64 & 1;
 }
 
+static __always_inline void farmem_set(u64 *bitmap, u64 index)
+{
+	bitmap[farmem_index(index / 64, FARMEM_EXTENT_WORDS)] |= 1ULL << index % 64;
+}
+
 static __always_inline void farmem_choose(const struct farmem_view *view, u64 index)
 {
-	view->victims[farmem_index(index / 64, FARMEM_EXTENT_WORDS)] |= 1ULL << index % 64;
+	farmem_set(view->victims, index);
 }
 
 static __always_inline u64 farmem_page_address(const struct farmem_extent *extent, u64 index)

@@ -294,8 +294,8 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 	farmem_prefetch_scan_end(group, farmem_rank.interval_ms);
 }
 
-/* FARMEM_RANKED_POLICY("One line", .coldness = my_coldness); see struct farmem_ranking. */
-#define FARMEM_RANKED_POLICY(description, ...)                                                    \
+/* The two halves of FARMEM_RANKED_POLICY, for a policy that has hooks of its own too. */
+#define FARMEM_RANKED_HOOKS(...)                                                                  \
 	static const struct farmem_ranking farmem_ranking = { __VA_ARGS__ };                      \
 	FARMEM_FUNCTION u64 farmem_rank_page(struct farmem_rank_word *word, u64 index, u32 state, \
 					     u32 history, u32 mark)                               \
@@ -338,10 +338,16 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 	{                                                                                         \
 		if (farmem_ranking.marked)                                                        \
 			farmem_ranking.marked(group, marking);                                    \
-	}                                                                                         \
-	FARMEM_POLICY(description, .init = (void *)rank_init, .fault = (void *)rank_fault,        \
-		      .scan = (void *)rank_scan, .scan_end = (void *)rank_scan_end,               \
-		      .evict = (void *)rank_evict, .lap_end = (void *)rank_lap_end,               \
-		      .budget_changed = (void *)rank_budget, .marked = (void *)rank_marked)
+	}
+#define FARMEM_RANKED_OPS                                                                  \
+	.init = (void *)rank_init, .fault = (void *)rank_fault, .scan = (void *)rank_scan, \
+	.scan_end = (void *)rank_scan_end, .evict = (void *)rank_evict,                    \
+	.lap_end = (void *)rank_lap_end, .budget_changed = (void *)rank_budget,            \
+	.marked = (void *)rank_marked
+
+/* FARMEM_RANKED_POLICY("One line", .coldness = my_coldness); see struct farmem_ranking. */
+#define FARMEM_RANKED_POLICY(description, ...) \
+	FARMEM_RANKED_HOOKS(__VA_ARGS__)       \
+	FARMEM_POLICY(description, FARMEM_RANKED_OPS)
 
 #endif
