@@ -48,6 +48,16 @@ def escape(path: object) -> str:
     return str(path).replace(",", ",,")
 
 
+def tier_arguments() -> list[str]:
+    """Linux puts the far node in a lower tier only if the firmware says that it is slower."""
+    arguments = ["-machine", "hmat=on"]
+    for node, nanoseconds, bandwidth in (0, 100, "100G"), (1, 750, "25G"):
+        entry = f"hmat-lb,initiator=0,target={node},hierarchy=memory,data-type=access"
+        arguments += ["-numa", f"{entry}-latency,latency={nanoseconds}",
+                      "-numa", f"{entry}-bandwidth,bandwidth={bandwidth}"]
+    return arguments
+
+
 def memory_arguments(options: Namespace) -> list[str]:
     if not options.far_node:
         return ["-m", f"{options.memory}M"]
@@ -55,7 +65,7 @@ def memory_arguments(options: Namespace) -> list[str]:
             "-object", f"memory-backend-ram,id=near,size={options.memory}M",
             "-object", f"memory-backend-ram,id=far,size={options.far_node}M",
             "-numa", f"node,nodeid=0,memdev=near,cpus=0-{options.cpus - 1}",
-            "-numa", "node,nodeid=1,memdev=far"]
+            "-numa", "node,nodeid=1,memdev=far,initiator=0", *tier_arguments()]
 
 
 def share_arguments(options: Namespace) -> list[str]:
