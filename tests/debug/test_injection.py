@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# guest: --far-node 256M
 """Allocations and requests fail at each stage. The runner's kmemleak scan finds what leaks."""
 
 import contextlib
@@ -6,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import farmemctl, run, wait_for
+from harness import BUILD, farmemctl, run, wait_for
 from workloads.faulty_disk import open_faulty_disk
 from workloads.offload import (attach, await_empty_backends, backend_status, exercise, filled,
                                offloaded, setting, settle)
@@ -55,6 +56,19 @@ def test_allocations_fail_under_load(cgroup, backend, kind):
         cgroup.detach()
         memory.verify()
     await_empty_backends()
+
+
+@pytest.mark.parametrize("kind", ["failslab", "fail_page_alloc"])
+def test_allocations_fail_between_the_tiers(cgroup, make_backend, kind):
+    with filled(cgroup, 4 << 20, "mixed", page_size="huge") as memory:
+        cgroup.attach(BUILD / "tests/policies/shuttle.bpf.o", "--backend", make_backend("node"))
+        with failing_in_module(kind, probability=20) as failures:
+            cgroup.attach("--set", "down=1", "--set", "up=1")
+            wait_for(lambda: cgroup.status()["shadow_hits"] > 500, "round trips")
+            exercise(memory, touches=1000)
+            assert failures() > 0
+        cgroup.detach()
+        memory.verify()
 
 
 @pytest.mark.parametrize("kind", ["failslab", "fail_page_alloc"])

@@ -80,7 +80,7 @@ def memory_server(key: Path, size: int) -> Iterator[tuple["subprocess.Popen[byte
 
 @contextlib.contextmanager
 def open_backend(kind: str, size: int = 256 * MIB) -> Iterator[Backend]:
-    """Add a backend of one of BACKEND_KINDS, and remove it afterwards."""
+    """Add a backend of one of BACKEND_KINDS, or on the guest's far "node", and remove it after."""
     require_guest()
     name = f"{kind}{next(_numbers)}"
     with contextlib.ExitStack() as stack:
@@ -89,6 +89,8 @@ def open_backend(kind: str, size: int = 256 * MIB) -> Iterator[Backend]:
         elif kind == "brd":
             device = stack.enter_context(ram_disk())
             backend = Backend(name, kind, f"block:{device}", device=device)
+        elif kind == "node":
+            backend = Backend(name, kind, "node:1")
         elif kind == "rdma":
             key = make_key(Path(stack.enter_context(tempfile.TemporaryDirectory()), "key"))
             server, endpoint = stack.enter_context(memory_server(key, size))

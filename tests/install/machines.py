@@ -85,7 +85,7 @@ WantedBy=graphical.target
 
 
 class Guest:
-    """Boots a tree's disk with one of its kernels. It has a spare NVMe disk, and no network.
+    """Boots a tree's disk with one of its kernels. It has a spare disk, a far node, no network.
 
     It has one CPU, since QEMU can abort if one CPU does MMIO while another sets up PCI.
     """
@@ -102,6 +102,9 @@ class Guest:
             self.qemu = subprocess.Popen(
                 ["setpriv", "--pdeathsig", "KILL", (BUILD / "qemu").resolve(), "-nodefaults",
                  "-no-reboot", "-display", "none", "-machine", "q35", "-smp", "1", "-m", "3G",
+                 "-object", "memory-backend-ram,id=near,size=2816M",
+                 "-object", "memory-backend-ram,id=far,size=256M",
+                 "-numa", "node,memdev=near,cpus=0", "-numa", "node,memdev=far",
                  "-accel", "tcg,thread=multi", "-cpu", "max,-erms,-fsrm",
                  "-kernel", tree.root / f"boot/vmlinuz-{release}",
                  "-initrd", tree.root / f"boot/initrd.img-{release}",

@@ -17,7 +17,7 @@ SOAK_CPUS ?= 8
 
 .PHONY: soak
 soak: all
-	$(Q)tests/vm/run --kernel $(KERNEL) --cpus $(SOAK_CPUS) --memory 3G \
+	$(Q)tests/vm/run --kernel $(KERNEL) --cpus $(SOAK_CPUS) --memory 3G --far-node 256M \
 		--timeout $$(($(SOAK_SECONDS) + 1800)) \
 		--env FARMEM_SEED=$(SOAK_SEED) --env FARMEM_SOAK_SECONDS=$(SOAK_SECONDS) \
 		-- pytest-3 -q -s tests/system/test_model.py::test_soak

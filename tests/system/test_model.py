@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --cpus 3
+# guest: --cpus 3 --far-node 256M
 """The seeded programs of tests/model. FARMEM_SEED picks another sequence."""
 
 import json
@@ -9,28 +9,36 @@ import tempfile
 
 import pytest
 
-from harness import BACKEND_KINDS, MIB, farmemctl, ram_disk, run, wait_for
+from harness import BACKEND_KINDS, BUILD, MIB, farmemctl, ram_disk, run, wait_for
 from harness.commands import PATIENCE
 from workloads.offload import attach, await_empty_backends, filled
 
+SHUTTLE = f"{BUILD}/tests/policies/shuttle.bpf.o --set down=1 --set up=1"
 SEED = int(os.environ.get("FARMEM_SEED", "1"))
 BYTES_PER_THREAD = BYTES_PER_PROCESS = 4 * MIB
 
 
-def run_model(make_cgroup, backends, *, processes, threads, quota, seconds=0):
-    """Each backend gets an attachment with two cgroups, held to a third of its share."""
-    share = processes * (threads * BYTES_PER_THREAD + BYTES_PER_PROCESS) // len(backends)
+def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, seconds=0):
+    """Each backend gets an attachment with two cgroups, held to a third of its share.
+
+    The last has a node in front of it, with room for another third.
+    """
+    share = processes * (threads * BYTES_PER_THREAD + BYTES_PER_PROCESS) // len(kinds)
     budget = max(share // 3 // MIB, 4) * MIB
+    backends = [make_backend(kind) for kind in kinds]
+    backends[-1] = f"{make_backend('node', size=budget)},{backends[-1]}"
     policies = [policy["name"] for policy in farmemctl("policies", "--json")]
     attached, leaves, swaps = [], [], []
     for index, backend in enumerate(backends):
         # A hard limit makes threads wait for the evictors; --local does not.
-        hard = index % 2 == 0
+        hard = index == 0
         cgroup = make_cgroup(memory_max=budget + 4 * MIB if hard else "max")
         attach(cgroup, backend, None if hard else budget, policy="auto")
         attached.append(cgroup)
         leaves.append([make_cgroup(parent=cgroup), make_cgroup(parent=cgroup)])
         swaps += [f"farmemctl attach {cgroup} {policy} >/dev/null" for policy in policies]
+    for place in range(len(swaps), -1, -3):
+        swaps.insert(place, f"farmemctl attach {attached[-1]} {SHUTTLE} >/dev/null")
 
     deadline = 240 * PATIENCE
     with ram_disk() as disk, tempfile.TemporaryDirectory(dir="/dev/shm") as directory:
@@ -42,7 +50,8 @@ def run_model(make_cgroup, backends, *, processes, threads, quota, seconds=0):
                    timeout=seconds + deadline + 120)
     counts = json.loads(done.stdout)
     totals = {counter: sum(cgroup.status()[counter] for cgroup in attached)
-              for counter in ("faults", "evicted_pages", "written_pages", "prefetched_pages")}
+              for counter in ("faults", "evicted_pages", "written_pages", "prefetched_pages",
+                              "demoted_pages", "promoted_pages", "shadow_hits")}
     print(f"seed {SEED}: {counts['checked_pages']} pages checked, {totals}")
     print(*(f"{name}: {count['exercised']} of {count['runs']}"
             for name, count in counts["operations"].items()), sep=", ")
@@ -55,13 +64,12 @@ def run_model(make_cgroup, backends, *, processes, threads, quota, seconds=0):
 
 
 def test_model(make_cgroup, make_backend):
-    run_model(make_cgroup, [make_backend("brd"), make_backend("zram")], processes=2, threads=2,
-              quota=3)
+    run_model(make_cgroup, make_backend, ["brd", "zram"], processes=2, threads=2, quota=3)
 
 
 @pytest.mark.slow
 def test_soak(make_cgroup, make_backend):
-    run_model(make_cgroup, [make_backend(kind) for kind in BACKEND_KINDS],
+    run_model(make_cgroup, make_backend, BACKEND_KINDS,
               processes=max(3, os.cpu_count() // 2), threads=3, quota=10,
               seconds=int(os.environ.get("FARMEM_SOAK_SECONDS", "60")))
 

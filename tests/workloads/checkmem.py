@@ -31,8 +31,8 @@ DEADLINE_SECONDS = 300
 
 KINDS = ("zero", "random", "text", "same", "speck", "mixed")
 PAGE_SIZES = {"4k": mmap.MADV_NOHUGEPAGE, "huge": mmap.MADV_HUGEPAGE, "default": mmap.MADV_NORMAL}
-ADVICE = {"willneed": 3, "dontneed": 4, "remove": 9, "cold": 20, "pageout": 21, "collapse": 25,
-          "hwpoison": 100}
+ADVICE = {"willneed": 3, "dontneed": 4, "free": 8, "remove": 9, "cold": 20, "pageout": 21,
+          "collapse": 25, "hwpoison": 100}
 
 
 class Corrupt(AssertionError):
