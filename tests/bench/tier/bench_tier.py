@@ -81,7 +81,7 @@ def under_farmem(hot_sets: list[str], seconds: int, near_pages: int) -> list[Fig
         # The budget also pays for the program's tables, and for the room that is kept free.
         local = cgroup.read_int("memory.current") - (PAGES - near_pages * 33 // 32) * PAGE
         cgroup.attach("hotbox", "--backend", node, "--local", f"{local}B")
-        wait_for(lambda: cgroup.status()["local_bytes"] <= local, "the budget to be met")
+        wait_for(lambda: int(cgroup.status()["local_bytes"]) <= local, "the budget to be met")
         return [counted(work, hot_set, copies) for hot_set in hot_sets]
 
 

@@ -163,7 +163,7 @@ static void run(const char *set, size_t steps)
 			survey(&tally, step > steps / 2);
 		spin_until(start + step * (1000000000 / STEPS));
 	}
-	near = tally.near_pages / tally.surveys;
+	near = tally.near_pages / (tally.surveys ?: 1);
 	printf("{\"near_pages\": %zu, \"near_share\": %f, \"best_share\": %f, \"promoted\": %zu, "
 	       "\"used\": %zu, \"promoted_late\": %zu, \"seconds\": %f}\n",
 	       near, (double)tally.near_reads / (double)tally.reads,
