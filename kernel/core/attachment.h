@@ -102,6 +102,7 @@ static inline bool farmem_has_swap(const struct farmem_attachment *att)
 
 unsigned long farmem_budget(const struct farmem_attachment *att);
 long farmem_near_room(const struct farmem_attachment *att);
+long farmem_linux_room(const struct farmem_attachment *att);
 long farmem_charge_room(const struct farmem_attachment *att);
 long farmem_unprotected(struct mem_cgroup *memcg, struct mem_cgroup *target);
 bool farmem_is_nested(struct farmem_attachment *inner, struct farmem_attachment *outer);

@@ -30,12 +30,16 @@ long farmem_near_room(const struct farmem_attachment *att)
 	return (long)own_limit(att) - (long)farmem_near_usage(att);
 }
 
-/* Under the limits of Linux, which they do count against, so that only swap can help. */
+/* Under the limits of Linux, which they do count against. */
+long farmem_linux_room(const struct farmem_attachment *att)
+{
+	return (long)linux_limit(att) - (long)farmem_usage(att);
+}
+
+/* The same, as far as it is the evictors' business: only swap can help. */
 long farmem_charge_room(const struct farmem_attachment *att)
 {
-	if (!farmem_has_swap(att))
-		return FARMEM_NO_BUDGET;
-	return (long)linux_limit(att) - (long)farmem_usage(att);
+	return farmem_has_swap(att) ? farmem_linux_room(att) : FARMEM_NO_BUDGET;
 }
 
 /*

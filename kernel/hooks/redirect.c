@@ -79,22 +79,16 @@ static void notrace redirect_fault(unsigned long ip, unsigned long parent_ip,
  * it without a trace, and io_uring unpins without dirtying. The stale copy
  * would then come back. The hooks from here on only watch, and redirect nothing.
  */
-static void distrust_copies(struct folio *folio)
-{
-	farmem_cache_distrust_copy(folio);
-	farmem_untwin(folio);
-}
-
 static void notrace on_unpin_user_folio(unsigned long ip, unsigned long parent_ip,
 					struct ftrace_ops *ops, struct ftrace_regs *regs)
 {
-	distrust_copies((struct folio *)ftrace_regs_get_argument(regs, 0));
+	farmem_cache_distrust_copy((struct folio *)ftrace_regs_get_argument(regs, 0));
 }
 
 static void notrace on_unpin_user_page(unsigned long ip, unsigned long parent_ip,
 				       struct ftrace_ops *ops, struct ftrace_regs *regs)
 {
-	distrust_copies(page_folio((struct page *)ftrace_regs_get_argument(regs, 0)));
+	farmem_cache_distrust_copy(page_folio((struct page *)ftrace_regs_get_argument(regs, 0)));
 }
 
 static void notrace on_unpin_user_pages(unsigned long ip, unsigned long parent_ip,
@@ -105,12 +99,12 @@ static void notrace on_unpin_user_pages(unsigned long ip, unsigned long parent_i
 
 	for (unsigned long i = 0; !IS_ERR_VALUE(nr) && i < nr; i++)
 		if (pages[i])
-			distrust_copies(page_folio(pages[i]));
+			farmem_cache_distrust_copy(page_folio(pages[i]));
 }
 
-/* MADV_FREE has just wiped out the dirty bits, under the PTE's lock. */
-static void notrace on_folio_mark_lazyfree(unsigned long ip, unsigned long parent_ip,
-					   struct ftrace_ops *ops, struct ftrace_regs *regs)
+/* A fault is making a locked page exclusive again, as it must before any write. */
+static void notrace on_folio_move_anon_rmap(unsigned long ip, unsigned long parent_ip,
+					    struct ftrace_ops *ops, struct ftrace_regs *regs)
 {
 	farmem_untwin((struct folio *)ftrace_regs_get_argument(regs, 0));
 }
@@ -138,7 +132,7 @@ static struct hook hooks[] = {
 	REDIRECT(folio_alloc_swap, redirect),
 	REDIRECT(mem_cgroup_get_nr_swap_pages, redirect),
 	REDIRECT(try_to_free_mem_cgroup_pages, redirect),
-	WATCH(folio_mark_lazyfree),
+	WATCH(folio_move_anon_rmap),
 	WATCH(unpin_user_folio),
 	WATCH(unpin_user_page),
 	WATCH(unpin_user_pages),

@@ -118,11 +118,12 @@ static inline bool farmem_task_may_use(struct task_struct *task, int nid)
 	return node_state(nid, N_MEMORY);
 }
 
-/* Under the mmap lock: the program has asked for this node with mbind(). */
-static inline bool farmem_vma_is_bound_to(struct vm_area_struct *vma, int nid)
+/* Under the mmap lock: the program has asked for other nodes with mbind(). */
+static inline bool farmem_vma_shuns(struct vm_area_struct *vma, int nid)
 {
 #ifdef CONFIG_NUMA
-	return vma->vm_policy && node_isset(nid, vma->vm_policy->nodes);
+	return vma->vm_policy && !nodes_empty(vma->vm_policy->nodes) &&
+	       !node_isset(nid, vma->vm_policy->nodes);
 #else
 	return false;
 #endif

@@ -18,10 +18,7 @@ static bool shows_writes(struct vm_area_struct *vma)
 	return !(vma->vm_flags & (VM_SHADOW_STACK | VM_LOCKED)) && !mm_has_notifiers(vma->vm_mm);
 }
 
-/*
- * With its PTE cleared, so that lockless GUP cannot get at it. Another reference
- * may be a writer's, or an MADV_FREE on its way that would find the page clean.
- */
+/* With its PTE cleared, against lockless GUP. Any other reference may be a writer's. */
 static bool try_to_share(struct folio *folio)
 {
 	return folio_mapcount(folio) == 1 && folio_ref_count(folio) == 2 &&
@@ -46,23 +43,18 @@ bool farmem_twin_begin(struct folio *folio, struct vm_area_struct *vma, unsigned
 	alone = try_to_share(folio);
 	if (alone) {
 		WRITE_ONCE(folio->private, &farmem_twin_sign);
-		folio_clear_dirty(folio);
-		pte = pte_wrprotect(pte_mkclean(pte));
+		pte = pte_wrprotect(pte);
 	}
 	set_pte_at(vma->vm_mm, address, ptep, pte);
 	return alone;
 }
 
-/* Once it is unmapped, which has moved the PTE's dirty bit to the page. */
-static bool is_unchanged(const struct farmem_twins *twins)
+/* The sign cannot have gone meanwhile, since that takes the page's lock. */
+static bool may_switch(const struct farmem_twins *twins)
 {
 	struct folio *folio = twins->mapped;
 
-	if (folio_mapped(folio) || folio_ref_count(folio) != 1)
-		return false;
-	/* A writer leaves its trace before it drops its reference. */
-	smp_rmb();
-	if (!is_plain_page(folio) || !farmem_is_twinned(folio) || folio_test_hwpoison(folio) ||
+	if (folio_mapped(folio) || !is_plain_page(folio) || folio_test_hwpoison(folio) ||
 	    folio_test_hwpoison(twins->spare))
 		return false;
 	return !IS_ENABLED(CONFIG_DEBUG_VM) ||
@@ -73,7 +65,7 @@ static void switch_one(struct farmem_twins *twins, bool stay_twinned)
 {
 	struct folio *from = twins->mapped, *to = twins->spare;
 
-	twins->switched = is_unchanged(twins) && !folio_migrate_mapping(NULL, to, from, 0);
+	twins->switched = may_switch(twins) && !folio_migrate_mapping(NULL, to, from, 0);
 	if (twins->switched) {
 		/* The cgroup's charge moves along, so no limit is met. */
 		folio_migrate_flags(to, from);
@@ -87,17 +79,15 @@ static void switch_one(struct farmem_twins *twins, bool stay_twinned)
 }
 
 /*
- * Maps each spare in the place of its twin, if that is still unchanged, with one
- * shootdown for all. The caller keeps its locks and references; a spare that was
+ * Maps each spare in the place of its twin, unless that has gone or is held, with
+ * one shootdown for all. The caller keeps its locks and references; a spare that was
  * switched is on the LRU.
  */
 void farmem_twins_switch(struct farmem_twins *twins, unsigned int nr, bool stay_twinned)
 {
 	for (struct farmem_twins *pair = twins; pair < twins + nr; pair++) {
 		pair->switched = false;
-		pair->anon_vma = farmem_is_twinned(pair->mapped) ?
-					 kcall(folio_get_anon_vma)(pair->mapped) :
-					 NULL;
+		pair->anon_vma = kcall(folio_get_anon_vma)(pair->mapped);
 		if (pair->anon_vma)
 			kcall(try_to_migrate)(pair->mapped, TTU_BATCH_FLUSH);
 	}

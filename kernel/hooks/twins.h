@@ -8,9 +8,10 @@
  * it never outlives the page.
  *
  * A twinned page is read-only and not exclusive, as after a fork. So nothing,
- * not even mprotect() or GUP, can write to it but through a write fault, which
- * dirties the PTE. The hooks watch two ways round that: a read-only pin makes the
- * page exclusive again, and MADV_FREE clears the dirty bits.
+ * not even mprotect() or GUP, can write to it until a fault has made it exclusive
+ * again, and a hook takes the sign off then. Dirty bits would not do: GUP can
+ * write without setting one, and Linux needs one left set to protect a shared
+ * page from MADV_FREE.
  */
 #ifndef FARMEM_TWINS_H
 #define FARMEM_TWINS_H
@@ -27,17 +28,16 @@ struct farmem_twins {
 	bool switched;
 };
 
-/* A hint, since a PTE may be dirty. */
 static inline bool farmem_is_twinned(const struct folio *folio)
 {
-	return READ_ONCE(folio->private) == &farmem_twin_sign && !folio_test_dirty(folio);
+	return READ_ONCE(folio->private) == &farmem_twin_sign;
 }
 
-/* From any context, for any page, with a reference and no lock. */
+/* For any locked page. */
 static inline void farmem_untwin(struct folio *folio)
 {
-	if (READ_ONCE(folio->private) == &farmem_twin_sign)
-		cmpxchg(&folio->private, &farmem_twin_sign, NULL);
+	if (farmem_is_twinned(folio))
+		WRITE_ONCE(folio->private, NULL);
 }
 
 bool farmem_twin_begin(struct folio *folio, struct vm_area_struct *vma, unsigned long address,

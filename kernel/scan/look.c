@@ -5,7 +5,6 @@
 
 #include "core/attachment.h"
 #include "hooks/swap.h"
-#include "hooks/twins.h"
 #include "scan/look.h"
 
 #define PATIENT_TRIES 25
@@ -155,9 +154,6 @@ static void read_ptes(struct farmem_look *look, struct vm_area_struct *vma, unsi
 			continue;
 		if (pte_dirty(pte))
 			bits->dirty[word] |= bit;
-		/* So that the sweep frees its shadow. */
-		if (look->nid != NUMA_NO_NODE && pte_dirty(pte))
-			farmem_untwin(page_folio(pte_page(pte)));
 		if (pte_young(pte) && farmem_clear_young(ptep))
 			bits->accessed[word] |= bit;
 		if (young_elsewhere(vma->vm_mm, address, PAGE_SIZE))

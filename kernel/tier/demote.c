@@ -20,7 +20,7 @@ static bool pair_with_shadow(struct farmem_twins *twins, struct folio *folio, in
 	return false;
 }
 
-/* Returns how many were remapped. The others turned out dirty, and join @to_copy. */
+/* Returns how many were remapped. The others join @to_copy. */
 static unsigned int remap(struct farmem_twins *twins, unsigned int nr, struct list_head *to_copy)
 {
 	unsigned int remapped = 0;

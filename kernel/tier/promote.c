@@ -22,7 +22,9 @@ struct promotion {
 	struct farmem_look look;
 	unsigned long *wanted; /* pages of the extent, cleared as they are dealt with */
 	bool recall; /* for a detach: at any cost, and with no shadows */
+	bool transactional;
 	int from, to;
+	struct folio *unsplittable;
 
 	struct farmem_twins twins[BATCH_PAGES];
 	unsigned int nr_twins;
@@ -68,9 +70,9 @@ static void take_page(struct promotion *promotion, struct folio *folio, struct v
 {
 	unsigned long address = promotion->look.extent.address + index * PAGE_SIZE;
 
-	if (folio_maybe_dma_pinned(folio) || !kcall(folio_isolate_lru)(folio))
+	if (!kcall(folio_isolate_lru)(folio))
 		return;
-	if (!promotion->recall && begin_transaction(folio, vma, address, ptes + index)) {
+	if (promotion->transactional && begin_transaction(folio, vma, address, ptes + index)) {
 		promotion->twins[promotion->nr_twins++].mapped = folio;
 	} else {
 		list_add_tail(&folio->lru, &promotion->ordinary);
@@ -78,9 +80,10 @@ static void take_page(struct promotion *promotion, struct folio *folio, struct v
 	}
 }
 
-static bool is_ours(struct promotion *promotion, struct folio *folio)
+static bool may_move(struct promotion *promotion, struct folio *folio)
 {
 	return folio_nid(folio) == promotion->from && !folio_is_zone_device(folio) &&
+	       folio != promotion->unsplittable && !folio_maybe_dma_pinned(folio) &&
 	       farmem_attachment_covers(promotion->att, folio_memcg(folio));
 }
 
@@ -107,12 +110,12 @@ static struct folio *take_ptes(struct promotion *promotion, struct vm_area_struc
 			break;
 		folio = pte_present(pte) && farmem_maps_anon(vma, pte) ? page_folio(pte_page(pte)) :
 									 NULL;
-		if (folio && is_ours(promotion, folio) && folio_test_large(folio)) {
+		if (folio && may_move(promotion, folio) && folio_test_large(folio)) {
 			large = folio;
 			folio_get(large);
 			break;
 		}
-		if (folio && is_ours(promotion, folio))
+		if (folio && may_move(promotion, folio))
 			take_page(promotion, folio, vma, ptes, index);
 		__clear_bit(index, promotion->wanted);
 	}
@@ -124,16 +127,30 @@ static struct folio *take_ptes(struct promotion *promotion, struct vm_area_struc
 	return large;
 }
 
-/* The policy saw one accessed bit for all its parts, so it gets to choose again. */
 static void split(struct promotion *promotion, struct folio *folio)
 {
-	bool done = farmem_split_huge_page(folio);
-
-	folio_put(folio);
-	if (done)
+	if (farmem_split_huge_page(folio))
 		farmem_count(promotion->att, split_huge_pages, 1);
-	if (!done || !promotion->recall)
+	else
+		promotion->unsplittable = folio;
+	folio_put(folio);
+	/* The policy saw one accessed bit for all its parts, so it gets to choose again. */
+	if (!promotion->recall)
 		bitmap_zero(promotion->wanted, FARMEM_EXTENT_PAGES);
+}
+
+static bool maps_huge_page_to_move(struct promotion *promotion, struct vm_area_struct *vma)
+{
+	pmd_t *pmd = promotion->look.pmd;
+	spinlock_t *ptl = farmem_huge_pmd_lock(pmd, vma);
+	bool found;
+
+	if (!ptl)
+		return false;
+	found = farmem_maps_huge_anon(pmdp_get(pmd)) &&
+		may_move(promotion, pmd_folio(pmdp_get(pmd)));
+	spin_unlock(ptl);
+	return found;
 }
 
 /* Deals with the page at @index and, as a rule, the others in its VMA. */
@@ -143,13 +160,12 @@ static void take_from(struct promotion *promotion, unsigned int index)
 	unsigned long base = look->extent.address;
 	struct vm_area_struct *vma = vma_lookup(look->space->mm, base + index * PAGE_SIZE);
 	struct folio *large;
-	pmd_t pmd = pmdp_get_lockless(look->pmd);
 
-	if (!vma || !farmem_may_hold_anon(vma) || farmem_vma_is_bound_to(vma, promotion->from)) {
+	if (!vma || !farmem_may_hold_anon(vma) || farmem_vma_shuns(vma, promotion->to)) {
 		__clear_bit(index, promotion->wanted);
 		return;
 	}
-	if (farmem_maps_huge_anon(pmd) && pfn_to_nid(pmd_pfn(pmd)) == promotion->from)
+	if (maps_huge_page_to_move(promotion, vma))
 		kcall(__split_huge_pmd)(vma, look->pmd, base, false, NULL);
 	large = take_ptes(promotion, vma, index, min(vma->vm_end - base, PMD_SIZE) / PAGE_SIZE);
 	if (large)
@@ -165,14 +181,11 @@ static void take_batch(struct promotion *promotion)
 {
 	while (has_room(promotion) && wants_more(promotion))
 		take_from(promotion, find_first_bit(promotion->wanted, FARMEM_EXTENT_PAGES));
-	promotion->look.record->settled = false;
 }
 
-/* Its dirty bits were cleared, and no copy stands behind them. */
 static void abandon(struct folio *folio)
 {
 	farmem_untwin(folio);
-	folio_set_dirty(folio);
 	folio_unlock(folio);
 	kcall(folio_putback_lru)(folio);
 }
@@ -231,29 +244,10 @@ static void move_batch(struct promotion *promotion)
 		farmem_tier_migrate(&promotion->ordinary, promotion->to,
 				    promotion->recall ? GFP_RECALL : FARMEM_GFP_MOVE, true);
 
-	promotion->nr_twins = promotion->nr_ordinary = 0;
 	farmem_count(att, promoted_pages, moved);
-	if (moved)
+	if (moved || promotion->nr_twins)
 		farmem_tier_count(att, true);
-}
-
-/* One batch from the first extent at or after @address. Errors are those of opening it. */
-static int promote_some(struct promotion *promotion, struct farmem_space *space,
-			unsigned long *address, unsigned long end)
-{
-	struct farmem_attachment *att = promotion->att;
-	unsigned long expected = *address;
-	int err = farmem_look_open_patiently(att, &promotion->look, space, address, end);
-
-	if (err)
-		return err;
-	/* Only a recall goes on to another extent, and it wants all of that. */
-	if (*address != expected)
-		bitmap_fill(promotion->wanted, FARMEM_EXTENT_PAGES);
-	take_batch(promotion);
-	farmem_look_leave(att, &promotion->look);
-	move_batch(promotion);
-	return 0;
+	promotion->nr_twins = promotion->nr_ordinary = 0;
 }
 
 static struct promotion *create(struct farmem_attachment *att, struct farmem_space *space,
@@ -282,8 +276,34 @@ void farmem_promote(struct farmem_attachment *att, struct farmem_space *space,
 	struct promotion *promotion __free(kfree) = create(att, space, pages);
 
 	while (promotion && wants_more(promotion) && farmem_evictors_spare(att, BATCH_PAGES) &&
-	       !promote_some(promotion, space, &address, address + PMD_SIZE))
+	       !farmem_look_open_patiently(att, &promotion->look, space, &address,
+					   address + PMD_SIZE)) {
+		/* A writer's copy is charged before the old page goes, and must not meet a limit. */
+		promotion->transactional = farmem_linux_room(att) >= BATCH_PAGES;
+		promotion->look.record->settled = false;
+		take_batch(promotion);
+		farmem_look_leave(att, &promotion->look);
+		move_batch(promotion);
 		farmem_evictors_kick(att);
+	}
+}
+
+/* Under the mmap lock. Returns false if there is no extent from the look's address on. */
+static bool recall_extent(struct promotion *promotion)
+{
+	struct farmem_look *look = &promotion->look;
+	unsigned long address = look->extent.address;
+
+	look->pmd = farmem_next_extent(look->space->mm, &address, TASK_SIZE_MAX);
+	look->extent.address = address;
+	bitmap_fill(promotion->wanted, FARMEM_EXTENT_PAGES);
+	while (look->pmd && wants_more(promotion)) {
+		take_batch(promotion);
+		move_batch(promotion);
+		cond_resched();
+	}
+	look->extent.address += PMD_SIZE;
+	return look->pmd;
 }
 
 /* For a detach. Pages that cannot be moved stay on the node, where they do no harm. */
@@ -291,21 +311,16 @@ int farmem_promote_all(struct farmem_attachment *att, struct farmem_space *space
 {
 	DECLARE_BITMAP(pages, FARMEM_EXTENT_PAGES);
 	struct promotion *promotion __free(kfree) = create(att, space, pages);
-	unsigned long address = 0;
+	bool more = true;
 
-	if (!promotion)
+	if (!promotion || !mmget_not_zero(space->mm))
 		return 0;
 	promotion->recall = true;
-	bitmap_fill(pages, FARMEM_EXTENT_PAGES);
-	while (!signal_pending(current)) {
-		int err = promote_some(promotion, space, &address, TASK_SIZE_MAX);
-
-		if (err && err != -EBUSY)
-			return err == -ENOENT ? 0 : err;
-		if (!wants_more(promotion)) {
-			address += PMD_SIZE;
-			bitmap_fill(pages, FARMEM_EXTENT_PAGES);
-		}
+	promotion->look.space = space;
+	while (more && !signal_pending(current) && !mmap_read_lock_killable(space->mm)) {
+		more = recall_extent(promotion);
+		mmap_read_unlock(space->mm);
 	}
-	return -EINTR;
+	mmput_async(space->mm);
+	return more ? -EINTR : 0;
 }

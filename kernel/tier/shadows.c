@@ -65,8 +65,7 @@ static bool is_stale(unsigned long pfn)
 {
 	const struct folio *near = (struct folio *)pfn_to_page(pfn);
 
-	return !folio_ref_count(near) || READ_ONCE(near->private) != &farmem_twin_sign ||
-	       READ_ONCE(near->flags) & BIT(PG_dirty);
+	return !folio_ref_count(near) || !farmem_is_twinned(near);
 }
 
 static void sweep(struct work_struct *work);

@@ -97,14 +97,13 @@ def test_clean_pages_go_back_to_their_shadows(cgroup, node, shadowed):
 
 
 def test_a_shadow_is_not_used_after_any_kind_of_write(cgroup, shadowed):
-    cgroup.attach(BUILD / "tests/policies/minimal.bpf.o")  # few scans, which would see some
     shadowed.fill(seed=2, first=0, pages=256)
     shadowed.fill_pinned(first=256, pages=256)
     shadowed.advise("dontneed", first=512, pages=256)
     shadowed.fill(seed=3, first=512, pages=256)
     shadowed.fill(seed=4, first=768, pages=256)
     shadowed.advise("free", first=768, pages=256)
-    cgroup.attach(SHUTTLE)
+    shadowed.fork().close()  # makes them look shared again
     send(cgroup, FAR, shadowed)
     shadowed.verify()
 
@@ -117,6 +116,15 @@ def test_a_shadowed_page_cannot_be_written_without_a_fault(shadowed):
     before = faults()
     shadowed.fill(seed=2)
     assert faults() - before >= 0.9 * shadowed.pages
+
+
+def test_a_child_cannot_free_the_pages_that_it_shares(cgroup, shadowed):
+    """Only a dirty bit keeps Linux from dropping them for the parent too."""
+    with shadowed.fork() as child:
+        child.advise("free")
+        with pytest.raises(BlockingIOError):
+            cgroup.write("memory.reclaim", "64M")
+    shadowed.verify()
 
 
 def test_shadows_go_with_their_pages(node, shadowed):
