@@ -14,6 +14,8 @@ from harness import MIB, PAGE, Cgroup
 from loads import Died, Figures, Load, Service, Touch, Work, case_name
 from systems import AllLocal, Linux, System
 
+LINUX_RETRIES = 5
+
 Cases = dict[str, dict[str, Any]]  # by case, then by system
 
 
@@ -60,9 +62,22 @@ def run_once(load: Load, system: System, device: str, far: float = 0.5) -> dict[
     return runs
 
 
-def likely_best(load: Load) -> Linux:
-    """Reading gains from the swap cache, and writing from bypassing it."""
-    if "write" in load.name or load.name == "memcached":
+def run_until_done(load: Load, system: System, device: str, far: float) -> dict[str, Figures]:
+    """At memory.max, Linux now and then kills what it could have swapped. Only it gets more tries."""
+    for number in range(LINUX_RETRIES):
+        try:
+            return run_once(load, system, device, far)
+        except Died as death:
+            if not isinstance(system, Linux):
+                raise
+            print(f"  under {system.name}, {death}; again", file=sys.stderr)
+            system = dataclasses.replace(system, hard=not number)
+    return run_once(load, system, device, far)
+
+
+def likely_best(load: Load, device: str) -> Linux:
+    """Reading gains from the swap cache, and writing from bypassing it where it can."""
+    if device != "rdma" and ("write" in load.name or load.name == "memcached"):
         return Linux()
     return Linux(read_ahead=32 if load.streams else 1)
 
@@ -89,7 +104,7 @@ def tune(load: Load, device: str) -> list[Linux]:
         "headroom": [MIB, 4 * MIB],
     }
     rates: dict[Linux, float] = {}
-    best = dataclasses.replace(likely_best(load), headroom=4 * MIB)
+    best = dataclasses.replace(likely_best(load, device), headroom=4 * MIB)
     for setting, values in choices.items():
         for candidate in (dataclasses.replace(best, **{setting: value}) for value in values):
             if candidate not in rates:
@@ -102,7 +117,8 @@ def baselines(load: Load, device: str, search: bool) -> list[Linux]:
     """Linux without a reclaim thread, and with one."""
     if search:
         return tune(load, device)
-    return [likely_best(load), dataclasses.replace(likely_best(load), headroom=4 * MIB)]
+    linux = likely_best(load, device)
+    return [linux, dataclasses.replace(linux, headroom=4 * MIB)]
 
 
 def contest(load: Load, systems: Sequence[System], device: str, rounds: int,
@@ -112,7 +128,7 @@ def contest(load: Load, systems: Sequence[System], device: str, rounds: int,
     for number in range(rounds):
         turn = number % len(systems)
         for system in [*systems[turn:], *systems[:turn]]:
-            for case, figures in run_once(load, system, device, far).items():
+            for case, figures in run_until_done(load, system, device, far).items():
                 cases.setdefault(case, {}).setdefault(
                     system.name, {"settings": system.settings, "rounds": []})["rounds"].append(figures)
     for results in cases.values():

@@ -2,6 +2,7 @@
 #
 # BENCH passes options to the speed benchmark, and leaves the others out:
 #   make bench BENCH=--quick
+# VM passes options to its guest.
 # GUEST=no runs it on this machine, which must have farmem installed and nothing else to do.
 
 PACKAGES += redis-server redis-tools dmsetup
@@ -28,7 +29,7 @@ bench: bench-speed
 
 bench-speed: all
 	$(Q)$(if $(filter no,$(GUEST)),$(on_this_machine), \
-		$(call in_guest,--timeout 14400 --output $(BUILD)/bench)) tests/bench/speed.py $(BENCH)
+		$(call in_guest,--timeout 14400 --output $(BUILD)/bench $(VM))) tests/bench/speed.py $(BENCH)
 	$(Q)PYTHONPATH=tests $(PYTHON) tests/bench/speed.py --plot $(BUILD)/bench
 
 bench-plots:

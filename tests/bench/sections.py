@@ -65,14 +65,15 @@ def mechanisms(options: Options) -> dict[str, Cases]:
                             for name in switches)]
 
     random_read, random_write, sequential_read, _ = touches(options, ("2",))
-    over_rdma = touches(options, ("2",), 0.5)[3]
+    # Under a smaller budget, the room that the evictors keep free is a single batch.
+    large_write = Touch("sequential", "write", 4 * options.size * MIB, options.passes / 2, ("2",))
     no_prefetch = Farmem(["--set", "prefetch=none"], name="no prefetch")
     return {
         "brd": contest(random_read, without("shadows"), "brd", options.rounds)
         | contest(random_write, without("batching", "frame_caches", "direct_io"), "brd",
                   options.rounds)
         | contest(sequential_read, [Farmem(), no_prefetch], "brd", options.rounds),
-        "rdma": contest(over_rdma, without("pipelining"), "rdma", options.rounds)}
+        "slow writes": contest(large_write, without("pipelining"), "slow writes", options.rounds)}
 
 
 PARTS: dict[str, Callable[[Options], Any]] = {

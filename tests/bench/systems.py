@@ -9,11 +9,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import KIB, MIB, Cgroup, farmemctl, open_backend, ram_disk, run, wait_for
+from harness import KIB, MIB, Backend, Cgroup, farmemctl, open_backend, ram_disk, run, wait_for
 from harness.backends import ADDRESS
 from workloads.offload import setting
 
 HIGHEST_PRIORITY = 32767
+WRITE_DELAY_MS = 4
 SUBSYSTEM = "farmem-bench"
 DEVICES = {"brd": "a RAM disk", "zram": "zram", "rdma": "RDMA (Linux: NVMe-oF)"}
 
@@ -40,8 +41,10 @@ def zram_device(size: int) -> Iterator[Path]:
     run("modprobe", "zram", "num_devices=0")
     number = Path("/sys/class/zram-control/hot_add").read_text(encoding="ascii").strip()
     write(f"/sys/block/zram{number}/disksize", size)
-    yield Path(f"/dev/zram{number}")
-    write("/sys/class/zram-control/hot_remove", number)
+    try:
+        yield Path(f"/dev/zram{number}")
+    finally:
+        write("/sys/class/zram-control/hot_remove", number)
 
 
 @contextlib.contextmanager
@@ -68,26 +71,43 @@ def nvme_over_rdma(backing: Path) -> Iterator[Path]:
     [ours] = [path.parent for path in Path("/sys/class/nvme-subsystem").glob(f"*/{controller.name}")]
     disks = wait_for(lambda: [*ours.glob("nvme*n1"), *controller.glob(f"{controller.name}n1")],
                      "the NVMe namespace")
-    yield wait_for(lambda: [path for path in [Path("/dev", disks[0].name)] if path.exists()])[0]
-
-    write(controller / "delete_controller", 1)
-    (port / "subsystems" / SUBSYSTEM).unlink()
-    for directory in (port, namespace, subsystem):
-        directory.rmdir()
+    try:
+        yield wait_for(lambda: [path for path in [Path("/dev", disks[0].name)] if path.exists()])[0]
+    finally:
+        write(controller / "delete_controller", 1)
+        (port / "subsystems" / SUBSYSTEM).unlink()
+        for directory in (port, namespace, subsystem):
+            directory.rmdir()
 
 
 @contextlib.contextmanager
-def asynchronous(device: Path, size: int) -> Iterator[Path]:
+def mapped(device: Path, size: int, target: str) -> Iterator[Path]:
+    run("modprobe", "-a", "dm_mod", "dm_delay")
+    run("dmsetup", "--noudevsync", "create", SUBSYSTEM, "--table", f"0 {size // 512} {target}")
+    try:
+        yield Path("/dev", os.listdir(f"/sys/block/{device.name}/holders")[0])
+    finally:
+        run("dmsetup", "--noudevsync", "remove", SUBSYSTEM)
+
+
+def asynchronous(device: Path, size: int) -> contextlib.AbstractContextManager[Path]:
     """A dm mapping, which hides that a device completes its requests at once.
 
     On such a device Linux bypasses the swap cache: it neither reads ahead nor keeps the far copy
     of a clean page. Which way is faster depends on the workload.
     """
-    run("modprobe", "dm_mod")
-    run("dmsetup", "--noudevsync", "create", SUBSYSTEM, "--table",
-        f"0 {size // 512} linear {device} 0")
-    yield Path("/dev", os.listdir(f"/sys/block/{device.name}/holders")[0])
-    run("dmsetup", "--noudevsync", "remove", SUBSYSTEM)
+    return mapped(device, size, f"linear {device} 0")
+
+
+@contextlib.contextmanager
+def slow_writing_backend(size: int) -> Iterator[Backend]:
+    """Its writes take time and no CPU, as a real device's do. Soft-RoCE's take both."""
+    with ram_disk() as disk, \
+            mapped(disk, size, f"delay {disk} 0 0 {disk} 0 {WRITE_DELAY_MS}") as device:
+        backend = Backend("slow", "slow writes", f"block:{device}")
+        farmemctl("backend", "add", backend, backend.spec)
+        yield backend
+        farmemctl("backend", "remove", backend)
 
 
 @dataclass(frozen=True)
@@ -97,6 +117,7 @@ class Linux:
     mglru: bool = True
     read_ahead: int = 0  # pages for each fault, through the swap cache; 0 to bypass the cache
     headroom: int = 0  # bytes that a reclaim thread keeps free; 0 for no thread
+    hard: bool = True  # under memory.max, and not memory.high
 
     @property
     def name(self) -> str:
@@ -134,8 +155,9 @@ class Linux:
 
         # Whoever lowers memory.max gives up on a slow device, and calls the OOM killer.
         wait_for(shrunk, "the cgroup to shrink")
-        cgroup.write("memory.max", local)
-        cgroup.write("memory.high", "max")
+        if self.hard or self.headroom:
+            cgroup.write("memory.max", local)
+            cgroup.write("memory.high", "max")
         if not self.headroom:
             yield
             return
@@ -166,7 +188,8 @@ class Farmem:
     @contextlib.contextmanager
     def provide(self, kind: str, size: int) -> Iterator[None]:
         run("modprobe", "farmem", *self.switches)
-        with open_backend(kind, size) as backend:
+        opened = slow_writing_backend(size) if kind == "slow writes" else open_backend(kind, size)
+        with opened as backend:
             self.backend = backend.name
             yield
         run("rmmod", "farmem")

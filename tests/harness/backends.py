@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import os
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -49,7 +50,7 @@ def ram_disk() -> Iterator[Path]:
         yield device
     finally:
         _disks_in_use.remove(device)
-    run("blkdiscard", "--force", device)
+        run("blkdiscard", "--force", device, check=not sys.exc_info()[0])
 
 
 def make_key(path: Path) -> Path:

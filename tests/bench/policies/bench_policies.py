@@ -35,7 +35,8 @@ class Bench:
         for linux in LINUXES:
             row(f"Linux {linux}", functools.partial(self.linux, linux=linux))
         for policy in farmemctl("policies", "--json"):
-            row(policy["name"], functools.partial(self.reads, policy=policy["name"]))
+            if policy["name"] != "hotbox":  # it is for a node, and has bench-tier
+                row(policy["name"], functools.partial(self.reads, policy=policy["name"]))
         print()
         return iter(())
 

@@ -82,9 +82,10 @@ def qemu_arguments(options: Namespace, kernel: boot.Kernel, scratch: Path) -> li
     # setpriv takes QEMU down with the runner, however that dies. Emulated string instructions
     # are slow, so the CPU does not advertise them as fast. The default machine computes its
     # interrupt routes in an ACPI loop that takes the debug kernel a minute; q35 has a table.
+    clock = ["-icount", "shift=0,sleep=off"] if options.icount else ["-accel", "tcg,thread=multi"]
     return ["setpriv", "--pdeathsig", "KILL", str((boot.BUILD / "qemu").resolve()),
             "-nodefaults", "-no-reboot", "-machine", "q35,sata=off,smbus=off", "-display", "none",
-            "-accel", "tcg,thread=multi", "-cpu", "max,-erms,-fsrm",
+            *clock, "-cpu", "max,-erms,-fsrm",
             "-smp", str(options.cpus), *memory_arguments(options), *share_arguments(options),
             "-kernel", str(kernel.image), "-initrd", str(scratch / "initramfs.cpio"),
             "-append", " ".join(KERNEL_ARGUMENTS),
