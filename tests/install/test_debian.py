@@ -22,7 +22,7 @@ WORK = BUILD / "debian"
 DEBS = WORK / "clone/build/deb"
 DISK = WORK / "disk.img"
 TREE = Tree(WORK / "tree")
-MANUAL_NEEDS = ("bpftool bpftrace busybox-static clang-19 crun cryptsetup-bin iproute2 jq "
+MANUAL_NEEDS = ("bpftool bpftrace busybox-static clang-19 crun cryptsetup-bin gcc iproute2 jq "
                 "linux-perf mdadm nvme-cli pkgconf podman")
 
 CONFIG = """
