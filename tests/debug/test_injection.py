@@ -61,7 +61,8 @@ def test_allocations_fail_under_load(cgroup, backend, kind):
 @pytest.mark.parametrize("kind", ["failslab", "fail_page_alloc"])
 def test_allocations_fail_between_the_tiers(cgroup, make_backend, kind):
     with filled(cgroup, 4 << 20, "mixed", page_size="huge") as memory:
-        cgroup.attach(BUILD / "tests/policies/shuttle.bpf.o", "--backend", make_backend("node"))
+        cgroup.attach(BUILD / "tests/policies/shuttle.bpf.o", "--backend",
+                      make_backend("node", size=64 << 20))
         with failing_in_module(kind, probability=20) as failures:
             cgroup.attach("--set", "down=1", "--set", "up=1")
             wait_for(lambda: cgroup.status()["shadow_hits"] > 500, "round trips")
