@@ -1,16 +1,14 @@
 # SPDX-License-Identifier: GPL-2.0
-"""On the debug kernel: which locks are contended under a fault storm, and how many evictors run."""
+"""On the debug kernel: which locks are contended under a storm of faults."""
 
 import re
 import sys
-import threading
-import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from contest import running
-from harness import MIB, Cgroup
-from loads import Touch, Work
+from harness import MIB
+from loads import Touch
 from systems import Farmem, write
 
 STATISTICS = Path("/proc/lock_stat")
@@ -43,18 +41,6 @@ def read_locks() -> list[Lock]:
     return locks
 
 
-def most_evictors(cgroup: Cgroup, work: Work, threads: str) -> tuple[int, float]:
-    """Returns the most that ran at once, and the faults."""
-    faults: list[float] = []
-    worker = threading.Thread(target=lambda: faults.append(work(threads)["faults"]))
-    worker.start()
-    most = 0
-    while worker.is_alive():
-        most = max(most, cgroup.status()["evictors"])
-        time.sleep(0.2)
-    return most, faults[0]
-
-
 def print_locks(title: str, locks: list[Lock]) -> None:
     print(f"\n| {title} | taken | contended | by |\n|---|--:|--:|---|")
     for lock in locks:
@@ -65,16 +51,11 @@ def print_locks(title: str, locks: list[Lock]) -> None:
 def main() -> None:
     if not STATISTICS.exists():
         sys.exit("this needs lock statistics: run `make bench-locks`")
-    load = Touch("random", "write", 64 * MIB, 1, ("1", "8"))
-    with running(load, Farmem(), "brd", 0.5) as (cgroup, work):
-        time.sleep(2)
-        print(f"idle: {cgroup.status()['evictors']} evictors")
-        for threads in load.variants:
-            write(STATISTICS, 0)
-            write("/proc/sys/kernel/lock_stat", 1)
-            evictors, faults = most_evictors(cgroup, work, threads)
-            write("/proc/sys/kernel/lock_stat", 0)
-            print(f"{threads} threads: {faults:,} faults, up to {evictors} evictors")
+    with running(Touch("random", "write", 64 * MIB, 1, ("8",)), Farmem(), "brd", 0.5) as (_, work):
+        write(STATISTICS, 0)
+        write("/proc/sys/kernel/lock_stat", 1)
+        print(f"8 threads: {work('8')['faults']:,} faults")
+        write("/proc/sys/kernel/lock_stat", 0)
         locks = sorted(read_locks(), key=lambda lock: -lock.contentions)
     print_locks("our locks", [lock for lock in locks if OURS.search(lock.name)])
     print_locks("Linux's", [lock for lock in locks if not OURS.search(lock.name)][:SHOWN])

@@ -36,6 +36,7 @@ bench-plots:
 	$(Q)PYTHONPATH=tests $(PYTHON) tests/bench/speed.py --plot docs
 
 bench-locks: all
+	$(Q)$(call in_guest,--cpus 8) tests/bench/evictors.py
 	$(Q)$(call in_guest,--debug --cpus 8 --timeout 3600) tests/bench/locks.py
 
 $(BUILD)/demo/data.resp: tests/bench/demo_data.py | $(VMLINUX)
