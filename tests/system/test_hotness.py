@@ -73,7 +73,7 @@ def test_hot_cold_local_and_far_show_in_every_view(cgroup, tmp_path):
                               f"{status['pin_path']}/hotness").stdout)
         entry, = (entry for entry in dump if entry["key"] == {"address": hex(far), "pid": memory.pid})
         assert entry["value"].keys() == {"local_pages", "far_pages", "accessed_pages",
-                                         "idle_seconds"}
+                                         "idle_seconds", "node_pages"}
         assert (entry["value"]["local_pages"], entry["value"]["far_pages"]) == (0, 512)
 
         cells = {}
