@@ -37,6 +37,7 @@ def test_cold_goes_first_and_soon_comes_back(disk, cgroup, cold):
     ask.squeeze(disk, 19)
     assert ask("local", cold) < 60 and ask("local", 1 - cold) >= 90
 
+    cgroup.attach("--set", "prefetch=none")  # or a larger budget alone restores the pages
     cgroup.attach("--local", "64M")
     assert ask("local", cold) < 60
     assert not ask("advise", cold, SOON)
