@@ -39,6 +39,7 @@ def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, se
         swaps += [f"farmemctl attach {cgroup} {policy} >/dev/null" for policy in policies]
     for place in range(len(swaps), -1, -3):
         swaps.insert(place, f"farmemctl attach {attached[-1]} {SHUTTLE} >/dev/null")
+    attached[-1].attach(*SHUTTLE.split())
 
     deadline = 240 * PATIENCE
     with ram_disk() as disk, tempfile.TemporaryDirectory(dir="/dev/shm") as directory:

@@ -58,7 +58,7 @@ def test_pages_on_the_node_are_used_in_place_and_come_back(cgroup, node, page_si
         status = await_budget(cgroup)
         assert nodes(memory).count(FAR) * PAGE >= SIZE - LOCAL
         assert SIZE - LOCAL <= status["far_bytes"] == status["node_bytes"] <= SIZE
-        assert status["demoted_pages"] * PAGE >= SIZE - LOCAL
+        assert status["demoted_pages"] * PAGE >= SIZE - LOCAL - SLACK  # a batch is counted last
         assert bool(status["split_huge_pages"]) == (page_size == "huge")
         exercise(memory)
         status = cgroup.status()
