@@ -16,6 +16,7 @@
 #define FARMEM_EXTENT_WORDS (FARMEM_EXTENT_PAGES / 64)
 #define FARMEM_POLICY_NAME_LEN 32
 #define FARMEM_MAX_PREFETCH_PAGES 4096 /* in one request */
+#define FARMEM_MAX_GUEST_PREFETCH_PAGES 1024
 
 /* Times in a page's history are 16-bit counts of ticks, which wrap. */
 #define FARMEM_TICK_MS 128
@@ -90,6 +91,12 @@ struct farmem_marking {
 #define FARMEM_FAULT_LATE_PREFETCH 2
 /* Another process or the kernel is touching the page: @tid and @ip are not its owner's. */
 #define FARMEM_FAULT_REMOTE 4
+/* Shared memory. Its history and state are the same whichever process faults. */
+#define FARMEM_FAULT_SHARED 8
+/* The whole huge page is being read. */
+#define FARMEM_FAULT_HUGE 16
+/* A KVM guest is touching the page, and the guest_ fields are set. */
+#define FARMEM_FAULT_VCPU 32
 
 /* A fault on a far page. Only @state may be written. */
 struct farmem_fault {
@@ -104,9 +111,15 @@ struct farmem_fault {
 	__u8 looks;
 	__u8 faults;
 	__u16 mark;
+	__u64 guest_root; /* of the guest's page tables, which names the process there */
+	__u64 guest_ip;
+	__u64 guest_address; /* virtual; 0 where it cannot be had */
 } FARMEM_RELOCATABLE;
 
-/* One look at an aligned 2 MiB of a process. Read-only. */
+/*
+ * One look at an aligned 2 MiB of a process. Read-only. A shared page is shown
+ * in one of the processes that map it, as accessed if any of them used it.
+ */
 struct farmem_extent {
 	__u64 address;
 	__u32 pid;
@@ -117,7 +130,7 @@ struct farmem_extent {
 	__u16 nr_accessed;
 	__u16 nr_far;
 	__u16 nr_node;
-	__u8 huge; /* one huge page, with one accessed bit; a victim splits it */
+	__u8 huge; /* one huge page, with one accessed bit; a victim splits it, or takes it all */
 	const void *reserved; /* as in farmem_group */
 } FARMEM_RELOCATABLE;
 
@@ -131,6 +144,9 @@ struct farmem_bitmaps {
 	__u64 prefetched[FARMEM_EXTENT_WORDS]; /* fetched ahead, and not used yet */
 	__u64 node[FARMEM_EXTENT_WORDS]; /* mapped on a node; only scans see them accessed */
 };
+
+/* The scan hook evicts idle pages, so it needs to see the parts of huge pages that are in use. */
+#define FARMEM_EVICTS_EARLY 1
 
 /*
  * A policy. Every hook is optional, none may sleep, and all but @init and
@@ -176,6 +192,7 @@ struct farmem_ops {
 	void (*marked)(struct farmem_group *group, struct farmem_marking *marking);
 
 	__u32 abi_version; /* FARMEM_ABI_VERSION */
+	__u32 flags; /* FARMEM_EVICTS_EARLY */
 	__u64 cgroup_id; /* set by the loader */
 	char name[FARMEM_POLICY_NAME_LEN]; /* set by the loader */
 };
@@ -222,6 +239,20 @@ extern __s32 farmem_prefetch(struct farmem_group *group, __u32 pid, __u64 addres
 			     __s32 stride) FARMEM_KFUNC;
 extern __s32 farmem_evict(struct farmem_group *group, __u32 pid, __u64 address,
 			  __u64 pages) FARMEM_KFUNC;
+
+/*
+ * From the fault hook, for a FARMEM_FAULT_VCPU of a 64-bit guest: @address is
+ * virtual in the guest's address space @root.
+ *
+ * farmem_guest_translate() gives the host process's address, or 0 if the guest
+ * has not mapped the page or a page table on the way is far.
+ * farmem_guest_prefetch() is farmem_prefetch() for such addresses, wherever the
+ * pages lie. It skips those that do not translate.
+ */
+extern __u64 farmem_guest_translate(struct farmem_group *group, __u64 root,
+				    __u64 address) FARMEM_KFUNC;
+extern __s32 farmem_guest_prefetch(struct farmem_group *group, __u64 root, __u64 address,
+				   __u32 pages, __s32 stride) FARMEM_KFUNC;
 
 /*
  * From 10 ms to 10 minutes, or 0 for the default: a second, and less often while

@@ -15,14 +15,15 @@ enum farmem_prefetcher {
 	PREFETCH_STRIDE,
 	PREFETCH_RESTORE,
 	PREFETCH_ALL,
+	PREFETCH_GUEST,
 };
 
 #ifndef FARMEM_DEFAULT_PREFETCH
 #define FARMEM_DEFAULT_PREFETCH PREFETCH_ALL
 #endif
 
-FARMEM_PARAM(enum farmem_prefetcher, prefetch, FARMEM_DEFAULT_PREFETCH, 0, 4,
-	     "what is fetched early; all is stride and restore");
+FARMEM_PARAM(enum farmem_prefetcher, prefetch, FARMEM_DEFAULT_PREFETCH, 0, 5,
+	     "what is fetched early; all is stride, guest and restore");
 
 /* The window is halved once for each step of back-off, and the last step closes it. */
 #define FARMEM_WINDOW_ORDER 9
@@ -77,11 +78,13 @@ static __always_inline void farmem_prefetch_fault(struct farmem_group *group,
 						  const struct farmem_fault *fault)
 {
 	enum farmem_prefetcher prefetcher = param_prefetch;
+	bool in_guest = prefetcher >= PREFETCH_ALL && fault->guest_address;
 
 	if (prefetcher == PREFETCH_NONE || prefetcher == PREFETCH_RESTORE)
 		return;
 	farmem_backoff_update(group);
-	farmem_stream_fault(group, fault, prefetcher != PREFETCH_NEXT, farmem_max_window(group));
+	farmem_stream_fault(group, fault, prefetcher != PREFETCH_NEXT, in_guest,
+			    farmem_max_window(group));
 }
 
 static __always_inline void farmem_prefetch_budget_changed(struct farmem_group *group,

@@ -5,6 +5,9 @@
  * A page that was fetched in time does not fault, so a healthy stream is seen
  * only now and then: inside its window when the thread has caught up with the
  * reads, or just past it. Either doubles the window.
+ *
+ * What a KVM guest reads in order lies scattered in its host process. Such a
+ * stream is followed in the address space of the guest's own process instead.
  */
 #ifndef FARMEM_PREFETCH_STREAM_H
 #define FARMEM_PREFETCH_STREAM_H
@@ -20,6 +23,7 @@
 /* Threads that share a slot take it from each other, which costs prefetches and nothing else. */
 struct farmem_stream {
 	u64 page; /* of the latest fault */
+	u64 root; /* of the guest's address space that @page is in, or 0 */
 	u32 tid;
 	s32 stride; /* 0 without a trend */
 	u32 window;
@@ -29,12 +33,12 @@ struct farmem_stream {
 
 static struct farmem_stream farmem_streams[FARMEM_STREAMS];
 
-static __always_inline struct farmem_stream *farmem_stream_of(const struct farmem_fault *fault)
+static __always_inline struct farmem_stream *farmem_stream_of(u32 tid, u64 root)
 {
-	struct farmem_stream *stream = &FARMEM_AT(farmem_streams, fault->tid);
+	struct farmem_stream *stream = &FARMEM_AT(farmem_streams, tid + farmem_hash(root));
 
-	if (stream->tid != fault->tid)
-		*stream = (struct farmem_stream){ .tid = fault->tid };
+	if (stream->tid != tid || stream->root != root)
+		*stream = (struct farmem_stream){ .root = root, .tid = tid };
 	return stream;
 }
 
@@ -91,10 +95,12 @@ static __always_inline void farmem_stream_fill(struct farmem_group *group,
 	u32 window = stream->window, ahead = stream->ahead;
 	s64 stride = stream->stride;
 	s64 first = stream->page + stride * (ahead + 1);
+	u64 address = first << FARMEM_PAGE_SHIFT, root = stream->root;
 
 	if (window <= ahead || first < 0)
 		return;
-	if (!farmem_prefetch(group, pid, first << FARMEM_PAGE_SHIFT, window - ahead, stride))
+	if (!(root ? farmem_guest_prefetch(group, root, address, window - ahead, stride) :
+		     farmem_prefetch(group, pid, address, window - ahead, stride)))
 		stream->ahead = window;
 }
 
@@ -114,10 +120,11 @@ static __always_inline u32 farmem_stream_first_window(const struct farmem_stream
  */
 static __always_inline void farmem_stream_fault(struct farmem_group *group,
 						const struct farmem_fault *fault, bool by_trend,
-						u32 max_window)
+						bool in_guest, u32 max_window)
 {
-	struct farmem_stream *stream = farmem_stream_of(fault);
-	u64 page = fault->address >> FARMEM_PAGE_SHIFT;
+	struct farmem_stream *stream =
+		farmem_stream_of(fault->tid, in_guest ? fault->guest_root : 0);
+	u64 page = (in_guest ? fault->guest_address : fault->address) >> FARMEM_PAGE_SHIFT;
 	u64 progress = farmem_stream_progress(stream, page);
 
 	if (page == stream->page)

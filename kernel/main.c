@@ -11,6 +11,7 @@
 #include "core/hints.h"
 #include "fault/frames.h"
 #include "fault/read.h"
+#include "hooks/kvm.h"
 #include "hooks/redirect.h"
 #include "hooks/symbols.h"
 #include "tier/shadows.h"
@@ -50,6 +51,7 @@ static const struct {
 	void (*exit)(void);
 } parts[] = {
 	{ farmem_symbols_bind },
+	{ farmem_kvm_init, farmem_kvm_exit },
 	{ farmem_frames_init, farmem_frames_exit },
 	{ farmem_reads_init, farmem_reads_exit },
 	{ farmem_records_init, farmem_records_exit },

@@ -74,6 +74,7 @@ static int attach_as(const json_t *section, const char *spec)
 
 	section_args(section, &args);
 	args.backend = args.backend ?: DEFAULT_BACKEND;
+	args.settings.granularity = args.settings.granularity ?: FARMEM_GRANULARITY_AUTO;
 	if (args.local.kind == SIZE_ABSENT)
 		cli_set_option(&args, OPT_LOCAL, "max");
 	if (cgroup_open(spec, &cgroup))

@@ -119,18 +119,25 @@ static int explain_attach(const struct change *change, int err)
 	}
 }
 
-static int configure(const struct change *change, uint64_t local_bytes, const char *backend,
-		     int pin_fd, int hotness_fd)
+/* What @request leaves zero stays. */
+static int configure(const struct change *change, struct farmem_attach request, const char *backend)
 {
-	struct farmem_attach request = {
-		.cgroup_fd = change->cgroup->fd,
-		.pin_fd = pin_fd,
-		.hotness_fd = hotness_fd,
-		.local_bytes = local_bytes,
-	};
-
+	request.cgroup_fd = change->cgroup->fd;
 	snprintf(request.backend, sizeof(request.backend), "%s", backend ?: "");
 	return control_call(FARMEM_IOC_ATTACH, &request);
+}
+
+static int reconfigure(const struct change *change, uint64_t local_bytes, const char *backend,
+		       enum farmem_granularity granularity)
+{
+	struct farmem_attach request = {
+		.pin_fd = -1,
+		.hotness_fd = -1,
+		.local_bytes = local_bytes,
+		.granularity = granularity,
+	};
+
+	return configure(change, request, backend);
 }
 
 static int commit_settings(const struct change *change)
@@ -145,8 +152,14 @@ static int commit_settings(const struct change *change)
 		if (hotness_fd < 0)
 			return -1;
 	}
-	err = configure(change, change->was_attached ? change->local_bytes : 0, change->backend,
-			pin_fd, hotness_fd);
+	err = configure(change,
+			(struct farmem_attach){
+				.pin_fd = pin_fd,
+				.hotness_fd = hotness_fd,
+				.local_bytes = change->was_attached ? change->local_bytes : 0,
+				.granularity = change->args->settings.granularity,
+			},
+			change->backend);
 	return err ? explain_attach(change, err) : 0;
 }
 
@@ -160,7 +173,9 @@ static int commit_policy(const struct change *change)
 /* Last, or the built-in clock would choose the first victims in the policy's stead. */
 static int commit_first_budget(const struct change *change)
 {
-	int err = change->was_attached ? 0 : configure(change, change->local_bytes, NULL, -1, -1);
+	int err = change->was_attached ?
+			  0 :
+			  reconfigure(change, change->local_bytes, NULL, FARMEM_GRANULARITY_KEEP);
 
 	return err ? explain_attach(change, err) : 0;
 }
@@ -171,7 +186,8 @@ static void roll_back(const struct change *change)
 	char *cause __free = format_text("%s", failure());
 
 	if (change->was_attached)
-		configure(change, change->before.local_limit_bytes, change->before.backend, -1, -1);
+		reconfigure(change, change->before.local_limit_bytes, change->before.backend,
+			    change->before.granularity);
 	else
 		control_call(FARMEM_IOC_DETACH, &detach);
 	pins_sweep();

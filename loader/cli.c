@@ -72,7 +72,10 @@ static int parse_operand(struct parser *parser, const char *word)
 static int add_setting(struct settings *settings, const char *text)
 {
 	const char *equals = strchr(text, '=');
+	int taken = granularity_parse(text, &settings->granularity);
 
+	if (taken)
+		return taken < 0 ? -1 : 0;
 	if (!equals || equals == text)
 		return fail_usage(
 			"--set '%s' is not KEY=VALUE; 'farmemctl policies' lists the keys", text);

@@ -7,6 +7,7 @@
 #include <stddef.h>
 
 #include "common/size.h"
+#include "granularity.h"
 
 #define MAX_WORDS 4
 #define MAX_SETTINGS 64
@@ -40,6 +41,7 @@ enum option_id {
 struct settings {
 	const char *items[MAX_SETTINGS]; /* each is KEY=VALUE */
 	unsigned int nr;
+	enum farmem_granularity granularity; /* not among the items, which are the policy's */
 };
 
 /* What was not given is zero, or has the default from the option's row. */

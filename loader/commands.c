@@ -14,7 +14,7 @@ const struct option_row options[NR_OPTIONS] = {
 	[OPT_BACKEND] = { VALUE("backend", "NAME", TYPE_TEXT, backend),
 			  .help = "where far pages go (default zram); NODE,OTHER gives two tiers" },
 	[OPT_SET] = { VALUE("set", "KEY=VALUE", TYPE_SETTING, settings),
-		      .help = "a parameter of the policy; may be repeated" },
+		      .help = "a parameter of the policy, or granularity=auto|4K|2M; may be repeated" },
 	[OPT_SAVE] = { .name = "save", .help = "make it last: change " CONFIG_PATH " too" },
 	[OPT_SIZE] = { VALUE("size", "SIZE", TYPE_BYTES, size),
 		       .help = "capacity (default: RAM for zram, all of a device or node)" },

@@ -96,6 +96,9 @@ static int read_param(struct params *params, const struct btf_var_secinfo *place
 		param->key += strlen(KEY_PREFIX);
 	param->offset = place->offset;
 
+	if (!strcasecmp(param->key, GRANULARITY_KEY))
+		return fail("its parameter '%s' has the name of a setting of farmem's; rename it",
+			    param->key);
 	if (!read_type(param, params->btf, variable->type))
 		return fail("its parameter '%s' has an unusable type; use bool, an enum, or an "
 			    "integer of 32 or 64 bits",

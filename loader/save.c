@@ -116,6 +116,10 @@ static int add_parameters(json_t *section, const struct farmem_status *status)
 		if (!json_equal(value, json_object_get(defaults, key)))
 			json_array_append_new(settings, json_sprintf("%s=%s", key, text));
 	}
+	if (status->granularity != FARMEM_GRANULARITY_AUTO)
+		json_array_append_new(
+			settings,
+			json_sprintf(GRANULARITY_KEY "=%s", granularity_name(status->granularity)));
 	return json_object_set(section, "set", settings);
 }
 

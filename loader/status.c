@@ -37,6 +37,7 @@ json_t *status_summarize(const struct farmem_status *status)
 			    *status->ejected_policy ? json_text(status->ejected_reason) :
 						      json_null());
 	set_text(object, "backend", status->backend);
+	set_text(object, GRANULARITY_KEY, granularity_name(status->granularity));
 	figures_describe(attachment_figures, status, object);
 	set_number(object, "working_set_bytes", ages_working_set(&status->ages).bytes);
 	return object;
@@ -174,6 +175,7 @@ static void print_status(const json_t *status)
 		printf(", half of the reads under %llu us and 99%% under %llu us",
 		       get_number(status, "backend_read_latency_p50_us"),
 		       get_number(status, "backend_read_latency_p99_us"));
+	print_member("\nhuge     granularity=", status, GRANULARITY_KEY);
 	print_member("\npins     ", status, "pin_path");
 	puts("\n");
 	figures_print(attachment_figures, status);

@@ -86,5 +86,8 @@ static void choose_threshold(struct farmem_group *group)
 	working_set = 0;
 }
 
-FARMEM_RANKED_POLICY("Evicts idle pages early, within a target promotion rate", .coldness = look_at,
-		     .scan_end = choose_threshold, .scan_interval_ms = &param_scan_ms);
+FARMEM_RANKED_HOOKS(.coldness = look_at, .scan_end = choose_threshold,
+		    .scan_interval_ms = &param_scan_ms)
+
+FARMEM_POLICY("Evicts idle pages early, within a target promotion rate", FARMEM_RANKED_OPS,
+	      .flags = FARMEM_EVICTS_EARLY);

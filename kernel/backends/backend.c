@@ -13,6 +13,7 @@
 #define LATENCY_SAMPLE 16
 /* Slots to search for shadow copies, for each one wanted. */
 #define SHADOW_SEARCH 64
+#define SHADOW_BATCH 256
 /* Longer than the evictors pause between tries. */
 #define FAILURE_MEMORY (2 * HZ)
 #define LONGEST_OUTAGE (60 * HZ)
@@ -197,6 +198,14 @@ bool farmem_backend_is_failing(struct farmem_backend *backend)
 	return failed && time_before(jiffies, failed + FAILURE_MEMORY);
 }
 
+/* Some read failed, a moment ago. */
+bool farmem_backend_fails_reads(struct farmem_backend *backend)
+{
+	unsigned long failed = READ_ONCE(backend->read_failed);
+
+	return failed && time_before(jiffies, failed + FAILURE_MEMORY);
+}
+
 /* Writes fail because of an outage, and it is too early to give up. */
 bool farmem_backend_may_return(struct farmem_backend *backend)
 {
@@ -343,7 +352,7 @@ unsigned int farmem_backend_alloc_slots(struct swap_info_struct *si, swp_entry_t
 					unsigned int nr)
 {
 	if (farmem_swap_free_slots(si) < nr)
-		drop_shadows(si, FARMEM_IO_MAX_PAGES);
+		drop_shadows(si, SHADOW_BATCH);
 	return farmem_slots_alloc(si, slots, nr);
 }
 
@@ -400,6 +409,8 @@ void farmem_io_done(struct farmem_io *io, int error)
 		note_write(io->backend, error);
 	} else {
 		this_cpu_add(*(error ? &counters->read_errors : &counters->read_pages), io->nr);
+		if (error)
+			WRITE_ONCE(io->backend->read_failed, jiffies | 1);
 	}
 	if (io->started_ns && !error)
 		count_latency(io);

@@ -24,6 +24,7 @@ struct farmem_backend {
 	u32 shadow_hand; /* where the search for shadow copies goes on */
 	unsigned long write_failed; /* in jiffies; 0 if the last write succeeded */
 	unsigned long failing_since;
+	unsigned long read_failed; /* in jiffies; 0 if none has */
 	u32 index;
 	u32 kind;
 	u32 attachments;
@@ -46,6 +47,7 @@ void farmem_backend_detach(struct farmem_backend *backend);
 struct swap_info_struct *farmem_backend_get_swap(struct farmem_backend *backend);
 bool farmem_backend_is_well(struct farmem_backend *backend);
 bool farmem_backend_is_failing(struct farmem_backend *backend);
+bool farmem_backend_fails_reads(struct farmem_backend *backend);
 bool farmem_backend_may_return(struct farmem_backend *backend);
 unsigned int farmem_backend_alloc_slots(struct swap_info_struct *si, swp_entry_t *slots,
 					unsigned int nr);
@@ -68,6 +70,7 @@ int farmem_disks_init(void);
 void farmem_disks_exit(void);
 int farmem_disk_create(struct farmem_backend *backend);
 int farmem_disk_destroy(struct farmem_backend *backend);
+bool farmem_disks_exist(void);
 
 /* NULL for a swap area that is not ours. The caller holds @si. */
 static inline struct farmem_backend *farmem_backend_of(struct swap_info_struct *si)

@@ -56,18 +56,34 @@ static blk_opf_t operation(const struct farmem_io *io)
 	return io->kind == FARMEM_IO_WRITE ? REQ_OP_WRITE | REQ_SWAP : REQ_OP_READ;
 }
 
+/* The parts of a huge page that go in one run lie together, and need only one vector. */
+static unsigned int count_vectors(const struct farmem_io_page *pages, unsigned int nr)
+{
+	return page_folio(pages[0].page) == page_folio(pages[nr - 1].page) ? 1 : nr;
+}
+
+/* How many pages from @first on fit in a bio with so many @vectors. */
+static unsigned int next_run(const struct farmem_io *io, unsigned int first, unsigned int vectors)
+{
+	unsigned int nr = farmem_io_run(io, first);
+
+	return count_vectors(io->pages + first, nr) <= vectors ? nr : vectors;
+}
+
 static void fill_bio(struct bio *bio, const struct farmem_io_page *pages, unsigned int nr)
 {
+	unsigned int vectors = count_vectors(pages, nr);
+
 	bio->bi_iter.bi_sector = (sector_t)pages->slot << PAGE_SECTORS_SHIFT;
-	for (unsigned int i = 0; i < nr; i++)
-		__bio_add_page(bio, pages[i].page, PAGE_SIZE, 0);
+	for (unsigned int i = 0; i < vectors; i++)
+		__bio_add_page(bio, pages[i].page, nr / vectors * PAGE_SIZE, 0);
 }
 
 static void submit_run(struct block_store *block, struct farmem_io *io, unsigned int first,
 		       unsigned int nr)
 {
-	struct bio *bio = bio_alloc_bioset(block->bdev, nr, operation(io) | REQ_ALLOC_CACHE,
-					   GFP_NOIO, &block->bios);
+	struct bio *bio = bio_alloc_bioset(block->bdev, count_vectors(io->pages + first, nr),
+					   operation(io) | REQ_ALLOC_CACHE, GFP_NOIO, &block->bios);
 
 	fill_bio(bio, io->pages + first, nr);
 	bio->bi_end_io = end_bio;
@@ -85,7 +101,7 @@ static void submit_queued(struct block_store *block, struct farmem_io *io)
 	*block_io(io) = (struct block_io){ .pending = ATOMIC_INIT(1) };
 	blk_start_plug(&plug);
 	for (unsigned int i = 0, nr; i < io->nr; i += nr) {
-		nr = farmem_io_run(io, i);
+		nr = next_run(io, i, BIO_MAX_VECS);
 		submit_run(block, io, i, nr);
 	}
 	blk_finish_plug(&plug);
@@ -117,7 +133,7 @@ static int call_driver(struct block_store *block, struct farmem_io *io, unsigned
 	call.caller = current;
 	init_completion(&call.ended);
 	/* Given the device, bio_init() would look up an I/O cgroup that nobody asks about. */
-	bio_init(&call.bio, NULL, vectors, nr, operation(io));
+	bio_init(&call.bio, NULL, vectors, DIRECT_PAGES, operation(io));
 	call.bio.bi_bdev = block->bdev;
 	call.bio.bi_end_io = end_direct;
 	fill_bio(&call.bio, io->pages + first, nr);
@@ -136,7 +152,7 @@ static void submit_direct(struct block_store *block, struct farmem_io *io)
 	int error = 0;
 
 	for (unsigned int i = 0, nr; i < io->nr && !error; i += nr) {
-		nr = min(farmem_io_run(io, i), DIRECT_PAGES);
+		nr = next_run(io, i, DIRECT_PAGES);
 		error = call_driver(block, io, i, nr);
 	}
 	farmem_io_done(io, error);

@@ -23,6 +23,7 @@ struct disk_request {
 };
 
 static mempool_t requests;
+static atomic_t nr_disks;
 
 static u32 first_slot(const struct bio *bio)
 {
@@ -38,22 +39,41 @@ static void finish(struct disk_request *request, int error)
 	bio_endio(bio);
 }
 
-static void transfer_done(struct farmem_io *io, int error)
+static void transfer_page(struct disk_request *request)
 {
-	finish(container_of(io, struct disk_request, io), error);
+	struct bio *bio = request->bio;
+
+	request->page = (struct farmem_io_page){ bio_page(bio), first_slot(bio) };
+	farmem_io_submit(bio->bi_bdev->bd_disk->private_data, &request->io);
 }
 
-static void transfer(struct farmem_backend *backend, struct bio *bio)
+static void transfer_work(struct work_struct *work)
+{
+	transfer_page(container_of(work, struct disk_request, work));
+}
+
+/* Linux seldom writes a huge page itself, so that goes a part at a time and needs no more memory. */
+static void transfer_done(struct farmem_io *io, int error)
+{
+	struct disk_request *request = container_of(io, struct disk_request, io);
+
+	if (error || request->bio->bi_iter.bi_size == PAGE_SIZE)
+		return finish(request, error);
+	bio_advance(request->bio, PAGE_SIZE);
+	INIT_WORK(&request->work, transfer_work);
+	queue_work(farmem_io_wq, &request->work);
+}
+
+static void transfer(struct bio *bio)
 {
 	struct disk_request *request = mempool_alloc(&requests, GFP_NOIO);
 
 	request->bio = bio;
-	request->page = (struct farmem_io_page){ bio_page(bio), first_slot(bio) };
 	request->io.kind = bio_op(bio) == REQ_OP_WRITE ? FARMEM_IO_WRITE : FARMEM_IO_READ;
 	request->io.nr = 1;
 	request->io.pages = &request->page;
 	request->io.done = transfer_done;
-	farmem_io_submit(backend, &request->io);
+	transfer_page(request);
 }
 
 static void discard_work(struct work_struct *work)
@@ -91,15 +111,17 @@ static bool is_swap_discard(struct farmem_backend *backend, const struct bio *bi
 	return awaited;
 }
 
-/* Slots are only ever given to single pages, so swap I/O is one page a bio. */
+/* Swap I/O is one folio a bio. */
 static bool is_swap_io(struct bio *bio)
 {
 	struct folio *folio;
 
-	if (bio->bi_iter.bi_size != PAGE_SIZE || bio_flagged(bio, BIO_PAGE_PINNED))
+	if (!bio->bi_iter.bi_size || bio_flagged(bio, BIO_PAGE_PINNED))
 		return false;
 	folio = page_folio(bio_page(bio));
-	return folio_test_swapcache(folio) && swp_offset(folio->swap) == first_slot(bio);
+	return folio_test_swapcache(folio) && swp_offset(folio->swap) == first_slot(bio) &&
+	       bio_page(bio) == &folio->page && bio_iter_len(bio, bio->bi_iter) == PAGE_SIZE &&
+	       bio->bi_vcnt == 1 && bio->bi_iter.bi_size == folio_size(folio);
 }
 
 static void read_header(struct farmem_backend *backend, struct bio *bio)
@@ -123,7 +145,7 @@ static void disk_submit_bio(struct bio *bio)
 	if (op == REQ_OP_DISCARD && is_swap_discard(backend, bio))
 		return discard(bio);
 	if ((op == REQ_OP_READ || op == REQ_OP_WRITE) && is_swap_io(bio))
-		return transfer(backend, bio);
+		return transfer(bio);
 	if (op == REQ_OP_READ)
 		read_header(backend, bio);
 	else
@@ -181,6 +203,8 @@ int farmem_disk_create(struct farmem_backend *backend)
 	err = add_disk(disk);
 	if (err)
 		put_disk(disk);
+	else
+		atomic_inc(&nr_disks);
 	return err;
 }
 
@@ -196,7 +220,13 @@ int farmem_disk_destroy(struct farmem_backend *backend)
 	}
 	del_gendisk(disk);
 	put_disk(disk);
+	atomic_dec(&nr_disks);
 	return 0;
+}
+
+bool farmem_disks_exist(void)
+{
+	return atomic_read(&nr_disks);
 }
 
 int farmem_disks_init(void)

@@ -10,11 +10,11 @@
 #define FARMEM_STORE_H
 
 #include <linux/list.h>
-#include <linux/mm_types.h>
+#include <linux/mm.h>
 
 #include "uapi/farmem.h"
 
-#define FARMEM_IO_MAX_PAGES 256
+#define FARMEM_IO_MAX_PAGES 512 /* a huge page */
 
 enum farmem_io_kind {
 	/* One page that a thread is spinning for; ->poll() follows ->submit(). */
@@ -39,7 +39,7 @@ struct farmem_io {
 	struct farmem_io_page *pages;
 
 	/* The store's, from ->submit() until it is done and, if due, polled. */
-	unsigned long private[16];
+	unsigned long private[24];
 
 	/* The caller's. */
 	struct farmem_backend *backend;
@@ -111,6 +111,17 @@ void farmem_io_done(struct farmem_io *io, int error);
  * drop unwritten. May sleep.
  */
 void farmem_store_copies_lost(struct farmem_store *store);
+
+/* Each folio of @io once, as @next goes on from 0. The caller may then let go of it. */
+static inline struct folio *farmem_io_next_folio(const struct farmem_io *io, unsigned int *next)
+{
+	struct folio *folio = *next < io->nr ? page_folio(io->pages[(*next)++].page) : NULL;
+
+	/* A huge page has an I/O to itself. */
+	if (folio && folio_test_large(folio))
+		*next = io->nr;
+	return folio;
+}
 
 /* How many pages of @io, from @first on, have consecutive slots. */
 static inline unsigned int farmem_io_run(const struct farmem_io *io, unsigned int first)

@@ -191,6 +191,7 @@ static struct farmem_attachment *create(struct mem_cgroup *memcg)
 	css_get(&memcg->css);
 	att->memcg = memcg;
 	att->local_limit = FARMEM_NO_BUDGET;
+	att->granularity = FARMEM_GRANULARITY_AUTO;
 	att->tier.nid = NUMA_NO_NODE;
 	xa_init(&att->spaces);
 	mutex_init(&att->look_lock);
@@ -217,6 +218,7 @@ struct settings {
 	struct dentry *pins;
 	struct bpf_map *hotness;
 	unsigned long local_limit;
+	u32 granularity;
 };
 
 static void put_settings(struct settings *settings)
@@ -256,6 +258,7 @@ static int get_settings(struct settings *settings, const struct farmem_attach *a
 	if (attach->local_bytes && attach->local_bytes < FARMEM_MIN_LOCAL_BYTES)
 		return -ERANGE;
 	settings->local_limit = min_t(u64, attach->local_bytes >> PAGE_SHIFT, FARMEM_NO_BUDGET);
+	settings->granularity = attach->granularity;
 	err = attach->backend[0] ? get_backends(settings, attach->backend) : 0;
 	if (err)
 		return err;
@@ -271,6 +274,8 @@ static void apply(struct farmem_attachment *att, struct settings *settings)
 {
 	if (settings->local_limit)
 		WRITE_ONCE(att->local_limit, settings->local_limit);
+	if (settings->granularity)
+		WRITE_ONCE(att->granularity, settings->granularity);
 	if (settings->pins)
 		swap(att->pins, settings->pins);
 	if (settings->hotness)
@@ -349,7 +354,7 @@ int farmem_attach(const struct farmem_attach *attach)
 	struct mem_cgroup *memcg;
 	int err;
 
-	if (attach->flags)
+	if (attach->flags || attach->reserved || attach->granularity >= FARMEM_NR_GRANULARITIES)
 		return -EINVAL;
 	memcg = get_memcg(attach->cgroup_fd);
 	if (IS_ERR(memcg))

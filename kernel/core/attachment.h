@@ -32,6 +32,7 @@ struct farmem_attachment {
 	struct farmem_tier tier;
 	unsigned long local_limit; /* in pages, as all sizes here */
 	unsigned long nested_usage; /* of the attachments below, which --local leaves out */
+	u32 granularity;
 	bool closing; /* pages are being brought back: nothing is evicted */
 
 	struct xarray spaces; /* by process id */

@@ -6,6 +6,7 @@
 #include "backends/backend.h"
 #include "core/attachment.h"
 #include "fault/read.h"
+#include "hooks/huge.h"
 #include "hooks/swap.h"
 #include "scan/look.h"
 
@@ -81,8 +82,7 @@ static long recall_extent(struct farmem_attachment *att, struct farmem_space *sp
 		unsigned long at = max(address, vma->vm_start);
 		unsigned long stop = min(end, vma->vm_end);
 
-		for (; at < stop && farmem_may_hold_anon(vma);
-		     at += FARMEM_FETCH_PAGES * PAGE_SIZE) {
+		for (; at < stop && farmem_may_be_far(vma); at += FARMEM_FETCH_PAGES * PAGE_SIZE) {
 			unsigned int pages = min(FARMEM_FETCH_PAGES, (stop - at) >> PAGE_SHIFT);
 			int got = fetch_run(att, space, vma, at, pages);
 
@@ -94,6 +94,18 @@ static long recall_extent(struct farmem_attachment *att, struct farmem_space *sp
 		}
 	}
 	return total;
+}
+
+/* No scan will come to join the huge pages that were opened, or have just come back. */
+static bool owes_join(struct farmem_attachment *att, struct farmem_space *space,
+		      unsigned long address)
+{
+	struct farmem_record *record;
+
+	guard(rcu)();
+	record = farmem_record_find(space, address);
+	return (record && record->evenness.opened) ||
+	       READ_ONCE(att->granularity) == FARMEM_GRANULARITY_2M;
 }
 
 static long recall_space(struct farmem_attachment *att, struct farmem_space *space, bool force)
@@ -109,7 +121,7 @@ static long recall_space(struct farmem_attachment *att, struct farmem_space *spa
 			got = -EINTR;
 			break;
 		}
-		more = farmem_next_extent(space->mm, &address, TASK_SIZE_MAX);
+		more = farmem_next_extent(att, space->mm, &address, TASK_SIZE_MAX);
 		got = more ? recall_extent(att, space, address, force) : 0;
 		mmap_read_unlock(space->mm);
 		if (got == -ETIMEDOUT) {
@@ -118,6 +130,8 @@ static long recall_space(struct farmem_attachment *att, struct farmem_space *spa
 			got = 0;
 			continue;
 		}
+		if (more && owes_join(att, space, address))
+			farmem_huge_join(space->mm, address);
 		total += got;
 		address += PMD_SIZE;
 		cond_resched();

@@ -9,6 +9,7 @@
 #include <linux/xarray.h>
 
 #include "bpf/farmem_abi.h"
+#include "scan/evenness.h"
 #include "uapi/farmem.h"
 
 struct farmem_attachment;
@@ -30,9 +31,10 @@ struct farmem_record {
 	DECLARE_BITMAP(node, FARMEM_EXTENT_PAGES); /* at the last look */
 	DECLARE_BITMAP(prefetched, FARMEM_EXTENT_PAGES);
 	DECLARE_BITMAP(stuck, FARMEM_EXTENT_PAGES); /* could not be evicted during @epoch */
+	struct farmem_evenness evenness;
 	u32 epoch;
 	u32 generation; /* of the policy that the states belong to */
-	u32 probed; /* the scan at which its huge page was last mapped by PTEs */
+	bool shared; /* it had shared pages at the last look */
 	bool settled; /* no page has been moved since the last look */
 	u16 accessed; /* the most pages that a look has found accessed since the last scan */
 	struct rcu_head rcu;

@@ -60,6 +60,7 @@ static void describe(struct farmem_attachment *att, struct farmem_status *status
 	status->cgroup_id = cgroup_id(att->memcg->css.cgroup);
 	cgroup_path(att->memcg->css.cgroup, status->path, sizeof(status->path));
 	describe_backends(att, status);
+	status->granularity = READ_ONCE(att->granularity);
 	status->evictors = hweight_long(READ_ONCE(att->evictors.running));
 	describe_memory(att, status);
 	describe_spaces(att, status);

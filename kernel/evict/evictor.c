@@ -43,8 +43,9 @@ long farmem_headroom(struct farmem_attachment *att)
 	unsigned long budget = farmem_budget(att);
 	unsigned long most =
 		clamp(FARMEM_BATCH_PAGES * num_online_cpus(), 1024U, MAX_HEADROOM_PAGES);
+	unsigned long least = READ_ONCE(att->granularity) == FARMEM_GRANULARITY_2M ? 1024 : 128;
 
-	return clamp(budget / 32, min(budget / 16, 128UL), most);
+	return clamp(budget / 32, min(budget / 16, least), most);
 }
 
 static bool is_stalled(struct farmem_attachment *att)
@@ -257,7 +258,7 @@ static bool spill(struct farmem_pipeline *pipeline, const struct need *need)
 	unsigned long before = pipeline->freed;
 
 	while (farmem_hand_gather(hand, pipeline, need->batch, need->pages) &&
-	       !pipeline->nr_victims)
+	       !farmem_pipeline_gathered(pipeline))
 		cond_resched();
 	farmem_pipeline_drain(pipeline);
 	farmem_tier_count(att, true);
@@ -279,7 +280,7 @@ static bool evict_batch(struct farmem_evictor *evictor, const struct need *need)
 		return true;
 	more = farmem_hand_gather(&pipeline->att->evictors.hand, pipeline, need->batch,
 				  need->pages);
-	evictor->fruitless += !!pipeline->nr_victims;
+	evictor->fruitless += !!farmem_pipeline_gathered(pipeline);
 	farmem_pipeline_push(pipeline);
 	return more && evictor->fruitless < MAX_FRUITLESS_BATCHES;
 }

@@ -39,6 +39,7 @@ static void judge_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 		hand->idle_laps = 0;
 		hand->urgency = 0;
 	}
+	WRITE_ONCE(hand->shared, hand->lap.shared);
 	memset(&hand->lap, 0, sizeof(hand->lap));
 }
 
@@ -64,13 +65,14 @@ static bool end_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 	return false;
 }
 
-static int open_extent(struct farmem_hand *hand, struct farmem_space *space)
+static int open_extent(struct farmem_attachment *att, struct farmem_hand *hand,
+		       struct farmem_space *space)
 {
 	unsigned long address = hand->address;
 	int err;
 
 	for (int tries = 1;; tries++) {
-		err = farmem_look_open(&hand->look, space, &address, TASK_SIZE_MAX);
+		err = farmem_look_open(att, &hand->look, space, &address, TASK_SIZE_MAX);
 		if (err != -EBUSY || tries == BUSY_TRIES)
 			break;
 		usleep_range(BUSY_PAUSE_US, 2 * BUSY_PAUSE_US);
@@ -113,6 +115,7 @@ static void choose(struct farmem_attachment *att, struct farmem_hand *hand, unsi
 
 	farmem_look_read(att, look, hand->on_node ? FARMEM_NODE_HAND : FARMEM_HAND);
 	hand->epoch = att->look_epoch;
+	hand->lap.shared += look->nr_shared;
 	if (!look->extent.nr_present)
 		return;
 	if (hand->on_node)
@@ -128,18 +131,18 @@ static void step(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
 		 struct farmem_space *space, unsigned int limit, unsigned long wanted)
 {
 	struct farmem_attachment *att = pipeline->att;
-	unsigned int before = pipeline->nr_victims;
+	unsigned int before = farmem_pipeline_gathered(pipeline);
 
 	if (space->pid != hand->pid)
 		move_to(hand, space->pid);
-	if (!farmem_space_within(space, pipeline->target) || open_extent(hand, space))
+	if (!farmem_space_within(space, pipeline->target) || open_extent(att, hand, space))
 		return move_to(hand, space->pid + 1);
 	if (!has_victims(hand) || hand->epoch != att->look_epoch)
 		choose(att, hand, wanted);
 	farmem_victims_take(pipeline, &hand->look, limit,
 			    hand->on_node && hand->urgency >= FORCING_URGENCY);
 	farmem_look_close(&hand->look);
-	if (pipeline->nr_victims > before)
+	if (farmem_pipeline_gathered(pipeline) > before)
 		hand->lap.present = hand->lap.chosen = hand->lap.taken = true;
 	if (!has_victims(hand))
 		hand->address += PMD_SIZE;
@@ -158,7 +161,7 @@ bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeli
 	guard(mutex)(&att->look_lock);
 	farmem_policy_update(att);
 	first_lap = hand->laps;
-	while (pipeline->nr_victims < limit && hand->laps - first_lap < 2) {
+	while (farmem_pipeline_gathered(pipeline) < limit && hand->laps - first_lap < 2) {
 		unsigned long pid = hand->pid;
 		struct farmem_space *space = farmem_space_get_next(att, &pid);
 

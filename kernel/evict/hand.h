@@ -19,7 +19,9 @@ struct farmem_hand {
 		bool present; /* had a possible victim */
 		bool chosen;
 		bool taken;
+		unsigned long shared;
 	} lap;
+	unsigned long shared; /* local shared pages that the last lap saw */
 	u64 laps;
 	unsigned long refreshed;
 

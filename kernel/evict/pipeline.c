@@ -7,7 +7,8 @@
  *   free    out of the swap cache, and the frames to the faulting CPUs
  *
  * Pages are locked in the first stage alone. Later a fault can map one again
- * without waiting, and the last stage then leaves it be.
+ * and the last stage then leaves it be; only a shared or huge page must wait for
+ * its write. A shared page gets its slot as it leaves its file, after the shootdown.
  */
 #include <linux/pagemap.h>
 #include <linux/sched/mm.h>
@@ -18,6 +19,8 @@
 #include "core/trace.h"
 #include "evict/pipeline.h"
 #include "fault/frames.h"
+#include "hooks/huge.h"
+#include "hooks/shmem.h"
 #include "hooks/swap.h"
 
 static void keep(struct folio *folio)
@@ -34,12 +37,18 @@ static bool is_lazyfree(struct folio *folio)
 
 static bool needs_slot(struct folio *folio)
 {
-	return !is_lazyfree(folio) && !folio_test_swapcache(folio);
+	return folio_test_anon(folio) && !is_lazyfree(folio) && !folio_test_swapcache(folio);
 }
 
 static bool is_on(struct swap_info_struct *si, struct folio *folio)
 {
 	return folio_test_swapcache(folio) && swp_type(folio->swap) == si->type;
+}
+
+/* Not unmapped or truncated since it was taken. */
+static bool is_in_use(struct folio *folio)
+{
+	return folio_test_anon(folio) ? folio_mapped(folio) : !!folio->mapping;
 }
 
 static bool lock_victim(struct folio *folio)
@@ -48,7 +57,8 @@ static bool lock_victim(struct folio *folio)
 		kcall(folio_putback_lru)(folio);
 		return false;
 	}
-	if (folio_mapped(folio) && !folio_test_writeback(folio) && !folio_test_hwpoison(folio))
+	if (is_in_use(folio) && !folio_test_writeback(folio) &&
+	    !folio_contain_hwpoisoned_page(folio))
 		return true;
 	keep(folio);
 	return false;
@@ -74,11 +84,21 @@ static unsigned int lock_victims(struct farmem_pipeline *pipeline, struct swap_i
 	return slots;
 }
 
+static unsigned int alloc_slots(struct farmem_pipeline *pipeline, struct swap_info_struct *si,
+				unsigned int wanted)
+{
+	if (!wanted)
+		return 0;
+	if (!farmem_is_huge(pipeline->victims[0]))
+		return farmem_backend_alloc_slots(si, pipeline->slots, wanted);
+	pipeline->slots[0] = farmem_slots_alloc_huge(si);
+	return !!pipeline->slots[0].val;
+}
+
 /* Victims are in address order and slots ascend, so neighbours stay neighbours. */
 static void unmap_victims(struct farmem_pipeline *pipeline, struct swap_info_struct *si)
 {
-	unsigned int wanted = lock_victims(pipeline, si);
-	unsigned int slots = wanted ? farmem_backend_alloc_slots(si, pipeline->slots, wanted) : 0;
+	unsigned int slots = alloc_slots(pipeline, si, lock_victims(pipeline, si));
 	unsigned int nr = 0, used = 0;
 
 	for (unsigned int i = 0; i < pipeline->nr_victims; i++) {
@@ -86,11 +106,14 @@ static void unmap_victims(struct farmem_pipeline *pipeline, struct swap_info_str
 
 		if (needs_slot(folio) &&
 		    (used == slots || !farmem_cache_add_victim(folio, pipeline->slots[used++]))) {
-			farmem_count(pipeline->att, refused_pages, 1);
+			farmem_count(pipeline->att, refused_pages, folio_nr_pages(folio));
 			keep(folio);
 			continue;
 		}
-		kcall(try_to_unmap)(folio, TTU_BATCH_FLUSH);
+		kcall(try_to_unmap)(
+			folio,
+			TTU_BATCH_FLUSH |
+				(folio_test_large(folio) ? TTU_SPLIT_HUGE_PMD | TTU_SYNC : 0));
 		pipeline->victims[nr++] = folio;
 	}
 	pipeline->nr_victims = nr;
@@ -100,23 +123,41 @@ static void unmap_victims(struct farmem_pipeline *pipeline, struct swap_info_str
 	kcall(try_to_unmap_flush)();
 }
 
+/* To Linux's statistics this is background reclaim. */
+static void count_reclaimed(struct mem_cgroup *memcg, unsigned int nr)
+{
+	farmem_count_event(memcg, PGSCAN_KSWAPD, nr);
+	farmem_count_event(memcg, PGSTEAL_KSWAPD, nr);
+}
+
+static void credit(struct farmem_pipeline *pipeline, struct mem_cgroup *target, unsigned int nr)
+{
+	farmem_count(pipeline->att, evicted_pages, nr);
+	pipeline->freed += nr;
+	farmem_evictors_credit(pipeline->att, target, nr);
+}
+
 static void release_frames(struct farmem_pipeline *pipeline, struct mem_cgroup *target)
 {
 	struct folio_batch *frames = &pipeline->frames;
 	unsigned int nr = folio_batch_count(frames);
-	struct mem_cgroup *memcg;
 
 	if (!nr)
 		return;
-	/* To Linux's statistics this is background reclaim. */
-	memcg = folio_memcg(frames->folios[0]);
-	farmem_count_event(memcg, PGSCAN_KSWAPD, nr);
-	farmem_count_event(memcg, PGSTEAL_KSWAPD, nr);
+	count_reclaimed(folio_memcg(frames->folios[0]), nr);
 	kcall(__mem_cgroup_uncharge_folios)(frames);
 	farmem_frames_put(frames);
-	farmem_count(pipeline->att, evicted_pages, nr);
-	pipeline->freed += nr;
-	farmem_evictors_credit(pipeline->att, target, nr);
+	credit(pipeline, target, nr);
+}
+
+static void release_huge_frame(struct farmem_pipeline *pipeline, struct folio *folio,
+			       struct mem_cgroup *target)
+{
+	count_reclaimed(folio_memcg(folio), FARMEM_HUGE_PAGES);
+	farmem_count_event(folio_memcg(folio), THP_SWPOUT, 1);
+	__folio_put(folio);
+	farmem_count(pipeline->att, evicted_huge_pages, 1);
+	credit(pipeline, target, FARMEM_HUGE_PAGES);
 }
 
 /* For a locked victim that was clean and unmapped a moment ago. */
@@ -139,6 +180,8 @@ static void free_victim(struct farmem_pipeline *pipeline, struct folio *folio,
 	if (!gone)
 		return keep(folio);
 	folio_unlock(folio);
+	if (folio_test_large(folio))
+		return release_huge_frame(pipeline, folio, target);
 	if (folio_batch_count(frames) && folio_memcg(frames->folios[0]) != folio_memcg(folio))
 		release_frames(pipeline, target);
 	if (!folio_batch_add(frames, folio))
@@ -151,41 +194,60 @@ static bool has_good_copy(struct swap_info_struct *si, struct folio *folio)
 
 	if (folio_test_dirty(folio))
 		return false;
-	return !store->ops->holds || farmem_cache_is_zero(si, folio) ||
-	       store->ops->holds(store, swp_offset(folio->swap));
+	for (long i = 0; store->ops->holds && i < folio_nr_pages(folio); i++)
+		if (!farmem_cache_is_zero(si, folio_page(folio, i)) &&
+		    !store->ops->holds(store, swp_offset(folio->swap) + i))
+			return false;
+	return true;
+}
+
+static void add_to_write(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
+			 struct page *page)
+{
+	struct farmem_store *store = farmem_backend_of(batch->si)->store;
+	u32 slot = swp_offset(page_swap_entry(page));
+
+	if (!farmem_cache_store_locally(batch->si, page)) {
+		batch->pages[batch->io.nr++] = (struct farmem_io_page){ page, slot };
+		return;
+	}
+	if (store->ops->free_slot)
+		store->ops->free_slot(store, slot);
+	farmem_count(pipeline->att, zero_pages, 1);
 }
 
 /* Returns false if the page turns out to need no write. */
 static bool begin_write(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
 			struct folio *folio)
 {
-	struct farmem_store *store = farmem_backend_of(batch->si)->store;
-	u32 slot = swp_offset(folio->swap);
+	unsigned int before = batch->io.nr;
 
 	folio_clear_dirty(folio);
-	if (farmem_cache_store_locally(batch->si, folio)) {
-		if (store->ops->free_slot)
-			store->ops->free_slot(store, slot);
-		farmem_count(pipeline->att, zero_pages, 1);
+	for (long i = 0; i < folio_nr_pages(folio); i++)
+		add_to_write(pipeline, batch, folio_page(folio, i));
+	if (batch->io.nr == before)
 		return false;
-	}
 	folio_start_writeback(folio);
 	folio_unlock(folio);
-	batch->pages[batch->io.nr++] = (struct farmem_io_page){ &folio->page, slot };
 	return true;
+}
+
+/* Whoever holds a pin, or any reference beside ours and a cache's, may be writing. */
+static bool is_ours_alone(struct folio *folio)
+{
+	return !folio_mapped(folio) && folio_ref_count(folio) == 1 + folio_nr_pages(folio);
 }
 
 static bool may_leave(struct swap_info_struct *si, struct folio *folio)
 {
-	if (folio_mapped(folio))
-		return false;
-	/* Whoever holds a pin, or any reference beside ours and the cache's, may be writing. */
-	return is_lazyfree(folio) || (is_on(si, folio) && folio_ref_count(folio) == 2);
+	return is_lazyfree(folio) ? !folio_mapped(folio) : is_on(si, folio) && is_ours_alone(folio);
 }
 
 static void sort_victim(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
 			struct folio *folio)
 {
+	if (!folio_test_anon(folio) && is_ours_alone(folio))
+		farmem_shmem_to_cache(folio);
 	if (!may_leave(batch->si, folio))
 		return keep(folio);
 	if (is_lazyfree(folio) || (farmem_switches.shadows && has_good_copy(batch->si, folio)) ||
@@ -196,10 +258,10 @@ static void sort_victim(struct farmem_pipeline *pipeline, struct farmem_batch *b
 static void write_done(struct farmem_io *io, int error)
 {
 	struct farmem_batch *batch = container_of(io, struct farmem_batch, io);
+	unsigned int next = 0;
+	struct folio *folio;
 
-	for (unsigned int i = 0; i < io->nr; i++) {
-		struct folio *folio = page_folio(io->pages[i].page);
-
+	while ((folio = farmem_io_next_folio(io, &next))) {
 		if (error)
 			folio_set_dirty(folio);
 		folio_end_writeback(folio);
@@ -242,6 +304,8 @@ static void write_victims(struct farmem_pipeline *pipeline, struct swap_info_str
 void farmem_pipeline_retire(struct farmem_pipeline *pipeline)
 {
 	struct farmem_batch *batch = &pipeline->batches[pipeline->oldest];
+	unsigned int next = 0;
+	struct folio *folio;
 
 	wait_for_completion_io(&batch->written);
 	if (batch->error) {
@@ -250,9 +314,7 @@ void farmem_pipeline_retire(struct farmem_pipeline *pipeline)
 		farmem_count(pipeline->att, written_pages, batch->io.nr);
 		count_vm_events(PSWPOUT, batch->io.nr);
 	}
-	for (unsigned int i = 0; i < batch->io.nr; i++) {
-		struct folio *folio = page_folio(batch->pages[i].page);
-
+	while ((folio = farmem_io_next_folio(&batch->io, &next))) {
 		if (!folio_trylock(folio))
 			kcall(folio_putback_lru)(folio);
 		else if (is_on(batch->si, folio) && has_good_copy(batch->si, folio))
@@ -280,14 +342,11 @@ static bool must_retire(struct farmem_pipeline *pipeline)
 	       completion_done(&pipeline->batches[pipeline->oldest].written);
 }
 
-/* Sends the victims on their way, and makes room for the next batch. */
-void farmem_pipeline_push(struct farmem_pipeline *pipeline)
+static void push_batch(struct farmem_pipeline *pipeline)
 {
 	struct swap_info_struct *si;
 	unsigned int flags;
 
-	if (!pipeline->uncharge)
-		farmem_demote(pipeline);
 	if (!pipeline->nr_victims)
 		return;
 	si = farmem_attachment_get_swap(pipeline->att);
@@ -301,6 +360,19 @@ void farmem_pipeline_push(struct farmem_pipeline *pipeline)
 
 	while (pipeline->nr_batches && must_retire(pipeline))
 		farmem_pipeline_retire(pipeline);
+}
+
+/* Sends the victims on their way, and makes room for the next batch. */
+void farmem_pipeline_push(struct farmem_pipeline *pipeline)
+{
+	if (!pipeline->uncharge)
+		farmem_demote(pipeline);
+	push_batch(pipeline);
+	if (!pipeline->huge)
+		return;
+	pipeline->victims[pipeline->nr_victims++] = pipeline->huge;
+	push_batch(pipeline);
+	pipeline->huge = NULL;
 }
 
 void farmem_pipeline_drain(struct farmem_pipeline *pipeline)

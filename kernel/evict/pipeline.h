@@ -9,7 +9,7 @@
 #include "backends/store.h"
 #include "hooks/twins.h"
 
-#define FARMEM_BATCH_PAGES FARMEM_IO_MAX_PAGES
+#define FARMEM_BATCH_PAGES 256
 #define FARMEM_PIPELINE_DEPTH 3
 
 struct farmem_attachment;
@@ -17,7 +17,7 @@ struct farmem_attachment;
 /* Dirty pages that are unmapped, and being written or waiting to be freed. */
 struct farmem_batch {
 	struct farmem_io io;
-	struct farmem_io_page pages[FARMEM_BATCH_PAGES];
+	struct farmem_io_page pages[FARMEM_IO_MAX_PAGES];
 	struct swap_info_struct *si;
 	struct mem_cgroup *target;
 	struct completion written;
@@ -37,6 +37,7 @@ struct farmem_pipeline {
 		struct farmem_twins twins[FARMEM_BATCH_PAGES];
 	};
 	unsigned int nr_victims;
+	struct folio *huge; /* one more, which goes whole as a batch of its own */
 	bool missed; /* a victim was not on the LRU */
 
 	struct farmem_batch batches[FARMEM_PIPELINE_DEPTH];
@@ -54,10 +55,16 @@ void farmem_pipeline_push(struct farmem_pipeline *pipeline);
 void farmem_pipeline_retire(struct farmem_pipeline *pipeline);
 void farmem_pipeline_drain(struct farmem_pipeline *pipeline);
 
+/* Pages gathered for the next push. */
+static inline unsigned int farmem_pipeline_gathered(const struct farmem_pipeline *pipeline)
+{
+	return pipeline->nr_victims + (pipeline->huge ? HPAGE_PMD_NR : 0);
+}
+
 /* Pages that are about to be freed. Other threads read this as a hint. */
 static inline long farmem_pipeline_pages(const struct farmem_pipeline *pipeline)
 {
-	return data_race(pipeline->nr_victims + pipeline->writing);
+	return data_race(farmem_pipeline_gathered(pipeline) + pipeline->writing);
 }
 
 #endif

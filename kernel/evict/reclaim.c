@@ -5,6 +5,7 @@
 #include "backends/backend.h"
 #include "core/attachment.h"
 #include "evict/reclaim.h"
+#include "hooks/huge.h"
 #include "hooks/swap.h"
 
 /* Callers that want more come again, and check for signals in between. */
@@ -109,11 +110,14 @@ static swp_entry_t own_slot(struct farmem_attachment *att, struct folio *folio)
 	swp_entry_t slot = {};
 
 	/* Linux splits it and asks again. */
-	if (folio_test_large(folio))
+	if (folio_test_large(folio) && !(farmem_is_huge(folio) && farmem_goes_whole(att, NULL)))
 		return slot;
 	si = farmem_attachment_get_swap(att);
 	if (si) {
-		farmem_backend_alloc_slots(si, &slot, 1);
+		if (folio_test_large(folio))
+			slot = farmem_slots_alloc_huge(si);
+		else
+			farmem_backend_alloc_slots(si, &slot, 1);
 		put_swap_device(si);
 	}
 	if (farmem_slot_charge(folio, slot))
@@ -148,6 +152,16 @@ swp_entry_t farmem_reclaim_slot(struct folio *folio)
 		get_open_attachment(folio_memcg(folio));
 
 	return att ? own_slot(att, folio) : other_slot(folio);
+}
+
+/*
+ * fallocate() fails once reclaim has tried for its pages too often. A worker tries
+ * for the sake of a budget that the program cannot know of, so that must not count.
+ */
+bool farmem_reclaim_spares_fallocation(struct folio *folio)
+{
+	guard(rcu)();
+	return (current->flags & PF_WQ_WORKER) && farmem_attachment_nearest(folio_memcg(folio));
 }
 
 static long other_free_slots(void)
@@ -194,23 +208,27 @@ bool farmem_reclaim_by_kernel(struct farmem_attachment *att, struct mem_cgroup *
 }
 
 /*
- * The hand sees mapped anonymous pages alone. Page cache goes first while there
- * is a fair amount of it that is missed less than far memory is. Linux also
- * gets a turn when shared memory outweighs the rest, and when the swap cache
- * fills with pages that nobody maps, as it does after a forked reader exits.
+ * The hand sees private pages, and the shared memory that some process maps. Page
+ * cache goes first while there is a fair amount of it that is missed less than far
+ * memory is. Linux also gets a turn when other tmpfs files outweigh what the hand
+ * sees, and when the swap cache fills with pages that nobody maps, as it does
+ * after a forked reader exits.
  */
-static void decide(struct farmem_balance *balance, struct mem_cgroup *memcg)
+static void decide(struct farmem_attachment *att, struct farmem_balance *balance,
+		   struct mem_cgroup *memcg)
 {
 	unsigned long anon_refaults, file_refaults;
 	long usage = page_counter_read(&memcg->memory);
-	long cache, anon, shared, orphans;
+	long reading = farmem_goes_whole(att, NULL) ? farmem_headroom(att) : 0;
+	long mapped, seen, cache, anon, shared, orphans;
 
 	kcall(mem_cgroup_flush_stats)(memcg);
 	anon_refaults = kcall(memcg_page_state)(memcg, WORKINGSET_REFAULT_ANON);
 	file_refaults = kcall(memcg_page_state)(memcg, WORKINGSET_REFAULT_FILE);
+	mapped = kcall(memcg_page_state)(memcg, NR_FILE_MAPPED);
 	/* A quarter is left for the programs' own text. */
-	cache = farmem_cache_pages(memcg) -
-		min_t(long, kcall(memcg_page_state)(memcg, NR_FILE_MAPPED), usage / 4);
+	cache = farmem_cache_pages(memcg) - min(mapped, usage / 4);
+	seen = max_t(long, READ_ONCE(att->evictors.hand.shared), mapped);
 	anon = kcall(memcg_page_state)(memcg, NR_ANON_MAPPED);
 	shared = kcall(memcg_page_state)(memcg, NR_SHMEM);
 	orphans = kcall(memcg_page_state)(memcg, NR_ACTIVE_ANON) +
@@ -219,7 +237,7 @@ static void decide(struct farmem_balance *balance, struct mem_cgroup *memcg)
 	if (cache > usage / 16 &&
 	    file_refaults - balance->file_refaults <= anon_refaults - balance->anon_refaults)
 		balance->take = FARMEM_TAKE_CACHE;
-	else if (shared > anon || orphans > max(usage / 16, MIN_ORPHANS))
+	else if (shared - seen > anon + seen || orphans - reading > max(usage / 16, MIN_ORPHANS))
 		balance->take = FARMEM_TAKE_ANY;
 	else
 		balance->take = FARMEM_TAKE_ANON;
@@ -233,7 +251,7 @@ bool farmem_reclaim_balance(struct farmem_attachment *att, struct farmem_balance
 			    struct mem_cgroup *target, unsigned long pages)
 {
 	if (!time_in_range(jiffies, balance->decided, balance->decided + BALANCE_INTERVAL))
-		decide(balance, target);
+		decide(att, balance, target);
 	if (balance->take == FARMEM_TAKE_ANON)
 		return false;
 	if (farmem_reclaim_by_kernel(att, target, pages,

@@ -9,6 +9,7 @@
 #include "core/attachment.h"
 #include "evict/reclaim.h"
 #include "evict/victims.h"
+#include "hooks/huge.h"
 #include "hooks/swap.h"
 
 struct taker {
@@ -51,24 +52,60 @@ static bool is_far_enough(struct taker *taker, struct folio *folio, unsigned int
 	       !test_bit(index, (unsigned long *)taker->look->bitmaps.node);
 }
 
-static void take_page(struct taker *taker, struct folio *folio, unsigned int index)
+static bool has_room(const struct taker *taker)
 {
-	struct farmem_pipeline *pipeline = taker->pipeline;
+	return farmem_pipeline_gathered(taker->pipeline) < taker->limit;
+}
+
+/* It may still be in some CPU's batch, on its way to the LRU. */
+static bool isolate(struct taker *taker, struct folio *folio)
+{
+	bool isolated = kcall(folio_isolate_lru)(folio);
+
+	taker->pipeline->missed |= !isolated;
+	return isolated;
+}
+
+static void note_taken(struct taker *taker, unsigned int index)
+{
 	struct farmem_record *record = taker->look->record;
 
-	/* It may still be in some CPU's batch, on its way to the LRU. */
-	if (!kcall(folio_isolate_lru)(folio)) {
-		pipeline->missed = true;
-		return;
-	}
-	pipeline->victims[pipeline->nr_victims++] = folio;
 	__clear_bit(index, record->local);
 	record->settled = false;
 	if (test_bit(index, record->prefetched) && test_and_clear_bit(index, record->prefetched))
-		farmem_count(pipeline->att, prefetch_wasted, 1);
+		farmem_count(taker->pipeline->att, prefetch_wasted, 1);
 }
 
-/* Both return a reference to a huge page that must be split first, or NULL. */
+/* Deals with one victim, whose @folio may be NULL. Returns false for a large one that may go. */
+static bool take_page(struct taker *taker, struct folio *folio, unsigned int index)
+{
+	struct farmem_pipeline *pipeline = taker->pipeline;
+
+	if (folio && is_far_enough(taker, folio, index))
+		folio = NULL;
+	if (folio && (folio == taker->unsplittable || !may_go(taker, folio))) {
+		__set_bit(index, taker->look->record->stuck);
+	} else if (folio && folio_test_large(folio)) {
+		return false;
+	} else if (folio && isolate(taker, folio)) {
+		pipeline->victims[pipeline->nr_victims++] = folio;
+		note_taken(taker, index);
+	}
+	__clear_bit(index, taker->look->victim_bits);
+	return true;
+}
+
+/* Since the look. */
+static bool was_used(struct taker *taker, bool young, unsigned int index)
+{
+	struct farmem_look *look = taker->look;
+
+	return !taker->force &&
+	       (young ||
+		farmem_young_elsewhere(look->space->mm, look->extent.address + index * PAGE_SIZE));
+}
+
+/* These three stop at a large page and return a reference to it, or else NULL. */
 static struct folio *take_ptes(struct taker *taker, struct vm_area_struct *vma, unsigned int index,
 			       unsigned int end)
 {
@@ -85,26 +122,37 @@ static struct folio *take_ptes(struct taker *taker, struct vm_area_struct *vma, 
 		pte_t pte = ptep_get(ptes + index);
 		struct folio *folio = NULL;
 
-		if (taker->pipeline->nr_victims >= taker->limit)
+		if (!has_room(taker))
 			break;
 		if (pte_present(pte) && farmem_maps_anon(vma, pte) &&
-		    (taker->force || !pte_young(pte)))
+		    !was_used(taker, pte_young(pte), index))
 			folio = page_folio(pte_page(pte));
-		if (folio && is_far_enough(taker, folio, index))
-			folio = NULL;
-		if (folio && (folio == taker->unsplittable || !may_go(taker, folio))) {
-			__set_bit(index, look->record->stuck);
-		} else if (folio && folio_test_large(folio)) {
+		if (!take_page(taker, folio, index)) {
 			large = folio;
 			folio_get(large);
 			break;
-		} else if (folio) {
-			take_page(taker, folio, index);
 		}
-		__clear_bit(index, look->victim_bits);
 	}
 	pte_unmap_unlock(ptes, ptl);
 	return large;
+}
+
+static struct folio *take_shared(struct taker *taker, struct vm_area_struct *vma,
+				 unsigned int index, unsigned int end)
+{
+	for_each_set_bit_from(index, taker->look->victim_bits, end) {
+		unsigned long address = taker->look->extent.address + index * PAGE_SIZE;
+		struct folio *folio;
+
+		if (!has_room(taker))
+			break;
+		folio = filemap_get_folio(vma->vm_file->f_mapping, linear_page_index(vma, address));
+		if (!take_page(taker, IS_ERR(folio) ? NULL : folio, index))
+			return folio;
+		if (!IS_ERR(folio))
+			folio_put(folio);
+	}
+	return NULL;
 }
 
 static struct folio *take_huge_pmd(struct taker *taker)
@@ -112,7 +160,7 @@ static struct folio *take_huge_pmd(struct taker *taker)
 	struct farmem_look *look = taker->look;
 	pmd_t pmd = pmdp_get(look->pmd);
 
-	if (farmem_maps_huge_anon(pmd) && (taker->force || !pmd_young(pmd)) &&
+	if (farmem_maps_huge_anon(pmd) && !was_used(taker, pmd_young(pmd), 0) &&
 	    !is_far_enough(taker, pmd_folio(pmd), 0)) {
 		struct folio *folio = pmd_folio(pmd);
 
@@ -124,6 +172,62 @@ static struct folio *take_huge_pmd(struct taker *taker)
 	}
 	bitmap_zero(look->victim_bits, FARMEM_EXTENT_PAGES);
 	return NULL;
+}
+
+/* A private page comes back whole only if it fills an extent of one process. */
+static bool could_return_whole(struct folio *folio, struct vm_area_struct *vma, unsigned long base)
+{
+	if (!farmem_is_huge(folio) || !folio_test_swapbacked(folio))
+		return false;
+	return !folio_test_anon(folio) ||
+	       (farmem_vma_suits_huge(vma, base) && folio->index == linear_page_index(vma, base) &&
+		folio_mapcount(folio) == (folio_entire_mapcount(folio) ? 1 : FARMEM_HUGE_PAGES));
+}
+
+static bool has_slots_for_huge(struct farmem_attachment *att, struct folio *folio)
+{
+	struct swap_info_struct *si = farmem_attachment_get_swap(att);
+	bool has_cluster = si && farmem_slots_have_huge(si);
+
+	if (si)
+		put_swap_device(si);
+	guard(rcu)();
+	return folio_test_swapcache(folio) ||
+	       (has_cluster && farmem_reclaim_free_slots(folio_memcg(folio)) >= FARMEM_HUGE_PAGES);
+}
+
+/* A range that a policy asked for by address takes no page outside it along. */
+static bool may_go_whole(struct taker *taker, struct folio *folio, struct vm_area_struct *vma)
+{
+	struct farmem_look *look = taker->look;
+
+	return farmem_goes_whole(look->att, look->record) &&
+	       could_return_whole(folio, vma, look->extent.address) &&
+	       (!taker->force || bitmap_full(look->victim_bits, FARMEM_EXTENT_PAGES)) &&
+	       farmem_pipeline_pages(taker->pipeline) + FARMEM_HUGE_PAGES <= taker->allowed &&
+	       has_slots_for_huge(look->att, folio);
+}
+
+static void take_whole(struct taker *taker, struct folio *folio, struct vm_area_struct *vma)
+{
+	struct farmem_look *look = taker->look;
+	/* A shared one may begin outside the extent, or outside the mapping. */
+	long first = folio->index - vma->vm_pgoff +
+		     ((long)(vma->vm_start - look->extent.address) >> PAGE_SHIFT);
+	long end = min_t(long, first + FARMEM_HUGE_PAGES, FARMEM_EXTENT_PAGES);
+
+	if (isolate(taker, folio))
+		taker->pipeline->huge = folio;
+	/* Should the unmapping fail, no PMD must map it in the swap cache; see join_in_vma(). */
+	if (taker->pipeline->huge && folio_test_anon(folio)) {
+		kcall(__split_huge_pmd)(vma, look->pmd, look->extent.address, false, NULL);
+		look->record->evenness.opened = true;
+	}
+	for (long index = max(first, 0L); index < end; index++) {
+		__clear_bit(index, look->victim_bits);
+		if (taker->pipeline->huge)
+			note_taken(taker, index);
+	}
 }
 
 /* Splitting would only cost the program its huge page. */
@@ -146,7 +250,6 @@ static void split(struct taker *taker, struct folio *folio)
 		farmem_count(att, split_huge_pages, 1);
 		farmem_count(att, shootdowns, 1);
 	}
-	folio_put(folio);
 }
 
 /* Deals with the victim at @index and, as a rule, the others in its VMA. */
@@ -156,21 +259,30 @@ static void take_from(struct taker *taker, unsigned int index)
 	unsigned long base = look->extent.address;
 	struct vm_area_struct *vma = vma_lookup(look->space->mm, base + index * PAGE_SIZE);
 	struct folio *large;
+	unsigned int end;
 	spinlock_t *ptl;
 
-	if (!vma || !farmem_may_hold_anon(vma) || (vma->vm_flags & VM_LOCKED)) {
+	if (!vma || !farmem_may_be_far(vma) || (vma->vm_flags & VM_LOCKED)) {
 		__clear_bit(index, look->victim_bits);
 		return;
 	}
-	ptl = farmem_huge_pmd_lock(look->pmd, vma);
+	end = min(vma->vm_end - base, PMD_SIZE) / PAGE_SIZE;
+	ptl = farmem_vma_is_shared(vma) ? NULL : farmem_huge_pmd_lock(look->pmd, vma);
 	if (ptl) {
 		large = take_huge_pmd(taker);
 		spin_unlock(ptl);
+	} else if (farmem_vma_is_shared(vma)) {
+		large = take_shared(taker, vma, index, end);
 	} else {
-		large = take_ptes(taker, vma, index, min(vma->vm_end - base, PMD_SIZE) / PAGE_SIZE);
+		large = take_ptes(taker, vma, index, end);
 	}
-	if (large)
+	if (!large)
+		return;
+	if (may_go_whole(taker, large, vma))
+		take_whole(taker, large, vma);
+	else
 		split(taker, large);
+	folio_put(large);
 }
 
 /*
@@ -183,7 +295,7 @@ void farmem_victims_take(struct farmem_pipeline *pipeline, struct farmem_look *l
 	struct taker taker = { .pipeline = pipeline, .look = look, .limit = limit, .force = force };
 
 	lockdep_assert_held(&pipeline->att->look_lock);
-	while (pipeline->nr_victims < limit) {
+	while (has_room(&taker)) {
 		unsigned int index = find_first_bit(look->victim_bits, FARMEM_EXTENT_PAGES);
 
 		if (index == FARMEM_EXTENT_PAGES)
@@ -201,7 +313,7 @@ void farmem_victims_evict(struct farmem_pipeline *pipeline, struct farmem_look *
 	do {
 		farmem_victims_take(pipeline, look, FARMEM_BATCH_PAGES, force);
 		farmem_look_leave(att, look);
-		if (pipeline->nr_victims == FARMEM_BATCH_PAGES)
+		if (farmem_pipeline_gathered(pipeline) >= FARMEM_BATCH_PAGES)
 			farmem_pipeline_push(pipeline);
 	} while (!bitmap_empty(look->victim_bits, FARMEM_EXTENT_PAGES) &&
 		 !farmem_look_open_patiently(att, look, look->space, &address, address + PMD_SIZE));

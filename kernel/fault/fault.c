@@ -7,143 +7,117 @@
  */
 #include <linux/pagemap.h>
 #include <linux/psi.h>
-#include <linux/sched/task_stack.h>
 
 #include "backends/backend.h"
 #include "core/attachment.h"
-#include "core/hints.h"
-#include "core/trace.h"
 #include "fault/fault.h"
+#include "fault/whole.h"
+#include "hooks/huge.h"
+#include "hooks/shmem.h"
 #include "hooks/swap.h"
 
-static void describe(struct farmem_fault *fault, struct vm_fault *vmf, u32 flags)
+/* Each thread that waits for a failing read makes one of its own afterwards. */
+#define SHARED_TRIES 64
+
+struct far_fault {
+	struct vm_fault *vmf;
+	struct swap_info_struct *si;
+	swp_entry_t entry;
+	u32 flags; /* for the policy */
+	bool reported;
+	bool attached;
+	struct folio *frame; /* a reference, if this fault began a read of one shared page */
+};
+
+static void report(struct farmem_attachment *att, struct far_fault *fault, u32 flags)
 {
-	if (vmf->flags & FAULT_FLAG_WRITE)
-		flags |= FARMEM_FAULT_WRITE;
-	if (current->mm != vmf->vma->vm_mm)
-		flags |= FARMEM_FAULT_REMOTE;
-	*fault = (struct farmem_fault){
-		.address = vmf->real_address ?: vmf->address,
-		.ip = current->flags & PF_KTHREAD ? 0 : task_pt_regs(current)->ip,
-		.tid = task_pid_nr(current),
-		.flags = flags,
-		.now = farmem_now(),
-	};
-	fault->last_used = fault->now;
-}
-
-static void note_fault(struct farmem_attachment *att, struct farmem_record *record,
-		       struct farmem_fault *fault)
-{
-	unsigned int index = farmem_page_index(fault->address);
-	struct farmem_history *history = &record->pages->history[index];
-
-	/* The page came and went between two looks. */
-	if (unlikely(!test_bit(index, record->known))) {
-		*history = (struct farmem_history){ .last_used = fault->now };
-		record->pages->state[index] = 0;
-		set_bit(index, record->known);
-	}
-	if (unlikely(test_bit(index, record->prefetched)))
-		clear_bit(index, record->prefetched);
-	fault->last_used = history->last_used;
-	fault->looks = history->looks;
-	fault->faults = history->faults;
-	this_cpu_inc(att->stats->reuses[farmem_age_bucket(farmem_idle_ticks(history, fault->now))]);
-	WRITE_ONCE(history->last_used, fault->now);
-	WRITE_ONCE(history->faults, fault->faults + (fault->faults < U8_MAX));
-}
-
-/* Returns false if the process is not known yet. */
-static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf, u32 flags)
-{
-	struct farmem_record *record;
-	struct farmem_space *space;
-	struct farmem_fault fault;
-
-	guard(rcu)();
-	space = farmem_space_of(att, vmf->vma->vm_mm);
-	if (unlikely(!space))
-		return false;
-	describe(&fault, vmf, flags);
-	fault.pid = space->pid;
-	fault.mark = farmem_mark_at(space->mm, vmf->address);
-	trace_farmem_fault(att->memcg, fault.address, fault.flags);
-	record = farmem_record_find(space, vmf->address);
-	if (record)
-		note_fault(att, record, &fault);
-	farmem_policy_fault(att, &fault, record);
-	return true;
-}
-
-static void report(struct farmem_attachment *att, struct vm_fault *vmf, u32 flags)
-{
-	struct mm_struct *mm = vmf->vma->vm_mm;
-
-	farmem_count(att, faults, 1);
-	scoped_guard(rcu)
-		farmem_count_event(mem_cgroup_from_task(rcu_dereference(mm->owner)), PGMAJFAULT, 1);
-	if (likely(run_policy(att, vmf, flags)))
-		return;
-	farmem_space_add(att, mm);
-	run_policy(att, vmf, flags);
+	if (!fault->reported)
+		farmem_fault_report(att, fault->vmf, fault->flags | flags);
+	fault->reported = true;
 }
 
 /* Before the charge, which would not know of --local, and would count an event. */
-static void wait_for_room(struct farmem_attachment *att)
+static bool wait_for_room(struct farmem_attachment *att, long pages)
 {
+	long lacking = min(pages - farmem_evictors_kick(att), pages);
 	unsigned long psi_flags;
 
-	if (likely(farmem_evictors_kick(att) > 0))
-		return;
+	if (likely(lacking <= 0))
+		return true;
 	farmem_count(att, budget_waits, 1);
 	psi_memstall_enter(&psi_flags);
-	farmem_evictors_wait(att, att->memcg, SWAP_CLUSTER_MAX, FARMEM_WISH_ROOM);
+	lacking -= farmem_evictors_wait(att, att->memcg, max_t(long, lacking, SWAP_CLUSTER_MAX),
+					FARMEM_WISH_ROOM);
 	psi_memstall_leave(&psi_flags);
+	return lacking <= 0;
 }
 
-static void join_prefetch(struct farmem_attachment *att, struct vm_fault *vmf,
-			  const struct farmem_pending *pending)
+static void join_prefetch(struct farmem_attachment *att, struct far_fault *fault)
 {
+	struct farmem_pending pending;
 	unsigned long psi_flags;
 
+	if (!farmem_prefetch_find(att, fault->vmf, &pending))
+		return;
 	/* First, so that the worker can be busy with what the policy asks for next. */
-	report(att, vmf, FARMEM_FAULT_LATE_PREFETCH);
+	report(att, fault, FARMEM_FAULT_LATE_PREFETCH);
 	psi_memstall_enter(&psi_flags);
-	farmem_prefetch_join(att, vmf, pending);
+	farmem_prefetch_join(att, fault->vmf, &pending);
 	psi_memstall_leave(&psi_flags);
 }
 
-/* Returns VM_FAULT_MAJOR if the thread had to wait for the page to be read. */
-static vm_fault_t bring_in(struct farmem_attachment *att, struct swap_info_struct *si,
-			   struct vm_fault *vmf)
+static bool needs_read(const struct far_fault *fault)
 {
-	pgoff_t slot = swp_offset(pte_to_swp_entry(vmf->orig_pte));
-	struct farmem_demand_read *read;
-	struct farmem_pending pending;
-	vm_fault_t ret = 0;
+	return !farmem_slot_is_cached(fault->si, swp_offset(fault->entry)) &&
+	       farmem_slot_in_use(fault->si, swp_offset(fault->entry));
+}
 
-	if (farmem_prefetch_find(att, vmf, &pending)) {
-		join_prefetch(att, vmf, &pending);
-		ret = VM_FAULT_MAJOR;
-	}
-	if (farmem_slot_is_cached(si, slot) || !farmem_slot_in_use(si, slot))
-		return ret;
-	wait_for_room(att);
-	read = farmem_read_begin(att, si, vmf);
+static bool read_whole(struct farmem_attachment *att, struct far_fault *fault)
+{
+	struct farmem_whole whole = { .vma = fault->vmf->vma,
+				      .address = fault->vmf->address,
+				      .shared = fault->flags & FARMEM_FAULT_SHARED };
+
+	if (!farmem_whole_find(att, &whole, fault->entry) ||
+	    !wait_for_room(att, FARMEM_HUGE_PAGES) ||
+	    !farmem_whole_read(att, &whole, FARMEM_WHOLE_FAULT))
+		return false;
+	report(att, fault, FARMEM_FAULT_HUGE);
+	return true;
+}
+
+static enum farmem_read_kind kind_of_read(const struct far_fault *fault)
+{
+	if (fault->flags & FARMEM_FAULT_SHARED)
+		return FARMEM_READ_SHARED;
+	/* Linux maps a page that no other process shares writable at any fault. */
+	if ((fault->vmf->flags & FAULT_FLAG_WRITE) && pte_swp_exclusive(fault->vmf->orig_pte) &&
+	    farmem_backend_of(fault->si)->store->in_memory)
+		return FARMEM_READ_TO_REWRITE;
+	return FARMEM_READ_PRIVATE;
+}
+
+static void read_page(struct farmem_attachment *att, struct far_fault *fault)
+{
+	enum farmem_read_kind kind = kind_of_read(fault);
+	struct farmem_demand_read *read;
+
+	wait_for_room(att, 1);
+	read = farmem_read_begin(att, fault->si, fault->vmf, fault->entry, kind);
 	if (!read)
-		return ret;
-	if (!ret)
-		report(att, vmf, 0);
-	farmem_read_end(read);
+		return;
+	report(att, fault, 0);
+	if (kind == FARMEM_READ_SHARED)
+		fault->frame = farmem_read_end(read);
+	else
+		folio_put(farmem_read_end(read));
 	/*
 	 * At a write fault Linux frees the slot and drains the LRU batch, and the
 	 * evictor must find a slot again. At a read fault it does none of that; if the
 	 * page has to be write-protected, the write simply faults once more.
 	 */
-	if (farmem_write_keeps_slot(si, vmf))
-		vmf->flags &= ~FAULT_FLAG_WRITE;
-	return VM_FAULT_MAJOR;
+	if (kind == FARMEM_READ_TO_REWRITE)
+		fault->vmf->flags &= ~FAULT_FLAG_WRITE;
 }
 
 /* Calls @act with the entry's page locked, if it is in the swap cache and nobody has it. */
@@ -161,13 +135,16 @@ static void with_cached_page(swp_entry_t entry, void (*act)(struct folio *folio)
 	folio_put(folio);
 }
 
-/*
- * An error is for the fault that met it: the next may find the backend well
- * again. A poisoned page is not up to date either, but its far copy is stale.
- */
+/* A poisoned page is not up to date either, but its far copy is stale. */
+static bool has_failed_read(struct folio *folio)
+{
+	return !folio_test_uptodate(folio) && !folio_test_hwpoison(folio);
+}
+
+/* An error is for the fault that met it: the next may find the backend well again. */
 static void forget_failed_read(struct folio *folio)
 {
-	if (!folio_test_uptodate(folio) && !folio_test_hwpoison(folio))
+	if (has_failed_read(folio))
 		farmem_cache_forget(folio);
 }
 
@@ -196,40 +173,135 @@ static bool is_khugepaged(struct vm_fault *vmf)
 	       !vmf->real_address;
 }
 
-static vm_fault_t far_fault(struct swap_info_struct *si, struct vm_fault *vmf, swp_entry_t entry)
+/* Gets the page into the swap cache, as a rule. Says VM_FAULT_MAJOR if the thread had to wait. */
+static vm_fault_t bring_in(struct far_fault *fault)
 {
-	struct mm_struct *mm = vmf->vma->vm_mm;
-	struct farmem_attachment *att;
-	vm_fault_t ret = 0;
+	struct vm_fault *vmf = fault->vmf;
+	/* Only this long: mapping may wait for an outage or userfaultfd, and detach must not. */
+	struct farmem_attachment *att __free(farmem_attachment) =
+		farmem_attachment_get_mm(vmf->vma->vm_mm);
 
-	if (farmem_slot_is_cached(si, swp_offset(entry)) && !(vmf->flags & FAULT_FLAG_TRIED))
-		with_cached_page(entry, forget_failed_read);
-	att = farmem_attachment_get_mm(mm);
-	if (att) {
-		ret = is_khugepaged(vmf) ? VM_FAULT_SIGBUS : bring_in(att, si, vmf);
-		/* Mapping may wait long, for an outage or userfaultfd, and must not hold up detach. */
-		farmem_attachment_put(att);
-		if (ret & VM_FAULT_ERROR)
-			return ret;
-	}
+	if (farmem_slot_is_cached(fault->si, swp_offset(fault->entry)) &&
+	    !(vmf->flags & FAULT_FLAG_TRIED))
+		with_cached_page(fault->entry, forget_failed_read);
+	fault->attached = att;
+	if (!att)
+		return 0;
+	if (is_khugepaged(vmf))
+		return VM_FAULT_SIGBUS;
+	join_prefetch(att, fault);
+	if (needs_read(fault) && !read_whole(att, fault))
+		read_page(att, fault);
+	return fault->reported ? VM_FAULT_MAJOR : 0;
+}
+
+static vm_fault_t private_fault(struct far_fault *fault)
+{
+	struct vm_fault *vmf = fault->vmf;
+	struct mm_struct *mm = vmf->vma->vm_mm;
+	vm_fault_t ret = bring_in(fault);
+
+	if (ret & VM_FAULT_ERROR)
+		return ret;
 	/* The VMA may be gone after this. */
-	ret |= farmem_cache_map(vmf);
+	ret |= farmem_whole_map(vmf, fault->entry);
 	if (unlikely(ret & VM_FAULT_SIGBUS))
 		count_error(mm);
-	else if (!att)
-		with_cached_page(entry, leave_backend);
+	else if (!fault->attached)
+		with_cached_page(fault->entry, leave_backend);
 	return ret;
 }
 
 vm_fault_t farmem_fault(struct vm_fault *vmf)
 {
-	swp_entry_t entry = pte_to_swp_entry(vmf->orig_pte);
-	struct swap_info_struct *si = farmem_swap_get(entry);
+	struct far_fault fault = { .vmf = vmf, .entry = pte_to_swp_entry(vmf->orig_pte) };
 	vm_fault_t ret;
 
-	if (!si)
+	fault.si = farmem_swap_get(fault.entry);
+	if (!fault.si)
 		return farmem_cache_map(vmf);
-	ret = farmem_backend_of(si) ? far_fault(si, vmf, entry) : farmem_cache_map(vmf);
-	put_swap_device(si);
+	ret = farmem_backend_of(fault.si) ? private_fault(&fault) : farmem_cache_map(vmf);
+	put_swap_device(fault.si);
 	return ret;
+}
+
+static bool is_still_far(struct far_fault *fault, unsigned int *order)
+{
+	return farmem_shmem_far_entry(fault->vmf->vma, fault->vmf->address, order).val ==
+	       fault->entry.val;
+}
+
+/* Linux would spin on a huge frame whose entry was split, if a hole were then punched in it. */
+static bool lost_its_entry(struct far_fault *fault, struct folio *folio)
+{
+	unsigned int order = 0;
+
+	if (!folio_test_large(folio) || folio_test_dirty(folio) || folio_test_writeback(folio))
+		return false;
+	return is_still_far(fault, &order) && order < folio_order(folio);
+}
+
+/* For a locked frame. VM_FAULT_NOPAGE says that the page is still to be read. */
+static vm_fault_t judge_frame(struct far_fault *fault, struct folio *folio)
+{
+	bool failed = has_failed_read(folio);
+
+	if (folio_test_swapcache(folio) && (failed || lost_its_entry(fault, folio)))
+		farmem_cache_forget(folio);
+	if (failed && folio == fault->frame) {
+		count_error(fault->vmf->vma->vm_mm);
+		return VM_FAULT_SIGBUS;
+	}
+	return folio_test_swapcache(folio) ? 0 : VM_FAULT_NOPAGE;
+}
+
+/* Linux would wait unkillably with the mmap lock held, and give the page up if one read failed. */
+static vm_fault_t await_shared(struct far_fault *fault)
+{
+	struct folio *folio = fault->frame ?: farmem_cache_lookup(fault->entry);
+	vm_fault_t ret;
+
+	if (!folio)
+		return VM_FAULT_NOPAGE;
+	ret = farmem_cache_await_write(folio, fault->vmf);
+	if (!ret && !folio_trylock(folio))
+		ret = kcall(__folio_lock_or_retry)(folio, fault->vmf);
+	if (!ret) {
+		ret = judge_frame(fault, folio);
+		folio_unlock(folio);
+	}
+	folio_put(folio);
+	fault->frame = NULL;
+	return ret;
+}
+
+/* Without a retry or an error, the rest of the fault is Linux's. */
+static vm_fault_t bring_in_shared(struct far_fault *fault)
+{
+	unsigned int order;
+	vm_fault_t ret;
+
+	for (int tries = 1;; tries++) {
+		ret = bring_in(fault);
+		ret |= await_shared(fault);
+		if (!(ret & VM_FAULT_NOPAGE) || !fault->attached || !is_still_far(fault, &order) ||
+		    tries == SHARED_TRIES)
+			return ret & ~VM_FAULT_NOPAGE;
+	}
+}
+
+vm_fault_t farmem_shared_fault(struct vm_fault *vmf)
+{
+	struct far_fault fault = { .vmf = vmf, .flags = FARMEM_FAULT_SHARED };
+	unsigned int order;
+	vm_fault_t ret = 0;
+
+	fault.entry = farmem_shmem_far_entry(vmf->vma, vmf->address, &order);
+	fault.si = fault.entry.val ? farmem_swap_get(fault.entry) : NULL;
+	if (fault.si) {
+		if (farmem_backend_of(fault.si))
+			ret = bring_in_shared(&fault);
+		put_swap_device(fault.si);
+	}
+	return ret & (VM_FAULT_ERROR | VM_FAULT_RETRY) ? ret : ret | kcall(shmem_fault)(vmf);
 }

@@ -6,99 +6,101 @@
 #include "core/attachment.h"
 #include "fault/frames.h"
 #include "fault/read.h"
+#include "fault/whole.h"
+#include "hooks/huge.h"
 #include "hooks/swap.h"
+#include "scan/shared.h"
 
-/* The VMA is locked meanwhile. Pages that come later wait in the swap cache. */
-#define READ_TIMEOUT HZ
 /* Reclaim cache if need be, but never kill. */
 #define GFP_RECALL (GFP_KERNEL | __GFP_RETRY_MAYFAIL | __GFP_NOWARN)
-#define GFP_PREFETCH (GFP_NOWAIT | __GFP_NOMEMALLOC)
 #define MARK_GROUP 16
 
 struct target {
 	unsigned long address;
 	pmd_t *pmd;
-	pte_t pte;
+	pte_t pte; /* of a private page */
+	swp_entry_t entry;
 	struct folio *folio; /* a reference */
 	bool fetched; /* by us, not found in the swap cache */
 };
 
 struct run {
-	struct farmem_io io;
+	struct farmem_bulk_read read;
 	struct farmem_io_page pages[FARMEM_FETCH_PAGES];
 	struct target targets[FARMEM_FETCH_PAGES];
 	unsigned int nr;
+	struct farmem_attachment *att;
+	struct vm_area_struct *vma;
 	struct swap_info_struct *si;
-	refcount_t users; /* the store and the fetching thread */
-	struct completion read;
-	struct work_struct failure;
-	int error;
+	bool shared;
+	bool recall;
 };
-
-static void put_run(struct run *run)
-{
-	if (refcount_dec_and_test(&run->users))
-		kfree(run);
-}
-
-/* A failed prefetch must leave no trace, or a later fault would take it for its own. */
-static void undo_run(struct work_struct *work)
-{
-	struct run *run = container_of(work, struct run, failure);
-
-	for (unsigned int i = 0; i < run->io.nr; i++) {
-		struct folio *folio = page_folio(run->pages[i].page);
-
-		folio_get(folio);
-		farmem_cache_forget(folio);
-		folio_unlock(folio);
-		folio_put(folio);
-	}
-	complete(&run->read);
-	put_run(run);
-}
-
-static void run_done(struct farmem_io *io, int error)
-{
-	struct run *run = container_of(io, struct run, io);
-
-	WRITE_ONCE(run->error, error);
-	if (error) {
-		INIT_WORK(&run->failure, undo_run);
-		queue_work(farmem_io_wq, &run->failure);
-		return;
-	}
-	for (unsigned int i = 0; i < io->nr; i++)
-		folio_end_read(page_folio(io->pages[i].page), true);
-	complete(&run->read);
-	put_run(run);
-}
 
 static bool is_same_extent(unsigned long a, unsigned long b)
 {
 	return !((a ^ b) & PMD_MASK);
 }
 
+static swp_entry_t far_entry(struct run *run, unsigned long address, pte_t pte)
+{
+	unsigned int order;
+
+	if (run->shared)
+		return farmem_shmem_far_entry(run->vma, address, &order);
+	return farmem_pte_is_far(pte) ? pte_to_swp_entry(pte) : (swp_entry_t){};
+}
+
 /* Makes a target of each far page among the next in @fetch, as far as they share a page table. */
-static unsigned int find_far(struct vm_area_struct *vma, struct farmem_fetch *fetch,
-			     struct target *targets)
+static unsigned int find_far(struct run *run, struct farmem_fetch *fetch, struct target *targets)
 {
 	unsigned long first = fetch->address;
-	pmd_t *pmd = kcall(mm_find_pmd)(vma->vm_mm, first);
-	pte_t *ptes = pmd ? farmem_pte_map(pmd, first & PMD_MASK) : NULL;
+	pmd_t *pmd = kcall(mm_find_pmd)(run->vma->vm_mm, first);
+	pte_t *ptes = farmem_pte_map(pmd, first & PMD_MASK);
 	unsigned int nr = 0;
 
-	for (; fetch->pages && farmem_vma_has(vma, fetch->address) &&
+	for (; fetch->pages && farmem_vma_has(run->vma, fetch->address) &&
 	       is_same_extent(first, fetch->address);
 	     farmem_fetch_skip(fetch)) {
 		pte_t pte = ptes ? ptep_get_lockless(ptes + pte_index(fetch->address)) : __pte(0);
+		swp_entry_t entry = far_entry(run, fetch->address, pte);
 
-		if (farmem_pte_is_far(pte))
-			targets[nr++] = (struct target){ fetch->address, pmd, pte };
+		if (entry.val)
+			targets[nr++] = (struct target){ fetch->address, pmd, pte, entry };
 	}
 	if (ptes)
 		pte_unmap(ptes);
 	return nr;
+}
+
+static bool make_room_for_huge(struct farmem_attachment *att)
+{
+	long lacking = FARMEM_HUGE_PAGES - farmem_evictors_kick(att);
+
+	return lacking <= 0 ||
+	       (lacking <= FARMEM_HUGE_PAGES &&
+		farmem_evictors_wait(att, att->memcg, lacking, FARMEM_WISH_ROOM) >= lacking);
+}
+
+/*
+ * Prefetching a part would break up a huge page that is far whole. So a dense run
+ * reads it all, and then finds its targets in the swap cache; any other leaves it
+ * be. Returns whether the target and its neighbours in the extent are still wanted.
+ */
+static bool mind_huge_page(struct run *run, const struct target *target, bool dense)
+{
+	struct farmem_whole whole = { run->vma, target->address, .shared = run->shared };
+
+	if (!farmem_whole_find(run->att, &whole, target->entry))
+		return true;
+	if (run->recall) {
+		farmem_whole_read(run->att, &whole, FARMEM_WHOLE_RECALL);
+		return true;
+	}
+	if (!dense || !make_room_for_huge(run->att) ||
+	    !farmem_whole_read(run->att, &whole, FARMEM_WHOLE_PREFETCH))
+		return false;
+	farmem_count(run->att, prefetched_pages, FARMEM_HUGE_PAGES);
+	return true;
 }
 
 /* A request goes to one backend: the first that a far page of the run is on. */
@@ -115,10 +117,11 @@ static bool is_on_device(struct run *run, swp_entry_t entry)
 	return run->si && run->si->type == swp_type(entry) && swp_offset(entry) < run->si->max;
 }
 
-/* Returns -ENOMEM if there was no frame or charge for the page. */
-static int add_target(struct run *run, struct vm_area_struct *vma, struct target *target, gfp_t gfp)
+/* Returns -ENOMEM if there was no room, frame or charge for the page. */
+static int add_target(struct run *run, struct target *target, long room)
 {
-	swp_entry_t entry = pte_to_swp_entry(target->pte);
+	gfp_t gfp = run->recall ? GFP_RECALL : FARMEM_GFP_PREFETCH;
+	swp_entry_t entry = target->entry;
 	struct folio *folio;
 
 	target->fetched = !farmem_slot_is_cached(run->si, swp_offset(entry));
@@ -127,10 +130,10 @@ static int add_target(struct run *run, struct vm_area_struct *vma, struct target
 		run->nr += !!target->folio;
 		return 0;
 	}
-	folio = farmem_frame_get(vma, target->address, gfp);
+	folio = run->nr < room ? farmem_frame_get(run->vma, target->address, gfp) : NULL;
 	if (!folio)
 		return -ENOMEM;
-	if (!farmem_cache_add_frame(folio, vma->vm_mm, entry, gfp)) {
+	if (!farmem_cache_add_frame(folio, run->vma->vm_mm, entry, gfp)) {
 		bool raced = folio_memcg(folio);
 
 		folio_put(folio);
@@ -139,73 +142,63 @@ static int add_target(struct run *run, struct vm_area_struct *vma, struct target
 	if (farmem_cache_fill_locally(run->si, folio))
 		folio_unlock(folio);
 	else
-		run->pages[run->io.nr++] =
+		run->pages[run->read.io.nr++] =
 			(struct farmem_io_page){ &folio->page, swp_offset(entry) };
 	target->folio = folio;
 	run->nr++;
 	return 0;
 }
 
-static int add_targets(struct run *run, struct vm_area_struct *vma, struct farmem_fetch *fetch,
-		       long room)
+static int add_targets(struct run *run, struct farmem_fetch *fetch)
 {
 	unsigned int found = 0;
+	long room;
 
-	while (fetch->pages && farmem_vma_has(vma, fetch->address))
-		found += find_far(vma, fetch, run->targets + found);
+	while (fetch->pages && farmem_vma_has(run->vma, fetch->address)) {
+		unsigned int nr = find_far(run, fetch, run->targets + found);
+
+		if (nr && mind_huge_page(run, run->targets + found, abs(fetch->stride) == 1))
+			found += nr;
+	}
+	room = run->recall ? LONG_MAX : farmem_room(run->att);
 	for (unsigned int i = 0; i < found; i++) {
 		struct target *target = &run->targets[run->nr];
-		int err;
 
 		*target = run->targets[i];
-		if (!is_on_device(run, pte_to_swp_entry(target->pte)))
-			continue;
-		if (run->nr >= room)
+		if (is_on_device(run, target->entry) && add_target(run, target, room))
 			return -ENOMEM;
-		err = add_target(run, vma, target, fetch->recall ? GFP_RECALL : GFP_PREFETCH);
-		if (err)
-			return err;
 	}
 	return 0;
 }
 
-static void read_targets(struct farmem_attachment *att, struct run *run, bool recall)
-{
-	run->io.kind = recall ? FARMEM_IO_READ : FARMEM_IO_PREFETCH;
-	run->io.pages = run->pages;
-	run->io.done = run_done;
-	init_completion(&run->read);
-	refcount_inc(&run->users);
-	farmem_count(att, read_pages, run->io.nr);
-	count_vm_events(PSWPIN, run->io.nr);
-	farmem_io_submit(farmem_backend_of(run->si), &run->io);
-	if (wait_for_completion_killable_timeout(&run->read, READ_TIMEOUT) > 0 && run->error)
-		farmem_count(att, read_errors, run->io.nr);
-}
-
 /* Linux maps a page as accessed. Undone, the bit tells whether the prefetch was of use. */
-static void mark_prefetched(struct farmem_space *space, const struct target *targets,
-			    unsigned int nr)
+static void mark_prefetched(struct run *run, struct farmem_space *space,
+			    const struct target *targets, unsigned int nr)
 {
-	struct farmem_record *record;
 	u16 now = farmem_now();
+	struct farmem_record *record;
 	spinlock_t *ptl;
 	pte_t *ptes = farmem_pte_lock(space->mm, targets->pmd, targets->address & PMD_MASK, &ptl);
 
-	if (!ptes)
-		return;
-	/* Holding a PTE's lock is an RCU section too. */
+	guard(rcu)();
 	record = farmem_record_find(space, targets->address);
-	for (const struct target *target = targets; record && target < targets + nr; target++) {
+	for (const struct target *target = targets; target < targets + nr; target++) {
 		unsigned int index = farmem_page_index(target->address);
 
-		if (!target->fetched || !pte_present(ptep_get(ptes + index)))
+		if (!target->fetched)
 			continue;
-		farmem_clear_young(ptes + index);
-		set_bit(index, record->prefetched);
-		WRITE_ONCE(record->pages->history[index].last_used, now);
+		if (ptes && pte_present(ptep_get(ptes + index)))
+			farmem_clear_young(ptes + index);
+		if (run->shared)
+			record = farmem_record_of_page(run->att, run->vma, target->address, true,
+						       &index);
+		if (record) {
+			set_bit(index, record->prefetched);
+			WRITE_ONCE(record->pages->history[index].last_used, now);
+		}
 	}
-	pte_unmap_unlock(ptes, ptl);
+	if (ptes)
+		pte_unmap_unlock(ptes, ptl);
 }
 
 /* A few at a time, since a page that is touched before its turn passes for unused. */
@@ -216,27 +209,33 @@ static bool ends_group(const struct run *run, unsigned int first, unsigned int i
 }
 
 /* Without FAULT_FLAG_ALLOW_RETRY, Linux keeps whichever lock the caller holds. */
-static bool map_target(struct vm_area_struct *vma, const struct target *target)
+static bool map_target(struct run *run, const struct target *target)
 {
 	struct vm_fault vmf = {
-		.vma = vma,
+		.vma = run->vma,
 		.gfp_mask = GFP_KERNEL,
-		.pgoff = linear_page_index(vma, target->address),
+		.pgoff = linear_page_index(run->vma, target->address),
 		.address = target->address,
 		.real_address = target->address,
-		.flags = FAULT_FLAG_ORIG_PTE_VALID,
+		.flags = run->shared ? 0 : FAULT_FLAG_ORIG_PTE_VALID,
 		.pmd = target->pmd,
 		.orig_pte = target->pte,
 	};
+	bool huge = farmem_is_huge(target->folio) && !folio_mapped(target->folio);
 
 	/* It must not start a read of its own, or wait for somebody else's. */
 	if (!folio_test_uptodate(target->folio) || !folio_test_swapcache(target->folio))
 		return false;
-	return !(farmem_cache_map(&vmf) & VM_FAULT_ERROR);
+	if (run->shared)
+		return !folio_test_writeback(target->folio) && farmem_shmem_map(&vmf);
+	if (farmem_cache_map(&vmf) & VM_FAULT_ERROR)
+		return false;
+	if (huge)
+		farmem_whole_arrived(run->att, run->vma, target->address, !run->recall);
+	return true;
 }
 
-static int map_targets(struct farmem_attachment *att, struct farmem_space *space,
-		       struct vm_area_struct *vma, struct run *run, bool recall)
+static int map_targets(struct run *run, struct farmem_space *space)
 {
 	bool late = false;
 	int mapped = 0;
@@ -244,21 +243,22 @@ static int map_targets(struct farmem_attachment *att, struct farmem_space *space
 	for (unsigned int i = 0, first = 0; i < run->nr; i++) {
 		struct target *target = &run->targets[i];
 
-		if (map_target(vma, target)) {
+		if (map_target(run, target)) {
 			mapped++;
-			if (target->fetched && !recall)
-				farmem_count(att, prefetched_pages, 1);
+			if (target->fetched && !run->recall)
+				farmem_count(run->att, prefetched_pages, 1);
 		} else {
 			target->fetched = false;
-			late |= folio_test_locked(target->folio);
+			late |= folio_test_locked(target->folio) ||
+				folio_test_writeback(target->folio);
 		}
 		folio_put(target->folio);
-		if (!recall && ends_group(run, first, i)) {
-			mark_prefetched(space, run->targets + first, i + 1 - first);
+		if (!run->recall && ends_group(run, first, i)) {
+			mark_prefetched(run, space, run->targets + first, i + 1 - first);
 			first = i + 1;
 		}
 	}
-	return late && recall ? -ETIMEDOUT : mapped;
+	return late && run->recall ? -ETIMEDOUT : mapped;
 }
 
 /*
@@ -275,19 +275,24 @@ int farmem_fetch(struct farmem_attachment *att, struct farmem_space *space,
 
 	if (!run)
 		return -ENOMEM;
-	run->io.nr = 0;
+	farmem_bulk_init(&run->read, run->pages);
 	run->nr = 0;
-	run->error = 0;
+	run->att = att;
+	run->vma = vma;
 	run->si = NULL;
-	refcount_set(&run->users, 1);
-	err = add_targets(run, vma, fetch, fetch->recall ? LONG_MAX : farmem_room(att));
-	if (run->io.nr)
-		read_targets(att, run, fetch->recall);
-	mapped = map_targets(att, space, vma, run, fetch->recall);
-	if (!err && fetch->recall && READ_ONCE(run->error))
+	run->shared = farmem_vma_is_shared(vma);
+	run->recall = fetch->recall;
+	err = add_targets(run, fetch);
+	if (run->read.io.nr) {
+		farmem_bulk_submit(att, run->si, &run->read,
+				   run->recall ? FARMEM_IO_READ : FARMEM_IO_PREFETCH);
+		farmem_bulk_wait(att, &run->read);
+	}
+	mapped = map_targets(run, space);
+	if (!err && run->recall && READ_ONCE(run->read.error))
 		err = -EIO;
 	if (run->si)
 		put_swap_device(run->si);
-	put_run(run);
+	farmem_bulk_put(&run->read);
 	return err ?: mapped;
 }

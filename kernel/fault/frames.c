@@ -10,6 +10,7 @@
 #include "core/attachment.h"
 #include "core/switches.h"
 #include "fault/frames.h"
+#include "hooks/shmem.h"
 #include "hooks/twins.h"
 
 #define MAX_CACHED_FRAMES 1024
@@ -71,7 +72,7 @@ static struct folio *take_cached(void)
 static bool may_use_cached(struct vm_area_struct *vma)
 {
 #ifdef CONFIG_NUMA
-	if (vma->vm_policy || current->mempolicy)
+	if (vma->vm_policy || current->mempolicy || (vma->vm_file && farmem_shmem_has_policy(vma)))
 		return false;
 #endif
 #ifdef CONFIG_CPUSETS

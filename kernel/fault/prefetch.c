@@ -59,7 +59,7 @@ int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *spac
 	while (fetch->pages && !err && !test_bit(MMF_UNSTABLE, &space->mm->flags)) {
 		struct vm_area_struct *vma = kcall(lock_vma_under_rcu)(space->mm, fetch->address);
 
-		if (vma && farmem_may_hold_anon(vma))
+		if (vma && farmem_may_be_far(vma))
 			err = fetch_in_vma(att, space, vma, fetch);
 		else
 			farmem_fetch_skip(fetch);
@@ -77,6 +77,11 @@ static bool claim(struct farmem_chunk *chunk, unsigned long ticket)
 
 static void finish(struct farmem_prefetcher *prefetcher, struct farmem_chunk *chunk)
 {
+	struct farmem_page_list *list = chunk->list;
+
+	WRITE_ONCE(chunk->list, NULL);
+	if (list)
+		kfree_rcu(list, rcu);
 	/* In this order: a ticket tells farmem_prefetch_find() that the space is alive. */
 	WRITE_ONCE(chunk->ticket, 0);
 	farmem_space_put(chunk->space);
@@ -106,7 +111,7 @@ static struct farmem_chunk *claim_oldest(struct farmem_prefetcher *prefetcher,
 		oldest = (struct farmem_pending){ NULL, ULONG_MAX };
 		for_each_set_bit(i, &used, FARMEM_MAX_CHUNKS) {
 			struct farmem_chunk *chunk = &prefetcher->chunks[i];
-			/* Pairs with farmem_prefetch_soon(). */
+			/* Pairs with publish(). */
 			unsigned long ticket = smp_load_acquire(&chunk->ticket);
 
 			if (ticket && !(ticket & CLAIMED) && ticket < oldest.ticket &&
@@ -145,6 +150,15 @@ static struct farmem_chunk *get_chunk(struct farmem_prefetcher *prefetcher)
 	}
 }
 
+static void publish(struct farmem_prefetcher *prefetcher, struct farmem_chunk *chunk,
+		    struct farmem_space *space)
+{
+	refcount_inc(&space->refs);
+	WRITE_ONCE(chunk->space, space);
+	/* To farmem_prefetch_find() and claim(). */
+	smp_store_release(&chunk->ticket, atomic_long_inc_return(&prefetcher->tickets) * 2);
+}
+
 /* From a policy's hook. -EBUSY if the end of the request did not fit. */
 int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_request *request)
 {
@@ -152,22 +166,45 @@ int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_request *r
 	struct farmem_chunk *chunk;
 
 	while (request->pages && (chunk = get_chunk(prefetcher))) {
-		refcount_inc(&request->space->refs);
-		WRITE_ONCE(chunk->space, request->space);
 		farmem_request_cut(request, &chunk->fetch);
-		/* Publishes the chunk to farmem_prefetch_find() and claim(). */
-		smp_store_release(&chunk->ticket, atomic_long_inc_return(&prefetcher->tickets) * 2);
+		publish(prefetcher, chunk, request->space);
 	}
 	queue_work(farmem_wq, &prefetcher->work);
 	return request->pages ? -EBUSY : 0;
 }
 
-static bool covers(const struct farmem_fetch *fetch, unsigned long address)
+/* The same for one chunk's worth of scattered pages. It takes @list over. */
+int farmem_prefetch_list(struct farmem_attachment *att, struct farmem_space *space,
+			 struct farmem_page_list *list)
 {
-	long distance = (long)(address - fetch->address) >> PAGE_SHIFT;
+	struct farmem_chunk *chunk = list->nr ? get_chunk(&att->prefetcher) : NULL;
+	int err = list->nr && !chunk ? -EBUSY : 0;
 
-	return fetch->stride && distance % fetch->stride == 0 &&
-	       (unsigned long)(distance / fetch->stride) < fetch->pages;
+	if (!chunk) {
+		kfree(list);
+		return err;
+	}
+	chunk->fetch = (struct farmem_fetch){ .address = list->addresses[0],
+					      .pages = list->nr,
+					      .rest = list->addresses + 1 };
+	/* For a reader who still holds the chunk's last ticket. */
+	smp_store_release(&chunk->list, list);
+	publish(&att->prefetcher, chunk, space);
+	queue_work(farmem_wq, &att->prefetcher.work);
+	return 0;
+}
+
+static bool covers(struct farmem_chunk *chunk, unsigned long address)
+{
+	const struct farmem_page_list *list = READ_ONCE(chunk->list);
+	struct farmem_fetch fetch = data_race(chunk->fetch);
+	long distance = (long)(address - fetch.address) >> PAGE_SHIFT;
+
+	for (unsigned int i = 0; list && i < list->nr; i++)
+		if (list->addresses[i] == address)
+			return true;
+	return fetch.stride && distance % fetch.stride == 0 &&
+	       (unsigned long)(distance / fetch.stride) < fetch.pages;
 }
 
 /* A chunk may be reused while we read it; its ticket then fails the claim and ends the wait. */
@@ -182,11 +219,10 @@ bool farmem_prefetch_find(struct farmem_attachment *att, struct vm_fault *vmf,
 	guard(rcu)();
 	for_each_set_bit(i, &used, FARMEM_MAX_CHUNKS) {
 		struct farmem_chunk *chunk = &att->prefetcher.chunks[i];
-		/* Pairs with farmem_prefetch_soon(). */
+		/* Pairs with publish(). */
 		unsigned long ticket = smp_load_acquire(&chunk->ticket);
-		struct farmem_fetch fetch = data_race(chunk->fetch);
 
-		if (ticket && covers(&fetch, vmf->address) &&
+		if (ticket && covers(chunk, vmf->address) &&
 		    READ_ONCE(chunk->space)->mm == vmf->vma->vm_mm) {
 			*pending = (struct farmem_pending){ chunk, ticket };
 			return true;

@@ -11,11 +11,19 @@
 
 struct farmem_request;
 
+/* Pages that no stride describes. */
+struct farmem_page_list {
+	struct rcu_head rcu;
+	unsigned int nr;
+	unsigned long addresses[FARMEM_FETCH_PAGES];
+};
+
 struct farmem_chunk {
 	/* Zero if empty; else its place in the queue, doubled, plus one once it is claimed. */
 	unsigned long ticket;
 	struct farmem_space *space; /* a reference */
 	struct farmem_fetch fetch;
+	struct farmem_page_list *list; /* or NULL; others read it under RCU */
 };
 
 struct farmem_prefetcher {
@@ -37,6 +45,8 @@ void farmem_prefetcher_stop(struct farmem_attachment *att);
 
 void farmem_request_cut(struct farmem_request *request, struct farmem_fetch *fetch);
 int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_request *request);
+int farmem_prefetch_list(struct farmem_attachment *att, struct farmem_space *space,
+			 struct farmem_page_list *list);
 int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *space,
 			struct farmem_fetch *fetch);
 

@@ -18,9 +18,9 @@ struct farmem_demand_read {
 	struct farmem_io io;
 	struct farmem_io_page page;
 	atomic_t users; /* the store and the faulting thread */
-	bool rewrite; /* for a write that keeps the slot */
-	bool stalls;
-	unsigned long psi_flags;
+	enum farmem_read_kind kind;
+	struct work_struct failure;
+	struct farmem_stall stall;
 };
 
 static struct kmem_cache *reads;
@@ -41,6 +41,15 @@ static void give_up_copy(struct farmem_demand_read *read, struct folio *folio)
 		store->ops->free_slot(store, read->page.slot);
 }
 
+/* Linux gives a shared page up for good if it finds a failed read, however old. */
+static void forget_frame(struct work_struct *work)
+{
+	struct farmem_demand_read *read = container_of(work, struct farmem_demand_read, failure);
+
+	farmem_cache_forget_frame(page_folio(read->page.page));
+	put_read(read);
+}
+
 static void read_done(struct farmem_io *io, int error)
 {
 	struct farmem_demand_read *read = container_of(io, struct farmem_demand_read, io);
@@ -49,32 +58,34 @@ static void read_done(struct farmem_io *io, int error)
 	/* Linux never maps a page that is not up to date, but it held another's data. */
 	if (unlikely(error))
 		clear_highpage(&folio->page);
-	else if (read->rewrite)
+	else if (read->kind == FARMEM_READ_TO_REWRITE)
 		give_up_copy(read, folio);
+	if (unlikely(error) && read->kind == FARMEM_READ_SHARED) {
+		INIT_WORK(&read->failure, forget_frame);
+		queue_work(farmem_io_wq, &read->failure);
+		return;
+	}
 	folio_end_read(folio, !error);
 	put_read(read);
 }
 
-/* The accounting of swap_read_folio(). */
-static void begin_stall(struct farmem_demand_read *read, struct folio *folio)
+void farmem_stall_begin(struct farmem_stall *stall, struct folio *folio)
 {
-	read->stalls = folio_test_workingset(folio);
-	if (read->stalls)
-		psi_memstall_enter(&read->psi_flags);
+	stall->counts = folio_test_workingset(folio);
+	if (stall->counts)
+		psi_memstall_enter(&stall->psi_flags);
 	farmem_swapin_delay_start();
 }
 
-static void end_stall(struct farmem_demand_read *read)
+void farmem_stall_end(struct farmem_stall *stall)
 {
 	farmem_swapin_delay_end();
-	if (read->stalls)
-		psi_memstall_leave(&read->psi_flags);
+	if (stall->counts)
+		psi_memstall_leave(&stall->psi_flags);
 }
 
-static void submit(struct farmem_demand_read *read, struct swap_info_struct *si,
-		   struct folio *folio)
+static void submit(struct farmem_demand_read *read, struct swap_info_struct *si)
 {
-	read->page = (struct farmem_io_page){ &folio->page, swp_offset(folio->swap) };
 	read->io.kind = FARMEM_IO_DEMAND;
 	read->io.nr = 1;
 	read->io.pages = &read->page;
@@ -84,16 +95,10 @@ static void submit(struct farmem_demand_read *read, struct swap_info_struct *si,
 	farmem_io_submit(farmem_backend_of(si), &read->io);
 }
 
-/* For a page that no other process shares, which Linux maps writable at any fault. */
-bool farmem_write_keeps_slot(struct swap_info_struct *si, struct vm_fault *vmf)
-{
-	return (vmf->flags & FAULT_FLAG_WRITE) && pte_swp_exclusive(vmf->orig_pte) &&
-	       farmem_backend_of(si)->store->in_memory;
-}
-
 /* NULL if someone else is reading the page, or memory is short: Linux then takes over. */
 struct farmem_demand_read *farmem_read_begin(struct farmem_attachment *att,
-					     struct swap_info_struct *si, struct vm_fault *vmf)
+					     struct swap_info_struct *si, struct vm_fault *vmf,
+					     swp_entry_t entry, enum farmem_read_kind kind)
 {
 	struct farmem_demand_read *read = kmem_cache_alloc(reads, GFP_KERNEL | __GFP_NOWARN);
 	struct folio *folio;
@@ -103,20 +108,19 @@ struct farmem_demand_read *farmem_read_begin(struct farmem_attachment *att,
 	folio = farmem_frame_get(vmf->vma, vmf->address, GFP_USER);
 	if (!folio)
 		goto free_read;
-	if (!farmem_cache_add_frame(folio, vmf->vma->vm_mm, pte_to_swp_entry(vmf->orig_pte),
-				    GFP_KERNEL))
+	if (!farmem_cache_add_frame(folio, vmf->vma->vm_mm, entry, GFP_KERNEL))
 		goto put_frame;
-	read->rewrite = farmem_write_keeps_slot(si, vmf);
-	begin_stall(read, folio);
+	read->kind = kind;
+	read->page = (struct farmem_io_page){ &folio->page, swp_offset(entry) };
+	farmem_stall_begin(&read->stall, folio);
 	if (farmem_cache_fill_locally(si, folio)) {
 		folio_unlock(folio);
 		read->io.nr = 0;
 		atomic_set(&read->users, 1);
 	} else {
 		farmem_count(att, read_pages, 1);
-		submit(read, si, folio);
+		submit(read, si);
 	}
-	folio_put(folio);
 	return read;
 
 put_frame:
@@ -126,14 +130,17 @@ free_read:
 	return NULL;
 }
 
-void farmem_read_end(struct farmem_demand_read *read)
+/* Returns a reference to the frame, which is locked if the read is still going on. */
+struct folio *farmem_read_end(struct farmem_demand_read *read)
 {
+	struct folio *folio = page_folio(read->page.page);
 	struct farmem_store *store = read->io.nr ? read->io.backend->store : NULL;
 
 	if (store && store->ops->poll)
 		store->ops->poll(store, &read->io);
-	end_stall(read);
+	farmem_stall_end(&read->stall);
 	put_read(read);
+	return folio;
 }
 
 int farmem_reads_init(void)

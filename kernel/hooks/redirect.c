@@ -6,9 +6,11 @@
  */
 #include <linux/ftrace.h>
 
+#include "backends/backend.h"
 #include "evict/reclaim.h"
 #include "fault/fault.h"
 #include "hooks/redirect.h"
+#include "hooks/shmem.h"
 #include "hooks/swap.h"
 #include "hooks/twins.h"
 
@@ -25,6 +27,60 @@ static vm_fault_t on_do_swap_page(struct vm_fault *vmf)
 	ret = farmem_fault(vmf);
 	percpu_ref_put(&callers);
 	return ret;
+}
+
+static vm_fault_t on_shmem_fault(struct vm_fault *vmf)
+{
+	vm_fault_t ret = farmem_shared_fault(vmf);
+
+	percpu_ref_put(&callers);
+	return ret;
+}
+
+/* Shared memory has reached the swap cache, and the pipeline writes it with its batch. */
+static int on_swap_writepage(struct page *page, struct writeback_control *wbc)
+{
+	folio_set_dirty(page_folio(page));
+	percpu_ref_put(&callers);
+	return AOP_WRITEPAGE_ACTIVATE;
+}
+
+/* For a page that fallocate() is still at. */
+static int on_shmem_writepage(struct page *page, struct writeback_control *wbc)
+{
+	int ret = AOP_WRITEPAGE_ACTIVATE;
+
+	if (farmem_reclaim_spares_fallocation(page_folio(page)))
+		folio_set_dirty(page_folio(page));
+	else
+		ret = kcall(shmem_writepage)(page, wbc);
+	percpu_ref_put(&callers);
+	return ret;
+}
+
+/*
+ * A page with a shadow copy is mapped writable and clean. kTLS and KVM's clock write
+ * to such a page through a reference and leave no trace, so that the stale copy
+ * would come back. No page is written out while the reference lasts.
+ */
+static int distrust_copies(struct page **pages, int got)
+{
+	for (int i = 0; i < got; i++)
+		farmem_cache_distrust_copy(page_folio(pages[i]));
+	percpu_ref_put(&callers);
+	return got;
+}
+
+static int on_get_user_pages_fast(unsigned long start, int nr, unsigned int flags,
+				  struct page **pages)
+{
+	return distrust_copies(pages, kcall(get_user_pages_fast)(start, nr, flags, pages));
+}
+
+static int on_get_user_pages_fast_only(unsigned long start, int nr, unsigned int flags,
+				       struct page **pages)
+{
+	return distrust_copies(pages, kcall(get_user_pages_fast_only)(start, nr, flags, pages));
 }
 
 static swp_entry_t on_folio_alloc_swap(struct folio *folio)
@@ -74,10 +130,42 @@ static void notrace redirect_fault(unsigned long ip, unsigned long parent_ip,
 		redirect(ip, parent_ip, ops, regs);
 }
 
+static void notrace redirect_shared_fault(unsigned long ip, unsigned long parent_ip,
+					  struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	struct vm_fault *vmf = (struct vm_fault *)ftrace_regs_get_argument(regs, 0);
+	unsigned int order;
+
+	if (farmem_shmem_far_entry(vmf->vma, vmf->address, &order).val)
+		redirect(ip, parent_ip, ops, regs);
+}
+
+static void notrace redirect_our_write(unsigned long ip, unsigned long parent_ip,
+				       struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	if (farmem_shmem_is_our_write((void *)ftrace_regs_get_argument(regs, 1)))
+		redirect(ip, parent_ip, ops, regs);
+}
+
+static void notrace redirect_unfilled(unsigned long ip, unsigned long parent_ip,
+				      struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	struct folio *folio = page_folio((struct page *)ftrace_regs_get_argument(regs, 0));
+
+	if (!folio_test_uptodate(folio) && READ_ONCE(folio->mapping->host->i_private))
+		redirect(ip, parent_ip, ops, regs);
+}
+
+static void notrace redirect_writer(unsigned long ip, unsigned long parent_ip,
+				    struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	if ((ftrace_regs_get_argument(regs, 2) & FOLL_WRITE) && farmem_disks_exist())
+		redirect(ip, parent_ip, ops, regs);
+}
+
 /*
- * A page with a shadow copy is mapped writable and clean, so a pin can write to
- * it without a trace, and io_uring unpins without dirtying. The stale copy
- * would then come back. The hooks from here on only watch, and redirect nothing.
+ * io_uring, too, writes through a pin and ends it without dirtying the page. The
+ * hooks from here on only watch, and redirect nothing.
  */
 static void notrace on_unpin_user_folio(unsigned long ip, unsigned long parent_ip,
 					struct ftrace_ops *ops, struct ftrace_regs *regs)
@@ -130,7 +218,12 @@ struct hook {
 static struct hook hooks[] = {
 	REDIRECT(do_swap_page, redirect_fault),
 	REDIRECT(folio_alloc_swap, redirect),
+	REDIRECT(get_user_pages_fast, redirect_writer),
+	REDIRECT(get_user_pages_fast_only, redirect_writer),
 	REDIRECT(mem_cgroup_get_nr_swap_pages, redirect),
+	REDIRECT(shmem_fault, redirect_shared_fault),
+	REDIRECT(shmem_writepage, redirect_unfilled),
+	REDIRECT(swap_writepage, redirect_our_write),
 	REDIRECT(try_to_free_mem_cgroup_pages, redirect),
 	WATCH(folio_move_anon_rmap),
 	WATCH(unpin_user_folio),

@@ -145,6 +145,29 @@ unsigned int farmem_slots_alloc(struct swap_info_struct *si, swp_entry_t *slots,
 	return got;
 }
 
+/* A hint. */
+bool farmem_slots_have_huge(struct swap_info_struct *si)
+{
+	return CLUSTER_SLOTS == HPAGE_PMD_NR && !list_empty(&si->free_clusters);
+}
+
+/* The first of a whole cluster, or an empty entry. What is later freed of it serves any page. */
+swp_entry_t farmem_slots_alloc_huge(struct swap_info_struct *si)
+{
+	struct swap_cluster_info *cluster;
+	unsigned int offset;
+
+	guard(spinlock)(&si->lock);
+	if (!(si->flags & SWP_WRITEOK) || !farmem_slots_have_huge(si))
+		return (swp_entry_t){};
+	cluster = first_cluster(&si->free_clusters);
+	offset = (cluster - si->cluster_info) * CLUSTER_SLOTS;
+	guard(spinlock)(&cluster->lock);
+	memset(si->swap_map + offset, SWAP_HAS_CACHE, CLUSTER_SLOTS);
+	count_slots(si, cluster, CLUSTER_SLOTS);
+	return swp_entry(si->type, offset);
+}
+
 /* Charges memory.swap, or gives the slot back. An empty @slot counts a failure. */
 bool farmem_slot_charge(struct folio *folio, swp_entry_t slot)
 {

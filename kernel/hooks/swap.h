@@ -6,7 +6,7 @@
 #include <linux/mempolicy.h>
 #include <linux/pagemap.h>
 
-#include "hooks/symbols.h"
+#include "hooks/mmu.h"
 
 /* Devices and slots: slots.c */
 
@@ -39,6 +39,8 @@ struct swap_info_struct *farmem_swap_get_next(struct swap_info_struct *previous)
 void farmem_swap_claim(struct swap_info_struct *si);
 long farmem_swap_free_slots(struct swap_info_struct *si);
 unsigned int farmem_slots_alloc(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr);
+swp_entry_t farmem_slots_alloc_huge(struct swap_info_struct *si);
+bool farmem_slots_have_huge(struct swap_info_struct *si);
 bool farmem_slot_charge(struct folio *folio, swp_entry_t slot);
 void farmem_slot_put(struct folio *folio, swp_entry_t slot);
 bool farmem_slots_await_discard(struct swap_info_struct *si, pgoff_t offset, unsigned int nr);
@@ -59,16 +61,35 @@ static inline bool farmem_slot_is_cached(struct swap_info_struct *si, pgoff_t of
 
 struct folio *farmem_cache_lookup(swp_entry_t entry);
 bool farmem_cache_add_victim(struct folio *folio, swp_entry_t slot);
-bool farmem_cache_add_frame(struct folio *folio, struct mm_struct *mm, swp_entry_t entry,
-			    gfp_t gfp);
+bool farmem_cache_claim(struct folio *folio, struct mm_struct *mm, swp_entry_t entry, gfp_t gfp);
+void farmem_cache_unclaim(struct folio *folio, swp_entry_t entry);
+bool farmem_cache_insert(struct folio *folio, swp_entry_t entry, gfp_t gfp);
 bool farmem_cache_fill_locally(struct swap_info_struct *si, struct folio *folio);
-bool farmem_cache_store_locally(struct swap_info_struct *si, struct folio *folio);
-bool farmem_cache_is_zero(struct swap_info_struct *si, struct folio *folio);
+bool farmem_cache_fill_zeros(struct swap_info_struct *si, struct page *page);
+bool farmem_cache_zswap_has(swp_entry_t first, unsigned int nr);
+bool farmem_cache_store_locally(struct swap_info_struct *si, struct page *page);
+bool farmem_cache_is_zero(struct swap_info_struct *si, struct page *page);
 bool farmem_cache_remove(struct folio *folio, struct mem_cgroup *target);
 void farmem_cache_forget(struct folio *folio);
 bool farmem_cache_free_slot(struct folio *folio);
 struct folio *farmem_cache_get_shadow(struct swap_info_struct *si, pgoff_t offset);
+vm_fault_t farmem_cache_await_write(struct folio *folio, struct vm_fault *vmf);
 vm_fault_t farmem_cache_map(struct vm_fault *vmf);
+
+static inline bool farmem_cache_add_frame(struct folio *folio, struct mm_struct *mm,
+					  swp_entry_t entry, gfp_t gfp)
+{
+	return farmem_cache_claim(folio, mm, entry, gfp) && farmem_cache_insert(folio, entry, gfp);
+}
+
+/* Ends a failed read so that it leaves no trace. The cache's may be the last reference. */
+static inline void farmem_cache_forget_frame(struct folio *folio)
+{
+	folio_get(folio);
+	farmem_cache_forget(folio);
+	folio_unlock(folio);
+	folio_put(folio);
+}
 
 /* From any context, with a reference and no lock: the page must be written again. */
 static inline void farmem_cache_distrust_copy(struct folio *folio)
@@ -159,30 +180,6 @@ static inline void farmem_swapin_delay_end(void)
 {
 	if (current->delays)
 		kcall(__delayacct_swapin_end)();
-}
-
-static inline pte_t *farmem_pte_map(pmd_t *pmd, unsigned long address)
-{
-	return kcall(__pte_offset_map)(pmd, address, NULL);
-}
-
-static inline pte_t *farmem_pte_lock(struct mm_struct *mm, pmd_t *pmd, unsigned long address,
-				     spinlock_t **ptl)
-{
-	return kcall(__pte_offset_map_lock)(mm, pmd, address, ptl);
-}
-
-static inline spinlock_t *farmem_huge_pmd_lock(pmd_t *pmd, struct vm_area_struct *vma)
-{
-	if (!pmd_trans_huge(pmdp_get_lockless(pmd)))
-		return NULL;
-	return kcall(__pmd_trans_huge_lock)(pmd, vma);
-}
-
-/* For a present entry of any level, under its lock. As in Linux, no flush follows. */
-static inline bool farmem_clear_young(void *entry)
-{
-	return test_bit(_PAGE_BIT_ACCESSED, entry) && test_and_clear_bit(_PAGE_BIT_ACCESSED, entry);
 }
 
 #endif

@@ -2,7 +2,7 @@
 /*
  * Moving pages in and out of the swap cache, with the bookkeeping that
  * swap_writepage() and swap_read_folio() would have done. Folios are single
- * pages, and locked unless said otherwise.
+ * or huge pages, and locked unless said otherwise.
  */
 #include <linux/highmem.h>
 #include <linux/pagemap.h>
@@ -39,52 +39,79 @@ bool farmem_cache_add_victim(struct folio *folio, swp_entry_t slot)
 }
 
 /*
- * Makes a fresh frame the page of @entry: charged, locked, on the LRU and not
- * up to date. Fails if the entry has a page already or was freed.
+ * Charges and locks a fresh frame, and claims the slots from @entry on for it.
+ * Fails if one has a page already or was freed. Others spin until the frame is
+ * inserted or the claim is given up.
  */
-bool farmem_cache_add_frame(struct folio *folio, struct mm_struct *mm, swp_entry_t entry, gfp_t gfp)
+bool farmem_cache_claim(struct folio *folio, struct mm_struct *mm, swp_entry_t entry, gfp_t gfp)
 {
-	void *shadow = NULL;
-
 	__folio_set_locked(folio);
 	__folio_set_swapbacked(folio);
-	/* Charge first: it may sleep, and others spin while the slot is claimed but empty. */
-	if (kcall(mem_cgroup_swapin_charge_folio)(folio, mm, gfp, entry) ||
-	    kcall(swapcache_prepare)(entry, 1))
-		goto unlock;
-	if (kcall(add_to_swap_cache)(folio, entry, gfp, &shadow))
-		goto put_slot;
-	if (shadow)
-		kcall(workingset_refault)(folio, shadow);
-	folio_add_lru(folio);
-	return true;
-
-put_slot:
-	farmem_slot_put(folio, entry);
-unlock:
+	if (!kcall(mem_cgroup_swapin_charge_folio)(folio, mm, gfp, entry) &&
+	    !kcall(swapcache_prepare)(entry, folio_nr_pages(folio)))
+		return true;
 	folio_unlock(folio);
 	return false;
 }
 
-bool farmem_cache_is_zero(struct swap_info_struct *si, struct folio *folio)
+void farmem_cache_unclaim(struct folio *folio, swp_entry_t entry)
 {
-	return test_bit(swp_offset(folio->swap), si->zeromap);
+	farmem_slot_put(folio, entry);
+	folio_unlock(folio);
 }
 
-/* Fills a frame whose data never reached the device: zeros, or held by zswap. */
+/* Makes a frame the page of its claim, on the LRU and not up to date, or gives the claim up. */
+bool farmem_cache_insert(struct folio *folio, swp_entry_t entry, gfp_t gfp)
+{
+	void *shadow = NULL;
+
+	if (kcall(add_to_swap_cache)(folio, entry, gfp, &shadow)) {
+		farmem_cache_unclaim(folio, entry);
+		return false;
+	}
+	if (shadow)
+		kcall(workingset_refault)(folio, shadow);
+	folio_add_lru(folio);
+	return true;
+}
+
+bool farmem_cache_is_zero(struct swap_info_struct *si, struct page *page)
+{
+	return test_bit(swp_offset(page_swap_entry(page)), si->zeromap);
+}
+
+/* Returns false if the page has to be read. */
+bool farmem_cache_fill_zeros(struct swap_info_struct *si, struct page *page)
+{
+	if (!farmem_cache_is_zero(si, page))
+		return false;
+	clear_highpage(page);
+	farmem_count_event(folio_memcg(page_folio(page)), SWPIN_ZERO, 1);
+	return true;
+}
+
+/* Fills a small frame whose data never reached the device: zeros, or held by zswap. */
 bool farmem_cache_fill_locally(struct swap_info_struct *si, struct folio *folio)
 {
-	if (!farmem_cache_is_zero(si, folio))
+	if (!farmem_cache_fill_zeros(si, &folio->page))
 		return !kcall(zswap_never_enabled)() && kcall(zswap_load)(folio);
-	clear_highpage(&folio->page);
-	farmem_count_event(folio_memcg(folio), SWPIN_ZERO, 1);
 	folio_mark_uptodate(folio);
 	return true;
 }
 
-static bool holds_only_zeros(struct folio *folio)
+/* zswap cannot load into a huge frame, nor be asked whether it would have to. */
+bool farmem_cache_zswap_has(swp_entry_t first, unsigned int nr)
 {
-	const unsigned long *words = folio_address(folio);
+	struct xarray *trees = farmem_kernel.zswap_trees[swp_type(first)];
+	unsigned long offset = swp_offset(first);
+
+	return trees && xa_find(&trees[offset >> SWAP_ADDRESS_SPACE_SHIFT], &offset,
+				offset + nr - 1, XA_PRESENT);
+}
+
+static bool holds_only_zeros(struct page *page)
+{
+	const unsigned long *words = page_address(page);
 
 	/* A page with a short header and an empty tail is the common other case. */
 	return !words[0] && !words[PAGE_SIZE / sizeof(long) - 1] &&
@@ -95,15 +122,16 @@ static bool holds_only_zeros(struct folio *folio)
  * Comes before every write: a stale zswap entry or zero-map bit would win over
  * the device at the next read. Returns true if the page needs no write.
  */
-bool farmem_cache_store_locally(struct swap_info_struct *si, struct folio *folio)
+bool farmem_cache_store_locally(struct swap_info_struct *si, struct page *page)
 {
-	pgoff_t offset = swp_offset(folio->swap);
+	swp_entry_t entry = page_swap_entry(page);
+	pgoff_t offset = swp_offset(entry);
 
 	if (!kcall(zswap_never_enabled)())
-		kcall(zswap_invalidate)(folio->swap);
-	if (holds_only_zeros(folio)) {
+		kcall(zswap_invalidate)(entry);
+	if (holds_only_zeros(page)) {
 		set_bit(offset, si->zeromap);
-		farmem_count_event(folio_memcg(folio), SWPOUT_ZERO, 1);
+		farmem_count_event(folio_memcg(page_folio(page)), SWPOUT_ZERO, 1);
 		return true;
 	}
 	if (test_bit(offset, si->zeromap))
@@ -138,6 +166,18 @@ struct folio *farmem_cache_get_shadow(struct swap_info_struct *si, pgoff_t offse
 	if (READ_ONCE(si->swap_map[offset]) != SWAP_HAS_CACHE)
 		return NULL;
 	return farmem_cache_lookup(swp_entry(si->type, offset));
+}
+
+/* With a reference and no lock. Unless it says 0, the fault is to end so, as after a lock wait. */
+vm_fault_t farmem_cache_await_write(struct folio *folio, struct vm_fault *vmf)
+{
+	if (!folio_test_writeback(folio) || !fault_flag_allow_retry_first(vmf->flags))
+		return 0;
+	if (!(vmf->flags & FAULT_FLAG_RETRY_NOWAIT)) {
+		release_fault_lock(vmf);
+		folio_wait_writeback_killable(folio);
+	}
+	return VM_FAULT_RETRY;
 }
 
 /* Linux's own do_swap_page(), entered as it expects. It may drop the fault's lock. */

@@ -85,7 +85,7 @@ int farmem_symbols_bind(void)
 	if (err)
 		return err;
 	if (!BIND_DATA(swapper_spaces) || !BIND_DATA(swap_avail_heads) ||
-	    !BIND_DATA(swap_avail_lock))
+	    !BIND_DATA(swap_avail_lock) || !BIND_DATA(zswap_trees))
 		return -ENOENT;
 	return 0;
 }

@@ -24,6 +24,7 @@
 #include <linux/swapops.h>
 #include <linux/version.h>
 #include <linux/zswap.h>
+#include <asm/insn.h>
 
 /* This one does not include what it needs. */
 #include <linux/delayacct.h>
@@ -44,67 +45,91 @@ bool folio_isolate_lru(struct folio *folio);
 void folio_putback_lru(struct folio *folio);
 void free_unref_folios(struct folio_batch *folios);
 pmd_t *mm_find_pmd(struct mm_struct *mm, unsigned long address);
+vm_fault_t shmem_fault(struct vm_fault *vmf);
+int shmem_writepage(struct page *page, struct writeback_control *wbc);
+int swap_writepage(struct page *page, struct writeback_control *wbc);
 void try_to_unmap_flush(void);
 
 /* Redirected to the module; kcall() reaches the original. */
 #define FARMEM_REDIRECTED(X)            \
 	X(do_swap_page)                 \
 	X(folio_alloc_swap)             \
+	X(get_user_pages_fast)          \
+	X(get_user_pages_fast_only)     \
 	X(mem_cgroup_get_nr_swap_pages) \
+	X(shmem_fault)                  \
+	X(shmem_writepage)              \
+	X(swap_writepage)               \
 	X(try_to_free_mem_cgroup_pages)
 
-#define FARMEM_CALLED(X)                    \
-	X(__count_memcg_events)             \
-	X(__delayacct_swapin_end)           \
-	X(__delayacct_swapin_start)         \
-	X(__mem_cgroup_try_charge_swap)     \
-	X(__mem_cgroup_uncharge_folios)     \
-	X(__mmu_notifier_clear_young)       \
-	X(__pmd_trans_huge_lock)            \
-	X(__pte_offset_map)                 \
-	X(__pte_offset_map_lock)            \
-	X(__put_anon_vma)                   \
-	X(__remove_mapping)                 \
-	X(__split_huge_pmd)                 \
-	X(add_to_swap_cache)                \
-	X(bpf_map_get)                      \
-	X(cgroup_rstat_flush)               \
-	X(css_tryget_online_from_dir)       \
-	X(delete_from_swap_cache)           \
-	X(find_lock_task_mm)                \
-	X(flush_tlb_mm_range)               \
-	X(folio_free_swap)                  \
-	X(folio_get_anon_vma)               \
-	X(folio_isolate_lru)                \
-	X(folio_putback_lru)                \
-	X(free_unref_folios)                \
-	X(get_swap_device)                  \
-	X(lock_vma_under_rcu)               \
-	X(lookup_swap_cgroup_id)            \
-	X(lru_add_drain)                    \
-	X(lru_add_drain_all)                \
-	X(lruvec_page_state)                \
-	X(mem_cgroup_flush_stats)           \
-	X(mem_cgroup_from_id)               \
-	X(mem_cgroup_scan_tasks)            \
-	X(mem_cgroup_swapin_charge_folio)   \
-	X(memcg_page_state)                 \
-	X(migrate_pages)                    \
-	X(mm_find_pmd)                      \
-	X(plist_del)                        \
-	X(put_swap_folio)                   \
-	X(remove_migration_ptes)            \
-	X(shmem_unuse)                      \
-	X(split_huge_page_to_list_to_order) \
-	X(swapcache_prepare)                \
-	X(swp_swap_info)                    \
-	X(try_to_migrate)                   \
-	X(try_to_unmap)                     \
-	X(try_to_unmap_flush)               \
-	X(walk_page_range)                  \
-	X(workingset_refault)               \
-	X(zswap_invalidate)                 \
-	X(zswap_load)                       \
+#define FARMEM_CALLED(X)                         \
+	X(__count_memcg_events)                  \
+	X(__delayacct_swapin_end)                \
+	X(__delayacct_swapin_start)              \
+	X(__folio_lock_or_retry)                 \
+	X(__mem_cgroup_try_charge_swap)          \
+	X(__mem_cgroup_uncharge_folios)          \
+	X(__mmu_notifier_clear_flush_young)      \
+	X(__mmu_notifier_clear_young)            \
+	X(__mmu_notifier_invalidate_range_end)   \
+	X(__mmu_notifier_invalidate_range_start) \
+	X(__mmu_notifier_test_young)             \
+	X(__pmd_trans_huge_lock)                 \
+	X(__pte_offset_map)                      \
+	X(__pte_offset_map_lock)                 \
+	X(__put_anon_vma)                        \
+	X(__remove_mapping)                      \
+	X(__split_huge_pmd)                      \
+	X(add_to_swap_cache)                     \
+	X(bpf_map_get)                           \
+	X(cgroup_rstat_flush)                    \
+	X(css_tryget_online_from_dir)            \
+	X(delete_from_swap_cache)                \
+	X(find_lock_task_mm)                     \
+	X(finish_fault)                          \
+	X(flush_tlb_mm_range)                    \
+	X(folio_add_anon_rmap_pmd)               \
+	X(folio_add_new_anon_rmap)               \
+	X(folio_free_swap)                       \
+	X(folio_get_anon_vma)                    \
+	X(folio_isolate_lru)                     \
+	X(folio_putback_lru)                     \
+	X(folio_remove_rmap_pmd)                 \
+	X(folio_remove_rmap_ptes)                \
+	X(free_unref_folios)                     \
+	X(get_swap_device)                       \
+	X(insn_decode)                           \
+	X(lock_vma_under_rcu)                    \
+	X(lookup_swap_cgroup_id)                 \
+	X(lru_add_drain)                         \
+	X(lru_add_drain_all)                     \
+	X(lruvec_page_state)                     \
+	X(mem_cgroup_flush_stats)                \
+	X(mem_cgroup_from_id)                    \
+	X(mem_cgroup_scan_tasks)                 \
+	X(mem_cgroup_swapin_charge_folio)        \
+	X(memcg_page_state)                      \
+	X(migrate_pages)                         \
+	X(mm_find_pmd)                           \
+	X(pgtable_trans_huge_deposit)            \
+	X(plist_del)                             \
+	X(pmdp_collapse_flush)                   \
+	X(put_swap_folio)                        \
+	X(remove_migration_ptes)                 \
+	X(shmem_unuse)                           \
+	X(split_huge_page_to_list_to_order)      \
+	X(swapcache_prepare)                     \
+	X(swp_swap_info)                         \
+	X(try_to_migrate)                        \
+	X(try_to_unmap)                          \
+	X(try_to_unmap_flush)                    \
+	X(vma_interval_tree_iter_first)          \
+	X(vma_interval_tree_iter_next)           \
+	X(vma_thp_gfp_mask)                      \
+	X(walk_page_range)                       \
+	X(workingset_refault)                    \
+	X(zswap_invalidate)                      \
+	X(zswap_load)                            \
 	X(zswap_never_enabled)
 
 #define FARMEM_FUNCTIONS(X) FARMEM_REDIRECTED(X) FARMEM_CALLED(X)
@@ -129,6 +154,7 @@ struct farmem_kernel_data {
 	struct address_space **swapper_spaces;
 	struct plist_head **swap_avail_heads;
 	spinlock_t *swap_avail_lock;
+	struct xarray **zswap_trees;
 };
 
 extern struct farmem_kernel_data farmem_kernel;

@@ -10,6 +10,7 @@
 
 #include "core/attachment.h"
 #include "core/hints.h"
+#include "fault/guest.h"
 #include "scan/look.h"
 
 /* More would leave no chunks for the other threads. */
@@ -62,6 +63,22 @@ static s32 request(struct farmem_group *group, u32 pid, struct farmem_request *r
 	return err;
 }
 
+/* Queues the next chunk's worth of a guest's pages, and moves @guest past them. */
+static s32 prefetch_in_guest(struct farmem_attachment *att, struct kvm_vcpu *vcpu, u64 root,
+			     struct farmem_request *guest)
+{
+	struct farmem_page_list *list = kmalloc(sizeof(*list), GFP_NOWAIT | __GFP_NOMEMALLOC);
+
+	if (!list)
+		return -EBUSY;
+	for (list->nr = 0; guest->pages && list->nr < FARMEM_FETCH_PAGES; guest->pages--) {
+		list->addresses[list->nr] = farmem_guest_walk(vcpu, root, guest->address);
+		list->nr += !!list->addresses[list->nr];
+		guest->address += (long)guest->stride * PAGE_SIZE;
+	}
+	return farmem_prefetch_list(att, guest->space, list);
+}
+
 __bpf_kfunc_start_defs();
 
 __bpf_kfunc const u64 *farmem_extent_bitmaps(struct farmem_extent *extent,
@@ -110,6 +127,36 @@ __bpf_kfunc s32 farmem_prefetch(struct farmem_group *group, u32 pid, u64 address
 	return request(group, pid, &prefetch);
 }
 
+__bpf_kfunc u64 farmem_guest_translate(struct farmem_group *group, u64 root, u64 address)
+{
+	struct kvm_vcpu *vcpu = farmem_vcpu();
+
+	return vcpu ? farmem_guest_walk(vcpu, root, address) : 0;
+}
+
+__bpf_kfunc s32 farmem_guest_prefetch(struct farmem_group *group, u64 root, u64 address, u32 pages,
+				      s32 stride)
+{
+	struct farmem_request guest = { .address = address & PAGE_MASK,
+					.pages = pages,
+					.stride = stride };
+	struct farmem_attachment *att = policy_of(group)->att;
+	struct kvm_vcpu *vcpu = farmem_vcpu();
+	s32 err = 0;
+
+	if (!pages || pages > FARMEM_MAX_GUEST_PREFETCH_PAGES || !stride)
+		return drop(group, -EINVAL);
+	guest.space = vcpu ? farmem_space_get(att, task_tgid_nr(current)) : NULL;
+	if (!guest.space)
+		return drop(group, -ESRCH);
+	while (guest.pages && !err)
+		err = prefetch_in_guest(att, vcpu, root, &guest);
+	farmem_space_put(guest.space);
+	if (err)
+		farmem_count(att, prefetch_dropped, 1);
+	return err;
+}
+
 __bpf_kfunc s32 farmem_evict(struct farmem_group *group, u32 pid, u64 address, u64 pages)
 {
 	struct farmem_request evict = {
@@ -147,6 +194,8 @@ BTF_ID_FLAGS(func, farmem_extent_marks, KF_TRUSTED_ARGS | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_extent_victims, KF_TRUSTED_ARGS | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_extent_promotions, KF_TRUSTED_ARGS | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_prefetch, KF_TRUSTED_ARGS)
+BTF_ID_FLAGS(func, farmem_guest_translate, KF_TRUSTED_ARGS)
+BTF_ID_FLAGS(func, farmem_guest_prefetch, KF_TRUSTED_ARGS)
 BTF_ID_FLAGS(func, farmem_evict, KF_TRUSTED_ARGS)
 BTF_ID_FLAGS(func, farmem_set_scan_interval, KF_TRUSTED_ARGS)
 BTF_ID_FLAGS(func, farmem_fail, KF_TRUSTED_ARGS)

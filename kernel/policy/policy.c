@@ -94,10 +94,9 @@ void farmem_policy_update(struct farmem_attachment *att)
 
 /* Under RCU. @record may be NULL. */
 void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fault,
-			 struct farmem_record *record)
+			 struct farmem_record *record, unsigned int index)
 {
 	struct farmem_policy *policy = running(att);
-	unsigned int index = farmem_page_index(fault->address);
 
 	if (!policy || !policy->ops->fault)
 		return;
@@ -250,6 +249,15 @@ u32 farmem_policy_scan_interval(struct farmem_attachment *att)
 	guard(rcu)();
 	policy = running(att);
 	return policy ? READ_ONCE(policy->scan_interval_ms) : 0;
+}
+
+bool farmem_policy_evicts_early(struct farmem_attachment *att)
+{
+	struct farmem_policy *policy;
+
+	guard(rcu)();
+	policy = running(att);
+	return policy && (policy->ops->flags & FARMEM_EVICTS_EARLY);
 }
 
 /* Faults and evictors go on meanwhile, each with either policy whole. */

@@ -45,10 +45,11 @@ void farmem_policy_tend(struct farmem_attachment *att, unsigned long old_budget,
 void farmem_policy_fail(struct farmem_policy *policy, const char *reason, size_t size);
 void farmem_policy_describe(struct farmem_attachment *att, struct farmem_status *status);
 u32 farmem_policy_scan_interval(struct farmem_attachment *att);
+bool farmem_policy_evicts_early(struct farmem_attachment *att);
 void farmem_policy_update(struct farmem_attachment *att);
 
 void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fault,
-			 struct farmem_record *record);
+			 struct farmem_record *record, unsigned int index);
 void farmem_policy_scan(struct farmem_attachment *att, struct farmem_look *look);
 bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_look *look);
 void farmem_policy_scan_end(struct farmem_attachment *att);

@@ -56,7 +56,7 @@ static void sweep_range(struct farmem_pipeline *pipeline, const struct farmem_re
 	unsigned long end = request->address + (request->pages << PAGE_SHIFT);
 	struct farmem_attachment *att = pipeline->att;
 	unsigned long address = request->address & PMD_MASK;
-	struct farmem_look look = {};
+	struct farmem_look look = { .any_mapper = true };
 
 	for (; !READ_ONCE(att->closing); address += PMD_SIZE) {
 		if (farmem_look_open_patiently(att, &look, request->space, &address, end))

@@ -76,6 +76,9 @@ static int ops_init_member(const struct btf_type *type, const struct btf_member 
 	case offsetof(struct farmem_ops, abi_version):
 		ops->abi_version = user->abi_version;
 		return user->abi_version && user->abi_version <= FARMEM_ABI_VERSION ? 1 : -EPROTO;
+	case offsetof(struct farmem_ops, flags):
+		ops->flags = user->flags;
+		return user->flags & ~FARMEM_EVICTS_EARLY ? -EPROTO : 1;
 	case offsetof(struct farmem_ops, cgroup_id):
 		ops->cgroup_id = user->cgroup_id;
 		return 1;

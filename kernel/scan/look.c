@@ -4,43 +4,63 @@
 #include <linux/sched/mm.h>
 
 #include "core/attachment.h"
+#include "hooks/huge.h"
 #include "hooks/swap.h"
-#include "scan/look.h"
+#include "scan/shared.h"
 
 #define PATIENT_TRIES 25
 /* An unmap, or a write by the kernel, leaves no accessed bit; so many scans apart, all is read. */
 #define THOROUGH_SCANS 8
 
-static int skip_vma(unsigned long start, unsigned long end, struct mm_walk *walk)
-{
-	return !farmem_may_hold_anon(walk->vma);
-}
-
-struct found {
+struct search {
+	struct farmem_attachment *att;
 	unsigned long address;
-	pmd_t *pmd;
+	bool found;
 };
+
+/* Shared memory is found in its file, since its keeper may never have touched it. */
+static int try_vma(unsigned long start, unsigned long end, struct mm_walk *walk)
+{
+	struct search *search = walk->private;
+	struct vm_area_struct *vma = walk->vma;
+
+	if (!farmem_vma_is_shared(vma))
+		return !farmem_may_hold_anon(vma);
+	if (search->att && farmem_shared_is_kept_elsewhere(search->att, vma))
+		return 1;
+	search->address = start;
+	search->found = farmem_shared_next(vma, &search->address, end);
+	return search->found ? -EEXIST : 1;
+}
 
 static int stop_at_pmd(pmd_t *pmd, unsigned long address, unsigned long end, struct mm_walk *walk)
 {
-	*(struct found *)walk->private = (struct found){ address & PMD_MASK, pmd };
+	struct search *search = walk->private;
+
+	search->address = address;
+	search->found = true;
 	return 1;
 }
 
-/* Under the mmap lock. Moves @address on to the next extent with anything mapped. */
-pmd_t *farmem_next_extent(struct mm_struct *mm, unsigned long *address, unsigned long end)
+/*
+ * Under the mmap lock. Moves @address on to the next extent that has pages. Given
+ * @att, it passes over shared memory that another of its processes keeps.
+ */
+bool farmem_next_extent(struct farmem_attachment *att, struct mm_struct *mm, unsigned long *address,
+			unsigned long end)
 {
 	static const struct mm_walk_ops ops = {
-		.test_walk = skip_vma,
+		.test_walk = try_vma,
 		.pmd_entry = stop_at_pmd,
 		.walk_lock = PGWALK_RDLOCK,
 	};
-	struct found found;
+	struct search search = { att };
 
-	if (*address >= end || kcall(walk_page_range)(mm, *address, end, &ops, &found) <= 0)
-		return NULL;
-	*address = found.address;
-	return found.pmd;
+	if (*address < end)
+		kcall(walk_page_range)(mm, *address, end, &ops, &search);
+	if (search.found)
+		*address = search.address & PMD_MASK;
+	return search.found;
 }
 
 static void unlock_mm(struct mm_struct *mm)
@@ -55,10 +75,11 @@ static void unlock_mm(struct mm_struct *mm)
  * at the end, and -EBUSY rather than wait for the mmap lock, whose holder may
  * be waiting for an evictor.
  */
-int farmem_look_open(struct farmem_look *look, struct farmem_space *space, unsigned long *address,
-		     unsigned long end)
+int farmem_look_open(struct farmem_attachment *att, struct farmem_look *look,
+		     struct farmem_space *space, unsigned long *address, unsigned long end)
 {
 	struct mm_struct *mm = space->mm;
+	bool found;
 
 	if (!mmget_not_zero(mm))
 		return -ENOENT;
@@ -67,14 +88,16 @@ int farmem_look_open(struct farmem_look *look, struct farmem_space *space, unsig
 		return -EBUSY;
 	}
 	/* The OOM reaper, or a fork that failed half way, has been at it. */
-	look->pmd =
-		test_bit(MMF_UNSTABLE, &mm->flags) ? NULL : farmem_next_extent(mm, address, end);
-	look->record = look->pmd ? farmem_record_get(space, *address) : NULL;
+	found = !test_bit(MMF_UNSTABLE, &mm->flags) &&
+		farmem_next_extent(look->any_mapper ? NULL : att, mm, address, end);
+	look->record = found ? farmem_record_get(space, *address) : NULL;
 	if (!look->record) {
 		unlock_mm(mm);
-		return look->pmd ? -ENOMEM : -ENOENT;
+		return found ? -ENOMEM : -ENOENT;
 	}
+	look->att = att;
 	look->space = space;
+	look->pmd = kcall(mm_find_pmd)(mm, *address);
 	look->extent.address = *address;
 	return 0;
 }
@@ -92,7 +115,7 @@ int farmem_look_open_patiently(struct farmem_attachment *att, struct farmem_look
 		int err;
 
 		mutex_lock(&att->look_lock);
-		err = farmem_look_open(look, space, address, end);
+		err = farmem_look_open(att, look, space, address, end);
 		if (!err)
 			return 0;
 		mutex_unlock(&att->look_lock);
@@ -109,21 +132,15 @@ void farmem_look_leave(struct farmem_attachment *att, struct farmem_look *look)
 	cond_resched();
 }
 
-/* A guest's accesses show in KVM's page tables, not in the process's. */
-static bool young_elsewhere(struct mm_struct *mm, unsigned long address, unsigned long size)
+/* A scan leaves one of a guest's pages accessed, to have its TLBs flushed at the end. */
+bool __farmem_look_young_elsewhere(struct farmem_look *look, struct mm_struct *mm,
+				   unsigned long address, unsigned long size)
 {
-	return unlikely(mm_has_notifiers(mm)) &&
-	       kcall(__mmu_notifier_clear_young)(mm, address, address + size);
-}
-
-static bool is_on_node(const struct farmem_look *look, unsigned long pfn)
-{
-	return look->nid != NUMA_NO_NODE && pfn_to_nid(pfn) == look->nid;
-}
-
-static bool judges(const struct farmem_look *look, bool on_node)
-{
-	return look->looker == FARMEM_SCANNER || (look->looker == FARMEM_HAND && !on_node);
+	if (look->looker != FARMEM_SCANNER || look->left_young || mm != look->space->mm ||
+	    !farmem_young_elsewhere(mm, address))
+		return farmem_clear_young_elsewhere(mm, address, size);
+	look->left_young = address;
+	return true;
 }
 
 static void read_ptes(struct farmem_look *look, struct vm_area_struct *vma, unsigned long address,
@@ -135,6 +152,8 @@ static void read_ptes(struct farmem_look *look, struct vm_area_struct *vma, unsi
 
 	if (!first)
 		return;
+	if (end - address == PMD_SIZE && vma_is_anonymous(vma) && farmem_huge_in_ptes(first))
+		look->huge = FARMEM_HUGE_OPEN;
 	for (pte_t *ptep = first; address < end; ptep++, address += PAGE_SIZE) {
 		unsigned int word = farmem_page_index(address) / 64;
 		u64 bit = BIT_ULL(farmem_page_index(address) % 64);
@@ -148,15 +167,13 @@ static void read_ptes(struct farmem_look *look, struct vm_area_struct *vma, unsi
 		}
 		if (!farmem_maps_anon(vma, pte))
 			continue;
-		on_node = is_on_node(look, pte_pfn(pte));
+		on_node = farmem_look_is_on_node(look, pte_pfn(pte));
 		(on_node ? bits->node : look->local)[word] |= bit;
-		if (!judges(look, on_node))
+		if (!farmem_look_judges(look, on_node))
 			continue;
 		if (pte_dirty(pte))
 			bits->dirty[word] |= bit;
-		if (pte_young(pte) && farmem_clear_young(ptep))
-			bits->accessed[word] |= bit;
-		if (young_elsewhere(vma->vm_mm, address, PAGE_SIZE))
+		if (farmem_look_young(look, vma->vm_mm, ptep, address, PAGE_SIZE))
 			bits->accessed[word] |= bit;
 	}
 	pte_unmap_unlock(first, ptl);
@@ -172,12 +189,12 @@ static bool read_huge_pmd(struct farmem_look *look, struct vm_area_struct *vma)
 		return false;
 	pmd = pmdp_get(look->pmd);
 	if (farmem_maps_huge_anon(pmd)) {
-		bool on_node = is_on_node(look, pmd_pfn(pmd)), young = false;
+		bool on_node = farmem_look_is_on_node(look, pmd_pfn(pmd));
+		bool young = farmem_look_judges(look, on_node) &&
+			     farmem_look_young(look, vma->vm_mm, look->pmd, look->extent.address,
+					       PMD_SIZE);
 
-		if (judges(look, on_node)) {
-			young = farmem_clear_young(look->pmd);
-			young |= young_elsewhere(vma->vm_mm, look->extent.address, PMD_SIZE);
-		}
+		look->huge = FARMEM_HUGE_JOINED;
 		look->extent.huge = true;
 		memset(on_node ? bits->node : look->local, 0xff, sizeof(look->local));
 		memset(bits->dirty, pmd_dirty(pmd) ? 0xff : 0, sizeof(bits->dirty));
@@ -197,6 +214,8 @@ static void read_page_tables(struct farmem_look *look)
 		unsigned long start = max(base, vma->vm_start);
 		unsigned long end = min(base + PMD_SIZE, vma->vm_end);
 
+		if (farmem_vma_is_shared(vma))
+			farmem_shared_read(look, vma, start, end);
 		if (!farmem_may_hold_anon(vma))
 			continue;
 		if (!read_huge_pmd(look, vma))
@@ -205,6 +224,7 @@ static void read_page_tables(struct farmem_look *look)
 			bitmap_set(look->record->stuck, farmem_page_index(start),
 				   (end - start) >> PAGE_SHIFT);
 	}
+	look->record->shared = look->nr_shared;
 }
 
 /* The CPU marks a page table as accessed on its way to any page in it. Reads and clears that. */
@@ -225,7 +245,7 @@ static bool recall_untouched(struct farmem_look *look)
 	unsigned long turn = look->att->scanner.count + (look->extent.address >> PMD_SHIFT);
 
 	if (look->looker != FARMEM_SCANNER || bitmap_empty(record->node, FARMEM_EXTENT_PAGES) ||
-	    !bitmap_empty(record->local, FARMEM_EXTENT_PAGES))
+	    !bitmap_empty(record->local, FARMEM_EXTENT_PAGES) || record->shared || !look->pmd)
 		return false;
 	if (table_was_used(look) || !record->settled || turn % THOROUGH_SCANS == 0)
 		return false;
@@ -245,7 +265,7 @@ static void update_histories(struct farmem_attachment *att, struct farmem_look *
 	struct farmem_page_data *pages = look->record->pages;
 	const struct farmem_bitmaps *bits = &look->bitmaps;
 	u64 used = look->local[word] | bits->node[word] | bits->far[word];
-	u64 judged = look->local[word] | (judges(look, true) ? bits->node[word] : 0);
+	u64 judged = look->local[word] | (farmem_look_judges(look, true) ? bits->node[word] : 0);
 	u16 now = look->extent.now;
 	unsigned int i;
 
@@ -307,8 +327,9 @@ void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look,
 	struct farmem_record *record = look->record;
 
 	lockdep_assert_held(&att->look_lock);
-	look->att = att;
 	look->looker = looker;
+	look->nr_shared = 0;
+	look->huge = FARMEM_NOT_HUGE;
 	look->nid = farmem_tier_nid(&att->tier);
 	look->extent = (struct farmem_extent){
 		.address = look->extent.address,
@@ -325,6 +346,7 @@ void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look,
 	}
 	if (!recall_untouched(look))
 		read_page_tables(look);
+	farmem_evenness_note(look);
 	for (int word = 0; word < FARMEM_EXTENT_WORDS; word++) {
 		if (looker == FARMEM_NODE_HAND)
 			offer_node_word(look, word);

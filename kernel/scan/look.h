@@ -4,12 +4,21 @@
 #define FARMEM_LOOK_H
 
 #include "core/space.h"
+#include "hooks/mmu.h"
+#include "hooks/shmem.h"
 
 /* Each reads and clears the accessed bits of the pages that it judges. */
 enum farmem_looker {
 	FARMEM_SCANNER, /* all */
 	FARMEM_HAND, /* near pages, so that those on a node age at the scanner's steady pace */
 	FARMEM_NODE_HAND, /* none: it goes by their history */
+};
+
+/* How an extent that is one private huge page is mapped. */
+enum farmem_huge {
+	FARMEM_NOT_HUGE,
+	FARMEM_HUGE_JOINED,
+	FARMEM_HUGE_OPEN,
 };
 
 struct farmem_look {
@@ -27,14 +36,20 @@ struct farmem_look {
 
 	enum farmem_looker looker;
 	int nid; /* of the node backend */
-	/* Anonymous and mapped near, whether or not it can be evicted. */
+	/* Near, whether or not it can be evicted. */
 	u64 local[FARMEM_EXTENT_WORDS];
+	unsigned int nr_shared; /* near or on the node */
+	enum farmem_huge huge;
+
+	/* The looker's, from one look to the next. */
+	bool any_mapper; /* opens shared memory even in a process that does not keep it */
+	unsigned long left_young; /* a page of a guest's, for farmem_flush_elsewhere() */
 
 	/* Valid while the look is open. */
-	struct farmem_attachment *att; /* once it is read */
+	struct farmem_attachment *att;
 	struct farmem_space *space;
 	struct farmem_record *record;
-	pmd_t *pmd;
+	pmd_t *pmd; /* may be NULL where there is shared memory */
 };
 
 #define farmem_for_each_bit(index, words) \
@@ -44,6 +59,11 @@ struct farmem_look {
 static inline bool farmem_may_hold_anon(struct vm_area_struct *vma)
 {
 	return vma->anon_vma && !(vma->vm_flags & (VM_HUGETLB | VM_PFNMAP | VM_IO));
+}
+
+static inline bool farmem_may_be_far(struct vm_area_struct *vma)
+{
+	return farmem_may_hold_anon(vma) || farmem_vma_is_shared(vma);
 }
 
 /* For a present PTE. The zero page is special; only a file's mapping needs a look at the page. */
@@ -59,10 +79,35 @@ static inline bool farmem_maps_huge_anon(pmd_t pmd)
 	return pmd_trans_huge(pmd) && pfn_valid(pmd_pfn(pmd)) && PageAnon(pmd_page(pmd));
 }
 
-pmd_t *farmem_next_extent(struct mm_struct *mm, unsigned long *address, unsigned long end);
+static inline bool farmem_look_is_on_node(const struct farmem_look *look, unsigned long pfn)
+{
+	return look->nid != NUMA_NO_NODE && pfn_to_nid(pfn) == look->nid;
+}
 
-int farmem_look_open(struct farmem_look *look, struct farmem_space *space, unsigned long *address,
-		     unsigned long end);
+static inline bool farmem_look_judges(const struct farmem_look *look, bool on_node)
+{
+	return look->looker == FARMEM_SCANNER || (look->looker == FARMEM_HAND && !on_node);
+}
+
+bool __farmem_look_young_elsewhere(struct farmem_look *look, struct mm_struct *mm,
+				   unsigned long address, unsigned long size);
+
+/* Reads and clears a present entry's accessed bit, and those of any guest that has the page. */
+static inline bool farmem_look_young(struct farmem_look *look, struct mm_struct *mm, void *entry,
+				     unsigned long address, unsigned long size)
+{
+	bool young = farmem_clear_young(entry);
+
+	if (unlikely(mm_has_notifiers(mm)))
+		young |= __farmem_look_young_elsewhere(look, mm, address, size);
+	return young;
+}
+
+bool farmem_next_extent(struct farmem_attachment *att, struct mm_struct *mm, unsigned long *address,
+			unsigned long end);
+
+int farmem_look_open(struct farmem_attachment *att, struct farmem_look *look,
+		     struct farmem_space *space, unsigned long *address, unsigned long end);
 void farmem_look_close(struct farmem_look *look);
 
 /* These two take and drop the look lock as well. */

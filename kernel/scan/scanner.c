@@ -9,6 +9,7 @@
 #include "core/counters.h"
 #include "evict/pipeline.h"
 #include "evict/victims.h"
+#include "hooks/huge.h"
 #include "hooks/swap.h"
 #include "scan/hotness.h"
 #include "scan/look.h"
@@ -34,6 +35,7 @@ struct scan {
 	struct farmem_pipeline *pipeline; /* made for the first victim */
 	struct farmem_look look;
 	struct farmem_ages ages;
+	struct farmem_survey survey;
 	u64 looking_ns;
 	long may_promote;
 	unsigned long wanted; /* pages in use on the node */
@@ -62,7 +64,7 @@ static u32 count_ages(struct farmem_look *look, const u64 *pages, u64 *buckets, 
 	return sum;
 }
 
-/* Returns false for an extent with no anonymous page, local or far. */
+/* Returns false for an extent with no page, local or far. */
 static bool summarise(struct scan *scan)
 {
 	struct farmem_look *look = &scan->look;
@@ -126,15 +128,27 @@ static void choose_promotions(struct scan *scan)
 			__set_bit(i, look->promotion_bits);
 }
 
-static void consult_policy(struct scan *scan)
+/* Returns whether the extent is a huge page that is to be joined. */
+static bool consult_policy(struct scan *scan)
 {
 	struct farmem_look *look = &scan->look;
 
 	farmem_policy_scan(scan->att, look);
 	if (look->extent.nr_node)
 		choose_promotions(scan);
-	else if (scan->att->tier.wanted && farmem_room(scan->att) < 2 * farmem_headroom(scan->att))
-		farmem_tier_probe_huge(look);
+	return farmem_survey_extent(&scan->survey, look);
+}
+
+/* After the look. The record stays, since only the scanner removes any. */
+static void join_huge_page(struct farmem_look *look, unsigned long address)
+{
+	struct mm_struct *mm = look->space->mm;
+
+	if (!mmget_not_zero(mm))
+		return;
+	if (farmem_huge_join(mm, address))
+		look->record->evenness.opened = false;
+	mmput_async(mm);
 }
 
 /* Returns whether any page had been accessed. */
@@ -143,26 +157,30 @@ static bool scan_extent(struct scan *scan)
 	struct farmem_look *look = &scan->look;
 	unsigned long address = look->extent.address;
 	u64 start = ktime_get_ns();
-	bool touched;
+	bool touched, join = false;
 
 	farmem_look_read(scan->att, look, FARMEM_SCANNER);
 	touched = look->record->accessed;
 	if (summarise(scan))
-		consult_policy(scan);
+		join = consult_policy(scan);
 	else
 		farmem_record_remove(look->space, address);
 	scan->looking_ns += ktime_get_ns() - start;
 	evict_chosen(scan);
+	if (join)
+		join_huge_page(look, address);
 	if (!bitmap_empty(look->promotion_bits, FARMEM_EXTENT_PAGES))
 		farmem_promote(scan->att, look->space, address, look->promotion_bits);
 	return touched;
 }
 
 /* A CPU sets the accessed bit only on a TLB miss, so a hot page could pass for idle. */
-static void flush_tlb(struct mm_struct *mm)
+static void flush_tlb(struct mm_struct *mm, unsigned long left_young)
 {
 	if (mmget_not_zero(mm)) {
 		kcall(flush_tlb_mm_range)(mm, 0, ULONG_MAX, 0, false);
+		if (left_young)
+			farmem_flush_elsewhere(mm, left_young);
 		mmput_async(mm);
 	}
 }
@@ -174,6 +192,7 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 	bool touched = false;
 	int err = 0;
 
+	scan->look.left_young = 0;
 	while (!READ_ONCE(att->closing)) {
 		unsigned long address = passed;
 
@@ -189,13 +208,15 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 		forget_range(space, passed, TASK_SIZE_MAX);
 	}
 	if (touched)
-		flush_tlb(space->mm);
+		flush_tlb(space->mm, scan->look.left_young);
 	scan->touched |= touched;
 }
 
 /* Old uses fade, so that the window stays about two minutes long. */
-static void publish_ages(struct farmem_attachment *att, struct farmem_ages *ages)
+static void publish(struct scan *scan)
 {
+	struct farmem_attachment *att = scan->att;
+	struct farmem_ages *ages = &scan->ages;
 	struct farmem_scanner *scanner = &att->scanner;
 	u64 elapsed = jiffies_to_msecs(jiffies - scanner->finished);
 	u64 old_window = max(scanner->ages.window_ms, 1);
@@ -212,6 +233,7 @@ static void publish_ages(struct farmem_attachment *att, struct farmem_ages *ages
 	ages->observed_ms = jiffies64_to_msecs(jiffies - scanner->attached);
 	guard(spinlock)(&scanner->ages_lock);
 	scanner->ages = *ages;
+	scanner->survey = scan->survey;
 }
 
 static void scan_attachment(struct scan *scan)
@@ -229,6 +251,7 @@ static void scan_attachment(struct scan *scan)
 	}
 	scan->may_promote =
 		max(farmem_near_room(att), 0L) + farmem_near_usage(att) / PROMOTION_SHARE;
+	farmem_survey_begin(att, &scan->survey);
 	farmem_for_each_space(space, att, pid)
 		scan_space(scan, space);
 	farmem_pipeline_destroy(scan->pipeline);
@@ -236,7 +259,7 @@ static void scan_attachment(struct scan *scan)
 		return;
 	att->tier.wanted = scan->wanted >= MIN_WANTED_PAGES;
 	farmem_hotness_sweep(att, scanner->hotness);
-	publish_ages(att, &scan->ages);
+	publish(scan);
 	farmem_count(att, scans, 1);
 	farmem_policy_scan_end(att);
 	WRITE_ONCE(scanner->rest, nsecs_to_jiffies(scan->looking_ns * DEFAULT_REST));
@@ -311,9 +334,15 @@ struct bpf_map *farmem_scanner_set_map(struct farmem_attachment *att, struct bpf
 
 void farmem_scanner_describe(struct farmem_attachment *att, struct farmem_status *status)
 {
+	const struct farmem_survey *survey = &att->scanner.survey;
+
 	status->scan_interval_ms = jiffies_to_msecs(interval(att));
 	guard(spinlock)(&att->scanner.ages_lock);
 	status->ages = att->scanner.ages;
+	status->huge_bytes = survey->intact * PMD_SIZE;
+	status->measured_huge_bytes = survey->measured * PMD_SIZE;
+	status->unevenness_percent =
+		100 * survey->unused / max(survey->measured * FARMEM_HUGE_PAGES, 1);
 }
 
 void farmem_scanner_init(struct farmem_attachment *att)

@@ -5,6 +5,7 @@
 #include <linux/mutex.h>
 #include <linux/workqueue.h>
 
+#include "scan/evenness.h"
 #include "uapi/farmem.h"
 
 struct bpf_map;
@@ -24,8 +25,10 @@ struct farmem_scanner {
 	unsigned long rest; /* that the cost of the last scan calls for */
 	unsigned int quiet_scans;
 
+	/* What the last scan found. */
 	spinlock_t ages_lock;
 	struct farmem_ages ages;
+	struct farmem_survey survey;
 };
 
 void farmem_scanner_init(struct farmem_attachment *att);

@@ -72,7 +72,8 @@ static void take_page(struct promotion *promotion, struct folio *folio, struct v
 
 	if (!kcall(folio_isolate_lru)(folio))
 		return;
-	if (promotion->transactional && begin_transaction(folio, vma, address, ptes + index)) {
+	if (ptes && promotion->transactional &&
+	    begin_transaction(folio, vma, address, ptes + index)) {
 		promotion->twins[promotion->nr_twins++].mapped = folio;
 	} else {
 		list_add_tail(&folio->lru, &promotion->ordinary);
@@ -110,12 +111,14 @@ static struct folio *take_ptes(struct promotion *promotion, struct vm_area_struc
 			break;
 		folio = pte_present(pte) && farmem_maps_anon(vma, pte) ? page_folio(pte_page(pte)) :
 									 NULL;
-		if (folio && may_move(promotion, folio) && folio_test_large(folio)) {
+		if (folio && !may_move(promotion, folio))
+			folio = NULL;
+		if (folio && folio_test_large(folio)) {
 			large = folio;
 			folio_get(large);
 			break;
 		}
-		if (folio && may_move(promotion, folio))
+		if (folio)
 			take_page(promotion, folio, vma, ptes, index);
 		__clear_bit(index, promotion->wanted);
 	}
@@ -137,6 +140,23 @@ static void split(struct promotion *promotion, struct folio *folio)
 	/* The policy saw one accessed bit for all its parts, so it gets to choose again. */
 	if (!promotion->recall)
 		bitmap_zero(promotion->wanted, FARMEM_EXTENT_PAGES);
+}
+
+/* Any of its mappers may write to a shared page, so it takes Linux's migration. */
+static void take_shared(struct promotion *promotion, struct vm_area_struct *vma, unsigned int index)
+{
+	unsigned long address = promotion->look.extent.address + index * PAGE_SIZE;
+	struct folio *folio =
+		filemap_get_folio(vma->vm_file->f_mapping, linear_page_index(vma, address));
+
+	if (!IS_ERR(folio) && may_move(promotion, folio)) {
+		if (folio_test_large(folio))
+			return split(promotion, folio);
+		take_page(promotion, folio, vma, NULL, index);
+	}
+	if (!IS_ERR(folio))
+		folio_put(folio);
+	__clear_bit(index, promotion->wanted);
 }
 
 static bool maps_huge_page_to_move(struct promotion *promotion, struct vm_area_struct *vma)
@@ -161,10 +181,12 @@ static void take_from(struct promotion *promotion, unsigned int index)
 	struct vm_area_struct *vma = vma_lookup(look->space->mm, base + index * PAGE_SIZE);
 	struct folio *large;
 
-	if (!vma || !farmem_may_hold_anon(vma) || farmem_vma_shuns(vma, promotion->to)) {
+	if (!vma || !farmem_may_be_far(vma) || farmem_vma_shuns(vma, promotion->to)) {
 		__clear_bit(index, promotion->wanted);
 		return;
 	}
+	if (farmem_vma_is_shared(vma))
+		return take_shared(promotion, vma, index);
 	if (maps_huge_page_to_move(promotion, vma))
 		kcall(__split_huge_pmd)(vma, look->pmd, base, false, NULL);
 	large = take_ptes(promotion, vma, index, min(vma->vm_end - base, PMD_SIZE) / PAGE_SIZE);
@@ -294,16 +316,18 @@ static bool recall_extent(struct promotion *promotion)
 	struct farmem_look *look = &promotion->look;
 	unsigned long address = look->extent.address;
 
-	look->pmd = farmem_next_extent(look->space->mm, &address, TASK_SIZE_MAX);
+	if (!farmem_next_extent(promotion->att, look->space->mm, &address, TASK_SIZE_MAX))
+		return false;
+	look->pmd = kcall(mm_find_pmd)(look->space->mm, address);
 	look->extent.address = address;
 	bitmap_fill(promotion->wanted, FARMEM_EXTENT_PAGES);
-	while (look->pmd && wants_more(promotion)) {
+	while (wants_more(promotion)) {
 		take_batch(promotion);
 		move_batch(promotion);
 		cond_resched();
 	}
 	look->extent.address += PMD_SIZE;
-	return look->pmd;
+	return true;
 }
 
 /* For a detach. Pages that cannot be moved stay on the node, where they do no harm. */

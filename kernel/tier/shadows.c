@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * The frames that promoted pages left behind, by the number of the near frame.
- * Nothing tells us when a near page is written or freed, so an entry counts only
+ * A near page that is written or freed only loses its sign, so an entry counts
  * while that page is twinned, and a sweep frees the rest. Shadows are charged to
  * no cgroup, and any want of memory takes them.
  */

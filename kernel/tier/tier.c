@@ -3,11 +3,7 @@
 #include "backends/backend.h"
 #include "core/attachment.h"
 #include "hooks/swap.h"
-#include "scan/look.h"
 #include "tier/shadows.h"
-
-/* khugepaged maps an evenly used page as huge again, and it then stays so for this many scans. */
-#define SCANS_BETWEEN_PROBES 1024
 
 /* Returns the backend that was replaced. */
 struct farmem_backend *farmem_tier_set(struct farmem_attachment *att,
@@ -135,22 +131,4 @@ unsigned int farmem_tier_migrate(struct list_head *folios, int nid, gfp_t gfp, b
 		kcall(folio_putback_lru)(folio);
 	}
 	return moved;
-}
-
-/*
- * One accessed bit cannot tell whether the parts of a huge page differ in heat.
- * This maps a near one that is in use by PTEs, so that later looks can. The page
- * itself is split only if some part of it is then chosen to go.
- */
-void farmem_tier_probe_huge(struct farmem_look *look)
-{
-	u32 scan = look->att->scanner.count + 1, probed = look->record->probed;
-	struct vm_area_struct *vma;
-
-	if (!look->extent.huge || !look->extent.nr_present || !look->extent.nr_accessed ||
-	    (probed && scan - probed < SCANS_BETWEEN_PROBES))
-		return;
-	vma = vma_lookup(look->space->mm, look->extent.address);
-	kcall(__split_huge_pmd)(vma, look->pmd, look->extent.address, false, NULL);
-	look->record->probed = scan;
 }

@@ -9,7 +9,6 @@
 #include <linux/mm.h>
 
 struct farmem_attachment;
-struct farmem_look;
 struct farmem_pipeline;
 struct farmem_space;
 
@@ -40,7 +39,6 @@ unsigned long farmem_tier_used(int nid);
 long farmem_tier_room(struct farmem_attachment *att);
 unsigned int farmem_tier_migrate(struct list_head *folios, int nid, gfp_t gfp, bool promoting);
 struct folio *farmem_tier_alloc(int nid, gfp_t gfp);
-void farmem_tier_probe_huge(struct farmem_look *look);
 
 /* Moving a page is never worth reclaiming another. */
 #define FARMEM_GFP_MOVE (__GFP_KSWAPD_RECLAIM | __GFP_NOMEMALLOC)

@@ -144,6 +144,15 @@ struct farmem_hotness {
 	__u32 node_pages; /* the far ones that are on a node */
 };
 
+/* How transparent huge pages move. */
+enum farmem_granularity {
+	FARMEM_GRANULARITY_KEEP,
+	FARMEM_GRANULARITY_AUTO, /* whole if evenly used; the setting at first */
+	FARMEM_GRANULARITY_4K,
+	FARMEM_GRANULARITY_2M,
+	FARMEM_NR_GRANULARITIES,
+};
+
 /*
  * Attaches a cgroup under the built-in clock, or changes the settings of an
  * attached one. A policy comes afterwards, through a struct_ops link.
@@ -166,6 +175,8 @@ struct farmem_attach {
 	__u32 flags;
 	__u64 local_bytes; /* 0 keeps the setting, which starts as FARMEM_UNLIMITED */
 	char backend[FARMEM_NAMES_LEN];
+	__u32 granularity;
+	__u32 reserved;
 };
 
 #define FARMEM_DETACH_FORCE 1 /* leave the pages that cannot be read on the backend */
@@ -184,32 +195,34 @@ struct farmem_detach {
 	__u64 left_bytes; /* out: still on a node, or unreadable in a forced detach */
 };
 
-#define FARMEM_COUNTERS(X)                                                                 \
-	X(faults, "faults on far pages")                                                   \
-	X(read_pages, "pages read from the backend, on demand or ahead")                   \
-	X(evicted_pages, "pages evicted")                                                  \
-	X(written_pages, "pages written to the backend")                                   \
-	X(zero_pages, "evicted pages that held only zeros and were not written")           \
-	X(prefetched_pages, "pages fetched ahead")                                         \
-	X(prefetch_hits, "pages fetched ahead and then used")                              \
-	X(prefetch_wasted, "pages fetched ahead and evicted unused")                       \
-	X(prefetch_dropped, "prefetch requests given up for want of room")                 \
-	X(shootdowns, "TLB shootdowns for eviction")                                       \
-	X(fallback_reclaims, "times that an application thread ran kernel reclaim")        \
-	X(budget_waits, "times that an application thread waited for an evictor")          \
-	X(kernel_reclaimed_pages, "page cache and shared memory reclaimed for the budget") \
-	X(refused_pages, "victims that stayed local for want of swap space")               \
-	X(read_errors, "pages whose read failed")                                          \
-	X(write_errors, "pages whose write failed, and that stayed local")                 \
-	X(split_huge_pages, "huge pages split for eviction")                               \
-	X(demoted_pages, "evicted pages that went to the node")                            \
-	X(shadow_hits, "demoted pages that went back to their shadows without a copy")     \
-	X(promoted_pages, "pages brought near from the node")                              \
-	X(promotion_aborts, "promotions given up because the page was written or in use")  \
-	X(skipped_extents, "extents on the node that a scan passed over as untouched")     \
-	X(scans, "complete scans")                                                         \
-	X(dropped_requests, "policy requests that were out of range")                      \
-	X(policy_swaps, "policies installed")                                              \
+#define FARMEM_COUNTERS(X)                                                                \
+	X(faults, "faults on far pages")                                                  \
+	X(read_pages, "pages read from the backend, on demand or ahead")                  \
+	X(evicted_pages, "pages evicted")                                                 \
+	X(written_pages, "pages written to the backend")                                  \
+	X(zero_pages, "evicted pages that held only zeros and were not written")          \
+	X(prefetched_pages, "pages fetched ahead")                                        \
+	X(prefetch_hits, "pages fetched ahead and then used")                             \
+	X(prefetch_wasted, "pages fetched ahead and evicted unused")                      \
+	X(prefetch_dropped, "prefetch requests given up for want of room")                \
+	X(shootdowns, "TLB shootdowns for eviction")                                      \
+	X(fallback_reclaims, "times that an application thread ran kernel reclaim")       \
+	X(budget_waits, "times that an application thread waited for an evictor")         \
+	X(kernel_reclaimed_pages, "pages that Linux reclaimed for the budget")            \
+	X(refused_pages, "victims that stayed local for want of swap space")              \
+	X(read_errors, "pages whose read failed")                                         \
+	X(write_errors, "pages whose write failed, and that stayed local")                \
+	X(split_huge_pages, "huge pages split for eviction")                              \
+	X(evicted_huge_pages, "huge pages evicted whole")                                 \
+	X(restored_huge_pages, "huge pages read back whole")                              \
+	X(demoted_pages, "evicted pages that went to the node")                           \
+	X(shadow_hits, "demoted pages that went back to their shadows without a copy")    \
+	X(promoted_pages, "pages brought near from the node")                             \
+	X(promotion_aborts, "promotions given up because the page was written or in use") \
+	X(skipped_extents, "extents on the node that a scan passed over as untouched")    \
+	X(scans, "complete scans")                                                        \
+	X(dropped_requests, "policy requests that were out of range")                     \
+	X(policy_swaps, "policies installed")                                             \
 	X(policy_ejections, "policies ejected")
 
 struct farmem_counters {
@@ -254,6 +267,10 @@ struct farmem_status {
 	__u64 swapped_bytes; /* memory.swap.current, less the shadow copies */
 	__u64 shadow_bytes;
 	__u64 metadata_bytes;
+	__u64 huge_bytes; /* as of the latest scan, like the next two */
+	__u64 measured_huge_bytes;
+	__u32 unevenness_percent;
+	__u32 granularity;
 	__u32 processes;
 	__u32 scan_interval_ms;
 	struct farmem_counters counters;

@@ -19,7 +19,7 @@ static const struct {
 } shapes[FR_NR_QUEUE_CLASSES] = {
 	[FR_QUEUE_DEMAND] = { 128, 16 },
 	[FR_QUEUE_BULK] = { 512, 64 },
-	[FR_QUEUE_WRITE] = { 1024, FARMEM_IO_MAX_PAGES },
+	[FR_QUEUE_WRITE] = { 1024, 256 },
 };
 
 static struct fr_server *server_of(struct fr_queue *queue)

@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Telling the statistics, the page's history and the policy of a fault. */
+#include <linux/sched/task_stack.h>
+
+#include "core/attachment.h"
+#include "core/hints.h"
+#include "core/trace.h"
+#include "fault/fault.h"
+#include "fault/guest.h"
+#include "hooks/swap.h"
+#include "scan/shared.h"
+
+static void describe(struct farmem_fault *fault, struct vm_fault *vmf, u32 flags)
+{
+	if (vmf->flags & FAULT_FLAG_WRITE)
+		flags |= FARMEM_FAULT_WRITE;
+	if (current->mm != vmf->vma->vm_mm)
+		flags |= FARMEM_FAULT_REMOTE;
+	*fault = (struct farmem_fault){
+		.address = vmf->real_address ?: vmf->address,
+		.ip = current->flags & PF_KTHREAD ? 0 : task_pt_regs(current)->ip,
+		.tid = task_pid_nr(current),
+		.flags = flags,
+		.now = farmem_now(),
+	};
+	fault->last_used = fault->now;
+	farmem_guest_describe(fault, vmf);
+}
+
+static void note_fault(struct farmem_attachment *att, struct farmem_record *record,
+		       unsigned int index, struct farmem_fault *fault)
+{
+	struct farmem_history *history = &record->pages->history[index];
+
+	/* The page came and went between two looks. */
+	if (unlikely(!test_bit(index, record->known))) {
+		*history = (struct farmem_history){ .last_used = fault->now };
+		record->pages->state[index] = 0;
+		set_bit(index, record->known);
+	}
+	if (unlikely(test_bit(index, record->prefetched)))
+		clear_bit(index, record->prefetched);
+	fault->last_used = history->last_used;
+	fault->looks = history->looks;
+	fault->faults = history->faults;
+	this_cpu_inc(att->stats->reuses[farmem_age_bucket(farmem_idle_ticks(history, fault->now))]);
+	WRITE_ONCE(history->last_used, fault->now);
+	WRITE_ONCE(history->faults, fault->faults + (fault->faults < U8_MAX));
+}
+
+/* Returns false if the process is not known yet. */
+static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf, u32 flags)
+{
+	struct farmem_record *record;
+	struct farmem_space *space;
+	struct farmem_fault fault;
+	unsigned int index = farmem_page_index(vmf->address);
+
+	guard(rcu)();
+	space = farmem_space_of(att, vmf->vma->vm_mm);
+	if (unlikely(!space))
+		return false;
+	describe(&fault, vmf, flags);
+	fault.pid = space->pid;
+	fault.mark = farmem_mark_at(space->mm, vmf->address);
+	trace_farmem_fault(att->memcg, fault.address, fault.flags);
+	record = flags & FARMEM_FAULT_SHARED ?
+			 farmem_record_of_page(att, vmf->vma, vmf->address, true, &index) :
+			 farmem_record_find(space, vmf->address);
+	if (record)
+		note_fault(att, record, index, &fault);
+	farmem_policy_fault(att, &fault, record, index);
+	return true;
+}
+
+void farmem_fault_report(struct farmem_attachment *att, struct vm_fault *vmf, u32 flags)
+{
+	struct mm_struct *mm = vmf->vma->vm_mm;
+
+	farmem_count(att, faults, 1);
+	scoped_guard(rcu)
+		farmem_count_event(mem_cgroup_from_task(rcu_dereference(mm->owner)), PGMAJFAULT, 1);
+	if (likely(run_policy(att, vmf, flags)))
+		return;
+	farmem_space_add(att, mm);
+	run_policy(att, vmf, flags);
+}

@@ -1,0 +1,105 @@
+// SPDX-License-Identifier: GPL-2.0
+#include <linux/userfaultfd_k.h>
+
+#include "hooks/shmem.h"
+#include "hooks/swap.h"
+
+/* Its address marks the writes that the hook on swap_writepage() is to hold back. */
+static struct swap_iocb *held_back;
+
+/*
+ * The page's entry, or an empty one unless it may be far. It is a hint until the
+ * slot is claimed. A huge page that went whole has one entry, of that @order.
+ */
+swp_entry_t farmem_shmem_far_entry(struct vm_area_struct *vma, unsigned long address,
+				   unsigned int *order)
+{
+	XA_STATE(xas, &vma->vm_file->f_mapping->i_pages, linear_page_index(vma, address));
+	swp_entry_t entry;
+	void *value;
+
+	guard(rcu)();
+	do {
+		value = xas_load(&xas);
+	} while (xas_retry(&xas, value));
+	if (!xa_is_value(value) || !farmem_entry_may_be_far(radix_to_swp_entry(value)))
+		return (swp_entry_t){};
+	entry = radix_to_swp_entry(value);
+	*order = xas_get_order(&xas);
+	return swp_entry(swp_type(entry), swp_offset(entry) + xas.xa_index % BIT(*order));
+}
+
+/*
+ * Moves a locked, isolated and unmapped page from its file to the swap cache,
+ * and leaves it locked, dirty and unwritten. It may stay in its file instead, or
+ * be split.
+ */
+void farmem_shmem_to_cache(struct folio *folio)
+{
+	struct address_space *mapping = folio->mapping;
+	LIST_HEAD(tails);
+	struct writeback_control wbc = { .for_reclaim = 1,
+					 .swap_plug = &held_back,
+					 .list = &tails };
+	struct folio *tail, *next;
+
+	/* SHM_LOCK sets the one and then the other; a noswap mount sets the second. */
+	if ((SHMEM_I(mapping->host)->flags & VM_LOCKED) || mapping_unevictable(mapping))
+		return;
+	mapping->a_ops->writepage(&folio->page, &wbc);
+	list_for_each_entry_safe(tail, next, &tails, lru) {
+		list_del(&tail->lru);
+		kcall(folio_putback_lru)(tail);
+	}
+}
+
+bool farmem_shmem_is_our_write(const struct writeback_control *wbc)
+{
+	return wbc->swap_plug == &held_back;
+}
+
+/* A huge page is left for the next fault to map whole, and a worker is charged for no table. */
+static bool may_map(struct vm_fault *vmf, struct folio *folio)
+{
+	pte_t *pte;
+
+	if (folio_test_large(folio) || folio_test_hwpoison(folio) || userfaultfd_armed(vmf->vma))
+		return false;
+	pte = farmem_pte_map(vmf->pmd, vmf->address);
+	if (pte)
+		pte_unmap(pte);
+	return pte;
+}
+
+/*
+ * For a page that the caller holds, up to date, in the swap cache: returns it to
+ * its file, and maps it as a read fault would.
+ */
+bool farmem_shmem_map(struct vm_fault *vmf)
+{
+	struct folio *folio;
+	bool mapped = false;
+
+	if (shmem_get_folio(file_inode(vmf->vma->vm_file), vmf->pgoff, 0, &folio, SGP_NOALLOC))
+		return false;
+	if (may_map(vmf, folio)) {
+		vmf->page = &folio->page;
+		mapped = !kcall(finish_fault)(vmf);
+	}
+	folio_unlock(folio);
+	/* Or else the PTE has taken the reference over. */
+	if (!mapped)
+		folio_put(folio);
+	return true;
+}
+
+/* Some process has called mbind() on the file. */
+bool farmem_shmem_has_policy(struct vm_area_struct *vma)
+{
+#ifdef CONFIG_NUMA
+	return farmem_vma_is_shmem(vma) &&
+	       !RB_EMPTY_ROOT(&SHMEM_I(file_inode(vma->vm_file))->policy.root);
+#else
+	return false;
+#endif
+}
