@@ -25,7 +25,7 @@ on_this_machine = $(if $(filter 0,$(shell id -u)),,sudo) env FARMEM_BENCH_MACHIN
 # One after the other: a benchmark needs the machine to itself.
 bench: bench-speed
 	$(if $(BENCH)$(GUEST),,$(Q)$(MAKE) bench-plots && $(MAKE) bench-policies && \
-		$(MAKE) bench-tier && $(MAKE) bench-lib && $(MAKE) bench-locks)
+		$(MAKE) bench-tier && $(MAKE) bench-vms && $(MAKE) bench-lib && $(MAKE) bench-locks)
 
 bench-speed: all
 	$(Q)$(if $(filter no,$(GUEST)),$(on_this_machine), \

@@ -9,8 +9,8 @@ import pytest
 
 from harness import BUILD, farmemctl, run, wait_for
 from workloads.faulty_disk import open_faulty_disk
-from workloads.offload import (attach, await_empty_backends, backend_status, exercise, filled,
-                               offloaded, setting, settle)
+from workloads.offload import (attach, await_empty_backends, backend_status, evict_all, exercise,
+                               filled, offloaded, setting, settle)
 
 pytestmark = pytest.mark.debug_kernel
 
@@ -63,13 +63,28 @@ def test_allocations_fail_between_the_tiers(cgroup, make_backend, kind):
     with filled(cgroup, 4 << 20, "mixed", page_size="huge") as memory:
         cgroup.attach(BUILD / "tests/policies/shuttle.bpf.o", "--backend",
                       make_backend("node", size=64 << 20))
+        cgroup.attach("--set", "down=1", "--set", "up=1")
+        wait_for(lambda: cgroup.status()["shadow_hits"] > 500, "round trips")
         with failing_in_module(kind, probability=20) as failures:
-            cgroup.attach("--set", "down=1", "--set", "up=1")
-            wait_for(lambda: cgroup.status()["shadow_hits"] > 500, "round trips")
             exercise(memory, touches=1000)
             assert failures() > 0
         cgroup.detach()
         memory.verify()
+
+
+@pytest.mark.parametrize("kind, backing", [("failslab", "private"), ("failslab", "anonymous"),
+                                           ("fail_page_alloc", "private")])
+def test_allocations_fail_while_huge_pages_move_whole(cgroup, make_backend, kind, backing):
+    with (setting("/sys/kernel/mm/transparent_hugepage/shmem_enabled", "advise"),
+          filled(cgroup, 8 << 20, "mixed", page_size="huge", backing=backing) as memory):
+        cgroup.attach("builtin", "--backend", make_backend("brd"), "--set", "granularity=2M")
+        with failing_in_module(kind, probability=30) as failures:
+            for _ in range(3):
+                evict_all(cgroup, memory)
+                memory.touch(write=True)
+            assert failures() > 0
+        memory.verify()
+    await_empty_backends()
 
 
 @pytest.mark.parametrize("kind", ["failslab", "fail_page_alloc"])

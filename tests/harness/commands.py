@@ -15,7 +15,7 @@ BUILD = TOP / "build"
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 PAGE = 4 * KIB
 
-# Every deadline is stretched by this: the debug kernel is about ten times slower.
+# Every deadline and pause is stretched by this: the debug kernel is about ten times slower.
 PATIENCE = 10 if "debug" in (os.environ.get("KERNEL"), os.uname().release.split("-")[-1]) else 1
 
 T = TypeVar("T")
@@ -55,5 +55,5 @@ def wait_for(condition: Callable[[], T], what: str = "", timeout: float = 60,
     while not (value := condition()):
         if time.monotonic() > deadline:
             raise AssertionError(f"waited {timeout * PATIENCE:g} s for {what or condition}")
-        time.sleep(interval)
+        time.sleep(interval * PATIENCE)
     return value

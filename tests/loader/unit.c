@@ -125,8 +125,9 @@ static void parameters_change_together_or_not_at_all(void **state __unused)
 		{ "coun=1", "count" },
 	};
 	struct settings settings = {
-		{ "drain=YES", "offset=-10", "count=4294967295", "wide=6000000000", "shade=Light" },
-		6,
+		.items = { "drain=YES", "offset=-10", "count=4294967295", "wide=6000000000",
+			   "shade=Light" },
+		.nr = 6,
 	};
 	struct policy policy;
 

@@ -228,6 +228,7 @@ static int fuzz_attach(struct fuzzer *self)
 	attach->hotness_fd = rarely(self) ? PICK(self, not_maps) : map;
 	attach->local_bytes = spoil(self) ? 1 + below(self, 4 * MIB - 1) : PICK(self, sizes);
 	attach->flags = flags(self);
+	attach->granularity = spoil(self) ? edgy(self) : below(self, FARMEM_NR_GRANULARITIES);
 	if (below(self, 2))
 		snprintf(attach->backend, FARMEM_NAME_LEN, "%s", STANDING_BACKEND);
 	else if (below(self, 2))

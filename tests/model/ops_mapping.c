@@ -210,6 +210,19 @@ bool op_willneed(struct worker *self, struct span span)
 	return op_write(self, span_part(span, 0, span.pages / 2));
 }
 
+/* Keeps the other operations supplied with huge pages, which they cut up. */
+bool op_huge(struct worker *self, struct span span)
+{
+	size_t first = below(&self->random, ARENA_PAGES / EXTENT_PAGES) * EXTENT_PAGES;
+	struct span extent = span_part(self->arena, first, EXTENT_PAGES);
+
+	span_check(span);
+	span_map(extent);
+	span_advise(extent, MADV_HUGEPAGE);
+	span_write(extent, PATTERN_MIXED, &self->random);
+	return true;
+}
+
 bool op_collapse(struct worker *self, struct span span)
 {
 	size_t first = below(&self->random, ARENA_PAGES / EXTENT_PAGES) * EXTENT_PAGES;

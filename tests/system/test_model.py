@@ -16,30 +16,39 @@ from workloads.offload import attach, await_empty_backends, filled
 SHUTTLE = f"{BUILD}/tests/policies/shuttle.bpf.o --set down=1 --set up=1"
 SEED = int(os.environ.get("FARMEM_SEED", "1"))
 BYTES_PER_THREAD = BYTES_PER_PROCESS = 4 * MIB
+WHOLE_BUDGET = 16 * MIB
 
 
-def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, seconds=0):
+def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, seconds=0,
+              whole=False):
     """Each backend gets an attachment with two cgroups, held to a third of its share.
 
-    The last has a node in front of it, with room for another third.
+    The last of several has a node in front of it, with room for another third. With `whole`,
+    the first moves huge pages whole, and has at least the budget that this takes.
     """
     share = processes * (threads * BYTES_PER_THREAD + BYTES_PER_PROCESS) // len(kinds)
     budget = max(share // 3 // MIB, 4) * MIB
     backends = [make_backend(kind) for kind in kinds]
-    backends[-1] = f"{make_backend('node', size=budget)},{backends[-1]}"
+    tiered = len(kinds) > 1
+    if tiered:
+        backends[-1] = f"{make_backend('node', size=budget)},{backends[-1]}"
     policies = [policy["name"] for policy in farmemctl("policies", "--json")]
     attached, leaves, swaps = [], [], []
     for index, backend in enumerate(backends):
         # A hard limit makes threads wait for the evictors; --local does not.
         hard = index == 0
-        cgroup = make_cgroup(memory_max=budget + 4 * MIB if hard else "max")
+        limit = max(budget + 4 * MIB, WHOLE_BUDGET if whole else 0)
+        cgroup = make_cgroup(memory_max=limit if hard else "max")
         attach(cgroup, backend, None if hard else budget, policy="auto")
+        if hard and whole:
+            cgroup.attach("--set", "granularity=2M")
         attached.append(cgroup)
         leaves.append([make_cgroup(parent=cgroup), make_cgroup(parent=cgroup)])
         swaps += [f"farmemctl attach {cgroup} {policy} >/dev/null" for policy in policies]
-    for place in range(len(swaps), -1, -3):
-        swaps.insert(place, f"farmemctl attach {attached[-1]} {SHUTTLE} >/dev/null")
-    attached[-1].attach(*SHUTTLE.split())
+    if tiered:
+        for place in range(len(swaps), -1, -3):
+            swaps.insert(place, f"farmemctl attach {attached[-1]} {SHUTTLE} >/dev/null")
+        attached[-1].attach(*SHUTTLE.split())
 
     deadline = 240 * PATIENCE
     with ram_disk() as disk, tempfile.TemporaryDirectory(dir="/dev/shm") as directory:
@@ -52,7 +61,8 @@ def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, se
     counts = json.loads(done.stdout)
     totals = {counter: sum(cgroup.status()[counter] for cgroup in attached)
               for counter in ("faults", "evicted_pages", "written_pages", "prefetched_pages",
-                              "demoted_pages", "promoted_pages", "shadow_hits")}
+                              *["demoted_pages", "promoted_pages", "shadow_hits"] * tiered,
+                              *["evicted_huge_pages", "restored_huge_pages"] * whole)}
     print(f"seed {SEED}: {counts['checked_pages']} pages checked, {totals}")
     print(*(f"{name}: {count['exercised']} of {count['runs']}"
             for name, count in counts["operations"].items()), sep=", ")
@@ -68,10 +78,14 @@ def test_model(make_cgroup, make_backend):
     run_model(make_cgroup, make_backend, ["brd", "zram"], processes=2, threads=2, quota=3)
 
 
+def test_model_with_whole_huge_pages(make_cgroup, make_backend):
+    run_model(make_cgroup, make_backend, ["brd"], processes=2, threads=3, quota=3, whole=True)
+
+
 @pytest.mark.slow
 def test_soak(make_cgroup, make_backend):
     run_model(make_cgroup, make_backend, BACKEND_KINDS,
-              processes=max(3, os.cpu_count() // 2), threads=3, quota=10,
+              processes=max(3, os.cpu_count() // 2), threads=3, quota=10, whole=True,
               seconds=int(os.environ.get("FARMEM_SOAK_SECONDS", "60")))
 
 

@@ -198,7 +198,7 @@ def test_locked_pages_stay_local(cgroup, brd):
 
 
 def test_shared_memory_goes_to_the_cgroups_backend(cgroup, brd):
-    with offloaded(cgroup, brd, shared=True) as parent, parent.fork() as child:
+    with offloaded(cgroup, brd, backing="anonymous") as parent, parent.fork() as child:
         assert swap_used() >= SIZE - LOCAL
         child.touch(write=True)
         parent.verify()

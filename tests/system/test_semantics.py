@@ -13,8 +13,8 @@ import pytest
 from harness import MIB, PAGE, farmemctl, ram_disk, run, wait_for
 from workloads import CheckMem, Died
 from workloads.offload import (LOCAL, PARKED, SIZE, SLACK, assert_mostly_far, attach,
-                               await_empty_backends, backend_status, exercise, filled, offloaded,
-                               other_swap, proc_bytes, setting, settle, swap_used)
+                               await_empty_backends, backend_status, evict_all, exercise, filled,
+                               offloaded, other_swap, proc_bytes, setting, settle, swap_used)
 
 NOBODY = 65534
 
@@ -85,19 +85,11 @@ def shadowed(cgroup, backend):
         yield memory
 
 
-def evict_all(cgroup, *memories):
-    def all_far():
-        with contextlib.suppress(BlockingIOError):
-            cgroup.write("memory.reclaim", "1M")
-        return all("L" not in memory.places() for memory in memories)
-
-    wait_for(all_far, "every page to leave")
-
-
-@pytest.mark.parametrize("way", ["evictors", "child", "pageout"])
-def test_a_write_through_a_pin_outdates_the_shadow_copy(cgroup, brd, way):
+@pytest.mark.parametrize("writer, way", [("pin", "evictors"), ("pin", "child"), ("pin", "pageout"),
+                                         ("tls", "evictors"), ("tls", "pageout")])
+def test_a_write_by_the_kernel_outdates_the_shadow_copy(cgroup, brd, writer, way):
     with shadowed(cgroup, brd) as memory:
-        memory.fill_pinned()
+        memory.fill_by_kernel(tls=writer == "tls")
         survivor = memory.fork() if way == "child" else memory
         if way == "child":
             memory.close()
@@ -241,11 +233,11 @@ def assert_untouched(backend):
     assert backend_status(backend)["written_pages"] == 0
 
 
-@pytest.mark.parametrize("shared", [False, True], ids=["private", "shared"])
-def test_without_other_swap_a_stranger_has_none(make_cgroup, brd, shared):
+@pytest.mark.parametrize("backing", ["private", "anonymous"])
+def test_without_other_swap_a_stranger_has_none(make_cgroup, brd, backing):
     attach(make_cgroup(), brd)
     stranger = make_cgroup()
-    with filled(stranger, shared=shared, page_size="huge") as memory:
+    with filled(stranger, backing=backing, page_size="huge") as memory:
         memory.advise("pageout")
         with pytest.raises(BlockingIOError):
             stranger.write("memory.reclaim", "8M")

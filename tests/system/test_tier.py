@@ -98,7 +98,7 @@ def test_clean_pages_go_back_to_their_shadows(cgroup, node, shadowed):
 
 def test_a_shadow_is_not_used_after_any_kind_of_write(cgroup, shadowed):
     shadowed.fill(seed=2, first=0, pages=256)
-    shadowed.fill_pinned(first=256, pages=256)
+    shadowed.fill_by_kernel(first=256, pages=256)
     shadowed.advise("dontneed", first=512, pages=256)
     shadowed.fill(seed=3, first=512, pages=256)
     shadowed.fill(seed=4, first=768, pages=256)

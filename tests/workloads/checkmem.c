@@ -5,7 +5,6 @@
  * checkmem.py describes the commands.
  */
 #include <errno.h>
-#include <liburing.h>
 #include <pthread.h>
 #include <setjmp.h>
 #include <signal.h>
@@ -19,8 +18,10 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "backing.h"
 #include "pagemap.h"
 #include "pattern.h"
+#include "writers.h"
 
 #define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
 #define MAX_THREADS 256
@@ -244,28 +245,18 @@ static void do_survey(struct range range)
 	printf("{\"lost\": %zu}\n", lost);
 }
 
-/* Aligned to a huge page, and fenced so that it merges with no other mapping. */
-static void *map_aligned(size_t bytes, int flags)
-{
-	char *fence = mmap(NULL, bytes + 2 * HUGE_BYTES, PROT_NONE,
-			   MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-
-	if (fence == MAP_FAILED)
-		return MAP_FAILED;
-	return mmap(fence + HUGE_BYTES - (uintptr_t)fence % HUGE_BYTES, bytes,
-		    PROT_READ | PROT_WRITE, flags | MAP_FIXED | MAP_ANONYMOUS | MAP_NORESERVE, -1,
-		    0);
-}
-
 static void do_map(struct range unused)
 {
 	size_t pages = argument("size", 0) / PAGE_BYTES, key_bytes = pages * sizeof(uint64_t);
-	int flags = argument("shared", 0) ? MAP_SHARED : MAP_PRIVATE;
+	enum backing backing = argument("backing", BACKING_PRIVATE);
 	int advice = argument("advice", MADV_NORMAL);
+	char name[64];
 
 	(void)unused;
-	region.base = map_aligned(pages * PAGE_BYTES, flags);
-	region.keys = map_aligned(key_bytes, flags);
+	sprintf(name, "checkmem%ld", argument("name", 0));
+	region.base = backing_map(backing, name, pages * PAGE_BYTES, argument("skew", 0));
+	sprintf(name, "checkmem%ld.keys", argument("name", 0));
+	region.keys = backing_map(backing, name, key_bytes, 0);
 	if (region.base == MAP_FAILED || region.keys == MAP_FAILED ||
 	    madvise(region.keys, key_bytes, MADV_NOHUGEPAGE) ||
 	    madvise(region.base, pages * PAGE_BYTES, advice)) {
@@ -273,7 +264,7 @@ static void do_map(struct range unused)
 		return;
 	}
 	region.pages = pages;
-	region.shared = flags == MAP_SHARED;
+	region.shared = backing != BACKING_PRIVATE;
 	region.kind = PATTERN_MIXED;
 	printf("{\"address\": %lu}\n", (unsigned long)region.base);
 }
@@ -311,39 +302,20 @@ static void do_lock_program(struct range range)
 	       "mlockall");
 }
 
-static bool read_fixed(struct io_uring *ring, int file, size_t page)
+static void do_fill_by_kernel(struct range range)
 {
-	struct io_uring_cqe *completion;
-	bool whole;
+	typeof(&write_through_pin) write =
+		argument("tls", 0) ? write_through_tls : write_through_pin;
 
-	io_uring_prep_read_fixed(io_uring_get_sqe(ring), file, page_at(page), PAGE_BYTES, 0, 0);
-	if (io_uring_submit(ring) != 1 || io_uring_wait_cqe(ring, &completion))
-		return false;
-	whole = completion->res == PAGE_BYTES;
-	io_uring_cqe_seen(ring, completion);
-	return whole;
+	for (size_t page = range.first; page < range.first + range.pages; page++)
+		region.keys[page] = pattern_key(PATTERN_RANDOM, random_next(&region.random));
+	answer(write(page_at(range.first), region.keys + range.first, range.pages), "write");
 }
 
-/* The kernel writes io_uring's registered buffers without marking them dirty anywhere. */
-static void do_fill_pinned(struct range range)
+/* As a device's driver would, until the process ends. */
+static void do_pin(struct range range)
 {
-	struct iovec buffer = { page_at(range.first), range.pages * PAGE_BYTES };
-	int file = memfd_create("checkmem", 0);
-	uint64_t contents[PAGE_WORDS];
-	struct io_uring ring;
-	bool opened = !io_uring_queue_init(1, &ring, 0);
-	bool done = opened && !io_uring_register_buffers(&ring, &buffer, 1);
-
-	for (size_t page = range.first; done && page < range.first + range.pages; page++) {
-		region.keys[page] = pattern_key(PATTERN_RANDOM, random_next(&region.random));
-		pattern_write(contents, region.keys[page]);
-		done = pwrite(file, contents, PAGE_BYTES, 0) == PAGE_BYTES &&
-		       read_fixed(&ring, file, page);
-	}
-	answer(done && !io_uring_unregister_buffers(&ring), "io_uring");
-	if (opened)
-		io_uring_queue_exit(&ring);
-	close(file);
+	answer(pin_for_good(page_at(range.first), range.pages), "io_uring");
 }
 
 static char place_of(size_t page, uint64_t entry)
@@ -506,7 +478,8 @@ static const struct command {
 } commands[] = {
 	{ "map", do_map },
 	{ "fill", do_fill },
-	{ "fill_pinned", do_fill_pinned },
+	{ "fill_by_kernel", do_fill_by_kernel },
+	{ "pin", do_pin },
 	{ "verify", do_verify },
 	{ "survey", do_survey },
 	{ "touch", do_touch },

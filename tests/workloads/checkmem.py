@@ -30,9 +30,10 @@ MIB = 1 << 20
 DEADLINE_SECONDS = 300
 
 KINDS = ("zero", "random", "text", "same", "speck", "mixed")
+BACKINGS = ("private", "anonymous", "memfd", "sysv", "tmpfs")
 PAGE_SIZES = {"4k": mmap.MADV_NOHUGEPAGE, "huge": mmap.MADV_HUGEPAGE, "default": mmap.MADV_NORMAL}
-ADVICE = {"willneed": 3, "dontneed": 4, "free": 8, "remove": 9, "cold": 20, "pageout": 21,
-          "collapse": 25, "hwpoison": 100}
+ADVICE = {"willneed": 3, "dontneed": 4, "free": 8, "remove": 9, "hugepage": 14, "cold": 20,
+          "pageout": 21, "collapse": 25, "hwpoison": 100}
 
 
 class Corrupt(AssertionError):
@@ -62,9 +63,14 @@ class CheckMem:
         cgroup: os.PathLike[str] | str | None,
         size: int,
         page_size: str = "4k",
-        shared: bool = False,
+        backing: str = "private",
+        **place: int,
     ) -> None:
-        """Maps `size` untouched bytes in `cgroup`. `page_size` is a key of PAGE_SIZES."""
+        """Maps `size` untouched bytes in `cgroup`. `page_size` is a key of PAGE_SIZES.
+
+        All BACKINGS but the first are shared. Processes that give "tmpfs" the same `name=` have
+        one region, and `skew=` maps it so many pages out of line with a huge page.
+        """
         ours, theirs = socket.socketpair()
         with theirs:
             process = subprocess.Popen(["checkmem"], stdin=theirs.fileno(), stdout=theirs.fileno())
@@ -73,7 +79,7 @@ class CheckMem:
         self.receive()
         if cgroup is not None:
             self.move(cgroup)
-        self._map(size, page_size, shared)
+        self._map(size, page_size, backing, **place)
 
     def _connect(self, channel: socket.socket, pid: int) -> None:
         channel.settimeout(DEADLINE_SECONDS)
@@ -82,8 +88,10 @@ class CheckMem:
         self.pid = pid
         self._pidfd = os.pidfd_open(pid)
 
-    def _map(self, size: int, page_size: str = "4k", shared: bool = False) -> None:
-        reply = self.ask("map", size=size, advice=PAGE_SIZES[page_size], shared=shared)
+    def _map(self, size: int, page_size: str = "4k", backing: str = "private",
+             **place: int) -> None:
+        reply = self.ask("map", size=size, advice=PAGE_SIZES[page_size],
+                         backing=BACKINGS.index(backing), **place)
         self.address: int = reply["address"]
         self.size = size
         self.pages = size // PAGE
@@ -126,9 +134,12 @@ class CheckMem:
         """
         self.ask("fill", kind=KINDS.index(kind), seed=seed, **span)
 
-    def fill_pinned(self, **span: int) -> None:
-        """Has the kernel write random pages through a pin, as a device would."""
-        self.ask("fill_pinned", **span)
+    def fill_by_kernel(self, tls: bool = False, **span: int) -> None:
+        """Has the kernel write random pages through a pin, as a device would, or as kTLS does."""
+        self.ask("fill_by_kernel", tls=tls, **span)
+
+    def pin(self, **span: int) -> None:
+        self.ask("pin", **span)
 
     def verify(self, **span: int) -> None:
         """Checks every byte, in address order."""

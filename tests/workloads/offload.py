@@ -53,6 +53,21 @@ def assert_mostly_far(memory: CheckMem, local: int = LOCAL) -> None:
     wait_for(lambda: memory.far_pages() * PAGE >= memory.size - local - SLACK, "pages to go far")
 
 
+def evict_all(cgroup: Cgroup, *memories: CheckMem) -> None:
+    def all_far() -> bool:
+        with contextlib.suppress(BlockingIOError):
+            cgroup.write("memory.reclaim", max(memory.size for memory in memories) // 2)
+        return all("L" not in memory.places() for memory in memories)
+
+    wait_for(all_far, "every page to leave")
+
+
+def grown(cgroup: Cgroup, before: Any) -> dict[str, int]:
+    """By how much the figures of the status have changed."""
+    return {key: value - before[key] for key, value in cgroup.status().items()
+            if isinstance(value, int) and isinstance(before[key], int)}
+
+
 def exercise(*memories: CheckMem, threads: int = 2, touches: int = 4000) -> None:
     """Reads and rewrites at random in all the processes at once, then checks every byte."""
     for memory in memories:

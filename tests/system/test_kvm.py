@@ -1,0 +1,103 @@
+# SPDX-License-Identifier: GPL-2.0
+"""A KVM guest checks its own memory while its host evicts it."""
+
+import contextlib
+
+import pytest
+
+from harness import BUILD, MIB, Cgroup, open_backend, wait_for
+from workloads.kvm import inner_guest
+from workloads.offload import grown, proc_bytes, settle
+
+REGIONS = (8 * MIB, 2 * MIB)
+
+
+@pytest.fixture(scope="module", params=["ram", "memfd"])
+def machine(request):
+    """Booted before the attach. The private one is on a backend whose reads take a while."""
+    with (open_backend("rdma" if request.param == "ram" else "zram") as backend, Cgroup() as cgroup,
+          inner_guest(cgroup, REGIONS, backend=request.param) as processes):
+        for seed, process in enumerate(processes):
+            process.scatter()
+            process.fill("mixed", seed)
+        cgroup.attach("builtin", "--backend", backend)
+        yield cgroup, *processes
+
+
+def evict(cgroup):
+    with contextlib.suppress(BlockingIOError):
+        cgroup.write("memory.reclaim", cgroup.read_int("memory.current"))
+
+
+def test_cold_takes_what_is_idle_and_leaves_what_only_the_guest_uses(machine):
+    cgroup, idle, hot = machine
+    used = cgroup.read_keys()
+    cgroup.attach("cold", "--set", "min_idle_ms=3000", "--set", "prefetch=none")
+
+    def mostly_far():
+        hot.touch()
+        keys = cgroup.read_keys()
+        return keys["anon"] + keys["shmem"] < (used["anon"] + used["shmem"]) / 6
+
+    wait_for(mostly_far, "the idle memory to leave")
+    before = cgroup.status()
+    hot.verify()
+    assert grown(cgroup, before)["faults"] < hot.pages / 10
+    idle.verify()
+    assert grown(cgroup, before)["faults"] > idle.pages / 2
+
+
+def test_a_policy_sees_a_fault_as_the_guest_does(machine):
+    cgroup, _, process = machine
+    cgroup.attach(BUILD / "tests/policies/witness.bpf.o", "--set", f"start={process.address}",
+                  "--set", f"size={process.size}", "--set", "granularity=4K")
+    process.fill("random")
+    evict(cgroup)
+    process.verify()
+    seen = cgroup.status()["parameters"]
+    assert seen["vcpu"] >= seen["inside"] > 0.9 * process.pages
+    assert (seen["roots"], seen["mistranslated"], seen["strays"]) == (1, 0, 0)
+
+
+def test_the_prefetcher_follows_each_process_of_the_guest(machine):
+    cgroup, *processes = machine
+    cgroup.attach("lru", "--set", "prefetch=guest")
+    evict(cgroup)
+    before = cgroup.status()
+    for process in processes:
+        process.send("verify")
+    for process in processes:
+        process.receive()
+    figures, pages = grown(cgroup, before), sum(process.pages for process in processes)
+    assert figures["prefetched_pages"] > pages / 2 > figures["faults"], figures
+
+
+def test_every_byte_survives_eviction_and_policy_swaps(machine):
+    cgroup, *processes = machine
+    before = cgroup.status()
+    cgroup.attach("--local", "12M", "--set", "granularity=auto")
+    for process in processes:
+        process.churn()
+    for policy in ("auto", "clock", "s3fifo", "builtin"):
+        cgroup.attach(policy)
+        processes[0].advance(200)
+    for process in processes:
+        process.stop()
+        process.verify()
+    assert grown(cgroup, before)["evicted_pages"] > processes[0].pages
+    cgroup.detach()
+    for process in processes:
+        process.verify()
+
+
+def test_a_guest_boots_and_runs_on_whole_huge_pages(cgroup, make_backend):
+    cgroup.attach("--backend", make_backend("brd"), "--local", "128M", "--set", "granularity=2M")
+    with inner_guest(cgroup, (48 * MIB, MIB)) as (process, _):
+        process.fill("random")
+        settle(cgroup, 128 * MIB)
+        evict(cgroup)
+        before = cgroup.status()
+        process.verify()
+        assert grown(cgroup, before)["restored_huge_pages"] >= 16
+        wait_for(lambda: proc_bytes(f"/proc/{process.pid}/smaps_rollup", "AnonHugePages") >=
+                 process.size, "huge mappings")
