@@ -98,8 +98,10 @@ static bool is_worth_opening(struct farmem_survey *survey, struct farmem_look *l
 	    !bitmap_empty(look->victim_bits, FARMEM_EXTENT_PAGES))
 		return false;
 	/* Near memory gives up huge mappings only for pages that are in use on the node. */
-	if (survey->wanted && READ_ONCE(att->granularity) != FARMEM_GRANULARITY_2M &&
-	    (!farmem_has_tier(&att->tier) || att->tier.wanted))
+	if (farmem_has_tier(&att->tier) && !(survey->wanted && att->tier.wanted))
+		return false;
+	if (survey->wanted && (READ_ONCE(att->granularity) != FARMEM_GRANULARITY_2M ||
+			       farmem_has_tier(&att->tier)))
 		return due || (!evenness->collapsed && !farmem_goes_whole(att, look->record));
 	return due && survey->samples-- > 0;
 }

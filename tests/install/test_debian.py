@@ -102,6 +102,8 @@ def test_a_stock_machine_is_set_up():
     TREE.write("/etc/machine-id", f"{secrets.token_hex(16)}\n")
     TREE.write("/etc/hostname", "far\n")
     TREE.run(f"""
+        sed -n 's/ bookworm main/ bookworm-backports main/p' /etc/apt/sources.list \
+            >/etc/apt/sources.list.d/older-kernels.list
         apt-get update
         apt-get install linux-image-{release("oldest")} {MANUAL_NEEDS}
         echo enable-debug-command local >>/etc/redis/redis.conf

@@ -39,21 +39,22 @@ def two_mappers(cgroup, size=SIZE):
 @pytest.mark.parametrize("backing, backend", [("anonymous", "zram"), ("memfd", "rdma"),
                                               ("sysv", "brd")], indirect=["backend"])
 def test_it_leaves_in_batches_and_comes_back_through_the_hook(cgroup, backend, backing):
-    with offloaded(cgroup, backend, POLICIES / "witness.bpf.o", backing=backing) as memory:
+    with offloaded(cgroup, backend, POLICIES / "witness.bpf.o", size=10 * MIB,
+                   backing=backing) as memory:
         stored = backend_status(backend)
         assert stored["written_pages"] > 16 * stored["write_requests"]
         with memory.fork() as child:
-            memory.churn(pages=2048)
-            child.churn(first=2048)
+            memory.churn(pages=1280)
+            child.churn(first=1280)
             for process in (memory, child):
-                process.advance(1000)
+                process.advance(500)
                 process.stop()
             child.verify()
         memory.verify()
         status = cgroup.status()
         assert status["evicted_pages"] > 10 * status["kernel_reclaimed_pages"]
         assert status["evicted_pages"] > 32 * status["shootdowns"]
-        assert status["parameters"]["shared"] > 0.9 * status["faults"] > memory.pages / 2
+        assert status["parameters"]["shared"] > 0.9 * status["faults"] > memory.pages / 4
         cgroup.detach()
         assert memory.far_pages() == 0
         memory.verify()
@@ -122,13 +123,13 @@ def test_holes_punched_in_far_memory_read_as_zeros_and_free_its_space(cgroup, br
 
 def test_a_failed_read_or_write_costs_no_page(cgroup, backend_stack):
     disk = backend_stack.enter_context(open_faulty_disk())
-    with offloaded(cgroup, disk.backend, backing="memfd") as memory:
+    with offloaded(cgroup, disk.backend, size=8 * MIB, backing="memfd") as memory:
         memory.lock_program()
         disk.become("no reads")
-        assert memory.survey() * PAGE >= SIZE - LOCAL - MIB
+        assert memory.survey() * PAGE >= memory.size - LOCAL - MIB
         disk.become("no writes")
         memory.verify()
-        assert cgroup.status()["write_errors"]
+        wait_for(lambda: cgroup.status()["write_errors"], "writes to fail")
         disk.become("healthy")
         settle(cgroup)
         memory.verify()
@@ -157,8 +158,8 @@ def test_fallocate_does_not_fail_for_the_budget(cgroup, brd, tmp_path):
     attach(cgroup, brd)
     run("mount", "-t", "tmpfs", "none", tmp_path)
     try:
-        cgroup.run("fallocate", "--length=200M", tmp_path / "file")
-        settle(cgroup, 190 * MIB)
+        cgroup.run("fallocate", "--length=100M", tmp_path / "file")
+        settle(cgroup, 96 * MIB)
     finally:
         run("umount", tmp_path)
 

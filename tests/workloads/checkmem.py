@@ -23,7 +23,7 @@ import socket
 import subprocess
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 PAGE = 4096
 MIB = 1 << 20
@@ -34,6 +34,8 @@ BACKINGS = ("private", "anonymous", "memfd", "sysv", "tmpfs")
 PAGE_SIZES = {"4k": mmap.MADV_NOHUGEPAGE, "huge": mmap.MADV_HUGEPAGE, "default": mmap.MADV_NORMAL}
 ADVICE = {"willneed": 3, "dontneed": 4, "free": 8, "remove": 9, "hugepage": 14, "cold": 20,
           "pageout": 21, "collapse": 25, "hwpoison": 100}
+
+Kind = TypeVar("Kind", bound="CheckMem")
 
 
 class Corrupt(AssertionError):
@@ -96,7 +98,7 @@ class CheckMem:
         self.size = size
         self.pages = size // PAGE
 
-    def __enter__(self) -> CheckMem:
+    def __enter__(self: Kind) -> Kind:
         return self
 
     def __exit__(self, *_: object) -> None:
