@@ -120,7 +120,11 @@ static struct marks *own_marks(void)
 	if (!new)
 		return marks;
 	mutex_init(&new->lock);
-	mt_init_flags(&new->ranges, MT_FLAGS_USE_RCU | MT_FLAGS_LOCK_EXTERN);
+	/*
+	 * No gap is ever searched for. But in 6.12.95, freeing a tree of the other kind
+	 * takes the metadata in a node's last slot for a child, and oopses.
+	 */
+	mt_init_flags(&new->ranges, MT_FLAGS_ALLOC_RANGE | MT_FLAGS_USE_RCU | MT_FLAGS_LOCK_EXTERN);
 	mt_set_external_lock(&new->ranges, &new->lock);
 	INIT_RCU_WORK(&new->free, free_marks);
 	new->mm = current->mm;
