@@ -17,8 +17,8 @@ from workloads.offload import evict_all, filled, grown, proc_bytes
 
 REGION = 64 * MIB
 HOT = 8 * MIB
-STREAM = 32 * MIB
-IDLE_SECONDS = 30
+STREAM = 16 * MIB
+IDLE_SECONDS = 40
 
 Figures = dict[str, float]
 Rows = dict[str, Figures]
@@ -65,8 +65,9 @@ def idle_machine(backend: str) -> Figures:
         left = cgroup.read_keys()
         hot_far = far_share(cgroup, hot)
         cgroup.attach("builtin", "--set", "granularity=4K")
-        return {"before_mib": (keys["anon"] + keys["shmem"]) / MIB,
-                "after_mib": (left["anon"] + left["shmem"]) / MIB,
+        before, after = (figures["anon"] + figures["shmem"] for figures in (keys, left))
+        return {"before_mib": before / MIB, "after_mib": after / MIB,
+                "reclaimed": (before - after) / (before - HOT),
                 "hot_far": hot_far, "idle_far": far_share(cgroup, idle)}
 
 
@@ -132,9 +133,9 @@ def prefetchers(rounds: int) -> Rows:
 def judge(part: str, rows: Rows) -> Iterator[Verdict]:
     if part == "idle":
         for name, row in rows.items():
-            yield row["idle_far"] >= 0.9 and row["hot_far"] <= 0.01, (
+            yield min(row["reclaimed"], row["idle_far"]) >= 0.9 and row["hot_far"] <= 0.01, (
                 f"cold takes 90% of what is idle and leaves the hot set, {name}: "
-                f"{row['idle_far']:.1%} and {row['hot_far']:.1%} are far")
+                f"{row['reclaimed']:.1%} and {row['hot_far']:.1%} are far")
     if part == "huge":
         ratio = rows["4K"]["faults"] / rows["2M"]["faults"]
         yield ratio >= 100, f"2M takes 100 times fewer faults than 4K: {ratio:.0f} times"
@@ -150,6 +151,7 @@ SECONDS, FAULTS = ("seconds", "seconds", ".2f"), ("faults", "faults", ",.0f")
 PARTS = {
     "idle": (idle_machines, "A mostly idle guest under cold",
              [("MiB before", "before_mib", ".0f"), ("MiB after", "after_mib", ".0f"),
+              ("of all but the hot region", "reclaimed", ".1%"),
               ("idle region far", "idle_far", ".1%"), ("hot region far", "hot_far", ".1%")]),
     "huge": (huge_pages, "Reading a far region of huge pages in order",
              [FAULTS, ("huge afterwards", "huge", ".0%"), SECONDS]),
