@@ -12,7 +12,7 @@ from workloads.offload import grown, proc_bytes, settle
 REGIONS = (8 * MIB, 2 * MIB)
 
 
-@pytest.fixture(scope="module", params=["ram", "memfd"])
+@pytest.fixture(scope="module", params=["ram", pytest.param("memfd", marks=pytest.mark.slow)])
 def machine(request):
     """Booted before the attach. The private one is on a backend whose reads take a while."""
     with (open_backend("rdma" if request.param == "ram" else "zram") as backend, Cgroup() as cgroup,
@@ -90,6 +90,7 @@ def test_every_byte_survives_eviction_and_policy_swaps(machine):
         process.verify()
 
 
+@pytest.mark.slow
 def test_a_guest_boots_and_runs_on_whole_huge_pages(cgroup, make_backend):
     cgroup.attach("--backend", make_backend("brd"), "--local", "128M", "--set", "granularity=2M")
     with inner_guest(cgroup, (48 * MIB, MIB)) as (process, _):

@@ -10,6 +10,8 @@ import pytest
 from harness import BUILD, run, wait_for
 from workloads.offload import grown, settle
 
+pytestmark = pytest.mark.slow
+
 NOBODY = 65534
 AS_NOBODY = ["setpriv", f"--reuid={NOBODY}", f"--regid={NOBODY}", "--clear-groups"]
 SETTINGS = ["shared_buffers=48MB", "listen_addresses=", "fsync=off", "jit=off", "autovacuum=off",

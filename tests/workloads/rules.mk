@@ -23,8 +23,10 @@ $(INNER)/initramfs: tests/workloads/inner-init $(call objects,$(checkmem_sources
 	$(Q)cd $@.tree && find . | cpio --quiet -o -H newc -R 0:0 >../$(@F)
 
 # Unpacked and not installed, which would start a server on this machine.
+ifneq ($(filter test-slow,$(MAKECMDGOALS)),)
 PACKAGES += libicu72 libldap-2.5-0 libpq5 libreadline8 libxml2 tzdata
-TEST_PROGRAMS += $(BUILD)/tests/postgresql
+endif
+test-slow: $(BUILD)/tests/postgresql
 $(BUILD)/tests/postgresql:
 	$(call say,FETCH)
 	$(Q)cached=$$(mk/cache postgresql) && ln -sfn "$$cached/usr/lib/postgresql/15/bin" $@
