@@ -100,8 +100,8 @@ static bool is_worth_opening(struct farmem_survey *survey, struct farmem_look *l
 	/* Near memory gives up huge mappings only for pages that are in use on the node. */
 	if (farmem_has_tier(&att->tier) && !(survey->wanted && att->tier.wanted))
 		return false;
-	if (survey->wanted && (READ_ONCE(att->granularity) != FARMEM_GRANULARITY_2M ||
-			       farmem_has_tier(&att->tier)))
+	if (survey->wanted &&
+	    (READ_ONCE(att->granularity) != FARMEM_GRANULARITY_2M || farmem_has_tier(&att->tier)))
 		return due || (!evenness->collapsed && !farmem_goes_whole(att, look->record));
 	return due && survey->samples-- > 0;
 }
