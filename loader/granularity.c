@@ -25,14 +25,22 @@ static bool is_size(const char *text, uint64_t bytes)
 	return !size_parse(text, &size) && size.kind == SIZE_BYTES && size.value == bytes;
 }
 
+/* The configuration allows them around the equals sign. */
+static const char *skip_blanks(const char *text)
+{
+	return text + strspn(text, " \t");
+}
+
 int granularity_parse(const char *setting, enum farmem_granularity *granularity)
 {
-	static const char prefix[] = GRANULARITY_KEY "=";
 	const char *value;
 
-	if (strncasecmp(setting, prefix, strlen(prefix)) != 0)
+	if (strncasecmp(setting, GRANULARITY_KEY, strlen(GRANULARITY_KEY)) != 0)
 		return 0;
-	value = setting + strlen(prefix);
+	value = skip_blanks(setting + strlen(GRANULARITY_KEY));
+	if (*value != '=')
+		return 0;
+	value = skip_blanks(value + 1);
 	if (!strcasecmp(value, names[FARMEM_GRANULARITY_AUTO]))
 		*granularity = FARMEM_GRANULARITY_AUTO;
 	else if (is_size(value, 4 << 10))

@@ -24,6 +24,7 @@ policy = cold
 local = 6G
 backend = pool
 set = rate=5
+set = granularity=2m
 set = prefetch=none
 
 [attach /Batch/nightly jobs]
@@ -116,6 +117,7 @@ def test_an_interface_keeps_its_case(tmp_path):
     ("[attach a.service]\nset = a=1\nset = A = 2", 3, "set twice"),
     ("[attach a.service]\n[attach system.slice/a.service]", 2, "on line 1 too"),
     ("\n[attach a.service]\npolicy = lur", 2, "no policy 'lur'.*lru"),
+    ("[attach a.service]\nset = Granularity = 1G", 2, "auto, 4K, 2M"),
     ("[attach a.service]\nset = prefech=none", 1, "prefech.*prefetch"),
     ("[attach a.service]\nbackend = pool", 1, "not declared"),
     ("[backend a]", 1, "no spec"),

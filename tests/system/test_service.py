@@ -143,13 +143,16 @@ def test_save_keeps_what_is_live_and_the_rest_of_the_file(declared, make_backend
     assert "declare it" in refused(FAILED, "attach", "other.service", "--backend", passing, "--save")
     assert not status("other.service")
 
-    farmemctl("attach", "alias.service", "clock", "--local", "24M", "--set", "prefetch=none")
+    farmemctl("attach", "alias.service", "clock", "--local", "24M", "--set", "prefetch=none",
+              "--set", "granularity=2M")
     first = farmemctl("attach", "alias.service", "--save", "--json")
     assert CONFIG.read_text() == DECLARED + (
-        "\n[attach other.service]\npolicy = clock\nlocal = 24M\nset = prefetch=none\n")
+        "\n[attach other.service]\npolicy = clock\nlocal = 24M\nset = prefetch=none\n"
+        "set = granularity=2M\n")
     systemctl("restart", "other")
     again = attached("other.service", other_than=first)
     assert (again["policy"], again["parameters"]) == ("clock", first["parameters"])
+    assert again["granularity"] == "2M"
 
     farmemctl("attach", "job.service", "--local", "32M", "--save")
     systemctl("stop", "other")
