@@ -27,10 +27,11 @@ enum farmem_io_kind {
 	FARMEM_IO_WRITE,
 };
 
+/* Without padding, or an evictor's pipeline would take 64 KiB and not 32. */
 struct farmem_io_page {
 	struct page *page;
 	u32 slot;
-};
+} __packed __aligned(4);
 
 /* Pages with neighbouring slots are usually neighbours in @pages too. */
 struct farmem_io {
