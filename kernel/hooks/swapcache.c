@@ -11,6 +11,7 @@
 
 /* From mm/swap.h: a device has one address space for each 64 MiB. */
 #define SWAP_ADDRESS_SPACE_SHIFT 14
+#define HUGE_TRIES 16
 
 /* Returns a reference, not locked. The caller holds the device. */
 struct folio *farmem_cache_lookup(swp_entry_t entry)
@@ -23,13 +24,27 @@ struct folio *farmem_cache_lookup(swp_entry_t entry)
 	return IS_ERR(folio) ? NULL : folio;
 }
 
+/*
+ * A huge page needs several nodes of the cache's tree. If one cannot be had, Linux
+ * leaves the others there, empty. They serve the next try.
+ */
+static int add_to_cache(struct folio *folio, swp_entry_t entry, gfp_t gfp, void **shadow)
+{
+	int tries = folio_test_large(folio) ? HUGE_TRIES : 1;
+	int err;
+
+	do {
+		err = kcall(add_to_swap_cache)(folio, entry, gfp, shadow);
+	} while (err && --tries);
+	return err;
+}
+
 /* add_to_swap() with the slot given. The slot is used up either way. */
 bool farmem_cache_add_victim(struct folio *folio, swp_entry_t slot)
 {
 	if (!farmem_slot_charge(folio, slot))
 		return false;
-	if (kcall(add_to_swap_cache)(folio, slot, __GFP_HIGH | __GFP_NOMEMALLOC | __GFP_NOWARN,
-				     NULL)) {
+	if (add_to_cache(folio, slot, __GFP_HIGH | __GFP_NOMEMALLOC | __GFP_NOWARN, NULL)) {
 		farmem_slot_put(folio, slot);
 		return false;
 	}
@@ -65,7 +80,7 @@ bool farmem_cache_insert(struct folio *folio, swp_entry_t entry, gfp_t gfp)
 {
 	void *shadow = NULL;
 
-	if (kcall(add_to_swap_cache)(folio, entry, gfp, &shadow)) {
+	if (add_to_cache(folio, entry, gfp, &shadow)) {
 		farmem_cache_unclaim(folio, entry);
 		return false;
 	}

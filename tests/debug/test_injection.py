@@ -72,8 +72,9 @@ def test_allocations_fail_between_the_tiers(cgroup, make_backend, kind):
         memory.verify()
 
 
-@pytest.mark.parametrize("kind, backing", [("failslab", "private"), ("failslab", "anonymous"),
-                                           ("fail_page_alloc", "private")])
+# No failslab for shared ones: shmem_writepage() then leaks empty nodes, and Linux warns of them.
+@pytest.mark.parametrize("kind, backing", [("failslab", "private"), ("fail_page_alloc", "private"),
+                                           ("fail_page_alloc", "anonymous")])
 def test_allocations_fail_while_huge_pages_move_whole(cgroup, make_backend, kind, backing):
     with (setting("/sys/kernel/mm/transparent_hugepage/shmem_enabled", "advise"),
           filled(cgroup, 8 << 20, "mixed", page_size="huge", backing=backing) as memory):
