@@ -72,12 +72,10 @@ def test_allocations_fail_between_the_tiers(cgroup, make_backend, kind):
         memory.verify()
 
 
-# No failslab for shared ones: shmem_writepage() then leaks empty nodes, and Linux warns of them.
-@pytest.mark.parametrize("kind, backing", [("failslab", "private"), ("fail_page_alloc", "private"),
-                                           ("fail_page_alloc", "anonymous")])
-def test_allocations_fail_while_huge_pages_move_whole(cgroup, make_backend, kind, backing):
-    with (setting("/sys/kernel/mm/transparent_hugepage/shmem_enabled", "advise"),
-          filled(cgroup, 8 << 20, "mixed", page_size="huge", backing=backing) as memory):
+@pytest.mark.parametrize("kind", ["failslab", "fail_page_alloc"])
+def test_allocations_fail_while_huge_pages_move_whole(cgroup, make_backend, kind):
+    """Not shared ones: shmem_writepage() leaks empty nodes at a failure, and Linux warns of them."""
+    with filled(cgroup, 8 << 20, "mixed", page_size="huge") as memory:
         cgroup.attach("builtin", "--backend", make_backend("brd"), "--set", "granularity=2M")
         with failing_in_module(kind, probability=30) as failures:
             for _ in range(3):
