@@ -48,7 +48,7 @@
 	X(pageout, 1)         \
 	X(willneed, 1)        \
 	X(collapse, 1)        \
-	X(huge, 1)            \
+	X(huge, 2)            \
 	X(fork, 1)            \
 	X(vfork, 1)           \
 	X(exec, 1)            \
