@@ -14,15 +14,39 @@ void farmem_bulk_put(struct farmem_bulk_read *bulk)
 		kfree(bulk);
 }
 
-/* Left in the swap cache, the frames would fail a later fault that might have read its own. */
+/*
+ * Left in the swap cache, the frame would fail a later fault that might have read its
+ * own. But swapoff may be waiting for it, and gives up a page that it finds unread;
+ * that one gets the read that swapoff would have made, which no neighbour can fail.
+ */
+static void give_up(struct folio *folio)
+{
+	if (farmem_cache_in_swapoff(folio) && !folio_test_large(folio))
+		kcall(swap_read_folio)(folio, NULL);
+	else
+		farmem_cache_forget_frame(folio);
+}
+
+/* A huge frame is read whole or not at all, but it can at least wait out an outage. */
+static bool retry_for_swapoff(struct farmem_io *io)
+{
+	if (io->kind != FARMEM_IO_PREFETCH || !farmem_cache_in_swapoff(page_folio(io->pages->page)))
+		return false;
+	io->kind = FARMEM_IO_READ;
+	farmem_io_submit(io->backend, io);
+	return true;
+}
+
 static void undo(struct work_struct *work)
 {
 	struct farmem_bulk_read *bulk = container_of(work, struct farmem_bulk_read, failure);
 	unsigned int next = 0;
 	struct folio *folio;
 
+	if (retry_for_swapoff(&bulk->io))
+		return;
 	while ((folio = farmem_io_next_folio(&bulk->io, &next)))
-		farmem_cache_forget_frame(folio);
+		give_up(folio);
 	complete(&bulk->read);
 	farmem_bulk_put(bulk);
 }

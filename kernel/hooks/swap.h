@@ -71,6 +71,7 @@ bool farmem_cache_store_locally(struct swap_info_struct *si, struct page *page);
 bool farmem_cache_is_zero(struct swap_info_struct *si, struct page *page);
 bool farmem_cache_remove(struct folio *folio, struct mem_cgroup *target);
 void farmem_cache_forget(struct folio *folio);
+bool farmem_cache_in_swapoff(struct folio *folio);
 bool farmem_cache_free_slot(struct folio *folio);
 struct folio *farmem_cache_get_shadow(struct swap_info_struct *si, pgoff_t offset);
 vm_fault_t farmem_cache_await_write(struct folio *folio, struct vm_fault *vmf);

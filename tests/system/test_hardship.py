@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import GIB, MIB, PAGE, Cgroup, farmemctl, run, wait_for
+from harness import BUILD, GIB, MIB, PAGE, Cgroup, farmemctl, run, wait_for
 from harness.commands import PATIENCE
 from workloads import CheckMem, Died, Sigbus
 from workloads.faulty_disk import open_faulty_disk
@@ -309,6 +309,29 @@ def test_a_failed_read_ends_in_sigbus_for_its_owner_alone(make_cgroup, faulty, b
         faulty.become("healthy")
         assert memory.survey() <= lost
     await_empty_backends()
+
+
+def test_swapoff_loses_no_good_page_to_a_prefetch_that_fails(cgroup, faulty):
+    with filled(cgroup, MIB) as memory, quiet_log():
+        cgroup.attach(BUILD / "tests/policies/picky.bpf.o", "--backend", faulty.backend,
+                      "--set", "stride=-1")
+        wait_for(lambda: memory.advise("pageout", pages=6) or memory.far_pages() == 6, "six pages")
+        wait_for(lambda: memory.advise("pageout", pages=6) or not cgroup.status()["shadow_bytes"],
+                 "their frames to be freed")
+        [device] = Path("/dev").glob("farmem[0-9]*")
+        bad_slot = memory.slot(2)
+        faulty.become("stuck", bad_slot)
+        try:
+            memory.send("verify", first=5, pages=1)
+            wait_for(lambda: cgroup.status()["read_pages"] == 6, "the prefetch to begin")
+            swapoff = subprocess.Popen(["swapoff", device])
+            wait_for(lambda: "folio_wait" in Path(f"/proc/{swapoff.pid}/stack").read_text(),
+                     "swapoff to wait for a page of the prefetch")
+        finally:
+            faulty.become("healthy", bad_slot)
+        memory.receive()
+        assert swapoff.wait() == 0
+        assert memory.survey() == memory.survey(first=2, pages=1) == 1
 
 
 def test_a_dead_device_can_be_left_behind(cgroup, faulty):

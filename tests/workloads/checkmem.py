@@ -199,6 +199,12 @@ class CheckMem:
     def far_pages(self, **span: int) -> int:
         return self.places(**span).count("F")
 
+    def slot(self, page: int) -> int:
+        """Where a far page is on its backend."""
+        with open(f"/proc/{self.pid}/pagemap", "rb", buffering=0) as pagemap:
+            pagemap.seek((self.address // PAGE + page) * 8)
+            return int.from_bytes(pagemap.read(8), "little") % (1 << 55) >> 5
+
     def fork(self) -> CheckMem:
         """Returns the child, which has the same region and may outlive this process."""
         with socket.socket(socket.AF_UNIX) as listener:

@@ -2,20 +2,22 @@
 """A block backend whose device can be made to fail or lag, through the device mapper."""
 
 import contextlib
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from harness import MIB, Backend, farmemctl, ram_disk, run
+from harness import MIB, PAGE, Backend, farmemctl, ram_disk, run
 
 NAME = "faulty"
 SIZE = 64 * MIB
 # dm-flakey is up for 0 seconds and then down for 1, which is to say always down.
 TARGETS = {
-    "healthy": "linear {disk} 0",
-    "no writes": "flakey {disk} 0 0 1 1 error_writes",
-    "no reads": "flakey {disk} 0 0 1 1 error_reads",
+    "healthy": "linear {disk} {at}",
+    "no writes": "flakey {disk} {at} 0 1 1 error_writes",
+    "no reads": "flakey {disk} {at} 0 1 1 error_reads",
     "dead": "error",
-    "slow": "delay {disk} 0 20",
+    "slow": "delay {disk} {at} 20",
+    "stuck": "delay {disk} {at} 3600000",
 }
 
 
@@ -30,12 +32,23 @@ class FaultyDisk:
         device = Path("/dev", dmsetup("info", "-c", "--noheadings", "-o", "blkdevname", NAME))
         self.backend = Backend(NAME, "block", f"block:{device}", device=device)
 
-    def table(self, state: str) -> str:
-        return f"0 {SIZE // 512} {TARGETS[state].format(disk=self.disk)}"
+    def table(self, state: str, bad_slot: int | None = None) -> str:
+        """One line, or three around the bad slot."""
+        def part(start: int, end: int, target: str) -> str:
+            sector = start // 512
+            return f"{sector} {(end - start) // 512} {target.format(disk=self.disk, at=sector)}"
 
-    def become(self, state: str) -> None:
-        """Takes a key of TARGETS."""
-        dmsetup("load", NAME, "--table", self.table(state))
+        if bad_slot is None:
+            return part(0, SIZE, TARGETS[state])
+        bad = bad_slot * PAGE
+        return "\n".join([part(0, bad, TARGETS[state]), part(bad, bad + PAGE, TARGETS["dead"]),
+                          part(bad + PAGE, SIZE, TARGETS[state])])
+
+    def become(self, state: str, bad_slot: int | None = None) -> None:
+        """Takes a key of TARGETS. Requests that were held up go ahead first."""
+        with tempfile.NamedTemporaryFile("w") as table:
+            print(self.table(state, bad_slot), file=table, flush=True)
+            dmsetup("load", NAME, table.name)
         dmsetup("resume", "--nolockfs", NAME)
 
     @contextlib.contextmanager
