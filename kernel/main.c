@@ -9,6 +9,7 @@
 #include "core/attachment.h"
 #include "core/control.h"
 #include "core/hints.h"
+#include "evict/pipeline.h"
 #include "fault/frames.h"
 #include "fault/read.h"
 #include "hooks/kvm.h"
@@ -55,6 +56,7 @@ static const struct {
 	{ farmem_frames_init, farmem_frames_exit },
 	{ farmem_reads_init, farmem_reads_exit },
 	{ farmem_records_init, farmem_records_exit },
+	{ farmem_pipelines_init, farmem_pipelines_exit },
 	{ farmem_shadows_init, farmem_shadows_exit },
 	{ farmem_disks_init, farmem_disks_exit },
 	{ workqueues_init, workqueues_exit },

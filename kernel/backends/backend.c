@@ -190,20 +190,21 @@ bool farmem_backend_is_well(struct farmem_backend *backend)
 	return info.health != FARMEM_HEALTH_DOWN;
 }
 
+static bool is_recent(unsigned long failure)
+{
+	return failure && time_before(jiffies, failure + FAILURE_MEMORY);
+}
+
 /* The last write failed, a moment ago. */
 bool farmem_backend_is_failing(struct farmem_backend *backend)
 {
-	unsigned long failed = READ_ONCE(backend->write_failed);
-
-	return failed && time_before(jiffies, failed + FAILURE_MEMORY);
+	return is_recent(READ_ONCE(backend->write_failed));
 }
 
 /* Some read failed, a moment ago. */
 bool farmem_backend_fails_reads(struct farmem_backend *backend)
 {
-	unsigned long failed = READ_ONCE(backend->read_failed);
-
-	return failed && time_before(jiffies, failed + FAILURE_MEMORY);
+	return is_recent(READ_ONCE(backend->read_failed));
 }
 
 /* Writes fail because of an outage, and it is too early to give up. */

@@ -89,12 +89,12 @@ static void destroy(struct farmem_attachment *att)
 {
 	farmem_spaces_destroy(att);
 	farmem_scanner_destroy(att);
-	farmem_evictors_destroy(att);
 	farmem_backend_detach(rcu_dereference_protected(att->backend, true));
 	farmem_backend_detach(rcu_dereference_protected(att->tier.backend, true));
 	farmem_pins_put(att->pins);
 	percpu_ref_exit(&att->users);
 	free_percpu(att->stats);
+	kfree(att->look_pages);
 	css_put(&att->memcg->css);
 	kvfree(att);
 }
@@ -200,10 +200,12 @@ static struct farmem_attachment *create(struct mem_cgroup *memcg)
 	INIT_DELAYED_WORK(&att->watch, watch);
 	farmem_policy_init(att);
 	farmem_prefetcher_init(att);
+	farmem_evictors_init(att);
 	farmem_requests_init(att);
 	farmem_scanner_init(att);
 	att->stats = alloc_percpu(struct farmem_stats);
-	if (farmem_evictors_init(att) || !att->stats ||
+	att->look_pages = kmalloc(sizeof(*att->look_pages), GFP_KERNEL);
+	if (!att->stats || !att->look_pages ||
 	    percpu_ref_init(&att->users, last_user_left, 0, GFP_KERNEL)) {
 		destroy(att);
 		return NULL;

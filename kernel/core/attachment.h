@@ -45,6 +45,7 @@ struct farmem_attachment {
 	/* Serialises looks, and so all changes to records except the fault path's. */
 	struct mutex look_lock;
 	u32 look_epoch;
+	struct farmem_page_data *look_pages; /* for a packed record */
 	u16 look_marks[FARMEM_EXTENT_PAGES]; /* filled in for a policy that asks */
 
 	struct delayed_work watch;

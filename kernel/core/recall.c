@@ -103,7 +103,7 @@ static bool owes_join(struct farmem_attachment *att, struct farmem_space *space,
 	struct farmem_record *record;
 
 	guard(rcu)();
-	record = farmem_record_find(space, address);
+	record = farmem_record_find(&space->records, address);
 	return (record && record->evenness.opened) ||
 	       READ_ONCE(att->granularity) == FARMEM_GRANULARITY_2M;
 }

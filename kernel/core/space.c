@@ -4,71 +4,11 @@
 #include "core/attachment.h"
 #include "hooks/swap.h"
 
-/* Evictors allocate these, so they must not wait for eviction. */
-#define GFP_METADATA (GFP_NOIO | __GFP_NORETRY | __GFP_NOWARN)
-
-static struct kmem_cache *records;
-
-static void free_record(struct farmem_record *record)
-{
-	kfree(record->pages);
-	kmem_cache_free(records, record);
-}
-
-static void free_record_rcu(struct rcu_head *rcu)
-{
-	free_record(container_of(rcu, struct farmem_record, rcu));
-}
-
-/* Under the look lock. Makes the record if need be; NULL if memory is short. */
-struct farmem_record *farmem_record_get(struct farmem_space *space, unsigned long address)
-{
-	struct farmem_record *record = farmem_record_find(space, address);
-
-	if (record)
-		return record;
-	record = kmem_cache_zalloc(records, GFP_METADATA);
-	if (!record)
-		return NULL;
-	record->pages = kzalloc(sizeof(*record->pages), GFP_METADATA);
-	if (!record->pages ||
-	    xa_insert(&space->records, address >> PMD_SHIFT, record, GFP_METADATA)) {
-		free_record(record);
-		return NULL;
-	}
-	WRITE_ONCE(space->nr_records, space->nr_records + 1);
-	return record;
-}
-
-/* Under the look lock. */
-void farmem_record_remove(struct farmem_space *space, unsigned long address)
-{
-	struct farmem_record *record = xa_erase(&space->records, address >> PMD_SHIFT);
-
-	WRITE_ONCE(space->nr_records, space->nr_records - 1);
-	call_rcu(&record->rcu, free_record_rcu);
-}
-
-/* One policy's states mean nothing to the next, which finds zeros instead. */
-void farmem_record_adopt(struct farmem_record *record, u32 generation)
-{
-	if (likely(READ_ONCE(record->generation) == generation))
-		return;
-	memset(record->pages->state, 0, sizeof(record->pages->state));
-	WRITE_ONCE(record->generation, generation);
-}
-
 static void free_space(struct work_struct *work)
 {
 	struct farmem_space *space = container_of(work, struct farmem_space, free.work);
-	struct farmem_record *record;
-	unsigned long index;
 
-	xa_for_each(&space->records, index, record) {
-		free_record(record);
-		cond_resched();
-	}
-	xa_destroy(&space->records);
+	farmem_records_destroy(&space->records);
 	mmdrop(space->mm);
 	kfree(space);
 }
@@ -149,16 +89,16 @@ void farmem_space_add(struct farmem_attachment *att, struct mm_struct *mm)
 		if (!pid || farmem_space_of(att, mm) ||
 		    farmem_attachment_nearest(memcg_of(mm)) != att)
 			return;
-	space = kzalloc(sizeof(*space), GFP_METADATA);
+	space = kzalloc(sizeof(*space), FARMEM_GFP_METADATA);
 	if (!space)
 		return;
 	mmgrab(mm);
 	space->mm = mm;
 	space->pid = pid;
 	refcount_set(&space->refs, 1);
-	xa_init(&space->records);
+	xa_init(&space->records.extents);
 	INIT_RCU_WORK(&space->free, free_space);
-	old = xa_store(&att->spaces, pid, space, GFP_METADATA);
+	old = xa_store(&att->spaces, pid, space, FARMEM_GFP_METADATA);
 	if (old)
 		farmem_space_put(xa_is_err(old) ? space : old);
 }
@@ -203,16 +143,4 @@ void farmem_spaces_destroy(struct farmem_attachment *att)
 	xa_for_each(&att->spaces, pid, space)
 		farmem_space_put(space);
 	xa_destroy(&att->spaces);
-}
-
-/* kmalloc() would round a record up by three quarters. */
-int farmem_records_init(void)
-{
-	records = KMEM_CACHE(farmem_record, 0);
-	return records ? 0 : -ENOMEM;
-}
-
-void farmem_records_exit(void)
-{
-	kmem_cache_destroy(records);
 }

@@ -43,14 +43,14 @@ static void describe_backends(struct farmem_attachment *att, struct farmem_statu
 
 static void describe_spaces(struct farmem_attachment *att, struct farmem_status *status)
 {
-	size_t record = sizeof(struct farmem_record) + sizeof(struct farmem_page_data);
 	struct farmem_space *space;
 	unsigned long pid;
 
-	status->metadata_bytes = sizeof(*att) + farmem_evictors_bytes(att);
+	status->metadata_bytes =
+		sizeof(*att) + sizeof(*att->look_pages) + farmem_evictors_bytes(att);
 	farmem_for_each_space(space, att, pid) {
 		status->processes++;
-		status->metadata_bytes += sizeof(*space) + READ_ONCE(space->nr_records) * record;
+		status->metadata_bytes += sizeof(*space) + READ_ONCE(space->records.bytes);
 	}
 }
 

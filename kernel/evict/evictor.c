@@ -181,7 +181,7 @@ static long in_flight(struct farmem_evictors *evictors)
 	long pages = 0;
 
 	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++) {
-		struct farmem_pipeline *pipeline = READ_ONCE(evictors->evictor[i].pipeline);
+		struct farmem_pipeline *pipeline = evictors->evictor[i].pipeline;
 
 		pages += pipeline ? farmem_pipeline_pages(pipeline) : 0;
 	}
@@ -342,18 +342,28 @@ static void evict_while_needed(struct farmem_evictor *evictor)
 	}
 }
 
+static void set_pipeline(struct farmem_evictor *evictor, struct farmem_pipeline *pipeline)
+{
+	guard(spinlock)(&evictor->att->evictors.demands_lock);
+	WRITE_ONCE(evictor->pipeline, pipeline);
+}
+
 static void evictor_work(struct work_struct *work)
 {
 	struct farmem_evictor *evictor = container_of(work, struct farmem_evictor, work);
 	struct farmem_attachment *att = evictor->att;
 	struct farmem_evictors *evictors = &att->evictors;
+	struct farmem_pipeline *pipeline = evictor == evictors->evictor ?
+						   farmem_pipeline_create_surely(att) :
+						   farmem_pipeline_create(att);
 	struct need need;
 
-	/* Others read the pipeline's counts, so it is published whole. */
-	if (!evictor->pipeline)
-		smp_store_release(&evictor->pipeline, farmem_pipeline_create(att));
-	if (evictor->pipeline)
+	if (pipeline) {
+		set_pipeline(evictor, pipeline);
 		evict_while_needed(evictor);
+		set_pipeline(evictor, NULL);
+		farmem_pipeline_destroy(pipeline);
+	}
 	clear_bit(evictor - evictors->evictor, &evictors->running);
 	/* Whoever asked just now saw us running. The lock in find_need() orders the two. */
 	if (find_need(att, &need)) {
@@ -362,7 +372,7 @@ static void evictor_work(struct work_struct *work)
 	}
 }
 
-int farmem_evictors_init(struct farmem_attachment *att)
+void farmem_evictors_init(struct farmem_attachment *att)
 {
 	struct farmem_evictors *evictors = &att->evictors;
 
@@ -373,8 +383,6 @@ int farmem_evictors_init(struct farmem_attachment *att)
 		evictors->evictor[i].att = att;
 		INIT_WORK(&evictors->evictor[i].work, evictor_work);
 	}
-	evictors->evictor[0].pipeline = farmem_pipeline_create(att);
-	return evictors->evictor[0].pipeline ? 0 : -ENOMEM;
 }
 
 /* Once the attachment is closing: returns when no page is in a pipeline. */
@@ -389,12 +397,6 @@ void farmem_evictors_stop(struct farmem_attachment *att)
 {
 	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
 		disable_work_sync(&att->evictors.evictor[i].work);
-}
-
-void farmem_evictors_destroy(struct farmem_attachment *att)
-{
-	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
-		farmem_pipeline_destroy(att->evictors.evictor[i].pipeline);
 }
 
 size_t farmem_evictors_bytes(struct farmem_attachment *att)

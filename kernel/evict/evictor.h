@@ -27,7 +27,7 @@ struct farmem_balance {
 struct farmem_evictor {
 	struct work_struct work;
 	struct farmem_attachment *att;
-	struct farmem_pipeline *pipeline; /* all but the first evictor's come on demand */
+	struct farmem_pipeline *pipeline; /* while it runs; changed under @demands_lock */
 	struct farmem_balance balance;
 	unsigned int fruitless; /* batches in a row */
 };
@@ -54,10 +54,9 @@ enum farmem_wish {
 	FARMEM_WISH_EXACT, /* an operator's figure for memory.reclaim */
 };
 
-int farmem_evictors_init(struct farmem_attachment *att);
+void farmem_evictors_init(struct farmem_attachment *att);
 void farmem_evictors_flush(struct farmem_attachment *att);
 void farmem_evictors_stop(struct farmem_attachment *att);
-void farmem_evictors_destroy(struct farmem_attachment *att);
 size_t farmem_evictors_bytes(struct farmem_attachment *att);
 
 long farmem_headroom(struct farmem_attachment *att);

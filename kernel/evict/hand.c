@@ -91,7 +91,7 @@ static void choose_on_node(struct farmem_hand *hand)
 	unsigned int i;
 
 	farmem_for_each_bit(i, look->bitmaps.present)
-		if (!(look->record->pages->history[i].looks & recent))
+		if (!(look->view.pages->history[i].looks & recent))
 			__set_bit(i, look->victim_bits);
 }
 

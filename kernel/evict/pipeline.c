@@ -10,6 +10,7 @@
  * and the last stage then leaves it be; only a shared or huge page must wait for
  * its write. A shared page gets its slot as it leaves its file, after the shootdown.
  */
+#include <linux/mempool.h>
 #include <linux/pagemap.h>
 #include <linux/sched/mm.h>
 
@@ -22,6 +23,10 @@
 #include "hooks/huge.h"
 #include "hooks/shmem.h"
 #include "hooks/swap.h"
+
+#define RESERVED_PIPELINES 8
+
+static mempool_t reserve;
 
 static void keep(struct folio *folio)
 {
@@ -95,6 +100,12 @@ static unsigned int alloc_slots(struct farmem_pipeline *pipeline, struct swap_in
 	return !!pipeline->slots[0].val;
 }
 
+/* A private huge page was opened when it was taken; a shared one may still have PMDs. */
+static enum ttu_flags unmap_flags(struct folio *folio)
+{
+	return TTU_BATCH_FLUSH | (folio_test_large(folio) ? TTU_SPLIT_HUGE_PMD | TTU_SYNC : 0);
+}
+
 /* Victims are in address order and slots ascend, so neighbours stay neighbours. */
 static void unmap_victims(struct farmem_pipeline *pipeline, struct swap_info_struct *si)
 {
@@ -110,10 +121,7 @@ static void unmap_victims(struct farmem_pipeline *pipeline, struct swap_info_str
 			keep(folio);
 			continue;
 		}
-		kcall(try_to_unmap)(
-			folio,
-			TTU_BATCH_FLUSH |
-				(folio_test_large(folio) ? TTU_SPLIT_HUGE_PMD | TTU_SYNC : 0));
+		kcall(try_to_unmap)(folio, unmap_flags(folio));
 		pipeline->victims[nr++] = folio;
 	}
 	pipeline->nr_victims = nr;
@@ -384,30 +392,62 @@ void farmem_pipeline_drain(struct farmem_pipeline *pipeline)
 	kcall(lru_add_drain)();
 }
 
-struct farmem_pipeline *farmem_pipeline_create(struct farmem_attachment *att)
+/* The arrays need no clearing. */
+static struct farmem_pipeline *prepare(struct farmem_pipeline *pipeline,
+				       struct farmem_attachment *att)
 {
-	struct farmem_pipeline *pipeline;
-	unsigned int flags = memalloc_noio_save();
-
-	pipeline = kvzalloc(sizeof(*pipeline), GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN);
-	memalloc_noio_restore(flags);
-	if (!pipeline)
-		return NULL;
+	memset(pipeline, 0, offsetof(struct farmem_pipeline, victims));
+	folio_batch_init(&pipeline->frames);
 	pipeline->att = att;
 	for (int i = 0; i < FARMEM_PIPELINE_DEPTH; i++) {
 		struct farmem_batch *batch = &pipeline->batches[i];
 
-		batch->io.kind = FARMEM_IO_WRITE;
-		batch->io.pages = batch->pages;
-		batch->io.done = write_done;
+		batch->io = (struct farmem_io){
+			.kind = FARMEM_IO_WRITE,
+			.pages = batch->pages,
+			.done = write_done,
+		};
 		init_completion(&batch->written);
 	}
 	return pipeline;
 }
 
+/* For work that can be left undone. NULL if memory is short. */
+struct farmem_pipeline *farmem_pipeline_create(struct farmem_attachment *att)
+{
+	unsigned int flags = memalloc_noio_save();
+	struct farmem_pipeline *pipeline =
+		kvmalloc(sizeof(*pipeline), GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN);
+
+	memalloc_noio_restore(flags);
+	return pipeline ? prepare(pipeline, att) : NULL;
+}
+
+/* For an attachment's first evictor. It waits for another's only if no memory can be had. */
+struct farmem_pipeline *farmem_pipeline_create_surely(struct farmem_attachment *att)
+{
+	unsigned int flags = memalloc_noio_save();
+	struct farmem_pipeline *pipeline = mempool_alloc(&reserve, GFP_KERNEL);
+
+	memalloc_noio_restore(flags);
+	return prepare(pipeline, att);
+}
+
 void farmem_pipeline_destroy(struct farmem_pipeline *pipeline)
 {
-	if (pipeline)
-		farmem_pipeline_drain(pipeline);
-	kvfree(pipeline);
+	if (!pipeline)
+		return;
+	farmem_pipeline_drain(pipeline);
+	mempool_free(pipeline, &reserve);
+}
+
+int farmem_pipelines_init(void)
+{
+	return mempool_init_kvmalloc_pool(&reserve, RESERVED_PIPELINES,
+					  sizeof(struct farmem_pipeline));
+}
+
+void farmem_pipelines_exit(void)
+{
+	mempool_exit(&reserve);
 }

@@ -31,25 +31,29 @@ struct farmem_pipeline {
 	struct mem_cgroup *target;
 	bool uncharge; /* the limit is one of Linux's, so a move to the node is no use */
 
+	unsigned int nr_victims;
+	struct folio *huge; /* one more, which goes whole as a batch of its own */
+	bool missed; /* a victim was not on the LRU */
+
+	unsigned int oldest;
+	unsigned int nr_batches;
+	unsigned int writing; /* pages in all batches */
+
+	unsigned long freed; /* ever */
+
 	struct folio *victims[FARMEM_BATCH_PAGES]; /* off the LRU, and still mapped */
 	union {
 		swp_entry_t slots[FARMEM_BATCH_PAGES];
 		struct farmem_twins twins[FARMEM_BATCH_PAGES];
 	};
-	unsigned int nr_victims;
-	struct folio *huge; /* one more, which goes whole as a batch of its own */
-	bool missed; /* a victim was not on the LRU */
-
 	struct farmem_batch batches[FARMEM_PIPELINE_DEPTH];
-	unsigned int oldest;
-	unsigned int nr_batches;
-	unsigned int writing; /* pages in all batches */
-
 	struct folio_batch frames; /* out of the swap cache, and still charged */
-	unsigned long freed; /* ever */
 };
 
+int farmem_pipelines_init(void);
+void farmem_pipelines_exit(void);
 struct farmem_pipeline *farmem_pipeline_create(struct farmem_attachment *att);
+struct farmem_pipeline *farmem_pipeline_create_surely(struct farmem_attachment *att);
 void farmem_pipeline_destroy(struct farmem_pipeline *pipeline);
 void farmem_pipeline_push(struct farmem_pipeline *pipeline);
 void farmem_pipeline_retire(struct farmem_pipeline *pipeline);

@@ -181,7 +181,7 @@ static void mark_prefetched(struct run *run, struct farmem_space *space,
 	pte_t *ptes = farmem_pte_lock(space->mm, targets->pmd, targets->address & PMD_MASK, &ptl);
 
 	guard(rcu)();
-	record = farmem_record_find(space, targets->address);
+	record = farmem_record_find(&space->records, targets->address);
 	for (const struct target *target = targets; target < targets + nr; target++) {
 		unsigned int index = farmem_page_index(target->address);
 
@@ -189,12 +189,13 @@ static void mark_prefetched(struct run *run, struct farmem_space *space,
 			continue;
 		if (ptes && pte_present(ptep_get(ptes + index)))
 			farmem_clear_young(ptes + index);
+		else if (!run->shared)
+			continue;
 		if (run->shared)
-			record = farmem_record_of_page(run->att, run->vma, target->address, true,
-						       &index);
+			record = farmem_shared_record(run->att, run->vma, target->address, &index);
 		if (record) {
 			set_bit(index, record->prefetched);
-			WRITE_ONCE(record->pages->history[index].last_used, now);
+			farmem_record_touch(record, index, now);
 		}
 	}
 	if (ptes)

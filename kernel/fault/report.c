@@ -27,15 +27,19 @@ static void describe(struct farmem_fault *fault, struct vm_fault *vmf, u32 flags
 	farmem_guest_describe(fault, vmf);
 }
 
-static void note_fault(struct farmem_attachment *att, struct farmem_record *record,
+/* Returns the page's state, or NULL if the record has no room for the page yet. */
+static u32 *note_fault(struct farmem_attachment *att, struct farmem_record *record,
 		       unsigned int index, struct farmem_fault *fault)
 {
-	struct farmem_history *history = &record->pages->history[index];
+	struct farmem_page_ref page = farmem_record_page(record, index);
+	struct farmem_history *history = page.history;
 
+	if (unlikely(!history))
+		return NULL;
 	/* The page came and went between two looks. */
 	if (unlikely(!test_bit(index, record->known))) {
 		*history = (struct farmem_history){ .last_used = fault->now };
-		record->pages->state[index] = 0;
+		*page.state = 0;
 		set_bit(index, record->known);
 	}
 	if (unlikely(test_bit(index, record->prefetched)))
@@ -46,6 +50,7 @@ static void note_fault(struct farmem_attachment *att, struct farmem_record *reco
 	this_cpu_inc(att->stats->reuses[farmem_age_bucket(farmem_idle_ticks(history, fault->now))]);
 	WRITE_ONCE(history->last_used, fault->now);
 	WRITE_ONCE(history->faults, fault->faults + (fault->faults < U8_MAX));
+	return page.state;
 }
 
 /* Returns false if the process is not known yet. */
@@ -55,6 +60,7 @@ static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf, u32 
 	struct farmem_space *space;
 	struct farmem_fault fault;
 	unsigned int index = farmem_page_index(vmf->address);
+	u32 *state;
 
 	guard(rcu)();
 	space = farmem_space_of(att, vmf->vma->vm_mm);
@@ -65,11 +71,10 @@ static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf, u32 
 	fault.mark = farmem_mark_at(space->mm, vmf->address);
 	trace_farmem_fault(att->memcg, fault.address, fault.flags);
 	record = flags & FARMEM_FAULT_SHARED ?
-			 farmem_record_of_page(att, vmf->vma, vmf->address, true, &index) :
-			 farmem_record_find(space, vmf->address);
-	if (record)
-		note_fault(att, record, index, &fault);
-	farmem_policy_fault(att, &fault, record, index);
+			 farmem_shared_record(att, vmf->vma, vmf->address, &index) :
+			 farmem_record_find(&space->records, vmf->address);
+	state = record ? note_fault(att, record, index, &fault) : NULL;
+	farmem_policy_fault(att, &fault, record, state);
 	return true;
 }
 

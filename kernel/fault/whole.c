@@ -32,12 +32,22 @@ static bool is_far(const struct farmem_whole *whole)
 	       round_down(entry.val, FARMEM_HUGE_PAGES) == whole->first.val;
 }
 
+/* Under RCU. */
+static struct farmem_record *private_record(struct farmem_attachment *att,
+					    struct vm_area_struct *vma, unsigned long address)
+{
+	struct farmem_space *space = farmem_space_of(att, vma->vm_mm);
+
+	return space ? farmem_record_find(&space->records, address) : NULL;
+}
+
 /* Fills in @whole->first. Quick to say no, since it runs at every fault. */
 bool farmem_whole_find(struct farmem_attachment *att, struct farmem_whole *whole, swp_entry_t entry)
 {
 	struct vm_area_struct *vma = whole->vma;
 	pgoff_t page = whole->shared ? linear_page_index(vma, whole->address) :
 				       whole->address >> PAGE_SHIFT;
+	struct farmem_record *record;
 	unsigned int index;
 
 	if (likely((swp_offset(entry) ^ page) % FARMEM_HUGE_PAGES))
@@ -46,14 +56,14 @@ bool farmem_whole_find(struct farmem_attachment *att, struct farmem_whole *whole
 		return false;
 	whole->first.val = round_down(entry.val, FARMEM_HUGE_PAGES);
 	guard(rcu)();
-	return farmem_goes_whole(att, farmem_record_of_page(att, vma, whole->address, whole->shared,
-							    &index)) &&
-	       is_far(whole);
+	record = whole->shared ? farmem_shared_record(att, vma, whole->address, &index) :
+				 private_record(att, vma, whole->address);
+	return farmem_goes_whole(att, record) && is_far(whole);
 }
 
-static bool may_read(const struct farmem_whole *whole)
+static bool is_in_zswap(const struct farmem_whole *whole)
 {
-	return is_far(whole) && !farmem_cache_zswap_has(whole->first, FARMEM_HUGE_PAGES);
+	return farmem_cache_zswap_has(whole->first, FARMEM_HUGE_PAGES);
 }
 
 static bool claim(struct folio *folio, const struct farmem_whole *whole, gfp_t gfp)
@@ -61,7 +71,7 @@ static bool claim(struct folio *folio, const struct farmem_whole *whole, gfp_t g
 	if (!farmem_cache_claim(folio, whole->vma->vm_mm, whole->first, gfp))
 		return false;
 	/* Until now the slots could have become somebody else's, or gone to zswap one by one. */
-	if (may_read(whole))
+	if (is_far(whole) && !is_in_zswap(whole))
 		return true;
 	farmem_cache_unclaim(folio, whole->first);
 	return false;
@@ -117,7 +127,7 @@ bool farmem_whole_read(struct farmem_attachment *att, const struct farmem_whole 
 {
 	struct swap_info_struct *si = farmem_swap_get(whole->first);
 	struct whole_read *read =
-		is_sound(si) && may_read(whole) ? kmalloc(sizeof(*read), GFP_WHOLE) : NULL;
+		is_sound(si) && !is_in_zswap(whole) ? kmalloc(sizeof(*read), GFP_WHOLE) : NULL;
 	gfp_t gfp = reason == FARMEM_WHOLE_PREFETCH ? FARMEM_GFP_PREFETCH : GFP_WHOLE;
 	struct folio *folio = read ? add_frame(whole, gfp) : NULL;
 	struct farmem_stall stall;
@@ -144,19 +154,18 @@ void farmem_whole_arrived(struct farmem_attachment *att, struct vm_area_struct *
 {
 	pmd_t *pmd = kcall(mm_find_pmd)(vma->vm_mm, address);
 	struct farmem_record *record;
-	unsigned int index;
 	spinlock_t *ptl;
 	pte_t *ptes = farmem_pte_lock(vma->vm_mm, pmd, address & PMD_MASK, &ptl);
 
 	if (!ptes)
 		return;
 	/* Holding a PTE's lock is an RCU section too. */
-	record = farmem_record_of_page(att, vma, address, false, &index);
+	record = private_record(att, vma, address);
 	if (record && farmem_huge_in_ptes(ptes)) {
 		for (unsigned int i = 0; i < FARMEM_HUGE_PAGES; i++) {
-			if (i != index || prefetched)
+			if (i != farmem_page_index(address) || prefetched)
 				farmem_clear_young(ptes + i);
-			WRITE_ONCE(record->pages->history[i].last_used, farmem_now());
+			farmem_record_touch(record, i, farmem_now());
 		}
 		if (prefetched)
 			bitmap_fill(record->prefetched, FARMEM_EXTENT_PAGES);

@@ -136,7 +136,7 @@ static void notrace redirect_shared_fault(unsigned long ip, unsigned long parent
 	struct vm_fault *vmf = (struct vm_fault *)ftrace_regs_get_argument(regs, 0);
 	unsigned int order;
 
-	if (farmem_shmem_far_entry(vmf->vma, vmf->address, &order).val)
+	if (farmem_disks_exist() && farmem_shmem_far_entry(vmf->vma, vmf->address, &order).val)
 		redirect(ip, parent_ip, ops, regs);
 }
 

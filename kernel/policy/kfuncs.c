@@ -90,12 +90,12 @@ __bpf_kfunc const u64 *farmem_extent_bitmaps(struct farmem_extent *extent,
 __bpf_kfunc const u32 *farmem_extent_histories(struct farmem_extent *extent,
 					       const u32 rdonly_buf_size)
 {
-	return if_it_fits(look_of(extent)->record->pages->history, rdonly_buf_size);
+	return if_it_fits(look_of(extent)->view.pages->history, rdonly_buf_size);
 }
 
 __bpf_kfunc u32 *farmem_extent_states(struct farmem_extent *extent, const u32 rdwr_buf_size)
 {
-	return if_it_fits(look_of(extent)->record->pages->state, rdwr_buf_size);
+	return if_it_fits(look_of(extent)->view.pages->state, rdwr_buf_size);
 }
 
 __bpf_kfunc const u16 *farmem_extent_marks(struct farmem_extent *extent, const u32 rdonly_buf_size)

@@ -92,21 +92,21 @@ void farmem_policy_update(struct farmem_attachment *att)
 		update_group(policy);
 }
 
-/* Under RCU. @record may be NULL. */
+/* Under RCU. @state is the page's, in @record; NULL if it has none. */
 void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fault,
-			 struct farmem_record *record, unsigned int index)
+			 struct farmem_record *record, u32 *state)
 {
 	struct farmem_policy *policy = running(att);
 
 	if (!policy || !policy->ops->fault)
 		return;
-	if (record) {
+	if (state) {
 		farmem_record_adopt(record, policy->generation);
-		fault->state = READ_ONCE(record->pages->state[index]);
+		fault->state = READ_ONCE(*state);
 	}
 	call(policy, fault, fault);
-	if (record)
-		WRITE_ONCE(record->pages->state[index], fault->state);
+	if (state)
+		WRITE_ONCE(*state, fault->state);
 }
 
 static void confine(struct farmem_attachment *att, u64 *chosen, u64 allowed)
@@ -145,7 +145,7 @@ void farmem_policy_scan(struct farmem_attachment *att, struct farmem_look *look)
 	policy = running(att);
 	if (!policy || !policy->ops->scan)
 		return;
-	farmem_record_adopt(look->record, policy->generation);
+	farmem_view_adopt(&look->view, look->record, policy->generation);
 	call(policy, scan, &look->extent);
 	check_victims(att, look);
 }
@@ -159,7 +159,7 @@ bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_look *lo
 	policy = running(att);
 	if (!policy || !policy->ops->promote)
 		return false;
-	farmem_record_adopt(look->record, policy->generation);
+	farmem_view_adopt(&look->view, look->record, policy->generation);
 	call(policy, promote, &look->extent);
 	check_promotions(att, look);
 	return true;
@@ -188,7 +188,7 @@ u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_look *look)
 		builtin_clock(look);
 		return 0;
 	}
-	farmem_record_adopt(look->record, policy->generation);
+	farmem_view_adopt(&look->view, look->record, policy->generation);
 	call(policy, evict, &look->extent);
 	check_victims(att, look);
 	return policy->generation;

@@ -49,7 +49,7 @@ bool farmem_policy_evicts_early(struct farmem_attachment *att);
 void farmem_policy_update(struct farmem_attachment *att);
 
 void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fault,
-			 struct farmem_record *record, unsigned int index);
+			 struct farmem_record *record, u32 *state);
 void farmem_policy_scan(struct farmem_attachment *att, struct farmem_look *look);
 bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_look *look);
 void farmem_policy_scan_end(struct farmem_attachment *att);

@@ -51,7 +51,7 @@ static bool is_in_use(struct farmem_attachment *att, const struct farmem_hotness
 {
 	struct farmem_space *space = xa_load(&att->spaces, key->pid);
 
-	return space && farmem_record_find(space, key->address);
+	return space && farmem_record_find(&space->records, key->address);
 }
 
 /* Removes the entries of processes and extents that are gone. */

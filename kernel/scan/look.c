@@ -90,21 +90,31 @@ int farmem_look_open(struct farmem_attachment *att, struct farmem_look *look,
 	/* The OOM reaper, or a fork that failed half way, has been at it. */
 	found = !test_bit(MMF_UNSTABLE, &mm->flags) &&
 		farmem_next_extent(look->any_mapper ? NULL : att, mm, address, end);
-	look->record = found ? farmem_record_get(space, *address) : NULL;
+	look->record = found ? farmem_record_get(&space->records, *address) : NULL;
 	if (!look->record) {
 		unlock_mm(mm);
 		return found ? -ENOMEM : -ENOENT;
 	}
 	look->att = att;
 	look->space = space;
+	look->view.pages = NULL;
 	look->pmd = kcall(mm_find_pmd)(mm, *address);
 	look->extent.address = *address;
 	return 0;
 }
 
+/* Drops the record of an extent that has no pages. The look can then only be closed. */
+void farmem_look_forget(struct farmem_look *look)
+{
+	farmem_record_remove(&look->space->records, look->extent.address);
+	look->view.pages = NULL;
+}
+
 void farmem_look_close(struct farmem_look *look)
 {
 	unlock_mm(look->space->mm);
+	if (look->view.pages)
+		farmem_view_close(&look->view, &look->space->records, look->record);
 }
 
 int farmem_look_open_patiently(struct farmem_attachment *att, struct farmem_look *look,
@@ -262,7 +272,7 @@ static bool recall_untouched(struct farmem_look *look)
 
 static void update_histories(struct farmem_attachment *att, struct farmem_look *look, int word)
 {
-	struct farmem_page_data *pages = look->record->pages;
+	struct farmem_page_data *pages = look->view.pages;
 	const struct farmem_bitmaps *bits = &look->bitmaps;
 	u64 used = look->local[word] | bits->node[word] | bits->far[word];
 	u64 judged = look->local[word] | (farmem_look_judges(look, true) ? bits->node[word] : 0);
@@ -340,6 +350,7 @@ void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look,
 	memset(look->local, 0, sizeof(look->local));
 	memset(look->victims, 0, sizeof(look->victims));
 	memset(look->promotions, 0, sizeof(look->promotions));
+	farmem_view_open(&look->view, record, att->look_pages);
 	if (record->epoch != att->look_epoch) {
 		record->epoch = att->look_epoch;
 		bitmap_zero(record->stuck, FARMEM_EXTENT_PAGES);

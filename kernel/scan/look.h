@@ -49,6 +49,7 @@ struct farmem_look {
 	struct farmem_attachment *att;
 	struct farmem_space *space;
 	struct farmem_record *record;
+	struct farmem_view view; /* once it has been read */
 	pmd_t *pmd; /* may be NULL where there is shared memory */
 };
 
@@ -108,6 +109,7 @@ bool farmem_next_extent(struct farmem_attachment *att, struct mm_struct *mm, uns
 
 int farmem_look_open(struct farmem_attachment *att, struct farmem_look *look,
 		     struct farmem_space *space, unsigned long *address, unsigned long end);
+void farmem_look_forget(struct farmem_look *look);
 void farmem_look_close(struct farmem_look *look);
 
 /* These two take and drop the look lock as well. */

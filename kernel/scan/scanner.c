@@ -50,7 +50,7 @@ static u32 count_ages(struct farmem_look *look, const u64 *pages, u64 *buckets, 
 	u32 sum = 0;
 
 	farmem_for_each_bit(i, pages) {
-		struct farmem_history *history = &look->record->pages->history[i];
+		struct farmem_history *history = &look->view.pages->history[i];
 		u16 idle = farmem_idle_ticks(history, now);
 
 		if (idle > FARMEM_MAX_IDLE_TICKS) {
@@ -93,9 +93,9 @@ static void forget_range(struct farmem_space *space, unsigned long start, unsign
 
 	if (start >= end)
 		return;
-	xa_for_each_range(&space->records, index, record, start >> PMD_SHIFT,
+	xa_for_each_range(&space->records.extents, index, record, start >> PMD_SHIFT,
 			  (end - 1) >> PMD_SHIFT) {
-		farmem_record_remove(space, index << PMD_SHIFT);
+		farmem_record_remove(&space->records, index << PMD_SHIFT);
 		cond_resched();
 	}
 }
@@ -116,7 +116,7 @@ static void evict_chosen(struct scan *scan)
 static void choose_promotions(struct scan *scan)
 {
 	struct farmem_look *look = &scan->look;
-	const struct farmem_history *histories = look->record->pages->history;
+	const struct farmem_history *histories = look->view.pages->history;
 	unsigned int i;
 
 	for (i = 0; i < FARMEM_EXTENT_WORDS; i++)
@@ -164,7 +164,7 @@ static bool scan_extent(struct scan *scan)
 	if (summarise(scan))
 		join = consult_policy(scan);
 	else
-		farmem_record_remove(look->space, address);
+		farmem_look_forget(look);
 	scan->looking_ns += ktime_get_ns() - start;
 	evict_chosen(scan);
 	if (join)

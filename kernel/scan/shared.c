@@ -59,26 +59,25 @@ bool farmem_shared_is_kept_elsewhere(struct farmem_attachment *att, struct vm_ar
 }
 
 /* Under RCU and the VMA's lock. NULL if the page has no history, or it cannot be had at once. */
-struct farmem_record *farmem_record_of_page(struct farmem_attachment *att,
-					    struct vm_area_struct *vma, unsigned long address,
-					    bool shared, unsigned int *index)
+struct farmem_record *farmem_shared_record(struct farmem_attachment *att,
+					   struct vm_area_struct *vma, unsigned long address,
+					   unsigned int *index)
 {
+	struct address_space *mapping = vma->vm_file->f_mapping;
+	pgoff_t page = linear_page_index(vma, address);
 	struct farmem_space *space = NULL;
+	struct vm_area_struct *keeper;
 
-	if (!shared) {
-		space = farmem_space_of(att, vma->vm_mm);
-	} else if (i_mmap_trylock_read(vma->vm_file->f_mapping)) {
-		pgoff_t page = linear_page_index(vma, address);
-		struct vm_area_struct *keeper = first_keeper(att, vma->vm_file->f_mapping, page);
-
-		if (keeper) {
-			space = keeper_of(att, keeper);
-			address = address_in(keeper, page);
-		}
-		i_mmap_unlock_read(vma->vm_file->f_mapping);
+	if (!i_mmap_trylock_read(mapping))
+		return NULL;
+	keeper = first_keeper(att, mapping, page);
+	if (keeper) {
+		space = keeper_of(att, keeper);
+		address = address_in(keeper, page);
 	}
+	i_mmap_unlock_read(mapping);
 	*index = farmem_page_index(address);
-	return space ? farmem_record_find(space, address) : NULL;
+	return space ? farmem_record_find(&space->records, address) : NULL;
 }
 
 /* Moves @address on to the next page that the file has, local or far. */

@@ -13,8 +13,8 @@ bool farmem_shared_is_kept_elsewhere(struct farmem_attachment *att, struct vm_ar
 bool farmem_shared_next(struct vm_area_struct *vma, unsigned long *address, unsigned long end);
 void farmem_shared_read(struct farmem_look *look, struct vm_area_struct *vma, unsigned long start,
 			unsigned long end);
-struct farmem_record *farmem_record_of_page(struct farmem_attachment *att,
-					    struct vm_area_struct *vma, unsigned long address,
-					    bool shared, unsigned int *index);
+struct farmem_record *farmem_shared_record(struct farmem_attachment *att,
+					   struct vm_area_struct *vma, unsigned long address,
+					   unsigned int *index);
 
 #endif

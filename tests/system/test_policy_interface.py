@@ -197,12 +197,21 @@ def test_what_a_policy_is_shown_of_a_page(brd, cgroup, memory, spy_on):
     spy.wait(lambda seen: not seen["bits"]["prefetched"])
 
 
-def test_history_survives_a_swap_and_state_does_not(brd, cgroup, memory, spy_on):
+@pytest.mark.parametrize("neighbours", ["many", "few", "few at first"])
+def test_history_survives_a_swap_and_state_does_not(brd, cgroup, memory, spy_on, neighbours):
+    if neighbours != "many":
+        memory.advise("dontneed", pages=95)
+        memory.advise("dontneed", first=105, pages=2 * EXTENT)
     spy = spy_on(100, "--backend", brd)
-    for _ in range(3):
+    for fault in range(3):
         spy.evict()
         memory.touch(first=100, pages=1)
+        if neighbours == "few at first":
+            memory.fill("text", first=105, pages=11 ** fault)
+            memory.fill("text", pages=min(11 ** fault, 95))
         spy.rescan()
+    if neighbours == "few at first":
+        memory.fill("text", first=105, pages=2 * EXTENT)
     spy.evict()
     before = spy.seen()["page"]
     assert (before["faults"], before["state"]) == (3, 3)

@@ -355,3 +355,19 @@ def test_metadata_stays_under_three_thousandths(cgroup, brd):
         settle(cgroup, size - 32 * MIB)
         wait_for(lambda: cgroup.status()["scans"], "a scan")
         assert 0 < cgroup.status()["metadata_bytes"] < 0.003 * memory.size
+
+
+def test_an_extent_with_few_pages_costs_little_until_it_fills(cgroup, brd):
+    def metadata():
+        scans = cgroup.status()["scans"]
+        return wait_for(lambda: (status := cgroup.status())["scans"] >= scans + 2
+                        and status["metadata_bytes"], "two scans")
+
+    extents = 32
+    with CheckMem(cgroup, extents * 2 * MIB) as memory:
+        attach(cgroup, brd, None)
+        empty = metadata()
+        memory.touch(write=True, stride=64)
+        assert 8 * 8 < (metadata() - empty) / extents < 1024
+        memory.fill("same")
+        assert 512 * 8 < (metadata() - empty) / extents < 5 * 1024
