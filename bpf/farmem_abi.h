@@ -98,7 +98,7 @@ struct farmem_marking {
 /* A KVM guest is touching the page, and the guest_ fields are set. */
 #define FARMEM_FAULT_VCPU 32
 
-/* A fault on a far page. Only @state may be written. */
+/* A fault on a far page. Only @state may be written; it is kept once a look has seen the page. */
 struct farmem_fault {
 	__u64 address; /* exact, not rounded to the page */
 	__u64 ip; /* in user space */

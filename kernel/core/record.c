@@ -182,7 +182,7 @@ void farmem_view_adopt(struct farmem_view *view, struct farmem_record *record, u
 	view->generation = generation;
 }
 
-/* Faults during the look went to the packed form. Only a fault changes a page's count of them. */
+/* Faults during the look went to the packed form. Their count shows them, until it saturates. */
 static void catch_up(struct farmem_page_data *copy, struct farmem_packed *packed)
 {
 	struct packed_page *page = packed->page;

@@ -15,38 +15,51 @@ void farmem_bulk_put(struct farmem_bulk_read *bulk)
 }
 
 /*
- * Left in the swap cache, the frame would fail a later fault that might have read its
- * own. But swapoff may be waiting for it, and gives up a page that it finds unread;
- * that one gets the read that swapoff would have made, which no neighbour can fail.
+ * Left in the swap cache, the frame would fail a later fault that might have read
+ * its own. Returns false instead if swapoff may be waiting for it, and it may be good.
  */
-static void give_up(struct folio *folio)
+static bool forget(struct swap_info_struct *si, const struct farmem_io *io, struct folio *folio)
 {
-	if (farmem_cache_in_swapoff(folio) && !folio_test_large(folio))
-		kcall(swap_read_folio)(folio, NULL);
-	else
-		farmem_cache_forget_frame(folio);
+	/* So that swapoff has no time to begin, and to find the frame, after the test. */
+	guard(preempt)();
+	if (farmem_swap_is_leaving(si) &&
+	    (io->kind == FARMEM_IO_PREFETCH || io->nr > folio_nr_pages(folio)))
+		return false;
+	farmem_cache_forget_frame(folio);
+	return true;
 }
 
-/* A huge frame is read whole or not at all, but it can at least wait out an outage. */
-static bool retry_for_swapoff(struct farmem_io *io)
+/* As swapoff would have read it: no neighbour can fail it, and it waits out an outage. */
+static void read_alone(struct farmem_backend *backend, const struct farmem_io_page *pages,
+		       unsigned int nr)
 {
-	if (io->kind != FARMEM_IO_PREFETCH || !farmem_cache_in_swapoff(page_folio(io->pages->page)))
-		return false;
-	io->kind = FARMEM_IO_READ;
-	farmem_io_submit(io->backend, io);
-	return true;
+	struct {
+		struct farmem_bulk_read bulk;
+		struct farmem_io_page pages[];
+	} *read = kmalloc(struct_size(read, pages, nr), GFP_NOIO);
+
+	if (!read)
+		return farmem_cache_forget_frame(page_folio(pages->page));
+	memcpy(read->pages, pages, nr * sizeof(*pages));
+	farmem_bulk_init(&read->bulk, read->pages);
+	read->bulk.io.kind = FARMEM_IO_READ;
+	read->bulk.io.nr = nr;
+	farmem_io_submit(backend, &read->bulk.io);
 }
 
 static void undo(struct work_struct *work)
 {
 	struct farmem_bulk_read *bulk = container_of(work, struct farmem_bulk_read, failure);
-	unsigned int next = 0;
+	struct farmem_io *io = &bulk->io;
+	/* It cannot have gone, since the frames are locked in its cache. */
+	struct swap_info_struct *si = farmem_swap_get(page_folio(io->pages->page)->swap);
 	struct folio *folio;
 
-	if (retry_for_swapoff(&bulk->io))
-		return;
-	while ((folio = farmem_io_next_folio(&bulk->io, &next)))
-		give_up(folio);
+	for (unsigned int first = 0, next = 0; (folio = farmem_io_next_folio(io, &next));
+	     first = next)
+		if (!forget(si, io, folio))
+			read_alone(io->backend, io->pages + first, next - first);
+	put_swap_device(si);
 	complete(&bulk->read);
 	farmem_bulk_put(bulk);
 }

@@ -34,6 +34,8 @@ static u32 *note_fault(struct farmem_attachment *att, struct farmem_record *reco
 	struct farmem_page_ref page = farmem_record_page(record, index);
 	struct farmem_history *history = page.history;
 
+	if (unlikely(test_bit(index, record->prefetched)))
+		clear_bit(index, record->prefetched);
 	if (unlikely(!history))
 		return NULL;
 	/* The page came and went between two looks. */
@@ -42,8 +44,6 @@ static u32 *note_fault(struct farmem_attachment *att, struct farmem_record *reco
 		*page.state = 0;
 		set_bit(index, record->known);
 	}
-	if (unlikely(test_bit(index, record->prefetched)))
-		clear_bit(index, record->prefetched);
 	fault->last_used = history->last_used;
 	fault->looks = history->looks;
 	fault->faults = history->faults;

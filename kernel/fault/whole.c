@@ -95,10 +95,11 @@ static struct folio *add_frame(const struct farmem_whole *whole, gfp_t gfp)
 	return folio;
 }
 
-/* After a failure the parts are tried, since most of them may be readable. */
+/* After a failure the parts are tried, since most may be readable; swapoff would not try them. */
 static bool is_sound(struct swap_info_struct *si)
 {
-	return si && farmem_backend_of(si) && !farmem_backend_fails_reads(farmem_backend_of(si));
+	return si && farmem_backend_of(si) && !farmem_swap_is_leaving(si) &&
+	       !farmem_backend_fails_reads(farmem_backend_of(si));
 }
 
 static void read_frame(struct farmem_attachment *att, struct swap_info_struct *si,

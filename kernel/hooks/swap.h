@@ -36,6 +36,12 @@ struct swap_info_struct *farmem_swap_get_next(struct swap_info_struct *previous)
 #define farmem_for_each_swap(si) \
 	for (struct swap_info_struct *si = NULL; (si = farmem_swap_get_next(si)) != NULL;)
 
+/* swapoff has begun. It gives up for good a page that it finds in the swap cache unread. */
+static inline bool farmem_swap_is_leaving(struct swap_info_struct *si)
+{
+	return !(READ_ONCE(si->flags) & SWP_WRITEOK);
+}
+
 void farmem_swap_claim(struct swap_info_struct *si);
 long farmem_swap_free_slots(struct swap_info_struct *si);
 unsigned int farmem_slots_alloc(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr);
@@ -71,7 +77,6 @@ bool farmem_cache_store_locally(struct swap_info_struct *si, struct page *page);
 bool farmem_cache_is_zero(struct swap_info_struct *si, struct page *page);
 bool farmem_cache_remove(struct folio *folio, struct mem_cgroup *target);
 void farmem_cache_forget(struct folio *folio);
-bool farmem_cache_in_swapoff(struct folio *folio);
 bool farmem_cache_free_slot(struct folio *folio);
 struct folio *farmem_cache_get_shadow(struct swap_info_struct *si, pgoff_t offset);
 vm_fault_t farmem_cache_await_write(struct folio *folio, struct vm_fault *vmf);

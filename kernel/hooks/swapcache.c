@@ -169,12 +169,6 @@ void farmem_cache_forget(struct folio *folio)
 	kcall(delete_from_swap_cache)(folio);
 }
 
-/* For a locked page in the swap cache. */
-bool farmem_cache_in_swapoff(struct folio *folio)
-{
-	return !(READ_ONCE(kcall(swp_swap_info)(folio->swap)->flags) & SWP_WRITEOK);
-}
-
 /* Gives up the far copy, unless some page table still points at it. */
 bool farmem_cache_free_slot(struct folio *folio)
 {

@@ -43,7 +43,6 @@ void flush_tlb_mm_range(struct mm_struct *mm, unsigned long start, unsigned long
 			unsigned int stride_shift, bool freed_tables);
 bool folio_isolate_lru(struct folio *folio);
 void folio_putback_lru(struct folio *folio);
-void swap_read_folio(struct folio *folio, struct swap_iocb **plug);
 void free_unref_folios(struct folio_batch *folios);
 pmd_t *mm_find_pmd(struct mm_struct *mm, unsigned long address);
 vm_fault_t shmem_fault(struct vm_fault *vmf);
@@ -119,7 +118,6 @@ void try_to_unmap_flush(void);
 	X(remove_migration_ptes)                 \
 	X(shmem_unuse)                           \
 	X(split_huge_page_to_list_to_order)      \
-	X(swap_read_folio)                       \
 	X(swapcache_prepare)                     \
 	X(swp_swap_info)                         \
 	X(try_to_migrate)                        \

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --memory 6G
+# guest: --memory 6G --icount --cpus 1
 """At ten times the size, time and memory grow no faster than the work."""
 
 import contextlib
