@@ -29,18 +29,37 @@ static long spare_under_limits(struct mem_cgroup *memcg)
 	return max(spare, 0L);
 }
 
-static long shortfall(struct farmem_attachment *att)
+/* Those in @memcg and below that are @att's, and not a nested attachment's. */
+static long own_far_pages(struct farmem_attachment *att, struct mem_cgroup *memcg)
 {
-	long far = farmem_far_pages(att->memcg);
+	long far = farmem_far_pages(memcg);
 	struct farmem_attachment *other;
 	unsigned long id;
 
 	for (id = 0; (other = farmem_attachment_get_next(&id)); id++) {
-		if (farmem_is_nested(other, att))
+		if (farmem_is_nested(other, att) && farmem_memcg_within(other->memcg, memcg))
 			far -= farmem_far_pages(other->memcg);
 		farmem_attachment_put(other);
 	}
-	return far - spare_under_limits(att->memcg);
+	return far;
+}
+
+static bool has_limit(struct mem_cgroup *memcg)
+{
+	return min(READ_ONCE(memcg->memory.max), READ_ONCE(memcg->memory.high)) < PAGE_COUNTER_MAX;
+}
+
+/* At the tightest limit. A slice may have room while a service in it has none. */
+static long shortfall(struct farmem_attachment *att)
+{
+	struct mem_cgroup *memcg = NULL;
+	long most = 0;
+
+	while ((memcg = kcall(mem_cgroup_iter)(att->memcg, memcg, NULL)))
+		if (memcg == att->memcg ||
+		    (has_limit(memcg) && farmem_attachment_covers(att, memcg)))
+			most = max(most, own_far_pages(att, memcg) - spare_under_limits(memcg));
+	return most;
 }
 
 static int fetch_run(struct farmem_attachment *att, struct farmem_space *space,
@@ -159,7 +178,7 @@ static long recall_spaces(struct farmem_attachment *att, bool force)
 	return total;
 }
 
-/* Linux would write a page to its old slot again, attached or not. */
+/* With its old slot, a page could go neither here nor to other swap. */
 static void drop_shadow(struct farmem_attachment *att, struct swap_info_struct *si, pgoff_t offset)
 {
 	struct folio *folio = farmem_cache_get_shadow(si, offset);
@@ -174,6 +193,12 @@ static void drop_shadow(struct farmem_attachment *att, struct swap_info_struct *
 	folio_put(folio);
 }
 
+static bool owns_slot(struct farmem_attachment *att, struct swap_info_struct *si, pgoff_t offset)
+{
+	guard(rcu)();
+	return farmem_attachment_covers(att, farmem_slot_owner(si, offset));
+}
+
 static void clear_device(struct farmem_attachment *att, struct swap_info_struct *si)
 {
 	bool shmem = false;
@@ -184,8 +209,7 @@ static void clear_device(struct farmem_attachment *att, struct swap_info_struct 
 		if (!farmem_slot_in_use(si, offset))
 			continue;
 		drop_shadow(att, si, offset);
-		scoped_guard(rcu)
-			shmem |= farmem_attachment_covers(att, farmem_slot_shmem_owner(si, offset));
+		shmem |= farmem_slot_is_shmem(si, offset) && owns_slot(att, si, offset);
 	}
 	/*
 	 * Linux can only fetch everybody's, and gives up for good on a page that it
@@ -195,11 +219,31 @@ static void clear_device(struct farmem_attachment *att, struct swap_info_struct 
 		kcall(shmem_unuse)(si->type);
 }
 
-static void clear_devices(struct farmem_attachment *att)
+static long count_left(struct farmem_attachment *att, struct swap_info_struct *si)
 {
-	farmem_for_each_swap(si)
-		if (farmem_backend_of(si))
-			clear_device(att, si);
+	long left = 0;
+
+	for (pgoff_t offset = 1; offset < si->max; offset++) {
+		if (offset % SZ_4K == 0)
+			cond_resched();
+		left += farmem_slot_in_use(si, offset) && !farmem_slot_is_cached(si, offset) &&
+			owns_slot(att, si, offset);
+	}
+	return left;
+}
+
+/* Returns the pages that stay: unreadable ones, and those of processes that have moved out. */
+static long clear_devices(struct farmem_attachment *att)
+{
+	long left = 0;
+
+	farmem_for_each_swap(si) {
+		if (!farmem_backend_of(si))
+			continue;
+		clear_device(att, si);
+		left += count_left(att, si);
+	}
+	return left;
 }
 
 /* Returns the pages that stay on the node. */
@@ -239,9 +283,7 @@ int farmem_recall(struct farmem_attachment *att, struct farmem_detach *detach)
 	if (got >= 0)
 		got = recall_node(att);
 	if (got >= 0) {
-		clear_devices(att);
-		if (detach->flags & FARMEM_DETACH_FORCE)
-			got += farmem_far_pages(att->memcg);
+		got += clear_devices(att);
 		detach->left_bytes = (u64)got << PAGE_SHIFT;
 		return 0;
 	}

@@ -155,6 +155,22 @@ swp_entry_t farmem_reclaim_slot(struct folio *folio)
 }
 
 /*
+ * For a locked page in the swap cache. One that a detach left behind comes back with
+ * its slot, and Linux would write it there again though its cgroup is not attached.
+ */
+bool farmem_reclaim_refuses_write(struct folio *folio)
+{
+	bool stray;
+
+	scoped_guard(rcu)
+		stray = !farmem_attachment_nearest(folio_memcg(folio));
+	if (!stray || !farmem_backend_of(kcall(swp_swap_info)(folio->swap)))
+		return false;
+	farmem_cache_free_slot(folio);
+	return true;
+}
+
+/*
  * fallocate() fails once reclaim has tried for its pages too often. A worker tries
  * for the sake of a budget that the program cannot know of, so that must not count.
  */

@@ -12,6 +12,7 @@ unsigned long farmem_reclaim(struct mem_cgroup *memcg, unsigned long pages, gfp_
 			     bool proactive);
 swp_entry_t farmem_reclaim_slot(struct folio *folio);
 long farmem_reclaim_free_slots(struct mem_cgroup *memcg);
+bool farmem_reclaim_refuses_write(struct folio *folio);
 bool farmem_reclaim_spares_fallocation(struct folio *folio);
 
 /* The evictors ask Linux's reclaim. Both say whether anything was freed. */

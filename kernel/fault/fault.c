@@ -148,7 +148,7 @@ static void forget_failed_read(struct folio *folio)
 		farmem_cache_forget(folio);
 }
 
-/* Linux would write the page to the same slot again. */
+/* With its old slot, the page could go neither here nor to other swap. */
 static void leave_backend(struct folio *folio)
 {
 	struct farmem_attachment *att __free(farmem_attachment) =

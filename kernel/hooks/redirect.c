@@ -37,12 +37,17 @@ static vm_fault_t on_shmem_fault(struct vm_fault *vmf)
 	return ret;
 }
 
-/* Shared memory has reached the swap cache, and the pipeline writes it with its batch. */
+/* Our own write is of shared memory, which the pipeline writes with its batch. */
 static int on_swap_writepage(struct page *page, struct writeback_control *wbc)
 {
-	folio_set_dirty(page_folio(page));
+	int ret = AOP_WRITEPAGE_ACTIVATE;
+
+	if (farmem_shmem_is_our_write(wbc) || farmem_reclaim_refuses_write(page_folio(page)))
+		folio_set_dirty(page_folio(page));
+	else
+		ret = kcall(swap_writepage)(page, wbc);
 	percpu_ref_put(&callers);
-	return AOP_WRITEPAGE_ACTIVATE;
+	return ret;
 }
 
 /* For a page that fallocate() is still at. */
@@ -140,10 +145,13 @@ static void notrace redirect_shared_fault(unsigned long ip, unsigned long parent
 		redirect(ip, parent_ip, ops, regs);
 }
 
-static void notrace redirect_our_write(unsigned long ip, unsigned long parent_ip,
-				       struct ftrace_ops *ops, struct ftrace_regs *regs)
+static void notrace redirect_write(unsigned long ip, unsigned long parent_ip,
+				   struct ftrace_ops *ops, struct ftrace_regs *regs)
 {
-	if (farmem_shmem_is_our_write((void *)ftrace_regs_get_argument(regs, 1)))
+	struct folio *folio = page_folio((struct page *)ftrace_regs_get_argument(regs, 0));
+
+	if (farmem_shmem_is_our_write((void *)ftrace_regs_get_argument(regs, 1)) ||
+	    farmem_entry_may_be_far(folio->swap))
 		redirect(ip, parent_ip, ops, regs);
 }
 
@@ -223,7 +231,7 @@ static struct hook hooks[] = {
 	REDIRECT(mem_cgroup_get_nr_swap_pages, redirect),
 	REDIRECT(shmem_fault, redirect_shared_fault),
 	REDIRECT(shmem_writepage, redirect_unfilled),
-	REDIRECT(swap_writepage, redirect_our_write),
+	REDIRECT(swap_writepage, redirect_write),
 	REDIRECT(try_to_free_mem_cgroup_pages, redirect),
 	WATCH(folio_move_anon_rmap),
 	WATCH(unpin_user_folio),

@@ -189,10 +189,8 @@ bool farmem_slots_await_discard(struct swap_info_struct *si, pgoff_t offset, uns
 	       !memchr_inv(si->swap_map + offset, SWAP_MAP_BAD, nr);
 }
 
-/* Under RCU: the cgroup charged for the slot, if it holds shared memory. */
-struct mem_cgroup *farmem_slot_shmem_owner(struct swap_info_struct *si, pgoff_t offset)
+/* Under RCU: the cgroup that is charged for the slot, or NULL. */
+struct mem_cgroup *farmem_slot_owner(struct swap_info_struct *si, pgoff_t offset)
 {
-	if ((READ_ONCE(si->swap_map[offset]) & ~SWAP_HAS_CACHE) != SWAP_MAP_SHMEM)
-		return NULL;
 	return kcall(mem_cgroup_from_id)(kcall(lookup_swap_cgroup_id)(swp_entry(si->type, offset)));
 }

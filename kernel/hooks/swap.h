@@ -50,11 +50,16 @@ bool farmem_slots_have_huge(struct swap_info_struct *si);
 bool farmem_slot_charge(struct folio *folio, swp_entry_t slot);
 void farmem_slot_put(struct folio *folio, swp_entry_t slot);
 bool farmem_slots_await_discard(struct swap_info_struct *si, pgoff_t offset, unsigned int nr);
-struct mem_cgroup *farmem_slot_shmem_owner(struct swap_info_struct *si, pgoff_t offset);
+struct mem_cgroup *farmem_slot_owner(struct swap_info_struct *si, pgoff_t offset);
 
 static inline bool farmem_slot_in_use(struct swap_info_struct *si, pgoff_t offset)
 {
 	return READ_ONCE(si->swap_map[offset]);
+}
+
+static inline bool farmem_slot_is_shmem(struct swap_info_struct *si, pgoff_t offset)
+{
+	return (READ_ONCE(si->swap_map[offset]) & ~SWAP_HAS_CACHE) == SWAP_MAP_SHMEM;
 }
 
 /* A hint: the slot's page is in the swap cache, or on its way in or out. */

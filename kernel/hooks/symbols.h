@@ -106,6 +106,7 @@ void try_to_unmap_flush(void);
 	X(lruvec_page_state)                     \
 	X(mem_cgroup_flush_stats)                \
 	X(mem_cgroup_from_id)                    \
+	X(mem_cgroup_iter)                       \
 	X(mem_cgroup_scan_tasks)                 \
 	X(mem_cgroup_swapin_charge_folio)        \
 	X(memcg_page_state)                      \

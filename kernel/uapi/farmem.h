@@ -192,7 +192,7 @@ struct farmem_detach {
 	__u64 cgroup_id;
 	__u64 flags;
 	__u64 shortfall_bytes; /* out */
-	__u64 left_bytes; /* out: still on a node, or unreadable in a forced detach */
+	__u64 left_bytes; /* out: the cgroup's pages that are still far */
 };
 
 #define FARMEM_COUNTERS(X)                                                                \

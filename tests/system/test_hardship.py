@@ -134,10 +134,13 @@ def test_pages_that_do_not_compress_stay_local_when_zram_is_out_of_room(cgroup, 
     wait_for(lambda: zram_bytes(zram) < SLACK / 2, "freed slots to give their memory back")
 
 
-def test_a_detach_that_does_not_fit_is_refused(make_cgroup, brd):
-    cgroup = make_cgroup(memory_max=LOCAL)
+@pytest.mark.parametrize("limit", ["its own", "a child's"])
+def test_a_detach_that_does_not_fit_is_refused(make_cgroup, brd, limit):
+    cgroup = make_cgroup()
+    limited = cgroup if limit == "its own" else make_cgroup(parent=cgroup)
+    limited.write("memory.max", LOCAL)
     attach(cgroup, brd, local=None)
-    with filled(cgroup) as memory:
+    with filled(limited) as memory:
         memory.churn()
         done = farmemctl("detach", cgroup, check=False)
         assert done.returncode == 1 and "MiB" in done.stderr
@@ -145,8 +148,8 @@ def test_a_detach_that_does_not_fit_is_refused(make_cgroup, brd):
         memory.advance(1000)
         assert cgroup.status()["far_bytes"] >= SIZE - LOCAL - SLACK
 
-        cgroup.write("memory.max", "max")
-        cgroup.detach()
+        limited.write("memory.max", "max")
+        assert farmemctl("detach", cgroup, "--json")["left_bytes"] == 0
         memory.stop()
         assert memory.far_pages() == 0
         memory.verify()
@@ -249,6 +252,22 @@ def test_a_process_moves_between_cgroups(make_cgroup, make_backend, brd):
         memory.verify()
 
 
+def test_what_a_detach_leaves_behind_is_reported_and_never_written_again(make_cgroup, brd):
+    old, new = make_cgroup(), make_cgroup()
+    attach(new, brd, local=None)
+    with offloaded(old, brd) as memory:
+        memory.lock_program()
+        memory.move(new)
+        left = farmemctl("detach", old, "--json")["left_bytes"]
+        assert left == pytest.approx(memory.far_pages() * PAGE, abs=SLACK)
+        written = backend_status(brd)["written_pages"]
+        memory.verify()
+        memory.touch(write=True)
+        memory.advise("pageout")
+        assert backend_status(brd)["written_pages"] == written
+        memory.verify()
+
+
 def test_swapoff_under_load(make_cgroup, brd):
     cgroup = make_cgroup()
     with offloaded(cgroup, brd, kind="mixed") as memory:
@@ -345,7 +364,7 @@ def test_a_dead_device_can_be_left_behind(cgroup, faulty):
     await_empty_backends()
 
 
-def test_a_detach_that_is_stuck_on_its_device_holds_up_nobody(make_cgroup, faulty, brd):
+def test_a_detach_that_is_stuck_on_its_device_can_be_ended(make_cgroup, faulty, brd):
     stuck, other = make_cgroup(), make_cgroup()
     with offloaded(stuck, faulty.backend) as memory:
         memory.lock_program()
