@@ -9,9 +9,11 @@ enum vice {
 	VICE_REFUSE,
 	VICE_GREEDY, /* evicts everything, and fetches everything */
 	VICE_SLOW,
+	VICE_PAUSED, /* no vice: a call now and then is slow, as in a machine that is paused */
 };
 
-FARMEM_PARAM(enum vice, vice, VICE_IDLE, 0, 5, "how to misbehave");
+FARMEM_PARAM(enum vice, vice, VICE_IDLE, 0, 6, "how to misbehave");
+FARMEM_PARAM(u32, scanned, 0, 0, 4294967295, "counts the calls of the scan hook");
 
 static __always_inline void choose(struct farmem_extent *extent)
 {
@@ -36,8 +38,10 @@ s32 FARMEM_HOOK(rogue_init, struct farmem_group *group)
 void FARMEM_HOOK(rogue_scan, struct farmem_group *group, struct farmem_extent *extent)
 {
 	u64 end = bpf_ktime_get_ns() + 80 * 1000 * 1000;
+	u32 call = __sync_fetch_and_add((u32 *)&param_scanned, 1);
+	bool slow = param_vice == VICE_SLOW || (param_vice == VICE_PAUSED && call % 4 == 0);
 
-	while (param_vice == VICE_SLOW && bpf_ktime_get_ns() < end && can_loop)
+	while (slow && bpf_ktime_get_ns() < end && can_loop)
 		;
 	choose(extent);
 }

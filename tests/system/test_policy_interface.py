@@ -279,6 +279,13 @@ def test_a_policy_whose_hooks_dawdle_is_ejected(brd, cgroup, memory):
     assert "50 ms" in cgroup.status()["ejected_reason"]
 
 
+def test_a_policy_is_not_blamed_for_pauses(brd, cgroup, memory):
+    cgroup.attach(policy("rogue"), "--backend", brd, *settings(vice="paused"))
+    wait_for(lambda: (status := cgroup.status())["policy_ejections"] or
+             status["parameters"]["scanned"] > 40, "ten pauses")
+    assert cgroup.status()["policy"] == "rogue"
+
+
 def test_a_greedy_policy_breaks_no_limit(brd, make_cgroup):
     cgroup = make_cgroup(memory_max="8M")
     cgroup.attach(policy("rogue"), "--backend", brd, *settings(vice="greedy"))

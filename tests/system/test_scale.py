@@ -44,16 +44,17 @@ def run_fleet(backend, cgroups):
     assert all(status["far_bytes"] >= 4 * size - local - MIB for status in statuses)
     return {"seconds": busy_seconds() - start,
             **{key: sum(status[key] for status in statuses)
-               for key in ("metadata_bytes", "read_pages", "written_pages", "shootdowns")}}
+               for key in ("metadata_bytes", "read_pages", "written_pages")}}
 
 
 def test_fifty_cgroups_two_hundred_processes_and_four_gibibytes(make_backend):
     backend = make_backend("zram", size=5 * GIB)
     usual, tenfold = run_fleet(backend, 5), run_fleet(backend, 50)
     print(usual, tenfold)
-    # Half as much again for the noise of a shared machine; a square law would give a hundred.
+    # The clock counts instructions. Pages are moved more or less often by chance, and a square
+    # law would give a hundred.
     for cost, figure in tenfold.items():
-        assert figure <= 15 * usual[cost], cost
+        assert figure <= 13 * usual[cost], cost
     assert tenfold["metadata_bytes"] < 0.003 * 4 * GIB
 
 

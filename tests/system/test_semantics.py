@@ -12,6 +12,7 @@ import pytest
 
 from harness import MIB, PAGE, farmemctl, ram_disk, run, wait_for
 from workloads import CheckMem, Died
+from workloads.faulty_disk import open_faulty_disk
 from workloads.offload import (LOCAL, PARKED, SIZE, SLACK, assert_mostly_far, attach,
                                await_empty_backends, backend_status, evict_all, exercise, filled,
                                offloaded, other_swap, proc_bytes, setting, settle, swap_used)
@@ -72,6 +73,23 @@ def test_far_faults_count_as_major_faults_refaults_and_stalls(cgroup, brd):
     for name in ("process", "cgroup", "refaults", "stolen"):
         assert grown[name] == pytest.approx(grown["ours"], rel=0.15), (name, grown)
     assert grown["stalled"] > grown["ours"] / 10
+
+
+def test_waiting_for_a_read_is_a_stall(cgroup, backend_stack):
+    """With no budget, so that nothing else stalls. Linux counts only pages that were in use."""
+    disk = backend_stack.enter_context(open_faulty_disk())
+    with filled(cgroup, MIB) as memory:
+        attach(cgroup, disk.backend, local=None)
+        for _ in range(2):
+            evict_all(cgroup, memory)
+            memory.verify()
+        evict_all(cgroup, memory)
+        disk.become("slow")
+        before = cgroup.read_keys()["workingset_restore_anon"], stalled_microseconds(cgroup)
+        memory.verify(pages=32)
+        restored = cgroup.read_keys()["workingset_restore_anon"] - before[0]
+        assert stalled_microseconds(cgroup) - before[1] >= restored * 10000 > 0
+        disk.become("healthy")
 
 
 @contextlib.contextmanager
@@ -165,6 +183,15 @@ def test_memory_min_protects_a_child(make_cgroup, brd):
         idle.verify()
 
 
+def test_memory_min_beats_the_local_budget(make_cgroup, brd):
+    cgroup = make_cgroup(memory_min=12 * MIB)
+    with filled(cgroup) as memory:
+        attach(cgroup, brd)
+        settle(cgroup, 12 * MIB)
+        assert cgroup.status()["budget_bytes"] == 12 * MIB
+        assert memory.far_pages() * PAGE <= SIZE - 12 * MIB + 2 * SLACK
+
+
 def test_memory_swap_max_is_obeyed(make_cgroup, brd):
     cgroup = make_cgroup(memory_swap_max=4 * MIB)
     with filled(cgroup) as memory:
@@ -172,6 +199,8 @@ def test_memory_swap_max_is_obeyed(make_cgroup, brd):
         wait_for(lambda: cgroup.status()["refused_pages"], "refusals")
         exercise(memory)
         assert 3 * MIB <= cgroup.read_int("memory.swap.peak") <= 4 * MIB
+        events = cgroup.read_keys("memory.swap.events")
+        assert events["fail"] >= events["max"] > 0
 
         cgroup.write("memory.swap.max", "max")
         settle(cgroup)
