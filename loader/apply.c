@@ -99,6 +99,22 @@ static char *name_of(const json_t *section, const json_t *path)
 	return unit_or_path(*get_text(section, "name") == '/' ? text : strrchr(text, '/'));
 }
 
+/* Or the default backend would be made in place of one that is declared under its name. */
+static int check_backends(const json_t *config, const json_t *section)
+{
+	const char *list = get_text(section, "backend");
+	json_auto_t *declared = config_backends(config, *list ? list : DEFAULT_BACKEND);
+	struct farmem_backend_info info;
+	json_t *backend;
+	size_t i;
+
+	json_array_foreach(declared, i, backend)
+		if (backend_find(get_text(backend, "name"), &info))
+			return fail("its backend %s could not be made; mend that, and apply again",
+				    get_text(backend, "name"));
+	return 0;
+}
+
 static void apply_attachment(const json_t *config, const json_t *section, json_t *steps)
 {
 	const char *name = get_text(section, "name");
@@ -114,7 +130,9 @@ static void apply_attachment(const json_t *config, const json_t *section, json_t
 		char *member __free = name_of(section, path);
 
 		if (unit_governing_section(config, member) == section)
-			add_step(steps, member, attach_as(section, json_string_value(path)),
+			add_step(steps, member,
+				 check_backends(config, section) ?:
+					 attach_as(section, json_string_value(path)),
 				 "attached");
 	}
 }
@@ -157,6 +175,8 @@ static bool is_among(const json_t *section, const json_t *config)
 /* Undoes the backends or the attachments of @applied that are not @kept, and drops them. */
 static void undo(json_t *applied, const json_t *kept, bool backends, json_t *steps)
 {
+	if (backends)
+		backend_sweep();
 	for (size_t i = json_array_size(applied); i--;) {
 		const json_t *section = json_array_get(applied, i);
 

@@ -233,7 +233,7 @@ int attach_cgroup(const struct cgroup *cgroup, const char *policy, const struct 
 	};
 	bool refused;
 
-	change.was_attached = !control_status(cgroup->id, 0, &change.before);
+	change.was_attached = control_find_attachment(cgroup->id, 0, &change.before);
 	refused = cgroup_check_usable(cgroup) || prepare_local(&change) ||
 		  prepare_backend(&change) || prepare_policy(&change) || commit(&change);
 	policy_close(&change.policy);

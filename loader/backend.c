@@ -112,7 +112,7 @@ bool backend_is_among(const char *list, const char *wanted)
 	return false;
 }
 
-static bool sweep(void)
+bool backend_sweep(void)
 {
 	bool found = false;
 
@@ -210,7 +210,7 @@ static int forget(const struct farmem_backend_info *info)
 	do
 		err = control_call(FARMEM_IOC_BACKEND_REMOVE, &request);
 	while (err == -EBUSY && pause_until(deadline));
-	sweep();
+	backend_sweep();
 
 	if (err == -EBUSY)
 		return fail(
@@ -240,7 +240,7 @@ int backend_remove(const char *name)
 {
 	struct farmem_backend_info info;
 
-	if (sweep() && !look_up(name, &info))
+	if (backend_sweep() && !look_up(name, &info))
 		return 0;
 	if (backend_find(name, &info) || check_unattached(name) || turn_off(&info))
 		return -1;
@@ -301,7 +301,7 @@ int backend_add(const char *name, const char *spec, const struct args *args,
 
 	if (!kind || backend_check(name, spec, args) || control_load())
 		return -1;
-	sweep();
+	backend_sweep();
 	if (look_up(name, info))
 		return check_same(info, spec, kind, args) ?: turn_on(info);
 
@@ -323,7 +323,7 @@ int backend_ensure(const char *name, bool *made)
 	*made = !strcmp(name, DEFAULT_BACKEND) && !look_up(name, &info);
 	if (*made)
 		return backend_add(name, zram_backend.name, &defaults, &info);
-	sweep();
+	backend_sweep();
 	return backend_find(name, &info) ?: turn_on(&info);
 }
 

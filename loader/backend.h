@@ -14,6 +14,9 @@ int backend_add(const char *name, const char *spec, const struct args *args,
 int backend_remove(const char *name);
 int backend_remove_reachable(const char *name); /* refuses to give up pages */
 
+/* Under the lock: removes the devices that a killed command left. Says whether there were any. */
+bool backend_sweep(void);
+
 /* What can be said against a request without looking at the machine. */
 int backend_check(const char *name, const char *spec, const struct args *args);
 

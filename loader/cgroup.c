@@ -251,13 +251,9 @@ static int fail_not_attached(const struct cgroup *cgroup)
 int cgroup_status(const char *spec, unsigned int flags, struct farmem_status *status)
 {
 	struct cgroup cgroup;
-	int err;
 
 	if (cgroup_open(spec, &cgroup))
 		return -1;
 	cgroup_close(&cgroup);
-	err = control_status(cgroup.id, flags, status);
-	if (err == -ENOENT)
-		return fail_not_attached(&cgroup);
-	return err ? fail("cannot get the status of %s: %s", cgroup.name, strerror(-err)) : 0;
+	return control_find_attachment(cgroup.id, flags, status) ? 0 : fail_not_attached(&cgroup);
 }

@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
 
@@ -104,15 +105,33 @@ int control_status(uint64_t cgroup_id, unsigned int flags, struct farmem_status 
 	return control_call(FARMEM_IOC_STATUS, status);
 }
 
+/*
+ * To take a failed question for a no would be to act on a wrong picture. Ending
+ * here is safe: any command can be interrupted, and finished by repeating it.
+ */
+static bool found(int err)
+{
+	if (!err || err == -ENOENT)
+		return !err;
+	record_failure(EXIT_FAILED, "the module did not answer: %s; repeat the command",
+		       strerror(-err));
+	exit(report_failure());
+}
+
+bool control_find_attachment(uint64_t cgroup_id, unsigned int flags, struct farmem_status *status)
+{
+	return found(control_status(cgroup_id, flags, status));
+}
+
 bool control_next_attachment(struct farmem_status *status)
 {
-	return !control_status(status->cgroup_id + 1, FARMEM_STATUS_NEXT, status);
+	return control_find_attachment(status->cgroup_id + 1, FARMEM_STATUS_NEXT, status);
 }
 
 bool control_next_backend(struct farmem_backend_info *info)
 {
 	*info = (struct farmem_backend_info){ .index = info->index + 1 };
-	return !control_call(FARMEM_IOC_BACKEND_INFO, info);
+	return found(control_call(FARMEM_IOC_BACKEND_INFO, info));
 }
 
 static bool is_unused(void)

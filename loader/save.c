@@ -81,7 +81,7 @@ json_t *save_prepare(const struct cgroup *cgroup, const struct args *args)
 	json_auto_t *config = config_read(CONFIG_PATH, true);
 	json_auto_t *section = json_pack("{ss,so}", "section", "attach", "name", json_text(name));
 	struct farmem_status status;
-	bool attached = !control_status(cgroup->id, 0, &status);
+	bool attached = control_find_attachment(cgroup->id, 0, &status);
 
 	if (!config ||
 	    choose_policy(section, unit_section(config, name), args->words[1],
@@ -150,12 +150,10 @@ static int replace_in(const char *path, const char *name, const json_t *section)
 }
 
 /* Other edits to the file stay unapplied, as their author may not be done. */
-static int replace(const char *name, const json_t *section)
+static int replace_applied(const char *name, const json_t *section)
 {
 	json_auto_t *applied = NULL;
 
-	if (replace_in(CONFIG_PATH, name, section))
-		return -1;
 	if (access(APPLIED_PATH, F_OK)) {
 		if (section)
 			note("saved, but farmem.service is not running; "
@@ -176,7 +174,8 @@ int save_commit(json_t *section, const struct farmem_status *status)
 	char *local __free = config_size(bytes == SIZE_UNLIMITED ? bytes : bytes >> 20 << 20);
 
 	set_text(section, "local", local);
-	if (add_parameters(section, status) || replace(name, section))
+	if (add_parameters(section, status) || replace_in(CONFIG_PATH, name, section) ||
+	    replace_applied(name, section))
 		return fail("%s is attached, but saving that failed: %s", name, failure());
 	if (*name == '/')
 		note("%s is not a system unit, so it is attached again only if it exists when the "
@@ -197,5 +196,6 @@ int save_forget(const char *spec)
 {
 	char *name __free = unit_or_path(spec);
 
-	return replace(name, NULL);
+	/* The file last, as it tells a repeated command that there is work left. */
+	return replace_applied(name, NULL) ?: replace_in(CONFIG_PATH, name, NULL);
 }

@@ -8,6 +8,7 @@
 #include <linux/bpf.h>
 #include <signal.h>
 #include <stdbool.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <sys/ptrace.h>
@@ -16,18 +17,29 @@
 #include <unistd.h>
 
 #include "kernel/uapi/farmem.h"
+#include "kernel/uapi/farmem_rdma.h"
 
 #define SYSCALL_STOP (SIGTRAP | 0x80)
 
-static bool changes_something(const struct __ptrace_syscall_info *call)
+static bool is_pool_change(pid_t child, uint64_t control)
+{
+	uint64_t field = control + offsetof(struct farmem_backend_control, command);
+
+	return (uint32_t)ptrace(PTRACE_PEEKDATA, child, field, 0) != FARMEM_RDMA_STATUS;
+}
+
+static bool changes_something(pid_t child, const struct __ptrace_syscall_info *call)
 {
 	const uint64_t *args = call->entry.args;
 
 	switch (call->entry.nr) {
 	case SYS_bpf:
 		return args[0] == BPF_OBJ_PIN || args[0] == BPF_LINK_CREATE ||
-		       args[0] == BPF_LINK_UPDATE || args[0] == BPF_LINK_DETACH;
+		       args[0] == BPF_LINK_UPDATE || args[0] == BPF_LINK_DETACH ||
+		       args[0] == BPF_MAP_UPDATE_ELEM;
 	case SYS_ioctl:
+		if (args[1] == FARMEM_IOC_BACKEND_CONTROL)
+			return is_pool_change(child, args[2]);
 		return args[1] == FARMEM_IOC_ATTACH || args[1] == FARMEM_IOC_DETACH ||
 		       args[1] == FARMEM_IOC_BACKEND_ADD || args[1] == FARMEM_IOC_BACKEND_REMOVE;
 	case SYS_write:
@@ -52,7 +64,7 @@ static bool is_entering_change(pid_t child)
 	struct __ptrace_syscall_info call;
 
 	return ptrace(PTRACE_GET_SYSCALL_INFO, child, sizeof(call), &call) > 0 &&
-	       call.op == PTRACE_SYSCALL_INFO_ENTRY && changes_something(&call);
+	       call.op == PTRACE_SYSCALL_INFO_ENTRY && changes_something(child, &call);
 }
 
 int main(int argc, char **argv)

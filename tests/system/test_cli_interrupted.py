@@ -5,15 +5,19 @@ import fcntl
 import itertools
 import signal
 import subprocess
+from pathlib import Path
 
 import pytest
 
 from cli_support import NOT_ATTACHED, TYPED, Terminal, machine_state, no_backend_left
-from harness import MIB, farmemctl, run, wait_for
+from harness import MIB, farmemctl, make_key, memory_server, ram_disk, run, wait_for
 from workloads import CheckMem
+from workloads.offload import evict_all, filled
 
 pytestmark = pytest.mark.usefixtures("no_backend_left")
 
+CONFIG = Path("/etc/farmem/farmem.conf")
+APPLIED = Path("/run/farmem/applied.conf")
 KILLED = 128 + signal.SIGKILL
 
 
@@ -34,8 +38,8 @@ def kill_points(*arguments):
             return
 
 
-def test_backend_add_and_remove():
-    add = ("backend", "add", "b", "zram", "--size", "8M")
+def check_add_and_remove(*spec):
+    add = ("backend", "add", "b", *spec, "--size", "8M")
     empty = machine_state()
     farmemctl(*add)
     whole = machine_state()
@@ -49,6 +53,56 @@ def test_backend_add_and_remove():
     for point in kill_points(*add):
         farmemctl(*add)
         assert machine_state() == whole, point
+        farmemctl("backend", "remove", "b")
+
+
+def test_backend_add_and_remove():
+    check_add_and_remove("zram")
+
+
+@pytest.mark.slow
+def test_a_block_backend_is_added_and_removed():
+    with ram_disk() as disk:
+        check_add_and_remove(f"block:{disk}")
+
+
+@pytest.fixture
+def key(tmp_path):
+    return make_key(tmp_path / "key")
+
+
+@pytest.mark.slow
+def test_an_rdma_backend_is_added_and_removed(key):
+    with memory_server(key, 16 * MIB) as (_, endpoint):
+        check_add_and_remove(f"rdma://{endpoint}", "--key", key)
+
+
+def servers():
+    return [server["address"] for server in farmemctl("backend", "list", "--json")[0]["servers"]]
+
+
+@pytest.mark.slow
+def test_extend_and_drain(cgroup, key):
+    with (memory_server(key, 16 * MIB) as (_, old), memory_server(key, 16 * MIB) as (_, new),
+          filled(cgroup, MIB) as memory):
+        farmemctl("backend", "add", "b", f"rdma://{old}", "--key", key, "--size", "8M")
+        cgroup.attach("builtin", "--backend", "b")
+        for point in kill_points("backend", "extend", "b", new):
+            farmemctl("backend", "extend", "b", new)
+            assert servers() == [old, new], point
+            farmemctl("backend", "drain", "b", new)
+
+        evict_all(cgroup, memory)
+        farmemctl("backend", "extend", "b", new)
+        for point in kill_points("backend", "drain", "b", old):
+            done = farmemctl("backend", "drain", "b", old, check=False)
+            assert not done.returncode or "has no server" in done.stderr
+            assert servers() == [new], point
+            farmemctl("backend", "extend", "b", old)
+            farmemctl("backend", "drain", "b", new)
+            farmemctl("backend", "extend", "b", new)
+        memory.verify()
+        cgroup.detach()
         farmemctl("backend", "remove", "b")
 
 
@@ -103,6 +157,65 @@ def test_detach(cgroup):
             assert (memory.far_pages(), machine_state()["pins"]) == (0, []), point
             offload()
         memory.verify()
+
+
+@pytest.fixture
+def configured(cgroup):
+    """The text of a configuration that attaches the cgroup."""
+    text = (f"[backend b]\nspec = zram\nsize = 8M\n\n"
+            f"[attach /{cgroup.path.name}]\npolicy = builtin\nbackend = b\n")
+    CONFIG.parent.mkdir(exist_ok=True)
+    CONFIG.write_text(text)
+    yield text
+    farmemctl("revert")
+    CONFIG.unlink()
+
+
+@pytest.mark.slow
+def test_apply_and_revert(configured):
+    empty = machine_state()
+    farmemctl("apply")
+    whole = machine_state()
+    for point in kill_points("revert"):
+        farmemctl("revert")
+        assert (machine_state(), APPLIED.exists()) == (empty, False), point
+        farmemctl("apply")
+
+    farmemctl("revert")
+    for point in kill_points("apply"):
+        farmemctl("apply")
+        assert machine_state() == whole, point
+        farmemctl("revert")
+
+
+def test_detach_and_save(cgroup, configured):
+    farmemctl("apply")
+    for point in kill_points("detach", cgroup, "--save"):
+        assert farmemctl("detach", cgroup, "--save", check=False).returncode in (0, NOT_ATTACHED)
+        assert "[attach" not in CONFIG.read_text() + APPLIED.read_text(), point
+        CONFIG.write_text(configured)
+        farmemctl("apply")
+
+
+@pytest.mark.slow
+def test_attach_and_save(cgroup, configured):
+    attach = ("attach", cgroup, "--local", "8M", "--save")
+    farmemctl("apply")
+    for point in kill_points(*attach):
+        farmemctl(*attach)
+        assert "local = 8M" in CONFIG.read_text() and "local = 8M" in APPLIED.read_text(), point
+        CONFIG.write_text(configured)
+        farmemctl("apply")
+
+
+def test_a_backend_that_fails_is_not_replaced_by_the_default(cgroup, configured):
+    declared = "[backend zram]\nspec = zram:{}\n" f"[attach /{cgroup.path.name}]\npolicy = builtin\n"
+    CONFIG.write_text(declared.format("zsdt"))
+    done = farmemctl("apply", check=False)
+    assert done.returncode == 1 and "zram could not be made" in done.stderr, done.stderr
+    CONFIG.write_text(declared.format("zstd"))
+    farmemctl("apply")
+    assert cgroup.status()["backend"] == "zram"
 
 
 def test_run():
