@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Throws seeded, mostly plausible ioctls at /dev/farmem from two threads, and
- * prints how often each one succeeded and failed as JSON. It fails on an error
+ * Throws seeded, mostly plausible ioctls at the module's devices from two threads,
+ * and prints how often each one succeeded and failed as JSON. It fails on an error
  * that user space should never see, and when an invalid call succeeds.
  *
  * It names only the disk, the cgroups and the pin directory that it is given,
- * and the backends that it makes. No RDMA configuration that it sends has an address.
+ * and the backends that it or its caller makes. It names no server to connect to.
  */
 #include <errno.h>
 #include <fcntl.h>
@@ -18,6 +18,7 @@
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
+#include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/swap.h>
 #include <sys/syscall.h>
@@ -25,12 +26,15 @@
 #include <unistd.h>
 
 #include "kernel/uapi/farmem.h"
+#include "kernel/uapi/farmem_hints.h"
+#include "kernel/uapi/farmem_rdma.h"
 #include "tests/workloads/pattern.h"
 
 #define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
 #define PICK(self, array) ((array)[below(self, ARRAY_SIZE(array))])
-/* The caller makes it. Ours come and go too fast for many attachments to succeed. */
+/* The caller makes these. Ours come and go too fast for many attachments to succeed. */
 #define STANDING_BACKEND "standing"
+#define STANDING_POOL "pool"
 #define THREADS 2
 #define MAX_CGROUPS 8
 #define MIB (1ULL << 20)
@@ -46,7 +50,7 @@ struct fuzzer {
 #define AREA_BYTES (4 * PAGE_BYTES)
 
 static struct {
-	int control, pins, nr_cgroups;
+	int control, hints, pins, nr_cgroups;
 	struct farmem_block_config disk;
 	int cgroups[MAX_CGROUPS];
 	uint64_t cgroup_ids[MAX_CGROUPS];
@@ -123,11 +127,16 @@ static void *argument(struct fuzzer *self, size_t size)
 	return memset(self->area + AREA_BYTES - size, 0, size);
 }
 
-static int call(struct fuzzer *self, unsigned long request, void *data)
+static int call_device(struct fuzzer *self, int device, unsigned long request, void *data)
 {
 	if (spoil(self))
 		data = (void *)bad_pointer(self);
-	return ioctl(given.control, request, data);
+	return ioctl(device, request, data);
+}
+
+static int call(struct fuzzer *self, unsigned long request, void *data)
+{
+	return call_device(self, given.control, request, data);
 }
 
 static int fuzz_version(struct fuzzer *self)
@@ -162,6 +171,20 @@ static int fuzz_backend_add(struct fuzzer *self)
 	return call(self, FARMEM_IOC_BACKEND_ADD, add);
 }
 
+static int fuzz_node_add(struct fuzzer *self)
+{
+	struct farmem_backend_add *add = argument(self, sizeof(*add));
+	struct farmem_node_config *config = (void *)self->area;
+
+	choose_name(self, add->name);
+	add->kind = FARMEM_STORE_NODE;
+	add->size_bytes = rarely(self) ? edgy(self) : (4 + below(self, 60)) * MIB;
+	add->config = spoil(self) ? bad_pointer(self) : (uintptr_t)config;
+	add->config_size = spoil(self) ? (edgy(self) | 1) : sizeof(*config);
+	config->node = rarely(self) ? edgy(self) : below(self, 3);
+	return call(self, FARMEM_IOC_BACKEND_ADD, add);
+}
+
 static int fuzz_backend_remove(struct fuzzer *self)
 {
 	struct farmem_backend_remove *remove = argument(self, sizeof(*remove));
@@ -178,17 +201,43 @@ static int fuzz_backend_info(struct fuzzer *self)
 	return call(self, FARMEM_IOC_BACKEND_INFO, info);
 }
 
-/* Block stores know no commands. */
+/* Only the pool knows commands. No address here is one of its servers', or can be added. */
 static int fuzz_backend_control(struct fuzzer *self)
 {
 	struct farmem_backend_control *control = argument(self, sizeof(*control));
+	struct farmem_rdma_address *address = memset(self->area, 0, sizeof(*address));
 
-	choose_name(self, control->name);
-	control->arg = rarely(self) ? bad_pointer(self) : (uintptr_t)self->area;
-	control->arg_size = edgy(self);
-	control->command = edgy(self);
-	self->spoiled = true;
+	if (spoil(self))
+		choose_name(self, control->name);
+	else
+		snprintf(control->name, FARMEM_NAME_LEN, "%s", STANDING_POOL);
+	control->command = rarely(self) ? edgy(self) : below(self, FARMEM_RDMA_ABANDON + 1);
+	control->arg = spoil(self) ? bad_pointer(self) : (uintptr_t)address;
+	control->arg_size = control->command == FARMEM_RDMA_STATUS ?
+				    sizeof(struct farmem_rdma_status) :
+				    sizeof(*address);
+	if (spoil(self))
+		control->arg_size = edgy(self) | 1;
+	memset(address->name, 'h', below(self, sizeof(address->name) + 1));
+	address->family = rarely(self) ? edgy(self) : below(self, 2) ? AF_INET : AF_INET6;
+	address->port = control->command == FARMEM_RDMA_ADD ? 0 : edgy(self);
+	self->spoiled |= control->command != FARMEM_RDMA_STATUS;
 	return call(self, FARMEM_IOC_BACKEND_CONTROL, control);
+}
+
+/* One name or several, as for tiers, with the separators that a parser can trip on. */
+static void choose_backends(struct fuzzer *self, char *list)
+{
+	static const char *const words[] = { "fuzz0", "fuzz1", STANDING_BACKEND, ",", ",", " " };
+	size_t length = 0;
+
+	for (int left = 1 + below(self, 5); left; left--)
+		length +=
+			snprintf(list + length, FARMEM_NAMES_LEN - length, "%s", PICK(self, words));
+	if (rarely(self))
+		snprintf(list, FARMEM_NAMES_LEN, "fuzz%lu,%s", below(self, 2), STANDING_BACKEND);
+	if (spoil(self))
+		memset(list, below(self, 2) ? 'f' : ',', FARMEM_NAMES_LEN);
 }
 
 static int new_hotness_map(struct fuzzer *self)
@@ -228,9 +277,13 @@ static int fuzz_attach(struct fuzzer *self)
 	attach->hotness_fd = rarely(self) ? PICK(self, not_maps) : map;
 	attach->local_bytes = spoil(self) ? 1 + below(self, 4 * MIB - 1) : PICK(self, sizes);
 	attach->flags = flags(self);
-	attach->granularity = spoil(self) ? edgy(self) : below(self, FARMEM_NR_GRANULARITIES);
+	attach->reserved = flags(self);
+	attach->granularity = spoil(self) ? edgy(self) | FARMEM_NR_GRANULARITIES :
+					    below(self, FARMEM_NR_GRANULARITIES);
 	if (below(self, 2))
 		snprintf(attach->backend, FARMEM_NAME_LEN, "%s", STANDING_BACKEND);
+	else if (below(self, 2))
+		choose_backends(self, attach->backend);
 	else if (below(self, 2))
 		choose_name(self, attach->backend);
 	else
@@ -249,7 +302,7 @@ static int fuzz_detach(struct fuzzer *self)
 	struct farmem_detach *detach = argument(self, sizeof(*detach));
 
 	detach->cgroup_id = choose_cgroup_id(self);
-	detach->flags &= FARMEM_DETACH_FORCE;
+	detach->flags = (below(self, 2) ? FARMEM_DETACH_FORCE : 0) | flags(self);
 	return call(self, FARMEM_IOC_DETACH, detach);
 }
 
@@ -260,6 +313,21 @@ static int fuzz_status(struct fuzzer *self)
 	status->cgroup_id = choose_cgroup_id(self);
 	status->flags = below(self, 4) | flags(self);
 	return call(self, FARMEM_IOC_STATUS, status);
+}
+
+/* Mostly within a few MiB, so that the ranges cut each other. */
+static int fuzz_hint(struct fuzzer *self)
+{
+	struct farmem_hint *hint = argument(self, sizeof(*hint));
+
+	hint->start = rarely(self) ? edgy(self) : below(self, 8 * MIB);
+	hint->length = spoil(self) ? 0 : rarely(self) ? edgy(self) : 1 + below(self, MIB / 8);
+	hint->mark = spoil(self) ? edgy(self) | 8 : below(self, FARMEM_MARK_TAG + 1);
+	if (spoil(self))
+		hint->tag = edgy(self) | (FARMEM_MAX_TAG + 1);
+	else if (hint->mark == FARMEM_MARK_TAG)
+		hint->tag = below(self, FARMEM_MAX_TAG + 1);
+	return call_device(self, given.hints, FARMEM_HINT, hint);
 }
 
 /* An unknown number, or a known one with the wrong size. */
@@ -275,7 +343,7 @@ static int fuzz_request(struct fuzzer *self)
 /* Not an ioctl, but the step between two of them, and one that an operator can take any time. */
 static int fuzz_swap(struct fuzzer *self)
 {
-	struct farmem_backend_info info = { .index = below(self, 2) };
+	struct farmem_backend_info info = { .index = below(self, 5) };
 	char path[32];
 
 	if (ioctl(given.control, FARMEM_IOC_BACKEND_INFO, &info) || strncmp(info.name, "fuzz", 4))
@@ -291,12 +359,14 @@ static struct target {
 } targets[] = {
 	{ .name = "version", .fuzz = fuzz_version },
 	{ .name = "backend_add", .fuzz = fuzz_backend_add },
+	{ .name = "node_add", .fuzz = fuzz_node_add },
 	{ .name = "backend_remove", .fuzz = fuzz_backend_remove },
 	{ .name = "backend_info", .fuzz = fuzz_backend_info },
 	{ .name = "backend_control", .fuzz = fuzz_backend_control },
 	{ .name = "attach", .fuzz = fuzz_attach },
 	{ .name = "detach", .fuzz = fuzz_detach },
 	{ .name = "status", .fuzz = fuzz_status },
+	{ .name = "hint", .fuzz = fuzz_hint },
 	{ .name = "request", .fuzz = fuzz_request },
 	{ .name = "swap", .fuzz = fuzz_swap },
 };
@@ -353,6 +423,7 @@ int main(int argc, char **argv)
 	given.control = open(FARMEM_CONTROL_PATH, O_RDWR);
 	if (given.control < 0)
 		die(FARMEM_CONTROL_PATH);
+	given.hints = open_given(FARMEM_HINTS_PATH, &status);
 	close(open_given(argv[3], &status));
 	given.disk = (struct farmem_block_config){ major(status.st_rdev), minor(status.st_rdev) };
 	given.pins = open_given(argv[4], &status);

@@ -62,8 +62,11 @@ static void check_odd_pages_soft_dirty(struct span span)
 			fail("page %zu has the wrong soft-dirty bit: %#lx", i, entries[i]);
 }
 
-static void track_soft_dirty(struct worker *self, struct span span)
+/* Returns whether some of the pages were far with their bits set. */
+static bool track_soft_dirty(struct worker *self, struct span span)
 {
+	bool far;
+
 	/* A huge page would have one bit for all its parts. */
 	span_map(span);
 	span_advise(span, MADV_NOHUGEPAGE);
@@ -74,24 +77,30 @@ static void track_soft_dirty(struct worker *self, struct span span)
 	for (size_t i = 1; i < span.pages; i += 2)
 		op_write(self, span_page(span, i));
 	check_odd_pages_soft_dirty(span);
-	press_out(self, span);
+	far = press_out(self, span_page(span, 1));
 	check_odd_pages_soft_dirty(span);
 	span_check(span);
 	check_odd_pages_soft_dirty(span);
+	return far;
 }
 
 /* In a child, because the bits are cleared for a whole process at once. */
 bool op_soft_dirty(struct worker *self, struct span span)
 {
+	bool *far =
+		mmap(NULL, sizeof(*far), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
 	pid_t child = fork();
+	bool exercised;
 
-	must(child >= 0);
+	must(far != MAP_FAILED && child >= 0);
 	if (!child) {
-		track_soft_dirty(self, span);
+		*far = track_soft_dirty(self, span);
 		_exit(0);
 	}
 	reap(child, 0);
-	return true;
+	exercised = *far;
+	munmap(far, sizeof(*far));
+	return exercised;
 }
 
 static bool merged(struct span pair)
@@ -116,7 +125,7 @@ bool op_ksm(struct worker *self, struct span span)
 	span_advise(span, MADV_MERGEABLE);
 	for (int poll = 0; poll < KSM_POLLS && !(seen = merged(pair)); poll++)
 		usleep(10000);
-	press_out(self, span);
+	seen &= press_out(self, pair);
 	op_write(self, span_part(span, 1, span.pages / 2));
 	span_advise(span, MADV_UNMERGEABLE);
 	return seen;

@@ -9,7 +9,8 @@ import tempfile
 
 import pytest
 
-from harness import BACKEND_KINDS, BUILD, MIB, farmemctl, ram_disk, run, wait_for
+from harness import (BACKEND_KINDS, BUILD, MIB, farmemctl, make_key, memory_server, ram_disk, run,
+                     wait_for)
 from harness.commands import PATIENCE
 from workloads.offload import attach, await_empty_backends, filled
 
@@ -90,15 +91,18 @@ def test_soak(make_cgroup, make_backend):
 
 
 @pytest.mark.parametrize("calls", [3000, pytest.param(100000, marks=pytest.mark.slow)])
-def test_fuzzed_control_calls_harm_nobody(make_cgroup, calls):
+def test_fuzzed_control_calls_harm_nobody(make_cgroup, calls, tmp_path):
     farmemctl("backend", "add", "standing", "zram", "--size", "32M")
     parent = make_cgroup()
     busy, empty = make_cgroup(parent=parent), make_cgroup(parent=parent)
     without_controller = empty.path / "leaf"
     without_controller.mkdir()
     pins = tempfile.mkdtemp(dir="/sys/fs/bpf")
+    key = make_key(tmp_path / "key")
 
-    with ram_disk() as disk, filled(busy, 8 * MIB, "mixed") as memory:
+    with (ram_disk() as disk, memory_server(key, 32 * MIB) as (_, endpoint),
+          filled(busy, 8 * MIB, "mixed") as memory):
+        farmemctl("backend", "add", "pool", f"rdma://{endpoint}", "--key", key, "--size", "16M")
         memory.churn()
         counts = json.loads(run("fuzz_control", SEED, calls, disk, pins, parent, busy, empty,
                                 without_controller, timeout=1200).stdout)
@@ -114,5 +118,4 @@ def test_fuzzed_control_calls_harm_nobody(make_cgroup, calls):
     wait_for(lambda: not run("rmmod", "farmem", check=False).returncode, "the module to unload")
 
     assert all(count["refused"] for count in counts.values())
-    assert {name for name, count in counts.items() if not count["done"]} == {"backend_control",
-                                                                             "request"}
+    assert {name for name, count in counts.items() if not count["done"]} == {"request"}
