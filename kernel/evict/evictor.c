@@ -66,6 +66,12 @@ static void stall(struct farmem_evictors *evictors)
 	WRITE_ONCE(evictors->stall, time);
 }
 
+static void end_stalls(struct farmem_evictors *evictors)
+{
+	if (READ_ONCE(evictors->stall))
+		WRITE_ONCE(evictors->stall, 0);
+}
+
 static void start(struct farmem_evictors *evictors, unsigned int index)
 {
 	if (!test_bit(index, &evictors->running) && !test_and_set_bit(index, &evictors->running))
@@ -301,11 +307,12 @@ static void serve(struct farmem_evictor *evictor, const struct need *need)
 		if (!freed)
 			give_up(att, need->target);
 	}
-	if (freed || pipeline->freed != before) {
-		evictor->fruitless = 0;
-		if (READ_ONCE(att->evictors.stall))
-			WRITE_ONCE(att->evictors.stall, 0);
-	}
+	if (!freed && pipeline->freed == before)
+		return;
+	evictor->fruitless = 0;
+	/* At memory.swap.max each fault frees one slot. Such a trickle does not pay for a search. */
+	if (pipeline->freed >= FARMEM_BATCH_PAGES)
+		end_stalls(&att->evictors);
 }
 
 /* Another evictor joins when threads are waiting and more than one batch is owed. */
@@ -336,10 +343,12 @@ static void evict_while_needed(struct farmem_evictor *evictor)
 			if (pipeline->freed != before)
 				evictor->fruitless = 0;
 		} else {
-			return;
+			break;
 		}
 		cond_resched();
 	}
+	if (!is_stalled(evictor->att))
+		end_stalls(&evictor->att->evictors);
 }
 
 static void set_pipeline(struct farmem_evictor *evictor, struct farmem_pipeline *pipeline)
