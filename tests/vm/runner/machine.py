@@ -82,7 +82,8 @@ def qemu_arguments(options: Namespace, kernel: boot.Kernel, scratch: Path) -> li
     # setpriv takes QEMU down with the runner, however that dies. Emulated string instructions
     # are slow, so the CPU does not advertise them as fast. The default machine computes its
     # interrupt routes in an ACPI loop that takes the debug kernel a minute; q35 has a table.
-    clock = ["-icount", "shift=0,sleep=off"] if options.icount else ["-accel", "tcg,thread=multi"]
+    threads = ["-accel", f"tcg,thread={'single' if options.take_turns else 'multi'}"]
+    clock = ["-icount", "shift=0,sleep=off"] if options.icount else threads
     return ["setpriv", "--pdeathsig", "KILL", str((boot.BUILD / "qemu").resolve()),
             "-nodefaults", "-no-reboot", "-machine", "q35,sata=off,smbus=off", "-display", "none",
             *clock, "-cpu", "max,-erms,-fsrm",
