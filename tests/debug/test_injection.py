@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import BUILD, farmemctl, run, wait_for
+from harness import BUILD, farmemctl, make_key, memory_server, run, wait_for
 from workloads.faulty_disk import open_faulty_disk
 from workloads.offload import (attach, await_empty_backends, backend_status, evict_all, exercise,
                                filled, offloaded, setting, settle)
@@ -43,6 +43,30 @@ def failing_in_module(kind, **attributes):
                      ignore_gfp_wait="N", **attributes)
 
 
+def assert_nothing_kept(cgroup):
+    """kmemleak does not track pages, but a lost one would still be charged."""
+    def charged():
+        # Dropping caches empties each CPU's batches of pages too.
+        Path("/proc/sys/vm/drop_caches").write_text("1")
+        return sum(cgroup.read_keys()[key] for key in ("anon", "shmem", "swapcached"))
+
+    await_empty_backends()
+    wait_for(lambda: not charged(), "every page to be freed")
+
+
+@pytest.mark.parametrize("kind", ["failslab", "fail_page_alloc"])
+def test_allocations_fail_while_shared_memory_is_prefetched(cgroup, make_backend, kind):
+    with filled(cgroup, 2 << 20, "mixed", backing="anonymous") as memory:
+        attach(cgroup, make_backend("brd"), local=None, policy="clock")
+        with failing_in_module(kind, probability=10) as failures:
+            for _ in range(3):
+                evict_all(cgroup, memory)
+                memory.touch(write=True)
+            assert failures() > 0 and cgroup.status()["prefetched_pages"]
+        memory.verify()
+    assert_nothing_kept(cgroup)
+
+
 @pytest.mark.parametrize("kind", ["failslab", "fail_page_alloc"])
 def test_allocations_fail_under_load(cgroup, backend, kind):
     with filled(cgroup, kind="mixed", page_size="huge") as memory:
@@ -55,7 +79,7 @@ def test_allocations_fail_under_load(cgroup, backend, kind):
         cgroup.write("memory.high", "max")
         cgroup.detach()
         memory.verify()
-    await_empty_backends()
+    assert_nothing_kept(cgroup)
 
 
 @pytest.mark.parametrize("kind", ["failslab", "fail_page_alloc"])
@@ -70,6 +94,7 @@ def test_allocations_fail_between_the_tiers(cgroup, make_backend, kind):
             assert failures() > 0
         cgroup.detach()
         memory.verify()
+    assert_nothing_kept(cgroup)
 
 
 @pytest.mark.parametrize("kind", ["failslab", "fail_page_alloc"])
@@ -83,12 +108,25 @@ def test_allocations_fail_while_huge_pages_move_whole(cgroup, make_backend, kind
                 memory.touch(write=True)
             assert failures() > 0
         memory.verify()
-    await_empty_backends()
+    assert_nothing_kept(cgroup)
 
 
-@pytest.mark.parametrize("kind", ["failslab", "fail_page_alloc"])
-def test_allocations_fail_at_each_step_of_setting_up_and_tearing_down(cgroup, kind):
-    steps = [("backend", "add", "frail", "zram", "--size", "32M"),
+@pytest.fixture
+def spec(request, tmp_path):
+    """The arguments that add a backend of a kind."""
+    if request.param != "rdma":
+        yield [request.param]
+        return
+    key = make_key(tmp_path / "key")
+    with memory_server(key, 64 << 20) as (_, endpoint):
+        yield [f"rdma://{endpoint}", "--key", key]
+
+
+@pytest.mark.parametrize("spec, kind", [("zram", "failslab"), ("zram", "fail_page_alloc"),
+                                        ("node:1", "failslab"), ("rdma", "failslab")],
+                         indirect=["spec"])
+def test_allocations_fail_at_each_step_of_setting_up_and_tearing_down(cgroup, spec, kind):
+    steps = [("backend", "add", "frail", *spec, "--size", "32M"),
              ("attach", cgroup, "clock", "--backend", "frail", "--local", "4M"),
              ("attach", cgroup, "fifo"), ("status", cgroup), ("detach", cgroup),
              ("backend", "remove", "frail")]
@@ -126,4 +164,4 @@ def test_some_requests_fail(cgroup, backend_stack):
             wait_for(both_kinds_failed, "reads and writes to fail")
         # The device kept the data, and no failed write may have cost a page.
         memory.verify()
-    await_empty_backends()
+    assert_nothing_kept(cgroup)

@@ -204,6 +204,18 @@ def test_a_detach_leaves_them_huge(cgroup, brd):
         memory.verify()
 
 
+def test_hugetlbfs_stays_local_while_its_neighbours_leave(cgroup, brd):
+    with setting("/proc/sys/vm/nr_hugepages", 2), \
+            filled(cgroup, 2 * HUGE, backing="hugetlb") as reserved, \
+            filled(cgroup, HUGE, seed=2) as ordinary:
+        attach(cgroup, brd, local=None, policy="clock")
+        evict_all(cgroup, ordinary)
+        assert proc_bytes(f"/proc/{reserved.pid}/status", "HugetlbPages") == reserved.size
+        assert reserved.far_pages() == 0
+        reserved.verify()
+        ordinary.verify()
+
+
 def test_a_failed_write_or_read_costs_no_page(cgroup, backend_stack):
     disk = backend_stack.enter_context(open_faulty_disk())
     with far_whole(cgroup, disk.backend) as memory:

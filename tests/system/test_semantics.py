@@ -216,6 +216,19 @@ def test_shadow_copies_do_not_use_up_memory_swap_max(make_cgroup, brd):
     assert cgroup.read_keys("memory.events")["oom"] == 0
 
 
+def test_memory_swap_high_throttles_for_far_pages_and_not_for_shadows(make_cgroup, brd):
+    cgroup = make_cgroup(memory_swap_high=SIZE - 2 * MIB)
+    with offloaded(cgroup, brd) as memory:
+        memory.touch(rounds=2)
+        assert cgroup.read_keys("memory.swap.events")["high"] == 0
+
+        cgroup.write("memory.swap.high", SIZE - LOCAL - SLACK)
+        wait_for(lambda: memory.touch(pages=128) or cgroup.read_keys("memory.swap.events")["high"],
+                 "the process to be throttled")
+        cgroup.write("memory.swap.high", "max")
+        memory.verify()
+
+
 def test_the_oom_killer_takes_the_largest_counting_far_pages(make_cgroup, brd):
     cgroup = make_cgroup(memory_max=8 * MIB, memory_swap_max=24 * MIB)
     attach(cgroup, brd, local=None)

@@ -39,6 +39,9 @@ void *backing_map(enum backing backing, const char *name, size_t bytes, size_t s
 		return MAP_FAILED;
 	place += HUGE_BYTES - (uintptr_t)place % HUGE_BYTES + skew * PAGE_BYTES % HUGE_BYTES;
 	switch (backing) {
+	case BACKING_HUGETLB:
+		return mmap(place, bytes, ACCESS, MAP_PRIVATE | MAP_FIXED | MAP_HUGETLB | anonymous,
+			    -1, 0);
 	case BACKING_MEMFD:
 		return map_file(place, bytes, memfd_create(name, 0));
 	case BACKING_SYSV:

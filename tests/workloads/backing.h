@@ -8,6 +8,7 @@
 /* In the order of BACKINGS in checkmem.py. */
 enum backing {
 	BACKING_PRIVATE,
+	BACKING_HUGETLB,
 	BACKING_ANONYMOUS, /* and shared, like the rest */
 	BACKING_MEMFD,
 	BACKING_SYSV,

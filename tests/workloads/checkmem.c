@@ -253,10 +253,11 @@ static void do_map(struct range unused)
 	char name[64];
 
 	(void)unused;
+	region.shared = backing >= BACKING_ANONYMOUS;
 	sprintf(name, "checkmem%ld", argument("name", 0));
 	region.base = backing_map(backing, name, pages * PAGE_BYTES, argument("skew", 0));
 	sprintf(name, "checkmem%ld.keys", argument("name", 0));
-	region.keys = backing_map(backing, name, key_bytes, 0);
+	region.keys = backing_map(region.shared ? backing : BACKING_PRIVATE, name, key_bytes, 0);
 	if (region.base == MAP_FAILED || region.keys == MAP_FAILED ||
 	    madvise(region.keys, key_bytes, MADV_NOHUGEPAGE) ||
 	    madvise(region.base, pages * PAGE_BYTES, advice)) {
@@ -264,7 +265,6 @@ static void do_map(struct range unused)
 		return;
 	}
 	region.pages = pages;
-	region.shared = backing != BACKING_PRIVATE;
 	region.kind = PATTERN_MIXED;
 	printf("{\"address\": %lu}\n", (unsigned long)region.base);
 }

@@ -30,7 +30,7 @@ MIB = 1 << 20
 DEADLINE_SECONDS = 300
 
 KINDS = ("zero", "random", "text", "same", "speck", "mixed")
-BACKINGS = ("private", "anonymous", "memfd", "sysv", "tmpfs")
+BACKINGS = ("private", "hugetlb", "anonymous", "memfd", "sysv", "tmpfs")
 PAGE_SIZES = {"4k": mmap.MADV_NOHUGEPAGE, "huge": mmap.MADV_HUGEPAGE, "default": mmap.MADV_NORMAL}
 ADVICE = {"willneed": 3, "dontneed": 4, "free": 8, "remove": 9, "hugepage": 14, "cold": 20,
           "pageout": 21, "collapse": 25, "hwpoison": 100}
@@ -70,7 +70,7 @@ class CheckMem:
     ) -> None:
         """Maps `size` untouched bytes in `cgroup`. `page_size` is a key of PAGE_SIZES.
 
-        All BACKINGS but the first are shared. Processes that give "tmpfs" the same `name=` have
+        BACKINGS from "anonymous" on are shared. Processes that give "tmpfs" the same `name=` have
         one region, and `skew=` maps it so many pages out of line with a huge page.
         """
         ours, theirs = socket.socketpair()
