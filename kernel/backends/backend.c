@@ -324,11 +324,9 @@ static void drop_shadows(struct swap_info_struct *si, unsigned int nr)
 
 static void distrust_lost_copies(struct farmem_store *store, struct swap_info_struct *si)
 {
-	for (pgoff_t offset = 1; offset < si->max; offset++) {
+	farmem_for_each_used_slot(si, offset) {
 		struct folio *folio;
 
-		if (offset % SZ_4K == 0)
-			cond_resched();
 		if (!farmem_slot_is_cached(si, offset) || store->ops->holds(store, offset))
 			continue;
 		folio = farmem_cache_lookup(swp_entry(si->type, offset));

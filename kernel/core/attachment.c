@@ -40,6 +40,13 @@ bool farmem_attachment_covers(struct farmem_attachment *att, struct mem_cgroup *
 	return memcg == att->memcg || farmem_attachment_nearest(memcg) == att;
 }
 
+bool farmem_attachment_owns(struct farmem_attachment *att, struct swap_info_struct *si,
+			    pgoff_t offset)
+{
+	guard(rcu)();
+	return farmem_attachment_covers(att, farmem_slot_owner(si, offset));
+}
+
 static struct farmem_attachment *tryget(struct farmem_attachment *att)
 {
 	return att && percpu_ref_tryget_live_rcu(&att->users) ? att : NULL;
@@ -122,6 +129,9 @@ static void end(struct farmem_attachment *att)
 	farmem_requests_stop(att);
 	farmem_prefetcher_stop(att);
 	farmem_evictors_stop(att);
+	/* The cgroup was removed, and a process that had moved out may live on. */
+	if (!att->recalled && page_counter_read(&att->memcg->swap))
+		farmem_drop_shadows(att);
 
 	farmem_pins_remove(att->pins);
 	destroy(att);

@@ -90,6 +90,8 @@ extern struct xarray farmem_attachments;
 struct farmem_attachment *farmem_attachment_nearest(struct mem_cgroup *memcg);
 
 bool farmem_attachment_covers(struct farmem_attachment *att, struct mem_cgroup *memcg);
+bool farmem_attachment_owns(struct farmem_attachment *att, struct swap_info_struct *si,
+			    pgoff_t offset);
 struct swap_info_struct *farmem_attachment_get_swap(struct farmem_attachment *att);
 void farmem_attachment_watch_now(struct farmem_attachment *att);
 
@@ -134,6 +136,7 @@ void farmem_pins_remove(struct dentry *pins);
 /* recall.c */
 
 int farmem_recall(struct farmem_attachment *att, struct farmem_detach *detach);
+void farmem_drop_shadows(struct farmem_attachment *att);
 
 /* status.c */
 

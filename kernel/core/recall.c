@@ -44,9 +44,11 @@ static long own_far_pages(struct farmem_attachment *att, struct mem_cgroup *memc
 	return far;
 }
 
+/* A removed cgroup keeps its memory.max, but its pages come back to whoever touches them. */
 static bool has_limit(struct mem_cgroup *memcg)
 {
-	return min(READ_ONCE(memcg->memory.max), READ_ONCE(memcg->memory.high)) < PAGE_COUNTER_MAX;
+	return mem_cgroup_online(memcg) &&
+	       min(READ_ONCE(memcg->memory.max), READ_ONCE(memcg->memory.high)) < PAGE_COUNTER_MAX;
 }
 
 /* At the tightest limit. A slice may have room while a service in it has none. */
@@ -178,6 +180,15 @@ static long recall_spaces(struct farmem_attachment *att, bool force)
 	return total;
 }
 
+static bool is_leaving(struct farmem_attachment *att, struct folio *folio)
+{
+	struct farmem_attachment *owner;
+
+	guard(rcu)();
+	owner = farmem_attachment_nearest(folio_memcg(folio));
+	return !owner || owner == att;
+}
+
 /* With its old slot, a page could go neither here nor to other swap. */
 static void drop_shadow(struct farmem_attachment *att, struct swap_info_struct *si, pgoff_t offset)
 {
@@ -186,36 +197,39 @@ static void drop_shadow(struct farmem_attachment *att, struct swap_info_struct *
 	if (!folio)
 		return;
 	if (folio_trylock(folio)) {
-		if (farmem_attachment_covers(att, folio_memcg(folio)))
+		if (is_leaving(att, folio))
 			farmem_cache_free_slot(folio);
 		folio_unlock(folio);
 	}
 	folio_put(folio);
 }
 
-static bool owns_slot(struct farmem_attachment *att, struct swap_info_struct *si, pgoff_t offset)
+/* Those of @att's pages, and of pages that have no attachment any more. */
+void farmem_drop_shadows(struct farmem_attachment *att)
 {
-	guard(rcu)();
-	return farmem_attachment_covers(att, farmem_slot_owner(si, offset));
+	farmem_for_each_swap(si) {
+		if (!farmem_backend_of(si))
+			continue;
+		farmem_for_each_used_slot(si, offset)
+			drop_shadow(att, si, offset);
+	}
 }
 
-static void clear_device(struct farmem_attachment *att, struct swap_info_struct *si)
+static bool has_far_shmem(struct farmem_attachment *att, struct swap_info_struct *si)
 {
-	bool shmem = false;
+	farmem_for_each_used_slot(si, offset)
+		if (farmem_slot_is_shmem(si, offset) && farmem_attachment_owns(att, si, offset))
+			return true;
+	return false;
+}
 
-	for (pgoff_t offset = 1; offset < si->max; offset++) {
-		if (offset % SZ_4K == 0)
-			cond_resched();
-		if (!farmem_slot_in_use(si, offset))
-			continue;
-		drop_shadow(att, si, offset);
-		shmem |= farmem_slot_is_shmem(si, offset) && owns_slot(att, si, offset);
-	}
-	/*
-	 * Linux can only fetch everybody's, and gives up for good on a page that it
-	 * cannot read. Left where it is, shared memory comes back on demand.
-	 */
-	if (shmem && farmem_backend_is_well(farmem_backend_of(si)))
+/*
+ * Linux can only fetch everybody's, and gives up for good on a page that it
+ * cannot read. Left where it is, shared memory comes back on demand.
+ */
+static void recall_shmem(struct farmem_attachment *att, struct swap_info_struct *si)
+{
+	if (has_far_shmem(att, si) && farmem_backend_is_well(farmem_backend_of(si)))
 		kcall(shmem_unuse)(si->type);
 }
 
@@ -223,12 +237,9 @@ static long count_left(struct farmem_attachment *att, struct swap_info_struct *s
 {
 	long left = 0;
 
-	for (pgoff_t offset = 1; offset < si->max; offset++) {
-		if (offset % SZ_4K == 0)
-			cond_resched();
-		left += farmem_slot_in_use(si, offset) && !farmem_slot_is_cached(si, offset) &&
-			owns_slot(att, si, offset);
-	}
+	farmem_for_each_used_slot(si, offset)
+		left += !farmem_slot_is_cached(si, offset) &&
+			farmem_attachment_owns(att, si, offset);
 	return left;
 }
 
@@ -237,10 +248,11 @@ static long clear_devices(struct farmem_attachment *att)
 {
 	long left = 0;
 
+	farmem_drop_shadows(att);
 	farmem_for_each_swap(si) {
 		if (!farmem_backend_of(si))
 			continue;
-		clear_device(att, si);
+		recall_shmem(att, si);
 		left += count_left(att, si);
 	}
 	return left;

@@ -225,11 +225,12 @@ static bool refit(struct farmem_record *record, const struct farmem_page_data *c
 		bitmap_copy(packed->has, known, FARMEM_EXTENT_PAGES);
 		pack(packed, copy);
 	} else {
-		/* The fault path reads it without a lock. */
-		smp_store_release(&record->pages,
-				  kmemdup(copy, sizeof(*copy), FARMEM_GFP_METADATA));
-		if (!record->pages)
+		struct farmem_page_data *pages = kmemdup(copy, sizeof(*copy), FARMEM_GFP_METADATA);
+
+		if (!pages)
 			return false;
+		/* The fault path reads it without a lock. */
+		smp_store_release(&record->pages, pages);
 	}
 	rcu_assign_pointer(record->packed, packed);
 	kfree_rcu(old, rcu);

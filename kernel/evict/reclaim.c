@@ -154,17 +154,29 @@ swp_entry_t farmem_reclaim_slot(struct folio *folio)
 	return att ? own_slot(att, folio) : other_slot(folio);
 }
 
+static bool is_stray(struct folio *folio)
+{
+	guard(rcu)();
+	return !farmem_attachment_nearest(folio_memcg(folio));
+}
+
 /*
- * For a locked page in the swap cache. One that a detach left behind comes back with
- * its slot, and Linux would write it there again though its cgroup is not attached.
+ * For a page that has just been mapped again. One that a detach left behind comes back
+ * with its slot, and with that it could go neither here nor to other swap.
  */
+void farmem_reclaim_release_stray(struct folio *folio)
+{
+	if (!is_stray(folio) || !folio_trylock(folio))
+		return;
+	if (folio_test_uptodate(folio))
+		farmem_cache_free_slot(folio);
+	folio_unlock(folio);
+}
+
+/* For a locked page in the swap cache. Linux would write a stray to the slot that it still has. */
 bool farmem_reclaim_refuses_write(struct folio *folio)
 {
-	bool stray;
-
-	scoped_guard(rcu)
-		stray = !farmem_attachment_nearest(folio_memcg(folio));
-	if (!stray || !farmem_backend_of(kcall(swp_swap_info)(folio->swap)))
+	if (!is_stray(folio) || !farmem_backend_of(kcall(swp_swap_info)(folio->swap)))
 		return false;
 	farmem_cache_free_slot(folio);
 	return true;

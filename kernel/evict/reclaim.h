@@ -15,6 +15,8 @@ long farmem_reclaim_free_slots(struct mem_cgroup *memcg);
 bool farmem_reclaim_refuses_write(struct folio *folio);
 bool farmem_reclaim_spares_fallocation(struct folio *folio);
 
+void farmem_reclaim_release_stray(struct folio *folio);
+
 /* The evictors ask Linux's reclaim. Both say whether anything was freed. */
 bool farmem_reclaim_by_kernel(struct farmem_attachment *att, struct mem_cgroup *target,
 			      unsigned long pages, bool may_swap);

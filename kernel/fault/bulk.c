@@ -20,7 +20,7 @@ void farmem_bulk_put(struct farmem_bulk_read *bulk)
  */
 static bool forget(struct swap_info_struct *si, const struct farmem_io *io, struct folio *folio)
 {
-	/* So that swapoff has no time to begin, and to find the frame, after the test. */
+	/* No lock keeps swapoff from finding the frame after the test, so leave it little time. */
 	guard(preempt)();
 	if (farmem_swap_is_leaving(si) &&
 	    (io->kind == FARMEM_IO_PREFETCH || io->nr > folio_nr_pages(folio)))
@@ -29,7 +29,7 @@ static bool forget(struct swap_info_struct *si, const struct farmem_io *io, stru
 	return true;
 }
 
-/* As swapoff would have read it: no neighbour can fail it, and it waits out an outage. */
+/* As swapoff would have read it: no other frame can fail it, and it waits out an outage. */
 static void read_alone(struct farmem_backend *backend, const struct farmem_io_page *pages,
 		       unsigned int nr)
 {

@@ -10,6 +10,7 @@
 
 #include "backends/backend.h"
 #include "core/attachment.h"
+#include "evict/reclaim.h"
 #include "fault/fault.h"
 #include "fault/whole.h"
 #include "hooks/huge.h"
@@ -26,6 +27,7 @@ struct far_fault {
 	u32 flags; /* for the policy */
 	bool reported;
 	bool attached;
+	bool owned; /* the page, by the process's attachment */
 	struct folio *frame; /* a reference, if this fault began a read of one shared page */
 };
 
@@ -120,21 +122,6 @@ static void read_page(struct farmem_attachment *att, struct far_fault *fault)
 		fault->vmf->flags &= ~FAULT_FLAG_WRITE;
 }
 
-/* Calls @act with the entry's page locked, if it is in the swap cache and nobody has it. */
-static void with_cached_page(swp_entry_t entry, void (*act)(struct folio *folio))
-{
-	struct folio *folio = farmem_cache_lookup(entry);
-
-	if (!folio)
-		return;
-	if (folio_trylock(folio)) {
-		if (folio_test_swapcache(folio))
-			act(folio);
-		folio_unlock(folio);
-	}
-	folio_put(folio);
-}
-
 /* A poisoned page is not up to date either, but its far copy is stale. */
 static bool has_failed_read(struct folio *folio)
 {
@@ -144,18 +131,21 @@ static bool has_failed_read(struct folio *folio)
 /* An error is for the fault that met it: the next may find the backend well again. */
 static void forget_failed_read(struct folio *folio)
 {
-	if (has_failed_read(folio))
+	if (!folio_trylock(folio))
+		return;
+	if (folio_test_swapcache(folio) && has_failed_read(folio))
 		farmem_cache_forget(folio);
+	folio_unlock(folio);
 }
 
-/* With its old slot, the page could go neither here nor to other swap. */
-static void leave_backend(struct folio *folio)
+static void with_cached_page(swp_entry_t entry, void (*act)(struct folio *folio))
 {
-	struct farmem_attachment *att __free(farmem_attachment) =
-		farmem_attachment_get(folio_memcg(folio));
+	struct folio *folio = farmem_cache_lookup(entry);
 
-	if (!att && folio_test_uptodate(folio))
-		farmem_cache_free_slot(folio);
+	if (!folio)
+		return;
+	act(folio);
+	folio_put(folio);
 }
 
 static void count_error(struct mm_struct *mm)
@@ -189,6 +179,7 @@ static vm_fault_t bring_in(struct far_fault *fault)
 		return 0;
 	if (is_khugepaged(vmf))
 		return VM_FAULT_SIGBUS;
+	fault->owned = farmem_attachment_owns(att, fault->si, swp_offset(fault->entry));
 	join_prefetch(att, fault);
 	if (needs_read(fault) && !read_whole(att, fault))
 		read_page(att, fault);
@@ -207,8 +198,8 @@ static vm_fault_t private_fault(struct far_fault *fault)
 	ret |= farmem_whole_map(vmf, fault->entry);
 	if (unlikely(ret & VM_FAULT_SIGBUS))
 		count_error(mm);
-	else if (!fault->attached)
-		with_cached_page(fault->entry, leave_backend);
+	else if (!fault->owned)
+		with_cached_page(fault->entry, farmem_reclaim_release_stray);
 	return ret;
 }
 

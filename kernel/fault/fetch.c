@@ -4,6 +4,7 @@
 
 #include "backends/backend.h"
 #include "core/attachment.h"
+#include "evict/reclaim.h"
 #include "fault/frames.h"
 #include "fault/read.h"
 #include "fault/whole.h"
@@ -233,6 +234,8 @@ static bool map_target(struct run *run, const struct target *target)
 		return false;
 	if (huge)
 		farmem_whole_arrived(run->att, run->vma, target->address, !run->recall);
+	if (folio_memcg(target->folio) != run->att->memcg)
+		farmem_reclaim_release_stray(target->folio);
 	return true;
 }
 

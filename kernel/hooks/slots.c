@@ -189,6 +189,18 @@ bool farmem_slots_await_discard(struct swap_info_struct *si, pgoff_t offset, uns
 	       !memchr_inv(si->swap_map + offset, SWAP_MAP_BAD, nr);
 }
 
+/* 0 if there is none. */
+pgoff_t farmem_slot_next_used(struct swap_info_struct *si, pgoff_t previous)
+{
+	for (pgoff_t offset = previous + 1; offset < si->max; offset++) {
+		if (offset % SZ_4K == 0)
+			cond_resched();
+		if (farmem_slot_in_use(si, offset))
+			return offset;
+	}
+	return 0;
+}
+
 /* Under RCU: the cgroup that is charged for the slot, or NULL. */
 struct mem_cgroup *farmem_slot_owner(struct swap_info_struct *si, pgoff_t offset)
 {

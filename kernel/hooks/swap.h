@@ -57,6 +57,12 @@ static inline bool farmem_slot_in_use(struct swap_info_struct *si, pgoff_t offse
 	return READ_ONCE(si->swap_map[offset]);
 }
 
+pgoff_t farmem_slot_next_used(struct swap_info_struct *si, pgoff_t previous);
+
+/* May sleep. */
+#define farmem_for_each_used_slot(si, offset) \
+	for (pgoff_t offset = 0; (offset = farmem_slot_next_used(si, offset)) != 0;)
+
 static inline bool farmem_slot_is_shmem(struct swap_info_struct *si, pgoff_t offset)
 {
 	return (READ_ONCE(si->swap_map[offset]) & ~SWAP_HAS_CACHE) == SWAP_MAP_SHMEM;

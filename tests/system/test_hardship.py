@@ -15,8 +15,8 @@ from harness.commands import PATIENCE
 from workloads import CheckMem, Died, Sigbus
 from workloads.faulty_disk import open_faulty_disk
 from workloads.offload import (LOCAL, SIZE, SLACK, assert_mostly_far, attach, await_empty_backends,
-                               backend_status, exercise, filled, kernel_log, offloaded, proc_bytes,
-                               settle)
+                               backend_status, exercise, filled, kernel_log, offloaded, other_swap,
+                               proc_bytes, settle, swap_used)
 
 FEW_LINES = 25
 
@@ -156,6 +156,18 @@ def test_a_detach_that_does_not_fit_is_refused(make_cgroup, brd, limit):
     assert cgroup.read_keys("memory.events")["oom"] == 0
 
 
+def test_the_limit_of_a_removed_child_does_not_hold_up_a_detach(make_cgroup, brd):
+    parent = make_cgroup()
+    child, sibling = make_cgroup(parent=parent, memory_max=LOCAL), make_cgroup(parent=parent)
+    attach(parent, brd, local=None)
+    with filled(child) as memory:
+        memory.move(sibling)
+        child.path.rmdir()
+        assert farmemctl("detach", parent, "--json")["left_bytes"] == 0
+        assert memory.far_pages() == 0
+        memory.verify()
+
+
 def unreclaimable_bytes():
     Path("/proc/sys/vm/drop_caches").write_text("2")
     return sum(proc_bytes("/proc/meminfo", field)
@@ -252,20 +264,37 @@ def test_a_process_moves_between_cgroups(make_cgroup, make_backend, brd):
         memory.verify()
 
 
-def test_what_a_detach_leaves_behind_is_reported_and_never_written_again(make_cgroup, brd):
+def assert_goes_to_other_swap(memory, backend):
+    written = backend_status(backend)["written_pages"]
+    with other_swap():
+        memory.touch(write=True)
+        wait_for(lambda: memory.advise("pageout") or swap_used("/dev/ram") >= SIZE - SLACK,
+                 "the pages to reach other swap", timeout=10)
+        assert backend_status(backend)["written_pages"] == written
+        memory.verify()
+
+
+@pytest.mark.parametrize("policy", ["builtin", "clock"])
+def test_what_a_detach_leaves_behind_is_reported_and_goes_elsewhere_next(make_cgroup, brd, policy):
     old, new = make_cgroup(), make_cgroup()
-    attach(new, brd, local=None)
+    attach(new, brd, local=None, policy=policy)
     with offloaded(old, brd) as memory:
         memory.lock_program()
         memory.move(new)
         left = farmemctl("detach", old, "--json")["left_bytes"]
         assert left == pytest.approx(memory.far_pages() * PAGE, abs=SLACK)
-        written = backend_status(brd)["written_pages"]
         memory.verify()
-        memory.touch(write=True)
-        memory.advise("pageout")
-        assert backend_status(brd)["written_pages"] == written
+        assert_goes_to_other_swap(memory, brd)
+
+
+def test_the_pages_of_a_removed_cgroup_go_elsewhere_next(make_cgroup, brd):
+    old, new = make_cgroup(), make_cgroup()
+    with offloaded(old, brd) as memory:
         memory.verify()
+        memory.move(new)
+        old.path.rmdir()
+        wait_for(lambda: not backend_status(brd)["attachments"], "the attachment to end")
+        assert_goes_to_other_swap(memory, brd)
 
 
 def test_swapoff_under_load(make_cgroup, brd):
