@@ -25,12 +25,17 @@ def idle_bytes(status, seconds):
 
 def start(cgroup, memory, *options):
     """Keeps the first HOT bytes in use, and returns the status once the rest has aged."""
+    def aged():
+        status = cgroup.status()
+        # The slower the faults, the longer the workload's cycle, which must be seen whole.
+        if status["observed_seconds"] < 2 * status["working_set_seconds"]:
+            return None
+        return status if idle_bytes(status, 8) >= 0.95 * (SIZE - HOT) else None
+
     memory.fill("text")
     memory.churn(pages=HOT // PAGE)
     cgroup.attach("builtin", *options)
-    wait_for(lambda: idle_bytes(cgroup.status(), 8) >= 0.95 * (SIZE - HOT), "pages to age",
-             interval=1)
-    return cgroup.status()
+    return wait_for(aged, "pages to age", interval=1)
 
 
 @pytest.mark.parametrize("page_size, options", [
