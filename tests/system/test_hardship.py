@@ -6,6 +6,7 @@ import contextlib
 import os
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,8 @@ from workloads.offload import (LOCAL, SIZE, SLACK, assert_mostly_far, attach, aw
                                proc_bytes, settle, swap_used)
 
 FEW_LINES = 25
+# Linux lets ten of a repeated message through in five seconds, and then counts the rest.
+LINES_PER_SECOND = 11 / 5
 
 
 @pytest.fixture
@@ -33,9 +36,10 @@ def faulty(backend_stack):
 
 @contextlib.contextmanager
 def quiet_log():
-    before = len(kernel_log())
+    before, start = len(kernel_log()), time.monotonic()
     yield
-    assert len(kernel_log()[before:]) <= FEW_LINES, kernel_log()[before:]
+    lines = kernel_log()[before:]
+    assert len(lines) <= FEW_LINES + LINES_PER_SECOND * (time.monotonic() - start), lines
 
 
 def allocate_until_killed(cgroup, kind):
