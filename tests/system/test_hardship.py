@@ -138,6 +138,20 @@ def test_pages_that_do_not_compress_stay_local_when_zram_is_out_of_room(cgroup, 
     wait_for(lambda: zram_bytes(zram) < SLACK / 2, "freed slots to give their memory back")
 
 
+def test_stale_copies_give_way_when_zram_is_out_of_room(cgroup, make_backend):
+    with offloaded(cgroup, make_backend("zram")) as memory:
+        zram = zram_in_use()
+        cgroup.attach("--local", "max")
+        memory.touch()
+        memory.fill("text")
+        assert zram_bytes(zram) > 4 * MIB
+        (zram / "mem_limit").write_text("4M")
+
+        cgroup.attach("--local", f"{LOCAL // 1024}K")
+        settle(cgroup)
+        memory.verify()
+
+
 @pytest.mark.parametrize("limit", ["its own", "a child's"])
 def test_a_detach_that_does_not_fit_is_refused(make_cgroup, brd, limit):
     cgroup = make_cgroup()
