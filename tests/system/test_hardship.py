@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --memory 640M
+# guest: --memory 640M --no-take-turns
 """Workloads, operators and devices at their worst: never a freeze, never a wrong byte."""
 
 import contextlib

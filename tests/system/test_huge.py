@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# guest: --no-take-turns
 """Transparent huge pages move whole or in parts, by the setting or by their use."""
 
 import contextlib

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --cpus 3 --far-node 256M
+# guest: --cpus 3 --far-node 256M --no-take-turns
 """The seeded programs of tests/model. FARMEM_SEED picks another sequence."""
 
 import json

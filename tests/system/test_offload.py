@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# guest: --no-take-turns
 """Offloading end to end: the data, the budget, huge pages, and what eviction costs."""
 
 import contextlib

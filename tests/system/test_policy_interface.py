@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# guest: --no-take-turns
 """What a policy is shown, what it can bring about, and what happens when it misbehaves."""
 
 import contextlib

@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# guest: --no-take-turns
 """What Linux promises about a cgroup's memory still holds, and tenants stay apart."""
 
 import contextlib

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --far-node 128M
+# guest: --far-node 128M --no-take-turns
 """A NUMA node without CPUs as a backend."""
 
 import json
