@@ -13,6 +13,7 @@
 /* A process that forks during one pass hands far pages to a child that it missed. */
 #define MAX_PASSES 4
 #define OUTAGE_PAUSE (HZ / 10)
+#define WORKER_PAUSE (HZ / 100)
 
 /* Page cache can make way for the pages that return. */
 static long spare_under_limits(struct mem_cgroup *memcg)
@@ -279,17 +280,34 @@ static long recall_node(struct farmem_attachment *att)
 	return READ_ONCE(att->tier.usage);
 }
 
+/* flush_work() takes no signal, and a worker may be waiting for a device that hangs. */
+static int await_work(struct work_struct *work)
+{
+	while (work_busy(work) & WORK_BUSY_RUNNING) {
+		if (signal_pending(current))
+			return -EINTR;
+		schedule_timeout_interruptible(WORKER_PAUSE);
+	}
+	flush_work(work);
+	return 0;
+}
+
+/* Returns 0 once no page is in a pipeline. A worker that starts after this does nothing. */
+static int stop_evicting(struct farmem_attachment *att)
+{
+	WRITE_ONCE(att->closing, true);
+	farmem_evictors_release_waiters(att);
+	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
+		if (await_work(&att->evictors.evictor[i].work))
+			return -EINTR;
+	return await_work(&att->scanner.work.work) ?: await_work(&att->requests.work);
+}
+
 /* On success the attachment is left closing, for the caller to end. */
 int farmem_recall(struct farmem_attachment *att, struct farmem_detach *detach)
 {
-	long got = shortfall(att) > 0 ? -ENOMEM : 1;
+	long got = shortfall(att) > 0 ? -ENOMEM : stop_evicting(att) ?: 1;
 
-	if (got > 0) {
-		WRITE_ONCE(att->closing, true);
-		farmem_evictors_flush(att);
-		farmem_scanner_flush(att);
-		farmem_requests_flush(att);
-	}
 	for (int pass = 0; got > 0 && pass < MAX_PASSES; pass++)
 		got = recall_spaces(att, detach->flags & FARMEM_DETACH_FORCE);
 	if (got >= 0)

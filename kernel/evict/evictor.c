@@ -394,14 +394,6 @@ void farmem_evictors_init(struct farmem_attachment *att)
 	}
 }
 
-/* Once the attachment is closing: returns when no page is in a pipeline. */
-void farmem_evictors_flush(struct farmem_attachment *att)
-{
-	farmem_evictors_release_waiters(att);
-	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
-		flush_work(&att->evictors.evictor[i].work);
-}
-
 void farmem_evictors_stop(struct farmem_attachment *att)
 {
 	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)

@@ -55,7 +55,6 @@ enum farmem_wish {
 };
 
 void farmem_evictors_init(struct farmem_attachment *att);
-void farmem_evictors_flush(struct farmem_attachment *att);
 void farmem_evictors_stop(struct farmem_attachment *att);
 size_t farmem_evictors_bytes(struct farmem_attachment *att);
 

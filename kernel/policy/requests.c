@@ -121,11 +121,6 @@ int farmem_request_queue(struct farmem_attachment *att, const struct farmem_requ
 	return 0;
 }
 
-void farmem_requests_flush(struct farmem_attachment *att)
-{
-	flush_work(&att->requests.work);
-}
-
 void farmem_requests_stop(struct farmem_attachment *att)
 {
 	struct farmem_request *request;

@@ -27,7 +27,6 @@ struct farmem_requests {
 
 void farmem_requests_init(struct farmem_attachment *att);
 int farmem_request_queue(struct farmem_attachment *att, const struct farmem_request *request);
-void farmem_requests_flush(struct farmem_attachment *att);
 void farmem_requests_stop(struct farmem_attachment *att);
 
 #endif

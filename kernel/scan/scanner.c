@@ -319,12 +319,6 @@ void farmem_scanner_refresh(struct farmem_attachment *att)
 		flush_delayed_work(&att->scanner.work);
 }
 
-/* Waits for the scan that is running, if one is. */
-void farmem_scanner_flush(struct farmem_attachment *att)
-{
-	flush_work(&att->scanner.work.work);
-}
-
 struct bpf_map *farmem_scanner_set_map(struct farmem_attachment *att, struct bpf_map *map)
 {
 	guard(mutex)(&att->scanner.running);

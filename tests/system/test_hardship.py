@@ -411,21 +411,34 @@ def test_a_dead_device_can_be_left_behind(cgroup, faulty):
     await_empty_backends()
 
 
-def test_a_detach_that_is_stuck_on_its_device_can_be_ended(make_cgroup, faulty, brd):
+@contextlib.contextmanager
+def stuck_detach(cgroup):
+    with subprocess.Popen(["farmemctl", "detach", cgroup]) as detach:
+        try:
+            wait_for(lambda: "farmem_detach" in Path(f"/proc/{detach.pid}/stack").read_text(),
+                     "the detach to wait for the device")
+            yield detach
+        finally:
+            detach.kill()
+
+
+@pytest.mark.parametrize("behind", ["its own read", "an evictor's write"])
+def test_a_detach_that_is_stuck_on_its_device_can_be_ended(make_cgroup, faulty, brd, behind):
     stuck, other = make_cgroup(), make_cgroup()
     with offloaded(stuck, faulty.backend) as memory:
         memory.lock_program()
-        with faulty.suspended(), subprocess.Popen(["farmemctl", "detach", stuck]) as detach:
-            try:
-                wait_for(lambda: "farmem" in Path(f"/proc/{detach.pid}/stack").read_text(),
-                         "the detach to wait for the device")
+        stuck.attach("--local", "max")
+        wait_for(lambda: not stuck.read_keys()["file_writeback"], "the writes to end")
+        with faulty.suspended():
+            if behind == "an evictor's write":
+                stuck.attach("--local", "4M")
+                wait_for(lambda: stuck.read_keys()["file_writeback"], "a write to hang")
+            with stuck_detach(stuck) as detach:
                 farmemctl("status", stuck, timeout=20)
                 # It takes the mmap lock for writing.
                 memory.unlock(pages=1)
                 detach.send_signal(signal.SIGINT)
                 assert detach.wait(20 * PATIENCE)
-            finally:
-                detach.kill()
             attach(other, brd)
         memory.verify()
         stuck.detach()
