@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# guest: --no-take-turns
 """A KVM guest checks its own memory while its host evicts it."""
 
 import contextlib
