@@ -278,16 +278,22 @@ static bool spill(struct farmem_pipeline *pipeline, const struct need *need)
 static bool evict_batch(struct farmem_evictor *evictor, const struct need *need)
 {
 	struct farmem_pipeline *pipeline = evictor->pipeline;
+	struct farmem_attachment *att = evictor->att;
+	unsigned int gathered;
 	bool more;
 
 	pipeline->target = need->target;
 	pipeline->uncharge = need->uncharge;
-	if (must_spill(pipeline->att, need) && spill(pipeline, need) && need->uncharge)
+	if (must_spill(att, need) && spill(pipeline, need) && need->uncharge)
 		return true;
-	more = farmem_hand_gather(&pipeline->att->evictors.hand, pipeline, need->batch,
-				  need->pages);
-	evictor->fruitless += !!farmem_pipeline_gathered(pipeline);
+	more = farmem_hand_gather(&att->evictors.hand, pipeline, need->batch, need->pages);
+	gathered = farmem_pipeline_gathered(pipeline);
+	evictor->fruitless += !!gathered;
 	farmem_pipeline_push(pipeline);
+	/* Linux needs no mmap lock. The other processes' few pages would pass for progress. */
+	if (gathered < need->batch && farmem_hand_is_shut_out(&att->evictors.hand))
+		farmem_reclaim_by_kernel(att, need->target, need->batch - gathered,
+					 farmem_has_swap(att));
 	return more && evictor->fruitless < MAX_FRUITLESS_BATCHES;
 }
 

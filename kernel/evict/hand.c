@@ -9,6 +9,7 @@
 #define FORCING_URGENCY 4U
 #define BUSY_TRIES 5
 #define BUSY_PAUSE_US 200
+#define LONG_SHUT_OUT (HZ / 10)
 #define REFRESH_INTERVAL (HZ / 50)
 
 static void forget_victims(struct farmem_hand *hand)
@@ -40,6 +41,8 @@ static void judge_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 		hand->urgency = 0;
 	}
 	WRITE_ONCE(hand->shared, hand->lap.shared);
+	if (hand->lap.shut_out != !!hand->shut_out_since)
+		WRITE_ONCE(hand->shut_out_since, hand->lap.shut_out ? jiffies | 1 : 0);
 	memset(&hand->lap, 0, sizeof(hand->lap));
 }
 
@@ -77,6 +80,7 @@ static int open_extent(struct farmem_attachment *att, struct farmem_hand *hand,
 			break;
 		usleep_range(BUSY_PAUSE_US, 2 * BUSY_PAUSE_US);
 	}
+	hand->lap.shut_out |= err == -EBUSY;
 	if (address != hand->address)
 		forget_victims(hand);
 	hand->address = address;
@@ -174,4 +178,12 @@ bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeli
 		cond_resched();
 	}
 	return true;
+}
+
+/* For a while now, every lap has had to pass some process by. Needs no lock. */
+bool farmem_hand_is_shut_out(struct farmem_hand *hand)
+{
+	unsigned long since = READ_ONCE(hand->shut_out_since);
+
+	return since && time_after(jiffies, since + LONG_SHUT_OUT);
 }

@@ -19,11 +19,13 @@ struct farmem_hand {
 		bool present; /* had a possible victim */
 		bool chosen;
 		bool taken;
+		bool shut_out; /* of some process, by its mmap lock */
 		unsigned long shared;
 	} lap;
 	unsigned long shared; /* local shared pages that the last lap saw */
 	u64 laps;
 	unsigned long refreshed;
+	unsigned long shut_out_since; /* in every lap; 0 if not in the last */
 
 	/* Laps in a row: with no page taken, with none present, and with none chosen. */
 	u32 urgency;
@@ -34,5 +36,6 @@ struct farmem_hand {
 
 bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
 			unsigned int limit, unsigned long wanted);
+bool farmem_hand_is_shut_out(struct farmem_hand *hand);
 
 #endif

@@ -38,14 +38,26 @@ static void report(struct farmem_attachment *att, struct far_fault *fault, u32 f
 	fault->reported = true;
 }
 
+/*
+ * The fault holds the mmap lock, and a writer waits for it. That shuts the evictors out
+ * of the process, and MADV_COLLAPSE or a pin keeps the lock for hundreds of faults.
+ */
+static bool is_in_the_way(const struct far_fault *fault)
+{
+	return !(fault->vmf->flags & FAULT_FLAG_VMA_LOCK) &&
+	       mmap_lock_is_contended(fault->vmf->vma->vm_mm);
+}
+
 /* Before the charge, which would not know of --local, and would count an event. */
-static bool wait_for_room(struct farmem_attachment *att, long pages)
+static bool wait_for_room(struct farmem_attachment *att, struct far_fault *fault, long pages)
 {
 	long lacking = min(pages - farmem_evictors_kick(att), pages);
 	unsigned long psi_flags;
 
 	if (likely(lacking <= 0))
 		return true;
+	if (is_in_the_way(fault))
+		return false;
 	farmem_count(att, budget_waits, 1);
 	psi_memstall_enter(&psi_flags);
 	lacking -= farmem_evictors_wait(att, att->memcg, max_t(long, lacking, SWAP_CLUSTER_MAX),
@@ -59,7 +71,7 @@ static void join_prefetch(struct farmem_attachment *att, struct far_fault *fault
 	struct farmem_pending pending;
 	unsigned long psi_flags;
 
-	if (!farmem_prefetch_find(att, fault->vmf, &pending))
+	if (!farmem_prefetch_find(att, fault->vmf, &pending) || is_in_the_way(fault))
 		return;
 	/* First, so that the worker can be busy with what the policy asks for next. */
 	report(att, fault, FARMEM_FAULT_LATE_PREFETCH);
@@ -81,7 +93,7 @@ static bool read_whole(struct farmem_attachment *att, struct far_fault *fault)
 				      .shared = fault->flags & FARMEM_FAULT_SHARED };
 
 	if (!farmem_whole_find(att, &whole, fault->entry) ||
-	    !wait_for_room(att, FARMEM_HUGE_PAGES) ||
+	    !wait_for_room(att, fault, FARMEM_HUGE_PAGES) ||
 	    !farmem_whole_read(att, &whole, FARMEM_WHOLE_FAULT))
 		return false;
 	report(att, fault, FARMEM_FAULT_HUGE);
@@ -104,7 +116,7 @@ static void read_page(struct farmem_attachment *att, struct far_fault *fault)
 	enum farmem_read_kind kind = kind_of_read(fault);
 	struct farmem_demand_read *read;
 
-	wait_for_room(att, 1);
+	wait_for_room(att, fault, 1);
 	read = farmem_read_begin(att, fault->si, fault->vmf, fault->entry, kind);
 	if (!read)
 		return;
