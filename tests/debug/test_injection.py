@@ -62,7 +62,8 @@ def test_allocations_fail_while_shared_memory_is_prefetched(cgroup, make_backend
             for _ in range(3):
                 evict_all(cgroup, memory)
                 memory.touch(write=True)
-            assert failures() > 0 and cgroup.status()["prefetched_pages"]
+            assert failures() > 0
+        assert cgroup.status()["prefetched_pages"]
         memory.verify()
     assert_nothing_kept(cgroup)
 
