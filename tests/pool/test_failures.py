@@ -99,7 +99,8 @@ def lose_and_regain(client, server, outage):
     endpoint = server.endpoint()  # a paused guest cannot be asked
     with outage(server):
         client.await_server(endpoint, "state", "down")
-        assert client.state()["health"] == "degraded"
+        state = client.state()
+        assert state["health"] == "degraded", state
         client.do("advance", TOUCHES)
     client.await_server(endpoint, "state", "up")
     client.await_copies()
