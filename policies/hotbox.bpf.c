@@ -24,6 +24,7 @@ FARMEM_PARAM(u32, spill_ms, 120000, 100, 3600000,
 #define MARGIN (2 * USE_HEAT)
 /* A scan replaces at most this share of near memory. */
 #define SHARE 8
+#define MAX_FINDS 7
 
 #define WINDOW_SCANS 4
 #define STALE_WINDOWS 3
@@ -44,6 +45,7 @@ union page_state {
 		u32 heat : 8;
 		u32 level : 2;
 		u32 seen : 1; /* by the evictors' hand, since the last scan */
+		u32 finds : 3; /* laps on which the hand found it in use; a scan halves them */
 	};
 	u32 word;
 };
@@ -66,10 +68,14 @@ static __always_inline union page_state after_scan(union page_state page, bool a
 	u32 faded = page.heat - ((page.heat + (1 << FADE_SHIFT) - 1) >> FADE_SHIFT);
 
 	return (union page_state){ .heat = faded + (used ? USE_HEAT : 0),
-				   .level = used ? farmem_min(page.level + 1, HOT) : COLD };
+				   .level = used ? farmem_min(page.level + 1, HOT) : COLD,
+				   .finds = page.finds / 2 };
 }
 
-/* The hand laps near memory as often as the pressure demands, and spares what it finds in use. */
+/*
+ * The hand laps near memory as often as the pressure demands, which may be many times a scan.
+ * Each find counts as a use, or a page in constant use would go with those that were used once.
+ */
 static __always_inline u32 near_coldness(struct farmem_page *page)
 {
 	union page_state state = { .word = page->state };
@@ -80,9 +86,10 @@ static __always_inline u32 near_coldness(struct farmem_page *page)
 		FARMEM_AT(near_grades, state.heat >> GRADE_SHIFT)++;
 	} else {
 		state.seen |= page->accessed;
+		state.finds = farmem_min(state.finds + page->accessed, MAX_FINDS);
 	}
 	page->state = state.word;
-	return (MAX_HEAT - farmem_min(state.heat + state.seen * USE_HEAT, MAX_HEAT)) >> GRADE_SHIFT;
+	return (MAX_HEAT - farmem_min(state.heat + state.finds * USE_HEAT, MAX_HEAT)) >> GRADE_SHIFT;
 }
 
 #define PROMOTE (1ULL << 32)

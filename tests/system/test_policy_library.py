@@ -8,6 +8,7 @@ from workloads import CheckMem
 
 LIBRARY = sorted(path.name.removesuffix(".bpf.c") for path in (TOP / "policies").glob("*.bpf.c"))
 LOCAL_PAGES = 2048
+HOT_PAGES = 256
 
 
 @pytest.fixture(scope="module")
@@ -43,23 +44,28 @@ def cost(cgroup, counter, work):
     return cgroup.status()[counter] - before
 
 
+def hot_pages_lost(memory):
+    """Uses a hot set between every few cold pages, and counts what it finds far."""
+    step, lost = 64, 0
+    for first in range(HOT_PAGES, memory.pages, step):
+        lost += memory.far_pages(pages=HOT_PAGES)
+        memory.touch(pages=HOT_PAGES)
+        memory.touch(first=first, pages=step)
+    return lost
+
+
 @pytest.mark.parametrize("policy", LIBRARY)
 def test_a_hot_set_stays_unless_the_policy_is_fifo(cgroup, start, policy):
-    hot, step = 256, 64
     memory = start(policy, 16, prefetch="none")
-
-    def walk():
-        """Uses the hot set between every few cold pages, and counts what it finds far."""
-        lost = 0
-        for first in range(hot, memory.pages, step):
-            lost += memory.far_pages(pages=hot)
-            memory.touch(pages=hot)
-            memory.touch(first=first, pages=step)
-        return lost
-
-    walk()
-    assert (walk() >= hot) == (policy == "fifo")
+    hot_pages_lost(memory)
+    assert (hot_pages_lost(memory) >= HOT_PAGES) == (policy == "fifo")
     assert cgroup.status()["policy"] == policy
+
+
+def test_hotbox_keeps_a_hot_set_through_many_laps_without_a_scan(start):
+    memory = start("hotbox", 16, prefetch="none", scan_ms=600000)
+    hot_pages_lost(memory)
+    assert hot_pages_lost(memory) < HOT_PAGES
 
 
 @pytest.mark.parametrize("policy, resists", [("auto", True), ("reuse", True), ("lru", False)])
