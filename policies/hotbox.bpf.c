@@ -89,7 +89,8 @@ static __always_inline u32 near_coldness(struct farmem_page *page)
 		state.finds = farmem_min(state.finds + page->accessed, MAX_FINDS);
 	}
 	page->state = state.word;
-	return (MAX_HEAT - farmem_min(state.heat + state.finds * USE_HEAT, MAX_HEAT)) >> GRADE_SHIFT;
+	return (MAX_HEAT - farmem_min(state.heat + state.finds * USE_HEAT, MAX_HEAT)) >>
+	       GRADE_SHIFT;
 }
 
 #define PROMOTE (1ULL << 32)

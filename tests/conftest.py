@@ -8,6 +8,7 @@ import pytest
 pytest.register_assert_rewrite("harness")
 
 from harness import BACKEND_KINDS, Cgroup, open_backend
+from workloads.faulty_disk import open_faulty_disk
 
 
 def fail_if_skipped(report):
@@ -44,6 +45,12 @@ def make_backend(backend_stack):
 def backend(request, make_backend):
     """Runs the test on each kind; narrow it with parametrize("backend", [...], indirect=True)."""
     return make_backend(request.param)
+
+
+@pytest.fixture
+def faulty(backend_stack):
+    """A disk, with a backend on it, that a test can make fail or hang."""
+    return backend_stack.enter_context(open_faulty_disk())
 
 
 @pytest.fixture

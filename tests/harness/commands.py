@@ -57,3 +57,8 @@ def wait_for(condition: Callable[[], T], what: str = "", timeout: float = 60,
             raise AssertionError(f"waited {timeout * PATIENCE:g} s for {what or condition}")
         time.sleep(interval * PATIENCE)
     return value
+
+
+def await_call(process: Any, function: str) -> None:
+    """Wait until a process, or anything else with a pid, sleeps under a function of the kernel."""
+    wait_for(lambda: function in Path(f"/proc/{process.pid}/stack").read_text(), function)

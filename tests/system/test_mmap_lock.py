@@ -3,19 +3,12 @@
 
 import contextlib
 import subprocess
-from pathlib import Path
 
 import pytest
 
-from harness import MIB, PAGE, wait_for
+from harness import MIB, PAGE, await_call, wait_for
 from workloads.checkmem import ADVICE
-from workloads.faulty_disk import open_faulty_disk
 from workloads.offload import LOCAL, SIZE, attach, evict_all, filled, settle
-
-
-@pytest.fixture
-def faulty(backend_stack):
-    return backend_stack.enter_context(open_faulty_disk())
 
 
 @pytest.fixture
@@ -29,10 +22,6 @@ def memory(faulty, make_backend, cgroup):
                  "its frame to be freed")
         attach(cgroup, make_backend("brd"), local=None)
         yield memory
-
-
-def await_call(process, function):
-    wait_for(lambda: function in Path(f"/proc/{process.pid}/stack").read_text(), function)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from harness import MIB, farmemctl, run, wait_for
+from harness import MIB, await_call, farmemctl, run, wait_for
 from pool import wire
 from pool.fixtures import make_client, make_server  # noqa: F401
 from pool.parts import KEY, Client, key_file
@@ -198,7 +198,7 @@ def test_faults_wait_killably_for_a_server_that_is_away(make_server, make_client
 
     for memory in (child, client.memory):
         memory.send("verify")
-        wait_for(lambda: "folio_wait" in Path(f"/proc/{memory.pid}/stack").read_text(), "a wait")
+        await_call(memory, "folio_wait")
     child.close()
     server.signal("SIGCONT")
     client.memory.receive()
