@@ -303,23 +303,38 @@ static int stop_evicting(struct farmem_attachment *att)
 	return await_work(&att->scanner.work.work) ?: await_work(&att->requests.work);
 }
 
+/* Returns the pages that stay. */
+static long recall_all(struct farmem_attachment *att, bool force)
+{
+	long got;
+
+	if (shortfall(att) > 0)
+		return -ENOMEM;
+	if (stop_evicting(att))
+		return -EINTR;
+	for (int pass = 0; pass < MAX_PASSES; pass++) {
+		got = recall_spaces(att, force);
+		if (got < 0)
+			return got;
+		if (!got)
+			break;
+	}
+	got = recall_node(att);
+	return got < 0 ? got : got + clear_devices(att);
+}
+
 /* On success the attachment is left closing, for the caller to end. */
 int farmem_recall(struct farmem_attachment *att, struct farmem_detach *detach)
 {
-	long got = shortfall(att) > 0 ? -ENOMEM : stop_evicting(att) ?: 1;
+	long left = recall_all(att, detach->flags & FARMEM_DETACH_FORCE);
 
-	for (int pass = 0; got > 0 && pass < MAX_PASSES; pass++)
-		got = recall_spaces(att, detach->flags & FARMEM_DETACH_FORCE);
-	if (got >= 0)
-		got = recall_node(att);
-	if (got >= 0) {
-		got += clear_devices(att);
-		detach->left_bytes = (u64)got << PAGE_SHIFT;
+	if (left >= 0) {
+		detach->left_bytes = (u64)left << PAGE_SHIFT;
 		return 0;
 	}
 	WRITE_ONCE(att->closing, false);
-	if (got != -ENOMEM)
-		return got;
+	if (left != -ENOMEM)
+		return left;
 	detach->shortfall_bytes = max(shortfall(att), 1L) << PAGE_SHIFT;
 	return -ENOSPC;
 }

@@ -80,8 +80,8 @@ int farmem_status(struct farmem_status *status)
 						   farmem_attachment_get_id(id);
 	if (!att)
 		return -ENOENT;
-	if (status->flags & FARMEM_STATUS_SCAN)
-		farmem_scanner_refresh(att);
+	if (status->flags & FARMEM_STATUS_SCAN && farmem_scanner_refresh(att))
+		return -EINTR;
 	describe(att, status);
 	return 0;
 }

@@ -23,6 +23,7 @@
 /* Longer, and an idle time could wrap before the next scan clamps it. */
 #define MAX_TICKS_APART (U16_MAX - FARMEM_MAX_IDLE_TICKS - 128)
 #define MAX_INTERVAL (MAX_TICKS_APART * FARMEM_TICK_MS / MSEC_PER_SEC * HZ)
+#define REFRESH_PAUSE (HZ / 100)
 /* Unless the policy decides: what is hot, and the share of near memory that a scan may replace. */
 #define HOT_LOOKS 0x7
 #define PROMOTION_SHARE 16
@@ -311,12 +312,25 @@ void farmem_scanner_start(struct farmem_attachment *att)
 	queue_delayed_work(farmem_wq, &att->scanner.work, 0);
 }
 
-/* Waits for a scan, unless the last is recent. */
-void farmem_scanner_refresh(struct farmem_attachment *att)
+/*
+ * Waits for a scan, unless the last is recent. A flush would take no signal, and a scan that
+ * evicts may be waiting for a device that hangs. The caller's reference keeps the work enabled.
+ */
+int farmem_scanner_refresh(struct farmem_attachment *att)
 {
-	if (time_after(jiffies, READ_ONCE(att->scanner.finished) + HZ) ||
-	    !READ_ONCE(att->scanner.ages.observed_ms))
-		flush_delayed_work(&att->scanner.work);
+	struct farmem_scanner *scanner = &att->scanner;
+	unsigned long last = READ_ONCE(scanner->finished);
+
+	if (time_before_eq(jiffies, last + HZ) && READ_ONCE(scanner->ages.observed_ms))
+		return 0;
+	while (READ_ONCE(scanner->finished) == last) {
+		if (signal_pending(current))
+			return -EINTR;
+		/* Each time, since a new interval may put the work off again. */
+		mod_delayed_work(farmem_wq, &scanner->work, 0);
+		schedule_timeout_interruptible(REFRESH_PAUSE);
+	}
+	return 0;
 }
 
 struct bpf_map *farmem_scanner_set_map(struct farmem_attachment *att, struct bpf_map *map)

@@ -34,7 +34,7 @@ struct farmem_scanner {
 void farmem_scanner_init(struct farmem_attachment *att);
 void farmem_scanner_start(struct farmem_attachment *att);
 void farmem_scanner_reschedule(struct farmem_attachment *att);
-void farmem_scanner_refresh(struct farmem_attachment *att);
+int farmem_scanner_refresh(struct farmem_attachment *att);
 void farmem_scanner_stop(struct farmem_attachment *att);
 void farmem_scanner_destroy(struct farmem_attachment *att);
 struct bpf_map *farmem_scanner_set_map(struct farmem_attachment *att, struct bpf_map *map);

@@ -11,10 +11,9 @@ from pathlib import Path
 
 import pytest
 
-from harness import BUILD, GIB, MIB, PAGE, Cgroup, farmemctl, run, wait_for
+from harness import BUILD, GIB, MIB, PAGE, Cgroup, await_call, farmemctl, run, wait_for
 from harness.commands import PATIENCE
 from workloads import CheckMem, Died, Sigbus
-from workloads.faulty_disk import open_faulty_disk
 from workloads.offload import (LOCAL, SIZE, SLACK, assert_mostly_far, attach, await_empty_backends,
                                backend_status, exercise, filled, kernel_log, offloaded, other_swap,
                                proc_bytes, settle, swap_used)
@@ -27,11 +26,6 @@ LINES_PER_SECOND = 11 / 5
 @pytest.fixture
 def brd(make_backend):
     return make_backend("brd")
-
-
-@pytest.fixture
-def faulty(backend_stack):
-    return backend_stack.enter_context(open_faulty_disk())
 
 
 @contextlib.contextmanager
@@ -391,8 +385,7 @@ def test_swapoff_loses_no_good_page_to_a_prefetch_that_fails(cgroup, faulty):
             memory.send("verify", first=5, pages=1)
             wait_for(lambda: cgroup.status()["read_pages"] == 6, "the prefetch to begin")
             swapoff = subprocess.Popen(["swapoff", device])
-            wait_for(lambda: "folio_wait" in Path(f"/proc/{swapoff.pid}/stack").read_text(),
-                     "swapoff to wait for a page of the prefetch")
+            await_call(swapoff, "folio_wait")
         finally:
             faulty.become("healthy", bad_slot)
         memory.receive()
@@ -412,14 +405,14 @@ def test_a_dead_device_can_be_left_behind(cgroup, faulty):
 
 
 @contextlib.contextmanager
-def stuck_detach(cgroup):
-    with subprocess.Popen(["farmemctl", "detach", cgroup]) as detach:
-        try:
-            wait_for(lambda: "farmem_detach" in Path(f"/proc/{detach.pid}/stack").read_text(),
-                     "the detach to wait for the device")
-            yield detach
-        finally:
-            detach.kill()
+def stuck_command(command, cgroup, function):
+    process = subprocess.Popen(["farmemctl", command, cgroup])
+    try:
+        await_call(process, function)
+        yield process
+    finally:
+        # Not waited for: should the signal not reach it, the device must resume first.
+        process.kill()
 
 
 @pytest.mark.parametrize("behind", ["its own read", "an evictor's write"])
@@ -433,7 +426,7 @@ def test_a_detach_that_is_stuck_on_its_device_can_be_ended(make_cgroup, faulty, 
             if behind == "an evictor's write":
                 stuck.attach("--local", "4M")
                 wait_for(lambda: stuck.read_keys()["file_writeback"], "a write to hang")
-            with stuck_detach(stuck) as detach:
+            with stuck_command("detach", stuck, "farmem_detach") as detach:
                 farmemctl("status", stuck, timeout=20)
                 # It takes the mmap lock for writing.
                 memory.unlock(pages=1)
@@ -443,6 +436,23 @@ def test_a_detach_that_is_stuck_on_its_device_can_be_ended(make_cgroup, faulty, 
         memory.verify()
         stuck.detach()
         assert memory.far_pages() == 0
+
+
+@pytest.mark.parametrize("command", ["status", "heat"])
+def test_a_look_that_waits_for_a_stuck_scan_can_be_ended(cgroup, faulty, command):
+    with filled(cgroup) as memory:
+        memory.lock_program()
+        attach(cgroup, faulty.backend, local=None)
+        with faulty.suspended():
+            cgroup.attach("cold", "--set=min_idle_ms=0", "--set=window_ms=500", "--set=scan_ms=50")
+            wait_for(lambda: cgroup.read_keys()["file_writeback"], "a scan's write to hang")
+            time.sleep(1)  # until the last scan is too old to answer with
+            with stuck_command(command, cgroup, "farmem_status") as look:
+                farmemctl("status", timeout=20)
+                look.send_signal(signal.SIGINT)
+                assert look.wait(20 * PATIENCE) == -signal.SIGINT
+        farmemctl(command, cgroup)
+        memory.verify()
 
 
 def test_a_slow_device_with_kills_in_mid_fault(make_cgroup, faulty):
