@@ -35,10 +35,31 @@ static struct block_io *block_io(struct farmem_io *io)
 	return (struct block_io *)io->private;
 }
 
+static void block_free_slot(struct farmem_store *store, u32 slot)
+{
+	struct block_store *block = to_block(store);
+
+	if (block->notify_free)
+		block->notify_free(block->bdev, slot);
+}
+
+/*
+ * zram frees a slot's old contents only once it has found room for the new. Full of copies that
+ * are of no use, it would fail every write for good. The pages are still under writeback here,
+ * which holds their slots, and a failed write leaves them dirty.
+ */
+static void end_io(struct farmem_io *io, int error)
+{
+	if (error && io->kind == FARMEM_IO_WRITE)
+		for (unsigned int i = 0; i < io->nr; i++)
+			block_free_slot(io->backend->store, io->pages[i].slot);
+	farmem_io_done(io, error);
+}
+
 static void put_io(struct farmem_io *io)
 {
 	if (atomic_dec_and_test(&block_io(io)->pending))
-		farmem_io_done(io, block_io(io)->error);
+		end_io(io, block_io(io)->error);
 }
 
 static void end_bio(struct bio *bio)
@@ -155,7 +176,7 @@ static void submit_direct(struct block_store *block, struct farmem_io *io)
 		nr = next_run(io, i, DIRECT_PAGES);
 		error = call_driver(block, io, i, nr);
 	}
-	farmem_io_done(io, error);
+	end_io(io, error);
 }
 
 static void block_submit(struct farmem_store *store, struct farmem_io *io)
@@ -167,14 +188,6 @@ static void block_submit(struct farmem_store *store, struct farmem_io *io)
 		submit_direct(block, io);
 	else
 		submit_queued(block, io);
-}
-
-static void block_free_slot(struct farmem_store *store, u32 slot)
-{
-	struct block_store *block = to_block(store);
-
-	if (block->notify_free)
-		block->notify_free(block->bdev, slot);
 }
 
 static void block_discard(struct farmem_store *store, u32 slot, u32 nr)

@@ -308,32 +308,14 @@ static void write_victims(struct farmem_pipeline *pipeline, struct swap_info_str
 	farmem_io_submit(farmem_backend_of(si), &batch->io);
 }
 
-/*
- * zram frees a slot's old contents only once it has found room for the new. Full of
- * copies that are of no use, it would fail every write for good.
- */
-static void drop_stale_copy(struct swap_info_struct *si, struct folio *folio)
-{
-	struct farmem_store *store = farmem_backend_of(si)->store;
-
-	if (!store->ops->free_slot || !folio_test_dirty(folio) || folio_test_writeback(folio))
-		return;
-	for (long i = 0; i < folio_nr_pages(folio); i++)
-		store->ops->free_slot(store, swp_offset(folio->swap) + i);
-}
-
 static void retire_victim(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
 			  struct folio *folio)
 {
 	if (!folio_trylock(folio))
 		return kcall(folio_putback_lru)(folio);
-	if (!is_on(batch->si, folio))
+	if (!is_on(batch->si, folio) || !has_good_copy(batch->si, folio))
 		return keep(folio);
-	if (has_good_copy(batch->si, folio))
-		return free_victim(pipeline, folio, batch->target);
-	if (batch->error)
-		drop_stale_copy(batch->si, folio);
-	keep(folio);
+	free_victim(pipeline, folio, batch->target);
 }
 
 /* Waits for the oldest batch's write, and frees its pages. */
