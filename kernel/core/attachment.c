@@ -138,11 +138,28 @@ static void end(struct farmem_attachment *att)
 	module_put(THIS_MODULE);
 }
 
-static bool cgroup_is_gone(struct farmem_attachment *att)
+static bool is_running(struct work_struct *work)
 {
-	return css_is_dying(&att->memcg->css) || !mem_cgroup_online(att->memcg);
+	return work_busy(work) & WORK_BUSY_RUNNING;
 }
 
+/*
+ * Tells the workers to stop, and returns whether they have, with no page left in a pipeline.
+ * One that starts afterwards does nothing. An evictor calls on the next, hence the order.
+ */
+bool farmem_attachment_quiesce(struct farmem_attachment *att)
+{
+	WRITE_ONCE(att->closing, true);
+	farmem_evictors_release_waiters(att);
+	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
+		if (work_busy(&att->evictors.evictor[i].work))
+			return false;
+	/* The scanner is always pending, on its timer, and faults go on queueing prefetches. */
+	return !is_running(&att->scanner.work.work) && !is_running(&att->prefetcher.work) &&
+	       !work_busy(&att->requests.work);
+}
+
+/* A worker may wait for a device that hangs, and farmem_lock must not. The watch calls again. */
 static void reap(struct work_struct *work)
 {
 	struct farmem_attachment *att;
@@ -150,7 +167,7 @@ static void reap(struct work_struct *work)
 
 	guard(mutex)(&farmem_lock);
 	xa_for_each(&farmem_attachments, id, att)
-		if (cgroup_is_gone(att))
+		if (farmem_cgroup_is_gone(att) && farmem_attachment_quiesce(att))
 			end(att);
 }
 
@@ -163,7 +180,7 @@ static void watch(struct work_struct *work)
 	unsigned long usage = farmem_usage(att);
 	unsigned long budget;
 
-	if (cgroup_is_gone(att))
+	if (farmem_cgroup_is_gone(att))
 		queue_work(farmem_wq, &reaper);
 	WRITE_ONCE(att->nested_usage, farmem_nested_usage(att));
 	farmem_tier_count(att, false);
@@ -393,7 +410,7 @@ static int recall(struct farmem_detach *detach)
 		return -ENOENT;
 	if (mutex_lock_interruptible(&att->recall_lock))
 		return -EINTR;
-	err = att->recalled || cgroup_is_gone(att) ? 0 : farmem_recall(att, detach);
+	err = att->recalled ? 0 : farmem_recall(att, detach);
 	WRITE_ONCE(att->recalled, !err);
 	mutex_unlock(&att->recall_lock);
 	return err;

@@ -94,6 +94,12 @@ bool farmem_attachment_owns(struct farmem_attachment *att, struct swap_info_stru
 			    pgoff_t offset);
 struct swap_info_struct *farmem_attachment_get_swap(struct farmem_attachment *att);
 void farmem_attachment_watch_now(struct farmem_attachment *att);
+bool farmem_attachment_quiesce(struct farmem_attachment *att);
+
+static inline bool farmem_cgroup_is_gone(const struct farmem_attachment *att)
+{
+	return css_is_dying(&att->memcg->css) || !mem_cgroup_online(att->memcg);
+}
 
 static inline bool farmem_has_swap(const struct farmem_attachment *att)
 {

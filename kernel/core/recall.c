@@ -280,27 +280,15 @@ static long recall_node(struct farmem_attachment *att)
 	return READ_ONCE(att->tier.usage);
 }
 
-/* flush_work() takes no signal, and a worker may be waiting for a device that hangs. */
-static int await_work(struct work_struct *work)
+/* Polls, since a flush takes no signal. */
+static int stop_workers(struct farmem_attachment *att)
 {
-	while (work_busy(work) & WORK_BUSY_RUNNING) {
+	while (!farmem_attachment_quiesce(att)) {
 		if (signal_pending(current))
 			return -EINTR;
 		schedule_timeout_interruptible(WORKER_PAUSE);
 	}
-	flush_work(work);
 	return 0;
-}
-
-/* Returns 0 once no page is in a pipeline. A worker that starts after this does nothing. */
-static int stop_evicting(struct farmem_attachment *att)
-{
-	WRITE_ONCE(att->closing, true);
-	farmem_evictors_release_waiters(att);
-	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
-		if (await_work(&att->evictors.evictor[i].work))
-			return -EINTR;
-	return await_work(&att->scanner.work.work) ?: await_work(&att->requests.work);
 }
 
 /* Returns the pages that stay. */
@@ -308,9 +296,11 @@ static long recall_all(struct farmem_attachment *att, bool force)
 {
 	long got;
 
+	if (farmem_cgroup_is_gone(att))
+		return stop_workers(att);
 	if (shortfall(att) > 0)
 		return -ENOMEM;
-	if (stop_evicting(att))
+	if (stop_workers(att))
 		return -EINTR;
 	for (int pass = 0; pass < MAX_PASSES; pass++) {
 		got = recall_spaces(att, force);

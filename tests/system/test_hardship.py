@@ -132,17 +132,23 @@ def test_pages_that_do_not_compress_stay_local_when_zram_is_out_of_room(cgroup, 
     wait_for(lambda: zram_bytes(zram) < SLACK / 2, "freed slots to give their memory back")
 
 
-def test_stale_copies_give_way_when_zram_is_out_of_room(cgroup, make_backend):
+@pytest.mark.parametrize("writer", ["an evictor", "Linux"])
+def test_stale_copies_give_way_when_zram_is_out_of_room(cgroup, make_backend, writer):
     with offloaded(cgroup, make_backend("zram")) as memory:
         zram = zram_in_use()
         cgroup.attach("--local", "max")
         memory.touch()
         memory.fill("text")
-        assert zram_bytes(zram) > 4 * MIB
+        stale = zram_bytes(zram)
+        assert stale > 4 * MIB
         (zram / "mem_limit").write_text("4M")
 
-        cgroup.attach("--local", f"{LOCAL // 1024}K")
-        settle(cgroup)
+        if writer == "Linux":
+            memory.advise("pageout")
+            assert zram_bytes(zram) <= 4 * MIB
+        else:
+            cgroup.attach("--local", f"{LOCAL // 1024}K")
+            settle(cgroup)
         memory.verify()
 
 
@@ -436,6 +442,23 @@ def test_a_detach_that_is_stuck_on_its_device_can_be_ended(make_cgroup, faulty, 
         memory.verify()
         stuck.detach()
         assert memory.far_pages() == 0
+
+
+def test_a_removed_cgroup_that_is_stuck_on_its_device_holds_up_no_other(make_cgroup, faulty, brd):
+    stuck, other = make_cgroup(), make_cgroup()
+    with filled(stuck) as memory:
+        memory.lock_program()
+        attach(stuck, faulty.backend, local=None)
+        with faulty.suspended():
+            stuck.attach("--local", "4M")
+            wait_for(lambda: stuck.read_keys()["file_writeback"], "a write to hang")
+            stuck.kill()
+            stuck.path.rmdir()
+            time.sleep(PATIENCE)  # for the module to notice
+            farmemctl("attach", other, "--backend", brd, timeout=20)
+            farmemctl("detach", other, timeout=20)
+    wait_for(lambda: not backend_status(faulty.backend)["attachments"], "the attachment to end")
+    await_empty_backends()
 
 
 @pytest.mark.parametrize("command", ["status", "heat"])
