@@ -159,7 +159,10 @@ bool farmem_attachment_quiesce(struct farmem_attachment *att)
 	       !work_busy(&att->requests.work);
 }
 
-/* A worker may wait for a device that hangs, and farmem_lock must not. The watch calls again. */
+/*
+ * A worker or a recall may wait for a device that hangs, and farmem_lock must not, so the watch
+ * calls again. A recall that begins once the cgroup is gone reads nothing.
+ */
 static void reap(struct work_struct *work)
 {
 	struct farmem_attachment *att;
@@ -167,7 +170,8 @@ static void reap(struct work_struct *work)
 
 	guard(mutex)(&farmem_lock);
 	xa_for_each(&farmem_attachments, id, att)
-		if (farmem_cgroup_is_gone(att) && farmem_attachment_quiesce(att))
+		if (farmem_cgroup_is_gone(att) && !mutex_is_locked(&att->recall_lock) &&
+		    farmem_attachment_quiesce(att))
 			end(att);
 }
 

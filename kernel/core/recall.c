@@ -147,9 +147,10 @@ static long recall_space(struct farmem_attachment *att, struct farmem_space *spa
 		got = more ? recall_extent(att, space, address, force) : 0;
 		mmap_read_unlock(space->mm);
 		if (got == -ETIMEDOUT) {
-			/* An outage: wait where the process is not held up, and try again. */
+			/* An outage: wait where the process is not held up, while the cgroup lasts. */
 			schedule_timeout_interruptible(OUTAGE_PAUSE);
 			got = 0;
+			more = !farmem_cgroup_is_gone(att);
 			continue;
 		}
 		if (more && owes_join(att, space, address))

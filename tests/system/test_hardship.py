@@ -444,6 +444,18 @@ def test_a_detach_that_is_stuck_on_its_device_can_be_ended(make_cgroup, faulty, 
         assert memory.far_pages() == 0
 
 
+def test_a_detach_that_is_stuck_on_its_device_ends_with_the_cgroup(cgroup, faulty):
+    with offloaded(cgroup, faulty.backend) as memory:
+        memory.lock_program()
+        cgroup.attach("--local", "max")
+        wait_for(lambda: not cgroup.read_keys()["file_writeback"], "the writes to end")
+        with faulty.suspended(), stuck_command("detach", cgroup, "farmem_detach") as detach:
+            cgroup.kill()
+            cgroup.path.rmdir()
+            assert detach.wait(60 * PATIENCE) == 0
+    await_empty_backends()
+
+
 def test_a_removed_cgroup_that_is_stuck_on_its_device_holds_up_no_other(make_cgroup, faulty, brd):
     stuck, other = make_cgroup(), make_cgroup()
     with filled(stuck) as memory:
