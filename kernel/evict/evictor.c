@@ -18,6 +18,8 @@
 #define MAX_STALL HZ
 /* A waiter may hold a lock that the evictors need, so it waits only while they make progress. */
 #define PATIENCE HZ
+/* It is spent in naps, so that a virtual machine's pause does not pass for a backend that hangs. */
+#define NAPS 10
 
 /* A thread that sleeps until @pages have left @target. */
 struct demand {
@@ -149,7 +151,7 @@ unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgr
 {
 	struct demand demand = { .task = current, .target = target, .pages = pages, .wish = wish };
 	struct farmem_evictors *evictors = &att->evictors;
-	long timeout = PATIENCE;
+	int naps = NAPS;
 
 	guard(spinlock)(&evictors->demands_lock);
 	/* Under the lock, so that a stall which begins now finds us on the list. */
@@ -157,15 +159,15 @@ unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgr
 		return 0;
 	list_add_tail(&demand.node, &evictors->demands);
 	start(evictors, 0);
-	while (!list_empty(&demand.node) && timeout && !fatal_signal_pending(current)) {
+	while (!list_empty(&demand.node) && naps && !fatal_signal_pending(current)) {
 		set_current_state(TASK_KILLABLE);
 		spin_unlock(&evictors->demands_lock);
-		timeout = schedule_timeout(timeout);
+		naps -= !schedule_timeout(PATIENCE / NAPS);
 		spin_lock(&evictors->demands_lock);
 	}
 	list_del(&demand.node);
 	/* The backend hangs, perhaps. Spare the next thread the same wait. */
-	if (!timeout && !demand.freed)
+	if (!naps && !demand.freed)
 		stall(evictors);
 	return demand.freed;
 }
