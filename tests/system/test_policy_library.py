@@ -49,7 +49,8 @@ def hot_pages_lost(memory):
     step, lost = 64, 0
     for first in range(HOT_PAGES, memory.pages, step):
         lost += memory.far_pages(pages=HOT_PAGES)
-        memory.touch(pages=HOT_PAGES)
+        # By other code than the cold pages, since that is how `reuse` tells pages apart.
+        memory.verify(pages=HOT_PAGES)
         memory.touch(first=first, pages=step)
     return lost
 
