@@ -45,12 +45,13 @@ def cost(cgroup, counter, work):
 
 
 def hot_pages_lost(memory):
-    """Uses a hot set between every few cold pages, and counts what it finds far."""
+    """Uses a hot set between every few cold pages, and counts the faults on it."""
     step, lost = 64, 0
     for first in range(HOT_PAGES, memory.pages, step):
-        lost += memory.far_pages(pages=HOT_PAGES)
+        before = memory.faults()
         # By other code than the cold pages, since that is how `reuse` tells pages apart.
         memory.verify(pages=HOT_PAGES)
+        lost += memory.faults() - before
         memory.touch(first=first, pages=step)
     return lost
 

@@ -199,6 +199,12 @@ class CheckMem:
     def far_pages(self, **span: int) -> int:
         return self.places(**span).count("F")
 
+    def faults(self) -> int:
+        """Minor and major, so far: a page on its way out comes back without a read."""
+        with open(f"/proc/{self.pid}/stat") as stat:
+            fields = stat.read().rpartition(")")[2].split()
+        return int(fields[7]) + int(fields[9])
+
     def slot(self, page: int) -> int:
         """Where a far page is on its backend."""
         with open(f"/proc/{self.pid}/pagemap", "rb", buffering=0) as pagemap:
