@@ -28,7 +28,7 @@ struct farmem_page {
 	u64 address;
 	u32 pid;
 	u32 state; /* the policy's to change: FARMEM_STATE_BITS, zero at first, kept while far */
-	u32 clock; /* in looks: one for each scan, and each lap that finds victims */
+	u32 clock; /* in looks: one for each scan, and each lap that finds its victims */
 	u16 now; /* in ticks */
 	u16 mark; /* the program's: FARMEM_MARK_* */
 	bool accessed; /* since the look before */
@@ -55,13 +55,14 @@ struct {
 	s32 ties; /* victims that this lap may still take from that bucket */
 	s32 spare; /* and from those above it, should there be more than the last lap saw */
 	u32 taken; /* in this lap */
+	u32 unclocked; /* victims since a lap last moved the clock */
 	u32 dry_laps; /* in a row, without a victim */
 	u32 clock;
 	u32 interval_ms;
 	u32 pages[FARMEM_BUCKETS];
 } farmem_rank;
 
-/* It stands still through a lap without victims, so that the next finds what that one counted. */
+/* It stands still through a lap with few victims, so that the next finds what that one counted. */
 static __always_inline u32 farmem_clock(void)
 {
 	return farmem_rank.clock;
@@ -241,12 +242,13 @@ static __always_inline void farmem_rank_lap_end(void)
 	farmem_rank.spare = 2 * quota;
 	ties_seen = farmem_rank_cut(quota);
 
-	if (farmem_rank.taken) {
+	/* Laps that take a trickle come in a rush, and would make pages in use look idle. */
+	farmem_rank.unclocked += farmem_rank.taken;
+	if (farmem_rank.unclocked >= (u64)quota / 2) {
 		farmem_rank.clock++;
-		farmem_rank.dry_laps = 0;
-	} else {
-		farmem_rank.dry_laps++;
+		farmem_rank.unclocked = 0;
 	}
+	farmem_rank.dry_laps = farmem_rank.taken ? 0 : farmem_rank.dry_laps + 1;
 	farmem_rank.taken = 0;
 
 	if (farmem_rank.dry_laps > 2) {
