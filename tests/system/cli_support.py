@@ -38,7 +38,10 @@ def machine_state() -> dict[str, object]:
         "disks": sorted(disk.name for disk in Path("/sys/block").glob("*")
                         if disk.name.startswith(("zram", "farmem"))),
         "swaps": [line.split()[0] for line in Path("/proc/swaps").read_text().splitlines()[1:]],
-        "pins": sorted(str(pin.relative_to(PINS)).split("-")[0] for pin in PINS.rglob("*")),
+        # Unlike rglob(), walk() passes over a directory that is removed meanwhile.
+        "pins": sorted(str(Path(top, name).relative_to(PINS)).split("-")[0]
+                       for top, directories, files in os.walk(PINS)
+                       for name in directories + files),
         "cgroups": sorted(CGROUP_ROOT.glob("farmem-run-*")),
     }
 
