@@ -72,7 +72,12 @@ def test_a_page_that_any_process_uses_stays_and_counts_once(cgroup, brd):
     with two_mappers(cgroup) as (idle, busy):
         busy.churn(**hot)
         cgroup.attach("cold", "--backend", brd, "--set", "min_idle_ms=2000", "--set", "scan_ms=200")
-        wait_for(lambda: idle.far_pages() >= idle.pages - hot["pages"], "the idle pages to leave")
+        cold = idle.pages - hot["pages"]
+        # far_pages() must wait: mincore() holds each page, which can keep one in the swap cache.
+        wait_for(lambda: cgroup.status()["evicted_pages"] >= cold, "eviction", interval=0.2)
+        scans = cgroup.status()["scans"]
+        wait_for(lambda: cgroup.status()["scans"] > scans + 4, "the last of it", interval=0.2)
+        wait_for(lambda: idle.far_pages() >= cold, "the idle pages to leave")
         assert idle.far_pages(**hot) == 0
         seen = sum(age["local_bytes"] + age["far_bytes"] for age in cgroup.status()["idle_ages"])
         assert SIZE <= seen < SIZE + MIB
