@@ -139,8 +139,7 @@ def test_stale_copies_give_way_when_zram_is_out_of_room(cgroup, make_backend, wr
         cgroup.attach("--local", "max")
         memory.touch()
         memory.fill("text")
-        stale = zram_bytes(zram)
-        assert stale > 4 * MIB
+        assert zram_bytes(zram) > 4 * MIB
         (zram / "mem_limit").write_text("4M")
 
         if writer == "Linux":
