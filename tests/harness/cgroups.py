@@ -54,6 +54,9 @@ class Cgroup:
 
     def read_keys(self, file: str = "memory.stat") -> dict[str, int]:
         """A file of "key value" lines, such as memory.stat or memory.events."""
+        if file == "memory.stat":
+            # It may lag by 64 pages for each CPU. Reading this one brings it up to date.
+            self.read("cpu.stat")
         return {key: int(value) for key, value in map(str.split, self.read(file).splitlines())}
 
     def write(self, file: str, value: object) -> None:
