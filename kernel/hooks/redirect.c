@@ -11,8 +11,10 @@
 #include "fault/fault.h"
 #include "hooks/redirect.h"
 #include "hooks/shmem.h"
+#include "hooks/softdirty.h"
 #include "hooks/swap.h"
 #include "hooks/twins.h"
+#include "scan/look.h"
 
 /* Counts the threads inside a replacement, which unloading must outwait. */
 static struct percpu_ref callers;
@@ -86,6 +88,16 @@ static int on_get_user_pages_fast_only(unsigned long start, int nr, unsigned int
 				       struct page **pages)
 {
 	return distrust_copies(pages, kcall(get_user_pages_fast_only)(start, nr, flags, pages));
+}
+
+static int on_clear_refs_pte_range(pmd_t *pmd, unsigned long start, unsigned long end,
+				   struct mm_walk *walk)
+{
+	int ret = kcall(clear_refs_pte_range)(pmd, start, end, walk);
+
+	farmem_soft_dirty_protect(walk->vma, pmd, start, end);
+	percpu_ref_put(&callers);
+	return ret;
 }
 
 static swp_entry_t on_folio_alloc_swap(struct folio *folio)
@@ -171,6 +183,17 @@ static void notrace redirect_writer(unsigned long ip, unsigned long parent_ip,
 		redirect(ip, parent_ip, ops, regs);
 }
 
+/* A VMA loses its own soft-dirty flag when the tracking of its pages begins. */
+static void notrace redirect_tracked(unsigned long ip, unsigned long parent_ip,
+				     struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	struct vm_area_struct *vma = ((struct mm_walk *)ftrace_regs_get_argument(regs, 3))->vma;
+
+	if (IS_ENABLED(CONFIG_MEM_SOFT_DIRTY) && !(vma->vm_flags & VM_SOFTDIRTY) &&
+	    farmem_may_be_far(vma))
+		redirect(ip, parent_ip, ops, regs);
+}
+
 /*
  * io_uring, too, writes through a pin and ends it without dirtying the page. The
  * hooks from here on only watch, and redirect nothing.
@@ -224,6 +247,7 @@ struct hook {
 	}
 
 static struct hook hooks[] = {
+	REDIRECT(clear_refs_pte_range, redirect_tracked),
 	REDIRECT(do_swap_page, redirect_fault),
 	REDIRECT(folio_alloc_swap, redirect),
 	REDIRECT(get_user_pages_fast, redirect_writer),

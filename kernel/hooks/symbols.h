@@ -37,6 +37,7 @@
 int __remove_mapping(struct address_space *mapping, struct folio *folio, bool reclaimed,
 		     struct mem_cgroup *target_memcg);
 int add_to_swap_cache(struct folio *folio, swp_entry_t entry, gfp_t gfp, void **shadowp);
+int clear_refs_pte_range(pmd_t *pmd, unsigned long start, unsigned long end, struct mm_walk *walk);
 void delete_from_swap_cache(struct folio *folio);
 vm_fault_t do_swap_page(struct vm_fault *vmf);
 void flush_tlb_mm_range(struct mm_struct *mm, unsigned long start, unsigned long end,
@@ -52,6 +53,7 @@ void try_to_unmap_flush(void);
 
 /* Redirected to the module; kcall() reaches the original. */
 #define FARMEM_REDIRECTED(X)            \
+	X(clear_refs_pte_range)         \
 	X(do_swap_page)                 \
 	X(folio_alloc_swap)             \
 	X(get_user_pages_fast)          \

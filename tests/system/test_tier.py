@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from harness import BUILD, MIB, PAGE, farmemctl, open_backend, run, wait_for
+from workloads.checkmem import PAGEMAP_FRAME, PAGEMAP_SOFT_DIRTY
 from workloads.offload import (LOCAL, SIZE, SLACK, attach, backend_status, exercise, filled,
                                other_swap, proc_bytes, setting)
 from workloads.tier import BALANCING, DEMOTION, FAR, NEAR, linux_leaves_pages_be, nodes, share_on
@@ -153,6 +154,19 @@ def test_pages_written_throughout_their_promotion_keep_every_write(cgroup, shado
     shadowed.verify()
 
 
+def test_soft_dirty_bits_cleared_in_mid_move_still_catch_the_next_write(cgroup, node):
+    """Linux's clear_refs leaves a migration entry writable."""
+    with filled(cgroup, MIB) as memory:
+        attach(cgroup, node, None, SHUTTLE)
+        cgroup.attach("--set", "down=1", "--set", "up=1")
+        for _ in range(150):
+            Path(f"/proc/{memory.pid}/clear_refs").write_text("4")
+            assert not any(entry & PAGEMAP_SOFT_DIRTY for entry in memory.pagemap())
+            memory.fill("zero")
+            assert all(entry & PAGEMAP_SOFT_DIRTY for entry in memory.pagemap())
+        assert cgroup.status()["demoted_pages"] > 4 * memory.pages
+
+
 def test_shared_pages_take_the_ordinary_migration(cgroup, node):
     with filled(cgroup, 4 * MIB) as memory, memory.fork() as child:
         attach(cgroup, node, None, SHUTTLE)
@@ -165,10 +179,8 @@ def test_shared_pages_take_the_ordinary_migration(cgroup, node):
 
 def test_a_huge_page_is_split_only_if_its_parts_differ(cgroup, node):
     def is_whole(page):
-        with open(f"/proc/{memory.pid}/pagemap", "rb") as table, \
-                open("/proc/kpageflags", "rb") as flags:
-            entry = os.pread(table.fileno(), 8, (memory.address // PAGE + page) * 8)
-            frame = int.from_bytes(entry, "little") % (1 << 55)
+        with open("/proc/kpageflags", "rb") as flags:
+            frame = memory.pagemap()[page] & PAGEMAP_FRAME
             return int.from_bytes(os.pread(flags.fileno(), 8, frame * 8), "little") >> 22 & 1
 
     with filled(cgroup, 8 * MIB, page_size="huge") as memory:

@@ -28,6 +28,8 @@ from typing import Any, TypeVar
 PAGE = 4096
 MIB = 1 << 20
 DEADLINE_SECONDS = 300
+PAGEMAP_SOFT_DIRTY = 1 << 55
+PAGEMAP_FRAME = PAGEMAP_SOFT_DIRTY - 1
 
 KINDS = ("zero", "random", "text", "same", "speck", "mixed")
 BACKINGS = ("private", "hugetlb", "anonymous", "memfd", "sysv", "tmpfs")
@@ -205,11 +207,15 @@ class CheckMem:
             fields = stat.read().rpartition(")")[2].split()
         return int(fields[7]) + int(fields[9])
 
+    def pagemap(self) -> list[int]:
+        """Each page's entry in /proc/PID/pagemap."""
+        with open(f"/proc/{self.pid}/pagemap", "rb", buffering=0) as table:
+            table.seek(self.address // PAGE * 8)
+            return memoryview(table.read(self.pages * 8)).cast("Q").tolist()
+
     def slot(self, page: int) -> int:
         """Where a far page is on its backend."""
-        with open(f"/proc/{self.pid}/pagemap", "rb", buffering=0) as pagemap:
-            pagemap.seek((self.address // PAGE + page) * 8)
-            return int.from_bytes(pagemap.read(8), "little") % (1 << 55) >> 5
+        return (self.pagemap()[page] & PAGEMAP_FRAME) >> 5
 
     def fork(self) -> CheckMem:
         """Returns the child, which has the same region and may outlive this process."""
