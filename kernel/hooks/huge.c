@@ -71,6 +71,20 @@ void farmem_huge_make_anon(struct folio *folio, struct vm_area_struct *vma, unsi
 	ClearPageAnonExclusive(&folio->page);
 }
 
+/* A split copies the PMD's accessed bit, so one touch would pass for a use of every part. */
+static void clear_young_parts(struct mm_struct *mm, pmd_t *pmd, unsigned long address)
+{
+	spinlock_t *ptl;
+	pte_t *ptes = farmem_pte_lock(mm, pmd, address, &ptl);
+
+	if (!ptes)
+		return;
+	if (farmem_huge_in_ptes(ptes))
+		for (unsigned int i = 0; i < FARMEM_HUGE_PAGES; i++)
+			farmem_clear_young(ptes + i);
+	pte_unmap_unlock(ptes, ptl);
+}
+
 /* Under the mmap lock. Refuses a page that could not be joined again, or could not go anyway. */
 bool farmem_huge_open(struct vm_area_struct *vma, pmd_t *pmd, unsigned long address)
 {
@@ -83,9 +97,11 @@ bool farmem_huge_open(struct vm_area_struct *vma, pmd_t *pmd, unsigned long addr
 	may_open = pmd_trans_huge(*pmd) && PageAnon(pmd_page(*pmd)) &&
 		   PageAnonExclusive(pmd_page(*pmd)) && !folio_maybe_dma_pinned(pmd_folio(*pmd));
 	spin_unlock(ptl);
-	if (may_open)
-		kcall(__split_huge_pmd)(vma, pmd, address, false, NULL);
-	return may_open;
+	if (!may_open)
+		return false;
+	kcall(__split_huge_pmd)(vma, pmd, address, false, NULL);
+	clear_young_parts(vma->vm_mm, pmd, address);
+	return true;
 }
 
 static bool is_exclusive(struct folio *folio)

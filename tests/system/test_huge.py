@@ -103,6 +103,14 @@ def test_by_default_the_evenly_used_go_whole_and_the_others_in_parts(cgroup, brd
         memory.verify()
 
 
+def test_touches_while_one_is_opened_do_not_count_for_all_its_parts(cgroup, brd):
+    with filled(cgroup, 2 * SIZE, "same", page_size="huge") as memory:
+        memory.send("touch", stride=PARTS // 4, rounds=1 << 40)
+        cgroup.attach("cold", "--backend", brd)
+        wait_for(lambda: cgroup.status()["measured_huge_bytes"] == memory.size, "a judgement")
+        assert cgroup.status()["unevenness_percent"] == 99
+
+
 def test_without_pressure_a_sample_is_measured_and_all_stay_huge(cgroup, brd):
     with filled(cgroup, SIZE, page_size="huge") as memory:
         attach(cgroup, brd, local=None)
@@ -142,13 +150,13 @@ def test_shared_ones_come_back_whole_too(cgroup, brd):
         memory.verify()
 
 
-def test_a_joined_page_is_copied_on_write_after_a_fork(cgroup, brd):
-    with far_whole(cgroup, brd, kind="mixed") as parent:
+def test_a_joined_page_is_copied_on_write_after_a_fork(make_cgroup, brd):
+    with far_whole(make_cgroup(), brd, kind="mixed") as parent:
         with parent.fork() as early:
             parent.touch(write=True, pages=2 * PARTS)
             early.verify()
         parent.verify()
-    with far_whole(cgroup, brd, kind="mixed") as parent:
+    with far_whole(make_cgroup(), brd, kind="mixed") as parent:
         parent.verify()
         wait_for(lambda: mapped_huge(parent) == SIZE, "huge mappings")
         with parent.fork() as late:
