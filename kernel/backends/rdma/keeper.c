@@ -206,6 +206,19 @@ static bool has_lost_pages(struct fr_region *region)
 	return false;
 }
 
+/* Again once frozen: a write under way may have reached only some of @targets so far. */
+static bool is_whole(struct fr_pool *pool, struct fr_region *region, u32 targets)
+{
+	bool whole = is_covered(pool, region, FR_SLOT_HOLDERS, targets);
+
+	if (whole || hweight32(targets) < pool->copies)
+		return whole;
+	fr_region_freeze(region);
+	whole = is_covered(pool, region, FR_SLOT_HOLDERS, targets);
+	fr_region_thaw(region);
+	return whole;
+}
+
 static void review(struct fr_pool *pool, struct fr_region *region)
 {
 	u32 targets;
@@ -216,7 +229,7 @@ static void review(struct fr_pool *pool, struct fr_region *region)
 	targets = choose_targets(pool, region);
 	fill_targets(pool, region, targets);
 	if (drop_others(pool, region, targets) && !has_lost_pages(region) &&
-	    is_covered(pool, region, FR_SLOT_HOLDERS, targets))
+	    is_whole(pool, region, targets))
 		WRITE_ONCE(region->unsettled, false);
 }
 
