@@ -75,7 +75,7 @@ void farmem_demote(struct farmem_pipeline *pipeline)
 	for (unsigned int i = 0; i < pipeline->nr_victims; i++) {
 		struct folio *folio = pipeline->victims[i];
 
-		if (folio_nid(folio) == nid || taken >= room) {
+		if (!farmem_tier_may_move(folio) || folio_nid(folio) == nid || taken >= room) {
 			pipeline->victims[left++] = folio;
 			continue;
 		}

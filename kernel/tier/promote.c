@@ -83,7 +83,7 @@ static void take_page(struct promotion *promotion, struct folio *folio, struct v
 
 static bool may_move(struct promotion *promotion, struct folio *folio)
 {
-	return folio_nid(folio) == promotion->from && !folio_is_zone_device(folio) &&
+	return folio_nid(folio) == promotion->from && farmem_tier_may_move(folio) &&
 	       folio != promotion->unsplittable && !folio_maybe_dma_pinned(folio) &&
 	       farmem_attachment_covers(promotion->att, folio_memcg(folio));
 }

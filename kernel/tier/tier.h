@@ -30,6 +30,15 @@ static inline bool farmem_has_tier(const struct farmem_tier *tier)
 	return farmem_tier_nid(tier) != NUMA_NO_NODE;
 }
 
+/*
+ * Linux finds a KSM page only at the addresses that ksmd knows. An mremap() in
+ * mid-move can so leave a migration entry behind, and the next touch is a BUG.
+ */
+static inline bool farmem_tier_may_move(const struct folio *folio)
+{
+	return !folio_is_zone_device(folio) && !folio_test_ksm(folio);
+}
+
 /* tier.c */
 
 struct farmem_backend *farmem_tier_set(struct farmem_attachment *att,

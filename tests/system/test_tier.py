@@ -16,6 +16,7 @@ from workloads.tier import BALANCING, DEMOTION, FAR, NEAR, linux_leaves_pages_be
 
 SHUTTLE = BUILD / "tests/policies/shuttle.bpf.o"
 NODE = Path("/sys/devices/system/node/node1")
+KSM = Path("/sys/kernel/mm/ksm")
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -175,6 +176,19 @@ def test_shared_pages_take_the_ordinary_migration(cgroup, node):
         assert backend_status(node)["shadow_bytes"] < SLACK
         assert proc_bytes(f"/proc/{child.pid}/smaps_rollup", "Pss_Anon") < 0.75 * memory.size
         exercise(memory, child, touches=500)
+
+
+def test_pages_that_ksm_has_merged_stay_where_they_are(cgroup, node):
+    with filled(cgroup, 2 * MIB) as memory:
+        memory.fill("zero", pages=256)
+        memory.advise("mergeable", pages=256)
+        with setting(KSM / "run", 1):
+            wait_for(lambda: int((KSM / "pages_sharing").read_text()) > 200, "KSM to merge")
+        attach(cgroup, node, None, SHUTTLE)
+        cgroup.attach("--set", "down=1")
+        wait_for(lambda: share_on(FAR, memory, first=256) > 0.8, "the others to go")
+        assert share_on(NEAR, memory, pages=256) > 0.75
+        memory.verify()
 
 
 def test_a_huge_page_is_split_only_if_its_parts_differ(cgroup, node):
