@@ -208,7 +208,8 @@ static vm_fault_t private_fault(struct far_fault *fault)
 		return ret;
 	/* The VMA may be gone after this. */
 	ret |= farmem_whole_map(vmf, fault->entry);
-	if (unlikely(ret & VM_FAULT_SIGBUS))
+	/* Once the page is mapped, a SIGBUS is userfaultfd's. */
+	if (unlikely(ret & VM_FAULT_SIGBUS) && !pte_present(vmf->orig_pte))
 		count_error(mm);
 	else if (!fault->owned)
 		with_cached_page(fault->entry, farmem_reclaim_release_stray);

@@ -2,6 +2,7 @@
 # guest: --cpus 3 --far-node 256M --no-take-turns
 """The seeded programs of tests/model. FARMEM_SEED picks another sequence."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -18,6 +19,25 @@ SHUTTLE = f"{BUILD}/tests/policies/shuttle.bpf.o --set down=1 --set up=1"
 SEED = int(os.environ.get("FARMEM_SEED", "1"))
 BYTES_PER_THREAD = BYTES_PER_PROCESS = 4 * MIB
 WHOLE_BUDGET = 16 * MIB
+ROUNDS = 3
+
+
+def run_round(seed, cgroups, swaps, *, processes, threads, quota, seconds):
+    """Returns how many pages were checked."""
+    deadline = 240 * PATIENCE
+    with ram_disk() as disk, tempfile.TemporaryDirectory(dir="/dev/shm") as directory:
+        done = run("model", "--seed", seed, "--processes", processes, "--threads", threads,
+                   "--quota", quota, "--seconds", seconds, "--deadline", deadline,
+                   "--disk", disk, "--directory", directory,
+                   *(word for cgroup in cgroups for word in ("--cgroup", cgroup)),
+                   *(word for swap in swaps for word in ("--swap-command", swap)),
+                   timeout=seconds + deadline + 120)
+    counts = json.loads(done.stdout)
+    print(f"seed {seed}: {counts['checked_pages']} pages checked")
+    print(*(f"{name}: {count['exercised']} of {count['runs']}"
+            for name, count in counts["operations"].items()), sep=", ")
+    assert all(count["exercised"] >= quota for count in counts["operations"].values())
+    return counts["checked_pages"]
 
 
 def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, seconds=0,
@@ -51,27 +71,26 @@ def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, se
             swaps.insert(place, f"farmemctl attach {attached[-1]} {SHUTTLE} >/dev/null")
         attached[-1].attach(*SHUTTLE.split())
 
-    deadline = 240 * PATIENCE
-    with ram_disk() as disk, tempfile.TemporaryDirectory(dir="/dev/shm") as directory:
-        done = run("model", "--seed", SEED, "--processes", processes, "--threads", threads,
-                   "--quota", quota, "--seconds", seconds, "--deadline", deadline,
-                   "--disk", disk, "--directory", directory,
-                   *(word for row in zip(*leaves) for leaf in row for word in ("--cgroup", leaf)),
-                   *(word for swap in swaps for word in ("--swap-command", swap)),
-                   timeout=seconds + deadline + 120)
-    counts = json.loads(done.stdout)
-    totals = {counter: sum(cgroup.status()[counter] for cgroup in attached)
-              for counter in ("faults", "evicted_pages", "written_pages", "prefetched_pages",
-                              *["demoted_pages", "promoted_pages", "shadow_hits"] * tiered,
-                              *["evicted_huge_pages", "restored_huge_pages"] * whole)}
-    print(f"seed {SEED}: {counts['checked_pages']} pages checked, {totals}")
-    print(*(f"{name}: {count['exercised']} of {count['runs']}"
-            for name, count in counts["operations"].items()), sep=", ")
+    # The model has a quota for its own operations, but knows nothing of these.
+    wanted = ["faults", "evicted_pages", "written_pages", "prefetched_pages",
+              *["demoted_pages", "promoted_pages", "shadow_hits"] * tiered,
+              *["evicted_huge_pages", "restored_huge_pages"] * whole]
+    checked = 0
+    for seed in range(SEED, SEED + ROUNDS):
+        checked += run_round(seed, [leaf for row in zip(*leaves) for leaf in row], swaps,
+                             processes=processes, threads=threads, quota=quota, seconds=seconds)
+        statuses = [cgroup.status() for cgroup in attached]
+        totals = {counter: sum(status[counter] for status in statuses) for counter in wanted}
+        print(totals)
+        if all(totals.values()):
+            break
 
-    assert all(count["exercised"] >= quota for count in counts["operations"].values())
-    assert all(totals.values()) and totals["evicted_pages"] > counts["checked_pages"] / 20
+    assert all(totals.values()) and totals["evicted_pages"] > checked / 20
     for cgroup in attached:
-        assert cgroup.read_keys("memory.events")["oom_kill"] == 0
+        assert cgroup.read_keys("memory.events")["oom_kill"] == cgroup.status()["read_errors"] == 0
+        # A page that is unmapped while it migrates keeps its slot until it is reclaimed.
+        with contextlib.suppress(BlockingIOError):
+            cgroup.write("memory.reclaim", share)
     await_empty_backends()
 
 
