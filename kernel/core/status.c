@@ -22,6 +22,8 @@ static void describe_memory(struct farmem_attachment *att, struct farmem_status 
 {
 	status->local_limit_bytes = bytes(READ_ONCE(att->local_limit));
 	status->budget_bytes = bytes(farmem_budget(att));
+	/* Or the figures could lag by 64 pages for each CPU. */
+	kcall(cgroup_rstat_flush)(att->memcg->css.cgroup);
 	farmem_tier_count(att, true);
 	status->node_bytes = bytes(READ_ONCE(att->tier.usage));
 	status->swapped_bytes = bytes(farmem_far_pages(att->memcg));
