@@ -99,8 +99,9 @@ def lose_and_regain(client, server, outage):
     endpoint = server.endpoint()  # a paused guest cannot be asked
     with outage(server):
         client.await_server(endpoint, "state", "down")
-        state = client.state()
-        assert state["health"] == "degraded", state
+        # For a moment, a write may have reached the lost server and not yet the other.
+        wait_for(lambda: client.state()["health"] == "degraded", "the mirror to be degraded",
+                 timeout=LONGEST_STALL)
         client.do("advance", TOUCHES)
     client.await_server(endpoint, "state", "up")
     client.await_copies()

@@ -370,6 +370,7 @@ def test_text_json_and_metrics_agree(cgroup):
         memory.fill()
         wait_for(lambda: cgroup.read_int("memory.current") <= 8 * MIB, "the budget to be met")
         memory.touch(stride=0)
+    wait_for(lambda: not cgroup.status()["evictors"], "the last batch to be counted")
     status, samples = cgroup.status(), metrics()
     values = {sample.name: sample.value for sample in samples}
     text = farmemctl("status", cgroup).stdout

@@ -48,6 +48,8 @@ def connect(stack, transport, number):
         f"far{number}", "--reconnect-delay", 1, "--ctrl-loss-tmo", 1)
     stack.callback(run, "nvme", "disconnect", "-n", f"far{number}")
     device, = wait_for(lambda: set(Path("/dev").glob("nvme*n1")) - before, "the namespace")
+    wait_for(lambda: not run("blockdev", "--getsize64", device, check=False).returncode,
+             "the namespace to open")
     return device
 
 
@@ -59,6 +61,8 @@ def offload(stack, device, kind):
     memory.fill(kind)
     cgroup.attach("builtin", "--backend", "fabric", "--local", "6M")
     wait_for(lambda: memory.far_pages() >= 6 * MIB // PAGE, "pages to go far")
+    # A page is unmapped before it is written.
+    wait_for(lambda: cgroup.status()["written_pages"] >= 6 * MIB // PAGE, "their writes to end")
     return cgroup, memory
 
 

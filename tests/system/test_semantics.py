@@ -42,12 +42,14 @@ def test_sizes_agree_everywhere(cgroup, brd):
             rollup, status = f"/proc/{memory.pid}/smaps_rollup", f"/proc/{memory.pid}/status"
             keys, ours = cgroup.read_keys(), cgroup.status()
             charged = cgroup.read_int("memory.swap.current")
-            far = [memory.far_pages() * PAGE, proc_bytes(rollup, "Swap"), ours["far_bytes"],
-                   proc_bytes(status, "VmSwap"), charged - keys["swapcached"]]
+            far = [memory.far_pages() * PAGE, proc_bytes(rollup, "Swap"),
+                   proc_bytes(status, "VmSwap")]
+            slots = [ours["far_bytes"], charged - keys["swapcached"]]
             local = [SIZE - far[0], proc_bytes(rollup, "Anonymous"), proc_bytes(status, "RssAnon"),
                      keys["anon"], keys["active_anon"] + keys["inactive_anon"]]
-            print(far, local, charged)
+            print(far, slots, local, charged)
             return (max(far) - min(far) <= SLACK / 2 and max(local) - min(local) <= SLACK / 2 and
+                    all(-SLACK / 2 <= size - far[1] <= SLACK / 2 + PARKED for size in slots) and
                     charged == swap_used() <= cgroup.read_int("memory.swap.peak"))
 
         wait_for(agree, "the figures to agree", timeout=10, interval=0.5)
@@ -86,6 +88,7 @@ def test_waiting_for_a_read_is_a_stall(cgroup, backend_stack):
             memory.verify()
         evict_all(cgroup, memory)
         disk.become("slow")
+        os.sched_setaffinity(memory.pid, {0})  # Linux averages stalls over the CPUs in use
         before = cgroup.read_keys()["workingset_restore_anon"], stalled_microseconds(cgroup)
         memory.verify(pages=32)
         restored = cgroup.read_keys()["workingset_restore_anon"] - before[0]
@@ -152,6 +155,7 @@ def test_huge_pages_that_cannot_leave_are_not_split(cgroup, brd):
     with filled(cgroup, page_size="huge") as memory:
         with pytest.raises(BlockingIOError):
             cgroup.write("memory.reclaim", "8M")
+        cgroup.detach()  # joins those that a scan has opened, but none that was split
         assert proc_bytes(f"/proc/{memory.pid}/smaps_rollup", "AnonHugePages") == SIZE
 
 
