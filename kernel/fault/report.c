@@ -27,9 +27,10 @@ static void describe(struct farmem_fault *fault, struct vm_fault *vmf, u32 flags
 	farmem_guest_describe(fault, vmf);
 }
 
-/* Returns the page's state, or NULL if the record has no room for the page yet. */
-static u32 *note_fault(struct farmem_attachment *att, struct farmem_record *record,
-		       unsigned int index, struct farmem_fault *fault)
+/* What it returns is empty if the record has no room for the page yet. */
+static struct farmem_page_ref note_fault(struct farmem_attachment *att,
+					 struct farmem_record *record, unsigned int index,
+					 struct farmem_fault *fault)
 {
 	struct farmem_page_ref page = farmem_record_page(record, index);
 	struct farmem_history *history = page.history;
@@ -37,7 +38,7 @@ static u32 *note_fault(struct farmem_attachment *att, struct farmem_record *reco
 	if (unlikely(test_bit(index, record->prefetched)))
 		clear_bit(index, record->prefetched);
 	if (unlikely(!history))
-		return NULL;
+		return page;
 	/* The page came and went between two looks. */
 	if (unlikely(!test_bit(index, record->known))) {
 		*history = (struct farmem_history){ .last_used = fault->now };
@@ -49,8 +50,15 @@ static u32 *note_fault(struct farmem_attachment *att, struct farmem_record *reco
 	fault->faults = history->faults;
 	this_cpu_inc(att->stats->reuses[farmem_age_bucket(farmem_idle_ticks(history, fault->now))]);
 	WRITE_ONCE(history->last_used, fault->now);
-	WRITE_ONCE(history->faults, fault->faults + (fault->faults < U8_MAX));
-	return page.state;
+	return page;
+}
+
+static void count_fault(struct farmem_history *history)
+{
+	u8 faults = READ_ONCE(history->faults);
+
+	/* After the state: a look that has copied the record takes both when the count changes. */
+	smp_store_release(&history->faults, faults + (faults < U8_MAX));
 }
 
 /* Returns false if the process is not known yet. */
@@ -60,7 +68,7 @@ static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf, u32 
 	struct farmem_space *space;
 	struct farmem_fault fault;
 	unsigned int index = farmem_page_index(vmf->address);
-	u32 *state;
+	struct farmem_page_ref page = {};
 
 	guard(rcu)();
 	space = farmem_space_of(att, vmf->vma->vm_mm);
@@ -73,8 +81,11 @@ static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf, u32 
 	record = flags & FARMEM_FAULT_SHARED ?
 			 farmem_shared_record(att, vmf->vma, vmf->address, &index) :
 			 farmem_record_find(&space->records, vmf->address);
-	state = record ? note_fault(att, record, index, &fault) : NULL;
-	farmem_policy_fault(att, &fault, record, state);
+	if (record)
+		page = note_fault(att, record, index, &fault);
+	farmem_policy_fault(att, &fault, record, page.state);
+	if (page.history)
+		count_fault(page.history);
 	return true;
 }
 
