@@ -26,9 +26,9 @@ static void describe_memory(struct farmem_attachment *att, struct farmem_status 
 	kcall(cgroup_rstat_flush)(att->memcg->css.cgroup);
 	farmem_tier_count(att, true);
 	status->node_bytes = bytes(READ_ONCE(att->tier.usage));
+	status->local_bytes = bytes(farmem_near_usage(att));
 	status->swapped_bytes = bytes(farmem_far_pages(att->memcg));
 	status->far_bytes = status->node_bytes + status->swapped_bytes;
-	status->local_bytes = bytes(farmem_near_usage(att));
 	status->shadow_bytes = bytes(kcall(memcg_page_state)(att->memcg, NR_SWAPCACHE));
 }
 
