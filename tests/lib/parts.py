@@ -172,9 +172,9 @@ def check_quota(kind: str) -> None:
         with client(server.environment()) as ask:
             check_full(ask)
             ask.process.kill()
-        wait_for(lambda: server.used() == 8 * MIB, "the dead one's memory")
-        assert [entry["name"] for entry in server.status()["clients"]] == [
-            f"{CLIENT.name}[{other.process.pid}]"]
+        wait_for(lambda: [entry["name"] for entry in server.status()["clients"]] ==
+                 [f"{CLIENT.name}[{other.process.pid}]"], "the dead one to go")
+        wait_for(lambda: server.used() == 8 * MIB, "its memory")
         assert other("check") == {"OK": 1500}
 
 

@@ -40,9 +40,9 @@ def test_faults_that_hold_up_a_writer_do_not_wait_at_the_budget(cgroup, memory, 
     with filled(cgroup, LOCAL + MIB) as ballast:
         ballast.lock()
         evict_all(cgroup, memory)
+        cgroup.attach("--local", f"{LOCAL // 1024}K")
         # Or reclaim may lock a page as it arrives, and that fault would let the writer through.
         cgroup.write("memory.swap.max", 0)
-        cgroup.attach("--local", f"{LOCAL // 1024}K")
         before = cgroup.status()
         # The first writer makes the call queue, so that the second is sure to be behind it.
         with locked(memory, faulty) as queue_writer:

@@ -78,7 +78,9 @@ class Spy:
         return self.wait(lambda seen: seen["serial"] == self.serial)["result"]
 
     def evict(self):
+        evicted = self.cgroup.status()["evicted_pages"]
         assert self.request("evict") == 0
+        wait_for(lambda: self.cgroup.status()["evicted_pages"] > evicted, "the frame to be freed")
         self.wait(lambda seen: seen["bits"]["far"])
 
 
@@ -107,8 +109,9 @@ def test_the_policy_decides_which_pages_leave(brd, cgroup, memory, spared):
 @pytest.mark.parametrize("stride", [7, -3])
 def test_the_policy_decides_which_pages_are_prefetched(brd, cgroup, memory, stride):
     cgroup.attach(policy("picky"), "--backend", brd, *settings(stride=stride))
-    memory.advise("pageout")
-    wait_for(lambda: memory.far_pages() == memory.pages, "all pages to leave")
+    # Each call empties only the LRU batch of the CPU that it runs on.
+    wait_for(lambda: memory.advise("pageout") or memory.far_pages() == memory.pages,
+             "all pages to leave")
     memory.touch(first=1000, pages=1)
 
     fetched = {1000 + step * stride for step in range(6)}
@@ -262,6 +265,7 @@ def test_a_failing_policy_is_ejected_with_the_reason(brd, cgroup, memory, vice, 
     cgroup.attach(policy("rogue"), "--backend", brd, *settings(vice=vice))
     cgroup.attach("--local", "8M")
     wait_for_budget(cgroup, 8 * MIB)
+    wait_for(lambda: cgroup.status()["policy_ejections"], "the ejection")
     status = cgroup.status()
     assert (status["policy"], status["ejected_policy"]) == ("builtin", "rogue")
     assert status["policy_ejections"] == 1

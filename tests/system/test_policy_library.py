@@ -144,6 +144,7 @@ def test_phase_frees_the_old_working_set_only_after_a_surge(cgroup, start):
     wait_for(lambda: cgroup.status()["scans"] >= goal, "an idle spell")
     assert memory.far_pages() == 0
 
+    cgroup.attach("--set", "surge=1")  # a starved guest spreads the fill over several scans
     memory.fill("text", first=2 * third, pages=third)
 
     def freed():

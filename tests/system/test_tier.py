@@ -50,6 +50,7 @@ def shadowed(cgroup, node):
         attach(cgroup, node, None, SHUTTLE)
         send(cgroup, FAR, memory)
         send(cgroup, NEAR, memory)
+        wait_for(lambda: backend_status(node)["shadow_bytes"] >= 0.9 * memory.size, "the shadows")
         yield memory
 
 
@@ -89,8 +90,7 @@ def test_only_hot_pages_are_promoted(cgroup, node, policy):
         memory.verify()
 
 
-def test_clean_pages_go_back_to_their_shadows(cgroup, node, shadowed):
-    assert backend_status(node)["shadow_bytes"] >= 0.9 * shadowed.size
+def test_clean_pages_go_back_to_their_shadows(cgroup, shadowed):
     shadowed.verify()
     before = cgroup.status()["shadow_hits"]
     send(cgroup, FAR, shadowed)
