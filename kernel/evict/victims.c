@@ -38,11 +38,19 @@ static bool cgroup_allows(struct taker *taker, struct mem_cgroup *memcg)
 	return farmem_pipeline_pages(pipeline) < taker->allowed;
 }
 
+static bool swap_would_take(struct farmem_attachment *att, struct folio *folio)
+{
+	guard(rcu)();
+	return folio_test_swapcache(folio) ||
+	       (farmem_has_swap(att) && farmem_reclaim_free_slots(folio_memcg(folio)) > 0);
+}
+
 static bool may_go(struct taker *taker, struct folio *folio)
 {
 	return !folio_is_zone_device(folio) && !folio_test_unevictable(folio) &&
 	       !folio_test_mlocked(folio) && !folio_maybe_dma_pinned(folio) &&
-	       cgroup_allows(taker, folio_memcg(folio));
+	       cgroup_allows(taker, folio_memcg(folio)) &&
+	       (farmem_tier_may_move(folio) || swap_would_take(taker->pipeline->att, folio));
 }
 
 /* A range to evict may take in pages on the node, which have gone as far as was asked. */
@@ -233,11 +241,8 @@ static void take_whole(struct taker *taker, struct folio *folio, struct vm_area_
 /* Splitting would only cost the program its huge page. */
 static bool has_nowhere_to_go(struct farmem_attachment *att, struct folio *folio)
 {
-	if (!folio_test_swapbacked(folio) || folio_test_swapcache(folio) ||
-	    farmem_tier_room(att) > 0)
-		return false;
-	guard(rcu)();
-	return !farmem_has_swap(att) || farmem_reclaim_free_slots(folio_memcg(folio)) <= 0;
+	return folio_test_swapbacked(folio) && farmem_tier_room(att) <= 0 &&
+	       !swap_would_take(att, folio);
 }
 
 static void split(struct taker *taker, struct folio *folio)

@@ -181,6 +181,9 @@ static void read_ptes(struct farmem_look *look, struct vm_area_struct *vma, unsi
 		(on_node ? bits->node : look->local)[word] |= bit;
 		if (!farmem_look_judges(look, on_node))
 			continue;
+		if (on_node && (vma->vm_flags & VM_MERGEABLE) &&
+		    folio_test_ksm(page_folio(pte_page(pte))))
+			look->merged[word] |= bit;
 		if (pte_dirty(pte))
 			bits->dirty[word] |= bit;
 		if (farmem_look_young(look, vma->vm_mm, ptep, address, PAGE_SIZE))
@@ -348,6 +351,7 @@ void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look,
 	};
 	memset(&look->bitmaps, 0, sizeof(look->bitmaps));
 	memset(look->local, 0, sizeof(look->local));
+	memset(look->merged, 0, sizeof(look->merged));
 	memset(look->victims, 0, sizeof(look->victims));
 	memset(look->promotions, 0, sizeof(look->promotions));
 	farmem_view_open(&look->view, record, att->look_pages);

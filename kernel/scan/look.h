@@ -38,6 +38,8 @@ struct farmem_look {
 	int nid; /* of the node backend */
 	/* Near, whether or not it can be evicted. */
 	u64 local[FARMEM_EXTENT_WORDS];
+	/* On the node, and merged by KSM, so that they cannot come near. */
+	u64 merged[FARMEM_EXTENT_WORDS];
 	unsigned int nr_shared; /* near or on the node */
 	enum farmem_huge huge;
 

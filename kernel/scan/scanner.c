@@ -118,13 +118,16 @@ static void choose_promotions(struct scan *scan)
 {
 	struct farmem_look *look = &scan->look;
 	const struct farmem_history *histories = look->view.pages->history;
+	u64 movable[FARMEM_EXTENT_WORDS];
 	unsigned int i;
 
-	for (i = 0; i < FARMEM_EXTENT_WORDS; i++)
-		scan->wanted += hweight64(look->bitmaps.node[i] & look->bitmaps.accessed[i]);
+	for (i = 0; i < FARMEM_EXTENT_WORDS; i++) {
+		movable[i] = look->bitmaps.node[i] & ~look->merged[i];
+		scan->wanted += hweight64(movable[i] & look->bitmaps.accessed[i]);
+	}
 	if (farmem_policy_promote(scan->att, look))
 		return;
-	farmem_for_each_bit(i, look->bitmaps.node)
+	farmem_for_each_bit(i, movable)
 		if ((histories[i].looks & HOT_LOOKS) == HOT_LOOKS && scan->may_promote-- > 0)
 			__set_bit(i, look->promotion_bits);
 }

@@ -33,6 +33,7 @@ static inline bool farmem_has_tier(const struct farmem_tier *tier)
 /*
  * Linux finds a KSM page only at the addresses that ksmd knows. An mremap() in
  * mid-move can so leave a migration entry behind, and the next touch is a BUG.
+ * A page that is merged after this check runs the risk that it does in compaction.
  */
 static inline bool farmem_tier_may_move(const struct folio *folio)
 {

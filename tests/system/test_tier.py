@@ -178,16 +178,36 @@ def test_shared_pages_take_the_ordinary_migration(cgroup, node):
         exercise(memory, child, touches=500)
 
 
+def merge(memory, pages):
+    memory.fill("zero", pages=pages)
+    memory.advise("mergeable", pages=pages)
+    with setting(KSM / "run", 1):
+        wait_for(lambda: proc_bytes(f"/proc/{memory.pid}/smaps_rollup", "KSM") > 0.9 * pages * PAGE,
+                 "KSM to merge")
+
+
 def test_pages_that_ksm_has_merged_stay_where_they_are(cgroup, node):
     with filled(cgroup, 2 * MIB) as memory:
-        memory.fill("zero", pages=256)
-        memory.advise("mergeable", pages=256)
-        with setting(KSM / "run", 1):
-            wait_for(lambda: int((KSM / "pages_sharing").read_text()) > 200, "KSM to merge")
+        merge(memory, 256)
         attach(cgroup, node, None, SHUTTLE)
         cgroup.attach("--set", "down=1")
         wait_for(lambda: share_on(FAR, memory, first=256) > 0.8, "the others to go")
         assert share_on(NEAR, memory, pages=256) > 0.75
+        assert cgroup.status()["refused_pages"] == 0
+        memory.verify()
+
+
+def test_merged_pages_on_the_node_do_not_keep_others_from_coming_near(cgroup, node):
+    merged = 6 * MIB // PAGE
+    with filled(cgroup, 7 * MIB) as memory:
+        memory.fill("zero", pages=merged)
+        attach(cgroup, node, None, SHUTTLE)
+        send(cgroup, FAR, memory)
+        wait_for(lambda: share_on(FAR, memory, first=merged) > 0.8, "the others to go")
+        merge(memory, merged)
+        attach(cgroup, node, 4 * MIB)
+        wait_for(lambda: memory.touch() or share_on(NEAR, memory, first=merged) > 0.5,
+                 "the others to come near")
         memory.verify()
 
 
