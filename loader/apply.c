@@ -6,6 +6,7 @@
  */
 #include <errno.h>
 #include <string.h>
+#include <sys/stat.h>
 
 #include "attach.h"
 #include "backend.h"
@@ -271,9 +272,24 @@ int revert_command(const struct args *args)
 	return report_steps(steps);
 }
 
+/* Killed half way, an attach would pass for one that was changed by hand, but for this mark. */
+static int attach_marked(const json_t *section, const char *path, const char *mark)
+{
+	bool resumed = mkdir(mark, 0700);
+	int err;
+
+	if (resumed && errno != EEXIST)
+		return fail("cannot make %s: %m; /run must be writable", mark);
+	err = attach_as(section, path);
+	if (!err || !resumed)
+		rmdir(mark);
+	return err;
+}
+
 /* Returns 1 if the backend cannot be made yet: a server may be slower to boot than its clients. */
 static int follow_cgroup(const json_t *applied, const json_t *section, const char *path)
 {
+	char *mark __free = format_text(RUN_DIR "/following-%.240s", strrchr(path, '/') + 1);
 	const char *name = get_text(section, "backend");
 	json_auto_t *backends = config_backends(applied, *name ? name : DEFAULT_BACKEND);
 	struct farmem_backend_info info;
@@ -282,14 +298,14 @@ static int follow_cgroup(const json_t *applied, const json_t *section, const cha
 	size_t i;
 
 	/* Starting a unit that runs already must not undo what was changed by hand. */
-	if (!cgroup_status(path, 0, &status))
+	if (!cgroup_status(path, 0, &status) && access(mark, F_OK))
 		return 0;
 	if (control_load())
 		return -1;
 	json_array_foreach(backends, i, backend)
 		if (backend_find(get_text(backend, "name"), &info) && make_backend(backend))
 			return 1;
-	return attach_as(section, path);
+	return attach_marked(section, path, mark);
 }
 
 static const json_t *followed_section(const json_t *applied, const char *unit)

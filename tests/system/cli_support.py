@@ -2,10 +2,13 @@
 """What the tests of farmemctl share."""
 
 import contextlib
+import itertools
 import json
 import os
 import pty
+import signal
 import subprocess
+from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
@@ -14,6 +17,7 @@ from harness import BUILD, CGROUP_ROOT, farmemctl, run
 
 PINS = Path("/sys/fs/bpf/farmem")
 FAILED, USAGE, NOT_ATTACHED = 1, 2, 3
+KILLED = 128 + signal.SIGKILL
 
 
 def policy_file(name: str) -> Path:
@@ -30,6 +34,17 @@ def refused(status: int, *arguments: object, wrapper: tuple[object, ...] = ()) -
     error: str = json.loads(done.stdout)["error"]
     assert "\n" not in error
     return error
+
+
+def kill_points(*arguments: object) -> Iterator[int]:
+    """Kills the command at each point in turn. The loop's body undoes what it did."""
+    for point in itertools.count(1):
+        done = run("kill-at", point, "farmemctl", *arguments, check=False)
+        assert done.returncode in (0, KILLED), done.stderr
+        yield point
+        if not done.returncode:
+            assert point > 2
+            return
 
 
 def machine_state() -> dict[str, object]:

@@ -2,14 +2,12 @@
 """Killed at any point, run twice or run side by side, a command's repetition finishes its job."""
 
 import fcntl
-import itertools
-import signal
 import subprocess
 from pathlib import Path
 
 import pytest
 
-from cli_support import NOT_ATTACHED, TYPED, Terminal, machine_state, no_backend_left
+from cli_support import NOT_ATTACHED, TYPED, Terminal, kill_points, machine_state, no_backend_left
 from harness import MIB, farmemctl, make_key, memory_server, ram_disk, run, wait_for
 from workloads import CheckMem
 from workloads.offload import evict_all, filled
@@ -18,24 +16,12 @@ pytestmark = pytest.mark.usefixtures("no_backend_left")
 
 CONFIG = Path("/etc/farmem/farmem.conf")
 APPLIED = Path("/run/farmem/applied.conf")
-KILLED = 128 + signal.SIGKILL
 
 
 @pytest.fixture(autouse=True)
 def zram_loaded():
     """Loading zram makes a device that is not farmem's."""
     run("modprobe", "zram")
-
-
-def kill_points(*arguments):
-    """Kills the command at each point in turn. The loop's body undoes what it did."""
-    for point in itertools.count(1):
-        done = run("kill-at", point, "farmemctl", *arguments, check=False)
-        assert done.returncode in (0, KILLED), done.stderr
-        yield point
-        if not done.returncode:
-            assert point > 2
-            return
 
 
 def check_add_and_remove(*spec):

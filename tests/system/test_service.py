@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 import pytest
-from cli_support import FAILED, machine_state, refused
+from cli_support import FAILED, kill_points, machine_state, refused
 from harness import CGROUP_ROOT, MIB, TOP, farmemctl, make_key, run, wait_for
 from workloads import CheckMem
 
@@ -117,6 +117,20 @@ def test_a_unit_is_followed_through_restarts_crashes_and_daemon_reload(declared)
                 ) == ("lru", "dense", 16 * MIB, "none")
     assert "farmemctl\n" not in run("sh", "-c", "cat /proc/[0-9]*/comm", check=False).stdout
     assert not systemctl("--failed", "--no-legend").stdout
+
+
+@pytest.mark.slow
+def test_a_killed_follow_is_finished_by_the_next_but_a_finished_one_is_left_alone(declared):
+    farmemctl("detach", "job.service")
+    for point in kill_points("follow", "job.service"):
+        farmemctl("follow", "job.service")
+        now = status("job.service")
+        assert (now["policy"], now["budget_bytes"]) == ("lru", 16 * MIB), point
+        farmemctl("attach", "job.service", "--local", "max")
+        farmemctl("follow", "job.service")
+        assert status("job.service")["budget_bytes"] is None, point
+        farmemctl("detach", "job.service")
+    farmemctl("follow", "job.service")
 
 
 def test_slices_instances_and_escaped_names_are_followed(declared):
