@@ -197,6 +197,21 @@ def test_memory_min_beats_the_local_budget(make_cgroup, brd):
         assert memory.far_pages() * PAGE <= SIZE - 12 * MIB + 2 * SLACK
 
 
+def test_memory_low_has_a_smaller_neighbour_give_way(make_cgroup, brd):
+    parent = make_cgroup(memory_max=26 * MIB)
+    protected, neighbour = make_cgroup(parent=parent, memory_low=20 * MIB), make_cgroup(parent=parent)
+    for cgroup in protected, neighbour:
+        attach(cgroup, brd, local=None)
+    with filled(protected) as idle, filled(neighbour, seed=2) as busy:
+        assert_mostly_far(busy, local=10 * MIB)
+        assert idle.far_pages() * PAGE < SLACK
+
+        protected.write("memory.low", 0)
+        wait_for(lambda: busy.touch() or idle.far_pages() * PAGE > SLACK, "the idle pages to leave")
+        idle.verify()
+        busy.verify()
+
+
 def test_memory_swap_max_is_obeyed(make_cgroup, brd):
     cgroup = make_cgroup(memory_swap_max=4 * MIB)
     with filled(cgroup) as memory:
