@@ -139,7 +139,7 @@ def test_under_a_hard_limit_with_writers_and_prefetch(make_cgroup, brd, backing)
         memory.stop()
         memory.verify()
     assert cgroup.read_keys("memory.events")["oom_kill"] == 0
-    await_empty_backends()
+    await_empty_backends(cgroup)
 
 
 def test_shared_ones_come_back_whole_too(cgroup, brd):

@@ -2,7 +2,6 @@
 # guest: --cpus 3 --far-node 256M --no-take-turns
 """The seeded programs of tests/model. FARMEM_SEED picks another sequence."""
 
-import contextlib
 import json
 import os
 import shutil
@@ -88,10 +87,7 @@ def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, se
     assert all(totals.values()) and totals["evicted_pages"] > checked / 20
     for cgroup in attached:
         assert cgroup.read_keys("memory.events")["oom_kill"] == cgroup.status()["read_errors"] == 0
-        # A page that is unmapped while it migrates keeps its slot until it is reclaimed.
-        with contextlib.suppress(BlockingIOError):
-            cgroup.write("memory.reclaim", share)
-    await_empty_backends()
+    await_empty_backends(*attached)
 
 
 def test_model(make_cgroup, make_backend):

@@ -91,8 +91,19 @@ def swap_used(prefix: str = "/dev/farmem") -> int:
     return sum(int(row[3]) * 1024 for row in rows if row[0].startswith(prefix))
 
 
-def await_empty_backends() -> None:
-    wait_for(lambda: swap_used() <= PARKED, "the far space to be freed")
+def await_empty_backends(*squeezed: Cgroup) -> None:
+    """Linux leaves a page that is locked when its last user goes in the swap cache, with its
+    slot, until there is pressure. Name the cgroups in which more than a few may be left so."""
+    def empty() -> bool:
+        for cgroup in squeezed:
+            with contextlib.suppress(BlockingIOError):
+                cgroup.write("memory.reclaim", cgroup.read_int("memory.current"))
+        return swap_used() <= PARKED
+
+    try:
+        wait_for(empty, "the far space to be freed")
+    finally:
+        print(f"{swap_used()} bytes in use, {proc_bytes('/proc/meminfo', 'SwapCached')} cached")
 
 
 def proc_bytes(path: str, field: str) -> int:
