@@ -26,8 +26,15 @@ def machine(request):
 
 
 def evict(cgroup):
-    with contextlib.suppress(BlockingIOError):
-        cgroup.write("memory.reclaim", cgroup.read_int("memory.current"))
+    """On the debug kernel such a burst can time the link out, which leaves the rest local."""
+    def all_written():
+        before = cgroup.status()
+        with contextlib.suppress(BlockingIOError):
+            cgroup.write("memory.reclaim", cgroup.read_int("memory.current"))
+        figures = grown(cgroup, before)
+        return figures["evicted_pages"] and not figures["write_errors"]
+
+    wait_for(all_written, "an eviction without write errors")
 
 
 def test_cold_takes_what_is_idle_and_leaves_what_only_the_guest_uses(machine):
