@@ -46,7 +46,7 @@ static bool valid_name(const char *name)
 
 static int check_request(const struct farmem_backend_add *add)
 {
-	if (add->flags || add->kind >= FARMEM_NR_STORE_KINDS || !kinds[add->kind] ||
+	if (add->flags & ~FARMEM_BACKEND_NO_DISCARD || add->kind >= FARMEM_NR_STORE_KINDS || !kinds[add->kind] ||
 	    !valid_name(add->name) || !add->config_size || add->config_size > MAX_CONFIG_BYTES)
 		return -EINVAL;
 	if (add->size_bytes < FARMEM_MIN_BACKEND_BYTES ||
@@ -87,6 +87,8 @@ static struct farmem_backend *create(const struct farmem_backend_add *add)
 	}
 	if (err)
 		destroy(backend);
+	else if (add->flags & FARMEM_BACKEND_NO_DISCARD)
+		backend->store->can_discard = false;
 free_config:
 	kfree_sensitive(config);
 	return err ? ERR_PTR(err) : backend;

@@ -143,20 +143,47 @@ static bool is_running(struct work_struct *work)
 	return work_busy(work) & WORK_BUSY_RUNNING;
 }
 
+/* An evictor calls on the next, hence the order. */
+static bool has_busy_evictor(struct farmem_attachment *att)
+{
+	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
+		if (work_busy(&att->evictors.evictor[i].work))
+			return true;
+	return false;
+}
+
 /*
  * Tells the workers to stop, and returns whether they have, with no page left in a pipeline.
- * One that starts afterwards does nothing. An evictor calls on the next, hence the order.
+ * One that starts afterwards does nothing.
  */
 bool farmem_attachment_quiesce(struct farmem_attachment *att)
 {
 	WRITE_ONCE(att->closing, true);
 	farmem_evictors_release_waiters(att);
-	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
-		if (work_busy(&att->evictors.evictor[i].work))
-			return false;
 	/* The scanner is always pending, on its timer, and faults go on queueing prefetches. */
-	return !is_running(&att->scanner.work.work) && !is_running(&att->prefetcher.work) &&
-	       !work_busy(&att->requests.work);
+	return !has_busy_evictor(att) && !is_running(&att->scanner.work.work) &&
+	       !is_running(&att->prefetcher.work) && !work_busy(&att->requests.work);
+}
+
+/* Linux does not tell us of a change in these, so they are read again before the evictors decide. */
+static void recount_usage(struct farmem_attachment *att)
+{
+	WRITE_ONCE(att->nested_usage, farmem_nested_usage(att));
+	farmem_tier_count(att, false);
+}
+
+/*
+ * Whether no page is on its way in or out, and none is due to leave. Evictors that rest because
+ * they can free nothing count as idle. Each worker is looked at before those that it can start.
+ */
+bool farmem_attachment_is_idle(struct farmem_attachment *att)
+{
+	if (is_running(&att->scanner.work.work) || work_busy(&att->requests.work) ||
+	    work_busy(&att->prefetcher.work))
+		return false;
+	recount_usage(att);
+	farmem_evictors_kick(att);
+	return !has_busy_evictor(att);
 }
 
 /*
@@ -186,8 +213,7 @@ static void watch(struct work_struct *work)
 
 	if (farmem_cgroup_is_gone(att))
 		queue_work(farmem_wq, &reaper);
-	WRITE_ONCE(att->nested_usage, farmem_nested_usage(att));
-	farmem_tier_count(att, false);
+	recount_usage(att);
 	budget = farmem_budget(att);
 	farmem_policy_tend(att, att->watched_budget, budget);
 	farmem_evictors_kick(att);

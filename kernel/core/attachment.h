@@ -95,6 +95,7 @@ bool farmem_attachment_owns(struct farmem_attachment *att, struct swap_info_stru
 struct swap_info_struct *farmem_attachment_get_swap(struct farmem_attachment *att);
 void farmem_attachment_watch_now(struct farmem_attachment *att);
 bool farmem_attachment_quiesce(struct farmem_attachment *att);
+bool farmem_attachment_is_idle(struct farmem_attachment *att);
 
 static inline bool farmem_cgroup_is_gone(const struct farmem_attachment *att)
 {

@@ -76,7 +76,7 @@ int farmem_status(struct farmem_status *status)
 	struct farmem_attachment *att __free(farmem_attachment) = NULL;
 	unsigned long id = status->cgroup_id;
 
-	if (status->flags & ~(FARMEM_STATUS_NEXT | FARMEM_STATUS_SCAN))
+	if (status->flags & ~(FARMEM_STATUS_NEXT | FARMEM_STATUS_SCAN | FARMEM_STATUS_IDLE))
 		return -EINVAL;
 	att = status->flags & FARMEM_STATUS_NEXT ? farmem_attachment_get_next(&id) :
 						   farmem_attachment_get_id(id);
@@ -84,6 +84,8 @@ int farmem_status(struct farmem_status *status)
 		return -ENOENT;
 	if (status->flags & FARMEM_STATUS_SCAN && farmem_scanner_refresh(att))
 		return -EINTR;
+	if (status->flags & FARMEM_STATUS_IDLE && !farmem_attachment_is_idle(att))
+		return -EBUSY;
 	describe(att, status);
 	return 0;
 }

@@ -53,6 +53,8 @@ struct farmem_node_config {
 	__u32 node;
 };
 
+#define FARMEM_BACKEND_NO_DISCARD 1 /* the space below the device must stay allocated */
+
 /*
  * Creates the disk /dev/farmem<index>, which reads as a ready swap area. The
  * caller then turns it on with swapon(2), asking for page discards. A node
@@ -248,6 +250,7 @@ struct farmem_ages {
 
 #define FARMEM_STATUS_NEXT 1 /* the first at or after @cgroup_id */
 #define FARMEM_STATUS_SCAN 2 /* refresh @ages and the hotness map if over a second old */
+#define FARMEM_STATUS_IDLE 4 /* EBUSY while the cgroup's workers have anything left to do */
 
 /* ENOENT: not attached. A cgroup's id is the inode number of its directory. */
 struct farmem_status {
