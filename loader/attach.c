@@ -24,6 +24,7 @@ struct change {
 	const struct cgroup *cgroup;
 	const struct args *args;
 	bool was_attached;
+	bool has_pins; /* they can be lost from under an attachment */
 	struct farmem_status before;
 
 	const char *policy_spec; /* NULL if the running policy stays */
@@ -80,13 +81,43 @@ static int prepare_backend(struct change *change)
 	return 0;
 }
 
+/* The module knows the name of the policy that lost its pin, but not its file or parameters. */
+static int choose_former_policy(struct change *change)
+{
+	const struct farmem_status *before = &change->before;
+	const char *name = *before->policy ? before->policy : before->ejected_policy;
+	json_auto_t *shipped = policy_names();
+	json_t *choice;
+	size_t i;
+
+	if (!*name) {
+		/* With the other pin still there, the first attach was cut short. */
+		change->policy_spec = change->has_pins ? DEFAULT_POLICY : BUILTIN_POLICY;
+		return 0;
+	}
+	json_array_foreach(shipped, i, choice)
+		if (!strcmp(json_string_value(choice), name))
+			change->policy_spec = name;
+	if (!change->policy_spec)
+		return fail("the policy %s of %s has lost its pin, and is not a shipped one; give its "
+			    "file, or another policy",
+			    name, change->cgroup->name);
+	note("the policy %s of %s had lost its pin, and starts afresh; parameters that --set does not "
+	     "give have their defaults",
+	     name, change->cgroup->name);
+	return 0;
+}
+
 static int prepare_policy(struct change *change)
 {
 	const struct settings *settings = &change->args->settings;
 	struct policy *policy = &change->policy;
 
-	if (!change->policy_spec && !(change->was_attached && link_was_installed(&change->before)))
+	if (!change->policy_spec && !change->was_attached)
 		change->policy_spec = DEFAULT_POLICY;
+	if (!change->policy_spec && !link_was_installed(&change->before) &&
+	    choose_former_policy(change))
+		return -1;
 	if (change->policy_spec)
 		return policy_open(change->policy_spec, policy) ||
 		       params_apply(&policy->params, settings, policy->name) || control_load() ||
@@ -146,7 +177,7 @@ static int commit_settings(const struct change *change)
 	int hotness_fd __close = -1;
 	int err;
 
-	if (!change->was_attached) {
+	if (!change->has_pins) {
 		pin_fd = pins_create(change->cgroup->id);
 		hotness_fd = pin_fd < 0 ? -1 : hotness_create(change->cgroup->id);
 		if (hotness_fd < 0)
@@ -196,9 +227,11 @@ static void roll_back(const struct change *change)
 	record_failure(EXIT_FAILED, "%s", cause);
 }
 
+/* Those that stay too, since a swapoff may have turned them off. */
 static int commit_backends(struct change *change)
 {
-	json_auto_t *names = backend_names(change->backend);
+	json_auto_t *names =
+		backend_names(*change->backend ? change->backend : change->before.backend);
 	json_t *name;
 	size_t i;
 
@@ -234,6 +267,7 @@ int attach_cgroup(const struct cgroup *cgroup, const char *policy, const struct 
 	bool refused;
 
 	change.was_attached = control_find_attachment(cgroup->id, 0, &change.before);
+	change.has_pins = change.was_attached && hotness_is_pinned(cgroup->id);
 	refused = cgroup_check_usable(cgroup) || prepare_local(&change) ||
 		  prepare_backend(&change) || prepare_policy(&change) || commit(&change);
 	policy_close(&change.policy);
@@ -245,6 +279,7 @@ int attach_command(const struct args *args)
 {
 	bool save = args->given & OPTION(SAVE);
 	json_auto_t *section = NULL;
+	json_t *result;
 	struct farmem_status status;
 	struct cgroup cgroup;
 	int err;
@@ -258,7 +293,11 @@ int attach_command(const struct args *args)
 	if (err || cgroup_status(cgroup.path, 0, &status) ||
 	    (save && save_commit(section, &status)))
 		return -1;
-	return report_line(status_describe(&status, args->fault_rate),
+	result = status_describe(&status, args->fault_rate);
+	if (*get_text(result, "limited_by"))
+		note("pages will stay local, as %s; %s", get_text(result, "limited_by"),
+		     get_text(result, "limited_remedy"));
+	return report_line(result,
 			   "%s: policy %s, backend %s, local %s, budget %s", status.path,
 			   status_policy(&status), status.backend,
 			   size_text(status.local_limit_bytes), size_text(status.budget_bytes));

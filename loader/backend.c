@@ -11,6 +11,7 @@
 
 #include "commands.h"
 #include "control.h"
+#include "health.h"
 #include "host.h"
 #include "pins.h"
 #include "rdma.h"
@@ -200,6 +201,7 @@ static int forget(const struct farmem_backend_info *info)
 {
 	struct farmem_backend_remove request = { 0 };
 	uint64_t deadline = now_ms() + PROBE_MS;
+	struct farmem_backend_info now;
 	const char *target;
 	const struct backend_kind *kind = backend_parse_spec(info->spec, &target);
 	int err;
@@ -212,6 +214,10 @@ static int forget(const struct farmem_backend_info *info)
 	while (err == -EBUSY && pause_until(deadline));
 	backend_sweep();
 
+	if (err == -EBUSY && look_up(info->name, &now) && now.probing)
+		return fail("the device of the backend '%s' does not answer; resume or fail it, and "
+			    "try again",
+			    info->name);
 	if (err == -EBUSY)
 		return fail(
 			"/dev/farmem%u of the backend '%s' is still open; close it and try again",
@@ -341,15 +347,25 @@ int backend_add_command(const struct args *args)
 /* swapoff gives up for good on a page that it cannot read. */
 static int check_reachable(const char *name)
 {
-	struct farmem_rdma_status status;
+	json_auto_t *figures = NULL;
+	struct farmem_backend_info info;
+	uint64_t pages;
 
-	if (rdma_status(name, &status) || !status.unreachable_pages)
+	if (!look_up(name, &info) || !info.used_bytes)
 		return 0;
 	if (check_unattached(name))
 		return -1;
-	return fail("the backend '%s' has %s on servers that are down, so it stays; bring them "
-		    "back, or give up those pages with --force",
-		    name, size_text(status.unreachable_pages * PAGE_BYTES));
+	health_probe(&info);
+	figures = backend_describe(&info);
+	pages = get_number(figures, "unreachable_pages");
+	if (!pages)
+		return 0;
+	return fail("the backend '%s' has %s on %s, so it stays; bring %s back, or give up those "
+		    "pages with --force",
+		    name, size_text(pages * PAGE_BYTES),
+		    info.kind == FARMEM_STORE_RDMA ? "servers that are down" :
+						     "a device that does not answer",
+		    info.kind == FARMEM_STORE_RDMA ? "them" : "it");
 }
 
 int backend_remove_reachable(const char *name)

@@ -5,18 +5,10 @@
 #include "commands.h"
 #include "control.h"
 #include "figures.h"
+#include "health.h"
 #include "report.h"
 #include "table.h"
 #include "text.h"
-
-static const char *health_of(const struct farmem_backend_info *info)
-{
-	if (!info->active)
-		return "off";
-	if (info->health == FARMEM_HEALTH_OK)
-		return "ok";
-	return info->health == FARMEM_HEALTH_DEGRADED ? "degraded" : "down";
-}
 
 /* The upper edge of the bucket that holds the percentile; null before the first read. */
 static json_t *percentile(const __u64 *buckets, unsigned int percent)
@@ -66,7 +58,9 @@ json_t *backend_describe(const struct farmem_backend_info *info)
 	set_text(object, "spec", info->spec);
 	json_object_set_new(object, "device",
 			    info->kind == FARMEM_STORE_NODE ? json_null() : json_text(disk));
-	set_text(object, "health", health_of(info));
+	set_text(object, "health", health_name(info));
+	set_text_or_null(object, "health_reason", health_reason(info));
+	json_object_set_new(object, "full", json_boolean(info->troubles & FARMEM_TROUBLE(FULL)));
 	figures_describe(backend_figures, info, object);
 	describe_latency(info, object);
 	json_object_update_new(object, describe_kind(info));
@@ -108,6 +102,8 @@ static void print_details(const struct farmem_backend_info *info)
 	const char *key;
 	size_t i;
 
+	if (health_reason(info))
+		printf("\n%s %s; %s.\n", info->name, health_reason(info), health_remedy(info));
 	if (json_object_size(details))
 		print_plain_members(title, details);
 	json_object_foreach(details, key, value)
@@ -122,6 +118,7 @@ static void print_backends(const json_t *backends)
 		{ "HEALTH", "health" },
 		{ "SIZE", "size_bytes" },
 		{ "USED", "used_bytes" },
+		{ "LOST PAGES", "lost_pages" },
 		{ "CGROUPS", "attachments" },
 		{ "READ P50 (us)", "read_latency_p50_us" },
 		{ "P99", "read_latency_p99_us" },

@@ -184,8 +184,7 @@ void cgroup_close(struct cgroup *cgroup)
 	cgroup->fd = -1;
 }
 
-/* Cuts a cgroup's @path to its parent's. Returns false if that is the root. */
-static bool go_up(char *path)
+bool cgroup_go_up(char *path)
 {
 	*strrchr(path, '/') = '\0';
 	return strlen(path) > strlen(cgroup_root());
@@ -205,7 +204,7 @@ static int check_swap_allowed(const struct cgroup *cgroup)
 			return fail("swap is forbidden to %s, as %s is 0, and far pages count as "
 				    "swap; raise it (for a unit: MemorySwapMax=)",
 				    cgroup->name, file);
-	} while (go_up(path));
+	} while (cgroup_go_up(path));
 	return 0;
 }
 
@@ -215,7 +214,7 @@ int cgroup_check_usable(const struct cgroup *cgroup)
 
 	if (!strcmp(cgroup->name, "/"))
 		return fail("the root cgroup cannot be attached; choose one below it");
-	go_up(parent);
+	cgroup_go_up(parent);
 	if (faccessat(cgroup->fd, "memory.current", F_OK, 0))
 		return fail("the memory controller is off for %s; write +memory to "
 			    "%s/cgroup.subtree_control (for a unit: MemoryAccounting=yes)",
@@ -239,7 +238,7 @@ static int fail_not_attached(const struct cgroup *cgroup)
 	struct farmem_status status;
 	struct stat st;
 
-	while (go_up(path))
+	while (cgroup_go_up(path))
 		if (!stat(path, &st) && !control_status(st.st_ino, 0, &status))
 			return fail_as(EXIT_NOT_ATTACHED,
 				       "%s is not attached itself; it is covered by %s",

@@ -4,6 +4,7 @@
 #define FARMEMCTL_CGROUP_H
 
 #include <limits.h>
+#include <stdbool.h>
 #include <stdint.h>
 
 #include "kernel/uapi/farmem.h"
@@ -26,6 +27,9 @@ int cgroup_check_root(void);
 /* The descriptor stays open until cgroup_close(). */
 int cgroup_open(const char *spec, struct cgroup *cgroup);
 void cgroup_close(struct cgroup *cgroup);
+
+/* Cuts a cgroup's @path, with the mount point, to its parent's. Returns false if that is the root. */
+bool cgroup_go_up(char *path);
 
 int cgroup_check_usable(const struct cgroup *cgroup);
 

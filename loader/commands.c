@@ -143,10 +143,11 @@ const struct command commands[] = {
 		.operands = "",
 		.access = ACCESS_OPTIONAL,
 		.run = doctor_command,
-		.summary = "check this machine, and say how to mend it",
+		.summary = "check this machine and what is set up on it",
 		.details =
-			"Checks the kernel, BTF, the module, cgroups, capabilities and RDMA, and\n"
-			"says how to mend each. It changes nothing.",
+			"Checks the kernel, BTF, the module, cgroups, capabilities and RDMA, tries\n"
+			"each backend out, and looks for what keeps an attachment's pages local. It\n"
+			"says how to mend each, and changes nothing.",
 		.examples = { "doctor" },
 	},
 	{
@@ -245,7 +246,8 @@ const struct command commands[] = {
 		.details =
 			"Brings back the pages that are still on the backend, and removes it. If\n"
 			"they do not fit, it says by how much and the backend stays. It also stays\n"
-			"while pages are on a server that is down, unless --force gives them up.",
+			"while pages are on a server or device that does not answer, unless\n"
+			"--force gives them up.",
 		.examples = { "backend remove disk" },
 	},
 	{

@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <stddef.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
@@ -13,10 +14,11 @@
 #define SETTLE_MS 10000
 
 static int control_fd = -1;
+static unsigned int module_version; /* of the control interface, while it is open */
 
 int control_check_version(const struct farmem_version *version)
 {
-	if (version->control == FARMEM_CONTROL_VERSION)
+	if (version->control >= 1 && version->control <= FARMEM_CONTROL_VERSION)
 		return 0;
 	return fail("the loaded module is %.*s (control interface %u), but farmemctl is %s "
 		    "(control interface %u); install both from one release and reload the module",
@@ -68,6 +70,8 @@ int control_open(void)
 		err = control_check_version(&version);
 	if (err)
 		control_close();
+	else
+		module_version = version.control;
 	return err;
 }
 
@@ -88,10 +92,30 @@ int control_load(void)
 	return 0;
 }
 
+/* The number of a request has its structure's size in it, and an older module knows a shorter one. */
+static unsigned long in_module_version(unsigned long request)
+{
+	static const struct {
+		unsigned long request;
+		unsigned int version;
+		size_t size;
+	} shorter[] = {
+		{ FARMEM_IOC_BACKEND_INFO, 1, offsetof(struct farmem_backend_info, flags) },
+		{ FARMEM_IOC_STATUS, 1, offsetof(struct farmem_status, held_pages) },
+	};
+
+	for (size_t i = 0; i < ARRAY_SIZE(shorter); i++)
+		if (shorter[i].request == request && module_version <= shorter[i].version)
+			return _IOC(_IOC_DIR(request), _IOC_TYPE(request), _IOC_NR(request),
+				    shorter[i].size);
+	return request;
+}
+
 int control_call(unsigned long request, void *argument)
 {
 	if (control_fd < 0)
 		return -ENOENT;
+	request = in_module_version(request);
 	/* We catch no signal meanwhile, so EINTR is from a stop, or from the freezer. */
 	while (ioctl(control_fd, request, argument) < 0)
 		if (errno != EINTR)
@@ -134,15 +158,24 @@ bool control_next_backend(struct farmem_backend_info *info)
 	return found(control_call(FARMEM_IOC_BACKEND_INFO, info));
 }
 
+bool control_refresh_backend(struct farmem_backend_info *info, unsigned int flags)
+{
+	struct farmem_backend_info now = { .index = info->index, .flags = flags };
+
+	if (!found(control_call(FARMEM_IOC_BACKEND_INFO, &now)) || strcmp(now.name, info->name) != 0)
+		return false;
+	*info = now;
+	return true;
+}
+
 static bool is_unused(void)
 {
 	struct farmem_backend_info first = { 0 };
 	bool unused;
 
-	if (control_fd < 0)
-		control_fd = open(FARMEM_CONTROL_PATH, O_RDWR | O_CLOEXEC);
 	/* Every attachment has a backend. */
-	unused = control_fd >= 0 && control_call(FARMEM_IOC_BACKEND_INFO, &first) == -ENOENT;
+	unused = !control_open() && control_fd >= 0 &&
+		 control_call(FARMEM_IOC_BACKEND_INFO, &first) == -ENOENT;
 	control_close();
 	return unused;
 }

@@ -18,7 +18,10 @@ void control_close(void);
 /* Loads the module if need be, and opens it. */
 int control_load(void);
 
-/* Returns 0 or a negative errno. With no module nothing exists: -ENOENT. */
+/*
+ * Returns 0 or a negative errno. With no module nothing exists: -ENOENT. An older module
+ * leaves alone the fields that it does not know, so they must be zero beforehand.
+ */
 int control_call(unsigned long request, void *argument);
 
 int control_check_version(const struct farmem_version *version);
@@ -28,12 +31,15 @@ bool control_release(char release[FARMEM_NAME_LEN]);
 
 int control_status(uint64_t cgroup_id, unsigned int flags, struct farmem_status *status);
 
-/* This and the next two end the program, with the reason, if the module gives no answer. */
+/* This and the next three end the program, with the reason, if the module gives no answer. */
 bool control_find_attachment(uint64_t cgroup_id, unsigned int flags, struct farmem_status *status);
 
 /* Each moves to the one after the one given; start from the initializers below. */
 bool control_next_attachment(struct farmem_status *status);
 bool control_next_backend(struct farmem_backend_info *info);
+
+/* Asks again, with FARMEM_INFO_* @flags. Returns false if the backend has gone. */
+bool control_refresh_backend(struct farmem_backend_info *info, unsigned int flags);
 
 #define for_each_attachment(status) \
 	for (struct farmem_status status = { 0 }; control_next_attachment(&(status));)

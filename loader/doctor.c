@@ -1,18 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The same checks that the other commands make, all at once and with nothing changed. */
+/* The checks that the other commands make of the host, and then of all that is set up on it. */
 #include <fcntl.h>
 #include <glob.h>
 #include <string.h>
 
+#include "backend.h"
 #include "cgroup.h"
 #include "commands.h"
 #include "control.h"
+#include "health.h"
 #include "host.h"
 #include "nodes.h"
 #include "pins.h"
 #include "policy.h"
 #include "privilege.h"
 #include "report.h"
+#include "status.h"
 #include "text.h"
 
 struct check {
@@ -96,6 +99,34 @@ static int check_rdma(void)
 	return active ? 0 : fail("no RDMA port is active; see 'rdma link', and bring one up");
 }
 
+static bool is_running(const char *program)
+{
+	bool found = false;
+	glob_t names;
+	char name[32];
+
+	if (glob("/proc/[0-9]*/comm", GLOB_NOSORT, NULL, &names))
+		return false;
+	for (size_t i = 0; i < names.gl_pathc && !found; i++)
+		found = !read_line(AT_FDCWD, names.gl_pathv[i], name, sizeof(name)) &&
+			!strcmp(name, program);
+	globfree(&names);
+	return found;
+}
+
+static int check_killers(void)
+{
+	static const char *const killers[] = { "earlyoom", "nohang", "oomd", "systemd-oomd" };
+
+	for (size_t i = 0; i < ARRAY_SIZE(killers) && !access("/sys/module/farmem", F_OK); i++)
+		if (is_running(killers[i]))
+			return fail("%s may kill by free swap, which counts the room that attached "
+				    "cgroups could fill, though no other can use it; have it go by "
+				    "memory alone, as earlyoom does with -s 100",
+				    killers[i]);
+	return 0;
+}
+
 static const struct check checks[] = {
 	{ "kernel", host_check_kernel, false, "Linux 6.12 on x86-64" },
 	{ "btf", check_btf, false, "present" },
@@ -109,23 +140,72 @@ static const struct check checks[] = {
 	{ "rdma", check_rdma, true, "a port is active" },
 	{ "tiering", nodes_check_unmanaged, true,
 	  "Linux moves no pages to or from a node without CPUs" },
+	{ "killers", check_killers, true, "no daemon that kills by free swap runs beside farmem" },
 };
 
-static json_t *run_check(const struct check *check, bool *ok)
+/* With @err, failure() has the cause and the remedy. */
+static void add_result(json_t *results, const char *name, int err, bool optional, const char *good)
 {
-	bool passed = !check->run();
-	char *detail __free = format_text("%s", passed ? check->good : failure());
+	char *detail __free = format_text("%s", err ? failure() : good);
 	char *remedy = strstr(detail, "; ");
+	const char *verdict = optional ? "warning" : "failed";
+	json_t *result = json_pack("{ss,ss}", "name", name, "status", err ? verdict : "ok");
 
 	if (remedy)
 		*remedy = '\0';
-	*ok &= passed || check->optional;
-	return json_pack("{ss,ss,so,so}", "name", check->name, "status",
-			 passed		 ? "ok" :
-			 check->optional ? "warning" :
-					   "failed",
-			 "detail", json_text(detail), "remedy",
-			 remedy ? json_text(remedy + strlen("; ")) : json_null());
+	set_text(result, "detail", detail);
+	set_text_or_null(result, "remedy", remedy ? remedy + strlen("; ") : NULL);
+	json_array_append_new(results, result);
+}
+
+static void check_backend(json_t *results, struct farmem_backend_info *info)
+{
+	char *good __free = format_text("the backend '%s' is ok", info->name);
+	int err = 0;
+
+	health_probe(info);
+	if (health_reason(info))
+		err = fail("the backend '%s' %s; %s", info->name, health_reason(info),
+			   health_remedy(info));
+	/* A node is meant to fill up when there is a tier below it. If not, its attachments fail. */
+	add_result(results, "backend", err,
+		   info->kind == FARMEM_STORE_NODE && info->troubles == FARMEM_TROUBLE(FULL), good);
+}
+
+static int check_unhindered(const struct farmem_status *status)
+{
+	json_auto_t *figures = status_describe(status, 0);
+
+	if (status_pin_problem(status))
+		return fail("%s: %s; " PIN_REMEDY, status->path, status_pin_problem(status));
+	if (*get_text(figures, "limited_by"))
+		return fail("%s keeps pages local, as %s; %s", status->path,
+			    get_text(figures, "limited_by"), get_text(figures, "limited_remedy"));
+	return 0;
+}
+
+static void check_attachment(json_t *results, const struct farmem_status *status)
+{
+	char *good __free = format_text("nothing is in the way of %s", status->path);
+	int err = check_unhindered(status);
+	bool only_ejected = !err && *status->ejected_policy;
+
+	if (only_ejected)
+		err = fail("%s runs under the built-in clock, as %s was ejected: %s; name a policy "
+			   "with 'farmemctl attach'",
+			   status->path, status->ejected_policy, status->ejected_reason);
+	add_result(results, "attachment", err, only_ejected, good);
+}
+
+/* If the module cannot be asked, the checks of the host have failed and said why. */
+static void check_live(json_t *results)
+{
+	if (privilege_require(CAP_SYS_ADMIN, "") || control_open())
+		return;
+	for_each_backend(info)
+		check_backend(results, &info);
+	for_each_attachment(status)
+		check_attachment(results, &status);
 }
 
 static void print_checks(const json_t *result)
@@ -145,11 +225,16 @@ static void print_checks(const json_t *result)
 
 int doctor_command(const struct args *args __unused)
 {
-	json_t *results = json_array();
+	json_t *results = json_array(), *result;
 	bool ok = true;
+	size_t i;
 
-	for (size_t i = 0; i < ARRAY_SIZE(checks); i++)
-		json_array_append_new(results, run_check(&checks[i], &ok));
+	for (i = 0; i < ARRAY_SIZE(checks); i++)
+		add_result(results, checks[i].name, checks[i].run(), checks[i].optional,
+			   checks[i].good);
+	check_live(results);
+	json_array_foreach(results, i, result)
+		ok &= strcmp(get_text(result, "status"), "failed") != 0;
 	report(json_pack("{sb,so}", "ok", ok, "checks", results), print_checks);
 	return ok ? 0 : EXIT_FAILED;
 }

@@ -39,6 +39,8 @@ const struct figure attachment_figures[] = {
 const struct figure backend_figures[] = {
 	BACKEND_GAUGE(size_bytes, "capacity"),
 	BACKEND_GAUGE(used_bytes, "far pages and shadow copies"),
+	BACKEND_GAUGE(lost_pages, "pages that it could not give back"),
+	BACKEND_GAUGE(unreachable_pages, "pages on a device or server that does not answer"),
 	BACKEND_GAUGE(attachments, "cgroups attached to it"),
 	FARMEM_BACKEND_COUNTERS(BACKEND_COUNTER){ 0 },
 };

@@ -67,6 +67,11 @@ int hotness_create(uint64_t cgroup_id)
 	return fd;
 }
 
+bool hotness_is_pinned(uint64_t cgroup_id)
+{
+	return pin_exists(cgroup_id, HOTNESS_PIN);
+}
+
 static int compare_extents(const void *left, const void *right)
 {
 	const struct farmem_hotness_key *a = left, *b = right;
@@ -87,6 +92,8 @@ int hotness_read(uint64_t cgroup_id, struct extent **extents, size_t *nr)
 
 	*extents = NULL;
 	*nr = 0;
+	if (fd == -ENOENT)
+		return fail("the hotness map has lost its pin below " PIN_ROOT "; " PIN_REMEDY);
 	if (fd < 0)
 		return fail("cannot open the hotness map below " PIN_ROOT ": %s", strerror(-fd));
 	while (!err) {

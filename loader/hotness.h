@@ -3,6 +3,7 @@
 #ifndef FARMEMCTL_HOTNESS_H
 #define FARMEMCTL_HOTNESS_H
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -17,6 +18,8 @@ struct extent {
 
 /* Returns a descriptor of the pinned map. */
 int hotness_create(uint64_t cgroup_id);
+
+bool hotness_is_pinned(uint64_t cgroup_id);
 
 /* Sorted by process, then address. @extents is the caller's to free, even after a failure. */
 int hotness_read(uint64_t cgroup_id, struct extent **extents, size_t *nr);

@@ -8,6 +8,7 @@
 
 #define BPFFS "/sys/fs/bpf"
 #define PIN_ROOT BPFFS "/farmem"
+#define PIN_REMEDY "repeat 'farmemctl attach' for the cgroup"
 
 /* With "" for @name, the directory. The result is the caller's to free. */
 char *pin_path(uint64_t cgroup_id, const char *name);

@@ -10,7 +10,9 @@
 #include "commands.h"
 #include "control.h"
 #include "figures.h"
+#include "hotness.h"
 #include "link.h"
+#include "obstacle.h"
 #include "pins.h"
 #include "report.h"
 #include "table.h"
@@ -25,17 +27,14 @@ const char *status_policy(const struct farmem_status *status)
 
 json_t *status_summarize(const struct farmem_status *status)
 {
+	bool ejected = *status->ejected_policy;
 	json_t *object = json_object();
 
 	set_text(object, "cgroup", status->path);
 	set_number(object, "cgroup_id", status->cgroup_id);
 	set_text(object, "policy", status_policy(status));
-	json_object_set_new(object, "ejected_policy",
-			    *status->ejected_policy ? json_text(status->ejected_policy) :
-						      json_null());
-	json_object_set_new(object, "ejected_reason",
-			    *status->ejected_policy ? json_text(status->ejected_reason) :
-						      json_null());
+	set_text_or_null(object, "ejected_policy", ejected ? status->ejected_policy : NULL);
+	set_text_or_null(object, "ejected_reason", ejected ? status->ejected_reason : NULL);
 	set_text(object, "backend", status->backend);
 	set_text(object, GRANULARITY_KEY, granularity_name(status->granularity));
 	figures_describe(attachment_figures, status, object);
@@ -71,7 +70,7 @@ static json_t *describe_parameters(const struct farmem_status *status)
 
 static void describe_backend(const struct farmem_status *status, json_t *object)
 {
-	static const char *const keys[] = { "health", "read_latency_p50_us",
+	static const char *const keys[] = { "health", "health_reason", "read_latency_p50_us",
 					    "read_latency_p99_us" };
 	/* Of two, the swap-like one is the last, and the one that can fail. */
 	const char *comma = strchr(status->backend, ',');
@@ -87,6 +86,31 @@ static void describe_backend(const struct farmem_status *status, json_t *object)
 	}
 }
 
+const char *status_pin_problem(const struct farmem_status *status)
+{
+	if (!hotness_is_pinned(status->cgroup_id))
+		return "its pins are gone, as " BPFFS " was unmounted or they were removed";
+	if (!link_was_installed(status))
+		return "its policy has no pin, as that was removed or an attach was cut short";
+	return NULL;
+}
+
+static void describe_prospects(const struct farmem_status *status, unsigned int fault_rate,
+			       json_t *object)
+{
+	struct farmem_ages ages = status->ages;
+	struct obstacle obstacle;
+	uint64_t movable = obstacle_find(status, &obstacle);
+
+	for (int i = 0; i < FARMEM_AGE_BUCKETS; i++)
+		ages.local_pages[i] -= status->held_pages[i];
+	set_text_or_null(object, "limited_by", obstacle.cause);
+	set_text_or_null(object, "limited_remedy", obstacle.remedy);
+	set_number(object, "reclaimable_bytes", MIN(ages_reclaimable(&ages, fault_rate), movable));
+	set_number(object, "reclaimable_fault_rate", fault_rate);
+	free(obstacle.cause);
+}
+
 json_t *status_describe(const struct farmem_status *status, unsigned int fault_rate)
 {
 	char *pins __free = pin_path(status->cgroup_id, "");
@@ -94,14 +118,23 @@ json_t *status_describe(const struct farmem_status *status, unsigned int fault_r
 	json_t *object = status_summarize(status);
 
 	set_number(object, "working_set_seconds", ages_working_set(ages).seconds);
-	set_number(object, "reclaimable_bytes", ages_reclaimable(ages, fault_rate));
-	set_number(object, "reclaimable_fault_rate", fault_rate);
+	describe_prospects(status, fault_rate, object);
 	set_number(object, "observed_seconds", ages->observed_ms / 1000);
 	json_object_set_new(object, "idle_ages", describe_ages(ages));
 	json_object_set_new(object, "parameters", describe_parameters(status));
 	describe_backend(status, object);
 	set_text(object, "pin_path", pins);
+	set_text_or_null(object, "pin_problem", status_pin_problem(status));
 	return object;
+}
+
+json_t *status_describe_all(unsigned int fault_rate)
+{
+	json_t *all = json_array();
+
+	for_each_attachment(status)
+		json_array_append_new(all, status_describe(&status, fault_rate));
+	return all;
 }
 
 static uint64_t bucket_bytes(const json_t *bucket)
@@ -171,12 +204,20 @@ static void print_status(const json_t *status)
 	}
 	print_member("\nbackend  ", status, "backend");
 	print_member(", ", status, "backend_health");
-	if (get_number(status, "backend_read_latency_p50_us"))
+	if (*get_text(status, "backend_health_reason"))
+		print_member(": it ", status, "backend_health_reason");
+	else if (get_number(status, "backend_read_latency_p50_us"))
 		printf(", half of the reads under %llu us and 99%% under %llu us",
 		       get_number(status, "backend_read_latency_p50_us"),
 		       get_number(status, "backend_read_latency_p99_us"));
+	if (*get_text(status, "limited_by")) {
+		print_member("\nlimited  ", status, "limited_by");
+		print_member("; ", status, "limited_remedy");
+	}
 	print_member("\nhuge     granularity=", status, GRANULARITY_KEY);
 	print_member("\npins     ", status, "pin_path");
+	if (*get_text(status, "pin_problem"))
+		printf(": %s; " PIN_REMEDY, get_text(status, "pin_problem"));
 	puts("\n");
 	figures_print(attachment_figures, status);
 	print_ages(status);
@@ -195,6 +236,7 @@ static void print_list(const json_t *attachments)
 		{ "WORKING SET", "working_set_bytes" },
 		{ "FAULTS", "faults" },
 		{ "EJECTED", "ejected_policy" },
+		{ "LIMITED BY", "limited_by" },
 		{ 0 },
 	};
 
@@ -204,14 +246,9 @@ static void print_list(const json_t *attachments)
 int status_command(const struct args *args)
 {
 	struct farmem_status one;
-	json_t *all;
 
 	if (args->words[0])
 		return cgroup_status(args->words[0], FARMEM_STATUS_SCAN, &one) ?:
 			       report(status_describe(&one, args->fault_rate), print_status);
-
-	all = json_array();
-	for_each_attachment(status)
-		json_array_append_new(all, status_describe(&status, args->fault_rate));
-	return report(all, print_list);
+	return report(status_describe_all(args->fault_rate), print_list);
 }

@@ -14,5 +14,9 @@ json_t *status_summarize(const struct farmem_status *status);
 
 /* All that status shows. */
 json_t *status_describe(const struct farmem_status *status, unsigned int fault_rate);
+json_t *status_describe_all(unsigned int fault_rate);
+
+/* What is missing from its directory in bpffs, or NULL. */
+const char *status_pin_problem(const struct farmem_status *status);
 
 #endif

@@ -92,6 +92,11 @@ void set_text(json_t *object, const char *key, const char *raw)
 	json_object_set_new(object, key, json_text(raw));
 }
 
+void set_text_or_null(json_t *object, const char *key, const char *raw)
+{
+	json_object_set_new(object, key, raw ? json_text(raw) : json_null());
+}
+
 void set_number(json_t *object, const char *key, unsigned long long number)
 {
 	json_object_set_new(object, key, json_integer((json_int_t)number));

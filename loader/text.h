@@ -28,6 +28,7 @@ const char *get_text(const json_t *object, const char *key);
 unsigned long long get_number(const json_t *object, const char *key);
 
 void set_text(json_t *object, const char *key, const char *raw);
+void set_text_or_null(json_t *object, const char *key, const char *raw); /* null for NULL */
 void set_number(json_t *object, const char *key, unsigned long long number);
 
 /* For people: a string without its quotes, and a size with its unit if @key ends in _bytes. */

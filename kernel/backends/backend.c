@@ -14,9 +14,6 @@
 /* Slots to search for shadow copies, for each one wanted. */
 #define SHADOW_SEARCH 64
 #define SHADOW_BATCH 256
-/* Longer than the evictors pause between tries. */
-#define FAILURE_MEMORY (2 * HZ)
-#define LONGEST_OUTAGE (60 * HZ)
 
 static const struct farmem_store_ops *const kinds[FARMEM_NR_STORE_KINDS] = {
 	[FARMEM_STORE_BLOCK] = &farmem_block_ops,
@@ -57,6 +54,7 @@ static int check_request(const struct farmem_backend_add *add)
 
 static void destroy(struct farmem_backend *backend)
 {
+	farmem_health_stop(backend);
 	if (!IS_ERR_OR_NULL(backend->store))
 		backend->store->ops->destroy(backend->store);
 	free_percpu(backend->stats);
@@ -79,6 +77,7 @@ static struct farmem_backend *create(const struct farmem_backend_add *add)
 	backend->kind = add->kind;
 	backend->swap_type = MAX_SWAPFILES;
 	backend->slots = add->size_bytes >> PAGE_SHIFT;
+	farmem_health_init(backend);
 	backend->stats = alloc_percpu(struct farmem_backend_stats);
 	if (backend->stats) {
 		backend->store = kinds[add->kind]->create(backend->name, backend->slots, config,
@@ -110,6 +109,7 @@ static int publish(struct farmem_backend *backend)
 		return err;
 	__module_get(THIS_MODULE);
 	backends[backend->index] = backend;
+	farmem_health_start(backend);
 	return backend->index;
 }
 
@@ -149,7 +149,7 @@ int farmem_backend_remove(const char *name)
 		backend = find(name);
 		if (!backend)
 			return -ENOENT;
-		if (backend->attachments ||
+		if (backend->attachments || farmem_health_is_probing(backend) ||
 		    (!farmem_backend_is_node(backend) && farmem_disk_destroy(backend)))
 			return -EBUSY;
 		backends[backend->index] = NULL;
@@ -181,52 +181,21 @@ static void describe(struct farmem_backend *backend, struct farmem_backend_info 
 	info->counters = stats.counters;
 	memcpy(info->read_latency, stats.read_latency, sizeof(info->read_latency));
 	info->read_latency_sum_ns = stats.read_latency_sum_ns;
-	backend->store->ops->describe(backend->store, info);
-}
-
-bool farmem_backend_is_well(struct farmem_backend *backend)
-{
-	struct farmem_backend_info info = {};
-
-	backend->store->ops->describe(backend->store, &info);
-	return info.health != FARMEM_HEALTH_DOWN;
-}
-
-static bool is_recent(unsigned long failure)
-{
-	return failure && time_before(jiffies, failure + FAILURE_MEMORY);
-}
-
-/* The last write failed, a moment ago. */
-bool farmem_backend_is_failing(struct farmem_backend *backend)
-{
-	return is_recent(READ_ONCE(backend->write_failed));
-}
-
-/* Some read failed, a moment ago. */
-bool farmem_backend_fails_reads(struct farmem_backend *backend)
-{
-	return is_recent(READ_ONCE(backend->read_failed));
-}
-
-/* Writes fail because of an outage, and it is too early to give up. */
-bool farmem_backend_may_return(struct farmem_backend *backend)
-{
-	struct farmem_store *store = backend->store;
-
-	return READ_ONCE(backend->write_failed) &&
-	       time_before(jiffies, READ_ONCE(backend->failing_since) + LONGEST_OUTAGE) &&
-	       store->ops->in_outage && store->ops->in_outage(store);
+	farmem_health_describe(backend, info);
 }
 
 int farmem_backend_info(struct farmem_backend_info *info)
 {
+	if (info->flags & ~FARMEM_INFO_PROBE)
+		return -EINVAL;
 	guard(rwsem_read)(&backends_lock);
 	for (u32 i = info->index; i < FARMEM_MAX_BACKENDS; i++) {
-		if (backends[i]) {
-			describe(backends[i], info);
-			return 0;
-		}
+		if (!backends[i])
+			continue;
+		if (info->flags & FARMEM_INFO_PROBE)
+			farmem_health_probe(backends[i]);
+		describe(backends[i], info);
+		return 0;
 	}
 	return -ENOENT;
 }
@@ -373,6 +342,7 @@ void farmem_io_submit(struct farmem_backend *backend, struct farmem_io *io)
 
 	io->backend = backend;
 	io->started_ns = 0;
+	farmem_health_io_begin(io);
 	if (io->kind == FARMEM_IO_WRITE)
 		this_cpu_add(counters->write_requests, count_requests(io));
 	else if (io->kind != FARMEM_IO_DEMAND)
@@ -391,28 +361,15 @@ static void count_latency(struct farmem_io *io)
 	this_cpu_inc(io->backend->stats->read_latency[min(bucket, FARMEM_LATENCY_BUCKETS - 1)]);
 }
 
-static void note_write(struct farmem_backend *backend, int error)
-{
-	bool failed_before = READ_ONCE(backend->write_failed);
-
-	if (error && !failed_before)
-		WRITE_ONCE(backend->failing_since, jiffies);
-	if (error || failed_before)
-		WRITE_ONCE(backend->write_failed, error ? jiffies | 1 : 0);
-}
-
 void farmem_io_done(struct farmem_io *io, int error)
 {
 	struct farmem_backend_counters __percpu *counters = &io->backend->stats->counters;
 
-	if (io->kind == FARMEM_IO_WRITE) {
+	if (io->kind == FARMEM_IO_WRITE)
 		this_cpu_add(*(error ? &counters->write_errors : &counters->written_pages), io->nr);
-		note_write(io->backend, error);
-	} else {
+	else
 		this_cpu_add(*(error ? &counters->read_errors : &counters->read_pages), io->nr);
-		if (error)
-			WRITE_ONCE(io->backend->read_failed, jiffies | 1);
-	}
+	farmem_health_io_end(io, error);
 	if (io->started_ns && !error)
 		count_latency(io);
 	/* Once the pages are unlocked, swapoff can finish and the backend can go. */

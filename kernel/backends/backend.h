@@ -6,12 +6,14 @@
 #include <linux/blkdev.h>
 #include <linux/swap.h>
 
+#include "backends/health.h"
 #include "backends/store.h"
 
 struct farmem_backend_stats {
 	struct farmem_backend_counters counters;
 	u64 read_latency[FARMEM_LATENCY_BUCKETS];
 	u64 read_latency_sum_ns;
+	u64 in_flight[2]; /* requests, by their epoch; see health.c */
 };
 
 /* Lives as long as an attachment names it, or its swap device is held. */
@@ -22,13 +24,13 @@ struct farmem_backend {
 	unsigned int swap_type; /* where it was last found swapped on */
 	u32 slots;
 	u32 shadow_hand; /* where the search for shadow copies goes on */
-	unsigned long write_failed; /* in jiffies; 0 if the last write succeeded */
-	unsigned long failing_since;
-	unsigned long read_failed; /* in jiffies; 0 if none has */
 	u32 index;
 	u32 kind;
 	u32 attachments;
-	bool dying; /* under the disk's open_mutex */
+	bool dying; /* under the disk's open_mutex, like the next */
+	bool swapoff_possible;
+	atomic_t bulk_reads;
+	struct farmem_monitor monitor;
 	char name[FARMEM_NAME_LEN];
 	char spec[FARMEM_SPEC_LEN];
 };
@@ -45,10 +47,6 @@ struct farmem_backend *farmem_backend_attach(const char *name);
 void farmem_backend_detach(struct farmem_backend *backend);
 
 struct swap_info_struct *farmem_backend_get_swap(struct farmem_backend *backend);
-bool farmem_backend_is_well(struct farmem_backend *backend);
-bool farmem_backend_is_failing(struct farmem_backend *backend);
-bool farmem_backend_fails_reads(struct farmem_backend *backend);
-bool farmem_backend_may_return(struct farmem_backend *backend);
 unsigned int farmem_backend_alloc_slots(struct swap_info_struct *si, swp_entry_t *slots,
 					unsigned int nr);
 void farmem_io_submit(struct farmem_backend *backend, struct farmem_io *io);
@@ -61,6 +59,7 @@ static inline bool farmem_backend_is_node(const struct farmem_backend *backend)
 /* node.c */
 
 int farmem_backend_nid(struct farmem_backend *backend);
+long farmem_node_room(struct farmem_backend *backend);
 
 /* disk.c */
 
@@ -71,6 +70,8 @@ void farmem_disks_exit(void);
 int farmem_disk_create(struct farmem_backend *backend);
 int farmem_disk_destroy(struct farmem_backend *backend);
 bool farmem_disks_exist(void);
+bool farmem_disk_hold_off_swapoff(struct farmem_backend *backend);
+void farmem_disk_allow_swapoff(struct farmem_backend *backend);
 
 /* NULL for a swap area that is not ours. The caller holds @si. */
 static inline struct farmem_backend *farmem_backend_of(struct swap_info_struct *si)

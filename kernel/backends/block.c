@@ -1,13 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The store on a block device: slot n is its nth page. */
+/*
+ * The store on a block device: slot n is its nth page.
+ *
+ * Nobody else can write to the device while it is a store. They can still write
+ * below it, to a loop device's file or the disk that has its partition, and a
+ * device can lose what it was given. So a page that is read must match a checksum
+ * that stayed in RAM. Only zram and RAM disks, with nothing below them, go without.
+ */
 #include <linux/file.h>
 #include <linux/ioprio.h>
+#include <linux/random.h>
+#include <linux/vmalloc.h>
+#include <linux/xxhash.h>
 
 #include "backends/backend.h"
 #include "core/switches.h"
 
 #define RESERVED_BIOS 64
 #define DIRECT_PAGES 16
+/* A longer read is checked by a worker, as it may end in an interrupt. */
+#define IRQ_CHECKED_PAGES 64
 
 struct block_store {
 	struct farmem_store store;
@@ -15,6 +27,8 @@ struct block_store {
 	struct block_device *bdev;
 	struct bio_set bios;
 	bool direct;
+	u32 *checksums; /* one for each slot, or NULL */
+	u64 seed;
 	/* zram's way to free one page, which is far cheaper than a discard. */
 	void (*notify_free)(struct block_device *bdev, unsigned long index);
 };
@@ -22,6 +36,8 @@ struct block_store {
 struct block_io {
 	atomic_t pending;
 	int error;
+	struct work_struct check;
+	struct farmem_io *io;
 };
 
 static struct block_store *to_block(struct farmem_store *store)
@@ -56,10 +72,50 @@ static void end_io(struct farmem_io *io, int error)
 	farmem_io_done(io, error);
 }
 
+static u32 checksum(const struct block_store *block, struct page *page)
+{
+	return xxh64(page_address(page), PAGE_SIZE, block->seed);
+}
+
+static bool is_intact(const struct block_store *block, struct page *page, u32 slot)
+{
+	return !block->checksums || READ_ONCE(block->checksums[slot]) == checksum(block, page);
+}
+
+static void check_read(struct farmem_io *io)
+{
+	static DEFINE_RATELIMIT_STATE(limit, DEFAULT_RATELIMIT_INTERVAL, 1);
+	struct block_store *block = to_block(io->backend->store);
+
+	for (unsigned int i = 0; i < io->nr; i++) {
+		if (is_intact(block, io->pages[i].page, io->pages[i].slot))
+			continue;
+		if (__ratelimit(&limit))
+			pr_err("backend %s: page %u of %pg no longer holds what was written to it\n",
+			       io->backend->name, io->pages[i].slot, block->bdev);
+		return end_io(io, -EBADMSG);
+	}
+	end_io(io, 0);
+}
+
+static void check_work(struct work_struct *work)
+{
+	check_read(container_of(work, struct block_io, check)->io);
+}
+
 static void put_io(struct farmem_io *io)
 {
-	if (atomic_dec_and_test(&block_io(io)->pending))
-		end_io(io, block_io(io)->error);
+	struct block_io *state = block_io(io);
+
+	if (!atomic_dec_and_test(&state->pending))
+		return;
+	if (state->error || io->kind == FARMEM_IO_WRITE)
+		return end_io(io, state->error);
+	if (io->nr <= IRQ_CHECKED_PAGES)
+		return check_read(io);
+	state->io = io;
+	INIT_WORK(&state->check, check_work);
+	queue_work(farmem_io_wq, &state->check);
 }
 
 static void end_bio(struct bio *bio)
@@ -119,7 +175,12 @@ static void submit_queued(struct block_store *block, struct farmem_io *io)
 {
 	struct blk_plug plug;
 
-	*block_io(io) = (struct block_io){ .pending = ATOMIC_INIT(1) };
+	atomic_set(&block_io(io)->pending, 1);
+	block_io(io)->error = 0;
+	if (block->checksums && io->kind == FARMEM_IO_WRITE)
+		for (unsigned int i = 0; i < io->nr; i++)
+			WRITE_ONCE(block->checksums[io->pages[i].slot],
+				   checksum(block, io->pages[i].page));
 	blk_start_plug(&plug);
 	for (unsigned int i = 0, nr; i < io->nr; i += nr) {
 		nr = next_run(io, i, BIO_MAX_VECS);
@@ -197,13 +258,31 @@ static void block_discard(struct farmem_store *store, u32 slot, u32 nr)
 			     (sector_t)nr << PAGE_SECTORS_SHIFT, GFP_NOIO);
 }
 
+static int block_probe(struct farmem_store *store, enum farmem_io_kind kind, u32 slot,
+		       struct page *page)
+{
+	struct block_store *block = to_block(store);
+	struct farmem_io_page target = { page, slot };
+	struct bio_vec vector;
+	struct bio bio;
+	int err;
+
+	bio_init(&bio, block->bdev, &vector, 1,
+		 kind == FARMEM_IO_WRITE ? REQ_OP_WRITE | REQ_SYNC : REQ_OP_READ);
+	fill_bio(&bio, &target, 1);
+	bio_set_flag(&bio, BIO_QUIET);
+	err = submit_bio_wait(&bio);
+	bio_uninit(&bio);
+	return err ?: !slot || is_intact(block, page, slot) ? 0 : -EBADMSG;
+}
+
 static void block_describe(struct farmem_store *store, struct farmem_backend_info *info)
 {
 	struct block_device *bdev = to_block(store)->bdev;
 
 	info->device.major = MAJOR(bdev->bd_dev);
 	info->device.minor = MINOR(bdev->bd_dev);
-	info->health = disk_live(bdev->bd_disk) ? FARMEM_HEALTH_OK : FARMEM_HEALTH_DOWN;
+	info->troubles = disk_live(bdev->bd_disk) ? 0 : FARMEM_TROUBLE(GONE);
 }
 
 static int check_device(struct block_device *bdev, u32 slots)
@@ -228,6 +307,30 @@ static bool is_plain_memory(struct block_device *bdev)
 	       !disk_to_dev(disk)->parent;
 }
 
+/*
+ * As swapon does: write() and a shared mmap() of the device get ETXTBSY. The exclusive
+ * claim refuses discards. BLK_OPEN_RESTRICT_WRITES alone does nothing in a kernel with
+ * CONFIG_BLK_DEV_WRITE_MOUNTED, as distributions build it.
+ */
+static void deny_writes(struct block_device *bdev, bool deny)
+{
+	struct inode *inode = bdev->bd_mapping->host;
+
+	inode_lock(inode);
+	inode_set_flags(inode, deny ? S_SWAPFILE : 0, S_SWAPFILE);
+	inode_unlock(inode);
+}
+
+static int alloc_checksums(struct block_store *block, u32 slots)
+{
+	if (is_plain_memory(block->bdev))
+		return 0;
+	block->seed = get_random_u64();
+	block->checksums = __vcalloc(slots, sizeof(*block->checksums),
+				     GFP_KERNEL | __GFP_RETRY_MAYFAIL | __GFP_NOWARN);
+	return block->checksums ? 0 : -ENOMEM;
+}
+
 static struct farmem_store *block_create(const char *name, u32 slots, const void *config,
 					 size_t config_size)
 {
@@ -248,8 +351,10 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 	if (err)
 		goto free;
 	block->bdev = file_bdev(block->file);
+	deny_writes(block->bdev, true);
 	/* Pages that someone left dirty in the device's cache would land on ours later. */
-	err = check_device(block->bdev, slots) ?: sync_blockdev(block->bdev);
+	err = check_device(block->bdev, slots) ?: sync_blockdev(block->bdev) ?:
+		      alloc_checksums(block, slots);
 	if (err)
 		goto close;
 	err = bioset_init(&block->bios, RESERVED_BIOS, 0, BIOSET_NEED_BVECS | BIOSET_PERCPU_CACHE);
@@ -264,6 +369,8 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 	return &block->store;
 
 close:
+	vfree(block->checksums);
+	deny_writes(block->bdev, false);
 	bdev_fput(block->file);
 free:
 	kfree(block);
@@ -275,6 +382,8 @@ static void block_destroy(struct farmem_store *store)
 	struct block_store *block = to_block(store);
 
 	bioset_exit(&block->bios);
+	vfree(block->checksums);
+	deny_writes(block->bdev, false);
 	bdev_fput(block->file);
 	kfree(block);
 }
@@ -285,5 +394,6 @@ const struct farmem_store_ops farmem_block_ops = {
 	.submit = block_submit,
 	.free_slot = block_free_slot,
 	.discard = block_discard,
+	.probe = block_probe,
 	.describe = block_describe,
 };

@@ -157,22 +157,87 @@ static void disk_slot_freed(struct block_device *bdev, unsigned long offset)
 {
 	struct farmem_backend *backend = bdev->bd_disk->private_data;
 
+	farmem_health_slot_freed(backend, offset);
 	if (backend->store->ops->free_slot)
 		backend->store->ops->free_slot(backend->store, offset);
 }
 
+/*
+ * swapoff gives a page up for good if it finds the page's frame in the swap cache with a failed
+ * read. A bulk read fails whole, for its good pages too, so none may overlap a swapoff. Each
+ * begins with this, and is not made if that returns false. The caller holds the swap device.
+ */
+bool farmem_disk_hold_off_swapoff(struct farmem_backend *backend)
+{
+	atomic_inc(&backend->bulk_reads);
+	/* Pairs with prepare_swapoff(): it sees our read, or we see its flag. */
+	smp_mb__after_atomic();
+	if (!READ_ONCE(backend->swapoff_possible))
+		return true;
+	farmem_disk_allow_swapoff(backend);
+	return false;
+}
+
+/* From any context, once the read's frames are up to date or out of the swap cache. */
+void farmem_disk_allow_swapoff(struct farmem_backend *backend)
+{
+	if (atomic_dec_and_test(&backend->bulk_reads))
+		wake_up_var(&backend->bulk_reads);
+}
+
+/* Linux leaves them in the swap cache, and the device may well have recovered since. */
+static void forget_failed_reads(struct farmem_backend *backend)
+{
+	struct swap_info_struct *si = farmem_backend_get_swap(backend);
+
+	if (!si)
+		return;
+	farmem_for_each_used_slot(si, offset)
+		if (farmem_slot_is_cached(si, offset))
+			farmem_cache_forget_failed_read(swp_entry(si->type, offset));
+	put_swap_device(si);
+}
+
+/* One of the openers is swapon's. */
+static void disk_release(struct gendisk *disk)
+{
+	struct farmem_backend *backend = disk->private_data;
+
+	if (disk_openers(disk) <= 1)
+		WRITE_ONCE(backend->swapoff_possible, false);
+}
+
+static int prepare_swapoff(struct farmem_backend *backend)
+{
+	WRITE_ONCE(backend->swapoff_possible, true);
+	/* Pairs with farmem_disk_hold_off_swapoff(). */
+	smp_mb();
+	if (wait_var_event_killable(&backend->bulk_reads, !atomic_read(&backend->bulk_reads))) {
+		disk_release(backend->disk);
+		return -EINTR;
+	}
+	forget_failed_reads(backend);
+	return 0;
+}
+
+/* swapoff keeps the disk open for writing from start to end. swapon opens it exclusively. */
 static int disk_open(struct gendisk *disk, blk_mode_t mode)
 {
 	struct farmem_backend *backend = disk->private_data;
 
 	if (!capable(CAP_SYS_ADMIN))
 		return -EPERM;
-	return backend->dying ? -ENXIO : 0;
+	if (backend->dying)
+		return -ENXIO;
+	if ((mode & BLK_OPEN_WRITE) && !(mode & BLK_OPEN_EXCL))
+		return prepare_swapoff(backend);
+	return 0;
 }
 
 const struct block_device_operations farmem_disk_ops = {
 	.owner = THIS_MODULE,
 	.open = disk_open,
+	.release = disk_release,
 	.submit_bio = disk_submit_bio,
 	.swap_slot_free_notify = disk_slot_freed,
 };

@@ -24,6 +24,11 @@ int farmem_backend_nid(struct farmem_backend *backend)
 	return farmem_backend_is_node(backend) ? node_of(backend->store)->nid : NUMA_NO_NODE;
 }
 
+long farmem_node_room(struct farmem_backend *backend)
+{
+	return farmem_tier_room_on(farmem_backend_nid(backend), backend->slots);
+}
+
 static struct farmem_store *node_create(const char *name, u32 slots, const void *config,
 					size_t config_size)
 {
@@ -61,7 +66,7 @@ static void node_describe(struct farmem_store *store, struct farmem_backend_info
 	int nid = node_of(store)->nid;
 
 	info->active = true;
-	info->health = node_state(nid, N_MEMORY) ? FARMEM_HEALTH_OK : FARMEM_HEALTH_DOWN;
+	info->troubles = node_state(nid, N_MEMORY) ? 0 : FARMEM_TROUBLE(GONE);
 	info->shadow_bytes = (u64)farmem_shadows_on(nid) << PAGE_SHIFT;
 	info->used_bytes = ((u64)farmem_tier_used(nid) << PAGE_SHIFT) + info->shadow_bytes;
 }

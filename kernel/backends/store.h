@@ -46,6 +46,7 @@ struct farmem_io {
 	struct farmem_backend *backend;
 	void (*done)(struct farmem_io *io, int error);
 	u64 started_ns;
+	unsigned int epoch;
 };
 
 /* Embedded in each kind's own structure. */
@@ -93,7 +94,15 @@ struct farmem_store_ops {
 	/* Optional, lockless and quick: whether a part of the store is away, and may come back. */
 	bool (*in_outage)(struct farmem_store *store);
 
-	/* Fills in @health, and whatever else belongs to this kind. */
+	/*
+	 * Optional, for a store that does not watch its own health: reads or writes one
+	 * slot and sleeps until that is done. Other I/O on the slot may be under way.
+	 * Slot 0 never holds a page, and any contents will do for a read of it.
+	 */
+	int (*probe)(struct farmem_store *store, enum farmem_io_kind kind, u32 slot,
+		     struct page *page);
+
+	/* Fills in the @troubles that only this kind can see, and its own figures. */
 	void (*describe)(struct farmem_store *store, struct farmem_backend_info *info);
 
 	/* Optional: FARMEM_IOC_BACKEND_CONTROL. */

@@ -124,7 +124,7 @@ static void end(struct farmem_attachment *att)
 	WRITE_ONCE(att->closing, true);
 
 	disable_delayed_work_sync(&att->watch);
-	farmem_policy_remove(att, NULL);
+	farmem_policy_remove(att, NULL, false);
 	farmem_scanner_stop(att);
 	farmem_requests_stop(att);
 	farmem_prefetcher_stop(att);
@@ -403,6 +403,9 @@ static int attach_locked(struct mem_cgroup *memcg, struct settings *settings)
 	if (!att)
 		return begin(memcg, settings);
 	apply(att, settings);
+	/* Its file system was unmounted, and a link left in it would keep any other policy out. */
+	if (settings->pins && settings->pins != att->pins)
+		farmem_pins_remove(settings->pins);
 	farmem_attachment_watch_now(att);
 	return 0;
 }

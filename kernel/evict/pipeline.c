@@ -198,9 +198,10 @@ static void free_victim(struct farmem_pipeline *pipeline, struct folio *folio,
 
 static bool has_good_copy(struct swap_info_struct *si, struct folio *folio)
 {
-	struct farmem_store *store = farmem_backend_of(si)->store;
+	struct farmem_backend *backend = farmem_backend_of(si);
+	struct farmem_store *store = backend->store;
 
-	if (folio_test_dirty(folio))
+	if (folio_test_dirty(folio) || farmem_health_is_unreadable(&backend->monitor))
 		return false;
 	for (long i = 0; store->ops->holds && i < folio_nr_pages(folio); i++)
 		if (!farmem_cache_is_zero(si, folio_page(folio, i)) &&

@@ -205,12 +205,15 @@ static long other_free_slots(void)
 static long own_free_slots(struct farmem_attachment *att)
 {
 	struct swap_info_struct *si = farmem_attachment_get_swap(att);
-	long slots;
+	struct farmem_backend *backend;
+	long slots = 0;
 
 	if (!si)
 		return 0;
-	/* Linux would try every page at every priority, and log each error. */
-	slots = farmem_backend_is_failing(farmem_backend_of(si)) ? 0 : farmem_swap_free_slots(si);
+	backend = farmem_backend_of(si);
+	/* Linux would try every page and log each error, or free pages that cannot come back. */
+	if (!farmem_backend_is_failing(backend) && !farmem_health_is_unreadable(&backend->monitor))
+		slots = farmem_swap_free_slots(si);
 	put_swap_device(si);
 	return slots;
 }
@@ -259,8 +262,7 @@ static void decide(struct farmem_attachment *att, struct farmem_balance *balance
 	seen = max_t(long, READ_ONCE(att->evictors.hand.shared), mapped);
 	anon = kcall(memcg_page_state)(memcg, NR_ANON_MAPPED);
 	shared = kcall(memcg_page_state)(memcg, NR_SHMEM);
-	orphans = kcall(memcg_page_state)(memcg, NR_ACTIVE_ANON) +
-		  kcall(memcg_page_state)(memcg, NR_INACTIVE_ANON) - anon - shared;
+	orphans = farmem_swap_backed_pages(memcg) - anon - shared;
 
 	if (cache > usage / 16 &&
 	    file_refaults - balance->file_refaults <= anon_refaults - balance->anon_refaults)

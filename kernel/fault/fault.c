@@ -134,38 +134,37 @@ static void read_page(struct farmem_attachment *att, struct far_fault *fault)
 		fault->vmf->flags &= ~FAULT_FLAG_WRITE;
 }
 
-/* A poisoned page is not up to date either, but its far copy is stale. */
-static bool has_failed_read(struct folio *folio)
-{
-	return !folio_test_uptodate(folio) && !folio_test_hwpoison(folio);
-}
-
-/* An error is for the fault that met it: the next may find the backend well again. */
-static void forget_failed_read(struct folio *folio)
-{
-	if (!folio_trylock(folio))
-		return;
-	if (folio_test_swapcache(folio) && has_failed_read(folio))
-		farmem_cache_forget(folio);
-	folio_unlock(folio);
-}
-
-static void with_cached_page(swp_entry_t entry, void (*act)(struct folio *folio))
+static void release_stray(swp_entry_t entry)
 {
 	struct folio *folio = farmem_cache_lookup(entry);
 
 	if (!folio)
 		return;
-	act(folio);
+	farmem_reclaim_release_stray(folio);
 	folio_put(folio);
 }
 
-static void count_error(struct mm_struct *mm)
+/* A process that touches its lost pages one by one would flood the log. */
+static void log_lost_page(struct far_fault *fault, struct mm_struct *mm)
+{
+	static DEFINE_RATELIMIT_STATE(limit, DEFAULT_RATELIMIT_INTERVAL, 3);
+	struct task_struct *owner;
+
+	guard(rcu)();
+	owner = rcu_dereference(mm->owner);
+	if (owner && __ratelimit(&limit))
+		pr_err("process %d (%s) cannot have its page at %#lx: backend %s failed to read it\n",
+		       task_tgid_nr(owner), owner->comm, fault->vmf->address,
+		       farmem_backend_of(fault->si)->name);
+}
+
+static void count_error(struct far_fault *fault, struct mm_struct *mm)
 {
 	struct farmem_attachment *att __free(farmem_attachment) = farmem_attachment_get_mm(mm);
 
 	if (att)
 		farmem_count(att, read_errors, 1);
+	log_lost_page(fault, mm);
 }
 
 /* It would fetch pages that the policy chose to evict, only for them to be chosen again. */
@@ -185,7 +184,7 @@ static vm_fault_t bring_in(struct far_fault *fault)
 
 	if (farmem_slot_is_cached(fault->si, swp_offset(fault->entry)) &&
 	    !(vmf->flags & FAULT_FLAG_TRIED))
-		with_cached_page(fault->entry, forget_failed_read);
+		farmem_cache_forget_failed_read(fault->entry);
 	fault->attached = att;
 	if (!att)
 		return 0;
@@ -210,9 +209,9 @@ static vm_fault_t private_fault(struct far_fault *fault)
 	ret |= farmem_whole_map(vmf, fault->entry);
 	/* Once the page is mapped, a SIGBUS is userfaultfd's. */
 	if (unlikely(ret & VM_FAULT_SIGBUS) && !pte_present(vmf->orig_pte))
-		count_error(mm);
+		count_error(fault, mm);
 	else if (!fault->owned)
-		with_cached_page(fault->entry, farmem_reclaim_release_stray);
+		release_stray(fault->entry);
 	return ret;
 }
 
@@ -229,31 +228,23 @@ vm_fault_t farmem_fault(struct vm_fault *vmf)
 	return ret;
 }
 
-static bool is_still_far(struct far_fault *fault, unsigned int *order)
+static bool is_still_far(struct far_fault *fault)
 {
-	return farmem_shmem_far_entry(fault->vmf->vma, fault->vmf->address, order).val ==
+	unsigned int order;
+
+	return farmem_shmem_far_entry(fault->vmf->vma, fault->vmf->address, &order).val ==
 	       fault->entry.val;
-}
-
-/* Linux would spin on a huge frame whose entry was split, if a hole were then punched in it. */
-static bool lost_its_entry(struct far_fault *fault, struct folio *folio)
-{
-	unsigned int order = 0;
-
-	if (!folio_test_large(folio) || folio_test_dirty(folio) || folio_test_writeback(folio))
-		return false;
-	return is_still_far(fault, &order) && order < folio_order(folio);
 }
 
 /* For a locked frame. VM_FAULT_NOPAGE says that the page is still to be read. */
 static vm_fault_t judge_frame(struct far_fault *fault, struct folio *folio)
 {
-	bool failed = has_failed_read(folio);
+	bool failed = farmem_cache_read_failed(folio);
 
-	if (folio_test_swapcache(folio) && (failed || lost_its_entry(fault, folio)))
+	if (failed && folio_test_swapcache(folio))
 		farmem_cache_forget(folio);
 	if (failed && folio == fault->frame) {
-		count_error(fault->vmf->vma->vm_mm);
+		count_error(fault, fault->vmf->vma->vm_mm);
 		return VM_FAULT_SIGBUS;
 	}
 	return folio_test_swapcache(folio) ? 0 : VM_FAULT_NOPAGE;
@@ -282,13 +273,12 @@ static vm_fault_t await_shared(struct far_fault *fault)
 /* Without a retry or an error, the rest of the fault is Linux's. */
 static vm_fault_t bring_in_shared(struct far_fault *fault)
 {
-	unsigned int order;
 	vm_fault_t ret;
 
 	for (int tries = 1;; tries++) {
 		ret = bring_in(fault);
 		ret |= await_shared(fault);
-		if (!(ret & VM_FAULT_NOPAGE) || !fault->attached || !is_still_far(fault, &order) ||
+		if (!(ret & VM_FAULT_NOPAGE) || !fault->attached || !is_still_far(fault) ||
 		    tries == SHARED_TRIES)
 			return ret & ~VM_FAULT_NOPAGE;
 	}

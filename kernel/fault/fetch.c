@@ -118,19 +118,23 @@ static bool is_on_device(struct run *run, swp_entry_t entry)
 	return run->si && run->si->type == swp_type(entry) && swp_offset(entry) < run->si->max;
 }
 
-/* Returns -ENOMEM if there was no room, frame or charge for the page. */
+/* -ENOMEM: there was no room, frame or charge for the page. -ETIMEDOUT: a swapoff has it. */
 static int add_target(struct run *run, struct target *target, long room)
 {
 	gfp_t gfp = run->recall ? GFP_RECALL : FARMEM_GFP_PREFETCH;
 	swp_entry_t entry = target->entry;
 	struct folio *folio;
 
+	if (farmem_slot_is_cached(run->si, swp_offset(entry)))
+		farmem_cache_forget_failed_read(entry);
 	target->fetched = !farmem_slot_is_cached(run->si, swp_offset(entry));
 	if (!target->fetched) {
 		target->folio = farmem_cache_lookup(entry);
 		run->nr += !!target->folio;
 		return 0;
 	}
+	if (!farmem_bulk_begin(&run->read, farmem_backend_of(run->si)))
+		return -ETIMEDOUT;
 	folio = run->nr < room ? farmem_frame_get(run->vma, target->address, gfp) : NULL;
 	if (!folio)
 		return -ENOMEM;
@@ -164,10 +168,12 @@ static int add_targets(struct run *run, struct farmem_fetch *fetch)
 	room = run->recall ? LONG_MAX : farmem_room(run->att);
 	for (unsigned int i = 0; i < found; i++) {
 		struct target *target = &run->targets[run->nr];
+		int err;
 
 		*target = run->targets[i];
-		if (is_on_device(run, target->entry) && add_target(run, target, room))
-			return -ENOMEM;
+		err = is_on_device(run, target->entry) ? add_target(run, target, room) : 0;
+		if (err)
+			return err;
 	}
 	return 0;
 }
@@ -268,8 +274,8 @@ static int map_targets(struct run *run, struct farmem_space *space)
 /*
  * Under the VMA's lock or the mmap lock. Fetches the start of @fetch, as far as
  * it lies in @vma, and leaves the rest there. Returns the number of pages that
- * it mapped, or -ENOMEM if it ran out of room. A recall gets -ETIMEDOUT if some
- * are still on their way, and -EIO if they could not be read.
+ * it mapped, -ENOMEM if it ran out of room, or -ETIMEDOUT during a swapoff. A recall
+ * also gets -ETIMEDOUT if some are still on their way, and -EIO if they could not be read.
  */
 int farmem_fetch(struct farmem_attachment *att, struct farmem_space *space,
 		 struct vm_area_struct *vma, struct farmem_fetch *fetch)
@@ -288,7 +294,7 @@ int farmem_fetch(struct farmem_attachment *att, struct farmem_space *space,
 	run->recall = fetch->recall;
 	err = add_targets(run, fetch);
 	if (run->read.io.nr) {
-		farmem_bulk_submit(att, run->si, &run->read,
+		farmem_bulk_submit(att, &run->read,
 				   run->recall ? FARMEM_IO_READ : FARMEM_IO_PREFETCH);
 		farmem_bulk_wait(att, &run->read);
 	}

@@ -51,6 +51,7 @@ struct farmem_stall {
 struct farmem_bulk_read {
 	struct farmem_io io;
 	refcount_t users; /* the store and whoever began it */
+	struct farmem_backend *backend; /* once begun; its swapoff waits for the last user */
 	struct completion read;
 	struct work_struct failure;
 	int error;
@@ -71,8 +72,9 @@ struct folio *farmem_read_end(struct farmem_demand_read *read);
 /* bulk.c */
 
 void farmem_bulk_init(struct farmem_bulk_read *bulk, struct farmem_io_page *pages);
-void farmem_bulk_submit(struct farmem_attachment *att, struct swap_info_struct *si,
-			struct farmem_bulk_read *bulk, enum farmem_io_kind kind);
+bool farmem_bulk_begin(struct farmem_bulk_read *bulk, struct farmem_backend *backend);
+void farmem_bulk_submit(struct farmem_attachment *att, struct farmem_bulk_read *bulk,
+			enum farmem_io_kind kind);
 void farmem_bulk_wait(struct farmem_attachment *att, struct farmem_bulk_read *bulk);
 void farmem_bulk_put(struct farmem_bulk_read *bulk);
 

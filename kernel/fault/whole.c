@@ -95,11 +95,10 @@ static struct folio *add_frame(const struct farmem_whole *whole, gfp_t gfp)
 	return folio;
 }
 
-/* After a failure the parts are tried, since most may be readable; swapoff would not try them. */
+/* After a failure the parts are tried, since most may be readable. */
 static bool is_sound(struct swap_info_struct *si)
 {
-	return si && farmem_backend_of(si) && !farmem_swap_is_leaving(si) &&
-	       !farmem_backend_fails_reads(farmem_backend_of(si));
+	return si && farmem_backend_of(si) && !farmem_backend_fails_reads(farmem_backend_of(si));
 }
 
 static void read_frame(struct farmem_attachment *att, struct swap_info_struct *si,
@@ -115,7 +114,7 @@ static void read_frame(struct farmem_attachment *att, struct swap_info_struct *s
 							 swp_offset(folio->swap) + i };
 	if (!io->nr)
 		return folio_end_read(folio, true);
-	farmem_bulk_submit(att, si, &read->bulk,
+	farmem_bulk_submit(att, &read->bulk,
 			   reason == FARMEM_WHOLE_PREFETCH ? FARMEM_IO_PREFETCH : FARMEM_IO_READ);
 	/* A fault waits as Linux does, on the page's lock. */
 	if (reason != FARMEM_WHOLE_FAULT)
@@ -130,20 +129,23 @@ bool farmem_whole_read(struct farmem_attachment *att, const struct farmem_whole 
 	struct whole_read *read =
 		is_sound(si) && !is_in_zswap(whole) ? kmalloc(sizeof(*read), GFP_WHOLE) : NULL;
 	gfp_t gfp = reason == FARMEM_WHOLE_PREFETCH ? FARMEM_GFP_PREFETCH : GFP_WHOLE;
-	struct folio *folio = read ? add_frame(whole, gfp) : NULL;
+	struct folio *folio = NULL;
 	struct farmem_stall stall;
 
-	if (folio) {
+	if (read) {
 		farmem_bulk_init(&read->bulk, read->pages);
+		if (farmem_bulk_begin(&read->bulk, farmem_backend_of(si)))
+			folio = add_frame(whole, gfp);
+	}
+	if (folio) {
 		farmem_stall_begin(&stall, folio);
 		read_frame(att, si, read, folio, reason);
 		farmem_stall_end(&stall);
-		farmem_bulk_put(&read->bulk);
 		farmem_count(att, restored_huge_pages, 1);
 		folio_put(folio);
-	} else {
-		kfree(read);
 	}
+	if (read)
+		farmem_bulk_put(&read->bulk);
 	if (si)
 		put_swap_device(si);
 	return folio;

@@ -7,6 +7,7 @@
 #include <linux/ftrace.h>
 
 #include "backends/backend.h"
+#include "core/swapinfo.h"
 #include "evict/reclaim.h"
 #include "fault/fault.h"
 #include "hooks/redirect.h"
@@ -34,6 +35,16 @@ static vm_fault_t on_do_swap_page(struct vm_fault *vmf)
 static vm_fault_t on_shmem_fault(struct vm_fault *vmf)
 {
 	vm_fault_t ret = farmem_shared_fault(vmf);
+
+	percpu_ref_put(&callers);
+	return ret;
+}
+
+static int on_shmem_swapin_folio(struct inode *inode, pgoff_t index, struct folio **foliop,
+				 enum sgp_type sgp, gfp_t gfp, struct vm_area_struct *vma,
+				 vm_fault_t *fault_type)
+{
+	int ret = farmem_shmem_swap_in(inode, index, foliop, sgp, gfp, vma, fault_type);
 
 	percpu_ref_put(&callers);
 	return ret;
@@ -116,6 +127,13 @@ static long on_mem_cgroup_get_nr_swap_pages(struct mem_cgroup *memcg)
 	return pages;
 }
 
+static void on_si_swapinfo(struct sysinfo *info)
+{
+	kcall(si_swapinfo)(info);
+	farmem_swapinfo_trim(info);
+	percpu_ref_put(&callers);
+}
+
 static unsigned long on_try_to_free_mem_cgroup_pages(struct mem_cgroup *memcg, unsigned long pages,
 						     gfp_t gfp, unsigned int options,
 						     int *swappiness)
@@ -154,6 +172,15 @@ static void notrace redirect_shared_fault(unsigned long ip, unsigned long parent
 	unsigned int order;
 
 	if (farmem_disks_exist() && farmem_shmem_far_entry(vmf->vma, vmf->address, &order).val)
+		redirect(ip, parent_ip, ops, regs);
+}
+
+static void notrace redirect_swapin(unsigned long ip, unsigned long parent_ip,
+				    struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	struct folio **entry = (struct folio **)ftrace_regs_get_argument(regs, 2);
+
+	if (farmem_entry_may_be_far(radix_to_swp_entry(*entry)))
 		redirect(ip, parent_ip, ops, regs);
 }
 
@@ -254,7 +281,9 @@ static struct hook hooks[] = {
 	REDIRECT(get_user_pages_fast_only, redirect_writer),
 	REDIRECT(mem_cgroup_get_nr_swap_pages, redirect),
 	REDIRECT(shmem_fault, redirect_shared_fault),
+	REDIRECT(shmem_swapin_folio, redirect_swapin),
 	REDIRECT(shmem_writepage, redirect_unfilled),
+	REDIRECT(si_swapinfo, redirect),
 	REDIRECT(swap_writepage, redirect_write),
 	REDIRECT(try_to_free_mem_cgroup_pages, redirect),
 	WATCH(folio_move_anon_rmap),

@@ -7,14 +7,9 @@
 /* Its address marks the writes that the hook on swap_writepage() is to hold back. */
 static struct swap_iocb *held_back;
 
-/*
- * The page's entry, or an empty one unless it may be far. It is a hint until the
- * slot is claimed. A huge page that went whole has one entry, of that @order.
- */
-swp_entry_t farmem_shmem_far_entry(struct vm_area_struct *vma, unsigned long address,
-				   unsigned int *order)
+static swp_entry_t far_entry_at(struct address_space *mapping, pgoff_t index, unsigned int *order)
 {
-	XA_STATE(xas, &vma->vm_file->f_mapping->i_pages, linear_page_index(vma, address));
+	XA_STATE(xas, &mapping->i_pages, index);
 	swp_entry_t entry;
 	void *value;
 
@@ -27,6 +22,62 @@ swp_entry_t farmem_shmem_far_entry(struct vm_area_struct *vma, unsigned long add
 	entry = radix_to_swp_entry(value);
 	*order = xas_get_order(&xas);
 	return swp_entry(swp_type(entry), swp_offset(entry) + xas.xa_index % BIT(*order));
+}
+
+/*
+ * The page's entry, or an empty one unless it may be far. It is a hint until the
+ * slot is claimed. A huge page that went whole has one entry, of that @order.
+ */
+swp_entry_t farmem_shmem_far_entry(struct vm_area_struct *vma, unsigned long address,
+				   unsigned int *order)
+{
+	return far_entry_at(vma->vm_file->f_mapping, linear_page_index(vma, address), order);
+}
+
+/*
+ * Linux splits a huge page's entry when it misses the swap cache, and our huge frame may enter
+ * the cache between the miss and the split. If a hole is then punched among the small entries,
+ * the frame no longer fits the file, and shmem_get_folio() would try to put it there for ever.
+ * A clean frame can go: its parts are then read one by one.
+ */
+static void drop_unfit_frame(struct address_space *mapping, pgoff_t index)
+{
+	unsigned int order;
+	swp_entry_t entry = far_entry_at(mapping, index, &order);
+	struct swap_info_struct *si = entry.val && !order ? farmem_swap_get(entry) : NULL;
+	struct folio *folio = si ? farmem_cache_lookup(entry) : NULL;
+
+	if (folio && folio_test_large(folio)) {
+		folio_lock(folio);
+		if (folio_test_swapcache(folio) && !folio_test_anon(folio) &&
+		    !folio_test_dirty(folio) && !folio_test_writeback(folio))
+			farmem_cache_forget(folio);
+		folio_unlock(folio);
+	}
+	if (folio)
+		folio_put(folio);
+	if (si)
+		put_swap_device(si);
+}
+
+/* Linux's shmem_swapin_folio(), for a page that may be far, with the same arguments and result. */
+int farmem_shmem_swap_in(struct inode *inode, pgoff_t index, struct folio **foliop,
+			 enum sgp_type sgp, gfp_t gfp, struct vm_area_struct *vma,
+			 vm_fault_t *fault_type)
+{
+	swp_entry_t entry = radix_to_swp_entry(*foliop);
+	struct swap_info_struct *si = farmem_swap_get(entry);
+	int err;
+
+	/* Linux would give the page up for good, though readahead may have failed long ago. */
+	if (si) {
+		farmem_cache_forget_failed_read(entry);
+		put_swap_device(si);
+	}
+	err = kcall(shmem_swapin_folio)(inode, index, foliop, sgp, gfp, vma, fault_type);
+	if (err == -EEXIST)
+		drop_unfit_frame(inode->i_mapping, index);
+	return err;
 }
 
 /*

@@ -26,6 +26,9 @@ static inline bool farmem_vma_is_shared(const struct vm_area_struct *vma)
 
 swp_entry_t farmem_shmem_far_entry(struct vm_area_struct *vma, unsigned long address,
 				   unsigned int *order);
+int farmem_shmem_swap_in(struct inode *inode, pgoff_t index, struct folio **foliop,
+			 enum sgp_type sgp, gfp_t gfp, struct vm_area_struct *vma,
+			 vm_fault_t *fault_type);
 void farmem_shmem_to_cache(struct folio *folio);
 bool farmem_shmem_is_our_write(const struct writeback_control *wbc);
 bool farmem_shmem_map(struct vm_fault *vmf);

@@ -36,7 +36,7 @@ struct swap_info_struct *farmem_swap_get_next(struct swap_info_struct *previous)
 #define farmem_for_each_swap(si) \
 	for (struct swap_info_struct *si = NULL; (si = farmem_swap_get_next(si)) != NULL;)
 
-/* swapoff has begun. It gives up for good a page that it finds in the swap cache unread. */
+/* swapoff has begun. */
 static inline bool farmem_swap_is_leaving(struct swap_info_struct *si)
 {
 	return !(READ_ONCE(si->flags) & SWP_WRITEOK);
@@ -55,6 +55,14 @@ struct mem_cgroup *farmem_slot_owner(struct swap_info_struct *si, pgoff_t offset
 static inline bool farmem_slot_in_use(struct swap_info_struct *si, pgoff_t offset)
 {
 	return READ_ONCE(si->swap_map[offset]);
+}
+
+/* A page table or a file points at it, so it is more than a shadow copy or a freed slot. */
+static inline bool farmem_slot_has_owner(struct swap_info_struct *si, pgoff_t offset)
+{
+	unsigned char count = READ_ONCE(si->swap_map[offset]) & ~SWAP_HAS_CACHE;
+
+	return count && count != SWAP_MAP_BAD;
 }
 
 pgoff_t farmem_slot_next_used(struct swap_info_struct *si, pgoff_t previous);
@@ -88,6 +96,7 @@ bool farmem_cache_store_locally(struct swap_info_struct *si, struct page *page);
 bool farmem_cache_is_zero(struct swap_info_struct *si, struct page *page);
 bool farmem_cache_remove(struct folio *folio, struct mem_cgroup *target);
 void farmem_cache_forget(struct folio *folio);
+void farmem_cache_forget_failed_read(swp_entry_t entry);
 bool farmem_cache_free_slot(struct folio *folio);
 struct folio *farmem_cache_get_shadow(struct swap_info_struct *si, pgoff_t offset);
 vm_fault_t farmem_cache_await_write(struct folio *folio, struct vm_fault *vmf);
@@ -97,6 +106,12 @@ static inline bool farmem_cache_add_frame(struct folio *folio, struct mm_struct 
 					  swp_entry_t entry, gfp_t gfp)
 {
 	return farmem_cache_claim(folio, mm, entry, gfp) && farmem_cache_insert(folio, entry, gfp);
+}
+
+/* For a locked frame. A poisoned page is not up to date either, but its far copy is stale. */
+static inline bool farmem_cache_read_failed(struct folio *folio)
+{
+	return !folio_test_uptodate(folio) && !folio_test_hwpoison(folio);
 }
 
 /* Ends a failed read so that it leaves no trace. The cache's may be the last reference. */
@@ -135,6 +150,13 @@ static inline unsigned long farmem_cache_pages(struct mem_cgroup *memcg)
 {
 	return kcall(memcg_page_state)(memcg, NR_INACTIVE_FILE) +
 	       kcall(memcg_page_state)(memcg, NR_ACTIVE_FILE);
+}
+
+/* Private and shared memory that is not locked, likewise. */
+static inline unsigned long farmem_swap_backed_pages(struct mem_cgroup *memcg)
+{
+	return kcall(memcg_page_state)(memcg, NR_INACTIVE_ANON) +
+	       kcall(memcg_page_state)(memcg, NR_ACTIVE_ANON);
 }
 
 /* Those on its LRU lists, as of the last flush of the statistics. */

@@ -169,6 +169,24 @@ void farmem_cache_forget(struct folio *folio)
 	kcall(delete_from_swap_cache)(folio);
 }
 
+/*
+ * An error is for the access that met it: the next may find the backend well again. So this drops
+ * the slot's frame, if a failed read left one. The caller holds the device, and no folio's lock.
+ */
+void farmem_cache_forget_failed_read(swp_entry_t entry)
+{
+	struct folio *folio = farmem_cache_lookup(entry);
+
+	if (!folio)
+		return;
+	if (!folio_test_uptodate(folio) && folio_trylock(folio)) {
+		if (folio_test_swapcache(folio) && farmem_cache_read_failed(folio))
+			farmem_cache_forget(folio);
+		folio_unlock(folio);
+	}
+	folio_put(folio);
+}
+
 /* Gives up the far copy, unless some page table still points at it. */
 bool farmem_cache_free_slot(struct folio *folio)
 {

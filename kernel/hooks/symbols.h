@@ -47,6 +47,8 @@ void folio_putback_lru(struct folio *folio);
 void free_unref_folios(struct folio_batch *folios);
 pmd_t *mm_find_pmd(struct mm_struct *mm, unsigned long address);
 vm_fault_t shmem_fault(struct vm_fault *vmf);
+int shmem_swapin_folio(struct inode *inode, pgoff_t index, struct folio **foliop, enum sgp_type sgp,
+		       gfp_t gfp, struct vm_area_struct *vma, vm_fault_t *fault_type);
 int shmem_writepage(struct page *page, struct writeback_control *wbc);
 int swap_writepage(struct page *page, struct writeback_control *wbc);
 void try_to_unmap_flush(void);
@@ -60,7 +62,9 @@ void try_to_unmap_flush(void);
 	X(get_user_pages_fast_only)     \
 	X(mem_cgroup_get_nr_swap_pages) \
 	X(shmem_fault)                  \
+	X(shmem_swapin_folio)           \
 	X(shmem_writepage)              \
+	X(si_swapinfo)                  \
 	X(swap_writepage)               \
 	X(try_to_free_mem_cgroup_pages)
 

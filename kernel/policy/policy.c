@@ -311,16 +311,6 @@ int farmem_policy_install(struct farmem_attachment *att, const struct farmem_ops
 	return 0;
 }
 
-/* Does nothing unless @ops is the linked policy, or NULL for whichever is. */
-void farmem_policy_remove(struct farmem_attachment *att, const struct farmem_ops *ops)
-{
-	guard(mutex)(&att->policy.lock);
-	if (ops && ops != att->policy.linked)
-		return;
-	replace(att, NULL);
-	att->policy.linked = NULL;
-}
-
 static void eject(struct farmem_attachment *att, struct farmem_policy *policy)
 {
 	pr_notice_ratelimited("ejected policy %s from cgroup %llu: %s\n", policy->ops->name,
@@ -329,6 +319,29 @@ static void eject(struct farmem_attachment *att, struct farmem_policy *policy)
 	strscpy(att->policy.ejected_reason, policy->reason);
 	farmem_count(att, policy_ejections, 1);
 	replace(att, NULL);
+}
+
+/*
+ * Does nothing unless @ops is the linked policy, or NULL for whichever is. Nobody asked for the
+ * end of one that is @unpinned, so that counts as an ejection, which status then explains.
+ */
+void farmem_policy_remove(struct farmem_attachment *att, const struct farmem_ops *ops,
+			  bool unpinned)
+{
+	static const char reason[] = "its link lost its pin in bpffs";
+	struct farmem_policy *policy;
+
+	guard(mutex)(&att->policy.lock);
+	if (ops && ops != att->policy.linked)
+		return;
+	policy = installed(att);
+	if (policy && unpinned) {
+		farmem_policy_fail(policy, reason, sizeof(reason));
+		eject(att, policy);
+	} else {
+		replace(att, NULL);
+	}
+	att->policy.linked = NULL;
 }
 
 /* The watch's part: what must sleep, and what no other path notices. */

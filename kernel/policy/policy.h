@@ -39,7 +39,8 @@ struct farmem_policy_slot {
 
 void farmem_policy_init(struct farmem_attachment *att);
 int farmem_policy_install(struct farmem_attachment *att, const struct farmem_ops *ops);
-void farmem_policy_remove(struct farmem_attachment *att, const struct farmem_ops *ops);
+void farmem_policy_remove(struct farmem_attachment *att, const struct farmem_ops *ops,
+			  bool unpinned);
 void farmem_policy_tend(struct farmem_attachment *att, unsigned long old_budget,
 			unsigned long budget);
 void farmem_policy_fail(struct farmem_policy *policy, const char *reason, size_t size);

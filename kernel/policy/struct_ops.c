@@ -51,8 +51,9 @@ static void ops_unreg(void *kdata, struct bpf_link *link)
 
 	guard(mutex)(&farmem_lock);
 	att = target_of(kdata);
+	/* A link that is detached on purpose still has a reference, its detacher's. */
 	if (att)
-		farmem_policy_remove(att, kdata);
+		farmem_policy_remove(att, kdata, link && !atomic64_read(&link->refcnt));
 }
 
 static int copy_name(struct farmem_ops *ops, const struct farmem_ops *user)

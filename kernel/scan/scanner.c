@@ -8,6 +8,7 @@
 #include "core/attachment.h"
 #include "core/counters.h"
 #include "evict/pipeline.h"
+#include "evict/reclaim.h"
 #include "evict/victims.h"
 #include "hooks/huge.h"
 #include "hooks/swap.h"
@@ -36,6 +37,8 @@ struct scan {
 	struct farmem_pipeline *pipeline; /* made for the first victim */
 	struct farmem_look look;
 	struct farmem_ages ages;
+	u64 held_pages[FARMEM_AGE_BUCKETS];
+	bool held; /* the process's cgroup lets no page go */
 	struct farmem_survey survey;
 	u64 looking_ns;
 	long may_promote;
@@ -65,6 +68,17 @@ static u32 count_ages(struct farmem_look *look, const u64 *pages, u64 *buckets, 
 	return sum;
 }
 
+static void count_held(struct scan *scan)
+{
+	struct farmem_look *look = &scan->look;
+	u64 held[FARMEM_EXTENT_WORDS];
+	u32 count = 0;
+
+	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++)
+		held[i] = look->local[i] & ~(scan->held ? 0 : look->bitmaps.present[i]);
+	count_ages(look, held, scan->held_pages, &count);
+}
+
 /* Returns false for an extent with no page, local or far. */
 static bool summarise(struct scan *scan)
 {
@@ -79,6 +93,7 @@ static bool summarise(struct scan *scan)
 	pages = hotness.local_pages + hotness.far_pages;
 	if (!pages)
 		return false;
+	count_held(scan);
 	look->record->accessed = 0;
 	hotness.idle_seconds = idle * FARMEM_TICK_MS / MSEC_PER_SEC / pages;
 	farmem_hotness_publish(scan->att->scanner.hotness, look->space->pid, look->extent.address,
@@ -189,6 +204,19 @@ static void flush_tlb(struct mm_struct *mm, unsigned long left_young)
 	}
 }
 
+/* By memory.min, or for want of anywhere to go. Most of a process's pages are its own cgroup's. */
+static bool is_held(struct farmem_attachment *att, struct mm_struct *mm)
+{
+	struct mem_cgroup *memcg;
+
+	guard(rcu)();
+	memcg = mem_cgroup_from_task(rcu_dereference(mm->owner));
+	if (!memcg || farmem_unprotected(memcg, att->memcg) <= 0)
+		return true;
+	return farmem_tier_room(att) <= 0 &&
+	       !(farmem_has_swap(att) && farmem_reclaim_free_slots(memcg) > 0);
+}
+
 static void scan_space(struct scan *scan, struct farmem_space *space)
 {
 	struct farmem_attachment *att = scan->att;
@@ -197,6 +225,7 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 	int err = 0;
 
 	scan->look.left_young = 0;
+	scan->held = is_held(att, space->mm);
 	while (!READ_ONCE(att->closing)) {
 		unsigned long address = passed;
 
@@ -237,6 +266,7 @@ static void publish(struct scan *scan)
 	ages->observed_ms = jiffies64_to_msecs(jiffies - scanner->attached);
 	guard(spinlock)(&scanner->ages_lock);
 	scanner->ages = *ages;
+	memcpy(scanner->held_pages, scan->held_pages, sizeof(scanner->held_pages));
 	scanner->survey = scan->survey;
 }
 
@@ -350,6 +380,7 @@ void farmem_scanner_describe(struct farmem_attachment *att, struct farmem_status
 	status->scan_interval_ms = jiffies_to_msecs(interval(att));
 	guard(spinlock)(&att->scanner.ages_lock);
 	status->ages = att->scanner.ages;
+	memcpy(status->held_pages, att->scanner.held_pages, sizeof(status->held_pages));
 	status->huge_bytes = survey->intact * PMD_SIZE;
 	status->measured_huge_bytes = survey->measured * PMD_SIZE;
 	status->unevenness_percent =

@@ -28,6 +28,7 @@ struct farmem_scanner {
 	/* What the last scan found. */
 	spinlock_t ages_lock;
 	struct farmem_ages ages;
+	u64 held_pages[FARMEM_AGE_BUCKETS];
 	struct farmem_survey survey;
 };
 

@@ -78,14 +78,17 @@ static long free_pages_on(int nid)
 }
 
 /* Pages that the node can still take, if its shadows make way. */
+long farmem_tier_room_on(int nid, long capacity)
+{
+	return min_t(long, capacity - farmem_tier_used(nid),
+		     free_pages_on(nid) + farmem_shadows_on(nid));
+}
+
 long farmem_tier_room(struct farmem_attachment *att)
 {
 	int nid = farmem_tier_nid(&att->tier);
 
-	if (nid == NUMA_NO_NODE)
-		return 0;
-	return min_t(long, READ_ONCE(att->tier.capacity) - farmem_tier_used(nid),
-		     free_pages_on(nid) + farmem_shadows_on(nid));
+	return nid == NUMA_NO_NODE ? 0 : farmem_tier_room_on(nid, READ_ONCE(att->tier.capacity));
 }
 
 struct folio *farmem_tier_alloc(int nid, gfp_t gfp)

@@ -46,6 +46,7 @@ struct farmem_backend *farmem_tier_set(struct farmem_attachment *att,
 				       struct farmem_backend *backend);
 void farmem_tier_count(struct farmem_attachment *att, bool exactly);
 unsigned long farmem_tier_used(int nid);
+long farmem_tier_room_on(int nid, long capacity);
 long farmem_tier_room(struct farmem_attachment *att);
 unsigned int farmem_tier_migrate(struct list_head *folios, int nid, gfp_t gfp, bool promoting);
 struct folio *farmem_tier_alloc(int nid, gfp_t gfp);

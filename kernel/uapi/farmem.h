@@ -3,9 +3,12 @@
  * The control interface between farmemctl and the module: ioctls on
  * /dev/farmem, which needs CAP_SYS_ADMIN in the initial user namespace.
  *
- * This is private to the two, which must agree on FARMEM_CONTROL_VERSION.
  * Each call either completes or changes nothing. Unused flags must be zero,
  * and strings end in a NUL.
+ *
+ * This is private to the two, but an upgrade leaves the old module loaded until
+ * the next boot. So a structure grows only at its end, FARMEM_CONTROL_VERSION
+ * rises when one does, and farmemctl still speaks every earlier version.
  */
 #ifndef FARMEM_UAPI_H
 #define FARMEM_UAPI_H
@@ -14,7 +17,7 @@
 #include <linux/types.h>
 
 #define FARMEM_CONTROL_PATH "/dev/farmem"
-#define FARMEM_CONTROL_VERSION 1
+#define FARMEM_CONTROL_VERSION 2
 
 #define FARMEM_NAME_LEN 32
 #define FARMEM_NAMES_LEN 64 /* two, with a comma between them */
@@ -73,7 +76,7 @@ struct farmem_backend_add {
 	__u32 flags;
 };
 
-/* ENOENT: no such backend. EBUSY: it is attached, swapped on or open. */
+/* ENOENT: no such backend. EBUSY: it is attached, swapped on, open or being probed. */
 struct farmem_backend_remove {
 	char name[FARMEM_NAME_LEN];
 };
@@ -98,9 +101,33 @@ struct farmem_backend_counters {
 
 enum farmem_health {
 	FARMEM_HEALTH_OK,
-	FARMEM_HEALTH_DEGRADED, /* all pages can be read, some from too few copies */
+	FARMEM_HEALTH_DEGRADED, /* all pages can be read, but it takes no more, or lacks copies */
 	FARMEM_HEALTH_DOWN, /* some pages cannot be read now */
 };
+
+/* X(name, the health that it means, words to follow the backend's name), the worst first. */
+#define FARMEM_TROUBLES(X)                                       \
+	X(GONE, DOWN, "has lost its device, node or servers")    \
+	X(UNREADABLE, DOWN, "fails to read")                     \
+	X(HUNG, DOWN, "has left a request unanswered for 5 s")   \
+	X(LOST_PAGES, DOWN, "has lost pages")                    \
+	X(PAGES_AWAY, DOWN, "has pages on a server that is down") \
+	X(FULL, DEGRADED, "is full")                             \
+	X(WRITES_FAIL, DEGRADED, "fails to write")               \
+	X(SERVER_AWAY, DEGRADED, "has a server that is down")    \
+	X(FEW_COPIES, DEGRADED, "has too few copies of some pages")
+
+#define FARMEM_TROUBLE_NUMBER(name, health, text) FARMEM_TROUBLE_##name,
+
+enum farmem_trouble {
+	FARMEM_TROUBLES(FARMEM_TROUBLE_NUMBER) FARMEM_NR_TROUBLES
+};
+
+#define FARMEM_TROUBLE(name) (1U << FARMEM_TROUBLE_##name)
+#define FARMEM_TROUBLES_UNREACHABLE \
+	(FARMEM_TROUBLE(GONE) | FARMEM_TROUBLE(UNREADABLE) | FARMEM_TROUBLE(HUNG))
+
+#define FARMEM_INFO_PROBE 1 /* start to try a block device out; ask again while @probing */
 
 /* Reports the first backend at or after @index, or ENOENT. */
 struct farmem_backend_info {
@@ -115,10 +142,15 @@ struct farmem_backend_info {
 	__u32 active; /* swapped on */
 	__u32 attachments;
 	__u32 health;
-	__u32 reserved;
+	__u32 troubles; /* FARMEM_TROUBLE() bits; 0 in version 1 */
 	struct farmem_backend_counters counters;
 	__u64 read_latency[FARMEM_LATENCY_BUCKETS]; /* a sample of the demand reads */
 	__u64 read_latency_sum_ns; /* of that sample */
+	/* From version 2 on. */
+	__u32 flags; /* in */
+	__u32 probing;
+	__u64 lost_pages; /* their last read failed, or their server no longer has them */
+	__u64 unreachable_pages; /* are only on a device or server that does not answer */
 };
 
 /* A command that only one kind of store knows; EOPNOTSUPP from the others. */
@@ -161,7 +193,7 @@ enum farmem_granularity {
  *
  * A new attachment needs all of @backend, @pin_fd and @hotness_fd; later calls
  * pass "" and -1 for what stays. The module fills the hotness map, and removes
- * the pin directory with all in it when the attachment ends for any reason.
+ * the pin directory with all in it when another replaces it or the attachment ends.
  *
  * @backend names a swap-like backend, a node, or one of each, and replaces both.
  *
@@ -278,6 +310,8 @@ struct farmem_status {
 	__u32 scan_interval_ms;
 	struct farmem_counters counters;
 	struct farmem_ages ages;
+	/* From version 2 on. */
+	__u64 held_pages[FARMEM_AGE_BUCKETS]; /* those of @ages.local_pages that may not leave */
 };
 
 #define FARMEM_IOC_MAGIC 0xfa

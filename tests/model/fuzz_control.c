@@ -90,7 +90,7 @@ static uint64_t edgy(struct fuzzer *self)
 
 static uint32_t flags(struct fuzzer *self)
 {
-	return spoil(self) ? 1U << (2 + below(self, 30)) : 0;
+	return spoil(self) ? 1U << (3 + below(self, 29)) : 0;
 }
 
 static uint64_t bad_pointer(struct fuzzer *self)
@@ -161,7 +161,7 @@ static int fuzz_backend_add(struct fuzzer *self)
 	add->size_bytes = spoil(self) ? PICK(self, bad_sizes) : (4 + below(self, 60)) * MIB;
 	add->config = spoil(self) ? bad_pointer(self) : (uintptr_t)config;
 	add->config_size = spoil(self) ? (edgy(self) | 1) : sizeof(*config);
-	add->flags = flags(self);
+	add->flags = (below(self, 2) ? FARMEM_BACKEND_NO_DISCARD : 0) | flags(self);
 	if (spoil(self))
 		add->kind = below(self, 2) ? FARMEM_STORE_RDMA : FARMEM_NR_STORE_KINDS | edgy(self);
 	else if (spoil(self))
@@ -198,6 +198,7 @@ static int fuzz_backend_info(struct fuzzer *self)
 	struct farmem_backend_info *info = argument(self, sizeof(*info));
 
 	info->index = rarely(self) ? edgy(self) : 0;
+	info->flags = (rarely(self) ? FARMEM_INFO_PROBE : 0) | flags(self);
 	return call(self, FARMEM_IOC_BACKEND_INFO, info);
 }
 
@@ -311,7 +312,7 @@ static int fuzz_status(struct fuzzer *self)
 	struct farmem_status *status = argument(self, sizeof(*status));
 
 	status->cgroup_id = choose_cgroup_id(self);
-	status->flags = below(self, 4) | flags(self);
+	status->flags = below(self, 8) | flags(self);
 	return call(self, FARMEM_IOC_STATUS, status);
 }
 

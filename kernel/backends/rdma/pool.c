@@ -240,15 +240,22 @@ static void pool_describe(struct farmem_store *store, struct farmem_backend_info
 	struct farmem_rdma_status *status __free(kfree) = take_status(to_pool(store));
 	unsigned int up = 0;
 
-	info->health = FARMEM_HEALTH_DEGRADED;
-	if (!status)
+	if (!status) {
+		info->troubles = FARMEM_TROUBLE(FEW_COPIES);
 		return;
+	}
 	for (u32 i = 0; i < status->nr_servers; i++)
 		up += status->servers[i].up;
-	if (!up || status->lost_pages || status->unreachable_pages)
-		info->health = FARMEM_HEALTH_DOWN;
-	else if (up == status->nr_servers && up >= status->copies && !status->degraded_pages)
-		info->health = FARMEM_HEALTH_OK;
+	info->lost_pages = status->lost_pages;
+	info->unreachable_pages = status->unreachable_pages;
+	if (!up)
+		info->troubles |= FARMEM_TROUBLE(GONE);
+	else if (status->unreachable_pages)
+		info->troubles |= FARMEM_TROUBLE(PAGES_AWAY);
+	else if (up < status->nr_servers)
+		info->troubles |= FARMEM_TROUBLE(SERVER_AWAY);
+	else if (up < status->copies || status->degraded_pages)
+		info->troubles |= FARMEM_TROUBLE(FEW_COPIES);
 }
 
 static long pool_control(struct farmem_store *store, u32 command, void __user *arg, size_t size)

@@ -1,0 +1,400 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * A backend's health. Requests report their errors as they end. A tick notices
+ * a request that hangs and a backend that fills up, and logs each change. After
+ * an error a probe tries the device until it works again, since no request may
+ * come that would show it.
+ */
+#include "backends/backend.h"
+#include "hooks/swap.h"
+
+/* Longer than the evictors pause between tries. */
+#define FAILURE_MEMORY (2 * HZ)
+#define LONGEST_OUTAGE (60 * HZ)
+/* Counted in ticks, so that a virtual machine's pause does not pass for a hang. */
+#define HANG_TICKS 5
+/* A bad sector can cost a disk seconds, so lost pages are tried seldom, and few at a time. */
+#define RETRY_TICKS 16
+#define RETRY_FAILURES 16
+/* A backend is full with under 1/64 of its slots to give, and until it has 1/16 again. */
+#define FULL_SHARE 64
+#define ROOMY_SHARE 16
+#define SHADOW_SAMPLES 1024
+/* Linux keeps the first slot for the swap header, which never reaches the store. */
+#define PROBE_SLOT 0
+
+#define TROUBLE_TEXT(name, health, text) text,
+#define TROUBLE_HEALTH(name, health, text) FARMEM_HEALTH_##health,
+
+static const char *const trouble_texts[] = { FARMEM_TROUBLES(TROUBLE_TEXT) };
+static const enum farmem_health trouble_healths[] = { FARMEM_TROUBLES(TROUBLE_HEALTH) };
+
+static bool is_recent(unsigned long failure)
+{
+	return failure && time_before(jiffies, failure + FAILURE_MEMORY);
+}
+
+/* The last write failed, a moment ago. */
+bool farmem_backend_is_failing(struct farmem_backend *backend)
+{
+	return is_recent(READ_ONCE(backend->monitor.write_failed));
+}
+
+/* Some read failed, a moment ago. */
+bool farmem_backend_fails_reads(struct farmem_backend *backend)
+{
+	return is_recent(READ_ONCE(backend->monitor.read_failed));
+}
+
+static bool is_in_outage(struct farmem_store *store)
+{
+	return store->ops->in_outage && store->ops->in_outage(store);
+}
+
+/* Writes fail because of an outage, and it is too early to give up. */
+bool farmem_backend_may_return(struct farmem_backend *backend)
+{
+	struct farmem_monitor *monitor = &backend->monitor;
+
+	return READ_ONCE(monitor->write_failed) &&
+	       time_before(jiffies, READ_ONCE(monitor->failing_since) + LONGEST_OUTAGE) &&
+	       is_in_outage(backend->store);
+}
+
+/*
+ * Requests in flight are counted on each CPU, in two epochs. New requests join the current
+ * epoch, and the tick begins another only when the old one is empty. So one request that never
+ * ends is noticed, however many others overtake it.
+ */
+static unsigned int join_epoch(struct farmem_backend *backend)
+{
+	unsigned int epoch = READ_ONCE(backend->monitor.epoch);
+
+	this_cpu_inc(backend->stats->in_flight[epoch]);
+	return epoch;
+}
+
+static void leave_epoch(struct farmem_backend *backend, unsigned int epoch)
+{
+	this_cpu_dec(backend->stats->in_flight[epoch]);
+}
+
+static bool old_epoch_is_empty(struct farmem_backend *backend)
+{
+	unsigned int old = !READ_ONCE(backend->monitor.epoch);
+	u64 requests = 0;
+	int cpu;
+
+	for_each_possible_cpu(cpu)
+		requests += READ_ONCE(per_cpu_ptr(backend->stats, cpu)->in_flight[old]);
+	return !requests;
+}
+
+static bool is_hung(struct farmem_backend *backend)
+{
+	return READ_ONCE(backend->monitor.epoch_ticks) >= HANG_TICKS &&
+	       !old_epoch_is_empty(backend);
+}
+
+void farmem_health_io_begin(struct farmem_io *io)
+{
+	io->epoch = join_epoch(io->backend);
+}
+
+/* Without memory for the note, the page is only missing from a count. */
+static void mark_lost(struct farmem_monitor *monitor, u32 slot, bool lost)
+{
+	unsigned long flags;
+
+	xa_lock_irqsave(&monitor->lost, flags);
+	__xa_store(&monitor->lost, slot, lost ? xa_mk_value(0) : NULL, GFP_NOWAIT);
+	xa_unlock_irqrestore(&monitor->lost, flags);
+}
+
+void farmem_health_slot_freed(struct farmem_backend *backend, u32 slot)
+{
+	if (unlikely(!xa_empty(&backend->monitor.lost)))
+		mark_lost(&backend->monitor, slot, false);
+}
+
+static void note_write(struct farmem_monitor *monitor, int error)
+{
+	bool failed_before = READ_ONCE(monitor->write_failed);
+
+	if (error && !failed_before)
+		WRITE_ONCE(monitor->failing_since, jiffies);
+	if (error)
+		WRITE_ONCE(monitor->write_error, error);
+	if (error || failed_before)
+		WRITE_ONCE(monitor->write_failed, error ? jiffies | 1 : 0);
+}
+
+/* A request fails whole. The probe finds out which of its pages are really lost. */
+static void note_failed_read(struct farmem_io *io)
+{
+	struct farmem_backend *backend = io->backend;
+
+	if (backend->store->ops->probe)
+		for (unsigned int i = 0; i < io->nr; i++)
+			mark_lost(&backend->monitor, io->pages[i].slot, true);
+	if (!farmem_backend_fails_reads(backend))
+		farmem_health_probe(backend);
+	WRITE_ONCE(backend->monitor.read_failed, jiffies | 1);
+}
+
+void farmem_health_io_end(struct farmem_io *io, int error)
+{
+	struct farmem_backend *backend = io->backend;
+
+	leave_epoch(backend, io->epoch);
+	if (io->kind == FARMEM_IO_WRITE)
+		note_write(&backend->monitor, error);
+	if (unlikely(error) && io->kind != FARMEM_IO_WRITE)
+		note_failed_read(io);
+	else if (unlikely(!xa_empty(&backend->monitor.lost)))
+		for (unsigned int i = 0; i < io->nr; i++)
+			mark_lost(&backend->monitor, io->pages[i].slot, false);
+}
+
+static int probe_slot(struct farmem_backend *backend, enum farmem_io_kind kind, u32 slot,
+		      struct page *page)
+{
+	unsigned int epoch = join_epoch(backend);
+	int err = backend->store->ops->probe(backend->store, kind, slot, page);
+
+	leave_epoch(backend, epoch);
+	return err;
+}
+
+/* Goes on where the last call gave up, so that pages which stay lost hide no others. */
+static void retry_lost(struct farmem_backend *backend, struct page *page)
+{
+	struct farmem_monitor *monitor = &backend->monitor;
+	unsigned int failures = 0;
+	unsigned long slot;
+	void *entry;
+
+	xa_for_each_start(&monitor->lost, slot, entry, monitor->next_lost) {
+		if (!probe_slot(backend, FARMEM_IO_READ, slot, page))
+			mark_lost(monitor, slot, false);
+		else if (++failures == RETRY_FAILURES)
+			break;
+		cond_resched();
+	}
+	monitor->next_lost = entry ? slot + 1 : 0;
+}
+
+static void probe_work(struct work_struct *work)
+{
+	struct farmem_backend *backend = container_of(work, struct farmem_backend, monitor.probe);
+	struct page *page = alloc_page(GFP_KERNEL | __GFP_ZERO | __GFP_NORETRY | __GFP_NOWARN);
+	u32 troubles = 0;
+
+	if (!page)
+		return;
+	if (probe_slot(backend, FARMEM_IO_WRITE, PROBE_SLOT, page))
+		troubles |= FARMEM_TROUBLE(WRITES_FAIL);
+	if (probe_slot(backend, FARMEM_IO_READ, PROBE_SLOT, page))
+		troubles |= FARMEM_TROUBLE(UNREADABLE);
+	WRITE_ONCE(backend->monitor.probed, troubles);
+	if (!farmem_health_is_unreadable(&backend->monitor))
+		retry_lost(backend, page);
+	__free_page(page);
+}
+
+void farmem_health_probe(struct farmem_backend *backend)
+{
+	if (backend->store->ops->probe)
+		queue_work(system_unbound_wq, &backend->monitor.probe);
+}
+
+bool farmem_health_is_probing(struct farmem_backend *backend)
+{
+	return work_busy(&backend->monitor.probe);
+}
+
+/* An estimate of the slots that hold only shadow copies, which make way for far pages. */
+static long count_shadows(struct swap_info_struct *si)
+{
+	unsigned int stride = si->max / SHADOW_SAMPLES | 1;
+	long slots = 0;
+
+	for (u64 offset = 1; offset < si->max; offset += stride) {
+		struct folio *folio = farmem_cache_get_shadow(si, offset);
+
+		if (folio) {
+			slots += stride;
+			folio_put(folio);
+		}
+	}
+	return slots;
+}
+
+/* Whether it has room for at least @pages more. One that is swapped off is not called full. */
+static bool has_room(struct farmem_backend *backend, long pages)
+{
+	struct swap_info_struct *si;
+	bool enough;
+
+	if (farmem_backend_is_node(backend))
+		return farmem_node_room(backend) >= pages;
+	si = farmem_backend_get_swap(backend);
+	if (!si)
+		return true;
+	pages -= farmem_swap_free_slots(si);
+	enough = pages <= 0 || farmem_swap_is_leaving(si) || count_shadows(si) >= pages;
+	put_swap_device(si);
+	return enough;
+}
+
+static bool is_full(struct farmem_backend *backend)
+{
+	return !has_room(backend, backend->slots / (READ_ONCE(backend->monitor.full) ? ROOMY_SHARE :
+										       FULL_SHARE));
+}
+
+/* Forgets those that their owners have unmapped: Linux frees such slots only in batches. */
+static unsigned long count_lost(struct farmem_backend *backend)
+{
+	struct swap_info_struct *si =
+		xa_empty(&backend->monitor.lost) ? NULL : farmem_backend_get_swap(backend);
+	unsigned long slot, pages = 0;
+	void *entry;
+
+	if (!si)
+		return 0;
+	xa_for_each(&backend->monitor.lost, slot, entry) {
+		if (farmem_slot_has_owner(si, slot))
+			pages++;
+		else
+			mark_lost(&backend->monitor, slot, false);
+		cond_resched();
+	}
+	put_swap_device(si);
+	return pages;
+}
+
+static unsigned long count_far_pages(struct farmem_backend *backend)
+{
+	struct swap_info_struct *si = farmem_backend_get_swap(backend);
+	unsigned long pages = 0;
+
+	if (!si)
+		return 0;
+	farmem_for_each_used_slot(si, offset)
+		pages += farmem_slot_has_owner(si, offset);
+	put_swap_device(si);
+	return pages;
+}
+
+/* Those that are found alike on every kind of backend. */
+static u32 find_troubles(struct farmem_backend *backend, bool full, bool has_lost)
+{
+	struct farmem_monitor *monitor = &backend->monitor;
+	u32 troubles = READ_ONCE(monitor->probed);
+
+	if (farmem_backend_is_failing(backend)) {
+		/* A pool has no room either when its servers are away. */
+		if (READ_ONCE(monitor->write_error) == -ENOSPC && !is_in_outage(backend->store))
+			full = true;
+		else
+			troubles |= FARMEM_TROUBLE(WRITES_FAIL);
+	}
+	if (full)
+		troubles |= FARMEM_TROUBLE(FULL);
+	if (has_lost)
+		troubles |= FARMEM_TROUBLE(LOST_PAGES);
+	if (is_hung(backend))
+		troubles |= FARMEM_TROUBLE(HUNG);
+	return troubles;
+}
+
+void farmem_health_describe(struct farmem_backend *backend, struct farmem_backend_info *info)
+{
+	unsigned long troubles;
+	unsigned int i;
+
+	backend->store->ops->describe(backend->store, info);
+	info->probing = farmem_health_is_probing(backend);
+	info->lost_pages += count_lost(backend);
+	info->troubles |= find_troubles(backend, is_full(backend), info->lost_pages);
+	if (backend->store->ops->probe && (info->troubles & FARMEM_TROUBLES_UNREACHABLE))
+		info->unreachable_pages = count_far_pages(backend);
+	troubles = info->troubles;
+	for_each_set_bit(i, &troubles, FARMEM_NR_TROUBLES)
+		info->health = max_t(u32, info->health, trouble_healths[i]);
+}
+
+bool farmem_backend_is_well(struct farmem_backend *backend)
+{
+	struct farmem_backend_info info = {};
+
+	if (is_hung(backend))
+		return false;
+	farmem_health_probe(backend);
+	flush_work(&backend->monitor.probe);
+	farmem_health_describe(backend, &info);
+	return info.health != FARMEM_HEALTH_DOWN;
+}
+
+static void log_changes(struct farmem_backend *backend, u32 troubles)
+{
+	unsigned long begun = troubles & ~backend->monitor.logged;
+	unsigned int i;
+
+	for_each_set_bit(i, &begun, FARMEM_NR_TROUBLES)
+		pr_warn_ratelimited("backend %s %s\n", backend->name, trouble_texts[i]);
+	if (backend->monitor.logged && !troubles)
+		pr_notice_ratelimited("backend %s has recovered\n", backend->name);
+	backend->monitor.logged = troubles;
+}
+
+static bool is_probe_due(struct farmem_backend *backend)
+{
+	struct farmem_monitor *monitor = &backend->monitor;
+
+	return READ_ONCE(monitor->probed) || farmem_backend_is_failing(backend) ||
+	       farmem_backend_fails_reads(backend) ||
+	       (monitor->ticks % RETRY_TICKS == 0 && !xa_empty(&monitor->lost));
+}
+
+static void tick(struct work_struct *work)
+{
+	struct farmem_backend *backend =
+		container_of(work, struct farmem_backend, monitor.tick.work);
+	struct farmem_monitor *monitor = &backend->monitor;
+
+	monitor->ticks++;
+	if (old_epoch_is_empty(backend)) {
+		WRITE_ONCE(monitor->epoch_ticks, 0);
+		WRITE_ONCE(monitor->epoch, !monitor->epoch);
+	} else {
+		WRITE_ONCE(monitor->epoch_ticks, monitor->epoch_ticks + 1);
+	}
+	WRITE_ONCE(monitor->full, is_full(backend));
+	log_changes(backend, find_troubles(backend, monitor->full, !xa_empty(&monitor->lost)));
+	if (is_probe_due(backend))
+		farmem_health_probe(backend);
+	queue_delayed_work(system_unbound_wq, &monitor->tick, HZ);
+}
+
+void farmem_health_init(struct farmem_backend *backend)
+{
+	struct farmem_monitor *monitor = &backend->monitor;
+
+	xa_init_flags(&monitor->lost, XA_FLAGS_LOCK_IRQ);
+	INIT_DELAYED_WORK(&monitor->tick, tick);
+	INIT_WORK(&monitor->probe, probe_work);
+}
+
+void farmem_health_start(struct farmem_backend *backend)
+{
+	queue_delayed_work(system_unbound_wq, &backend->monitor.tick, HZ);
+}
+
+void farmem_health_stop(struct farmem_backend *backend)
+{
+	disable_delayed_work_sync(&backend->monitor.tick);
+	disable_work_sync(&backend->monitor.probe);
+	xa_destroy(&backend->monitor.lost);
+}
