@@ -275,6 +275,16 @@ int backend_check(const char *name, const char *spec, const struct args *args)
 	return args->size ? check_size(args->size) : 0;
 }
 
+int backend_check_spec(const char *spec, const struct args *args)
+{
+	const char *target;
+	const struct backend_kind *kind = backend_parse_spec(spec, &target);
+
+	if (!kind)
+		return -1;
+	return kind->check ? kind->check(target, args) : 0;
+}
+
 static int check_same(const struct farmem_backend_info *info, const char *spec,
 		      const struct backend_kind *kind, const struct args *args)
 {
@@ -310,6 +320,9 @@ int backend_add(const char *name, const char *spec, const struct args *args,
 	backend_sweep();
 	if (look_up(name, info))
 		return check_same(info, spec, kind, args) ?: turn_on(info);
+	/* Only now, since a command that repeats an earlier one may leave out the key. */
+	if (backend_check_spec(spec, args))
+		return -1;
 
 	snprintf(request.name, sizeof(request.name), "%s", name);
 	snprintf(request.spec, sizeof(request.spec), "%s", spec);

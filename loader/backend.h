@@ -20,6 +20,12 @@ bool backend_sweep(void);
 /* What can be said against a request without looking at the machine. */
 int backend_check(const char *name, const char *spec, const struct args *args);
 
+/*
+ * All that can be said against @spec without privilege, without changing anything, and while
+ * the device or the network is not there yet. @args->command is NULL for a configuration file.
+ */
+int backend_check_spec(const char *spec, const struct args *args);
+
 /* The kind that @spec names, and the text after its colon, or NULL after a fail(). */
 const struct backend_kind *backend_parse_spec(const char *spec, const char **target);
 

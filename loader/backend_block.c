@@ -138,14 +138,20 @@ static int prepare_device(const char *path, dev_t device, bool force,
 	return err;
 }
 
+static int block_check(const char *path, const struct args *args)
+{
+	/* A configuration file has no working directory. */
+	if (!args->command && *path != '/')
+		return fail("bad spec 'block:%s'; give the device's whole path, from /dev", path);
+	return *path ? 0 : fail_usage("the device is missing; write block:DEVICE");
+}
+
 static int block_create(const char *path, const struct args *args, struct farmem_backend_add *add)
 {
 	struct farmem_block_config config;
 	struct stat st;
 	int err;
 
-	if (!*path)
-		return fail_usage("the device is missing; write block:DEVICE");
 	if (check_device(path, &st) ||
 	    prepare_device(path, st.st_rdev, args->given & OPTION(FORCE), add))
 		return -1;
@@ -161,5 +167,6 @@ const struct backend_kind block_backend = {
 	.name = "block",
 	.syntax = "block:DEVICE",
 	.options = OPTION(SIZE) | OPTION(FORCE),
+	.check = block_check,
 	.create = block_create,
 };

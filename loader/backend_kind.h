@@ -14,6 +14,9 @@ struct backend_kind {
 	const char *syntax;
 	unsigned int options; /* OPTION() bits; backend add refuses the others */
 
+	/* Optional: the kind's part of backend_check_spec(), which comes before create(). */
+	int (*check)(const char *target, const struct args *args);
+
 	/*
 	 * Under the lock, with the module loaded. @add has the name, the spec and
 	 * the size, which is 0 unless given. Complete it, pass it to

@@ -21,6 +21,20 @@ static int check_node(uint64_t node)
 		    (unsigned long long)node, choices);
 }
 
+static int parse_node(const char *target, uint64_t *node)
+{
+	if (!parse_number(target, node))
+		return fail_usage("bad node '%s'; write node:N, with its number", target);
+	return 0;
+}
+
+static int node_check(const char *target, const struct args *args __unused)
+{
+	uint64_t node;
+
+	return parse_node(target, &node);
+}
+
 static int node_create(const char *target, const struct args *args __unused,
 		       struct farmem_backend_add *add)
 {
@@ -28,9 +42,7 @@ static int node_create(const char *target, const struct args *args __unused,
 	uint64_t node;
 	int err;
 
-	if (!parse_number(target, &node))
-		return fail_usage("bad node '%s'; write node:N, with its number", target);
-	if (check_node(node))
+	if (parse_node(target, &node) || check_node(node))
 		return -1;
 	if (add->size_bytes > node_memory(node))
 		return fail("node %s holds only %s; give a smaller --size", target,
@@ -55,6 +67,7 @@ const struct backend_kind node_backend = {
 	.name = "node",
 	.syntax = "node:N",
 	.options = OPTION(SIZE),
+	.check = node_check,
 	.create = node_create,
 	.describe = node_describe,
 };

@@ -2,6 +2,7 @@
 /* A block backend on a zram device of its own. */
 #include <errno.h>
 #include <fcntl.h>
+#include <glob.h>
 #include <string.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
@@ -124,21 +125,50 @@ static int add_device(unsigned int *number)
 	return write_journal(*number);
 }
 
-/* The file reads "lz4 [zstd]", with the one in use in brackets. */
-static int set_algorithm(int dir, const char *algorithm)
+/*
+ * Any zram device lists the kernel's compressors, as "lz4 [zstd]". Without a device, or where a
+ * file is checked on a kernel that farmem does not run on, every compressor of zram's counts.
+ */
+static char *list_algorithms(void)
 {
-	char *choices __free = NULL;
-	char line[256], *rest;
+	char line[256];
+	glob_t files;
+	bool known = !glob("/sys/block/zram*/comp_algorithm", 0, NULL, &files) &&
+		     !read_line(AT_FDCWD, files.gl_pathv[0], line, sizeof(line)) &&
+		     !host_check_kernel();
 
-	if (read_line(dir, "comp_algorithm", line, sizeof(line)))
-		return fail("cannot read zram's compressors: %m");
-	for (char *word = strtok_r(line, " []", &rest); word; word = strtok_r(NULL, " []", &rest)) {
-		if (!strcmp(word, algorithm) && !write_text(dir, "comp_algorithm", word))
+	globfree(&files);
+	return format_text("%s", known ? line : "lzo-rle lzo lz4 lz4hc zstd deflate 842");
+}
+
+static int check_algorithm(const char *algorithm)
+{
+	char *list __free = list_algorithms();
+	char *choices __free = NULL;
+	char *rest;
+
+	for (char *word = strtok_r(list, " []", &rest); word; word = strtok_r(NULL, " []", &rest)) {
+		if (!strcmp(word, algorithm))
 			return 0;
 		list_append(&choices, word);
 	}
 	return fail_usage("zram has no compressor '%s'; choose from: %s", algorithm,
 			  choices ?: "none");
+}
+
+static int zram_check(const char *algorithm, const struct args *args __unused)
+{
+	return *algorithm ? check_algorithm(algorithm) : 0;
+}
+
+static int set_algorithm(int dir, const char *algorithm)
+{
+	/* Once more, because there is now a device to ask. */
+	if (check_algorithm(algorithm))
+		return -1;
+	if (write_text(dir, "comp_algorithm", algorithm))
+		return fail("cannot give zram the compressor '%s': %m", algorithm);
+	return 0;
 }
 
 static int set_up_device(unsigned int number, const char *algorithm, struct farmem_backend_add *add)
@@ -195,6 +225,7 @@ const struct backend_kind zram_backend = {
 	.name = "zram",
 	.syntax = "zram[:ALGORITHM]",
 	.options = OPTION(SIZE),
+	.check = zram_check,
 	.create = zram_create,
 	.describe = zram_describe,
 	.retire = zram_retire,

@@ -101,25 +101,51 @@ int rdma_explain(const char *server, int error)
 	return fail("cannot use the server %s: %s; %s", server, trouble.cause, trouble.remedy);
 }
 
-static int parse_servers(const char *target, struct farmem_rdma_config *config)
+static int check_servers(const char *servers, unsigned int copies)
 {
-	char *list __free = NULL, *rest;
+	char *list __free = format_text("%s", servers);
+	unsigned int count = 0;
 
+	for (char *rest = list; rest; count++) {
+		const char *server = strsep(&rest, ",");
+		struct address address;
+		const char *problem = address_parse(server, &address);
+
+		if (problem)
+			return fail_usage("bad server '%s': %s; write %s", server, problem,
+					  rdma_backend.syntax);
+	}
+	if (count > FARMEM_RDMA_MAX_SERVERS)
+		return fail_usage("a backend has at most %d servers; make a second one",
+				  FARMEM_RDMA_MAX_SERVERS);
+	if (copies > count)
+		return fail_usage("%u copies need as many servers, and the spec names %u; "
+				  "add some, or ask for fewer copies",
+				  copies, count);
+	return 0;
+}
+
+static int check(const char *target, const struct args *args)
+{
 	if (strncmp(target, "//", 2) != 0)
-		return fail_usage("bad SPEC 'rdma:%s'; write %s", target, rdma_backend.syntax);
-	list = format_text("%s", target + 2);
-	for (rest = list; rest;) {
-		if (config->nr_servers == FARMEM_RDMA_MAX_SERVERS)
-			return fail_usage("a backend has at most %d servers; make a second one",
-					  FARMEM_RDMA_MAX_SERVERS);
+		return fail_usage("bad spec 'rdma:%s'; write %s", target, rdma_backend.syntax);
+	if (check_servers(target + 2, args->copies))
+		return -1;
+	if (args->key)
+		return 0;
+	if (!args->command)
+		return fail("the backend has no key; add key = FILE, the one farmemd has");
+	return fail_usage("an rdma backend needs --key FILE, the file that farmemd has");
+}
+
+/* @target has passed check(). */
+static int resolve_servers(const char *target, struct farmem_rdma_config *config)
+{
+	char *list __free = format_text("%s", target + 2);
+
+	for (char *rest = list; rest;)
 		if (rdma_resolve(strsep(&rest, ","), &config->servers[config->nr_servers++]))
 			return -1;
-	}
-	if (config->copies > config->nr_servers)
-		return fail_usage(
-			"%u copies need as many servers, and the SPEC names %u; add some, "
-			"or lower --copies",
-			config->copies, config->nr_servers);
 	return 0;
 }
 
@@ -191,10 +217,8 @@ static int create(const char *target, const struct args *args, struct farmem_bac
 	uint64_t room = 0;
 	int err;
 
-	if (parse_servers(target, &config))
+	if (resolve_servers(target, &config))
 		return -1;
-	if (!args->key)
-		return fail_usage("an rdma backend needs --key FILE, the file that farmemd has");
 	if (keyfile_read(args->key, &key, problem))
 		return fail("%s", problem);
 	config.key = (uintptr_t)key.bytes;
@@ -263,6 +287,7 @@ const struct backend_kind rdma_backend = {
 	.name = "rdma",
 	.syntax = "rdma://HOST[:PORT][,HOST[:PORT]]...",
 	.options = OPTION(SIZE) | OPTION(KEY) | OPTION(COPIES) | OPTION(TIMEOUT),
+	.check = check,
 	.create = create,
 	.matches = matches,
 	.describe = describe,
