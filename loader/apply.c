@@ -22,6 +22,8 @@
 /* Notes what became of a backend or cgroup, and returns @err. */
 int add_step(json_t *steps, const char *name, int err, const char *outcome)
 {
+	if (err)
+		config_reword_failure();
 	json_array_append_new(steps, json_pack("{so,ss,so}", "name", json_text(name), "outcome",
 					       err ? "failed" : outcome, "error",
 					       err ? json_text(failure()) : json_null()));
@@ -136,6 +138,23 @@ static void apply_attachment(const json_t *config, const json_t *section, json_t
 	}
 }
 
+/* Neither apply nor revert takes --force, so such advice has to name the command that does. */
+static int explain_force(int err, const char *command, const char *operand)
+{
+	if (err && ends_with(failure(), " with --force"))
+		return fail("%.*s'farmemctl %s %s --force'",
+			    (int)(strlen(failure()) - strlen("--force")), failure(), command,
+			    operand);
+	return err;
+}
+
+static int undo_cgroup(const struct farmem_status *status, const char *name, json_t *steps)
+{
+	int err = explain_force(detach_cgroup(status, false, NULL), "detach", status->path);
+
+	return add_step(steps, name, err, "detached");
+}
+
 static int undo_attachment(const json_t *section, const json_t *kept, json_t *steps)
 {
 	json_auto_t *paths = cgroups_of(section);
@@ -149,10 +168,9 @@ static int undo_attachment(const json_t *section, const json_t *kept, json_t *st
 
 		if (!unit_governing_section(kept, member) &&
 		    !cgroup_status(json_string_value(path), 0, &status))
-			err |= add_step(steps, member, detach_cgroup(&status, false, NULL),
-					"detached");
+			err |= undo_cgroup(&status, member, steps);
 	}
-	return err;
+	return paths ? err : add_step(steps, get_text(section, "name"), -1, NULL);
 }
 
 static int undo_backend(const char *name, json_t *steps)
@@ -161,7 +179,9 @@ static int undo_backend(const char *name, json_t *steps)
 
 	if (backend_find(name, &info))
 		return 0;
-	return add_step(steps, name, backend_remove_reachable(name), "removed");
+	return add_step(steps, name,
+			explain_force(backend_remove_reachable(name), "backend remove", name),
+			"removed");
 }
 
 static bool is_among(const json_t *section, const json_t *config)
@@ -238,7 +258,7 @@ static void detach_others(const json_t *applied, bool all, json_t *steps)
 		char *name __free = unit_or_path(status.path);
 
 		if ((all || json_array_size(declared)) && !unit_governing_section(applied, name))
-			add_step(steps, name, detach_cgroup(&status, false, NULL), "detached");
+			undo_cgroup(&status, name, steps);
 	}
 }
 

@@ -160,6 +160,88 @@ void section_args(const json_t *section, struct args *args)
 			cli_set_option(args, key->option, value);
 }
 
+unsigned long long section_line(const json_t *section, const char *key, size_t index)
+{
+	const json_t *lines = json_object_get(json_object_get(section, "lines"), key);
+
+	return json_integer_value(json_array_get(lines, index));
+}
+
+static void append_to(json_t *object, const char *key, json_t *value)
+{
+	if (!json_object_get(object, key))
+		json_object_set_new(object, key, json_array());
+	json_array_append_new(json_object_get(object, key), value);
+}
+
+static void put_value(json_t *section, const struct key *key, const char *value)
+{
+	if (key->option == OPT_SET)
+		append_to(section, key->name, json_string(value));
+	else
+		json_object_set_new(section, key->name, json_string(value));
+}
+
+/* The checks know nothing of lines, so the keys are added one by one until the failure is back. */
+unsigned long long section_check(const json_t *config, const json_t *section,
+				 int (*check)(const json_t *config, const json_t *section))
+{
+	unsigned long long line = get_number(section, "line");
+	char *cause __free = check(config, section) ? format_text("%s", failure()) : NULL;
+	json_auto_t *part = json_deep_copy(section);
+	const char *value;
+
+	if (!cause)
+		return 0;
+	for (const struct key *key = keys; key->name; key++)
+		json_object_del(part, key->name);
+	for (const struct key *key = keys; key->name; key++) {
+		for (size_t i = 0; (value = value_at(section, key, i)); i++) {
+			if (check(config, part) && !strcmp(failure(), cause))
+				return line;
+			put_value(part, key, value);
+			line = section_line(section, key->name, i);
+		}
+	}
+	record_failure(EXIT_FAILED, "%s", cause);
+	return line;
+}
+
+/* Whether @text, which follows @before, begins with an option that the file has a key for. */
+static bool is_key_option(const char *before, const char *text)
+{
+	if (strncmp(text, "--", 2) != 0 || (*before && !ends_with(before, " ")) ||
+	    ends_with(before, "farmemd's "))
+		return false;
+	for (const struct key *key = keys; key->name; key++)
+		if (!strncmp(text + 2, key->name, strlen(key->name)))
+			return true;
+	return false;
+}
+
+void config_reword_failure(void)
+{
+	char *reworded __free = format_text("%s", "");
+	bool quoted = false;
+
+	/* Quotes hold the user's own text or a whole command, and both stay as they are. */
+	for (const char *text = failure(); *text; text++) {
+		if (*text == '\'')
+			quoted = !quoted && (!*reworded || ends_with(reworded, " "));
+		if (!quoted && is_key_option(reworded, text))
+			text += 2;
+		text_append(&reworded, "%c", *text);
+	}
+	record_failure(EXIT_FAILED, "%s", reworded);
+}
+
+json_t *config_fail(const char *path, unsigned long long line)
+{
+	config_reword_failure();
+	record_failure(EXIT_FAILED, "%s:%llu: %s", path, line, failure());
+	return NULL;
+}
+
 json_t *config_find(const json_t *config, const char *kind, const char *name)
 {
 	/* A cgroup's name is a file's, so its case matters. */
@@ -187,6 +269,7 @@ static int check_text(const char *text)
 
 static int add_section(json_t *config, const struct ini_line *line, unsigned int number)
 {
+	static const struct args no_options;
 	bool is_attach = !strcmp(line->word, "attach");
 	char *name __free = is_attach ? unit_or_path(line->text) : format_text("%s", line->text);
 	const json_t *earlier = config_find(config, line->word, name);
@@ -202,13 +285,15 @@ static int add_section(json_t *config, const struct ini_line *line, unsigned int
 			    line->text);
 	if (is_attach && unit_is_ours(name))
 		return fail("%s is farmem's own and cannot be offloaded; remove the section", name);
+	if (!is_attach && backend_check(name, zram_backend.name, &no_options))
+		return -1;
 	if (earlier)
 		return fail("%s is on line %llu too; keep one section for it", name,
 			    get_number(earlier, "line"));
 	if (json_array_size(config) == MAX_SECTIONS)
 		return fail("there are over %d sections; attach a common parent", MAX_SECTIONS);
-	return json_array_append_new(config, json_pack("{ss,ss,si}", "section", line->word, "name",
-						       name, "line", number));
+	return json_array_append_new(config, json_pack("{ss,ss,si,s{}}", "section", line->word,
+						       "name", name, "line", number, "lines"));
 }
 
 static const struct key *find_key(const json_t *section, const char *name)
@@ -228,7 +313,7 @@ static const struct key *find_key(const json_t *section, const char *name)
 	return NULL;
 }
 
-static int add_setting(json_t *section, const char *setting)
+static int check_set_once(const json_t *section, const char *setting)
 {
 	json_t *settings = json_object_get(section, "set"), *earlier;
 	int len = (int)strcspn(setting, "=");
@@ -237,12 +322,10 @@ static int add_setting(json_t *section, const char *setting)
 	json_array_foreach(settings, i, earlier)
 		if (!strncmp(json_string_value(earlier), setting, len + 1))
 			return fail("the parameter %.*s is set twice; keep one", len, setting);
-	if (settings)
-		return json_array_append_new(settings, json_string(setting));
-	return json_object_set_new(section, "set", json_pack("[s]", setting));
+	return 0;
 }
 
-static int add_key(json_t *section, const struct ini_line *line)
+static int add_key(json_t *section, const struct ini_line *line, unsigned int number)
 {
 	const struct key *key = find_key(section, line->word);
 	char *value __free = NULL;
@@ -258,11 +341,11 @@ static int add_key(json_t *section, const struct ini_line *line)
 	if (key->option != NO_OPTION && cli_set_option(&args, key->option, line->text))
 		return -1;
 	value = key->spell(line->text, &args);
-	if (!value)
+	if (!value || (key->option == OPT_SET && check_set_once(section, value)))
 		return -1;
-	if (key->option == OPT_SET)
-		return add_setting(section, value);
-	return json_object_set_new(section, key->name, json_string(value));
+	put_value(section, key, value);
+	append_to(json_object_get(section, "lines"), key->name, json_integer(number));
+	return 0;
 }
 
 static int check_format(const struct ini_line *line)
@@ -299,13 +382,13 @@ static int add_line(json_t *config, char *text, unsigned int number)
 	if (!line.is_section && !last_section(config))
 		return check_format(&line);
 	if (line.is_section ? add_section(config, &line, number) :
-			      add_key(last_section(config), &line))
+			      add_key(last_section(config), &line, number))
 		return -1;
 	set_number(last_section(config), "last_line", number);
 	return 0;
 }
 
-static int finish_backend(const json_t *section)
+static int check_backend_keys(const json_t *config __unused, const json_t *section)
 {
 	struct args args;
 
@@ -365,6 +448,7 @@ static void finish_attach(const json_t *config, json_t *section)
 /* Returns the number of the line that is wrong, or 0. */
 static unsigned long long add_lines(json_t *config, char *text)
 {
+	unsigned long long bad_line;
 	json_t *section;
 	size_t i;
 
@@ -374,8 +458,8 @@ static unsigned long long add_lines(json_t *config, char *text)
 	json_array_foreach(config, i, section) {
 		if (!section_is_backend(section))
 			finish_attach(config, section);
-		else if (finish_backend(section))
-			return get_number(section, "line");
+		else if ((bad_line = section_check(config, section, check_backend_keys)))
+			return bad_line;
 	}
 	return 0;
 }
@@ -386,10 +470,7 @@ json_t *config_parse(const char *text, const char *path)
 	json_auto_t *config = json_array();
 	unsigned long long bad_line = add_lines(config, copy);
 
-	if (!bad_line)
-		return json_incref(config);
-	record_failure(EXIT_FAILED, "%s:%llu: %s", path, bad_line, failure());
-	return NULL;
+	return bad_line ? config_fail(path, bad_line) : json_incref(config);
 }
 
 char *section_text(const json_t *section)

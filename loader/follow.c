@@ -79,6 +79,8 @@ static int follow_unit(const char *unit, json_t *steps)
 		return add_step(steps, unit, 0, "ended");
 	if (err <= 0)
 		add_step(steps, unit, err, "attached");
+	else
+		config_reword_failure();
 	return err > 0;
 }
 

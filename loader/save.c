@@ -2,13 +2,13 @@
 #include "save.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <string.h>
 #include <sys/stat.h>
 
 #include "backend.h"
 #include "config.h"
 #include "control.h"
+#include "file.h"
 #include "generator.h"
 #include "ini.h"
 #include "policy.h"
@@ -69,10 +69,9 @@ static int check_writable(const json_t *section, const char *name)
 	if (!config_find(read_back, "attach", name))
 		return fail("the name %s cannot be written in the configuration; rename the cgroup",
 			    name);
-	if ((mkdir(CONFIG_DIR, 0755) && errno != EEXIST) ||
-	    faccessat(AT_FDCWD, CONFIG_DIR, W_OK, AT_EACCESS))
-		return fail("cannot write in " CONFIG_DIR ": %m");
-	return 0;
+	if (mkdir(CONFIG_DIR, 0755) && errno != EEXIST)
+		return fail("cannot make " CONFIG_DIR ": %m");
+	return file_check_writable(CONFIG_PATH);
 }
 
 json_t *save_prepare(const struct cgroup *cgroup, const struct args *args)
@@ -92,6 +91,10 @@ json_t *save_prepare(const struct cgroup *cgroup, const struct args *args)
 					      DEFAULT_BACKEND) ||
 	    check_writable(section, name))
 		return NULL;
+	if (args->local.kind == SIZE_SHARE)
+		set_number(section, "share_of_bytes",
+			   attached ? status.local_bytes + status.far_bytes :
+				      cgroup_memory(cgroup));
 	return json_incref(section);
 }
 
@@ -177,6 +180,11 @@ int save_commit(json_t *section, const struct farmem_status *status)
 	if (add_parameters(section, status) || replace_in(CONFIG_PATH, name, section) ||
 	    replace_applied(name, section))
 		return fail("%s is attached, but saving that failed: %s", name, failure());
+	/* Always, since nothing tells whether a service has finished growing. */
+	if (json_object_get(section, "share_of_bytes"))
+		note("%s holds %s now, so the share is saved as the fixed size local = %s; if it is "
+		     "still growing, repeat this when it has its usual size, or give --local a size",
+		     name, size_text(get_number(section, "share_of_bytes")), local);
 	if (*name == '/')
 		note("%s is not a system unit, so it is attached again only if it exists when the "
 		     "configuration is applied",
@@ -189,7 +197,9 @@ int save_exists(const char *spec)
 	char *name __free = unit_or_path(spec);
 	json_auto_t *config = config_read(CONFIG_PATH, true);
 
-	return config ? !!unit_section(config, name) : -1;
+	if (!unit_section(config, name))
+		return config ? 0 : -1;
+	return file_check_writable(CONFIG_PATH) ?: 1;
 }
 
 int save_forget(const char *spec)

@@ -14,7 +14,7 @@ json_t *save_prepare(const struct cgroup *cgroup, const struct args *args);
 /* Completes @section from the attachment as it now is, and writes it. */
 int save_commit(json_t *section, const struct farmem_status *status);
 
-/* Whether the configuration has a section for the cgroup; -1 after a fail(). */
+/* Whether the configuration has a section for the cgroup; -1 if that could not be taken out. */
 int save_exists(const char *spec);
 int save_forget(const char *spec);
 
