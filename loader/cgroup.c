@@ -23,12 +23,15 @@ static bool is_cgroup2(const char *path)
 	return !statfs(path, &fs) && fs.f_type == CGROUP2_SUPER_MAGIC;
 }
 
-static bool lists_memory(const char *dir, const char *file)
+/* Returns 1 or 0, or what fail() returned. */
+static int lists_memory(const char *dir, const char *file)
 {
 	char *path __free = format_text("%s/%s", dir, file);
 	char line[256];
 
-	return !read_line(AT_FDCWD, path, line, sizeof(line)) && has_word(line, "memory");
+	if (read_line(AT_FDCWD, path, line, sizeof(line)))
+		return fail("cannot read %s: %m", path);
+	return has_word(line, "memory");
 }
 
 /* Leaves @root empty if cgroup v2 is not mounted. Returns whether cgroup v1 is. */
@@ -39,8 +42,10 @@ static bool read_mounts(char root[PATH_MAX])
 	bool v1 = false;
 
 	snprintf(root, PATH_MAX, "%s", is_cgroup2(USUAL_CGROUP_ROOT) ? USUAL_CGROUP_ROOT : "");
-	if (!mounts)
+	if (!mounts) {
+		exit_unless_absent("/proc/self/mounts");
 		return false;
+	}
 	while ((mount = getmntent(mounts))) {
 		v1 |= !strcmp(mount->mnt_type, "cgroup");
 		if (!*root && !strcmp(mount->mnt_type, "cgroup2") && is_cgroup2(mount->mnt_dir))
@@ -53,6 +58,7 @@ static bool read_mounts(char root[PATH_MAX])
 static int find_root(char root[PATH_MAX])
 {
 	bool v1 = read_mounts(root);
+	int listed;
 
 	if (!*root && v1)
 		return fail(
@@ -60,8 +66,9 @@ static int find_root(char root[PATH_MAX])
 	if (!*root)
 		return fail("no cgroup file system is mounted; mount one with: "
 			    "mount -t cgroup2 none " USUAL_CGROUP_ROOT);
-	if (lists_memory(root, "cgroup.controllers"))
-		return 0;
+	listed = lists_memory(root, "cgroup.controllers");
+	if (listed)
+		return listed < 0 ? -1 : 0;
 	if (v1)
 		return fail("this machine uses the hybrid cgroup layout, which keeps the memory "
 			    "controller out of cgroup v2; " BOOT_UNIFIED);
@@ -81,10 +88,11 @@ const char *cgroup_root(void)
 int cgroup_check_root(void)
 {
 	const char *root = cgroup_root();
+	int listed = root ? lists_memory(root, "cgroup.subtree_control") : -1;
 
-	if (!root)
+	if (listed < 0)
 		return -1;
-	if (!lists_memory(root, "cgroup.subtree_control"))
+	if (!listed)
 		return fail("the memory controller is off below the root cgroup; turn it on with: "
 			    "echo +memory > %s/cgroup.subtree_control",
 			    root);
@@ -97,12 +105,18 @@ static bool open_below(const char *root, const char *path, struct cgroup *cgroup
 	size_t len = strlen(root);
 	struct stat st;
 
-	if (!realpath(path, cgroup->path) || strncmp(cgroup->path, root, len) != 0 ||
+	if (!realpath(path, cgroup->path)) {
+		exit_unless_absent(path);
+		return false;
+	}
+	if (strncmp(cgroup->path, root, len) != 0 ||
 	    (cgroup->path[len] && cgroup->path[len] != '/'))
 		return false;
 	cgroup->fd = open(cgroup->path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-	if (cgroup->fd < 0 || fstat(cgroup->fd, &st))
+	if (cgroup->fd < 0 || fstat(cgroup->fd, &st)) {
+		exit_unless_absent(cgroup->path);
 		return false;
+	}
 	cgroup->id = st.st_ino;
 	cgroup->name = cgroup->path[len] ? cgroup->path + len : "/";
 	return true;
@@ -119,6 +133,10 @@ static int search_unit(const char *root, const char *unit, char **found)
 	while ((entry = fts_read(tree))) {
 		const char *name = entry->fts_name;
 
+		if (entry->fts_info == FTS_DNR || entry->fts_info == FTS_ERR) {
+			errno = entry->fts_errno;
+			exit_unless_absent(entry->fts_path);
+		}
 		/* systemd puts an underscore before a name that looks like a cgroup's file. */
 		if (entry->fts_info != FTS_D || strcmp(name + (*name == '_'), unit) != 0)
 			continue;
@@ -199,7 +217,8 @@ static int check_swap_allowed(const struct cgroup *cgroup)
 		uint64_t limit;
 
 		if (read_number(AT_FDCWD, file, &limit))
-			return fail("cannot read %s: %m; boot a kernel with swap accounting", file);
+			return fail("cannot read %s: %m%s", file,
+				    errno == ENOENT ? "; boot a kernel with swap accounting" : "");
 		if (!limit)
 			return fail("swap is forbidden to %s, as %s is 0, and far pages count as "
 				    "swap; raise it (for a unit: MemorySwapMax=)",
@@ -227,8 +246,10 @@ uint64_t cgroup_memory(const struct cgroup *cgroup)
 	uint64_t local, swapped;
 
 	if (read_number(cgroup->fd, "memory.current", &local) ||
-	    read_number(cgroup->fd, "memory.swap.current", &swapped))
+	    read_number(cgroup->fd, "memory.swap.current", &swapped)) {
+		exit_unless_absent(cgroup->path);
 		return 0;
+	}
 	return local + swapped;
 }
 

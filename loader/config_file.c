@@ -78,6 +78,7 @@ static char *read_present(const char *path)
 
 	if (fd >= 0)
 		return read_decoded(fd, path);
+	exit_if_exhausted(path);
 	record_failure(EXIT_FAILED, "%m");
 	file_check_links(path);
 	return NULL;

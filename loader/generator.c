@@ -6,6 +6,8 @@
  *
  * The ordering matters most at shutdown, when it is reversed: units stop while
  * their backends work, and backends go before their devices and the network.
+ * A unit that farmem.service itself waits for cannot be ordered so. Its pages
+ * are brought back when farmem.service stops.
  */
 #include "generator.h"
 
@@ -19,6 +21,7 @@
 
 #include "backend.h"
 #include "config.h"
+#include "ordering.h"
 #include "policy.h"
 #include "rdma.h"
 #include "report.h"
@@ -27,9 +30,15 @@
 
 #define OUR_UNIT "farmem.service"
 #define DROP_IN "50-farmem.conf"
+#define MEMBER_DROP_IN "50-farmem-member.conf"
 #define HEADER "# Made by " GENERATOR_NAME " from " CONFIG_PATH ".\n[Unit]\n"
+#define FOLLOWER "farmem-attach@%n.service"
 
-static const char follower[] = HEADER "Wants=farmem-attach@%n.service\nAfter=" OUR_UNIT "\n";
+/* The follower starts between the end of the unit's old cgroup and the start of its new one. */
+static const char late_unit[] = HEADER "Wants=" FOLLOWER "\nAfter=" OUR_UNIT " " FOLLOWER "\n";
+/* The follower waits for farmem.service, so an early unit must not wait for the follower. */
+static const char early_unit[] = HEADER "Wants=" FOLLOWER "\nBefore=" FOLLOWER "\n";
+static const char member[] = HEADER "After=" OUR_UNIT "\n";
 
 /* These two never restart, and the first holds our own units. */
 static bool is_followed(const json_t *section)
@@ -94,10 +103,11 @@ static char *our_drop_in(const json_t *config)
 	return text;
 }
 
-static int write_drop_in(const char *directory, const char *unit, const char *text)
+static int write_drop_in(const char *directory, const char *unit, const char *file,
+			 const char *text)
 {
 	char *parent __free = format_text("%s/%s.d", directory, unit);
-	char *path __free = format_text("%s/" DROP_IN, parent);
+	char *path __free = format_text("%s/%s", parent, file);
 	int fd __close = -1;
 
 	if (!mkdir(parent, 0755) || errno == EEXIST)
@@ -107,11 +117,70 @@ static int write_drop_in(const char *directory, const char *unit, const char *te
 	return 0;
 }
 
+/*
+ * What farmem.service starts after: by its own file, and by @drop_in. Services of the network and
+ * of remote disks come after basic.target, as is the default.
+ */
+static char *awaited_units(const char *drop_in)
+{
+	char *units = format_text("swap.target%s",
+				  strstr(drop_in, "network.target") ? " basic.target" : "");
+
+	for (const char *line = drop_in; (line = strstr(line, "\nAfter="));) {
+		line += strlen("\nAfter=");
+		text_append(&units, " %.*s", (int)strcspn(line, "\n"), line);
+	}
+	return units;
+}
+
+/* A drop-in for a name such as user-.slice reaches all that begin so, even those made later. */
+static int order_family(const char *directory, const json_t *ordering, const char *stem,
+			const char *suffix)
+{
+	char *family __free =
+		format_text("%.*s-%s", (int)(strrchr(stem, '.') - stem), stem, suffix);
+
+	if (ordering_has_early(ordering, family))
+		return 0;
+	return write_drop_in(directory, family, MEMBER_DROP_IN, member);
+}
+
+/* An early slice cannot stop before farmem.service, but most of what runs in it can. */
+static int order_members(const char *directory, const json_t *ordering, const char *slice)
+{
+	json_auto_t *units = ordering_members(ordering, slice);
+	int err = order_family(directory, ordering, slice, ".slice") |
+		  order_family(directory, ordering, slice, ".scope");
+	json_t *unit;
+	size_t i;
+
+	/* Podman's containers are there too, but are not named after it as libvirt's guests are. */
+	if (!strcmp(slice, "machine.slice"))
+		err |= order_family(directory, ordering, "libpod.scope", ".scope");
+	json_array_foreach(units, i, unit)
+		if (!ordering_is_early(ordering, json_string_value(unit)) &&
+		    !unit_is_ours(json_string_value(unit)))
+			err |= write_drop_in(directory, json_string_value(unit), MEMBER_DROP_IN,
+					     member);
+	return err;
+}
+
+static int follow(const char *directory, const json_t *ordering, const char *unit)
+{
+	if (!ordering_is_early(ordering, unit))
+		return write_drop_in(directory, unit, DROP_IN, late_unit);
+	return write_drop_in(directory, unit, DROP_IN, early_unit) ?:
+		       ends_with(unit, ".slice") ? order_members(directory, ordering, unit) :
+						   0;
+}
+
 int generator_run(const char *directory)
 {
 	json_auto_t *config =
 		config_read(access(APPLIED_PATH, F_OK) ? CONFIG_PATH : APPLIED_PATH, true);
 	char *ours __free = our_drop_in(config);
+	char *awaited __free = awaited_units(ours);
+	json_auto_t *ordering = NULL;
 	json_t *section;
 	size_t i;
 	int err;
@@ -120,10 +189,13 @@ int generator_run(const char *directory)
 		return fail_usage("systemd runs " GENERATOR_NAME ", with a directory to fill");
 	if (!config)
 		return -1;
-	err = write_drop_in(directory, OUR_UNIT, ours);
-	json_array_foreach(config, i, section)
-		if (is_followed(section))
-			err |= write_drop_in(directory, get_text(section, "name"), follower);
+	err = write_drop_in(directory, OUR_UNIT, DROP_IN, ours);
+	json_array_foreach(config, i, section) {
+		if (!is_followed(section))
+			continue;
+		ordering = ordering ?: ordering_read(awaited);
+		err |= follow(directory, ordering, get_text(section, "name"));
+	}
 	return err;
 }
 

@@ -2,6 +2,7 @@
 #include "host.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <libkmod.h>
 #include <string.h>
 #include <sys/utsname.h>
@@ -103,6 +104,8 @@ static int insert(struct kmod_module *module)
 	err = kmod_module_probe_insert_module(module, 0, NULL, NULL, NULL, NULL);
 	if (!err)
 		return 0;
+	errno = -err;
+	exit_if_exhausted(kmod_module_get_path(module) ?: name);
 	/* Only now, as reading the file once more takes time. */
 	if (check_installed(module))
 		return -1;
@@ -118,6 +121,16 @@ static int insert(struct kmod_module *module)
 		    strerror(abs(err)));
 }
 
+/* libkmod takes an index that it cannot open for one that lacks the module. */
+static void probe_index(const struct kmod_ctx *context)
+{
+	char *path __free = format_text("%s/modules.dep.bin", kmod_get_dirname(context));
+	int fd __close = open(path, O_RDONLY | O_CLOEXEC);
+
+	if (fd < 0)
+		exit_unless_absent(path);
+}
+
 static int with_module(const char *name, bool load)
 {
 	struct kmod_module *module;
@@ -129,6 +142,7 @@ static int with_module(const char *name, bool load)
 	context = allocated(kmod_new(NULL, NULL));
 	if (!verbose)
 		kmod_set_log_priority(context, 0);
+	probe_index(context);
 	if (kmod_module_new_from_name(context, name, &module)) {
 		err = fail("cannot look up the %s module", name);
 	} else {
@@ -156,8 +170,10 @@ uint64_t host_memory(const char *key)
 	uint64_t kib = 0;
 	char line[128];
 
-	if (!meminfo)
+	if (!meminfo) {
+		exit_unless_absent("/proc/meminfo");
 		return 0;
+	}
 	while (fgets(line, sizeof(line), meminfo))
 		if (!strncmp(line, key, len) && line[len] == ':')
 			kib = strtoull(line + len + 1, NULL, 10);

@@ -19,6 +19,8 @@ int lock_take(void)
 	/* Private, or any user could hold the lock for ever. */
 	if (!mkdir(RUN_DIR, 0700) || errno == EEXIST)
 		lock_fd = open(LOCK_PATH, O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0600);
+	if (lock_fd < 0)
+		exit_if_exhausted(LOCK_PATH);
 	if (lock_fd < 0 && errno == EACCES)
 		return fail("the capability CAP_DAC_OVERRIDE is missing, to open " LOCK_PATH
 			    "; run this as root");

@@ -63,6 +63,8 @@ json_t *policy_names(void)
 	struct dirent **entries __free = NULL;
 	int nr = scandir(policy_directory(), &entries, is_policy_file, alphasort);
 
+	if (nr < 0)
+		exit_unless_absent(policy_directory());
 	for (int i = 0; i < nr; i++) {
 		char *file = entries[i]->d_name;
 
@@ -94,6 +96,8 @@ static int check_file(const char *path)
 	Elf64_Ehdr header;
 	struct stat st;
 
+	if (fd < 0)
+		exit_if_exhausted(path);
 	if (fd < 0 || fstat(fd, &st))
 		return fail("%m");
 	if (!S_ISREG(st.st_mode))
@@ -214,7 +218,7 @@ int policy_open(const char *spec, struct policy *policy)
 
 	policy->path = is_path ? format_text("%s", spec) :
 				 format_text("%s/%s" SUFFIX, policy_directory(), spec);
-	if (!is_path && access(policy->path, F_OK) && errno != EACCES)
+	if (!is_path && access(policy->path, F_OK) && (errno == ENOENT || errno == ENAMETOOLONG))
 		return fail_unknown(spec);
 	if (read_object(policy))
 		return fail("cannot use the policy %s: %s", policy->path, failure());
@@ -261,6 +265,9 @@ int policy_load(struct policy *policy, uint64_t cgroup_id)
 	progress_end();
 	if (!err)
 		return 0;
+	if (err == -EMFILE)
+		return fail("cannot load the policy %s: %s; raise ulimit -n", policy->path,
+			    strerror(EMFILE));
 	cause = bpf_log_cause(err);
 	return fail("cannot load the policy %s: %s%s", policy->path, cause,
 		    verbose ? "" : "; --verbose shows the log");

@@ -17,11 +17,10 @@ static const char *const suffixes[] = {
 	".service", ".scope", ".slice", ".socket", ".mount", ".swap"
 };
 
-/* In systemd's order. */
-static const char *const unit_dirs[] = {
+const char *const unit_dirs[] = {
 	"/run/systemd/transient", "/etc/systemd/system",	   "/run/systemd/system",
 	"/run/systemd/generator", "/usr/local/lib/systemd/system", "/usr/lib/systemd/system",
-	"/lib/systemd/system",	  "/run/systemd/generator.late",
+	"/lib/systemd/system",	  "/run/systemd/generator.late",   NULL,
 };
 
 bool unit_has_suffix(const char *name)
@@ -71,8 +70,7 @@ char *unit_or_path(const char *spec)
 	return format_text("%s", *path ? path : "/");
 }
 
-/* foo@.service for foo@bar.service; any other name stays as it is. */
-static char *template_of(const char *name)
+char *unit_template(const char *name)
 {
 	const char *at = strchr(name, '@'), *suffix = strrchr(name, '.');
 
@@ -84,7 +82,7 @@ static char *template_of(const char *name)
 /* Without links, or NULL. */
 static char *unit_file(const char *name)
 {
-	for (size_t i = 0; *name != '/' && i < ARRAY_SIZE(unit_dirs); i++) {
+	for (size_t i = 0; *name != '/' && unit_dirs[i]; i++) {
 		char *path __free = format_text("%s/%s", unit_dirs[i], name);
 		char *file = realpath(path, NULL);
 
@@ -104,7 +102,7 @@ char *unit_resolve(const char *name)
 
 bool unit_may_exist(const char *name)
 {
-	char *template __free = template_of(name);
+	char *template __free = unit_template(name);
 	char *file __free = unit_file(name) ?: unit_file(template);
 
 	return file || !ends_with(name, ".service");
@@ -127,7 +125,7 @@ json_t *unit_section(const json_t *config, const char *name)
 
 json_t *unit_governing_section(const json_t *config, const char *name)
 {
-	char *template __free = template_of(name);
+	char *template __free = unit_template(name);
 
 	return unit_section(config, name) ?: unit_section(config, template);
 }
@@ -137,12 +135,14 @@ static void search_slice(const char *slice, const char *wanted, json_t *slices, 
 	DIR *dir = opendir(slice);
 	const struct dirent *entry;
 
-	if (!dir)
+	if (!dir) {
+		exit_unless_absent(slice);
 		return;
+	}
 	while ((entry = readdir(dir))) {
 		const char *unit = unit_of_directory(entry->d_name);
 		char *path __free = format_text("%s/%s", slice, entry->d_name);
-		char *template __free = template_of(unit);
+		char *template __free = unit_template(unit);
 
 		if (entry->d_type != DT_DIR)
 			continue;
@@ -193,7 +193,9 @@ int unit_await(const char *name)
 	char events[4096];
 
 	if (inotify < 0)
-		return fail("cannot watch for %s: %m; raise fs.inotify.max_user_instances", name);
+		return fail("cannot watch for %s: %m; raise fs.inotify.max_user_instances, or "
+			    "ulimit -n",
+			    name);
 	do {
 		json_auto_t *found = search(name, inotify);
 

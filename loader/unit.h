@@ -6,7 +6,13 @@
 #include <jansson.h>
 #include <stdbool.h>
 
+/* Where unit files are, in systemd's order, and then NULL. */
+extern const char *const unit_dirs[];
+
 bool unit_has_suffix(const char *name);
+
+/* foo@.service for foo@bar.service; any other name stays as it is. */
+char *unit_template(const char *name);
 
 /* Whether @name is one of the units that farmem ships. */
 bool unit_is_ours(const char *name);

@@ -9,6 +9,8 @@
 #include <string.h>
 #include <time.h>
 
+#include "report.h"
+
 #define POLL_US 10000
 
 void close_descriptor(const int *fd)
@@ -79,13 +81,38 @@ bool parse_number(const char *text, uint64_t *number)
 	return !errno && !*end;
 }
 
+void exit_if_exhausted(const char *path)
+{
+	const char *remedy = errno == EMFILE ? "raise ulimit -n" :
+			     errno == ENFILE ? "raise fs.file-max" :
+					       "free some memory";
+
+	if (errno != EMFILE && errno != ENFILE && errno != ENOMEM)
+		return;
+	record_failure(EXIT_FAILED, "cannot open %s: %m; %s", path, remedy);
+	exit(report_failure());
+}
+
+void exit_unless_absent(const char *path)
+{
+	/* ENODEV is from a cgroup that is being removed. */
+	if (errno == ENOENT || errno == ENOTDIR || errno == ENAMETOOLONG || errno == ELOOP ||
+	    errno == ENODEV)
+		return;
+	exit_if_exhausted(path);
+	record_failure(EXIT_FAILED, "cannot read %s: %m", path);
+	exit(report_failure());
+}
+
 int read_line(int dir, const char *name, char *line, size_t size)
 {
 	int fd __close = openat(dir, name, O_RDONLY | O_CLOEXEC);
 	ssize_t len = fd < 0 ? -1 : read(fd, line, size - 1);
 
-	if (len < 0)
+	if (len < 0) {
+		exit_if_exhausted(name);
 		return -1;
+	}
 	line[len] = '\0';
 	line[strcspn(line, "\n")] = '\0';
 	return 0;

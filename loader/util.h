@@ -39,7 +39,15 @@ void list_append(char **list, const char *item);
 /* A decimal number and nothing else. */
 bool parse_number(const char *text, uint64_t *number);
 
-/* For sysfs, procfs and cgroup files. These return 0, or -1 with errno set. */
+/*
+ * For callers that would take a failed open or read of @path for a "no", and act on a wrong
+ * picture. The first ends the command if errno says that descriptors or memory ran out. The
+ * second ends it unless errno says that there is no such file. Any command may be cut short.
+ */
+void exit_if_exhausted(const char *path);
+void exit_unless_absent(const char *path);
+
+/* For sysfs, procfs and cgroup files. These return 0, or -1 with errno set, if not exhausted. */
 int read_line(int dir, const char *name, char *line, size_t size);
 int read_number(int dir, const char *name, uint64_t *number); /* "max" is UINT64_MAX */
 int write_text(int dir, const char *name, const char *text);
