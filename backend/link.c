@@ -167,6 +167,8 @@ static struct session *open_objects(struct server *server, struct link *link)
 	if (!session)
 		return NULL;
 	link->objects = objects_open(server, session, link->id ? WIRE_WINDOW : 1);
+	if (!link->objects)
+		warnx("no memory for an object client; raise RLIMIT_MEMLOCK by 1 MiB for each");
 	if (link->objects && (!link->id || verbs_await_batches(link)) &&
 	    watch_among_heaps(server, link))
 		return session;

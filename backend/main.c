@@ -161,7 +161,7 @@ static void load_plugins(struct server *server)
 
 static void set_up(struct server *server)
 {
-	const struct options *options = &server->options;
+	struct options *options = &server->options;
 	char problem[KEYFILE_ERROR_LEN];
 
 	TAILQ_INIT(&server->sessions);
@@ -173,12 +173,13 @@ static void set_up(struct server *server)
 	server->heaps = epoll_create1(EPOLL_CLOEXEC);
 	if (server->epoll < 0 || server->heaps < 0 || !watch(server, server->heaps, &server->heaps))
 		err(EXIT_FAILURE, "cannot wait for events");
-	memory_check_limit(options);
+	locking_check_limit(options);
 	load_plugins(server);
 	if (options->listen.port)
 		listener_bind(server);
 	if (options->tcp.port)
 		tcp_bind(server);
+	/* Last, so that the providers and plug-ins are loaded before memory is locked. */
 	memory_init(server);
 }
 

@@ -4,46 +4,13 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/capability.h>
 #include <sys/mman.h>
-#include <sys/resource.h>
 
 #include "common/size.h"
 #include "server.h"
 
 #define HUGE_PAGE_SHIFT 21
 #define HUGE_PAGE_BYTES (1UL << HUGE_PAGE_SHIFT)
-
-/* Message buffers and a device's queues count as locked memory too. */
-#define LOCK_MARGIN (8ULL << 20)
-
-static bool may_lock_any_amount(void)
-{
-	cap_flag_value_t value = CAP_CLEAR;
-	cap_t capabilities = cap_get_proc();
-
-	cap_get_flag(capabilities, CAP_IPC_LOCK, CAP_EFFECTIVE, &value);
-	cap_free(capabilities);
-	return value == CAP_SET;
-}
-
-void memory_check_limit(const struct options *options)
-{
-	uint64_t needed = options->size + LOCK_MARGIN;
-	struct rlimit limit;
-
-	if (getrlimit(RLIMIT_MEMLOCK, &limit))
-		err(EXIT_FAILURE, "cannot read RLIMIT_MEMLOCK");
-	limit.rlim_cur = limit.rlim_max;
-	if (setrlimit(RLIMIT_MEMLOCK, &limit))
-		err(EXIT_FAILURE, "cannot raise RLIMIT_MEMLOCK");
-	if (options->listen.port && limit.rlim_cur < needed && !may_lock_any_amount())
-		errx(EXIT_FAILURE,
-		     "RLIMIT_MEMLOCK is %s, and a pool of %s needs %s; raise it with 'ulimit -l %llu' "
-		     "or systemd's LimitMEMLOCK=, or lower --size",
-		     size_text(limit.rlim_cur), size_text(options->size), size_text(needed),
-		     (unsigned long long)needed >> 10);
-}
 
 static uint64_t available_memory(void)
 {
@@ -73,6 +40,7 @@ static unsigned char *map_ordinary(uint64_t size)
 {
 	uint64_t available = available_memory();
 	unsigned char *memory;
+	size_t skip;
 
 	if (size > available)
 		errx(EXIT_FAILURE,
@@ -81,24 +49,15 @@ static unsigned char *map_ordinary(uint64_t size)
 	memory = map(size + HUGE_PAGE_BYTES, 0);
 	if (!memory)
 		err(EXIT_FAILURE, "cannot map a pool of %s", size_text(size));
-	memory += -(uintptr_t)memory % HUGE_PAGE_BYTES;
+	/* What is left over on either side would be locked along with the rest of the server. */
+	skip = -(uintptr_t)memory % HUGE_PAGE_BYTES;
+	if (skip)
+		munmap(memory, skip);
+	memory += skip;
+	munmap(memory + size, HUGE_PAGE_BYTES - skip);
 	/* Where the kernel has none, small pages will do. */
 	madvise(memory, size, MADV_HUGEPAGE);
 	return memory;
-}
-
-/* RDMA cannot do without; over TCP alone it only keeps the pool out of swap. */
-static void lock_pool(struct server *server)
-{
-	uint64_t size = server->options.size;
-
-	if (!madvise(server->memory, size, MADV_DONTDUMP) && !mlock(server->memory, size))
-		return;
-	if (server->options.listen.port)
-		err(EXIT_FAILURE, "cannot lock a pool of %s in RAM", size_text(size));
-	warnx("the pool may be swapped out; to lock it in RAM, raise RLIMIT_MEMLOCK above %s",
-	      size_text(size));
-	memset(server->memory, 0, size);
 }
 
 /* All of it is taken now: a shortage must not show when a client is counting on us. */
@@ -110,7 +69,8 @@ void memory_init(struct server *server)
 	server->page_kind = server->memory ? "hugetlb" : "transparent";
 	if (!server->memory)
 		server->memory = map_ordinary(size);
-	lock_pool(server);
+	if (madvise(server->memory, size, MADV_DONTDUMP))
+		err(EXIT_FAILURE, "cannot keep the pool out of core dumps");
 
 	server->nr_chunks = size / WIRE_CHUNK_BYTES;
 	server->chunks = calloc(server->nr_chunks, sizeof(*server->chunks));
@@ -119,6 +79,8 @@ void memory_init(struct server *server)
 	for (uint32_t id = server->nr_chunks; id--;)
 		LIST_INSERT_HEAD(&server->free_chunks, &server->chunks[id], entry);
 	server->free_bytes = size;
+	if (!locking_lock_all(server))
+		memset(server->memory, 0, size);
 }
 
 unsigned char *chunk_memory(const struct server *server, const struct chunk *chunk)

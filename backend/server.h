@@ -137,8 +137,11 @@ struct server {
 /* options.c: exits after --help, --version or a mistake. */
 void options_parse(int argc, char **argv, struct options *options);
 
-/* memory.c: the first two exit on failure. */
-void memory_check_limit(const struct options *options);
+/* locking.c: these exit on failure, unless the server has only TCP. */
+void locking_check_limit(struct options *options);
+bool locking_lock_all(const struct server *server);
+
+/* memory.c: the first exits on failure. */
 void memory_init(struct server *server);
 struct chunk *chunk_take(struct server *server, struct session *owner, uint32_t tag);
 void chunk_give_back(struct server *server, struct chunk *chunk);

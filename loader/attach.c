@@ -17,6 +17,7 @@
 #include "pins.h"
 #include "report.h"
 #include "save.h"
+#include "servers.h"
 #include "status.h"
 #include "text.h"
 
@@ -105,6 +106,16 @@ static int choose_former_policy(struct change *change)
 	note("the policy %s of %s had lost its pin, and starts afresh; parameters that --set does not "
 	     "give have their defaults",
 	     name, change->cgroup->name);
+	return 0;
+}
+
+static int check_servers(const struct change *change)
+{
+	const char *list = *change->backend ? change->backend : change->before.backend;
+
+	for_each_backend(info)
+		if (backend_is_among(list, info.name) && servers_check(change->cgroup->path, &info))
+			return -1;
 	return 0;
 }
 
@@ -269,7 +280,8 @@ int attach_cgroup(const struct cgroup *cgroup, const char *policy, const struct 
 	change.was_attached = control_find_attachment(cgroup->id, 0, &change.before);
 	change.has_pins = change.was_attached && hotness_is_pinned(cgroup->id);
 	refused = cgroup_check_usable(cgroup) || prepare_local(&change) ||
-		  prepare_backend(&change) || prepare_policy(&change) || commit(&change);
+		  prepare_backend(&change) || check_servers(&change) || prepare_policy(&change) ||
+		  commit(&change);
 	policy_close(&change.policy);
 	live_params_close(&change.live);
 	return refused ? -1 : 0;

@@ -25,6 +25,7 @@
 #define NAME_LETTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_."
 /* udev opens each new or changed disk for a moment. */
 #define PROBE_MS 5000
+#define NO_SWAP_AREA "the kernel has all the swap areas that it can; remove one"
 
 static const struct backend_kind *const kinds[] = { &zram_backend, &block_backend, &rdma_backend,
 						    &node_backend };
@@ -163,9 +164,7 @@ static int turn_on(const struct farmem_backend_info *info)
 	if (info->active || !swapon(disk, SWAP_FLAG_DISCARD | SWAP_FLAG_DISCARD_PAGES))
 		return 0;
 	if (errno == EPERM)
-		return fail("cannot swap on %s: the kernel has all the swap areas that it can; "
-			    "remove one",
-			    disk);
+		return fail("cannot swap on %s: " NO_SWAP_AREA, disk);
 	return fail("cannot swap on %s: %m", disk);
 }
 
@@ -297,7 +296,7 @@ static int check_same(const struct farmem_backend_info *info, const char *spec,
 		    info->name, info->spec, size_text(info->size_bytes));
 }
 
-static int check_room(void)
+static int check_room(const struct backend_kind *kind)
 {
 	int count = 0;
 
@@ -305,6 +304,9 @@ static int check_room(void)
 		count++;
 	if (count == FARMEM_MAX_BACKENDS)
 		return fail("there are %d backends, which is the limit; remove one", count);
+	/* swapon looks for a free swap area before it looks at the path. */
+	if (kind != &node_backend && swapon("", 0) && errno == EPERM)
+		return fail(NO_SWAP_AREA);
 	return 0;
 }
 
@@ -326,7 +328,7 @@ int backend_add(const char *name, const char *spec, const struct args *args,
 
 	snprintf(request.name, sizeof(request.name), "%s", name);
 	snprintf(request.spec, sizeof(request.spec), "%s", spec);
-	if (check_room() || kind->create(target, args, &request) || backend_find(name, info))
+	if (check_room(kind) || kind->create(target, args, &request) || backend_find(name, info))
 		return -1;
 	if (!turn_on(info))
 		return 0;

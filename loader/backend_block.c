@@ -3,17 +3,28 @@
 #include <blkid/blkid.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/blkzoned.h>
 #include <linux/fs.h>
 #include <mntent.h>
 #include <string.h>
 #include <sys/ioctl.h>
-#include <sys/param.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 
+#include "backend_blank.h"
 #include "backend_kind.h"
+#include "backend_loop.h"
+#include "backend_stack.h"
+#include "backend_tables.h"
 #include "control.h"
 #include "report.h"
+
+struct disk {
+	const char *path;
+	dev_t device;
+	uint64_t bytes;
+	enum tables tables;
+};
 
 static char *find_mount(dev_t device)
 {
@@ -47,95 +58,110 @@ static int explain_busy(const char *path, dev_t device)
 		    path);
 }
 
-static int check_device(const char *path, struct stat *st)
+static int check_device(struct disk *disk)
 {
+	const char *path = disk->path;
 	char *name __free = NULL;
+	struct stat st;
 
-	if (stat(path, st))
+	if (stat(path, &st))
 		return fail("cannot use %s: %m; lsblk lists the block devices", path);
-	if (!S_ISBLK(st->st_mode))
-		return fail("%s is not a block device; for a file, make one with losetup", path);
-	name = blkid_devno_to_devname(st->st_rdev);
+	if (!S_ISBLK(st.st_mode))
+		return fail("%s is not a block device; to use a file, " LOOP_ADVICE, path);
+	name = blkid_devno_to_devname(st.st_rdev);
 	if (name && !strncmp(name, FARMEM_CONTROL_PATH, strlen(FARMEM_CONTROL_PATH)))
 		return fail("%s is a backend itself; choose another device", path);
+	disk->device = st.st_rdev;
 	return 0;
 }
 
-static int check_geometry(int fd, const char *path, struct farmem_backend_add *add)
+static int check_geometry(struct disk *disk)
 {
+	const char *path = disk->path;
+	int fd __close = open(path, O_RDONLY | O_CLOEXEC);
+	uint32_t zone_sectors = 0;
 	int read_only, sector;
-	uint64_t bytes;
 
-	if (ioctl(fd, BLKGETSIZE64, &bytes) || ioctl(fd, BLKROGET, &read_only) ||
-	    ioctl(fd, BLKSSZGET, &sector))
+	if (fd < 0)
+		return fail("cannot open %s: %m", path);
+	if (ioctl(fd, BLKGETSIZE64, &disk->bytes) || ioctl(fd, BLKROGET, &read_only) ||
+	    ioctl(fd, BLKSSZGET, &sector) || ioctl(fd, BLKGETZONESZ, &zone_sectors))
 		return fail("cannot examine %s: %m", path);
+	if (zone_sectors)
+		return fail("%s is zoned, so it takes writes only in order, and far pages are "
+			    "written anywhere; choose another device",
+			    path);
 	if (read_only)
 		return fail("%s is read-only; choose another device", path);
 	if ((unsigned int)sector > PAGE_BYTES)
 		return fail("%s has sectors larger than a page; choose another device", path);
-	if (bytes < FARMEM_MIN_BACKEND_BYTES)
+	if (disk->bytes < FARMEM_MIN_BACKEND_BYTES)
 		return fail("%s holds only %s; choose a device of at least %s", path,
-			    size_text(bytes), size_text(FARMEM_MIN_BACKEND_BYTES));
-	if (add->size_bytes > bytes)
-		return fail("%s holds only %s; give a --size up to that, not %s", path,
-			    size_text(bytes), size_text(add->size_bytes));
-	if (!add->size_bytes)
-		add->size_bytes = MIN(bytes, FARMEM_MAX_BACKEND_BYTES);
+			    size_text(disk->bytes), size_text(FARMEM_MIN_BACKEND_BYTES));
 	return 0;
 }
 
-static int fail_signature(blkid_probe probe, const char *path)
+/* Whole zram devices and RAM disks are the machine's own memory, and get no checksums. */
+static int is_plain_memory(const struct layer *layer, void *context __unused)
 {
-	const char *type = "unknown";
-	bool is_table = !blkid_probe_lookup_value(probe, "PTTYPE", &type, NULL);
-
-	if (!is_table)
-		blkid_probe_lookup_value(probe, "TYPE", &type, NULL);
-	return fail("%s holds a %s (%s); choose another device, or give --force to erase it", path,
-		    is_table ? "partition table" : "file system or other signature", type);
+	return layer_is(layer, "zram") || layer_is(layer, "ram");
 }
 
-/* A signature that stayed would invite a mount of what far pages have overwritten. */
-static int clear_signatures(blkid_probe probe, const char *path, bool force)
+static int choose_size(const struct disk *disk, struct farmem_backend_add *add)
 {
-	int found;
-
-	blkid_probe_enable_partitions(probe, true);
-	blkid_probe_set_partitions_flags(probe, BLKID_PARTS_MAGIC | BLKID_PARTS_FORCE_GPT);
-	blkid_probe_set_superblocks_flags(probe, BLKID_SUBLKS_TYPE | BLKID_SUBLKS_MAGIC |
-							 BLKID_SUBLKS_BADCSUM);
-	while (!(found = blkid_do_probe(probe))) {
-		if (!force)
-			return fail_signature(probe, path);
-		if (!blkid_probe_has_value(probe, "SBMAGIC") &&
-		    !blkid_probe_has_value(probe, "PTMAGIC"))
-			continue;
-		if (blkid_do_wipe(probe, false))
-			return fail("cannot erase the signature on %s: %m", path);
-	}
-	return found < 0 ? fail("cannot read %s: %m", path) : 0;
+	if (add->size_bytes > disk->bytes)
+		return fail("%s holds only %s; give a --size up to that, not %s", disk->path,
+			    size_text(disk->bytes), size_text(add->size_bytes));
+	if (add->size_bytes)
+		return tables_check(disk->tables, add->size_bytes);
+	add->size_bytes = tables_default_size(disk->tables, disk->bytes);
+	return 0;
 }
 
-static int prepare_device(const char *path, dev_t device, bool force,
-			  struct farmem_backend_add *add)
+/* A request for no bytes makes nothing, and the module checks its flags before its size. */
+static bool module_knows(uint32_t flags)
 {
-	int fd __close = open(path, (force ? O_RDWR : O_RDONLY) | O_EXCL | O_CLOEXEC);
-	blkid_probe probe;
-	int err;
+	struct farmem_backend_add probe = {
+		.name = "probe",
+		.kind = FARMEM_STORE_BLOCK,
+		.config_size = sizeof(struct farmem_block_config),
+		.flags = flags,
+	};
 
-	if (fd < 0)
-		return errno == EBUSY ? explain_busy(path, device) :
-					fail("cannot open %s: %m", path);
-	if (check_geometry(fd, path, add))
+	return control_call(FARMEM_IOC_BACKEND_ADD, &probe) != -EINVAL;
+}
+
+static int choose_flags(const struct disk *disk, struct farmem_backend_add *add)
+{
+	bool on_file;
+
+	if (loops_check(disk->device, &on_file))
 		return -1;
+	if (!on_file)
+		return 0;
+	add->flags |= FARMEM_BACKEND_NO_DISCARD;
+	if (!module_knows(add->flags))
+		return fail("the loaded farmem module is an older one, which would punch holes in "
+			    "the file below %s; reboot to load the new one",
+			    disk->path);
+	return 0;
+}
 
-	probe = allocated(blkid_new_probe());
-	if (blkid_probe_set_device(probe, fd, 0, 0))
-		err = fail("cannot read %s: %m", path);
-	else
-		err = clear_signatures(probe, path, force);
-	blkid_free_probe(probe);
-	return err;
+/* Every reason to refuse the device comes before anything on it is erased. */
+static int prepare_device(struct disk *disk, bool force, struct farmem_backend_add *add)
+{
+	int fd __close = -1;
+
+	if (check_geometry(disk) || choose_size(disk, add))
+		return -1;
+	fd = open(disk->path, (force ? O_RDWR : O_RDONLY) | O_EXCL | O_CLOEXEC);
+	if (fd < 0)
+		return errno == EBUSY ? explain_busy(disk->path, disk->device) :
+					fail("cannot open %s: %m", disk->path);
+	if (choose_flags(disk, add))
+		return -1;
+	return force ? blank_make(fd, disk->path, disk->device) :
+		       blank_check(fd, disk->path, disk->device);
 }
 
 static int block_check(const char *path, const struct args *args)
@@ -149,18 +175,24 @@ static int block_check(const char *path, const struct args *args)
 static int block_create(const char *path, const struct args *args, struct farmem_backend_add *add)
 {
 	struct farmem_block_config config;
-	struct stat st;
+	struct disk disk = { .path = path };
 	int err;
 
-	if (check_device(path, &st) ||
-	    prepare_device(path, st.st_rdev, args->given & OPTION(FORCE), add))
+	if (check_device(&disk))
+		return -1;
+	disk.tables = layer_visit(disk.device, is_plain_memory, NULL) ? TABLES_SWAP_ONLY :
+									TABLES_CHECKSUMS;
+	if (prepare_device(&disk, args->given & OPTION(FORCE), add))
 		return -1;
 
-	config = (struct farmem_block_config){ major(st.st_rdev), minor(st.st_rdev) };
+	config = (struct farmem_block_config){ major(disk.device), minor(disk.device) };
 	err = backend_submit(add, FARMEM_STORE_BLOCK, &config, sizeof(config));
-	if (err == -EBUSY)
-		return explain_busy(path, st.st_rdev);
-	return err ? -1 : 0;
+	if (err)
+		return err == -EBUSY ? explain_busy(path, disk.device) : -1;
+	if (!args->size)
+		tables_note_cap(disk.tables, add->size_bytes, disk.bytes);
+	loops_note_buffered(disk.device);
+	return 0;
 }
 
 const struct backend_kind block_backend = {

@@ -8,6 +8,7 @@
 #include <sys/sysmacros.h>
 
 #include "backend_kind.h"
+#include "backend_tables.h"
 #include "control.h"
 #include "host.h"
 #include "lock.h"
@@ -191,6 +192,8 @@ static int zram_create(const char *algorithm, const struct args *args __unused,
 	unsigned int number;
 	int err;
 
+	if (tables_check(TABLES_ZRAM, add->size_bytes))
+		return -1;
 	if (!add->size_bytes)
 		add->size_bytes = host_memory("MemTotal");
 	if (module_load("zram"))

@@ -7,6 +7,7 @@
 
 #include "backend/address.h"
 #include "backend/wire.h"
+#include "backend_tables.h"
 #include "common/keyfile.h"
 #include "control.h"
 #include "report.h"
@@ -202,7 +203,7 @@ static int choose_size(struct farmem_backend_add *add, struct farmem_rdma_config
 	if (!room)
 		return fail("the servers have no room left for this client; raise farmemd's --size "
 			    "or --quota, or add a server");
-	add->size_bytes = room;
+	add->size_bytes = tables_default_size(TABLES_RDMA, room);
 	return 0;
 }
 
@@ -217,7 +218,7 @@ static int create(const char *target, const struct args *args, struct farmem_bac
 	uint64_t room = 0;
 	int err;
 
-	if (resolve_servers(target, &config))
+	if (tables_check(TABLES_RDMA, add->size_bytes) || resolve_servers(target, &config))
 		return -1;
 	if (keyfile_read(args->key, &key, problem))
 		return fail("%s", problem);
@@ -226,6 +227,8 @@ static int create(const char *target, const struct args *args, struct farmem_bac
 
 	err = (add->size_bytes ? 0 : choose_size(add, config)) ?: submit(add, &config, &room);
 	keyfile_wipe(&key);
+	if (!err && !args->size)
+		tables_note_cap(TABLES_RDMA, add->size_bytes, room);
 	if (!err && room < add->size_bytes)
 		note("the servers have room for only %s of %s; pages that do not fit will stay local",
 		     size_text(room), size_text(add->size_bytes));
