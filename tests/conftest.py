@@ -8,7 +8,17 @@ import pytest
 pytest.register_assert_rewrite("harness")
 
 from harness import BACKEND_KINDS, Cgroup, open_backend
+from suite.journal import Journal
 from workloads.faulty_disk import open_faulty_disk
+
+
+def pytest_addoption(parser):
+    parser.addoption("--journal", metavar="FILE", help="record each test's start and end in FILE")
+
+
+def pytest_configure(config):
+    if path := config.getoption("journal"):
+        config.pluginmanager.register(Journal(path))
 
 
 def fail_if_skipped(report):

@@ -29,9 +29,8 @@ def kernel_thread_seconds() -> float:
 def at_rest(size: int) -> Figures:
     """What farmem writes when nothing was changed, and what it burns when nothing happens."""
     with running(Touch("random", "read", size, 4, ("1",)), Farmem(), "brd", 0.5) as (cgroup, work):
-        # After this every page has a far copy. Asking for more than there is ends in EAGAIN.
-        with contextlib.suppress(BlockingIOError):
-            cgroup.write("memory.reclaim", size)
+        # After this every page has a far copy.
+        cgroup.reclaim(size)
         figures = work("1")
         time.sleep(2)
         before = kernel_thread_seconds()

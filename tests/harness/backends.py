@@ -2,20 +2,25 @@
 """Backends of each kind, and the devices and servers behind them."""
 
 import contextlib
+import fcntl
 import itertools
 import os
+import struct
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from .commands import GIB, KIB, MIB, farmemctl, require_guest, run, wait_for
+from .commands import GIB, KIB, MIB, require_guest, run, wait_for
+from .resident import farmemctl
 
 BACKEND_KINDS = ("zram", "brd", "rdma")
 ADDRESS = os.environ.get("FARMEM_RDMA_ADDRESS") or "192.0.2.1"
+RAM_DISKS = 16
 RAM_DISK_SIZE = 8 * GIB  # brd takes memory only for what is written
+ERASE_STEP = 32 * MIB
+BLKDISCARD = 0x1277
 
 _numbers = itertools.count()
 _ports = itertools.count(17000)
@@ -37,20 +42,31 @@ class Backend:
         return self.name
 
 
+def erase(disk: Path) -> None:
+    """brd takes time for each page of a discard, written or not, so stop once the disk is empty."""
+    pages = Path("/sys/kernel/debug/ramdisk_pages", disk.name)
+    with open(disk, "r+b", buffering=0) as file:
+        os.fsync(file)
+        for start in range(0, RAM_DISK_SIZE, ERASE_STEP):
+            fcntl.ioctl(file, BLKDISCARD, struct.pack("QQ", start, ERASE_STEP))
+            if pages.exists() and not int(pages.read_bytes()):
+                break
+
+
 @contextlib.contextmanager
 def ram_disk() -> Iterator[Path]:
     """A blank brd device."""
     require_guest()
     if not os.path.exists("/sys/module/brd"):
-        run("modprobe", "brd", "rd_nr=16", f"rd_size={RAM_DISK_SIZE // KIB}")
-    device = next(path for path in sorted(Path("/dev").glob("ram*"), reverse=True)
-                  if path not in _disks_in_use)
+        run("modprobe", "brd", f"rd_nr={RAM_DISKS}", f"rd_size={RAM_DISK_SIZE // KIB}")
+    device = next(path for number in reversed(range(RAM_DISKS))
+                  if (path := Path(f"/dev/ram{number}")) not in _disks_in_use)
     _disks_in_use.add(device)
     try:
         yield device
     finally:
         _disks_in_use.remove(device)
-        run("blkdiscard", "--force", device, check=not sys.exc_info()[0])
+        erase(device)
 
 
 def make_key(path: Path) -> Path:
@@ -105,5 +121,5 @@ def open_backend(kind: str, size: int = 256 * MIB) -> Iterator[Backend]:
             yield backend
         finally:
             # The test may have removed it already.
-            if f'"{name}"' in farmemctl("backend", "list", "--json", check=False).stdout:
-                farmemctl("backend", "remove", name)
+            done = farmemctl("backend", "remove", name, check=False)
+            assert not done.returncode or f"no backend '{name}'" in done.stderr, done.stderr

@@ -1,13 +1,15 @@
 # SPDX-License-Identifier: GPL-2.0
 """A cgroup that lasts for one test."""
 
+import contextlib
 import itertools
 import os
 import subprocess
 from pathlib import Path
 from typing import Any
 
-from .commands import farmemctl, require_guest, run, wait_for
+from .commands import require_guest, run, wait_for
+from .resident import farmemctl
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 NOT_ATTACHED = 3
@@ -47,7 +49,9 @@ class Cgroup:
         self.remove()
 
     def read(self, file: str) -> str:
-        return (self.path / file).read_text().strip()
+        # In a guest, pathlib and text files would make each poll several times dearer.
+        with open(f"{self.path}/{file}", "rb", buffering=0) as source:
+            return source.read().decode().strip()
 
     def read_int(self, file: str) -> int:
         return int(self.read(file))
@@ -91,6 +95,18 @@ class Cgroup:
 
     def status(self) -> Any:
         return farmemctl("status", self, "--json")
+
+    def await_idle(self, timeout: float = 60) -> Any:
+        """Wait until the module has no work left for this cgroup, and return the status of then.
+
+        Every batch and prefetch that had begun is counted in it. Stop the load first.
+        """
+        return farmemctl("await-idle", "status", self, "--json", timeout=timeout)
+
+    def reclaim(self, size: int | None = None) -> None:
+        """Ask for so many bytes, or for all that is here. It is no error if fewer leave."""
+        with contextlib.suppress(BlockingIOError):
+            self.write("memory.reclaim", self.read("memory.current") if size is None else size)
 
     def kill(self) -> None:
         """Kill every process in here and below, and wait until they are gone."""

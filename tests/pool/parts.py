@@ -13,8 +13,9 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from harness import MIB, PAGE, Cgroup, farmemctl, run, wait_for
+from harness import MIB, PAGE, Cgroup, run, wait_for
 from harness.backends import ADDRESS
+from harness.resident import farmemctl
 from workloads import CheckMem
 
 KEY = bytes(range(32))

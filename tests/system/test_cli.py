@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# shares: commands
 """farmemctl's commands, used well and used wrongly."""
 
 import json

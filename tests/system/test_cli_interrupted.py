@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# shares: commands
 """Killed at any point, run twice or run side by side, a command's repetition finishes its job."""
 
 import fcntl

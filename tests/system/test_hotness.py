@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# shares: commands
 """What an operator sees of a workload whose hot part is known."""
 
 import json

@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # guest: --no-take-turns
+# shares: paging
 """Transparent huge pages move whole or in parts, by the setting or by their use."""
 
 import contextlib
@@ -171,8 +172,7 @@ def test_madv_free_cannot_bring_older_bytes_back(cgroup, brd):
         memory.verify()
         memory.fill("zero")
         memory.advise("free")
-        with contextlib.suppress(BlockingIOError):
-            cgroup.write("memory.reclaim", SIZE)
+        cgroup.reclaim(SIZE)
         memory.verify()
 
 

@@ -1,8 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 # guest: --no-take-turns
+# shares: policies
 """A KVM guest checks its own memory while its host evicts it."""
-
-import contextlib
 
 import pytest
 
@@ -29,8 +28,7 @@ def evict(cgroup):
     """On the debug kernel such a burst can time the link out, which leaves the rest local."""
     def all_written():
         before = cgroup.status()
-        with contextlib.suppress(BlockingIOError):
-            cgroup.write("memory.reclaim", cgroup.read_int("memory.current"))
+        cgroup.reclaim()
         figures = grown(cgroup, before)
         return figures["evicted_pages"] and not figures["write_errors"]
 

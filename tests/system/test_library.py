@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# shares: servers
 """libfarmem over RDMA."""
 
 import contextlib

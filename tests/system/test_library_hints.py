@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# shares: library
 """libfarmem's hints, from a program without privileges, and what policies make of them."""
 
 import errno

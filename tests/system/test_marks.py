@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# shares: commands
 """The module's side of hints: what /dev/farmem-hints accepts."""
 
 import ctypes

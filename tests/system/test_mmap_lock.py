@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# shares: commands
 """A writer that waits for a process's mmap lock keeps the evictors out of that process."""
 
 import contextlib

@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# shares: commands
 """farmem beside an operator's other tools: Prometheus, perf and a container runtime."""
 
 import csv

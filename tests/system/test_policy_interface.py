@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # guest: --no-take-turns
+# shares: policies
 """What a policy is shown, what it can bring about, and what happens when it misbehaves."""
 
 import contextlib

@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# shares: library
 """Each shipped policy and prefetcher does the thing that it is named for."""
 
 import pytest

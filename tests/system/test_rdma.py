@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# shares: servers
 """The rdma backend, with its servers in the same guest. tests/pool has those that need more."""
 
 import contextlib

@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# shares: servers
 """The block backend on a storage fabric and on dm-crypt, set up as docs/backends.md says."""
 
 import contextlib

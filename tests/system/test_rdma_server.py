@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# shares: servers
 """farmemd by itself: starting, stopping, and how it treats its peers."""
 
 import contextlib

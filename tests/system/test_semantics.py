@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # guest: --no-take-turns
+# shares: paging
 """What Linux promises about a cgroup's memory still holds, and tenants stay apart."""
 
 import contextlib

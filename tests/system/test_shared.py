@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # guest: --far-node 128M --no-take-turns
+# shares: node
 """Shared memory goes through the policies, the pipeline and the fault hook."""
 
 import contextlib

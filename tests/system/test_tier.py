@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # guest: --far-node 128M --no-take-turns
+# shares: node
 """A NUMA node without CPUs as a backend."""
 
 import json

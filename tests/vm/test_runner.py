@@ -61,7 +61,7 @@ def faulty_module(tmp_path_factory):
     directory = tmp_path_factory.mktemp("faulty")
     shutil.copy(TOP / "tests/vm/faulty.c", directory)
     (directory / "Kbuild").write_text("obj-m := faulty.o\n")
-    headers = prepare_kernel(KERNEL).image.with_name("build")
+    headers = prepare_kernel(KERNEL).headers
     run("make", "-C", headers, f"M={directory}", "modules", env={"PATH": os.environ["PATH"]})
     return directory / "faulty.ko"
 

@@ -6,9 +6,11 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from harness import MIB, PAGE, Backend, farmemctl, ram_disk, run
+from harness import MIB, PAGE, Backend, ram_disk, run
+from harness.resident import farmemctl
 
 NAME = "faulty"
+MODULES = ("dm_flakey", "dm_delay")
 SIZE = 64 * MIB
 # dm-flakey is up for 0 seconds and then down for 1, which is to say always down.
 TARGETS = {
@@ -63,7 +65,8 @@ class FaultyDisk:
 
 @contextlib.contextmanager
 def open_faulty_disk() -> Iterator[FaultyDisk]:
-    run("modprobe", "-a", "dm-flakey", "dm-delay")
+    if not all(Path("/sys/module", name).exists() for name in MODULES):
+        run("modprobe", "-a", *MODULES)
     with ram_disk() as disk, contextlib.ExitStack() as stack:
         faulty = FaultyDisk(disk)
         stack.callback(dmsetup, "remove", NAME)

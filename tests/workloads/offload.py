@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from harness import Backend, Cgroup, farmemctl, ram_disk, run, wait_for
+from harness import Backend, Cgroup, ram_disk, run, wait_for
+from harness.resident import farmemctl
 
 from .checkmem import MIB, PAGE, CheckMem
 
@@ -55,8 +56,7 @@ def assert_mostly_far(memory: CheckMem, local: int = LOCAL) -> None:
 
 def evict_all(cgroup: Cgroup, *memories: CheckMem) -> None:
     def all_far() -> bool:
-        with contextlib.suppress(BlockingIOError):
-            cgroup.write("memory.reclaim", max(memory.size for memory in memories) // 2)
+        cgroup.reclaim(max(memory.size for memory in memories) // 2)
         return all("L" not in memory.places() for memory in memories)
 
     wait_for(all_far, "every page to leave")
@@ -96,8 +96,7 @@ def await_empty_backends(*squeezed: Cgroup) -> None:
     slot, until there is pressure. Name the cgroups in which more than a few may be left so."""
     def empty() -> bool:
         for cgroup in squeezed:
-            with contextlib.suppress(BlockingIOError):
-                cgroup.write("memory.reclaim", cgroup.read_int("memory.current"))
+            cgroup.reclaim()
         return swap_used() <= PARKED
 
     try:

@@ -108,8 +108,7 @@ def huge_pages(rounds: int) -> Rows:
 
 def stream(cgroup: Cgroup, process: InnerMem, prefetcher: str) -> Figures:
     cgroup.attach("lru", "--set", f"prefetch={prefetcher}")
-    with contextlib.suppress(BlockingIOError):
-        cgroup.write("memory.reclaim", cgroup.read_int("memory.current"))
+    cgroup.reclaim()
     # The guest's kernel and the program's own code come back outside the timed run.
     process.touch(pages=0)
     before = cgroup.status()

@@ -29,6 +29,10 @@ KERNEL_ARGUMENTS = [
     "cryptomgr.notests", "net.ifnames=0", "log_buf_len=1M", "printk.devkmsg=on",
     # QEMU can abort if one CPU does MMIO while another sets up PCI; guest-init starts the rest.
     "maxcpus=1",
+    # Otherwise each further CPU measures its delay loop, which a busy host makes it repeat.
+    "lpj=8000000",
+    # These take seconds of the boot, and no guest needs what they prepare.
+    "initcall_blacklist=ftrace_check_for_weak_functions,trace_eval_init,jent_mod_init",
     "panic=-1", "oops=panic", "panic_on_warn=1", "softlockup_panic=1",
     "sysctl.kernel.hung_task_panic=1",
     # Statistics cost the debug kernel a tenth of its speed; kernel.lock_stat turns them on.
@@ -84,12 +88,14 @@ def qemu_arguments(options: Namespace, kernel: boot.Kernel, scratch: Path) -> li
     # interrupt routes in an ACPI loop that takes the debug kernel a minute; q35 has a table.
     threads = ["-accel", f"tcg,thread={'single' if options.take_turns else 'multi'}"]
     clock = ["-icount", "shift=0,sleep=off"] if options.icount else threads
+    # Otherwise Linux patches itself for one CPU, and back again when the second comes online.
+    stay_smp = ["noreplace-smp"] if options.cpus > 1 else []
     return ["setpriv", "--pdeathsig", "KILL", str((boot.BUILD / "qemu").resolve()),
             "-nodefaults", "-no-reboot", "-machine", "q35,sata=off,smbus=off", "-display", "none",
             *clock, "-cpu", "max,-erms,-fsrm",
             "-smp", str(options.cpus), *memory_arguments(options), *share_arguments(options),
             "-kernel", str(kernel.image), "-initrd", str(scratch / "initramfs.cpio"),
-            "-append", " ".join(KERNEL_ARGUMENTS),
+            "-append", " ".join(KERNEL_ARGUMENTS + stay_smp),
             "-chardev", f"file,id=log,path={escape(options.log)}", "-serial", "chardev:log",
             "-device", "virtio-serial-pci,max_ports=4", "-mon", "monitor"]
 
@@ -193,7 +199,7 @@ def run(options: Namespace, kernel: boot.Kernel) -> int:
         options.log = options.log or scratch / "log"
         options.log.write_bytes(b"")
         boot.write_initramfs(scratch / "initramfs.cpio", kernel,
-                             boot.job_script(options, kernel, marker))
+                             boot.job_script(options, kernel, marker), bool(options.link))
         arguments = qemu_arguments(options, kernel, scratch)
         if options.link:
             link = Link(options.link, options.address)
