@@ -100,9 +100,10 @@ static int choose_former_policy(struct change *change)
 		if (!strcmp(json_string_value(choice), name))
 			change->policy_spec = name;
 	if (!change->policy_spec)
-		return fail("the policy %s of %s has lost its pin, and is not a shipped one; give its "
-			    "file, or another policy",
-			    name, change->cgroup->name);
+		return fail(
+			"the policy %s of %s has lost its pin, and is not a shipped one; give its "
+			"file, or another policy",
+			name, change->cgroup->name);
 	note("the policy %s of %s had lost its pin, and starts afresh; parameters that --set does not "
 	     "give have their defaults",
 	     name, change->cgroup->name);
@@ -111,12 +112,8 @@ static int choose_former_policy(struct change *change)
 
 static int check_servers(const struct change *change)
 {
-	const char *list = *change->backend ? change->backend : change->before.backend;
-
-	for_each_backend(info)
-		if (backend_is_among(list, info.name) && servers_check(change->cgroup->path, &info))
-			return -1;
-	return 0;
+	return servers_check(change->cgroup->path,
+			     *change->backend ? change->backend : change->before.backend);
 }
 
 static int prepare_policy(struct change *change)
@@ -309,8 +306,7 @@ int attach_command(const struct args *args)
 	if (*get_text(result, "limited_by"))
 		note("pages will stay local, as %s; %s", get_text(result, "limited_by"),
 		     get_text(result, "limited_remedy"));
-	return report_line(result,
-			   "%s: policy %s, backend %s, local %s, budget %s", status.path,
+	return report_line(result, "%s: policy %s, backend %s, local %s, budget %s", status.path,
 			   status_policy(&status), status.backend,
 			   size_text(status.local_limit_bytes), size_text(status.budget_bytes));
 }

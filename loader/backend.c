@@ -214,9 +214,10 @@ static int forget(const struct farmem_backend_info *info)
 	backend_sweep();
 
 	if (err == -EBUSY && look_up(info->name, &now) && now.probing)
-		return fail("the device of the backend '%s' does not answer; resume or fail it, and "
-			    "try again",
-			    info->name);
+		return fail(
+			"the device of the backend '%s' does not answer; resume or fail it, and "
+			"try again",
+			info->name);
 	if (err == -EBUSY)
 		return fail(
 			"/dev/farmem%u of the backend '%s' is still open; close it and try again",

@@ -162,7 +162,8 @@ bool control_refresh_backend(struct farmem_backend_info *info, unsigned int flag
 {
 	struct farmem_backend_info now = { .index = info->index, .flags = flags };
 
-	if (!found(control_call(FARMEM_IOC_BACKEND_INFO, &now)) || strcmp(now.name, info->name) != 0)
+	if (!found(control_call(FARMEM_IOC_BACKEND_INFO, &now)) ||
+	    strcmp(now.name, info->name) != 0)
 		return false;
 	*info = now;
 	return true;

@@ -15,6 +15,7 @@
 #include "policy.h"
 #include "privilege.h"
 #include "report.h"
+#include "servers.h"
 #include "status.h"
 #include "text.h"
 
@@ -174,8 +175,11 @@ static void check_backend(json_t *results, struct farmem_backend_info *info)
 
 static int check_unhindered(const struct farmem_status *status)
 {
+	char *path __free = format_text("%s%s", cgroup_root() ?: "", status->path);
 	json_auto_t *figures = status_describe(status, 0);
 
+	if (servers_check(path, status->backend))
+		return -1;
 	if (status_pin_problem(status))
 		return fail("%s: %s; " PIN_REMEDY, status->path, status_pin_problem(status));
 	if (*get_text(figures, "limited_by"))

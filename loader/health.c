@@ -62,8 +62,8 @@ const char *health_remedy(const struct farmem_backend_info *info)
 
 bool health_refuses_pages(struct farmem_backend_info *info)
 {
-	info->troubles &= FARMEM_TROUBLES_UNREACHABLE | FARMEM_TROUBLE(FULL) |
-			  FARMEM_TROUBLE(WRITES_FAIL);
+	info->troubles &=
+		FARMEM_TROUBLES_UNREACHABLE | FARMEM_TROUBLE(FULL) | FARMEM_TROUBLE(WRITES_FAIL);
 	return !info->active || info->troubles;
 }
 

@@ -241,17 +241,19 @@ static void print_attachments(const json_t *objects)
 	json_auto_t *age_rows = gather(objects, "idle_ages", "cgroup");
 	json_auto_t *parameter_rows = gather_parameters(objects);
 	const struct subject attachments = { "farmem_", { { "cgroup", "cgroup" } }, objects };
-	const struct subject ages = {
-		"farmem_idle_", { { "cgroup", "cgroup" }, { "from_seconds", "from_seconds" } }, age_rows
-	};
-	const struct subject parameters = {
-		"farmem_parameter_", { { "cgroup", "cgroup" }, { "parameter", "key" } }, parameter_rows
-	};
+	const struct subject ages = { "farmem_idle_",
+				      { { "cgroup", "cgroup" },
+					{ "from_seconds", "from_seconds" } },
+				      age_rows };
+	const struct subject parameters = { "farmem_parameter_",
+					    { { "cgroup", "cgroup" }, { "parameter", "key" } },
+					    parameter_rows };
 	json_t *object;
 	size_t i;
 
 	json_array_foreach(objects, i, object)
-		json_object_set_new(object, "limited", json_boolean(*get_text(object, "limited_by")));
+		json_object_set_new(object, "limited",
+				    json_boolean(*get_text(object, "limited_by")));
 	print_names(&attachments, "attachment_info", "an attachment's policy and backend", "policy",
 		    "backend");
 	print_names(&attachments, "granularity_info", "how huge pages move", GRANULARITY_KEY, NULL);
@@ -264,7 +266,8 @@ static void print_attachments(const json_t *objects)
 	print_figures(&attachments, more_attachment_figures);
 	print_figures(&ages, age_figures);
 	print_figures(&parameters, parameter_figures);
-	print_names(&parameters, "info", "a parameter of the policy that is a choice", "value", NULL);
+	print_names(&parameters, "info", "a parameter of the policy that is a choice", "value",
+		    NULL);
 }
 
 static void print_backends(const json_t *objects)

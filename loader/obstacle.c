@@ -244,8 +244,9 @@ static uint64_t search_backends(struct search *search, const struct farmem_statu
 				struct obstacle *full)
 {
 	/* Pages on a node still count against memory.high and memory.max. */
-	bool at_linux_limit = status->budget_bytes < status->local_limit_bytes &&
-			      status->local_bytes + status->node_bytes + SLACK > status->budget_bytes;
+	bool at_linux_limit =
+		status->budget_bytes < status->local_limit_bytes &&
+		status->local_bytes + status->node_bytes + SLACK > status->budget_bytes;
 	json_auto_t *names = backend_names(status->backend);
 	uint64_t room = 0;
 	json_t *name;
@@ -259,14 +260,15 @@ static uint64_t search_backends(struct search *search, const struct farmem_statu
 		free(full->cause);
 		*full = (struct obstacle){ 0 };
 		if (health_refuses_pages(&info)) {
-			full->cause = format_text("the backend '%s' %s", info.name,
-						  health_reason(&info));
+			full->cause =
+				format_text("the backend '%s' %s", info.name, health_reason(&info));
 			full->remedy = health_remedy(&info);
 		} else if (info.kind == FARMEM_STORE_NODE && at_linux_limit) {
 			full->cause = format_text("pages on the backend '%s' still count against "
 						  "memory.high and memory.max",
 						  info.name);
-			full->remedy = "give --backend a second tier, or set the budget with --local";
+			full->remedy =
+				"give --backend a second tier, or set the budget with --local";
 		} else {
 			search->needs_swap &= info.kind != FARMEM_STORE_NODE;
 			room += room_on(&info, status);
@@ -281,7 +283,8 @@ static bool is_held_back(const struct search *search, const struct farmem_status
 	uint64_t wanted = MIN(status->local_limit_bytes, status->budget_bytes);
 
 	if (wanted == FARMEM_UNLIMITED)
-		return search->most_held > MAX((status->local_bytes + status->far_bytes) / 2, SLACK);
+		return search->most_held >
+		       MAX((status->local_bytes + status->far_bytes) / 2, SLACK);
 	return less(status->local_bytes, search->nested + SLACK) > wanted &&
 	       search->all_held + SLACK > wanted;
 }

@@ -10,7 +10,9 @@
 #include <string.h>
 #include <sys/sysmacros.h>
 
+#include "backend.h"
 #include "backend_stack.h"
+#include "control.h"
 #include "report.h"
 
 /* PF_MEMALLOC_NOIO and PF_LOCAL_THROTTLE, which PR_SET_IO_FLUSHER sets together. */
@@ -135,7 +137,7 @@ static int check_layer(const struct layer *layer, void *context)
 	return check_tree(&search);
 }
 
-int servers_check(const char *cgroup_path, const struct farmem_backend_info *backend)
+static int check_backend(const char *cgroup_path, const struct farmem_backend_info *backend)
 {
 	struct search search = { cgroup_path, backend, 0 };
 
@@ -145,4 +147,12 @@ int servers_check(const char *cgroup_path, const struct farmem_backend_info *bac
 		return 0;
 	return stack_walk(makedev(backend->device.major, backend->device.minor), check_layer,
 			  &search);
+}
+
+int servers_check(const char *cgroup_path, const char *backends)
+{
+	for_each_backend(info)
+		if (backend_is_among(backends, info.name) && check_backend(cgroup_path, &info))
+			return -1;
+	return 0;
 }

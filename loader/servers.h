@@ -3,12 +3,10 @@
 #ifndef FARMEMCTL_SERVERS_H
 #define FARMEMCTL_SERVERS_H
 
-#include "kernel/uapi/farmem.h"
-
 /*
- * Fails if a process in or below the cgroup serves @backend and has not locked its anonymous
- * memory. @cgroup_path includes the mount point. Needs no privilege.
+ * Fails if a process in or below the cgroup serves one of @backends, a list as for --backend, and
+ * has not locked its anonymous memory. @cgroup_path includes the mount point.
  */
-int servers_check(const char *cgroup_path, const struct farmem_backend_info *backend);
+int servers_check(const char *cgroup_path, const char *backends);
 
 #endif

@@ -226,18 +226,12 @@ static void print_status(const json_t *status)
 static void print_list(const json_t *attachments)
 {
 	static const struct column columns[] = {
-		{ "CGROUP", "cgroup" },
-		{ "POLICY", "policy" },
-		{ "BACKEND", "backend" },
-		{ "HEALTH", "backend_health" },
-		{ "BUDGET", "budget_bytes" },
-		{ "LOCAL", "local_bytes" },
-		{ "FAR", "far_bytes" },
-		{ "WORKING SET", "working_set_bytes" },
-		{ "FAULTS", "faults" },
-		{ "EJECTED", "ejected_policy" },
-		{ "LIMITED BY", "limited_by" },
-		{ 0 },
+		{ "CGROUP", "cgroup" },		{ "POLICY", "policy" },
+		{ "BACKEND", "backend" },	{ "HEALTH", "backend_health" },
+		{ "BUDGET", "budget_bytes" },	{ "LOCAL", "local_bytes" },
+		{ "FAR", "far_bytes" },		{ "WORKING SET", "working_set_bytes" },
+		{ "FAULTS", "faults" },		{ "EJECTED", "ejected_policy" },
+		{ "LIMITED BY", "limited_by" }, { 0 },
 	};
 
 	table_print(columns, attachments, "No cgroup is attached.");

@@ -43,8 +43,9 @@ static bool valid_name(const char *name)
 
 static int check_request(const struct farmem_backend_add *add)
 {
-	if (add->flags & ~FARMEM_BACKEND_NO_DISCARD || add->kind >= FARMEM_NR_STORE_KINDS || !kinds[add->kind] ||
-	    !valid_name(add->name) || !add->config_size || add->config_size > MAX_CONFIG_BYTES)
+	if (add->flags & ~FARMEM_BACKEND_NO_DISCARD || add->kind >= FARMEM_NR_STORE_KINDS ||
+	    !kinds[add->kind] || !valid_name(add->name) || !add->config_size ||
+	    add->config_size > MAX_CONFIG_BYTES)
 		return -EINVAL;
 	if (add->size_bytes < FARMEM_MIN_BACKEND_BYTES ||
 	    add->size_bytes > FARMEM_MAX_BACKEND_BYTES || !PAGE_ALIGNED(add->size_bytes))

@@ -353,8 +353,9 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 	block->bdev = file_bdev(block->file);
 	deny_writes(block->bdev, true);
 	/* Pages that someone left dirty in the device's cache would land on ours later. */
-	err = check_device(block->bdev, slots) ?: sync_blockdev(block->bdev) ?:
-		      alloc_checksums(block, slots);
+	err = check_device(block->bdev, slots)	 ?:
+		      sync_blockdev(block->bdev) ?:
+						   alloc_checksums(block, slots);
 	if (err)
 		goto close;
 	err = bioset_init(&block->bios, RESERVED_BIOS, 0, BIOSET_NEED_BVECS | BIOSET_PERCPU_CACHE);

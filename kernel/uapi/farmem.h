@@ -106,15 +106,15 @@ enum farmem_health {
 };
 
 /* X(name, the health that it means, words to follow the backend's name), the worst first. */
-#define FARMEM_TROUBLES(X)                                       \
-	X(GONE, DOWN, "has lost its device, node or servers")    \
-	X(UNREADABLE, DOWN, "fails to read")                     \
-	X(HUNG, DOWN, "has left a request unanswered for 5 s")   \
-	X(LOST_PAGES, DOWN, "has lost pages")                    \
+#define FARMEM_TROUBLES(X)                                        \
+	X(GONE, DOWN, "has lost its device, node or servers")     \
+	X(UNREADABLE, DOWN, "fails to read")                      \
+	X(HUNG, DOWN, "has left a request unanswered for 5 s")    \
+	X(LOST_PAGES, DOWN, "has lost pages")                     \
 	X(PAGES_AWAY, DOWN, "has pages on a server that is down") \
-	X(FULL, DEGRADED, "is full")                             \
-	X(WRITES_FAIL, DEGRADED, "fails to write")               \
-	X(SERVER_AWAY, DEGRADED, "has a server that is down")    \
+	X(FULL, DEGRADED, "is full")                              \
+	X(WRITES_FAIL, DEGRADED, "fails to write")                \
+	X(SERVER_AWAY, DEGRADED, "has a server that is down")     \
 	X(FEW_COPIES, DEGRADED, "has too few copies of some pages")
 
 #define FARMEM_TROUBLE_NUMBER(name, health, text) FARMEM_TROUBLE_##name,

@@ -59,16 +59,18 @@ def test_the_modules_source_is_complete(root):
                 if (TOP / name).exists() and not (source / name).exists()]
 
 
-@pytest.mark.parametrize("release, machine, without, reason", [
+@pytest.mark.parametrize("release, machine, flipped, reason", [
     ("6.12.9+deb12-amd64", "x86_64", "", ""),
     ("6.1.0-37-amd64", "x86_64", "", "needs Linux 6.12"),
     ("6.120.0", "x86_64", "", "needs Linux 6.12"),
     ("6.12.9-arm64", "aarch64", "", "needs x86_64"),
     ("6.12.9", "x86_64", "DEBUG_INFO_BTF_MODULES", "needs CONFIG_DEBUG_INFO_BTF_MODULES"),
+    ("6.12.9", "x86_64", "TRANSPARENT_HUGEPAGE", "needs CONFIG_TRANSPARENT_HUGEPAGE"),
+    ("6.12.9+deb12-rt-amd64", "x86_64", "PREEMPT_RT", "PREEMPT_RT kernel has no huge pages"),
 ])
-def test_dkms_is_told_which_kernels_to_skip(root, tmp_path, release, machine, without, reason):
-    stock = next(BUILD.glob("kernel/*/linux/build/.config"))
-    (tmp_path / ".config").write_text(stock.read_text().replace(f"CONFIG_{without}=y", ""))
+def test_dkms_is_told_which_kernels_to_skip(root, tmp_path, release, machine, flipped, reason):
+    stock = next(BUILD.glob("kernel/*/linux/build/.config")).read_text().splitlines()
+    (tmp_path / ".config").write_text("\n".join(set(stock) ^ {f"CONFIG_{flipped}=y"}))
     (tmp_path / "vmlinux").touch()
     done = run("bash", "-c", '. "$0" && echo "$BUILD_EXCLUSIVE_KERNEL"',
                root / f"{PREFIX[1:]}/src/farmem-{RELEASE}/dkms.conf",

@@ -424,3 +424,6 @@ def test_the_processes_behind_nbd_are_not_attached_unless_locked(stack, cgroup):
         finally:
             (cgroup.path.parent / "cgroup.procs").write_text(str(pid))
     cgroup.attach("builtin", "--backend", "b")
+    # It may move in later.
+    cgroup.write("cgroup.procs", flusher)
+    assert f"(pid {flusher})" in farmemctl("doctor", check=False).stdout
