@@ -191,7 +191,10 @@ static int turn_off(const struct farmem_backend_info *info)
 			    size_text(info->used_bytes - room));
 
 	progress_begin("Bringing far pages back", used_bytes, info->name);
-	err = swapoff(disk);
+	/* The module refuses for as long as a prefetch is under way, as it may be in an outage. */
+	do
+		err = swapoff(disk);
+	while (err && errno == EBUSY && pause_until(UINT64_MAX));
 	progress_end();
 	return err ? fail("cannot bring the pages on '%s' back, so it stays: %m", info->name) : 0;
 }

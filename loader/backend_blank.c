@@ -74,9 +74,10 @@ static int refuse_partition(const struct layer *partition, void *context)
 {
 	const struct whole_disk *disk = context;
 
-	return fail("the kernel still has the partition /dev/%s of %s; choose another device, or "
-		    "remove the partitions with 'partx --delete %s'",
-		    partition->name, disk->path, disk->path);
+	return fail(
+		"the kernel still has the partition /dev/%s of %s; choose another device, or "
+		"remove the partitions with 'partx --delete %s' or, on the command line, with --force",
+		partition->name, disk->path, disk->path);
 }
 
 static int change_partition(int fd, int operation, struct blkpg_partition *partition)

@@ -147,7 +147,7 @@ const struct command commands[] = {
 		.details =
 			"Checks the kernel, BTF, the module, cgroups, capabilities and RDMA, tries\n"
 			"each backend out, and looks for what keeps an attachment's pages local. It\n"
-			"says how to mend each, and changes nothing.",
+			"says how to mend each, and changes no setting.",
 		.examples = { "doctor" },
 	},
 	{

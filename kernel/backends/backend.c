@@ -215,7 +215,8 @@ long farmem_backend_control(const struct farmem_backend_control *control)
 					    u64_to_user_ptr(control->arg), control->arg_size);
 }
 
-static bool is_ready(struct farmem_backend *backend)
+/* It is swapped on, or is a node. */
+bool farmem_backend_is_ready(struct farmem_backend *backend)
 {
 	struct swap_info_struct *si = farmem_backend_get_swap(backend);
 
@@ -231,7 +232,7 @@ struct farmem_backend *farmem_backend_attach(const char *name)
 
 	guard(rwsem_write)(&backends_lock);
 	backend = find(name);
-	if (!backend || !is_ready(backend))
+	if (!backend || !farmem_backend_is_ready(backend))
 		return NULL;
 	backend->attachments++;
 	return backend;

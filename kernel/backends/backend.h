@@ -43,6 +43,7 @@ int farmem_backend_remove(const char *name);
 int farmem_backend_info(struct farmem_backend_info *info);
 long farmem_backend_control(const struct farmem_backend_control *control);
 
+bool farmem_backend_is_ready(struct farmem_backend *backend);
 struct farmem_backend *farmem_backend_attach(const char *name);
 void farmem_backend_detach(struct farmem_backend *backend);
 

@@ -27,6 +27,7 @@ struct block_store {
 	struct block_device *bdev;
 	struct bio_set bios;
 	bool direct;
+	bool barred_partitions;
 	u32 *checksums; /* one for each slot, or NULL */
 	u64 seed;
 	/* zram's way to free one page, which is far cheaper than a discard. */
@@ -276,6 +277,11 @@ static int block_probe(struct farmem_store *store, enum farmem_io_kind kind, u32
 	return err ?: !slot || is_intact(block, page, slot) ? 0 : -EBADMSG;
 }
 
+static bool block_holds(struct farmem_store *store, u32 slot)
+{
+	return disk_live(to_block(store)->bdev->bd_disk);
+}
+
 static void block_describe(struct farmem_store *store, struct farmem_backend_info *info)
 {
 	struct block_device *bdev = to_block(store)->bdev;
@@ -312,13 +318,22 @@ static bool is_plain_memory(struct block_device *bdev)
  * claim refuses discards. BLK_OPEN_RESTRICT_WRITES alone does nothing in a kernel with
  * CONFIG_BLK_DEV_WRITE_MOUNTED, as distributions build it.
  */
-static void deny_writes(struct block_device *bdev, bool deny)
+static void deny_writes(struct block_store *block, bool deny)
 {
-	struct inode *inode = bdev->bd_mapping->host;
+	struct inode *inode = block->bdev->bd_mapping->host;
+	struct gendisk *disk = block->bdev->bd_disk;
 
 	inode_lock(inode);
 	inode_set_flags(inode, deny ? S_SWAPFILE : 0, S_SWAPFILE);
 	inode_unlock(inode);
+
+	/* A new partition would be another inode for the same blocks. */
+	guard(mutex)(&disk->open_mutex);
+	if (deny)
+		block->barred_partitions =
+			!bdev_is_partition(block->bdev) && !(disk->flags & GENHD_FL_NO_PART);
+	if (block->barred_partitions)
+		disk->flags ^= GENHD_FL_NO_PART;
 }
 
 static int alloc_checksums(struct block_store *block, u32 slots)
@@ -351,7 +366,7 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 	if (err)
 		goto free;
 	block->bdev = file_bdev(block->file);
-	deny_writes(block->bdev, true);
+	deny_writes(block, true);
 	/* Pages that someone left dirty in the device's cache would land on ours later. */
 	err = check_device(block->bdev, slots)	 ?:
 		      sync_blockdev(block->bdev) ?:
@@ -371,7 +386,7 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 
 close:
 	vfree(block->checksums);
-	deny_writes(block->bdev, false);
+	deny_writes(block, false);
 	bdev_fput(block->file);
 free:
 	kfree(block);
@@ -384,7 +399,7 @@ static void block_destroy(struct farmem_store *store)
 
 	bioset_exit(&block->bios);
 	vfree(block->checksums);
-	deny_writes(block->bdev, false);
+	deny_writes(block, false);
 	bdev_fput(block->file);
 	kfree(block);
 }
@@ -395,6 +410,7 @@ const struct farmem_store_ops farmem_block_ops = {
 	.submit = block_submit,
 	.free_slot = block_free_slot,
 	.discard = block_discard,
+	.holds = block_holds,
 	.probe = block_probe,
 	.describe = block_describe,
 };

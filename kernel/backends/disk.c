@@ -14,6 +14,8 @@
 #include "hooks/swap.h"
 
 #define RESERVED_REQUESTS 64
+/* Short, as sync(2) and every open of the disk wait for its open_mutex meanwhile. */
+#define SWAPOFF_PATIENCE HZ
 
 struct disk_request {
 	struct farmem_io io;
@@ -212,9 +214,10 @@ static int prepare_swapoff(struct farmem_backend *backend)
 	WRITE_ONCE(backend->swapoff_possible, true);
 	/* Pairs with farmem_disk_hold_off_swapoff(). */
 	smp_mb();
-	if (wait_var_event_killable(&backend->bulk_reads, !atomic_read(&backend->bulk_reads))) {
+	if (!wait_var_event_timeout(&backend->bulk_reads, !atomic_read(&backend->bulk_reads),
+				    SWAPOFF_PATIENCE)) {
 		disk_release(backend->disk);
-		return -EINTR;
+		return -EBUSY;
 	}
 	forget_failed_reads(backend);
 	return 0;

@@ -117,12 +117,24 @@ void farmem_health_slot_freed(struct farmem_backend *backend, u32 slot)
 		mark_lost(&backend->monitor, slot, false);
 }
 
-static void note_write(struct farmem_monitor *monitor, int error)
+/* With no dirty page able to leave, the evictors would turn to the clean ones at once. */
+static void doubt_copies(struct farmem_backend *backend)
 {
-	bool failed_before = READ_ONCE(monitor->write_failed);
+	if (!backend->store->ops->probe)
+		return;
+	WRITE_ONCE(backend->monitor.doubted, true);
+	farmem_health_probe(backend);
+}
+
+static void note_write(struct farmem_backend *backend, int error)
+{
+	struct farmem_monitor *monitor = &backend->monitor;
+	unsigned long failed_before = READ_ONCE(monitor->write_failed);
 
 	if (error && !failed_before)
 		WRITE_ONCE(monitor->failing_since, jiffies);
+	if (error && !is_recent(failed_before))
+		doubt_copies(backend);
 	if (error)
 		WRITE_ONCE(monitor->write_error, error);
 	if (error || failed_before)
@@ -148,7 +160,7 @@ void farmem_health_io_end(struct farmem_io *io, int error)
 
 	leave_epoch(backend, io->epoch);
 	if (io->kind == FARMEM_IO_WRITE)
-		note_write(&backend->monitor, error);
+		note_write(backend, error);
 	if (unlikely(error) && io->kind != FARMEM_IO_WRITE)
 		note_failed_read(io);
 	else if (unlikely(!xa_empty(&backend->monitor.lost)))
@@ -197,7 +209,9 @@ static void probe_work(struct work_struct *work)
 	if (probe_slot(backend, FARMEM_IO_READ, PROBE_SLOT, page))
 		troubles |= FARMEM_TROUBLE(UNREADABLE);
 	WRITE_ONCE(backend->monitor.probed, troubles);
-	if (!farmem_health_is_unreadable(&backend->monitor))
+	/* Pairs with farmem_health_is_unreadable(). */
+	smp_store_release(&backend->monitor.doubted, false);
+	if (!(troubles & FARMEM_TROUBLE(UNREADABLE)))
 		retry_lost(backend, page);
 	__free_page(page);
 }
@@ -329,10 +343,13 @@ bool farmem_backend_is_well(struct farmem_backend *backend)
 {
 	struct farmem_backend_info info = {};
 
-	if (is_hung(backend))
-		return false;
+	/* Polls, since a flush takes no signal and the device may hang. */
 	farmem_health_probe(backend);
-	flush_work(&backend->monitor.probe);
+	while (farmem_health_is_probing(backend)) {
+		if (is_hung(backend) || signal_pending(current))
+			return false;
+		schedule_timeout_interruptible(1);
+	}
 	farmem_health_describe(backend, &info);
 	return info.health != FARMEM_HEALTH_DOWN;
 }
@@ -349,13 +366,26 @@ static void log_changes(struct farmem_backend *backend, u32 troubles)
 	backend->monitor.logged = troubles;
 }
 
-static bool is_probe_due(struct farmem_backend *backend)
+/* Never while one runs, or once the backend is off: a removal must be able to find none. */
+static bool is_probe_due(struct farmem_backend *backend, u32 troubles)
 {
 	struct farmem_monitor *monitor = &backend->monitor;
 
-	return READ_ONCE(monitor->probed) || farmem_backend_is_failing(backend) ||
-	       farmem_backend_fails_reads(backend) ||
+	if (farmem_health_is_probing(backend) || !farmem_backend_is_ready(backend))
+		return false;
+	return (troubles & ~(FARMEM_TROUBLE(FULL) | FARMEM_TROUBLE(LOST_PAGES))) ||
+	       READ_ONCE(monitor->doubted) || farmem_backend_fails_reads(backend) ||
 	       (monitor->ticks % RETRY_TICKS == 0 && !xa_empty(&monitor->lost));
+}
+
+/* A pool logs what befalls its servers, and is too dear to describe each second. */
+static u32 store_troubles(struct farmem_backend *backend)
+{
+	struct farmem_backend_info info = {};
+
+	if (backend->kind != FARMEM_STORE_RDMA)
+		backend->store->ops->describe(backend->store, &info);
+	return info.troubles;
 }
 
 static void tick(struct work_struct *work)
@@ -363,6 +393,7 @@ static void tick(struct work_struct *work)
 	struct farmem_backend *backend =
 		container_of(work, struct farmem_backend, monitor.tick.work);
 	struct farmem_monitor *monitor = &backend->monitor;
+	u32 troubles;
 
 	monitor->ticks++;
 	if (old_epoch_is_empty(backend)) {
@@ -372,8 +403,10 @@ static void tick(struct work_struct *work)
 		WRITE_ONCE(monitor->epoch_ticks, monitor->epoch_ticks + 1);
 	}
 	WRITE_ONCE(monitor->full, is_full(backend));
-	log_changes(backend, find_troubles(backend, monitor->full, !xa_empty(&monitor->lost)));
-	if (is_probe_due(backend))
+	troubles = store_troubles(backend) |
+		   find_troubles(backend, monitor->full, !xa_empty(&monitor->lost));
+	log_changes(backend, troubles);
+	if (is_probe_due(backend, troubles))
 		farmem_health_probe(backend);
 	queue_delayed_work(system_unbound_wq, &monitor->tick, HZ);
 }

@@ -16,6 +16,7 @@ struct farmem_monitor {
 	unsigned long write_failed; /* 0 if the last write succeeded */
 	unsigned long failing_since;
 	int write_error;
+	bool doubted; /* writes have begun to fail, and no probe has tried a read since */
 	unsigned long read_failed; /* 0 if none has */
 	struct xarray lost; /* slots whose last read failed, if the store has ->probe() */
 
@@ -50,7 +51,7 @@ bool farmem_health_is_probing(struct farmem_backend *backend);
 /* May sleep. Has the store describe itself in @info, and adds the verdict. */
 void farmem_health_describe(struct farmem_backend *backend, struct farmem_backend_info *info);
 
-/* Sleeps for a probe. Whether every page can be read, as far as is known. */
+/* Sleeps for a probe, unless a signal comes. Whether every page can be read, as far as is known. */
 bool farmem_backend_is_well(struct farmem_backend *backend);
 
 /* These are lockless and quick. */
@@ -58,10 +59,12 @@ bool farmem_backend_is_failing(struct farmem_backend *backend);
 bool farmem_backend_fails_reads(struct farmem_backend *backend);
 bool farmem_backend_may_return(struct farmem_backend *backend);
 
-/* The device failed a probe's read, so no page may be given up for its copy there. */
+/* The device cannot be read, or may well not, so no page may be given up for its copy there. */
 static inline bool farmem_health_is_unreadable(const struct farmem_monitor *monitor)
 {
-	return READ_ONCE(monitor->probed) & FARMEM_TROUBLE(UNREADABLE);
+	/* Pairs with probe_work(), which gives its verdict before it ends the doubt. */
+	return smp_load_acquire(&monitor->doubted) ||
+	       READ_ONCE(monitor->probed) & FARMEM_TROUBLE(UNREADABLE);
 }
 
 #endif

@@ -14,6 +14,7 @@ import pytest
 from harness import BUILD, GIB, MIB, PAGE, Cgroup, await_call, farmemctl, run, wait_for
 from harness.commands import PATIENCE
 from workloads import CheckMem, Died, Sigbus
+from workloads.faulty_disk import Swapoff
 from workloads.offload import (LOCAL, SIZE, SLACK, assert_mostly_far, attach, await_empty_backends,
                                backend_status, exercise, filled, kernel_log, offloaded, other_swap,
                                proc_bytes, settle, swap_used)
@@ -389,8 +390,7 @@ def test_swapoff_loses_no_good_page_to_a_prefetch_that_fails(cgroup, faulty):
         try:
             memory.send("verify", first=5, pages=1)
             wait_for(lambda: cgroup.status()["read_pages"] == 6, "the prefetch to begin")
-            swapoff = subprocess.Popen(["swapoff", device])
-            await_call(swapoff, "folio_wait")
+            swapoff = Swapoff(device)
         finally:
             faulty.become("healthy", bad_slot)
         memory.receive()

@@ -15,6 +15,7 @@ import pytest
 from harness import BUILD, MIB, PAGE, await_call, farmemctl, run, wait_for
 from harness.commands import PATIENCE
 from workloads import Sigbus
+from workloads.faulty_disk import Swapoff
 from workloads.offload import backend_status, evict_all, filled, kernel_log, offloaded, setting
 
 HUGE = 2 * MIB
@@ -46,6 +47,7 @@ def test_nobody_else_can_write_to_the_device(cgroup, backend):
                         ["blkdiscard", "--force", "--zeroout", "--length=8M"],
                         ["fallocate", "--punch-hole", "--length=8M"]):
             assert run(*command, device, check=False).returncode, command
+        assert run("addpart", device, 1, 8, 4096, check=False).returncode
         memory.verify()
 
 
@@ -55,6 +57,8 @@ def test_the_device_is_free_again_afterwards(make_backend):
     overwrite(backend.device, 0, PAGE)
     with open(backend.device, "rb") as disk:
         assert disk.read(PAGE) == b"\xa5" * PAGE
+    run("addpart", backend.device, 1, 8, 4096)
+    run("delpart", backend.device, 1)
 
 
 @pytest.mark.parametrize("page_size", ["4k", "huge"])
@@ -86,6 +90,10 @@ def far_page_run(cgroup, faulty, **options):
         yield memory
 
 
+def file_of(memory):
+    return next(Path(f"/proc/{memory.pid}/map_files").glob(f"{memory.address:x}-*"))
+
+
 def test_swapoff_loses_no_good_part_of_a_huge_page_that_is_being_read(cgroup, faulty):
     with far_page_run(cgroup, faulty, page_size="huge") as memory:
         device, bad_slot = backend_status(faulty.backend)["device"], memory.slot(7)
@@ -93,8 +101,9 @@ def test_swapoff_loses_no_good_part_of_a_huge_page_that_is_being_read(cgroup, fa
         try:
             memory.send("verify", first=100, pages=1)
             wait_for(lambda: cgroup.status()["restored_huge_pages"], "the read to begin")
-            swapoff = subprocess.Popen(["swapoff", device])
-            await_call(swapoff, "swapoff")
+            swapoff = Swapoff(device)
+            # Nobody else may have to wait as long as swapoff does.
+            run("blockdev", "--getsize64", device, timeout=20)
         finally:
             faulty.become("healthy", bad_slot)
         memory.receive()
@@ -138,6 +147,26 @@ def test_clean_pages_are_not_given_up_for_copies_that_cannot_be_read(cgroup, fau
         faulty.become("healthy")
 
 
+def test_nor_are_they_when_a_write_is_the_first_to_fail(cgroup, faulty):
+    with far_page_run(cgroup, faulty) as clean:
+        clean.verify()
+        with filled(cgroup, MIB) as dirty:
+            dirty.lock_program()
+            faulty.become("dead")
+            wait_for(lambda: dirty.advise("pageout") or
+                     backend_status(faulty.backend)["write_errors"], "a write to fail")
+            cgroup.reclaim()
+            clean.verify()
+            faulty.become("healthy")
+
+
+def test_a_detach_does_not_hang_with_a_device_that_holds_only_a_file(cgroup, faulty):
+    with far_page_run(cgroup, faulty, backing="memfd") as memory, open(file_of(memory), "rb"):
+        memory.close()
+        with faulty.suspended():
+            assert farmemctl("detach", cgroup, "--json", timeout=30)["left_bytes"] >= HUGE
+
+
 class ReaderHold:
     """See tests/policies/holds_reader.bpf.c."""
 
@@ -179,8 +208,7 @@ def test_a_huge_shared_read_beside_read_and_a_hole_punch(cgroup, faulty):
     with (on_first_cpu(), setting(THP / "shmem_enabled", "always"), ReaderHold() as hold,
           far_page_run(cgroup, faulty, page_size="huge", backing="memfd") as memory,
           memory.fork() as faulter):
-        [file] = [path for path in Path(f"/proc/{memory.pid}/map_files").iterdir()
-                  if path.name.startswith(f"{memory.address:x}-")]
+        file = file_of(memory)
         with faulty.suspended():
             reader = subprocess.Popen(["taskset", "--cpu-list", "1", "dd", f"if={file}", "bs=4K",
                                        "skip=5", "count=1", "status=none"], stdout=subprocess.PIPE)

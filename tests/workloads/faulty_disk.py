@@ -2,11 +2,14 @@
 """A block backend whose device can be made to fail or lag, through the device mapper."""
 
 import contextlib
+import ctypes
+import errno
 import tempfile
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-from harness import MIB, PAGE, Backend, ram_disk, run
+from harness import MIB, PAGE, Backend, await_call, ram_disk, run
 from harness.resident import farmemctl
 
 NAME = "faulty"
@@ -61,6 +64,26 @@ class FaultyDisk:
             yield
         finally:
             dmsetup("resume", NAME)
+
+
+class Swapoff(threading.Thread):
+    """swapoff in the background. Like farmemctl, it asks again while the module says EBUSY."""
+
+    def __init__(self, device: object) -> None:
+        super().__init__(daemon=True)
+        self.device, self.error = str(device).encode(), errno.EBUSY
+        self.start()
+        self.pid = self.native_id
+        await_call(self, "swapoff")
+
+    def run(self) -> None:
+        libc = ctypes.CDLL(None, use_errno=True)
+        while self.error == errno.EBUSY:
+            self.error = ctypes.get_errno() if libc.swapoff(self.device) else 0
+
+    def wait(self) -> int:
+        self.join()
+        return self.error
 
 
 @contextlib.contextmanager
