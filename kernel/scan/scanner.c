@@ -370,6 +370,9 @@ struct bpf_map *farmem_scanner_set_map(struct farmem_attachment *att, struct bpf
 {
 	guard(mutex)(&att->scanner.running);
 	swap(att->scanner.hotness, map);
+	/* The map is empty, so farmem_scanner_refresh() must wait as it does for the first scan. */
+	scoped_guard(spinlock, &att->scanner.ages_lock)
+		WRITE_ONCE(att->scanner.ages.observed_ms, 0);
 	return map;
 }
 

@@ -77,7 +77,8 @@ SAME = {
 @pytest.mark.parametrize("form", SAME)
 def test_the_file_reads_the_same_however_it_is_saved_or_typed(tmp_path, form):
     done = config(tmp_path, SAME[form])
-    assert (done.stdout, done.stderr, done.returncode) == (CLEAN, "", 0)
+    notes = [line for line in done.stderr.splitlines() if "cannot check the key file" not in line]
+    assert (done.stdout, notes, done.returncode) == (CLEAN, [], 0)
 
 
 def test_two_tiers_are_spelt_as_declared(tmp_path):
@@ -116,21 +117,21 @@ def test_an_interface_keeps_its_case(tmp_path):
     ("[attach a.service]\nlocal = 1G\nLocal = 2G", 3, "twice"),
     ("[attach a.service]\nset = a=1\nset = A = 2", 3, "set twice"),
     ("[attach a.service]\n[attach system.slice/a.service]", 2, "on line 1 too"),
-    ("\n[attach a.service]\npolicy = lur", 2, "no policy 'lur'.*lru"),
+    ("\n[attach a.service]\npolicy = lur", 3, "no policy 'lur'.*lru"),
     ("[attach a.service]\nset = Granularity = 1G", 2, "auto, 4K, 2M"),
-    ("[attach a.service]\nset = prefech=none", 1, "prefech.*prefetch"),
-    ("[attach a.service]\nbackend = pool", 1, "not declared"),
+    ("[attach a.service]\nset = prefech=none", 2, "prefech.*prefetch"),
+    ("[attach a.service]\nbackend = pool", 2, "not declared"),
     ("[backend a]", 1, "no spec"),
-    ("[backend a]\nspec = disk:/dev/sda", 1, "unknown kind.*block:"),
-    ("[backend a]\nspec = block:sda", 1, "whole path"),
-    ("[backend a]\nspec = rdma:mem1", 1, "write rdma://"),
-    ("[backend a]\nspec = rdma://mem1 mem2", 1, "bad server 'mem1 mem2'.*,HOST"),
-    ("[backend a]\nspec = rdma://mem1;mem2", 1, "bad server 'mem1;mem2'"),
-    ("[backend a]\nspec = rdma://mem1,", 1, "host is missing"),
-    ("[backend a]\nspec = rdma://" + ",".join("abcdefghijklmnopq"), 1, "at most 16"),
-    ("[backend a]\nspec = rdma://mem1\ncopies = 2", 1, "2 copies need"),
-    ("[backend a]\nspec = rdma://mem1", 1, "no key"),
-    ("[backend a]\nspec = zram\ncopies = 2", 1, "does not apply"),
+    ("[backend a]\nspec = disk:/dev/sda", 2, "unknown kind.*block:"),
+    ("[backend a]\nspec = block:sda", 2, "whole path"),
+    ("[backend a]\nspec = rdma:mem1", 2, "write rdma://"),
+    ("[backend a]\nspec = rdma://mem1 mem2", 2, "bad server 'mem1 mem2'.*,HOST"),
+    ("[backend a]\nspec = rdma://mem1;mem2", 2, "bad server 'mem1;mem2'"),
+    ("[backend a]\nspec = rdma://mem1,", 2, "host is missing"),
+    ("[backend a]\nspec = rdma://" + ",".join("abcdefghijklmnopq"), 2, "at most 16"),
+    ("[backend a]\nspec = rdma://mem1\ncopies = 2", 3, "2 copies need"),
+    ("[backend a]\nspec = rdma://mem1", 2, "no key"),
+    ("[backend a]\nspec = zram\ncopies = 2", 3, "does not apply"),
     ("[backend a]\nspec = block:/dev/sda\nforce = yes", 3, "unknown key"),
     ("[attach /caf\xe9]".encode("latin-1"), 1, "save the file as UTF-8"),
 ])

@@ -96,10 +96,12 @@ def test_a_cgroup_file_in_the_way_is_named(make_cgroup, brd, where, file, value)
         attach(own, brd, local=None)
         before = limiter.read(file)
         limiter.write(file, value)
-        own.attach("--local", "4M")
+        # With no swap allowed at all, attach refuses.
+        assert farmemctl("attach", own, "--local", "4M", check=False).returncode == (not value)
         await_limit(own, f"{limiter}/{file}")
         assert own.await_idle()["reclaimable_bytes"] < SLACK
         limiter.write(file, before)
+        own.attach("--local", "4M")
         settle(own, 4 * MIB)
         assert own.status()["limited_by"] is None
 
