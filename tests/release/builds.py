@@ -13,6 +13,11 @@ from typing import Any
 from harness import BUILD, TOP, run
 
 
+def unload() -> None:
+    if os.path.exists("/sys/module/farmem"):
+        run("rmmod", "farmem")
+
+
 @dataclass
 class Build:
     top: Path
@@ -42,8 +47,7 @@ class Build:
         ours = Path(run("modinfo", "-n", "farmem").stdout.strip()).resolve()
         module = ours.parents[2] / self.module_path
         path = os.environ["PATH"]
-        if os.path.exists("/sys/module/farmem"):
-            run("rmmod", "farmem")
+        unload()
         run("modprobe", "-a", "zram",
             *run("modinfo", "-F", "depends", module).stdout.strip().split(","))
         run("insmod", module)
@@ -53,7 +57,7 @@ class Build:
         finally:
             os.environ["PATH"] = path
             self.farmemctl("revert", "--all")
-            run("rmmod", "farmem")
+            unload()
 
 
 OLD = Build(BUILD / "last-release", "last-release/farmem.ko")

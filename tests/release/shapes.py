@@ -30,7 +30,8 @@ def json_values(value: Any, path: str = "") -> set[str]:
 
 def metrics_shape(text: str) -> set[str]:
     """Each sample's name and labels, and each declared type."""
-    samples = re.findall(r"^(\w+(?:\{.*\})?) \S+$", text, re.MULTILINE)
+    samples = re.findall(r"^(\w+(?:\{.*\})?) \S+$", re.sub(r"(\.\d+):\d+", r"\1:PORT", text),
+                         re.MULTILINE)
     return {*samples, *re.findall(r"^# TYPE .*", text, re.MULTILINE)}
 
 

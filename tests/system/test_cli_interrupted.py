@@ -196,11 +196,11 @@ def test_attach_and_save(cgroup, configured):
 
 
 def test_a_backend_that_fails_is_not_replaced_by_the_default(cgroup, configured):
-    declared = "[backend zram]\nspec = zram:{}\n" f"[attach /{cgroup.path.name}]\npolicy = builtin\n"
-    CONFIG.write_text(declared.format("zsdt"))
+    declared = "[backend zram]\nspec = {}\n" f"[attach /{cgroup.path.name}]\npolicy = builtin\n"
+    CONFIG.write_text(declared.format("block:/dev/absent"))
     done = farmemctl("apply", check=False)
     assert done.returncode == 1 and "zram could not be made" in done.stderr, done.stderr
-    CONFIG.write_text(declared.format("zstd"))
+    CONFIG.write_text(declared.format("zram:zstd"))
     farmemctl("apply")
     assert cgroup.status()["backend"] == "zram"
 

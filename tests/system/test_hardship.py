@@ -17,7 +17,7 @@ from workloads import CheckMem, Died, Sigbus
 from workloads.faulty_disk import Swapoff
 from workloads.offload import (LOCAL, SIZE, SLACK, assert_mostly_far, attach, await_empty_backends,
                                backend_status, exercise, filled, kernel_log, offloaded, other_swap,
-                               proc_bytes, settle, swap_used)
+                               proc_bytes, setting, settle, swap_used)
 
 FEW_LINES = 25
 # Linux lets ten of a repeated message through in five seconds, and then counts the rest.
@@ -455,6 +455,16 @@ def test_a_detach_that_is_stuck_on_its_device_ends_with_the_cgroup(cgroup, fault
     await_empty_backends()
 
 
+@contextlib.contextmanager
+def awaited_work(function):
+    """Ends once a workqueue has begun to run the function."""
+    tracing = Path("/sys/kernel/tracing")
+    with setting(tracing / "events/workqueue/workqueue_execute_start/enable", 1):
+        (tracing / "trace").write_text("")
+        yield
+        wait_for(lambda: f"function {function} " in (tracing / "trace").read_text(), function)
+
+
 def test_a_removed_cgroup_that_is_stuck_on_its_device_holds_up_no_other(make_cgroup, faulty, brd):
     stuck, other = make_cgroup(), make_cgroup()
     with filled(stuck) as memory:
@@ -464,8 +474,8 @@ def test_a_removed_cgroup_that_is_stuck_on_its_device_holds_up_no_other(make_cgr
             stuck.attach("--local", "4M")
             wait_for(lambda: stuck.read_keys()["file_writeback"], "a write to hang")
             stuck.kill()
-            stuck.path.rmdir()
-            time.sleep(PATIENCE)  # for the module to notice
+            with awaited_work("reap"):
+                stuck.path.rmdir()
             farmemctl("attach", other, "--backend", brd, timeout=20)
             farmemctl("detach", other, timeout=20)
     wait_for(lambda: not backend_status(faulty.backend)["attachments"], "the attachment to end")

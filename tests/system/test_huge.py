@@ -57,7 +57,7 @@ def far_whole(cgroup, backend, policy="builtin", kind="random", **options):
 def test_2m_takes_one_fault_and_one_request_each_way(cgroup, backend):
     with far_whole(cgroup, backend, POLICIES / "witness.bpf.o") as memory:
         memory.touch(stride=PARTS)
-        status, stored = cgroup.status(), backend_status(backend)
+        status, stored = cgroup.await_idle(), backend_status(backend)
         assert memory.far_pages() == status["split_huge_pages"] == 0
         assert {status["evicted_huge_pages"], status["restored_huge_pages"], status["faults"],
                 status["parameters"]["huge"], stored["read_requests"],
@@ -73,7 +73,7 @@ def test_4k_splits_them(cgroup, brd):
         cgroup.attach("builtin")
         memory.touch(stride=PARTS)
         assert memory.far_pages() == memory.pages - SIZE // HUGE
-        assert cgroup.status()["split_huge_pages"] == SIZE // HUGE
+        assert cgroup.await_idle()["split_huge_pages"] == SIZE // HUGE
         memory.verify()
 
 
@@ -201,7 +201,7 @@ def test_slots_of_two_cgroups_are_not_read_as_one(make_cgroup, brd):
         evict_all(parent, memory)
         memory.advise("hugepage")
         memory.verify()
-        assert parent.status()["restored_huge_pages"] == 0
+        assert parent.await_idle()["restored_huge_pages"] == 0
     wait_for(lambda: all(0 <= cgroup.read_int("memory.swap.current") <= PARKED
                          for cgroup in (first, second)), "the slots to be uncharged")
 

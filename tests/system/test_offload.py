@@ -12,8 +12,8 @@ import pytest
 
 from harness import MIB, PAGE, farmemctl, run, wait_for
 from workloads.offload import (LOCAL, PARKED, SIZE, SLACK, assert_mostly_far, attach,
-                               await_empty_backends, backend_status, exercise, filled, offloaded,
-                               proc_bytes, setting, settle, swap_used)
+                               await_empty_backends, backend_status, exercise, filled, grown,
+                               offloaded, proc_bytes, setting, settle, swap_used)
 
 THP = Path("/sys/kernel/mm/transparent_hugepage")
 
@@ -27,7 +27,7 @@ def test_every_byte_comes_back(cgroup, backend):
     with offloaded(cgroup, backend, "clock", kind="mixed") as memory:
         memory.verify()
         exercise(memory)
-        status = cgroup.status()
+        status = cgroup.await_idle()
         for counter in ("faults", "read_pages", "evicted_pages", "written_pages", "zero_pages"):
             assert status[counter] > 100, counter
         assert backend_status(backend)["read_pages"] >= status["read_pages"] * 0.9
@@ -124,20 +124,20 @@ def test_clean_pages_are_written_once(cgroup, brd):
     with offloaded(cgroup, brd) as memory:
         memory.lock_program()
         memory.touch(rounds=4)
-        status = cgroup.status()
+        status = cgroup.await_idle()
         assert status["evicted_pages"] > 2.5 * memory.pages
         # The program's own few pages were written before it locked them.
         assert backend_status(brd)["written_pages"] <= memory.pages + 64
 
         memory.touch(write=True)
         memory.verify()
-        assert cgroup.status()["written_pages"] - status["written_pages"] >= memory.pages / 2
+        assert cgroup.await_idle()["written_pages"] - status["written_pages"] >= memory.pages / 2
 
 
 def test_zero_pages_cost_no_io(cgroup, brd):
     with offloaded(cgroup, brd, kind="zero") as memory:
         memory.verify()
-        assert cgroup.status()["zero_pages"] * PAGE >= SIZE - LOCAL
+        assert cgroup.await_idle()["zero_pages"] * PAGE >= SIZE - LOCAL
         counts = backend_status(brd)
         assert counts["written_pages"] < 64 and counts["read_pages"] < 64
 
@@ -185,7 +185,11 @@ def test_an_idle_cgroup_costs_next_to_nothing(cgroup, brd):
             time.sleep(1)
             return module_cpu_seconds() - before < 0.01
 
+        start, before = time.monotonic(), cgroup.await_idle()
         wait_for(quiet_second, "a second in which the module takes under 1% of a CPU", timeout=20)
+        work = grown(cgroup, before)
+        assert work["scans"] <= time.monotonic() - start + 1
+        assert not work["evicted_pages"] and not work["shootdowns"]
 
 
 def test_locked_pages_stay_local(cgroup, brd):
@@ -261,9 +265,9 @@ def test_khugepaged_and_eviction_do_not_chase_each_other(cgroup, brd):
               setting(daemon / "alloc_sleep_millisecs", 10),
               setting(daemon / "max_ptes_swap", 511)):
             await_scans(20)
-            before = cgroup.status()["evicted_pages"]
+            before = cgroup.await_idle()["evicted_pages"]
             await_scans(50)
-            assert cgroup.status()["evicted_pages"] - before < 512
+            assert cgroup.await_idle()["evicted_pages"] - before < 512
             exercise(memory)
 
 

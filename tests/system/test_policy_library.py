@@ -40,9 +40,9 @@ def start(brd, cgroup):
 
 
 def cost(cgroup, counter, work):
-    before = cgroup.status()[counter]
+    before = cgroup.await_idle()[counter]
     work()
-    return cgroup.status()[counter] - before
+    return cgroup.await_idle()[counter] - before
 
 
 def hot_pages_lost(memory):
@@ -104,7 +104,7 @@ def test_prefetch_follows_a_stream(cgroup, start, prefetch, stride):
 def test_prefetch_keeps_out_of_random_access(cgroup, start, prefetch):
     memory = start("auto", 16, prefetch=prefetch)
     memory.touch(stride=0, rounds=6)
-    status = cgroup.status()
+    status = cgroup.await_idle()
     assert status["prefetched_pages"] < 0.15 * status["faults"]
     assert prefetch != "none" or status["prefetched_pages"] == 0
 

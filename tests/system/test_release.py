@@ -121,6 +121,6 @@ def test_the_releases_program_gives_hints_to_the_new_module(make_backend, cgroup
 
 
 def test_the_releases_program_keeps_objects_on_the_new_server_over_rdma():
-    with Server("rdma", 16 * MIB) as server:
+    with Server("rdma") as server:
         done = run(OLD.build / "examples/pointers", env=NEW.with_library(server.environment()))
     assert done.stdout == "document 42 is far\nthis is document 42\n"

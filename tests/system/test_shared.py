@@ -52,7 +52,7 @@ def test_it_leaves_in_batches_and_comes_back_through_the_hook(cgroup, backend, b
                 process.stop()
             child.verify()
         memory.verify()
-        status = cgroup.status()
+        status = cgroup.await_idle()
         assert status["evicted_pages"] > 10 * status["kernel_reclaimed_pages"]
         assert status["evicted_pages"] > 32 * status["shootdowns"]
         assert status["parameters"]["shared"] > 0.9 * status["faults"] > memory.pages / 4
@@ -99,7 +99,7 @@ def test_it_is_prefetched_and_mapped(cgroup, brd):
     with two_mappers(cgroup) as (_, busy):
         attach(cgroup, brd, 12 * MIB, "auto")
         evict_all(cgroup, busy)
-        before = cgroup.status()
+        before = cgroup.await_idle()
         busy.verify()
         assert grown(cgroup, before)["faults"] < busy.pages / 10
         wait_for(lambda: grown(cgroup, before)["prefetch_hits"] > busy.pages / 2, "the hits")
@@ -148,7 +148,7 @@ def test_a_read_that_fails_after_its_reader_died_costs_no_page(cgroup, backend_s
             process.lock_program()
         attach(cgroup, disk.backend, local=None)
         evict_all(cgroup, victim)
-        before = cgroup.status()
+        before = cgroup.await_idle()
         with disk.suspended():
             victim.send("verify")
             wait_for(lambda: grown(cgroup, before)["faults"], "the read to begin")

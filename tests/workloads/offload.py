@@ -47,6 +47,7 @@ def offloaded(cgroup: Cgroup, backend: Backend, policy: str = "builtin",
         attach(cgroup, backend, policy=policy)
         settle(cgroup)
         assert_mostly_far(memory)
+        cgroup.await_idle()
         yield memory
 
 
