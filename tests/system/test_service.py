@@ -189,7 +189,7 @@ def test_what_leaves_the_file_is_undone_once_its_pages_fit_back(declared):
         assert status("job.service") and not status("batch.slice")
 
         systemctl("set-property", "--runtime", "job", "MemoryMax=infinity")
-        configure("")
+        configure("format = 1\n")
         assert not farmemctl("status", "--json") and not memory.far_pages()
         assert "dense" not in farmemctl("backend", "list").stdout
         memory.verify()
@@ -197,7 +197,7 @@ def test_what_leaves_the_file_is_undone_once_its_pages_fit_back(declared):
 
 def test_a_unit_is_attached_once_its_server_is_up():
     systemctl("stop", "job")
-    configure("")
+    configure("format = 1\n")
     CONFIG.write_text(POOLED)
     assert systemctl("reload", "farmem", check=False).returncode
     systemctl("start", "job")

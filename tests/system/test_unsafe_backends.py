@@ -213,7 +213,7 @@ def test_blocks_with_a_second_user_are_refused(stack, file, tmp_path):
 
 def test_a_whole_disk_loses_its_partitions(stack, file):
     def partitions():
-        return sorted(path.name[-2:] for path in Path("/sys/block", disk.name).glob("loop*"))
+        return sorted(path.name[-2:] for path in Path("/sys/block", disk.name).glob("loop*p*"))
 
     disk = loop(stack, file, "--partscan")
     run("sfdisk", "--no-reread", "--no-tell-kernel", disk, input=",4M\n,4M\n")
