@@ -175,8 +175,10 @@ static void set_up(struct server *server)
 		err(EXIT_FAILURE, "cannot wait for events");
 	locking_check_limit(options);
 	load_plugins(server);
-	if (options->listen.port)
+	if (options->listen.port) {
+		log_decouple();
 		listener_bind(server);
+	}
 	if (options->tcp.port)
 		tcp_bind(server);
 	/* Last, so that the providers and plug-ins are loaded before memory is locked. */

@@ -137,6 +137,9 @@ struct server {
 /* options.c: exits after --help, --version or a mistake. */
 void options_parse(int argc, char **argv, struct options *options);
 
+/* log.c: keeps the server from ever waiting for a log on tmpfs. Exits on failure. */
+void log_decouple(void);
+
 /* locking.c: these exit on failure, unless the server has only TCP. */
 void locking_check_limit(struct options *options);
 bool locking_lock_all(const struct server *server);

@@ -101,7 +101,7 @@ def test_it_stops_under_a_client_only_when_forced(make_server, connect):
     session.alloc()
     server.signal("SIGTERM")
     wait_for(lambda: "not stopping under 1 client" in server.log(), "the refusal")
-    assert "'db1/pool' at 192.0.2.1 holds 4 MiB" in server.log()
+    wait_for(lambda: "'db1/pool' at 192.0.2.1 holds 4 MiB" in server.log(), "the client's line")
     assert session.room() == CHUNK
     server.signal("SIGQUIT")
     assert server.process.wait(60) == 0

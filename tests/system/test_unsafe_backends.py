@@ -320,6 +320,8 @@ def test_a_server_attached_to_its_own_pool_outlives_a_pause(cgroup):
             cgroup.attach("builtin", "--backend", client.name, "--local", "4M")
             client.stack.callback(farmemctl, "detach", cgroup, "--force")
             wait_for(lambda: memory.far_pages() == memory.pages, "all that can go to be far")
+            # The log is on tmpfs, and so goes far too.
+            wait_for(lambda: cgroup.reclaim() or not cgroup.read_keys()["shmem"], "the log to go")
             server.signal("SIGSTOP")
             client.await_server(server.endpoint(), "state", "down")
             server.signal("SIGCONT")
