@@ -57,6 +57,11 @@ static inline bool farmem_backend_is_node(const struct farmem_backend *backend)
 	return backend->kind == FARMEM_STORE_NODE;
 }
 
+/* block.c */
+
+/* Marks the devices that are stores. */
+extern const struct blk_holder_ops farmem_block_holder;
+
 /* node.c */
 
 int farmem_backend_nid(struct farmem_backend *backend);

@@ -41,6 +41,8 @@ struct block_io {
 	struct farmem_io *io;
 };
 
+const struct blk_holder_ops farmem_block_holder;
+
 static struct block_store *to_block(struct farmem_store *store)
 {
 	return container_of(store, struct block_store, store);
@@ -314,8 +316,8 @@ static bool is_plain_memory(struct block_device *bdev)
 }
 
 /*
- * As swapon does: write() and a shared mmap() of the device get ETXTBSY. The exclusive
- * claim refuses discards. BLK_OPEN_RESTRICT_WRITES alone does nothing in a kernel with
+ * As swapon does: write() and a shared mmap() of the device get ETXTBSY. A hook
+ * refuses discards. BLK_OPEN_RESTRICT_WRITES alone does nothing in a kernel with
  * CONFIG_BLK_DEV_WRITE_MOUNTED, as distributions build it.
  */
 static void deny_writes(struct block_store *block, bool deny)
@@ -361,7 +363,7 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 		return ERR_PTR(-ENOMEM);
 	block->file = bdev_file_open_by_dev(
 		MKDEV(device->major, device->minor),
-		BLK_OPEN_READ | BLK_OPEN_WRITE | BLK_OPEN_RESTRICT_WRITES, block, NULL);
+		BLK_OPEN_READ | BLK_OPEN_WRITE | BLK_OPEN_RESTRICT_WRITES, block, &farmem_block_holder);
 	err = PTR_ERR_OR_ZERO(block->file);
 	if (err)
 		goto free;

@@ -134,6 +134,14 @@ static void on_si_swapinfo(struct sysinfo *info)
 	percpu_ref_put(&callers);
 }
 
+/* A discard or a zeroing of a backend's device begins here, and heeds no claim or flag. */
+static int on_truncate_bdev_range(struct block_device *bdev, blk_mode_t mode, loff_t start,
+				  loff_t end)
+{
+	percpu_ref_put(&callers);
+	return -ETXTBSY;
+}
+
 static unsigned long on_try_to_free_mem_cgroup_pages(struct mem_cgroup *memcg, unsigned long pages,
 						     gfp_t gfp, unsigned int options,
 						     int *swappiness)
@@ -200,6 +208,15 @@ static void notrace redirect_unfilled(unsigned long ip, unsigned long parent_ip,
 	struct folio *folio = page_folio((struct page *)ftrace_regs_get_argument(regs, 0));
 
 	if (!folio_test_uptodate(folio) && READ_ONCE(folio->mapping->host->i_private))
+		redirect(ip, parent_ip, ops, regs);
+}
+
+static void notrace redirect_claimed(unsigned long ip, unsigned long parent_ip,
+				     struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	struct block_device *bdev = (struct block_device *)ftrace_regs_get_argument(regs, 0);
+
+	if (READ_ONCE(bdev->bd_holder_ops) == &farmem_block_holder)
 		redirect(ip, parent_ip, ops, regs);
 }
 
@@ -285,6 +302,7 @@ static struct hook hooks[] = {
 	REDIRECT(shmem_writepage, redirect_unfilled),
 	REDIRECT(si_swapinfo, redirect),
 	REDIRECT(swap_writepage, redirect_write),
+	REDIRECT(truncate_bdev_range, redirect_claimed),
 	REDIRECT(try_to_free_mem_cgroup_pages, redirect),
 	WATCH(folio_move_anon_rmap),
 	WATCH(unpin_user_folio),

@@ -6,6 +6,7 @@
 #ifndef FARMEM_SYMBOLS_H
 #define FARMEM_SYMBOLS_H
 
+#include <linux/blkdev.h>
 #include <linux/bpf.h>
 #include <linux/btf.h>
 #include <linux/memcontrol.h>
@@ -51,6 +52,7 @@ int shmem_swapin_folio(struct inode *inode, pgoff_t index, struct folio **foliop
 		       gfp_t gfp, struct vm_area_struct *vma, vm_fault_t *fault_type);
 int shmem_writepage(struct page *page, struct writeback_control *wbc);
 int swap_writepage(struct page *page, struct writeback_control *wbc);
+int truncate_bdev_range(struct block_device *bdev, blk_mode_t mode, loff_t lstart, loff_t lend);
 void try_to_unmap_flush(void);
 
 /* Redirected to the module; kcall() reaches the original. */
@@ -66,6 +68,7 @@ void try_to_unmap_flush(void);
 	X(shmem_writepage)              \
 	X(si_swapinfo)                  \
 	X(swap_writepage)               \
+	X(truncate_bdev_range)          \
 	X(try_to_free_mem_cgroup_pages)
 
 #define FARMEM_CALLED(X)                         \

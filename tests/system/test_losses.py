@@ -128,7 +128,7 @@ def test_a_read_that_failed_earlier_costs_no_page_once_the_device_is_well(cgroup
 def test_a_dead_device_is_not_removed_from_under_its_pages(cgroup, faulty):
     with far_page_run(cgroup, faulty, backing="memfd") as memory:
         faulty.become("dead")
-        assert farmemctl("detach", cgroup, "--json")["left_bytes"] >= HUGE
+        assert farmemctl("detach", cgroup, "--force", "--json")["left_bytes"] >= HUGE
         done = farmemctl("backend", "remove", faulty.backend, check=False)
         assert done.returncode == 1 and "does not answer" in done.stderr
         faulty.become("healthy")
