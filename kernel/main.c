@@ -15,6 +15,7 @@
 #include "hooks/kvm.h"
 #include "hooks/redirect.h"
 #include "hooks/symbols.h"
+#include "scan/cache.h"
 #include "tier/shadows.h"
 
 struct workqueue_struct *farmem_wq;
@@ -58,6 +59,8 @@ static const struct {
 	{ farmem_records_init, farmem_records_exit },
 	{ farmem_pipelines_init, farmem_pipelines_exit },
 	{ farmem_shadows_init, farmem_shadows_exit },
+	{ farmem_cache_ages_init, farmem_cache_ages_exit },
+	{ farmem_zram_init, farmem_zram_exit },
 	{ farmem_disks_init, farmem_disks_exit },
 	{ workqueues_init, workqueues_exit },
 	{ farmem_kfuncs_register },

@@ -46,11 +46,23 @@ struct working_set ages_working_set(const struct farmem_ages *ages)
 }
 
 /* Never the first bucket: scans are too far apart to count all its reuses. */
-uint64_t ages_reclaimable(const struct farmem_ages *ages, double fault_rate)
+static int first_cold_bucket(const struct farmem_ages *ages, double fault_rate)
 {
 	int bucket = 1;
 
 	while (bucket < FARMEM_AGE_BUCKETS && ages_fault_rate(ages, bucket) > fault_rate)
 		bucket++;
-	return sum_from(ages->local_pages, bucket) * PAGE_BYTES;
+	return bucket;
+}
+
+uint64_t ages_reclaimable(const struct farmem_ages *ages, double fault_rate)
+{
+	return sum_from(ages->local_pages, first_cold_bucket(ages, fault_rate)) * PAGE_BYTES;
+}
+
+/* Page cache is looked at once a second at most, so it takes one bucket more to be sure. */
+uint64_t ages_idle_cache(const struct farmem_status *status, double fault_rate)
+{
+	return sum_from(status->cache_pages, first_cold_bucket(&status->ages, fault_rate) + 1) *
+	       PAGE_BYTES;
 }

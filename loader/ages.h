@@ -24,4 +24,7 @@ struct working_set ages_working_set(const struct farmem_ages *ages);
 /* The local memory that could go for at most @fault_rate faults a second. */
 uint64_t ages_reclaimable(const struct farmem_ages *ages, double fault_rate);
 
+/* The page cache that has been idle for longer than that memory. */
+uint64_t ages_idle_cache(const struct farmem_status *status, double fault_rate);
+
 #endif

@@ -78,6 +78,11 @@ int apply_cgroup(const json_t *section, const char *spec)
 	args.settings.granularity = args.settings.granularity ?: FARMEM_GRANULARITY_AUTO;
 	if (args.local.kind == SIZE_ABSENT)
 		cli_set_option(&args, OPT_LOCAL, "max");
+	if (!(args.given & OPTION(MOVE_AFTER)))
+		args.move_after = FARMEM_MOVE_AFTER_SECONDS;
+	if (!(args.given & OPTION(OVERFLOW)))
+		args.overflow = true;
+	args.given |= OPTION(MOVE_AFTER) | OPTION(OVERFLOW);
 	if (cgroup_open(spec, &cgroup))
 		return -1;
 	err = attach_cgroup(&cgroup, args.policy ?: DEFAULT_POLICY, &args);

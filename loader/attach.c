@@ -71,14 +71,28 @@ static int prepare_backend(struct change *change)
 {
 	const char *list = change->args->backend ?: change->was_attached ? NULL : DEFAULT_BACKEND;
 	json_auto_t *names = list ? backend_names(list) : NULL;
-	const char *second = json_string_value(json_array_get(names, 1));
+	char *joined __free = format_text("%s", "");
+	json_t *name;
+	size_t i;
 
 	if (!list)
 		return 0;
 	if (backend_check_tiers(list) || (change->was_attached && check_node_stays(change, list)))
 		return -1;
-	snprintf(change->backend, sizeof(change->backend), "%s%s%s",
-		 json_string_value(json_array_get(names, 0)), second ? "," : "", second ?: "");
+	json_array_foreach(names, i, name)
+		text_append(&joined, "%s%s", i ? "," : "", json_string_value(name));
+	snprintf(change->backend, sizeof(change->backend), "%s", joined);
+	return 0;
+}
+
+/* The older module neither moves pages down nor overflows, whatever it is asked. */
+static int check_module_moves(const struct args *args)
+{
+	bool moves = args->given & OPTION(MOVE_AFTER) && args->move_after;
+	bool overflows = args->given & OPTION(OVERFLOW) && args->overflow;
+
+	if (args->command && (moves || overflows) && control_is_version_1())
+		return control_fail_too_old(moves ? "--move-after" : "--overflow");
 	return 0;
 }
 
@@ -163,24 +177,27 @@ static int configure(const struct change *change, struct farmem_attach request, 
 {
 	request.cgroup_fd = change->cgroup->fd;
 	snprintf(request.backend, sizeof(request.backend), "%s", backend ?: "");
+	if (control_is_version_1())
+		snprintf(request.v1_backend, sizeof(request.v1_backend), "%.*s",
+			 FARMEM_V1_NAMES_LEN - 1, backend ?: "");
 	return control_call(FARMEM_IOC_ATTACH, &request);
 }
 
-static int reconfigure(const struct change *change, uint64_t local_bytes, const char *backend,
-		       enum farmem_granularity granularity)
+static int reconfigure(const struct change *change, struct farmem_attach request,
+		       const char *backend)
 {
-	struct farmem_attach request = {
-		.pin_fd = -1,
-		.hotness_fd = -1,
-		.local_bytes = local_bytes,
-		.granularity = granularity,
-	};
-
+	request.pin_fd = -1;
+	request.hotness_fd = -1;
 	return configure(change, request, backend);
 }
 
 static int commit_settings(const struct change *change)
 {
+	const struct args *args = change->args;
+	struct farmem_attach request = {
+		.local_bytes = change->was_attached ? change->local_bytes : 0,
+		.granularity = args->settings.granularity,
+	};
 	int pin_fd __close = -1;
 	int hotness_fd __close = -1;
 	int err;
@@ -191,14 +208,13 @@ static int commit_settings(const struct change *change)
 		if (hotness_fd < 0)
 			return -1;
 	}
-	err = configure(change,
-			(struct farmem_attach){
-				.pin_fd = pin_fd,
-				.hotness_fd = hotness_fd,
-				.local_bytes = change->was_attached ? change->local_bytes : 0,
-				.granularity = change->args->settings.granularity,
-			},
-			change->backend);
+	request.pin_fd = pin_fd;
+	request.hotness_fd = hotness_fd;
+	if (args->given & OPTION(OVERFLOW))
+		request.overflow = args->overflow ? FARMEM_OVERFLOW_ON : FARMEM_OVERFLOW_OFF;
+	if (args->given & OPTION(MOVE_AFTER))
+		request.move_after_seconds = args->move_after ?: FARMEM_NEVER;
+	err = configure(change, request, change->backend);
 	return err ? explain_attach(change, err) : 0;
 }
 
@@ -212,9 +228,8 @@ static int commit_policy(const struct change *change)
 /* Last, or the built-in clock would choose the first victims in the policy's stead. */
 static int commit_first_budget(const struct change *change)
 {
-	int err = change->was_attached ?
-			  0 :
-			  reconfigure(change, change->local_bytes, NULL, FARMEM_GRANULARITY_KEEP);
+	struct farmem_attach request = { .local_bytes = change->local_bytes };
+	int err = change->was_attached ? 0 : reconfigure(change, request, NULL);
 
 	return err ? explain_attach(change, err) : 0;
 }
@@ -222,11 +237,16 @@ static int commit_first_budget(const struct change *change)
 static void roll_back(const struct change *change)
 {
 	struct farmem_detach detach = { .cgroup_id = change->cgroup->id };
+	struct farmem_attach earlier = {
+		.local_bytes = change->before.local_limit_bytes,
+		.granularity = change->before.granularity,
+		.overflow = change->before.overflow,
+		.move_after_seconds = change->before.move_after_seconds,
+	};
 	char *cause __free = format_text("%s", failure());
 
 	if (change->was_attached)
-		reconfigure(change, change->before.local_limit_bytes, change->before.backend,
-			    change->before.granularity);
+		reconfigure(change, earlier, change->before.backend);
 	else
 		control_call(FARMEM_IOC_DETACH, &detach);
 	pins_sweep();
@@ -277,8 +297,8 @@ int attach_cgroup(const struct cgroup *cgroup, const char *policy, const struct 
 	change.was_attached = control_find_attachment(cgroup->id, 0, &change.before);
 	change.has_pins = change.was_attached && hotness_is_pinned(cgroup->id);
 	refused = cgroup_check_usable(cgroup) || prepare_local(&change) ||
-		  prepare_backend(&change) || check_servers(&change) || prepare_policy(&change) ||
-		  commit(&change);
+		  prepare_backend(&change) || check_module_moves(args) || check_servers(&change) ||
+		  prepare_policy(&change) || commit(&change);
 	policy_close(&change.policy);
 	live_params_close(&change.live);
 	return refused ? -1 : 0;

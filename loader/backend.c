@@ -17,6 +17,7 @@
 #include "rdma.h"
 #include "report.h"
 #include "text.h"
+#include "tiers.h"
 
 #ifndef SWAP_FLAG_DISCARD_PAGES
 #define SWAP_FLAG_DISCARD_PAGES 0x40000
@@ -27,8 +28,8 @@
 #define PROBE_MS 5000
 #define NO_SWAP_AREA "the kernel has all the swap areas that it can; remove one"
 
-static const struct backend_kind *const kinds[] = { &zram_backend, &block_backend, &rdma_backend,
-						    &node_backend };
+static const struct backend_kind *const kinds[] = { &zram_backend, &block_backend, &file_backend,
+						    &rdma_backend, &node_backend };
 
 const struct backend_kind *backend_parse_spec(const char *spec, const char **target)
 {
@@ -82,24 +83,29 @@ json_t *backend_names(const char *list)
 	return names;
 }
 
+static bool is_node(const char *name, const void *context __unused)
+{
+	struct farmem_backend_info info;
+
+	return look_up(name, &info) && info.kind == FARMEM_STORE_NODE;
+}
+
 int backend_check_tiers(const char *list)
 {
 	json_auto_t *names = backend_names(list);
-	size_t i, nodes = 0;
+	struct farmem_backend_info info;
+	size_t i, swap_like = 0;
 	json_t *name;
 
 	json_array_foreach(names, i, name) {
-		struct farmem_backend_info info = { 0 };
-
-		if (backend_find(json_string_value(name), &info) &&
-		    strcmp(json_string_value(name), DEFAULT_BACKEND) != 0)
+		if (strcmp(json_string_value(name), DEFAULT_BACKEND) != 0 &&
+		    backend_find(json_string_value(name), &info))
 			return -1;
-		nodes += info.kind == FARMEM_STORE_NODE;
+		swap_like += !is_node(json_string_value(name), NULL);
 	}
-	if (!i || nodes > 1 || i - nodes > 1)
-		return fail_usage("bad --backend '%s'; give one backend, or a node and one other",
-				  list);
-	return 0;
+	if (tiers_check_order(list, is_node, NULL))
+		return -1;
+	return swap_like > 1 && control_is_version_1() ? control_fail_too_old("so many tiers") : 0;
 }
 
 bool backend_is_among(const char *list, const char *wanted)
@@ -275,6 +281,10 @@ int backend_check(const char *name, const char *spec, const struct args *args)
 	if (foreign)
 		return fail_usage("--%s does not apply to a %s backend; leave it out",
 				  options[__builtin_ctz(foreign)].name, kind->name);
+	if (args->given & OPTION(WRITE_LIMIT) && args->write_limit < FARMEM_MIN_BACKEND_BYTES)
+		return fail_usage("--write-limit %s lets next to nothing go; give at least %s",
+				  size_text(args->write_limit),
+				  size_text(FARMEM_MIN_BACKEND_BYTES));
 	return args->size ? check_size(args->size) : 0;
 }
 
@@ -293,6 +303,8 @@ static int check_same(const struct farmem_backend_info *info, const char *spec,
 {
 	if (!strcmp(info->spec, spec) &&
 	    (!args->size || args->size / PAGE_BYTES == info->size_bytes / PAGE_BYTES) &&
+	    (!args->write_limit ||
+	     args->write_limit / PAGE_BYTES == info->write_limit_bytes / PAGE_BYTES) &&
 	    (!kind->matches || kind->matches(args, info)))
 		return 0;
 	return fail("the backend '%s' exists with other settings (%s, %s); remove it first, or "
@@ -317,7 +329,9 @@ static int check_room(const struct backend_kind *kind)
 int backend_add(const char *name, const char *spec, const struct args *args,
 		struct farmem_backend_info *info)
 {
-	struct farmem_backend_add request = { .size_bytes = args->size };
+	struct farmem_backend_add request = { .size_bytes = args->size,
+					      .write_limit_bytes =
+						      args->write_limit / PAGE_BYTES * PAGE_BYTES };
 	const char *target;
 	const struct backend_kind *kind = backend_parse_spec(spec, &target);
 
@@ -329,6 +343,8 @@ int backend_add(const char *name, const char *spec, const struct args *args,
 	/* Only now, since a command that repeats an earlier one may leave out the key. */
 	if (backend_check_spec(spec, args))
 		return -1;
+	if (args->write_limit && control_is_version_1())
+		return control_fail_too_old("--write-limit");
 
 	snprintf(request.name, sizeof(request.name), "%s", name);
 	snprintf(request.spec, sizeof(request.spec), "%s", spec);

@@ -33,7 +33,7 @@ const struct backend_kind *backend_parse_spec(const char *spec, const char **tar
 json_t *backend_names(const char *list);
 bool backend_is_among(const char *list, const char *wanted);
 
-/* Whether there are such backends, of different tiers. The default one need not exist yet. */
+/* Whether there are such backends, in a valid order. The default one need not exist yet. */
 int backend_check_tiers(const char *list);
 
 /* The path of its swap device, for the caller to free. */

@@ -67,7 +67,7 @@ static int check_device(struct disk *disk)
 	if (stat(path, &st))
 		return fail("cannot use %s: %m; lsblk lists the block devices", path);
 	if (!S_ISBLK(st.st_mode))
-		return fail("%s is not a block device; to use a file, " LOOP_ADVICE, path);
+		return fail("%s is not a block device; to use a file, write file:PATH", path);
 	name = blkid_devno_to_devname(st.st_rdev);
 	if (name && !strncmp(name, FARMEM_CONTROL_PATH, strlen(FARMEM_CONTROL_PATH)))
 		return fail("%s is a backend itself; choose another device", path);
@@ -118,19 +118,6 @@ static int choose_size(const struct disk *disk, struct farmem_backend_add *add)
 	return 0;
 }
 
-/* A request for no bytes makes nothing, and the module checks its flags before its size. */
-static bool module_knows(uint32_t flags)
-{
-	struct farmem_backend_add probe = {
-		.name = "probe",
-		.kind = FARMEM_STORE_BLOCK,
-		.config_size = sizeof(struct farmem_block_config),
-		.flags = flags,
-	};
-
-	return control_call(FARMEM_IOC_BACKEND_ADD, &probe) != -EINVAL;
-}
-
 static int choose_flags(const struct disk *disk, struct farmem_backend_add *add)
 {
 	bool on_file;
@@ -140,7 +127,7 @@ static int choose_flags(const struct disk *disk, struct farmem_backend_add *add)
 	if (!on_file)
 		return 0;
 	add->flags |= FARMEM_BACKEND_NO_DISCARD;
-	if (!module_knows(add->flags))
+	if (control_is_version_1())
 		return fail("the loaded farmem module is an older one, which would punch holes in "
 			    "the file below %s; reboot to load the new one",
 			    disk->path);
@@ -198,7 +185,7 @@ static int block_create(const char *path, const struct args *args, struct farmem
 const struct backend_kind block_backend = {
 	.name = "block",
 	.syntax = "block:DEVICE",
-	.options = OPTION(SIZE) | OPTION(FORCE),
+	.options = OPTION(WRITE_LIMIT) | OPTION(SIZE) | OPTION(FORCE),
 	.check = block_check,
 	.create = block_create,
 };

@@ -45,6 +45,7 @@ struct backend_kind {
 
 extern const struct backend_kind zram_backend;
 extern const struct backend_kind block_backend;
+extern const struct backend_kind file_backend;
 extern const struct backend_kind node_backend;
 
 /* Returns 0 or a negative errno, after a general fail() that the caller may replace. */

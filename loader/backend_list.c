@@ -44,6 +44,10 @@ static json_t *describe_kind(const struct farmem_backend_info *info)
 	const struct backend_kind *kind = backend_parse_spec(info->spec, &target);
 	json_t *object = json_object();
 
+	if (info->write_limit_bytes) {
+		set_number(object, "write_limit_bytes", info->write_limit_bytes);
+		set_number(object, "written_today_bytes", info->written_today_bytes);
+	}
 	if (kind && kind->describe)
 		kind->describe(info, object);
 	return object;

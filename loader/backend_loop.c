@@ -46,7 +46,8 @@ static int read_loop(const struct layer *layer, struct loop *loop)
 
 static int refuse_file(const struct loop *loop, const char *fault)
 {
-	return fail("the file %s below /dev/%s %s, so far pages could be lost; " LOOP_ADVICE,
+	return fail("the file %s below /dev/%s %s, so far pages could be lost; use "
+		    "file:PATH on a file system that is on a disk",
 		    loop->layer->backing, loop->layer->name, fault);
 }
 

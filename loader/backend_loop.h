@@ -6,10 +6,6 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
-#define LOOP_ADVICE                                                                           \
-	"make a file on ext4 or XFS with 'fallocate --length SIZE FILE', then a device with " \
-	"'losetup --find --show --direct-io=on FILE'"
-
 /*
  * Fails if a loop device at, below or on top of @device could lose pages. Sets @on_file if one
  * writes to a file, in which a discard would punch a hole.

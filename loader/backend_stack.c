@@ -96,6 +96,23 @@ static char *btrfs_devices(const char *path)
 	return pattern;
 }
 
+/* A pattern for the devices of the file system that has @path, or NULL. */
+static char *devices_holding(const char *path)
+{
+	struct stat st;
+
+	if (stat(path, &st))
+		return NULL;
+	return major(st.st_dev) ? sysfs_path(st.st_dev, "") : btrfs_devices(path);
+}
+
+int layer_visit_holders(const char *path, layer_visitor *visit, void *context)
+{
+	char *pattern __free = devices_holding(path);
+
+	return pattern ? layer_visit_each(pattern, visit, context) : 0;
+}
+
 /* A pattern for the devices right below @layer, or NULL. */
 static char *devices_below(const struct layer *layer)
 {
@@ -105,11 +122,9 @@ static char *devices_below(const struct layer *layer)
 		return sysfs_path(layer->device, "..");
 	if (!*layer->backing)
 		return sysfs_path(layer->device, "slaves/*");
-	if (stat(layer->backing, &st))
-		return NULL;
-	if (S_ISBLK(st.st_mode))
+	if (!stat(layer->backing, &st) && S_ISBLK(st.st_mode))
 		return sysfs_path(st.st_rdev, "");
-	return major(st.st_dev) ? sysfs_path(st.st_dev, "") : btrfs_devices(layer->backing);
+	return devices_holding(layer->backing);
 }
 
 static int descend(const struct layer *layer, void *context)

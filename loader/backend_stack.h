@@ -28,6 +28,9 @@ int layer_visit_each(const char *pattern, layer_visitor *visit, void *context);
 
 int layer_visit_partitions(dev_t disk, layer_visitor *visit, void *context);
 
+/* Visits each device of the file system that has @path. */
+int layer_visit_holders(const char *path, layer_visitor *visit, void *context);
+
 /*
  * Visits @device and then all below it: a partition's disk, the members of a dm or md device,
  * a loop device's backing device, and the devices that hold its backing file.

@@ -32,7 +32,7 @@ static uint64_t bytes_per_gib(enum tables tables)
 	return sum + sum / PAGE_BYTES * sizeof(void *);
 }
 
-static uint64_t tables_bytes(enum tables tables, uint64_t size)
+uint64_t tables_bytes(enum tables tables, uint64_t size)
 {
 	return size / MIB * bytes_per_gib(tables) / (GIB / MIB);
 }

@@ -9,9 +9,11 @@
 enum tables {
 	TABLES_SWAP_ONLY,
 	TABLES_CHECKSUMS,
-	TABLES_ZRAM,
+	TABLES_ZRAM, /* of one of Linux's zram devices */
 	TABLES_RDMA,
 };
+
+uint64_t tables_bytes(enum tables tables, uint64_t size);
 
 /* Refuses a size that the user gave if its tables exceed half of the available memory. */
 int tables_check(enum tables tables, uint64_t size);

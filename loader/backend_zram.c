@@ -1,236 +1,114 @@
 // SPDX-License-Identifier: GPL-2.0
-/* A block backend on a zram device of its own. */
+/* A backend in compressed RAM. */
 #include <errno.h>
-#include <fcntl.h>
-#include <glob.h>
 #include <string.h>
-#include <sys/stat.h>
-#include <sys/sysmacros.h>
 
 #include "backend_kind.h"
 #include "backend_tables.h"
+#include "backend_zram_device.h"
 #include "control.h"
 #include "host.h"
-#include "lock.h"
 #include "report.h"
 #include "text.h"
 
-#define ZRAM_CONTROL "/sys/class/zram-control/"
-/*
- * Names the device that no backend holds yet, or any more, so that a later
- * command can free it if this one is killed: "NUMBER SEQUENCE". The sequence
- * number tells it from a later disk of that name; it is 0 before the disk exists.
- */
-#define JOURNAL RUN_DIR "/zram"
-#define PROBE_MS 5000
+#define COMPRESSOR(id, name, usual_level, highest_level, ...) { name, highest_level },
 
-static int open_device(unsigned int number)
+static const struct compressor {
+	const char *name;
+	unsigned int highest_level;
+} compressors[] = { FARMEM_COMPRESSORS(COMPRESSOR) };
+
+static const struct compressor *find_compressor(const char *name)
 {
-	char *path __free = format_text("/sys/block/zram%u", number);
-
-	return open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-}
-
-static bool exists(unsigned int number)
-{
-	int dir __close = open_device(number);
-
-	return dir >= 0;
-}
-
-/* zram's minor numbers are its device numbers. */
-static struct farmem_block_config config_of(unsigned int number)
-{
-	char *path __free = format_text("/dev/zram%u", number);
-	struct stat st = { 0 };
-
-	stat(path, &st);
-	return (struct farmem_block_config){ major(st.st_rdev), minor(st.st_rdev) };
-}
-
-static uint64_t read_attribute(unsigned int number, const char *name)
-{
-	int dir __close = open_device(number);
-	uint64_t value;
-
-	return read_number(dir, name, &value) ? 0 : value;
-}
-
-/* A symlink, because it appears whole or not at all. */
-static int write_journal(unsigned int number)
-{
-	char *entry __free = format_text("%u %llu", number,
-					 (unsigned long long)read_attribute(number, "diskseq"));
-
-	unlink(JOURNAL "-new");
-	if (symlink(entry, JOURNAL "-new") || rename(JOURNAL "-new", JOURNAL))
-		return fail("cannot write " JOURNAL ": %m");
-	return 0;
-}
-
-static bool is_orphan(unsigned int number, uint64_t sequence)
-{
-	struct farmem_block_config device = config_of(number);
-
-	for_each_backend(info)
-		if (!memcmp(&info.device, &device, sizeof(device)))
-			return false;
-	if (!exists(number))
-		return false;
-	return sequence ? read_attribute(number, "diskseq") == sequence :
-			  !read_attribute(number, "disksize");
-}
-
-static void remove_device(unsigned int number)
-{
-	char *text __free = format_text("%u", number);
-	uint64_t deadline = now_ms() + PROBE_MS;
-
-	while (write_text(AT_FDCWD, ZRAM_CONTROL "hot_remove", text)) {
-		if (errno != EBUSY || !pause_until(deadline)) {
-			note("cannot free /dev/zram%u: %m", number);
-			return;
-		}
-	}
-}
-
-static int zram_sweep(void)
-{
-	char entry[64] = "";
-	unsigned int number;
-	char *sequence;
-	bool orphan;
-
-	if (readlink(JOURNAL, entry, sizeof(entry) - 1) < 0)
-		return 0;
-	number = strtoul(entry, &sequence, 10);
-	orphan = is_orphan(number, strtoull(sequence, NULL, 10));
-	if (orphan)
-		remove_device(number);
-	unlink(JOURNAL);
-	return orphan;
-}
-
-static int add_device(unsigned int *number)
-{
-	uint64_t added;
-
-	/* The kernel will take the lowest number that is free. */
-	for (*number = 0; exists(*number);)
-		++*number;
-	if (write_journal(*number))
-		return -1;
-	if (read_number(AT_FDCWD, ZRAM_CONTROL "hot_add", &added))
-		return fail("cannot make a zram device: %m");
-	*number = added;
-	return write_journal(*number);
-}
-
-/*
- * Any zram device lists the kernel's compressors, as "lz4 [zstd]". Without a device, or where a
- * file is checked on a kernel that farmem does not run on, every compressor of zram's counts.
- */
-static char *list_algorithms(void)
-{
-	char line[256];
-	glob_t files;
-	bool known = !glob("/sys/block/zram*/comp_algorithm", 0, NULL, &files) &&
-		     !read_line(AT_FDCWD, files.gl_pathv[0], line, sizeof(line)) &&
-		     !host_check_kernel();
-
-	globfree(&files);
-	return format_text("%s", known ? line : "lzo-rle lzo lz4 lz4hc zstd deflate 842");
-}
-
-static int check_algorithm(const char *algorithm)
-{
-	char *list __free = list_algorithms();
 	char *choices __free = NULL;
-	char *rest;
 
-	for (char *word = strtok_r(list, " []", &rest); word; word = strtok_r(NULL, " []", &rest)) {
-		if (!strcmp(word, algorithm))
-			return 0;
-		list_append(&choices, word);
+	for (size_t i = 0; i < ARRAY_SIZE(compressors); i++) {
+		if (!strcmp(compressors[i].name, name))
+			return &compressors[i];
+		list_append(&choices, compressors[i].name);
 	}
-	return fail_usage("zram has no compressor '%s'; choose from: %s", algorithm,
-			  choices ?: "none");
+	record_failure(EXIT_USAGE, "zram has no compressor '%s'; choose from: %s", name, choices);
+	return NULL;
 }
 
-static int zram_check(const char *algorithm, const struct args *args __unused)
+/* @target is "", "ALGORITHM" or "ALGORITHM:LEVEL". */
+static int parse_target(const char *target, struct farmem_zram_config *config)
 {
-	return *algorithm ? check_algorithm(algorithm) : 0;
-}
+	char *name __free = format_text("%s", target);
+	char *level_text = strchr(name, ':');
+	const struct compressor *compressor;
+	uint64_t level = 0;
 
-static int set_algorithm(int dir, const char *algorithm)
-{
-	/* Once more, because there is now a device to ask. */
-	if (check_algorithm(algorithm))
+	*config = (struct farmem_zram_config){ 0 };
+	if (!*target)
+		return 0;
+	if (level_text)
+		*level_text++ = '\0';
+	compressor = find_compressor(name);
+	if (!compressor)
 		return -1;
-	if (write_text(dir, "comp_algorithm", algorithm))
-		return fail("cannot give zram the compressor '%s': %m", algorithm);
+	if (level_text && !compressor->highest_level)
+		return fail_usage("%s has no levels; write zram:%s", name, name);
+	if (level_text &&
+	    (!parse_number(level_text, &level) || !level || level > compressor->highest_level))
+		return fail_usage("bad level '%s' for %s; give a whole number from 1 to %u",
+				  level_text, name, compressor->highest_level);
+	snprintf(config->algorithm, sizeof(config->algorithm), "%s", name);
+	config->level = (int)level;
 	return 0;
 }
 
-static int set_up_device(unsigned int number, const char *algorithm, struct farmem_backend_add *add)
+static int zram_check(const char *target, const struct args *args __unused)
 {
-	char *size __free = format_text("%llu", add->size_bytes);
-	struct farmem_block_config config = config_of(number);
-	int dir __close = open_device(number);
+	struct farmem_zram_config config;
 
-	if (*algorithm && set_algorithm(dir, algorithm))
-		return -1;
-	if (write_text(dir, "disksize", size))
-		return fail("cannot make a zram device of %s: %m; give a smaller --size",
-			    size_text(add->size_bytes));
-	return backend_submit(add, FARMEM_STORE_BLOCK, &config, sizeof(config)) ? -1 : 0;
+	return parse_target(target, &config);
 }
 
-static int zram_create(const char *algorithm, const struct args *args __unused,
+static int zram_create(const char *target, const struct args *args __unused,
 		       struct farmem_backend_add *add)
 {
-	unsigned int number;
+	struct farmem_zram_config config;
 	int err;
 
-	if (tables_check(TABLES_ZRAM, add->size_bytes))
+	if (parse_target(target, &config) || tables_check(TABLES_SWAP_ONLY, add->size_bytes))
 		return -1;
-	if (!add->size_bytes)
-		add->size_bytes = host_memory("MemTotal");
-	if (module_load("zram"))
-		return -1;
-	err = add_device(&number) ?: set_up_device(number, algorithm, add);
-	zram_sweep();
-	return err;
+	add->size_bytes = add->size_bytes ?: host_memory("MemTotal");
+	if (control_is_version_1())
+		return config.level ? control_fail_too_old("a level") :
+				      zram_device_create(config.algorithm, add);
+	err = backend_submit(add, FARMEM_STORE_ZRAM, &config, sizeof(config));
+	if (err == -ENOENT)
+		return fail("this kernel is built without the compressor %s; choose another",
+			    *config.algorithm ? config.algorithm : "that zram has by default");
+	return err ? -1 : 0;
 }
 
 static void zram_describe(const struct farmem_backend_info *info, json_t *object)
 {
-	int dir __close = open_device(info->device.minor);
-	char line[256], algorithm[32];
-	char *figure = line;
-
-	if (!read_line(dir, "comp_algorithm", line, sizeof(line)) && strchr(line, '[') &&
-	    sscanf(strchr(line, '['), "[%31[^]]", algorithm) == 1)
-		set_text(object, "algorithm", algorithm);
-	if (read_line(dir, "mm_stat", line, sizeof(line)))
+	if (info->kind != FARMEM_STORE_ZRAM) {
+		zram_device_describe(info, object);
 		return;
-	/* The original and the compressed size come before the RAM in use. */
-	for (int i = 0; i < 3; i++)
-		set_number(object, "memory_bytes", strtoull(figure, &figure, 10));
+	}
+	set_text(object, "algorithm", info->zram.algorithm);
+	if (info->zram.level)
+		set_number(object, "level", info->zram.level);
+	set_number(object, "memory_bytes", info->pool_bytes + info->fixed_bytes);
+	set_number(object, "compressed_bytes", info->compressed_bytes);
 }
 
 static int zram_retire(const struct farmem_backend_info *info)
 {
-	return write_journal(info->device.minor);
+	return info->kind == FARMEM_STORE_ZRAM ? 0 : zram_device_retire(info);
 }
 
 const struct backend_kind zram_backend = {
 	.name = "zram",
-	.syntax = "zram[:ALGORITHM]",
+	.syntax = "zram[:ALGORITHM[:LEVEL]]",
 	.options = OPTION(SIZE),
 	.check = zram_check,
 	.create = zram_create,
 	.describe = zram_describe,
 	.retire = zram_retire,
-	.sweep = zram_sweep,
+	.sweep = zram_device_sweep,
 };

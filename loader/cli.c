@@ -109,6 +109,9 @@ static int set_value(const struct option_row *option, const char *text, struct a
 	switch (option->type) {
 	case TYPE_FLAG:
 		return fail_usage("--%s takes no value", option->name);
+	case TYPE_SWITCH:
+		why = parse_switch(text, field) ? NULL : "write yes or no";
+		break;
 	case TYPE_TEXT:
 		*(const char **)field = text;
 		why = *text ? NULL : "it is empty";

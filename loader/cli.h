@@ -16,9 +16,12 @@ enum option_id {
 	OPT_POLICY,
 	OPT_LOCAL,
 	OPT_BACKEND,
+	OPT_MOVE_AFTER,
+	OPT_OVERFLOW,
 	OPT_SET,
 	OPT_SAVE,
 	OPT_SIZE,
+	OPT_WRITE_LIMIT,
 	OPT_KEY,
 	OPT_COPIES,
 	OPT_TIMEOUT,
@@ -54,8 +57,11 @@ struct args {
 	const char *policy;
 	struct size local;
 	const char *backend;
+	unsigned int move_after; /* seconds; 0 for never */
+	bool overflow;
 	struct settings settings;
 	uint64_t size;
+	uint64_t write_limit;
 	const char *key;
 	unsigned int copies;
 	unsigned int timeout; /* seconds */
@@ -67,6 +73,7 @@ struct args {
 
 enum option_type {
 	TYPE_FLAG, /* only a bit in @given */
+	TYPE_SWITCH,
 	TYPE_TEXT,
 	TYPE_NUMBER,
 	TYPE_BYTES,

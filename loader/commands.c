@@ -12,12 +12,19 @@ const struct option_row options[NR_OPTIONS] = {
 	[OPT_LOCAL] = { VALUE("local", "SIZE", TYPE_SIZE, local),
 			.help = "memory to keep local: a size, a share such as 50%, or max" },
 	[OPT_BACKEND] = { VALUE("backend", "NAME", TYPE_TEXT, backend),
-			  .help = "where far pages go (default zram); NODE,OTHER gives two tiers" },
+			  .help = "where far pages go (default zram); NAME,NAME... gives tiers, in order" },
+	[OPT_MOVE_AFTER] = { VALUE("move-after", "SECONDS", TYPE_NUMBER, move_after), .max = 7200,
+			     .preset = FARMEM_MOVE_AFTER_SECONDS,
+			     .help = "idle time that moves a page down a tier, or 0 for never" },
+	[OPT_OVERFLOW] = { VALUE("overflow", "yes|no", TYPE_SWITCH, overflow),
+			   .help = "use the machine's own swap when every tier is full (default yes)" },
 	[OPT_SET] = { VALUE("set", "KEY=VALUE", TYPE_SETTING, settings),
 		      .help = "a parameter of the policy, or granularity=auto|4K|2M; may be repeated" },
 	[OPT_SAVE] = { .name = "save", .help = "make it last: change " CONFIG_PATH " too" },
 	[OPT_SIZE] = { VALUE("size", "SIZE", TYPE_BYTES, size),
 		       .help = "capacity (default: RAM for zram, all of a device or node)" },
+	[OPT_WRITE_LIMIT] = { VALUE("write-limit", "SIZE", TYPE_BYTES, write_limit),
+			      .help = "block, file: the most to write within any 24 hours" },
 	[OPT_KEY] = { VALUE("key", "FILE", TYPE_TEXT, key), .help = "rdma: the servers' key file" },
 	[OPT_COPIES] = { VALUE("copies", "N", TYPE_NUMBER, copies), .min = 1,
 			 .max = FARMEM_RDMA_MAX_COPIES,
@@ -25,7 +32,7 @@ const struct option_row options[NR_OPTIONS] = {
 	[OPT_TIMEOUT] = { VALUE("timeout", "SECONDS", TYPE_NUMBER, timeout), .min = 1, .max = 86400,
 			  .help = "rdma: how long faults wait in an outage (default 60)" },
 	[OPT_FORCE] = { .name = "force",
-			.help = "add: erase a signature on a block device; drain: lose what is left; "
+			.help = "add: erase a device's signature or a file; drain: lose what is left; "
 				"detach: leave unreadable pages; remove: lose them" },
 	[OPT_ALL] = { .name = "all", .help = "undo what was set up by hand too" },
 	[OPT_FAULT_RATE] = { VALUE("fault-rate", "N", TYPE_NUMBER, fault_rate), .max = 1000000000,
@@ -45,7 +52,8 @@ const struct option_row options[NR_OPTIONS] = {
 			  .help = "show the versions of the tool, module, ABI and libbpf" },
 };
 
-#define ATTACH_OPTIONS (OPTION(LOCAL) | OPTION(BACKEND) | OPTION(SET))
+#define ATTACH_OPTIONS \
+	(OPTION(LOCAL) | OPTION(BACKEND) | OPTION(MOVE_AFTER) | OPTION(OVERFLOW) | OPTION(SET))
 
 const struct command commands[] = {
 	{
@@ -101,8 +109,8 @@ const struct command commands[] = {
 		.run = status_command,
 		.summary = "show one attachment in full, or list them all",
 		.details =
-			"Shows CGROUP's memory, counters, idle ages and working set, and how much\n"
-			"more could go at a given fault rate. Without CGROUP, lists them all.",
+			"Shows what CGROUP saves, its tiers, counters, idle ages and working set, and\n"
+			"how much more could go at a given fault rate. Without CGROUP, lists them all.",
 		.examples = { "status redis.service", "status redis.service --fault-rate 1000",
 			      "status --json" },
 	},
@@ -116,7 +124,7 @@ const struct command commands[] = {
 		.run = heat_command,
 		.summary = "draw a heat map of each process's address space",
 		.details = "Draws how recently each part of each process in CGROUP was used, and\n"
-			   "whether it is local or far.",
+			   "which tier it is on.",
 		.examples = { "heat redis.service", "heat redis.service --svg heat.svg" },
 	},
 	{
@@ -211,15 +219,16 @@ const struct command commands[] = {
 		.operands = "NAME SPEC",
 		.min_words = 2,
 		.max_words = 2,
-		.options = OPTION(SIZE) | OPTION(KEY) | OPTION(COPIES) | OPTION(TIMEOUT) |
-			   OPTION(FORCE),
+		.options = OPTION(SIZE) | OPTION(WRITE_LIMIT) | OPTION(KEY) | OPTION(COPIES) |
+			   OPTION(TIMEOUT) | OPTION(FORCE),
 		.access = ACCESS_SET_UP,
 		.run = backend_add_command,
 		.summary = "make a place for far pages",
 		.details =
 			"Makes a place for far pages. SPEC is one of:\n"
-			"  zram[:ALGORITHM]                     compressed RAM\n"
+			"  zram[:ALGORITHM[:LEVEL]]             compressed RAM\n"
 			"  block:DEVICE                         any block device, all to itself\n"
+			"  file:PATH                            a new file on ext4, XFS or btrfs\n"
 			"  rdma://HOST[:PORT][,HOST[:PORT]]...  a pool of farmemd servers\n"
 			"  node:N                               a NUMA node without CPUs, such as CXL",
 		.examples = { "backend add disk block:/dev/nvme1n1",

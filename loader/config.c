@@ -55,6 +55,16 @@ static char *spell_size(char *text __unused, const struct args *args)
 	return config_size(args->size);
 }
 
+static char *spell_write_limit(char *text __unused, const struct args *args)
+{
+	return config_size(args->write_limit);
+}
+
+static char *spell_overflow(char *text __unused, const struct args *args)
+{
+	return format_text(args->overflow ? "yes" : "no");
+}
+
 static char *spell_local(char *text, const struct args *args)
 {
 	uint64_t bytes = size_resolve(&args->local, 0);
@@ -124,12 +134,15 @@ static char *spell_spec(char *text, const struct args *args __unused)
 static const struct key keys[] = {
 	{ "backend", "spec", NO_OPTION, spell_spec },
 	{ "backend", "size", OPT_SIZE, spell_size },
+	{ "backend", "write-limit", OPT_WRITE_LIMIT, spell_write_limit },
 	{ "backend", "key", OPT_KEY, spell_path },
 	{ "backend", "copies", OPT_COPIES, spell_as_is },
 	{ "backend", "timeout", OPT_TIMEOUT, spell_as_is },
 	{ "attach", "policy", OPT_POLICY, spell_policy },
 	{ "attach", "local", OPT_LOCAL, spell_local },
 	{ "attach", "backend", OPT_BACKEND, spell_as_is },
+	{ "attach", "move-after", OPT_MOVE_AFTER, spell_as_is },
+	{ "attach", "overflow", OPT_OVERFLOW, spell_overflow },
 	{ "attach", "set", OPT_SET, spell_setting },
 	{ 0 },
 };

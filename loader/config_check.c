@@ -10,6 +10,7 @@
 #include "policy.h"
 #include "report.h"
 #include "text.h"
+#include "tiers.h"
 #include "unit.h"
 
 static const struct backend_kind *kind_of(const json_t *section)
@@ -19,22 +20,21 @@ static const struct backend_kind *kind_of(const json_t *section)
 	return backend_parse_spec(get_text(section, "spec"), &target);
 }
 
+static bool is_node(const char *name, const void *config)
+{
+	const json_t *section = config_find(config, "backend", name);
+
+	return section && kind_of(section) == &node_backend;
+}
+
 static int check_tiers(const json_t *config, const char *list)
 {
 	char *undeclared __free = config_undeclared(config, list);
-	json_auto_t *declared = config_backends(config, list);
-	json_auto_t *names = backend_names(list);
-	size_t i, nodes = 0;
-	json_t *backend;
 
 	if (undeclared)
 		return fail("the backend '%s' is not declared; add a section [backend %s]",
 			    undeclared, undeclared);
-	json_array_foreach(declared, i, backend)
-		nodes += kind_of(backend) == &node_backend;
-	if (!json_array_size(names) || nodes > 1 || json_array_size(names) - nodes > 1)
-		return fail("bad backend '%s'; give one backend, or a node and one other", list);
-	return 0;
+	return tiers_check_order(list, is_node, config);
 }
 
 static int check_attachment(const json_t *config, const json_t *section)
@@ -60,7 +60,8 @@ static int check_attachment(const json_t *config, const json_t *section)
 /* Whether the backends that are declared above it leave a place for this one. */
 static int check_place(const json_t *config, const json_t *section)
 {
-	bool exclusive = kind_of(section) == &block_backend || kind_of(section) == &node_backend;
+	bool exclusive = kind_of(section) == &block_backend || kind_of(section) == &file_backend ||
+			 kind_of(section) == &node_backend;
 	const char *spec = get_text(section, "spec");
 	size_t i, above = 0;
 	json_t *other;

@@ -100,6 +100,9 @@ static unsigned long in_module_version(unsigned long request)
 		unsigned int version;
 		size_t size;
 	} shorter[] = {
+		{ FARMEM_IOC_ATTACH, 1, offsetof(struct farmem_attach, backend) },
+		{ FARMEM_IOC_BACKEND_ADD, 1,
+		  offsetof(struct farmem_backend_add, write_limit_bytes) },
 		{ FARMEM_IOC_BACKEND_INFO, 1, offsetof(struct farmem_backend_info, flags) },
 		{ FARMEM_IOC_STATUS, 1, offsetof(struct farmem_status, held_pages) },
 	};
@@ -125,8 +128,26 @@ int control_call(unsigned long request, void *argument)
 
 int control_status(uint64_t cgroup_id, unsigned int flags, struct farmem_status *status)
 {
+	int err;
+
 	*status = (struct farmem_status){ .cgroup_id = cgroup_id, .flags = flags };
-	return control_call(FARMEM_IOC_STATUS, status);
+	err = control_call(FARMEM_IOC_STATUS, status);
+	if (control_is_version_1())
+		memcpy(status->backend, status->v1_backend, sizeof(status->v1_backend));
+	return err;
+}
+
+bool control_is_version_1(void)
+{
+	return control_fd >= 0 && module_version == 1;
+}
+
+int control_fail_too_old(const char *feature)
+{
+	return fail(
+		"the loaded farmem module is an older one, which does not know of %s; reboot to "
+		"load the new one",
+		feature);
 }
 
 /*

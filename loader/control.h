@@ -49,4 +49,10 @@ bool control_refresh_backend(struct farmem_backend_info *info, unsigned int flag
 /* If nothing uses the module any more, waits until rmmod would succeed. */
 void control_settle(void);
 
+/* Whether the module is that of release 0.1, which stays loaded after an upgrade. */
+bool control_is_version_1(void);
+
+/* For what that module lacks. Returns what fail() does. */
+int control_fail_too_old(const char *feature);
+
 #endif

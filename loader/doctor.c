@@ -18,6 +18,7 @@
 #include "servers.h"
 #include "status.h"
 #include "text.h"
+#include "tiers.h"
 
 struct check {
 	const char *name;
@@ -80,7 +81,8 @@ static int check_policies(void)
 
 static int check_zram(void)
 {
-	return module_check("zram");
+	/* The module has a store of its own, unless it is the older one. */
+	return !control_open() && control_is_version_1() ? module_check("zram") : 0;
 }
 
 static int check_rdma(void)
@@ -162,15 +164,19 @@ static void add_result(json_t *results, const char *name, int err, bool optional
 static void check_backend(json_t *results, struct farmem_backend_info *info)
 {
 	char *good __free = format_text("the backend '%s' is ok", info->name);
+	const unsigned int no_room = FARMEM_TROUBLE(FULL) | FARMEM_TROUBLE(WRITE_LIMIT);
 	int err = 0;
 
 	health_probe(info);
 	if (health_reason(info))
 		err = fail("the backend '%s' %s; %s", info->name, health_reason(info),
 			   health_remedy(info));
-	/* A node is meant to fill up when there is a tier below it. If not, its attachments fail. */
+	/* A tier is meant to fill up when there is another below it. */
 	add_result(results, "backend", err,
-		   info->kind == FARMEM_STORE_NODE && info->troubles == FARMEM_TROUBLE(FULL), good);
+		   info->active && info->troubles && !(info->troubles & ~no_room) &&
+			   (info->kind == FARMEM_STORE_NODE ||
+			    (info->attachments && !tiers_end_in(info->name))),
+		   good);
 }
 
 static int check_unhindered(const struct farmem_status *status)

@@ -13,6 +13,8 @@
 
 #define GAUGE(name, meaning) FIGURE(#name, struct farmem_status, name, meaning, false)
 #define COUNTER(name, meaning) FIGURE(#name, struct farmem_status, counters.name, meaning, true),
+#define V2_COUNTER(name, meaning) \
+	FIGURE(#name, struct farmem_status, v2_counters.name, meaning, true),
 
 const struct figure attachment_figures[] = {
 	GAUGE(local_limit_bytes, "the limit set with --local"),
@@ -20,16 +22,18 @@ const struct figure attachment_figures[] = {
 	GAUGE(local_bytes, "local memory, page cache included"),
 	GAUGE(far_bytes, "memory that is only on a backend"),
 	GAUGE(node_bytes, "the part of that on a node, still mapped"),
-	GAUGE(swapped_bytes, "the part on a swap-like backend"),
+	GAUGE(swapped_bytes, "the part on swap-like backends and other swap"),
 	GAUGE(shadow_bytes, "local memory that has a far copy too"),
 	GAUGE(huge_bytes, "memory in transparent huge pages"),
 	GAUGE(measured_huge_bytes, "huge pages, whole or since split, whose use was measured"),
 	GAUGE(unevenness_percent, "the share of their parts left idle while others were used"),
 	GAUGE(metadata_bytes, "the module's own memory for the cgroup"),
+	GAUGE(overhead_bytes, "the hotness map, and a share of the module and its spare frames"),
+	GAUGE(dropped_zero_bytes, "all-zero parts of huge pages, freed as those were split"),
 	GAUGE(processes, "address spaces covered"),
 	GAUGE(evictors, "evictor threads at work"),
 	GAUGE(scan_interval_ms, "time between scans"),
-	FARMEM_COUNTERS(COUNTER){ 0 },
+	FARMEM_COUNTERS(COUNTER) FARMEM_V2_COUNTERS(V2_COUNTER){ 0 },
 };
 
 #define BACKEND_GAUGE(name, meaning) FIGURE(#name, struct farmem_backend_info, name, meaning, false)

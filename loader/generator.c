@@ -50,20 +50,35 @@ static bool is_followed(const json_t *section)
 }
 
 /* As systemd-escape --path does. */
-static char *device_unit(const char *path)
+static char *path_unit(const char *path, const char *suffix)
 {
 	char *unit = format_text("%s", "");
 
 	for (const char *letter = path + 1; *letter; letter++) {
-		if (isalnum((unsigned char)*letter) || strchr(":_.", *letter))
+		if (isalnum((unsigned char)*letter) || strchr(*unit ? ":_." : ":_", *letter))
 			text_append(&unit, "%c", *letter);
 		else if (*letter == '/')
 			text_append(&unit, "-");
 		else
 			text_append(&unit, "\\x%02x", (unsigned char)*letter);
 	}
-	text_append(&unit, ".device");
+	text_append(&unit, "%s", suffix);
 	return unit;
+}
+
+/*
+ * Any directory above the file may be a mount point, and local-fs.target does not wait for all
+ * mounts. With RequiresMountsFor=, one that fails would keep every other backend from being made.
+ */
+static void add_mounts(char **text, const char *path)
+{
+	text_append(text, "After=local-fs.target\n");
+	for (const char *end = path; (end = strchr(end + 1, '/'));) {
+		char *directory __free = format_text("%.*s", (int)(end - path), path);
+		char *mount __free = path_unit(directory, ".mount");
+
+		text_append(text, "After=%s\n", mount);
+	}
 }
 
 static void add_backend_needs(char **text, const json_t *section)
@@ -76,13 +91,15 @@ static void add_backend_needs(char **text, const json_t *section)
 				  "After=network-online.target network.target nss-lookup.target "
 				  "rdma-hw.target farmemd.service local-fs.target\n");
 	/* Any block device may turn out to be on a fabric. */
-	if (kind == &block_backend)
+	if (kind == &block_backend || kind == &file_backend)
 		text_append(text, "After=network.target remote-fs-pre.target cryptsetup.target\n");
 	if (kind == &block_backend && !strncmp(target, "/dev/", strlen("/dev/"))) {
-		char *device __free = device_unit(target);
+		char *device __free = path_unit(target, ".device");
 
 		text_append(text, "Wants=%s\nAfter=%s\n", device, device);
 	}
+	if (kind == &file_backend && *target == '/')
+		add_mounts(text, target);
 }
 
 /* It names the followed units too, so that it changes whenever any drop-in would. */
@@ -119,13 +136,16 @@ static int write_drop_in(const char *directory, const char *unit, const char *fi
 
 /*
  * What farmem.service starts after: by its own file, and by @drop_in. Services of the network and
- * of remote disks come after basic.target, as is the default.
+ * of remote disks come after basic.target, as is the default. A mount may wait for the network to
+ * be online, by a unit that another generator has yet to write.
  */
 static char *awaited_units(const char *drop_in)
 {
 	char *units = format_text("swap.target%s",
 				  strstr(drop_in, "network.target") ? " basic.target" : "");
 
+	if (strstr(drop_in, ".mount\n"))
+		text_append(&units, " network-online.target");
 	for (const char *line = drop_in; (line = strstr(line, "\nAfter="));) {
 		line += strlen("\nAfter=");
 		text_append(&units, " %.*s", (int)strcspn(line, "\n"), line);

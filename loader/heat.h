@@ -14,6 +14,7 @@
 struct heat_cell {
 	uint64_t local_pages, far_pages;
 	uint64_t node_pages; /* of the far ones */
+	uint64_t tier_pages[FARMEM_MAX_BACKENDS]; /* likewise */
 	uint64_t idle_page_seconds;
 };
 
@@ -37,6 +38,8 @@ struct heat_process {
 
 struct heat_map {
 	const char *cgroup;
+	const char *tiers[FARMEM_MAX_BACKENDS]; /* their backends' names */
+	size_t nr_tiers;
 	struct heat_process *processes;
 	size_t nr_processes;
 };
@@ -59,7 +62,7 @@ uint64_t heat_idle_seconds(const struct heat_cell *cell);
 const struct heat_level *heat_level_of(const struct heat_cell *cell);
 
 /* A line about the process, for the caller to escape and free. */
-char *heat_title(const struct heat_process *process);
+char *heat_title(const struct heat_map *map, const struct heat_process *process);
 
 void heat_draw_svg(FILE *out, const struct heat_map *map);
 

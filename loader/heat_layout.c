@@ -33,21 +33,29 @@ const struct heat_level *heat_level_of(const struct heat_cell *cell)
 	return &heat_levels[level];
 }
 
-char *heat_title(const struct heat_process *process)
+char *heat_title(const struct heat_map *map, const struct heat_process *process)
 {
 	char *title = format_text("%u %s: %s local, %s far", process->pid, process->name,
 				  size_text(process->total.local_pages * PAGE_BYTES),
 				  size_text(process->total.far_pages * PAGE_BYTES));
 
-	if (process->total.node_pages)
+	for (size_t i = 0; map->nr_tiers > 1 && i < map->nr_tiers; i++)
+		text_append(&title, "%s%s on %s%s", i ? ", " : " (",
+			    size_text(process->total.tier_pages[i] * PAGE_BYTES), map->tiers[i],
+			    i + 1 == map->nr_tiers ? ")" : "");
+	if (map->nr_tiers <= 1 && process->total.node_pages)
 		text_append(&title, " (%s on the node)",
 			    size_text(process->total.node_pages * PAGE_BYTES));
 	text_append(&title, "; a cell is %s", size_text(process->cell_bytes));
 	return title;
 }
 
-static void add_to_cell(struct heat_cell *cell, const struct farmem_hotness *heat)
+static void add_to_cell(struct heat_cell *cell, const struct extent *extent)
 {
+	const struct farmem_hotness *heat = &extent->heat;
+
+	for (int i = 0; i < FARMEM_MAX_BACKENDS; i++)
+		cell->tier_pages[i] += extent->tier_pages[i];
 	cell->local_pages += heat->local_pages;
 	cell->far_pages += heat->far_pages;
 	cell->node_pages += heat->node_pages;
@@ -72,7 +80,7 @@ static bool fill_rows(struct heat_process *process)
 							  address - address % process->cell_bytes };
 		}
 		row->nr_cells = (int)((address - row->address) / process->cell_bytes) + 1;
-		add_to_cell(&row->cells[row->nr_cells - 1], &process->extents[i].heat);
+		add_to_cell(&row->cells[row->nr_cells - 1], &process->extents[i]);
 	}
 	return true;
 }
@@ -87,7 +95,7 @@ static void lay_out_process(struct heat_process *process, const struct extent *e
 	if (read_line(AT_FDCWD, comm, process->name, sizeof(process->name)))
 		strcpy(process->name, "?");
 	for (size_t i = 0; i < nr; i++)
-		add_to_cell(&process->total, &extents[i].heat);
+		add_to_cell(&process->total, &extents[i]);
 	for (process->cell_bytes = EXTENT_BYTES; !fill_rows(process);)
 		process->cell_bytes *= 2;
 }

@@ -54,9 +54,10 @@ static int process_height(const struct heat_process *process)
 	return LINE + process->nr_rows * ROW_HEIGHT + MARGIN / 2;
 }
 
-static void draw_process(FILE *out, int y, const struct heat_process *process)
+static void draw_process(FILE *out, int y, const struct heat_map *map,
+			 const struct heat_process *process)
 {
-	char *title __free = heat_title(process);
+	char *title __free = heat_title(map, process);
 
 	draw_text(out, MARGIN, y, title, false);
 	y += LINE;
@@ -105,7 +106,7 @@ void heat_draw_svg(FILE *out, const struct heat_map *map)
 		WIDTH, height, WIDTH, height);
 	draw_text(out, MARGIN, MARGIN, map->cgroup, true);
 	for (size_t i = 0; i < map->nr_processes; i++) {
-		draw_process(out, y, &map->processes[i]);
+		draw_process(out, y, map, &map->processes[i]);
 		y += process_height(&map->processes[i]);
 	}
 	draw_legend(out, y);

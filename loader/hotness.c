@@ -104,7 +104,7 @@ int hotness_read(uint64_t cgroup_id, struct extent **extents, size_t *nr)
 			return fail("cannot read the hotness map: %m");
 		*extents = allocated(reallocarray(*extents, *nr + count + 1, sizeof(**extents)));
 		for (__u32 i = 0; i < count; i++)
-			(*extents)[(*nr)++] = (struct extent){ keys[i], values[i] };
+			(*extents)[(*nr)++] = (struct extent){ .key = keys[i], .heat = values[i] };
 	}
 	qsort(*extents, *nr, sizeof(**extents), compare_extents);
 	return 0;

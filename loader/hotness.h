@@ -14,6 +14,7 @@
 struct extent {
 	struct farmem_hotness_key key;
 	struct farmem_hotness heat;
+	__u16 tier_pages[FARMEM_MAX_BACKENDS]; /* far ones, in the order of the status's tiers */
 };
 
 /* Returns a descriptor of the pinned map. */

@@ -26,10 +26,15 @@ struct subject {
 
 /* The figures that farmemctl works out, or that only some kinds of backend have. */
 static const struct figure more_attachment_figures[] = {
+	GAUGE("saved_bytes", "RAM that the machine has gained, net of pools and metadata"),
+	GAUGE("overflow", "1 if pages may go to the machine's own swap when every tier is full"),
+	GAUGE("move_after_seconds", "idle time that moves a page down a tier, or 0 for never"),
 	GAUGE("cgroup_id", "the inode number of the cgroup"),
 	GAUGE("working_set_bytes", "the estimate of the working set"),
 	GAUGE("working_set_seconds", "the time within which the working set was used"),
-	GAUGE("reclaimable_bytes", "idle local memory that could go"),
+	GAUGE("reclaimable_bytes", "RAM that could be gained from idle memory and page cache"),
+	GAUGE("reclaimable_memory_bytes", "that idle memory, before compression"),
+	GAUGE("reclaimable_cache_bytes", "that page cache"),
 	GAUGE("reclaimable_fault_rate", "the faults a second that it would cost at most"),
 	GAUGE("observed_seconds", "time since attaching"),
 	GAUGE("limited", "1 if something keeps pages local; farmem_limited_info names it"),
@@ -43,6 +48,14 @@ static const struct figure age_figures[] = {
 	{ 0 },
 };
 
+static const struct figure tier_figures[] = {
+	GAUGE("far_bytes", "the cgroup's memory that is only on this backend"),
+	GAUGE("ram_bytes", "the RAM that this takes, with a share of the backend's tables"),
+	GAUGE("saved_bytes", "the difference"),
+	GAUGE("leaving", "1 if the backend is no longer one of the cgroup's tiers"),
+	{ 0 },
+};
+
 static const struct figure parameter_figures[] = {
 	GAUGE("value", "a parameter of the policy that is a number or a switch"),
 	{ 0 },
@@ -53,6 +66,10 @@ static const struct figure more_backend_figures[] = {
 	GAUGE("read_latency_p50_us", "half of the demand reads took less"),
 	GAUGE("read_latency_p99_us", "99% of the demand reads took less"),
 	GAUGE("memory_bytes", "the RAM that a zram backend takes"),
+	GAUGE("compressed_bytes", "the size of its pages after compression"),
+	GAUGE("level", "its compressor's level"),
+	GAUGE("write_limit_bytes", "the most that is written to it within 24 hours"),
+	GAUGE("written_today_bytes", "what counts against that"),
 	GAUGE("shadow_bytes", "a node's copies of pages that were promoted"),
 	GAUGE("copies", "copies that a pool keeps of each page"),
 	GAUGE("timeout_seconds", "how long a fault waits for a server"),
@@ -239,12 +256,16 @@ static json_t *gather_parameters(const json_t *attachments)
 static void print_attachments(const json_t *objects)
 {
 	json_auto_t *age_rows = gather(objects, "idle_ages", "cgroup");
+	json_auto_t *tier_rows = gather(objects, "tiers", "cgroup");
 	json_auto_t *parameter_rows = gather_parameters(objects);
 	const struct subject attachments = { "farmem_", { { "cgroup", "cgroup" } }, objects };
 	const struct subject ages = { "farmem_idle_",
 				      { { "cgroup", "cgroup" },
 					{ "from_seconds", "from_seconds" } },
 				      age_rows };
+	const struct subject tiers = { "farmem_tier_",
+				       { { "cgroup", "cgroup" }, { "backend", "backend" } },
+				       tier_rows };
 	const struct subject parameters = { "farmem_parameter_",
 					    { { "cgroup", "cgroup" }, { "parameter", "key" } },
 					    parameter_rows };
@@ -264,6 +285,7 @@ static void print_attachments(const json_t *objects)
 		    NULL);
 	print_figures(&attachments, attachment_figures);
 	print_figures(&attachments, more_attachment_figures);
+	print_figures(&tiers, tier_figures);
 	print_figures(&ages, age_figures);
 	print_figures(&parameters, parameter_figures);
 	print_names(&parameters, "info", "a parameter of the policy that is a choice", "value",

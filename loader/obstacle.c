@@ -239,6 +239,28 @@ static uint64_t room_on(const struct farmem_backend_info *info, const struct far
 		    info->used_bytes);
 }
 
+/* On the machine's own swap. Each line of the file is "PATH TYPE SIZE USED PRIORITY", in KiB. */
+static uint64_t other_swap_room(void)
+{
+	FILE *swaps = fopen("/proc/swaps", "re");
+	char *line __free = NULL;
+	uint64_t room = 0;
+	size_t size = 0;
+
+	while (swaps && getline(&line, &size, swaps) > 0) {
+		char *figures = strchr(line, '\t');
+		uint64_t total;
+
+		if (!figures || !strncmp(line, FARMEM_CONTROL_PATH, strlen(FARMEM_CONTROL_PATH)))
+			continue;
+		total = strtoull(figures, &figures, 10);
+		room += less(total, strtoull(figures, NULL, 10)) * 1024;
+	}
+	if (swaps)
+		fclose(swaps);
+	return room < SLACK ? 0 : room;
+}
+
 /* Returns the room on the attachment's backends. If they have none, @full says why. */
 static uint64_t search_backends(struct search *search, const struct farmem_status *status,
 				struct obstacle *full)
@@ -248,7 +270,9 @@ static uint64_t search_backends(struct search *search, const struct farmem_statu
 		status->budget_bytes < status->local_limit_bytes &&
 		status->local_bytes + status->node_bytes + SLACK > status->budget_bytes;
 	json_auto_t *names = backend_names(status->backend);
-	uint64_t room = 0;
+	uint64_t room = 0,
+		 other_swap = status->overflow == FARMEM_OVERFLOW_ON ? other_swap_room() : 0;
+	bool open = false;
 	json_t *name;
 	size_t i;
 
@@ -272,9 +296,28 @@ static uint64_t search_backends(struct search *search, const struct farmem_statu
 		} else {
 			search->needs_swap &= info.kind != FARMEM_STORE_NODE;
 			room += room_on(&info, status);
+			open = true;
 		}
 	}
-	return room;
+	if (open || other_swap) {
+		free(full->cause);
+		*full = (struct obstacle){ 0 };
+	}
+	return room + other_swap;
+}
+
+static void note_incompressible(struct search *search, const struct farmem_status *status)
+{
+	const struct farmem_sample *sample = &status->sample;
+	uint64_t pages = 0;
+
+	for (int i = 0; i < FARMEM_AGE_BUCKETS; i++)
+		pages += status->ages.local_pages[i];
+	if (sample->refused_weight && search->needs_swap)
+		note_held(search, pages * sample->refused_weight / sample->weight * PAGE_BYTES,
+			  format_text("the memory does not compress enough for the backend '%s'",
+				      status->backend),
+			  "add a tier that is not in RAM, as with --backend zram,disk");
 }
 
 static bool is_held_back(const struct search *search, const struct farmem_status *status)
@@ -297,6 +340,7 @@ uint64_t obstacle_find(const struct farmem_status *status, struct obstacle *obst
 	const char *root = cgroup_root();
 	uint64_t movable = root ? search_tree(&search, root, status->path) : room;
 
+	note_incompressible(&search, status);
 	if (full.cause && search.needs_swap)
 		note_closed(&search, full.cause, full.remedy);
 	else

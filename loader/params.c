@@ -211,14 +211,12 @@ static int parse_choice(const struct params *params, const struct param *param, 
 
 static int parse_bool(const struct param *param, const char *text, long long *value)
 {
-	static const char *const words[] = { "false", "true", "no", "yes", "off", "on", "0", "1" };
+	bool on;
 
-	for (size_t i = 0; i < ARRAY_SIZE(words); i++) {
-		*value = (long long)(i % 2);
-		if (!strcasecmp(text, words[i]))
-			return 0;
-	}
-	return fail_usage("bad %s '%s'; choose from: true, false", param->key, text);
+	if (!parse_switch(text, &on))
+		return fail_usage("bad %s '%s'; choose from: true, false", param->key, text);
+	*value = on;
+	return 0;
 }
 
 static int parse_value(const struct params *params, const struct param *param, const char *text,

@@ -126,6 +126,18 @@ static int add_parameters(json_t *section, const struct farmem_status *status)
 	return json_object_set(section, "set", settings);
 }
 
+/* Likewise. A module of control version 1 has neither setting, and gives zeros. */
+static void add_tier_settings(json_t *section, const struct farmem_status *status)
+{
+	unsigned int seconds = status->move_after_seconds;
+
+	if (seconds && seconds != FARMEM_MOVE_AFTER_SECONDS)
+		json_object_set_new(section, "move-after",
+				    json_sprintf("%u", seconds == FARMEM_NEVER ? 0 : seconds));
+	if (status->overflow == FARMEM_OVERFLOW_OFF)
+		set_text(section, "overflow", "no");
+}
+
 /* An attachment in force needs its backends there too. */
 static int bring_backends(const json_t *section)
 {
@@ -177,6 +189,7 @@ int save_commit(json_t *section, const struct farmem_status *status)
 	char *local __free = config_size(bytes == SIZE_UNLIMITED ? bytes : bytes >> 20 << 20);
 
 	set_text(section, "local", local);
+	add_tier_settings(section, status);
 	if (add_parameters(section, status) || replace_in(CONFIG_PATH, name, section) ||
 	    replace_applied(name, section))
 		return fail("%s is attached, but saving that failed: %s", name, failure());

@@ -143,7 +143,7 @@ static int check_backend(const char *cgroup_path, const struct farmem_backend_in
 
 	if (backend->kind == FARMEM_STORE_RDMA)
 		return check_tree(&search);
-	if (backend->kind != FARMEM_STORE_BLOCK)
+	if (backend->kind != FARMEM_STORE_BLOCK && backend->kind != FARMEM_STORE_FILE)
 		return 0;
 	return stack_walk(makedev(backend->device.major, backend->device.minor), check_layer,
 			  &search);

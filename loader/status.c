@@ -17,6 +17,7 @@
 #include "report.h"
 #include "table.h"
 #include "text.h"
+#include "tiers.h"
 
 #define BAR_WIDTH 30
 
@@ -31,12 +32,17 @@ json_t *status_summarize(const struct farmem_status *status)
 	json_t *object = json_object();
 
 	set_text(object, "cgroup", status->path);
+	tiers_describe(status, object);
 	set_number(object, "cgroup_id", status->cgroup_id);
 	set_text(object, "policy", status_policy(status));
 	set_text_or_null(object, "ejected_policy", ejected ? status->ejected_policy : NULL);
 	set_text_or_null(object, "ejected_reason", ejected ? status->ejected_reason : NULL);
 	set_text(object, "backend", status->backend);
 	set_text(object, GRANULARITY_KEY, granularity_name(status->granularity));
+	json_object_set_new(object, "overflow",
+			    json_boolean(status->overflow == FARMEM_OVERFLOW_ON));
+	set_number(object, "move_after_seconds",
+		   status->move_after_seconds == FARMEM_NEVER ? 0 : status->move_after_seconds);
 	figures_describe(attachment_figures, status, object);
 	set_number(object, "working_set_bytes", ages_working_set(&status->ages).bytes);
 	return object;
@@ -68,16 +74,36 @@ static json_t *describe_parameters(const struct farmem_status *status)
 	return values;
 }
 
+/* The first of the least healthy. A node is meant to fill up, so it counts only if alone or down. */
+static json_t *describe_worst_backend(const struct farmem_status *status)
+{
+	json_auto_t *names = backend_names(status->backend);
+	struct farmem_backend_info info, worst;
+	json_t *name;
+	int rank = -1;
+	size_t i;
+
+	json_array_foreach(names, i, name) {
+		int own;
+
+		if (backend_find(json_string_value(name), &info))
+			continue;
+		own = info.active ? 1 + (int)info.health : 2 + FARMEM_HEALTH_DOWN;
+		if (info.kind == FARMEM_STORE_NODE && info.health != FARMEM_HEALTH_DOWN)
+			own = 0;
+		if (own > rank) {
+			rank = own;
+			worst = info;
+		}
+	}
+	return rank < 0 ? NULL : backend_describe(&worst);
+}
+
 static void describe_backend(const struct farmem_status *status, json_t *object)
 {
 	static const char *const keys[] = { "health", "health_reason", "read_latency_p50_us",
 					    "read_latency_p99_us" };
-	/* Of two, the swap-like one is the last, and the one that can fail. */
-	const char *comma = strchr(status->backend, ',');
-	struct farmem_backend_info info;
-	json_auto_t *backend = backend_find(comma ? comma + 1 : status->backend, &info) ?
-				       NULL :
-				       backend_describe(&info);
+	json_auto_t *backend = describe_worst_backend(status);
 
 	for (size_t i = 0; i < ARRAY_SIZE(keys); i++) {
 		char *key __free = format_text("backend_%s", keys[i]);
@@ -95,18 +121,32 @@ const char *status_pin_problem(const struct farmem_status *status)
 	return NULL;
 }
 
+/* The RAM that is freed when @bytes of local memory leave, going by the pages that were tried. */
+static uint64_t net_of_compression(const struct farmem_sample *sample, uint64_t bytes)
+{
+	double kept = (double)(sample->refused_weight * PAGE_BYTES + sample->weighted_bytes);
+
+	if (!sample->weight)
+		return bytes;
+	return (uint64_t)((double)bytes * MAX(1 - kept / (double)(sample->weight * PAGE_BYTES), 0));
+}
+
 static void describe_prospects(const struct farmem_status *status, unsigned int fault_rate,
 			       json_t *object)
 {
 	struct farmem_ages ages = status->ages;
 	struct obstacle obstacle;
-	uint64_t movable = obstacle_find(status, &obstacle);
+	uint64_t idle, movable = obstacle_find(status, &obstacle);
+	uint64_t cache = ages_idle_cache(status, fault_rate);
 
 	for (int i = 0; i < FARMEM_AGE_BUCKETS; i++)
 		ages.local_pages[i] -= status->held_pages[i];
 	set_text_or_null(object, "limited_by", obstacle.cause);
 	set_text_or_null(object, "limited_remedy", obstacle.remedy);
-	set_number(object, "reclaimable_bytes", MIN(ages_reclaimable(&ages, fault_rate), movable));
+	idle = MIN(ages_reclaimable(&ages, fault_rate), movable);
+	set_number(object, "reclaimable_bytes", net_of_compression(&status->sample, idle) + cache);
+	set_number(object, "reclaimable_memory_bytes", idle);
+	set_number(object, "reclaimable_cache_bytes", cache);
 	set_number(object, "reclaimable_fault_rate", fault_rate);
 	free(obstacle.cause);
 }
@@ -178,12 +218,30 @@ static void print_ages(const json_t *status)
 	       size_text(get_number(status, "reclaimable_bytes")),
 	       get_number(status, "reclaimable_fault_rate"),
 	       get_number(status, "observed_seconds"));
+	printf("That is %s of idle memory, less what it would take in RAM, and %s of idle page cache.\n",
+	       size_text(get_number(status, "reclaimable_memory_bytes")),
+	       size_text(get_number(status, "reclaimable_cache_bytes")));
 }
 
 static void print_member(const char *before, const json_t *object, const char *key)
 {
 	fputs(before, stdout);
 	print_value(key, json_object_get(object, key));
+}
+
+static void print_tiers(const json_t *status)
+{
+	json_t *tier;
+	size_t i;
+
+	json_array_foreach(json_object_get(status, "tiers"), i, tier) {
+		print_member("\ntier     ", tier, "backend");
+		print_member(": ", tier, "far_bytes");
+		print_member(" far, for ", tier, "ram_bytes");
+		print_member(" of RAM; ", tier, "health");
+		if (json_is_true(json_object_get(tier, "leaving")))
+			fputs("; not in --backend any more", stdout);
+	}
 }
 
 static void print_status(const json_t *status)
@@ -193,6 +251,10 @@ static void print_status(const json_t *status)
 	json_t *value;
 
 	print_member("cgroup   ", status, "cgroup");
+	print_member("\nsaved    ", status, "saved_bytes");
+	print_member(" of RAM, net, with ", status, "far_bytes");
+	print_member(" far and ", status, "local_bytes");
+	fputs(" local", stdout);
 	print_member("\npolicy   ", status, "policy");
 	json_object_foreach(parameters, key, value) {
 		printf(" %s=", key);
@@ -210,6 +272,7 @@ static void print_status(const json_t *status)
 		printf(", half of the reads under %llu us and 99%% under %llu us",
 		       get_number(status, "backend_read_latency_p50_us"),
 		       get_number(status, "backend_read_latency_p99_us"));
+	print_tiers(status);
 	if (*get_text(status, "limited_by")) {
 		print_member("\nlimited  ", status, "limited_by");
 		print_member("; ", status, "limited_remedy");
@@ -226,12 +289,19 @@ static void print_status(const json_t *status)
 static void print_list(const json_t *attachments)
 {
 	static const struct column columns[] = {
-		{ "CGROUP", "cgroup" },		{ "POLICY", "policy" },
-		{ "BACKEND", "backend" },	{ "HEALTH", "backend_health" },
-		{ "BUDGET", "budget_bytes" },	{ "LOCAL", "local_bytes" },
-		{ "FAR", "far_bytes" },		{ "WORKING SET", "working_set_bytes" },
-		{ "FAULTS", "faults" },		{ "EJECTED", "ejected_policy" },
-		{ "LIMITED BY", "limited_by" }, { 0 },
+		{ "CGROUP", "cgroup" },
+		{ "SAVED", "saved_bytes" },
+		{ "POLICY", "policy" },
+		{ "BACKEND", "backend" },
+		{ "HEALTH", "backend_health" },
+		{ "BUDGET", "budget_bytes" },
+		{ "LOCAL", "local_bytes" },
+		{ "FAR", "far_bytes" },
+		{ "WORKING SET", "working_set_bytes" },
+		{ "FAULTS", "faults" },
+		{ "EJECTED", "ejected_policy" },
+		{ "LIMITED BY", "limited_by" },
+		{ 0 },
 	};
 
 	table_print(columns, attachments, "No cgroup is attached.");

@@ -109,7 +109,8 @@ char *value_text(const char *key, const json_t *value)
 	if (!value || json_is_null(value))
 		return format_text("-");
 	if (json_is_integer(value) && ends_with(key, "_bytes"))
-		return format_text("%s", size_text(json_integer_value(value)));
+		return format_text("%s%s", json_integer_value(value) < 0 ? "-" : "",
+				   size_text(llabs(json_integer_value(value))));
 	return allocated(json_dumps(value, JSON_ENCODE_ANY | JSON_REAL_PRECISION(6)));
 }
 

@@ -87,6 +87,7 @@ static int advance(struct frame *frame)
 static void print_rows(const json_t *rows)
 {
 	static const struct column columns[] = {
+		{ "SAVED", "saved_bytes" },
 		{ "POLICY", "policy" },
 		{ "BUDGET", "budget_bytes" },
 		{ "LOCAL", "local_bytes" },
@@ -106,19 +107,21 @@ static void draw(const json_t *rows)
 {
 	json_auto_t *shown = json_array();
 	uint64_t local = 0, far = 0;
+	json_int_t saved = 0;
 	struct winsize window = { 0 };
 	json_t *row;
 	size_t i;
 
 	ioctl(STDOUT_FILENO, TIOCGWINSZ, &window);
 	json_array_foreach(rows, i, row) {
+		saved += json_integer_value(json_object_get(row, "saved_bytes"));
 		local += get_number(row, "local_bytes");
 		far += get_number(row, "far_bytes");
 		if (!window.ws_row || i + SPARE_LINES < window.ws_row)
 			json_array_append(shown, row);
 	}
-	printf(CLEAR_SCREEN "farmem: %zu attached, %s local, %s far. q quits.\n\n", i,
-	       size_text(local), size_text(far));
+	printf(CLEAR_SCREEN "farmem: %s%s saved; %zu attached, %s local, %s far. q quits.\n\n",
+	       saved < 0 ? "-" : "", size_text(llabs(saved)), i, size_text(local), size_text(far));
 	print_rows(shown);
 }
 

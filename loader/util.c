@@ -138,6 +138,18 @@ int write_text(int dir, const char *name, const char *text)
 	return fd < 0 || write(fd, text, strlen(text)) < 0 ? -1 : 0;
 }
 
+bool parse_switch(const char *text, bool *on)
+{
+	static const char *const words[] = { "false", "true", "no", "yes", "off", "on", "0", "1" };
+
+	for (size_t i = 0; i < ARRAY_SIZE(words); i++) {
+		*on = i % 2;
+		if (!strcasecmp(text, words[i]))
+			return true;
+	}
+	return false;
+}
+
 bool has_word(const char *list, const char *word)
 {
 	while (*list) {

@@ -39,6 +39,9 @@ void list_append(char **list, const char *item);
 /* A decimal number and nothing else. */
 bool parse_number(const char *text, uint64_t *number);
 
+/* yes, no, true, false, on, off, 1 or 0, in any case. */
+bool parse_switch(const char *text, bool *on);
+
 /*
  * For callers that would take a failed open or read of @path for a "no", and act on a wrong
  * picture. The first ends the command if errno says that descriptors or memory ran out. The

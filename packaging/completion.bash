@@ -37,7 +37,8 @@ _farmem_value() {
 		;;
 	NAME) _farmem_offer < <(_farmem_json_names backend list) ;;
 	FILE | DIRECTORY) _filedir ;;
-	SPEC) compopt -o nospace && _farmem_offer < <(printf '%s\n' zram block:/dev/ rdma://) ;;
+	SPEC) compopt -o nospace && _farmem_offer < <(printf '%s\n' zram block:/dev/ file:/ rdma://) ;;
+	*'|'*) _farmem_offer <<<"${1//|/$'\n'}" ;;
 	KEY=VALUE)
 		compopt -o nospace
 		_farmem_offer < <("$program" policies --json |
@@ -46,9 +47,9 @@ _farmem_value() {
 	esac
 }
 
-# _farmem_takes OPTION: prints the name of its value, if it has one.
+# _farmem_takes OPTION: prints the name of its value, or its choices such as yes|no, if it has one.
 _farmem_takes() {
-	grep -oP -- "^ +(-., )?\\Q$1\\E \\K[A-Z]\\S*(?= |$)" <<<"$help"
+	grep -oP -- "^ +(-., )?\\Q$1\\E \\K([A-Z]|[a-z]+\\|)\\S*(?= |$)" <<<"$help"
 }
 
 # _farmem_arguments FIRST: completes among the words from that index on.

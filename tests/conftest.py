@@ -21,6 +21,12 @@ def pytest_configure(config):
         config.pluginmanager.register(Journal(path))
 
 
+def pytest_itemcollected(item):
+    for mark in item.iter_markers("slow_for"):
+        if item.callspec.id in mark.args:
+            item.add_marker(pytest.mark.slow)
+
+
 def fail_if_skipped(report):
     if report.skipped:
         report.outcome = "failed"

@@ -11,14 +11,11 @@
 #define MAX_CONFIG_BYTES SZ_64K
 /* Reading the clock twice is a noticeable part of a fault, so few are timed. */
 #define LATENCY_SAMPLE 16
-/* Slots to search for shadow copies, for each one wanted. */
-#define SHADOW_SEARCH 64
-#define SHADOW_BATCH 256
 
 static const struct farmem_store_ops *const kinds[FARMEM_NR_STORE_KINDS] = {
-	[FARMEM_STORE_BLOCK] = &farmem_block_ops,
-	[FARMEM_STORE_RDMA] = &farmem_rdma_ops,
-	[FARMEM_STORE_NODE] = &farmem_node_ops,
+	[FARMEM_STORE_BLOCK] = &farmem_block_ops, [FARMEM_STORE_RDMA] = &farmem_rdma_ops,
+	[FARMEM_STORE_NODE] = &farmem_node_ops,	  [FARMEM_STORE_FILE] = &farmem_file_ops,
+	[FARMEM_STORE_ZRAM] = &farmem_zram_ops,
 };
 
 /* Readers share it, so that a store's slow command does not hold up status. */
@@ -48,7 +45,8 @@ static int check_request(const struct farmem_backend_add *add)
 	    add->config_size > MAX_CONFIG_BYTES)
 		return -EINVAL;
 	if (add->size_bytes < FARMEM_MIN_BACKEND_BYTES ||
-	    add->size_bytes > FARMEM_MAX_BACKEND_BYTES || !PAGE_ALIGNED(add->size_bytes))
+	    add->size_bytes > FARMEM_MAX_BACKEND_BYTES || !PAGE_ALIGNED(add->size_bytes) ||
+	    add->write_limit_bytes > S64_MAX)
 		return -ERANGE;
 	return 0;
 }
@@ -78,6 +76,7 @@ static struct farmem_backend *create(const struct farmem_backend_add *add)
 	backend->kind = add->kind;
 	backend->swap_type = MAX_SWAPFILES;
 	backend->slots = add->size_bytes >> PAGE_SHIFT;
+	farmem_wear_init(&backend->wear, DIV_ROUND_UP(add->write_limit_bytes, PAGE_SIZE));
 	farmem_health_init(backend);
 	backend->stats = alloc_percpu(struct farmem_backend_stats);
 	if (backend->stats) {
@@ -170,6 +169,8 @@ static void describe(struct farmem_backend *backend, struct farmem_backend_info 
 		.kind = backend->kind,
 		.size_bytes = (u64)backend->slots << PAGE_SHIFT,
 		.attachments = backend->attachments,
+		.write_limit_bytes = (u64)backend->wear.limit << PAGE_SHIFT,
+		.written_today_bytes = (u64)farmem_wear_today(&backend->wear) << PAGE_SHIFT,
 	};
 	strscpy(info->name, backend->name);
 	strscpy(info->spec, backend->spec);
@@ -274,33 +275,14 @@ struct swap_info_struct *farmem_backend_get_swap(struct farmem_backend *backend)
 	return si;
 }
 
-static void drop_shadows(struct swap_info_struct *si, unsigned int nr)
-{
-	struct farmem_backend *backend = farmem_backend_of(si);
-	u32 offset = READ_ONCE(backend->shadow_hand);
-
-	for (unsigned int left = nr * SHADOW_SEARCH; left && nr; left--) {
-		struct folio *folio;
-
-		offset = (offset + 1) % si->max;
-		folio = farmem_cache_get_shadow(si, offset);
-		if (!folio)
-			continue;
-		if (folio_trylock(folio)) {
-			nr -= farmem_cache_free_slot(folio);
-			folio_unlock(folio);
-		}
-		folio_put(folio);
-	}
-	WRITE_ONCE(backend->shadow_hand, offset);
-}
-
-static void distrust_lost_copies(struct farmem_store *store, struct swap_info_struct *si)
+/* Those that the store no longer holds, or else @all. */
+static void distrust_copies(struct farmem_store *store, struct swap_info_struct *si, bool all)
 {
 	farmem_for_each_used_slot(si, offset) {
 		struct folio *folio;
 
-		if (!farmem_slot_is_cached(si, offset) || store->ops->holds(store, offset))
+		if (!farmem_slot_is_cached(si, offset) ||
+		    (!all && store->ops->holds(store, offset)))
 			continue;
 		folio = farmem_cache_lookup(swp_entry(si->type, offset));
 		if (!folio)
@@ -316,16 +298,18 @@ void farmem_store_copies_lost(struct farmem_store *store)
 {
 	farmem_for_each_swap(si)
 		if (farmem_backend_of(si) && farmem_backend_of(si)->store == store)
-			distrust_lost_copies(store, si);
+			distrust_copies(store, si, false);
 }
 
-/* May return fewer than @nr. Shadow copies make way when the backend is full. */
-unsigned int farmem_backend_alloc_slots(struct swap_info_struct *si, swp_entry_t *slots,
-					unsigned int nr)
+/* Dirties every page that has a shadow there, so that Linux's reclaim drops none. May sleep. */
+void farmem_backend_distrust_copies(struct farmem_backend *backend)
 {
-	if (farmem_swap_free_slots(si) < nr)
-		drop_shadows(si, SHADOW_BATCH);
-	return farmem_slots_alloc(si, slots, nr);
+	struct swap_info_struct *si = farmem_backend_get_swap(backend);
+
+	if (!si)
+		return;
+	distrust_copies(backend->store, si, true);
+	put_swap_device(si);
 }
 
 static unsigned int count_requests(const struct farmem_io *io)
@@ -345,12 +329,14 @@ void farmem_io_submit(struct farmem_backend *backend, struct farmem_io *io)
 	io->backend = backend;
 	io->started_ns = 0;
 	farmem_health_io_begin(io);
-	if (io->kind == FARMEM_IO_WRITE)
+	if (io->kind == FARMEM_IO_WRITE) {
 		this_cpu_add(counters->write_requests, count_requests(io));
-	else if (io->kind != FARMEM_IO_DEMAND)
+		farmem_wear_count(&backend->wear, io->nr);
+	} else if (io->kind != FARMEM_IO_DEMAND) {
 		this_cpu_add(counters->read_requests, count_requests(io));
-	else if (this_cpu_inc_return(counters->read_requests) % LATENCY_SAMPLE == 1)
+	} else if (this_cpu_inc_return(counters->read_requests) % LATENCY_SAMPLE == 1) {
 		io->started_ns = ktime_get_ns();
+	}
 	backend->store->ops->submit(backend->store, io);
 }
 

@@ -8,6 +8,7 @@
 
 #include "backends/health.h"
 #include "backends/store.h"
+#include "backends/wear.h"
 
 struct farmem_backend_stats {
 	struct farmem_backend_counters counters;
@@ -24,6 +25,7 @@ struct farmem_backend {
 	unsigned int swap_type; /* where it was last found swapped on */
 	u32 slots;
 	u32 shadow_hand; /* where the search for shadow copies goes on */
+	u64 next_shadow_search;
 	u32 index;
 	u32 kind;
 	u32 attachments;
@@ -31,6 +33,7 @@ struct farmem_backend {
 	bool swapoff_possible;
 	atomic_t bulk_reads;
 	struct farmem_monitor monitor;
+	struct farmem_wear wear;
 	char name[FARMEM_NAME_LEN];
 	char spec[FARMEM_SPEC_LEN];
 };
@@ -48,8 +51,7 @@ struct farmem_backend *farmem_backend_attach(const char *name);
 void farmem_backend_detach(struct farmem_backend *backend);
 
 struct swap_info_struct *farmem_backend_get_swap(struct farmem_backend *backend);
-unsigned int farmem_backend_alloc_slots(struct swap_info_struct *si, swp_entry_t *slots,
-					unsigned int nr);
+void farmem_backend_distrust_copies(struct farmem_backend *backend);
 void farmem_io_submit(struct farmem_backend *backend, struct farmem_io *io);
 
 static inline bool farmem_backend_is_node(const struct farmem_backend *backend)
@@ -66,6 +68,11 @@ extern const struct blk_holder_ops farmem_block_holder;
 
 int farmem_backend_nid(struct farmem_backend *backend);
 long farmem_node_room(struct farmem_backend *backend);
+
+/* zram.c */
+
+int farmem_zram_init(void);
+void farmem_zram_exit(void);
 
 /* disk.c */
 

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The store on a block device: slot n is its nth page.
+ * The store on a block device: slot n is its nth page, or that of a file on it.
+ * A file's pages go straight to the device, of which the rest is not ours.
  *
- * Nobody else can write to the device while it is a store. They can still write
- * below it, to a loop device's file or the disk that has its partition, and a
+ * Nobody else can write to the device or file while it is a store. They can still
+ * write below it, to a loop device's file or the disk that has its partition, and a
  * device can lose what it was given. So a page that is read must match a checksum
  * that stayed in RAM. Only zram and RAM disks, with nothing below them, go without.
  */
@@ -15,6 +16,7 @@
 
 #include "backends/backend.h"
 #include "core/switches.h"
+#include "hooks/swapfile.h"
 
 #define RESERVED_BIOS 64
 #define DIRECT_PAGES 16
@@ -23,7 +25,8 @@
 
 struct block_store {
 	struct farmem_store store;
-	struct file *file;
+	struct file *file; /* the claim on a whole device, or NULL */
+	struct farmem_swapfile *swapfile; /* otherwise */
 	struct block_device *bdev;
 	struct bio_set bios;
 	bool direct;
@@ -52,6 +55,19 @@ static struct block_io *block_io(struct farmem_io *io)
 {
 	BUILD_BUG_ON(sizeof(struct block_io) > sizeof(io->private));
 	return (struct block_io *)io->private;
+}
+
+/* Where @slot is on the device, in pages. Cuts @nr to the slots that lie together from there. */
+static sector_t locate_run(const struct block_store *block, u32 slot, unsigned int *nr)
+{
+	return block->swapfile ? farmem_swapfile_map(block->swapfile, slot, nr) : slot;
+}
+
+static sector_t locate(const struct block_store *block, u32 slot)
+{
+	unsigned int nr = 1;
+
+	return locate_run(block, slot, &nr);
 }
 
 static void block_free_slot(struct farmem_store *store, u32 slot)
@@ -94,8 +110,8 @@ static void check_read(struct farmem_io *io)
 		if (is_intact(block, io->pages[i].page, io->pages[i].slot))
 			continue;
 		if (__ratelimit(&limit))
-			pr_err("backend %s: page %u of %pg no longer holds what was written to it\n",
-			       io->backend->name, io->pages[i].slot, block->bdev);
+			pr_err("backend %s: page %llu of %pg no longer holds what was written to it\n",
+			       io->backend->name, locate(block, io->pages[i].slot), block->bdev);
 		return end_io(io, -EBADMSG);
 	}
 	end_io(io, 0);
@@ -143,18 +159,21 @@ static unsigned int count_vectors(const struct farmem_io_page *pages, unsigned i
 }
 
 /* How many pages from @first on fit in a bio with so many @vectors. */
-static unsigned int next_run(const struct farmem_io *io, unsigned int first, unsigned int vectors)
+static unsigned int next_run(const struct block_store *block, const struct farmem_io *io,
+			     unsigned int first, unsigned int vectors)
 {
 	unsigned int nr = farmem_io_run(io, first);
 
+	locate_run(block, io->pages[first].slot, &nr);
 	return count_vectors(io->pages + first, nr) <= vectors ? nr : vectors;
 }
 
-static void fill_bio(struct bio *bio, const struct farmem_io_page *pages, unsigned int nr)
+static void fill_bio(const struct block_store *block, struct bio *bio,
+		     const struct farmem_io_page *pages, unsigned int nr)
 {
 	unsigned int vectors = count_vectors(pages, nr);
 
-	bio->bi_iter.bi_sector = (sector_t)pages->slot << PAGE_SECTORS_SHIFT;
+	bio->bi_iter.bi_sector = locate(block, pages->slot) << PAGE_SECTORS_SHIFT;
 	for (unsigned int i = 0; i < vectors; i++)
 		__bio_add_page(bio, pages[i].page, nr / vectors * PAGE_SIZE, 0);
 }
@@ -165,7 +184,7 @@ static void submit_run(struct block_store *block, struct farmem_io *io, unsigned
 	struct bio *bio = bio_alloc_bioset(block->bdev, count_vectors(io->pages + first, nr),
 					   operation(io) | REQ_ALLOC_CACHE, GFP_NOIO, &block->bios);
 
-	fill_bio(bio, io->pages + first, nr);
+	fill_bio(block, bio, io->pages + first, nr);
 	bio->bi_end_io = end_bio;
 	bio->bi_private = io;
 	if (io->kind == FARMEM_IO_PREFETCH)
@@ -186,7 +205,7 @@ static void submit_queued(struct block_store *block, struct farmem_io *io)
 				   checksum(block, io->pages[i].page));
 	blk_start_plug(&plug);
 	for (unsigned int i = 0, nr; i < io->nr; i += nr) {
-		nr = next_run(io, i, BIO_MAX_VECS);
+		nr = next_run(block, io, i, BIO_MAX_VECS);
 		submit_run(block, io, i, nr);
 	}
 	blk_finish_plug(&plug);
@@ -221,7 +240,7 @@ static int call_driver(struct block_store *block, struct farmem_io *io, unsigned
 	bio_init(&call.bio, NULL, vectors, DIRECT_PAGES, operation(io));
 	call.bio.bi_bdev = block->bdev;
 	call.bio.bi_end_io = end_direct;
-	fill_bio(&call.bio, io->pages + first, nr);
+	fill_bio(block, &call.bio, io->pages + first, nr);
 	block->bdev->bd_disk->fops->submit_bio(&call.bio);
 	/* zram has passed the page on to a backing device, for which nobody should wait here. */
 	if (unlikely(call.caller)) {
@@ -237,7 +256,7 @@ static void submit_direct(struct block_store *block, struct farmem_io *io)
 	int error = 0;
 
 	for (unsigned int i = 0, nr; i < io->nr && !error; i += nr) {
-		nr = next_run(io, i, DIRECT_PAGES);
+		nr = next_run(block, io, i, DIRECT_PAGES);
 		error = call_driver(block, io, i, nr);
 	}
 	end_io(io, error);
@@ -272,7 +291,7 @@ static int block_probe(struct farmem_store *store, enum farmem_io_kind kind, u32
 
 	bio_init(&bio, block->bdev, &vector, 1,
 		 kind == FARMEM_IO_WRITE ? REQ_OP_WRITE | REQ_SYNC : REQ_OP_READ);
-	fill_bio(&bio, &target, 1);
+	fill_bio(block, &bio, &target, 1);
 	bio_set_flag(&bio, BIO_QUIET);
 	err = submit_bio_wait(&bio);
 	bio_uninit(&bio);
@@ -340,12 +359,32 @@ static void deny_writes(struct block_store *block, bool deny)
 
 static int alloc_checksums(struct block_store *block, u32 slots)
 {
-	if (is_plain_memory(block->bdev))
+	if (!block->swapfile && is_plain_memory(block->bdev))
 		return 0;
 	block->seed = get_random_u64();
 	block->checksums = __vcalloc(slots, sizeof(*block->checksums),
 				     GFP_KERNEL | __GFP_RETRY_MAYFAIL | __GFP_NOWARN);
 	return block->checksums ? 0 : -ENOMEM;
+}
+
+static int init_store(struct block_store *block, u32 slots, const struct farmem_store_ops *ops)
+{
+	int err = check_device(block->bdev, slots) ?: alloc_checksums(block, slots);
+
+	if (err)
+		return err;
+	err = bioset_init(&block->bios, RESERVED_BIOS, 0, BIOSET_NEED_BVECS | BIOSET_PERCPU_CACHE);
+	if (err)
+		vfree(block->checksums);
+	block->store.in_memory = bdev_synchronous(block->bdev);
+	block->store.ops = ops;
+	return err;
+}
+
+static void exit_store(struct block_store *block)
+{
+	bioset_exit(&block->bios);
+	vfree(block->checksums);
 }
 
 static struct farmem_store *block_create(const char *name, u32 slots, const void *config,
@@ -361,33 +400,27 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 	block = kzalloc(sizeof(*block), GFP_KERNEL);
 	if (!block)
 		return ERR_PTR(-ENOMEM);
-	block->file = bdev_file_open_by_dev(
-		MKDEV(device->major, device->minor),
-		BLK_OPEN_READ | BLK_OPEN_WRITE | BLK_OPEN_RESTRICT_WRITES, block, &farmem_block_holder);
+	block->file =
+		bdev_file_open_by_dev(MKDEV(device->major, device->minor),
+				      BLK_OPEN_READ | BLK_OPEN_WRITE | BLK_OPEN_RESTRICT_WRITES,
+				      block, &farmem_block_holder);
 	err = PTR_ERR_OR_ZERO(block->file);
 	if (err)
 		goto free;
 	block->bdev = file_bdev(block->file);
 	deny_writes(block, true);
 	/* Pages that someone left dirty in the device's cache would land on ours later. */
-	err = check_device(block->bdev, slots)	 ?:
-		      sync_blockdev(block->bdev) ?:
-						   alloc_checksums(block, slots);
-	if (err)
-		goto close;
-	err = bioset_init(&block->bios, RESERVED_BIOS, 0, BIOSET_NEED_BVECS | BIOSET_PERCPU_CACHE);
+	err = sync_blockdev(block->bdev) ?: init_store(block, slots, &farmem_block_ops);
 	if (err)
 		goto close;
 	if (!bdev_is_partition(block->bdev))
 		block->notify_free = block->bdev->bd_disk->fops->swap_slot_free_notify;
 	block->store.can_discard = !block->notify_free && bdev_max_discard_sectors(block->bdev);
-	block->store.in_memory = bdev_synchronous(block->bdev);
+	block->store.takes_ram = block->notify_free;
 	block->direct = farmem_switches.direct_io && is_plain_memory(block->bdev);
-	block->store.ops = &farmem_block_ops;
 	return &block->store;
 
 close:
-	vfree(block->checksums);
 	deny_writes(block, false);
 	bdev_fput(block->file);
 free:
@@ -399,8 +432,7 @@ static void block_destroy(struct farmem_store *store)
 {
 	struct block_store *block = to_block(store);
 
-	bioset_exit(&block->bios);
-	vfree(block->checksums);
+	exit_store(block);
 	deny_writes(block, false);
 	bdev_fput(block->file);
 	kfree(block);
@@ -412,6 +444,54 @@ const struct farmem_store_ops farmem_block_ops = {
 	.submit = block_submit,
 	.free_slot = block_free_slot,
 	.discard = block_discard,
+	.holds = block_holds,
+	.probe = block_probe,
+	.describe = block_describe,
+};
+
+/* Even on zram or a RAM disk there is no discard, ->notify_free() or direct call. */
+static struct farmem_store *file_create(const char *name, u32 slots, const void *config,
+					size_t config_size)
+{
+	const struct farmem_file_config *file = config;
+	struct block_store *block;
+	int err;
+
+	if (config_size != sizeof(*file))
+		return ERR_PTR(-EINVAL);
+	block = kzalloc(sizeof(*block), GFP_KERNEL);
+	if (!block)
+		return ERR_PTR(-ENOMEM);
+	block->swapfile = farmem_swapfile_pin(file->fd, slots);
+	err = PTR_ERR_OR_ZERO(block->swapfile);
+	if (err)
+		goto free;
+	block->bdev = farmem_swapfile_bdev(block->swapfile);
+	err = init_store(block, slots, &farmem_file_ops);
+	if (err)
+		goto unpin;
+	return &block->store;
+
+unpin:
+	farmem_swapfile_unpin(block->swapfile);
+free:
+	kfree(block);
+	return ERR_PTR(err);
+}
+
+static void file_destroy(struct farmem_store *store)
+{
+	struct block_store *block = to_block(store);
+
+	exit_store(block);
+	farmem_swapfile_unpin(block->swapfile);
+	kfree(block);
+}
+
+const struct farmem_store_ops farmem_file_ops = {
+	.create = file_create,
+	.destroy = file_destroy,
+	.submit = block_submit,
 	.holds = block_holds,
 	.probe = block_probe,
 	.describe = block_describe,

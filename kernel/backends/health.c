@@ -35,7 +35,7 @@ static bool is_recent(unsigned long failure)
 }
 
 /* The last write failed, a moment ago. */
-bool farmem_backend_is_failing(struct farmem_backend *backend)
+static bool is_failing(struct farmem_backend *backend)
 {
 	return is_recent(READ_ONCE(backend->monitor.write_failed));
 }
@@ -51,14 +51,14 @@ static bool is_in_outage(struct farmem_store *store)
 	return store->ops->in_outage && store->ops->in_outage(store);
 }
 
-/* Writes fail because of an outage, and it is too early to give up. */
+/* Writes fail because of an outage, or the probe has yet to say why, and it is too early to give up. */
 bool farmem_backend_may_return(struct farmem_backend *backend)
 {
 	struct farmem_monitor *monitor = &backend->monitor;
 
 	return READ_ONCE(monitor->write_failed) &&
 	       time_before(jiffies, READ_ONCE(monitor->failing_since) + LONGEST_OUTAGE) &&
-	       is_in_outage(backend->store);
+	       (READ_ONCE(monitor->doubted) || is_in_outage(backend->store));
 }
 
 /*
@@ -96,6 +96,19 @@ static bool is_hung(struct farmem_backend *backend)
 	       !old_epoch_is_empty(backend);
 }
 
+/* Its pages may be asked for without need. */
+bool farmem_backend_can_read(struct farmem_backend *backend)
+{
+	return !farmem_backend_fails_reads(backend) &&
+	       !farmem_health_is_unreadable(&backend->monitor) && !is_hung(backend);
+}
+
+/* New pages had better go elsewhere. */
+bool farmem_backend_is_unwell(struct farmem_backend *backend)
+{
+	return is_failing(backend) || READ_ONCE(backend->monitor.probed) || is_hung(backend);
+}
+
 void farmem_health_io_begin(struct farmem_io *io)
 {
 	io->epoch = join_epoch(io->backend);
@@ -117,12 +130,18 @@ void farmem_health_slot_freed(struct farmem_backend *backend, u32 slot)
 		mark_lost(&backend->monitor, slot, false);
 }
 
+static void sweep_work(struct work_struct *work)
+{
+	farmem_backend_distrust_copies(container_of(work, struct farmem_backend, monitor.sweep));
+}
+
 /* With no dirty page able to leave, the evictors would turn to the clean ones at once. */
 static void doubt_copies(struct farmem_backend *backend)
 {
 	if (!backend->store->ops->probe)
 		return;
 	WRITE_ONCE(backend->monitor.doubted, true);
+	queue_work(farmem_io_wq, &backend->monitor.sweep);
 	farmem_health_probe(backend);
 }
 
@@ -208,7 +227,8 @@ static void probe_work(struct work_struct *work)
 		troubles |= FARMEM_TROUBLE(WRITES_FAIL);
 	if (probe_slot(backend, FARMEM_IO_READ, PROBE_SLOT, page))
 		troubles |= FARMEM_TROUBLE(UNREADABLE);
-	WRITE_ONCE(backend->monitor.probed, troubles);
+	if (troubles & ~xchg(&backend->monitor.probed, troubles) & FARMEM_TROUBLE(UNREADABLE))
+		farmem_backend_distrust_copies(backend);
 	/* Pairs with farmem_health_is_unreadable(). */
 	smp_store_release(&backend->monitor.doubted, false);
 	if (!(troubles & FARMEM_TROUBLE(UNREADABLE)))
@@ -307,7 +327,7 @@ static u32 find_troubles(struct farmem_backend *backend, bool full, bool has_los
 	struct farmem_monitor *monitor = &backend->monitor;
 	u32 troubles = READ_ONCE(monitor->probed);
 
-	if (farmem_backend_is_failing(backend)) {
+	if (is_failing(backend)) {
 		/* A pool has no room either when its servers are away. */
 		if (READ_ONCE(monitor->write_error) == -ENOSPC && !is_in_outage(backend->store))
 			full = true;
@@ -316,6 +336,8 @@ static u32 find_troubles(struct farmem_backend *backend, bool full, bool has_los
 	}
 	if (full)
 		troubles |= FARMEM_TROUBLE(FULL);
+	if (farmem_wear_allowance(&backend->wear) <= 0)
+		troubles |= FARMEM_TROUBLE(WRITE_LIMIT);
 	if (has_lost)
 		troubles |= FARMEM_TROUBLE(LOST_PAGES);
 	if (is_hung(backend))
@@ -373,7 +395,7 @@ static bool is_probe_due(struct farmem_backend *backend, u32 troubles)
 
 	if (farmem_health_is_probing(backend) || !farmem_backend_is_ready(backend))
 		return false;
-	return (troubles & ~(FARMEM_TROUBLE(FULL) | FARMEM_TROUBLE(LOST_PAGES))) ||
+	return (troubles & (FARMEM_TROUBLES_UNREACHABLE | FARMEM_TROUBLE(WRITES_FAIL))) ||
 	       READ_ONCE(monitor->doubted) || farmem_backend_fails_reads(backend) ||
 	       (monitor->ticks % RETRY_TICKS == 0 && !xa_empty(&monitor->lost));
 }
@@ -402,6 +424,9 @@ static void tick(struct work_struct *work)
 	} else {
 		WRITE_ONCE(monitor->epoch_ticks, monitor->epoch_ticks + 1);
 	}
+	farmem_wear_tick(&backend->wear);
+	if (backend->store->ops->tend)
+		backend->store->ops->tend(backend->store);
 	WRITE_ONCE(monitor->full, is_full(backend));
 	troubles = store_troubles(backend) |
 		   find_troubles(backend, monitor->full, !xa_empty(&monitor->lost));
@@ -417,6 +442,7 @@ void farmem_health_init(struct farmem_backend *backend)
 
 	xa_init_flags(&monitor->lost, XA_FLAGS_LOCK_IRQ);
 	INIT_DELAYED_WORK(&monitor->tick, tick);
+	INIT_WORK(&monitor->sweep, sweep_work);
 	INIT_WORK(&monitor->probe, probe_work);
 }
 
@@ -429,5 +455,6 @@ void farmem_health_stop(struct farmem_backend *backend)
 {
 	disable_delayed_work_sync(&backend->monitor.tick);
 	disable_work_sync(&backend->monitor.probe);
+	disable_work_sync(&backend->monitor.sweep);
 	xa_destroy(&backend->monitor.lost);
 }

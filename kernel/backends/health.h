@@ -17,6 +17,7 @@ struct farmem_monitor {
 	unsigned long failing_since;
 	int write_error;
 	bool doubted; /* writes have begun to fail, and no probe has tried a read since */
+	struct work_struct sweep; /* dirties the pages that have shadows, as the doubt begins */
 	unsigned long read_failed; /* 0 if none has */
 	struct xarray lost; /* slots whose last read failed, if the store has ->probe() */
 
@@ -55,7 +56,8 @@ void farmem_health_describe(struct farmem_backend *backend, struct farmem_backen
 bool farmem_backend_is_well(struct farmem_backend *backend);
 
 /* These are lockless and quick. */
-bool farmem_backend_is_failing(struct farmem_backend *backend);
+bool farmem_backend_can_read(struct farmem_backend *backend);
+bool farmem_backend_is_unwell(struct farmem_backend *backend);
 bool farmem_backend_fails_reads(struct farmem_backend *backend);
 bool farmem_backend_may_return(struct farmem_backend *backend);
 
@@ -65,6 +67,12 @@ static inline bool farmem_health_is_unreadable(const struct farmem_monitor *moni
 	/* Pairs with probe_work(), which gives its verdict before it ends the doubt. */
 	return smp_load_acquire(&monitor->doubted) ||
 	       READ_ONCE(monitor->probed) & FARMEM_TROUBLE(UNREADABLE);
+}
+
+/* Some clean pages still rely on copies that are in doubt. */
+static inline bool farmem_health_is_sweeping(struct farmem_monitor *monitor)
+{
+	return READ_ONCE(monitor->doubted) && work_busy(&monitor->sweep);
 }
 
 #endif

@@ -55,6 +55,8 @@ struct farmem_store {
 	bool can_discard;
 	/* Scattered writes cost no more than a run, so a rewritten page keeps its slot. */
 	bool in_memory;
+	/* Each page takes this machine's RAM until its slot is freed, so none keeps a shadow. */
+	bool takes_ram;
 };
 
 struct farmem_store_ops {
@@ -81,6 +83,24 @@ struct farmem_store_ops {
 
 	/* Optional, atomic context: nothing needs the slot's contents any more. */
 	void (*free_slot)(struct farmem_store *store, u32 slot);
+
+	/*
+	 * Optional, for a store that does not want all contents. Returns the bytes of RAM that
+	 * the page would take, -E2BIG if it is not wanted, or -ENOMEM. May sleep briefly. The
+	 * page may be changing. Unless @slot is 0, the caller holds that slot and is likely
+	 * to write the page to it next, so the store may keep its work there. A write is never
+	 * refused for its contents.
+	 */
+	int (*offer)(struct farmem_store *store, struct page *page, u32 slot);
+
+	/* With ->offer(), lockless and quick: whether that is known to give -E2BIG. */
+	bool (*has_refused)(struct farmem_store *store, struct page *page);
+
+	/* Optional, atomic context: the compressed size of a slot's page, or 0. */
+	size_t (*slot_bytes)(struct farmem_store *store, u32 slot);
+
+	/* Optional: called each second, for upkeep. May sleep. */
+	void (*tend)(struct farmem_store *store);
 
 	/* Needed if @can_discard: the same for a run of slots. May sleep. */
 	void (*discard)(struct farmem_store *store, u32 slot, u32 nr);
@@ -110,8 +130,10 @@ struct farmem_store_ops {
 };
 
 extern const struct farmem_store_ops farmem_block_ops;
+extern const struct farmem_store_ops farmem_file_ops;
 extern const struct farmem_store_ops farmem_node_ops; /* only create, destroy and describe */
 extern const struct farmem_store_ops farmem_rdma_ops;
+extern const struct farmem_store_ops farmem_zram_ops;
 
 void farmem_io_done(struct farmem_io *io, int error);
 

@@ -34,6 +34,11 @@ struct farmem_attachment *farmem_attachment_nearest(struct mem_cgroup *memcg)
 	return NULL;
 }
 
+unsigned int farmem_nr_attachments(void)
+{
+	return data_race(nr_attachments);
+}
+
 bool farmem_attachment_covers(struct farmem_attachment *att, struct mem_cgroup *memcg)
 {
 	guard(rcu)();
@@ -81,22 +86,12 @@ struct farmem_attachment *farmem_attachment_get_next(unsigned long *cgroup_id)
 	return NULL;
 }
 
-/* NULL if there is only a node, or someone has swapped the backend off. */
-struct swap_info_struct *farmem_attachment_get_swap(struct farmem_attachment *att)
-{
-	struct farmem_backend *backend;
-
-	guard(rcu)();
-	backend = rcu_dereference(att->backend);
-	return backend ? farmem_backend_get_swap(backend) : NULL;
-}
-
 /* Frees what create() made, all or part. Nothing uses it any more. */
 static void destroy(struct farmem_attachment *att)
 {
 	farmem_spaces_destroy(att);
 	farmem_scanner_destroy(att);
-	farmem_backend_detach(rcu_dereference_protected(att->backend, true));
+	farmem_swap_tiers_put(rcu_dereference_protected(att->swap_tiers, true));
 	farmem_backend_detach(rcu_dereference_protected(att->tier.backend, true));
 	farmem_pins_put(att->pins);
 	percpu_ref_exit(&att->users);
@@ -249,6 +244,8 @@ static struct farmem_attachment *create(struct mem_cgroup *memcg)
 	att->memcg = memcg;
 	att->local_limit = FARMEM_NO_BUDGET;
 	att->granularity = FARMEM_GRANULARITY_AUTO;
+	att->move_after_seconds = FARMEM_MOVE_AFTER_SECONDS;
+	att->overflow = true;
 	att->tier.nid = NUMA_NO_NODE;
 	xa_init(&att->spaces);
 	mutex_init(&att->look_lock);
@@ -272,17 +269,20 @@ static struct farmem_attachment *create(struct mem_cgroup *memcg)
 
 /* What an attach request names, looked up before anything changes. */
 struct settings {
-	struct farmem_backend *backend;
+	struct farmem_swap_tiers *swap_tiers;
 	struct farmem_backend *node;
 	struct dentry *pins;
 	struct bpf_map *hotness;
 	unsigned long local_limit;
 	u32 granularity;
+	u32 overflow;
+	u32 move_after_seconds;
 };
 
 static void put_settings(struct settings *settings)
 {
-	farmem_backend_detach(settings->backend);
+	if (!IS_ERR(settings->swap_tiers))
+		farmem_swap_tiers_put(settings->swap_tiers);
 	farmem_backend_detach(settings->node);
 	if (!IS_ERR(settings->pins))
 		farmem_pins_put(settings->pins);
@@ -290,37 +290,18 @@ static void put_settings(struct settings *settings)
 		farmem_hotness_put(settings->hotness);
 }
 
-static int get_backends(struct settings *settings, const char *list)
-{
-	char names[FARMEM_NAMES_LEN], *rest = names;
-
-	for (strscpy(names, list); rest;) {
-		struct farmem_backend *backend = farmem_backend_attach(strsep(&rest, ","));
-		struct farmem_backend **tier;
-
-		if (!backend)
-			return -ENODEV;
-		tier = farmem_backend_is_node(backend) ? &settings->node : &settings->backend;
-		swap(*tier, backend);
-		if (backend) {
-			farmem_backend_detach(backend);
-			return -EINVAL;
-		}
-	}
-	return 0;
-}
-
 static int get_settings(struct settings *settings, const struct farmem_attach *attach)
 {
-	int err;
-
 	if (attach->local_bytes && attach->local_bytes < FARMEM_MIN_LOCAL_BYTES)
 		return -ERANGE;
 	settings->local_limit = min_t(u64, attach->local_bytes >> PAGE_SHIFT, FARMEM_NO_BUDGET);
 	settings->granularity = attach->granularity;
-	err = attach->backend[0] ? get_backends(settings, attach->backend) : 0;
-	if (err)
-		return err;
+	settings->overflow = attach->overflow;
+	settings->move_after_seconds = attach->move_after_seconds;
+	if (attach->backend[0])
+		settings->swap_tiers = farmem_swap_tiers_get(attach->backend, &settings->node);
+	if (IS_ERR(settings->swap_tiers))
+		return PTR_ERR(settings->swap_tiers);
 	if (attach->pin_fd != -1)
 		settings->pins = farmem_pins_get(attach->pin_fd);
 	if (attach->hotness_fd != -1)
@@ -335,15 +316,20 @@ static void apply(struct farmem_attachment *att, struct settings *settings)
 		WRITE_ONCE(att->local_limit, settings->local_limit);
 	if (settings->granularity)
 		WRITE_ONCE(att->granularity, settings->granularity);
+	if (settings->overflow)
+		WRITE_ONCE(att->overflow, settings->overflow == FARMEM_OVERFLOW_ON);
+	if (settings->move_after_seconds)
+		WRITE_ONCE(att->move_after_seconds, settings->move_after_seconds);
 	if (settings->pins)
 		swap(att->pins, settings->pins);
 	if (settings->hotness)
 		settings->hotness = farmem_scanner_set_map(att, settings->hotness);
-	if (settings->backend || settings->node) {
+	if (settings->swap_tiers || settings->node) {
 		settings->node = farmem_tier_set(att, settings->node);
-		settings->backend = rcu_replace_pointer(att->backend, settings->backend,
-							lockdep_is_held(&farmem_lock));
-		if (settings->backend || settings->node)
+		WRITE_ONCE(att->least_budget, 0);
+		settings->swap_tiers = rcu_replace_pointer(att->swap_tiers, settings->swap_tiers,
+							   lockdep_is_held(&farmem_lock));
+		if (settings->swap_tiers || settings->node)
 			synchronize_rcu_expedited();
 	}
 }
@@ -353,7 +339,7 @@ static int begin(struct mem_cgroup *memcg, struct settings *settings)
 	struct farmem_attachment *att;
 	int err;
 
-	if (!(settings->backend || settings->node) || !settings->pins || !settings->hotness)
+	if (!(settings->swap_tiers || settings->node) || !settings->pins || !settings->hotness)
 		return -EINVAL;
 	if (nr_attachments == FARMEM_MAX_ATTACHMENTS)
 		return -ENOSPC;
@@ -416,7 +402,8 @@ int farmem_attach(const struct farmem_attach *attach)
 	struct mem_cgroup *memcg;
 	int err;
 
-	if (attach->flags || attach->reserved || attach->granularity >= FARMEM_NR_GRANULARITIES)
+	if (attach->flags || attach->reserved || attach->granularity >= FARMEM_NR_GRANULARITIES ||
+	    attach->overflow >= FARMEM_NR_OVERFLOWS)
 		return -EINVAL;
 	memcg = get_memcg(attach->cgroup_fd);
 	if (IS_ERR(memcg))

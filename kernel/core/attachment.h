@@ -8,6 +8,7 @@
 
 #include <linux/memcontrol.h>
 #include <linux/percpu-refcount.h>
+#include <linux/swap.h>
 
 #include "core/space.h"
 #include "evict/evictor.h"
@@ -19,8 +20,17 @@
 #include "uapi/farmem.h"
 
 struct farmem_stats {
-	struct farmem_counters counters;
+	struct {
+		FARMEM_COUNTERS(FARMEM_COUNTER_FIELD)
+		FARMEM_V2_COUNTERS(FARMEM_COUNTER_FIELD)
+	} counters;
 	u64 reuses[FARMEM_AGE_BUCKETS];
+};
+
+/* The swap-like tiers, in their order. Replaced whole. */
+struct farmem_swap_tiers {
+	unsigned int nr;
+	struct farmem_backend *backend[FARMEM_MAX_BACKENDS];
 };
 
 struct farmem_attachment {
@@ -28,11 +38,14 @@ struct farmem_attachment {
 	struct percpu_ref users;
 	struct mem_cgroup *memcg;
 	struct farmem_stats __percpu *stats;
-	struct farmem_backend __rcu *backend; /* swap-like; NULL if there is only a node */
+	struct farmem_swap_tiers __rcu *swap_tiers; /* NULL if there is only a node */
 	struct farmem_tier tier;
 	unsigned long local_limit; /* in pages, as all sizes here */
 	unsigned long nested_usage; /* of the attachments below, which --local leaves out */
+	unsigned long least_budget; /* that --local gives way to, for pages that no tier wants */
 	u32 granularity;
+	u32 move_after_seconds;
+	bool overflow;
 	bool closing; /* pages are being brought back: nothing is evicted */
 
 	struct xarray spaces; /* by process id */
@@ -52,6 +65,10 @@ struct farmem_attachment {
 	unsigned long watch_delay;
 	unsigned long watched_usage;
 	unsigned long watched_budget;
+
+	u64 next_shadow_search; /* evict/swap_shadows.c */
+	struct farmem_share shares[FARMEM_MAX_BACKENDS]; /* census.c */
+	u32 cache_samples[FARMEM_AGE_BUCKETS]; /* scan/cache.c */
 
 	struct mutex recall_lock;
 	bool recalled;
@@ -89,10 +106,10 @@ DEFINE_FREE(farmem_attachment, struct farmem_attachment *, if (_T) farmem_attach
 extern struct xarray farmem_attachments;
 struct farmem_attachment *farmem_attachment_nearest(struct mem_cgroup *memcg);
 
+unsigned int farmem_nr_attachments(void);
 bool farmem_attachment_covers(struct farmem_attachment *att, struct mem_cgroup *memcg);
 bool farmem_attachment_owns(struct farmem_attachment *att, struct swap_info_struct *si,
 			    pgoff_t offset);
-struct swap_info_struct *farmem_attachment_get_swap(struct farmem_attachment *att);
 void farmem_attachment_watch_now(struct farmem_attachment *att);
 bool farmem_attachment_quiesce(struct farmem_attachment *att);
 bool farmem_attachment_is_idle(struct farmem_attachment *att);
@@ -104,8 +121,27 @@ static inline bool farmem_cgroup_is_gone(const struct farmem_attachment *att)
 
 static inline bool farmem_has_swap(const struct farmem_attachment *att)
 {
-	return rcu_access_pointer(att->backend);
+	return rcu_access_pointer(att->swap_tiers);
 }
+
+/* tiers.c */
+
+struct farmem_swap_tiers *farmem_swap_tiers_get(const char *list, struct farmem_backend **node);
+void farmem_swap_tiers_put(struct farmem_swap_tiers *tiers);
+unsigned int farmem_nr_swap_tiers(struct farmem_attachment *att);
+int farmem_tier_of(struct farmem_attachment *att, struct farmem_backend *backend);
+void farmem_tiers_describe(struct farmem_attachment *att, char *names, size_t size);
+
+struct swap_info_struct *farmem_tier_get_next(struct farmem_attachment *att, unsigned int *tier,
+					      struct swap_info_struct *previous);
+
+/* The swap-like tiers from @first on that are swapped on. The body holds each, and may sleep. */
+#define farmem_for_each_tier(si, att, first)                                  \
+	for (unsigned int next_tier = (first), once = 1; once; once = 0)      \
+		for (struct swap_info_struct * si __free(farmem_swap) = NULL; \
+		     (si = farmem_tier_get_next(att, &next_tier, si)) != NULL;)
+
+DEFINE_FREE(farmem_swap, struct swap_info_struct *, if (_T) put_swap_device(_T))
 
 /* budget.c */
 
@@ -115,6 +151,7 @@ unsigned long farmem_budget(const struct farmem_attachment *att);
 long farmem_near_room(const struct farmem_attachment *att);
 long farmem_linux_room(const struct farmem_attachment *att);
 long farmem_charge_room(const struct farmem_attachment *att);
+bool farmem_is_at_limit(struct farmem_attachment *att, struct mem_cgroup *memcg);
 long farmem_unprotected(struct mem_cgroup *memcg, struct mem_cgroup *target);
 bool farmem_is_nested(struct farmem_attachment *inner, struct farmem_attachment *outer);
 unsigned long farmem_nested_usage(struct farmem_attachment *att);
@@ -148,6 +185,7 @@ void farmem_drop_shadows(struct farmem_attachment *att);
 /* status.c */
 
 int farmem_status(struct farmem_status *status);
+int farmem_places(struct farmem_places *places);
 unsigned long farmem_far_pages(struct mem_cgroup *memcg);
 
 #endif

@@ -2,11 +2,12 @@
 /* How much may stay local. The cgroup's files are read afresh each time. */
 #include "core/attachment.h"
 
-/* The limits of Linux beat memory.min, and memory.min beats ours. */
+/* The limits of Linux beat memory.min, and that and what cannot leave beat ours. */
 static unsigned long own_limit(const struct farmem_attachment *att)
 {
-	return max(READ_ONCE(att->local_limit) + READ_ONCE(att->nested_usage),
-		   READ_ONCE(att->memcg->memory.min));
+	unsigned long limit = max(READ_ONCE(att->local_limit), READ_ONCE(att->least_budget));
+
+	return max(limit + READ_ONCE(att->nested_usage), READ_ONCE(att->memcg->memory.min));
 }
 
 static unsigned long linux_limit(const struct farmem_attachment *att)
@@ -40,6 +41,20 @@ long farmem_linux_room(const struct farmem_attachment *att)
 long farmem_charge_room(const struct farmem_attachment *att)
 {
 	return farmem_has_swap(att) ? farmem_linux_room(att) : FARMEM_NO_BUDGET;
+}
+
+/* Whether @memcg or an ancestor is as near to memory.high or memory.max as evictors keep it. */
+bool farmem_is_at_limit(struct farmem_attachment *att, struct mem_cgroup *memcg)
+{
+	long slack = 2 * farmem_headroom(att);
+
+	for (; memcg; memcg = parent_mem_cgroup(memcg)) {
+		long limit = min(READ_ONCE(memcg->memory.max), READ_ONCE(memcg->memory.high));
+
+		if (limit - (long)page_counter_read(&memcg->memory) <= min(slack, limit / 8))
+			return true;
+	}
+	return false;
 }
 
 /*

@@ -16,6 +16,7 @@ union argument {
 	struct farmem_attach attach;
 	struct farmem_detach detach;
 	struct farmem_status status;
+	struct farmem_places places;
 };
 
 #define terminated(string) memchr(string, '\0', sizeof(string))
@@ -45,6 +46,8 @@ static long dispatch(unsigned int command, union argument *arg)
 		return farmem_detach(&arg->detach);
 	case FARMEM_IOC_STATUS:
 		return farmem_status(&arg->status);
+	case FARMEM_IOC_PLACES:
+		return farmem_places(&arg->places);
 	default:
 		return -ENOTTY;
 	}

@@ -39,6 +39,7 @@ struct farmem_record {
 	u32 generation; /* of the policy that the states belong to */
 	bool shared; /* it had shared pages at the last look */
 	bool settled; /* no page has been moved since the last look */
+	u16 dropped; /* parts of a huge page that held only zeros when we split it, and still do */
 	u16 accessed; /* the most pages that a look has found accessed since the last scan */
 	struct rcu_head rcu;
 };

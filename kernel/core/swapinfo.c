@@ -18,7 +18,7 @@ static long wanted_slots(struct farmem_backend *backend)
 
 	guard(rcu)();
 	xa_for_each(&farmem_attachments, id, att)
-		if (rcu_access_pointer(att->backend) == backend)
+		if (farmem_tier_of(att, backend) >= 0)
 			slots += clamp_t(long, kcall(mem_cgroup_get_nr_swap_pages)(att->memcg), 0,
 					 farmem_swap_backed_pages(att->memcg));
 	return slots;

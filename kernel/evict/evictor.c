@@ -9,11 +9,13 @@
 #include "core/switches.h"
 #include "evict/pipeline.h"
 #include "evict/reclaim.h"
+#include "evict/swap_shadows.h"
 #include "hooks/swap.h"
 
 #define MIN_BATCH_PAGES 32
 #define MAX_HEADROOM_PAGES 8192
 #define MAX_FRUITLESS_BATCHES 4
+#define LEARNING_LAPS 3
 #define MIN_STALL (HZ / 50)
 #define MAX_STALL HZ
 /* A waiter may hold a lock that the evictors need, so it waits only while they make progress. */
@@ -276,11 +278,22 @@ static bool spill(struct farmem_pipeline *pipeline, const struct need *need)
 	return false;
 }
 
+/*
+ * A page that a tier refuses is not offered again, so such a batch is progress of a kind. But a
+ * program may rewrite its pages as fast as they are refused.
+ */
+static bool is_learning(struct farmem_evictor *evictor, unsigned long unwanted_before)
+{
+	return evictor->pipeline->unwanted != unwanted_before &&
+	       READ_ONCE(evictor->att->evictors.hand.laps) - evictor->fruitful_lap < LEARNING_LAPS;
+}
+
 /* Returns false if the hands have nothing more to give. */
 static bool evict_batch(struct farmem_evictor *evictor, const struct need *need)
 {
 	struct farmem_pipeline *pipeline = evictor->pipeline;
 	struct farmem_attachment *att = evictor->att;
+	unsigned long unwanted = pipeline->unwanted;
 	unsigned int gathered;
 	bool more;
 
@@ -290,13 +303,30 @@ static bool evict_batch(struct farmem_evictor *evictor, const struct need *need)
 		return true;
 	more = farmem_hand_gather(&att->evictors.hand, pipeline, need->batch, need->pages);
 	gathered = farmem_pipeline_gathered(pipeline);
-	evictor->fruitless += !!gathered;
 	farmem_pipeline_push(pipeline);
+	evictor->fruitless += gathered && !is_learning(evictor, unwanted);
 	/* Linux needs no mmap lock. The other processes' few pages would pass for progress. */
 	if (gathered < need->batch && farmem_hand_is_shut_out(&att->evictors.hand))
 		farmem_reclaim_by_kernel(att, need->target, need->batch - gathered,
 					 farmem_has_swap(att));
 	return more && evictor->fruitless < MAX_FRUITLESS_BATCHES;
+}
+
+/* Linux would find the same pages unwanted, and would split huge ones and drop text meanwhile. */
+static bool linux_may_do_better(struct farmem_pipeline *pipeline)
+{
+	return !(pipeline->shunned || pipeline->unwanted) ||
+	       farmem_pipeline_placement(pipeline).at_limit;
+}
+
+/* With no slot free, no huge page is taken, and so nobody asks the shadows to make way. */
+static bool free_slots(struct farmem_attachment *att, const struct need *need)
+{
+	bool freed = false;
+
+	farmem_for_each_tier(si, att, 0)
+		freed |= farmem_swap_shadows_make_way(att, si, need->target, need->batch);
+	return freed;
 }
 
 static void serve(struct farmem_evictor *evictor, const struct need *need)
@@ -310,14 +340,16 @@ static void serve(struct farmem_evictor *evictor, const struct need *need)
 		farmem_pipeline_drain(pipeline);
 		evictor->fruitless = 0;
 		freed = pipeline->freed != before ||
-			farmem_reclaim_by_kernel(att, need->target, need->batch,
-						 farmem_has_swap(att));
-		if (!freed)
+			(linux_may_do_better(pipeline) &&
+			 farmem_reclaim_by_kernel(att, need->target, need->batch,
+						  farmem_has_swap(att)));
+		if (!freed && !free_slots(att, need))
 			give_up(att, need->target);
 	}
 	if (!freed && pipeline->freed == before)
 		return;
 	evictor->fruitless = 0;
+	evictor->fruitful_lap = READ_ONCE(att->evictors.hand.laps);
 	/* At memory.swap.max each fault frees one slot. Such a trickle does not pay for a search. */
 	if (pipeline->freed >= FARMEM_BATCH_PAGES)
 		end_stalls(&att->evictors);
@@ -339,6 +371,7 @@ static void evict_while_needed(struct farmem_evictor *evictor)
 	struct farmem_pipeline *pipeline = evictor->pipeline;
 	struct need need;
 
+	evictor->fruitful_lap = READ_ONCE(evictor->att->evictors.hand.laps);
 	for (;;) {
 		if (find_need(evictor->att, &need)) {
 			call_for_help(evictor, &need);

@@ -30,6 +30,7 @@ struct farmem_evictor {
 	struct farmem_pipeline *pipeline; /* while it runs; changed under @demands_lock */
 	struct farmem_balance balance;
 	unsigned int fruitless; /* batches in a row */
+	u64 fruitful_lap; /* of the hand, when the evictor began or last freed a page */
 };
 
 /* Each attachment has its own, so one that thrashes or stalls holds up no other. */

@@ -8,7 +8,7 @@
  *
  * Pages are locked in the first stage alone. Later a fault can map one again
  * and the last stage then leaves it be; only a shared or huge page must wait for
- * its write. A shared page gets its slot as it leaves its file, after the shootdown.
+ * its write. A shared page leaves its file after the shootdown.
  */
 #include <linux/mempool.h>
 #include <linux/pagemap.h>
@@ -28,99 +28,26 @@
 
 static mempool_t reserve;
 
-static void keep(struct folio *folio)
-{
-	folio_unlock(folio);
-	kcall(folio_putback_lru)(folio);
-}
-
-/* MADV_FREE: the page is dropped if it is clean, and needs no slot. */
-static bool is_lazyfree(struct folio *folio)
-{
-	return !folio_test_swapbacked(folio);
-}
-
-static bool needs_slot(struct folio *folio)
-{
-	return folio_test_anon(folio) && !is_lazyfree(folio) && !folio_test_swapcache(folio);
-}
-
-static bool is_on(struct swap_info_struct *si, struct folio *folio)
-{
-	return folio_test_swapcache(folio) && swp_type(folio->swap) == si->type;
-}
-
-/* Not unmapped or truncated since it was taken. */
-static bool is_in_use(struct folio *folio)
-{
-	return folio_test_anon(folio) ? folio_mapped(folio) : !!folio->mapping;
-}
-
-static bool lock_victim(struct folio *folio)
-{
-	if (!folio_trylock(folio)) {
-		kcall(folio_putback_lru)(folio);
-		return false;
-	}
-	if (is_in_use(folio) && !folio_test_writeback(folio) &&
-	    !folio_contain_hwpoisoned_page(folio))
-		return true;
-	keep(folio);
-	return false;
-}
-
-/* Leaves the victims that could be locked. Returns how many of them need a slot. */
-static unsigned int lock_victims(struct farmem_pipeline *pipeline, struct swap_info_struct *si)
-{
-	unsigned int nr = 0, slots = 0;
-
-	for (unsigned int i = 0; i < pipeline->nr_victims; i++) {
-		struct folio *folio = pipeline->victims[i];
-
-		if (!lock_victim(folio))
-			continue;
-		/* Its copy is on other swap, from before the cgroup had this backend. */
-		if (folio_test_swapcache(folio) && !is_on(si, folio))
-			farmem_cache_free_slot(folio);
-		slots += needs_slot(folio);
-		pipeline->victims[nr++] = folio;
-	}
-	pipeline->nr_victims = nr;
-	return slots;
-}
-
-static unsigned int alloc_slots(struct farmem_pipeline *pipeline, struct swap_info_struct *si,
-				unsigned int wanted)
-{
-	if (!wanted)
-		return 0;
-	if (!farmem_is_huge(pipeline->victims[0]))
-		return farmem_backend_alloc_slots(si, pipeline->slots, wanted);
-	pipeline->slots[0] = farmem_slots_alloc_huge(si);
-	return !!pipeline->slots[0].val;
-}
-
 /* A private huge page was opened when it was taken; a shared one may still have PMDs. */
 static enum ttu_flags unmap_flags(struct folio *folio)
 {
 	return TTU_BATCH_FLUSH | (folio_test_large(folio) ? TTU_SPLIT_HUGE_PMD | TTU_SYNC : 0);
 }
 
-/* Victims are in address order and slots ascend, so neighbours stay neighbours. */
-static void unmap_victims(struct farmem_pipeline *pipeline, struct swap_info_struct *si)
+static void unmap_victims(struct farmem_pipeline *pipeline)
 {
-	unsigned int slots = alloc_slots(pipeline, si, lock_victims(pipeline, si));
-	unsigned int nr = 0, used = 0;
+	unsigned int nr = 0;
 
 	for (unsigned int i = 0; i < pipeline->nr_victims; i++) {
 		struct folio *folio = pipeline->victims[i];
+		swp_entry_t slot = pipeline->slots[i];
 
-		if (needs_slot(folio) &&
-		    (used == slots || !farmem_cache_add_victim(folio, pipeline->slots[used++]))) {
+		if (slot.val && folio_test_anon(folio) && !farmem_cache_add_victim(folio, slot)) {
 			farmem_count(pipeline->att, refused_pages, folio_nr_pages(folio));
-			keep(folio);
+			farmem_victim_keep(folio);
 			continue;
 		}
+		pipeline->slots[nr] = slot;
 		kcall(try_to_unmap)(folio, unmap_flags(folio));
 		pipeline->victims[nr++] = folio;
 	}
@@ -138,14 +65,19 @@ static void count_reclaimed(struct mem_cgroup *memcg, unsigned int nr)
 	farmem_count_event(memcg, PGSTEAL_KSWAPD, nr);
 }
 
-static void credit(struct farmem_pipeline *pipeline, struct mem_cgroup *target, unsigned int nr)
+void farmem_pipeline_credit(struct farmem_pipeline *pipeline, struct mem_cgroup *target,
+			    unsigned int nr)
 {
-	farmem_count(pipeline->att, evicted_pages, nr);
+	if (pipeline->moving)
+		farmem_count(pipeline->att, moved_pages, nr);
+	else
+		farmem_count(pipeline->att, evicted_pages, nr);
 	pipeline->freed += nr;
 	farmem_evictors_credit(pipeline->att, target, nr);
 }
 
-static void release_frames(struct farmem_pipeline *pipeline, struct mem_cgroup *target)
+/* A cached frame is memory that was not saved, and beside a compression it spares little time. */
+static void release_frames(struct farmem_pipeline *pipeline, struct farmem_batch *batch)
 {
 	struct folio_batch *frames = &pipeline->frames;
 	unsigned int nr = folio_batch_count(frames);
@@ -154,8 +86,8 @@ static void release_frames(struct farmem_pipeline *pipeline, struct mem_cgroup *
 		return;
 	count_reclaimed(folio_memcg(frames->folios[0]), nr);
 	kcall(__mem_cgroup_uncharge_folios)(frames);
-	farmem_frames_put(frames);
-	credit(pipeline, target, nr);
+	farmem_frames_put(frames, !farmem_backend_of(batch->si)->store->takes_ram);
+	farmem_pipeline_credit(pipeline, batch->target, nr);
 }
 
 static void release_huge_frame(struct farmem_pipeline *pipeline, struct folio *folio,
@@ -165,12 +97,12 @@ static void release_huge_frame(struct farmem_pipeline *pipeline, struct folio *f
 	farmem_count_event(folio_memcg(folio), THP_SWPOUT, 1);
 	__folio_put(folio);
 	farmem_count(pipeline->att, evicted_huge_pages, 1);
-	credit(pipeline, target, FARMEM_HUGE_PAGES);
+	farmem_pipeline_credit(pipeline, target, FARMEM_HUGE_PAGES);
 }
 
 /* For a locked victim that was clean and unmapped a moment ago. */
 static void free_victim(struct farmem_pipeline *pipeline, struct folio *folio,
-			struct mem_cgroup *target)
+			struct farmem_batch *batch)
 {
 	struct folio_batch *frames = &pipeline->frames;
 	bool gone;
@@ -180,20 +112,20 @@ static void free_victim(struct farmem_pipeline *pipeline, struct folio *folio,
 		folio_clear_active(folio);
 		folio_set_workingset(folio);
 	}
-	if (is_lazyfree(folio))
+	if (farmem_is_lazyfree(folio))
 		gone = folio_ref_freeze(folio, 1);
 	else
 		gone = folio_test_swapcache(folio) && !folio_test_writeback(folio) &&
 		       farmem_cache_remove(folio, folio_memcg(folio));
 	if (!gone)
-		return keep(folio);
+		return farmem_victim_keep(folio);
 	folio_unlock(folio);
 	if (folio_test_large(folio))
-		return release_huge_frame(pipeline, folio, target);
+		return release_huge_frame(pipeline, folio, batch->target);
 	if (folio_batch_count(frames) && folio_memcg(frames->folios[0]) != folio_memcg(folio))
-		release_frames(pipeline, target);
+		release_frames(pipeline, batch);
 	if (!folio_batch_add(frames, folio))
-		release_frames(pipeline, target);
+		release_frames(pipeline, batch);
 }
 
 static bool has_good_copy(struct swap_info_struct *si, struct folio *folio)
@@ -249,19 +181,25 @@ static bool is_ours_alone(struct folio *folio)
 
 static bool may_leave(struct swap_info_struct *si, struct folio *folio)
 {
-	return is_lazyfree(folio) ? !folio_mapped(folio) : is_on(si, folio) && is_ours_alone(folio);
+	return farmem_is_lazyfree(folio) ? !folio_mapped(folio) :
+					   farmem_has_slot_on(si, folio) && is_ours_alone(folio);
 }
 
 static void sort_victim(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
-			struct folio *folio)
+			struct folio *folio, swp_entry_t slot)
 {
-	if (!folio_test_anon(folio) && is_ours_alone(folio))
-		farmem_shmem_to_cache(folio);
+	if (!folio_test_anon(folio) && slot.val) {
+		if (is_ours_alone(folio))
+			farmem_shmem_to_cache(folio, slot);
+		else
+			farmem_slots_free_run(slot, folio_nr_pages(folio));
+	}
 	if (!may_leave(batch->si, folio))
-		return keep(folio);
-	if (is_lazyfree(folio) || (farmem_switches.shadows && has_good_copy(batch->si, folio)) ||
+		return farmem_victim_keep(folio);
+	if (farmem_is_lazyfree(folio) ||
+	    (farmem_switches.shadows && has_good_copy(batch->si, folio)) ||
 	    !begin_write(pipeline, batch, folio))
-		free_victim(pipeline, folio, batch->target);
+		free_victim(pipeline, folio, batch);
 }
 
 static void write_done(struct farmem_io *io, int error)
@@ -290,14 +228,16 @@ static void write_victims(struct farmem_pipeline *pipeline, struct swap_info_str
 	unsigned int next = (pipeline->oldest + pipeline->nr_batches) % FARMEM_PIPELINE_DEPTH;
 	struct farmem_batch *batch = &pipeline->batches[next];
 
+	/* The batch may outlast the caller's hold. */
+	percpu_ref_get(&si->users);
 	batch->si = si;
 	batch->target = pipeline->target;
 	if (batch->target)
 		css_get(&batch->target->css);
 	batch->io.nr = 0;
 	for (unsigned int i = 0; i < pipeline->nr_victims; i++)
-		sort_victim(pipeline, batch, pipeline->victims[i]);
-	release_frames(pipeline, batch->target);
+		sort_victim(pipeline, batch, pipeline->victims[i], pipeline->slots[i]);
+	release_frames(pipeline, batch);
 	trace_farmem_batch(pipeline->att->memcg, pipeline->nr_victims, batch->io.nr,
 			   pipeline->nr_batches);
 	pipeline->writing += batch->io.nr;
@@ -314,9 +254,13 @@ static void retire_victim(struct farmem_pipeline *pipeline, struct farmem_batch 
 {
 	if (!folio_trylock(folio))
 		return kcall(folio_putback_lru)(folio);
-	if (!is_on(batch->si, folio) || !has_good_copy(batch->si, folio))
-		return keep(folio);
-	free_victim(pipeline, folio, batch->target);
+	if (!farmem_has_slot_on(batch->si, folio))
+		return farmem_victim_keep(folio);
+	if (has_good_copy(batch->si, folio))
+		return free_victim(pipeline, folio, batch);
+	/* Or Linux's reclaim would trust the copy. */
+	folio_set_dirty(folio);
+	farmem_victim_keep(folio);
 }
 
 /* Waits for the oldest batch's write, and frees its pages. */
@@ -335,18 +279,11 @@ void farmem_pipeline_retire(struct farmem_pipeline *pipeline)
 	}
 	while ((folio = farmem_io_next_folio(&batch->io, &next)))
 		retire_victim(pipeline, batch, folio);
-	release_frames(pipeline, batch->target);
+	release_frames(pipeline, batch);
 	close_batch(batch);
 	pipeline->writing -= batch->io.nr;
 	pipeline->oldest = (pipeline->oldest + 1) % FARMEM_PIPELINE_DEPTH;
 	pipeline->nr_batches--;
-}
-
-static void refuse_victims(struct farmem_pipeline *pipeline)
-{
-	farmem_count(pipeline->att, refused_pages, pipeline->nr_victims);
-	while (pipeline->nr_victims)
-		kcall(folio_putback_lru)(pipeline->victims[--pipeline->nr_victims]);
 }
 
 static bool must_retire(struct farmem_pipeline *pipeline)
@@ -355,37 +292,21 @@ static bool must_retire(struct farmem_pipeline *pipeline)
 	       completion_done(&pipeline->batches[pipeline->oldest].written);
 }
 
-static void push_batch(struct farmem_pipeline *pipeline)
+/*
+ * Unmaps the victims and starts their write to @si. Each is locked, and has a slot in @slots
+ * unless it needs none. The caller has access to the reserves.
+ */
+void farmem_pipeline_send(struct farmem_pipeline *pipeline, struct swap_info_struct *si)
 {
-	struct swap_info_struct *si;
-	unsigned int flags;
-
-	if (!pipeline->nr_victims)
-		return;
-	si = farmem_attachment_get_swap(pipeline->att);
-	if (!si)
-		return refuse_victims(pipeline);
-	/* As for kswapd: zram and the network allocate in order to write. */
-	flags = memalloc_noreclaim_save();
-	unmap_victims(pipeline, si);
+	unmap_victims(pipeline);
 	write_victims(pipeline, si);
-	memalloc_noreclaim_restore(flags);
-
-	while (pipeline->nr_batches && must_retire(pipeline))
-		farmem_pipeline_retire(pipeline);
 }
 
-/* Sends the victims on their way, and makes room for the next batch. */
-void farmem_pipeline_push(struct farmem_pipeline *pipeline)
+/* Retires the batches that are done, and one more if there is no room for the next. */
+void farmem_pipeline_make_room(struct farmem_pipeline *pipeline)
 {
-	if (!pipeline->uncharge)
-		farmem_demote(pipeline);
-	push_batch(pipeline);
-	if (!pipeline->huge)
-		return;
-	pipeline->victims[pipeline->nr_victims++] = pipeline->huge;
-	push_batch(pipeline);
-	pipeline->huge = NULL;
+	while (pipeline->nr_batches && must_retire(pipeline))
+		farmem_pipeline_retire(pipeline);
 }
 
 void farmem_pipeline_drain(struct farmem_pipeline *pipeline)
@@ -444,6 +365,11 @@ void farmem_pipeline_destroy(struct farmem_pipeline *pipeline)
 		return;
 	farmem_pipeline_drain(pipeline);
 	mempool_free(pipeline, &reserve);
+}
+
+size_t farmem_pipelines_reserved_bytes(void)
+{
+	return RESERVED_PIPELINES * kmalloc_size_roundup(sizeof(struct farmem_pipeline));
 }
 
 int farmem_pipelines_init(void)

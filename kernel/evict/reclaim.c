@@ -4,6 +4,7 @@
 
 #include "backends/backend.h"
 #include "core/attachment.h"
+#include "evict/place.h"
 #include "evict/reclaim.h"
 #include "hooks/huge.h"
 #include "hooks/swap.h"
@@ -53,13 +54,10 @@ static struct farmem_attachment *get_largest_below(struct mem_cgroup *memcg)
 /* Better to hold a thread at the limit through an outage than to have it killed. */
 static bool sit_out_outage(struct farmem_attachment *att)
 {
-	struct swap_info_struct *si = farmem_attachment_get_swap(att);
-	bool may_return;
+	bool may_return = false;
 
-	if (!si)
-		return false;
-	may_return = farmem_backend_may_return(farmem_backend_of(si));
-	put_swap_device(si);
+	farmem_for_each_tier(si, att, 0)
+		may_return |= farmem_backend_may_return(farmem_backend_of(si));
 	if (may_return)
 		schedule_timeout_killable(OUTAGE_PAUSE);
 	return may_return;
@@ -104,28 +102,6 @@ static struct farmem_attachment *get_open_attachment(struct mem_cgroup *memcg)
 	return att;
 }
 
-static swp_entry_t own_slot(struct farmem_attachment *att, struct folio *folio)
-{
-	struct swap_info_struct *si;
-	swp_entry_t slot = {};
-
-	/* Linux splits it and asks again. */
-	if (folio_test_large(folio) && !(farmem_is_huge(folio) && farmem_goes_whole(att, NULL)))
-		return slot;
-	si = farmem_attachment_get_swap(att);
-	if (si) {
-		if (folio_test_large(folio))
-			slot = farmem_slots_alloc_huge(si);
-		else
-			farmem_backend_alloc_slots(si, &slot, 1);
-		put_swap_device(si);
-	}
-	if (farmem_slot_charge(folio, slot))
-		return slot;
-	farmem_count(att, refused_pages, 1);
-	return (swp_entry_t){};
-}
-
 /* Linux may have taken slots from a new farmem device before we could hide it. */
 static swp_entry_t other_slot(struct folio *folio)
 {
@@ -145,7 +121,55 @@ static swp_entry_t other_slot(struct folio *folio)
 	}
 }
 
-/* An attached cgroup's pages go to its backend, and nobody else's do. */
+/* Not charged yet. zswap may take the page after all, so no tier is to keep what it is offered. */
+static swp_entry_t tier_slot(const struct farmem_placement *placement, struct folio *folio)
+{
+	swp_entry_t slot;
+
+	farmem_for_each_tier(si, placement->att, 0) {
+		if (!farmem_place_alloc(placement, si, folio, &slot, 1))
+			continue;
+		if (farmem_place_offer(placement, si, folio,
+				       kcall(zswap_never_enabled)() ? swp_offset(slot) : 0))
+			return slot;
+		farmem_slots_free_run(slot, folio_nr_pages(folio));
+	}
+	return (swp_entry_t){};
+}
+
+static swp_entry_t overflow_slot(struct farmem_attachment *att, struct folio *folio)
+{
+	swp_entry_t slot = other_slot(folio);
+
+	farmem_count(att, overflowed_pages, slot.val ? folio_nr_pages(folio) : 0);
+	return slot;
+}
+
+static swp_entry_t own_slot(struct farmem_attachment *att, struct folio *folio)
+{
+	struct farmem_placement placement = { .att = att };
+	swp_entry_t slot = {};
+
+	/* Linux splits it and asks again. */
+	if (folio_test_large(folio) && !(farmem_is_huge(folio) && farmem_goes_whole(att, NULL)))
+		return slot;
+	placement.at_limit = farmem_is_at_limit(att, folio_memcg(folio));
+	placement.pressing = placement.at_limit || !(current->flags & PF_WQ_WORKER);
+	if (!farmem_place_has_only_last_resort(&placement)) {
+		slot = tier_slot(&placement, folio);
+		if (!slot.val && farmem_place_overflows(&placement))
+			return overflow_slot(att, folio);
+	}
+	farmem_place_turn_to_last_resort(&placement);
+	if (!slot.val)
+		slot = tier_slot(&placement, folio);
+	if (farmem_slot_charge(folio, slot))
+		return slot;
+	farmem_count(att, refused_pages, 1);
+	return (swp_entry_t){};
+}
+
+/* An attached cgroup's pages go to its tiers, and nobody else's do. */
 swp_entry_t farmem_reclaim_slot(struct folio *folio)
 {
 	struct farmem_attachment *att __free(farmem_attachment) =
@@ -173,10 +197,15 @@ void farmem_reclaim_release_stray(struct folio *folio)
 	folio_unlock(folio);
 }
 
-/* For a locked page in the swap cache. Linux would write a stray to the slot that it still has. */
+/*
+ * For a locked page in the swap cache. Linux would write it to the slot that it still has, though
+ * it is a stray, or the backend could not give it back.
+ */
 bool farmem_reclaim_refuses_write(struct folio *folio)
 {
-	if (!is_stray(folio) || !farmem_backend_of(kcall(swp_swap_info)(folio->swap)))
+	struct farmem_backend *backend = farmem_backend_of(kcall(swp_swap_info)(folio->swap));
+
+	if (!backend || !(is_stray(folio) || farmem_health_is_unreadable(&backend->monitor)))
 		return false;
 	farmem_cache_free_slot(folio);
 	return true;
@@ -192,30 +221,17 @@ bool farmem_reclaim_spares_fallocation(struct folio *folio)
 	return (current->flags & PF_WQ_WORKER) && farmem_attachment_nearest(folio_memcg(folio));
 }
 
-static long other_free_slots(void)
-{
-	long slots = 0;
-
-	farmem_for_each_swap(si)
-		if (!farmem_backend_of(si))
-			slots += farmem_swap_free_slots(si);
-	return slots;
-}
-
+/* On a tier that is failing, Linux would try every page and log each error. */
 static long own_free_slots(struct farmem_attachment *att)
 {
-	struct swap_info_struct *si = farmem_attachment_get_swap(att);
-	struct farmem_backend *backend;
-	long slots = 0;
+	const struct farmem_placement placement = { .att = att };
 
-	if (!si)
-		return 0;
-	backend = farmem_backend_of(si);
-	/* Linux would try every page and log each error, or free pages that cannot come back. */
-	if (!farmem_backend_is_failing(backend) && !farmem_health_is_unreadable(&backend->monitor))
-		slots = farmem_swap_free_slots(si);
-	put_swap_device(si);
-	return slots;
+	/* For a moment after a write fails, Linux would free clean pages that may not come back. */
+	farmem_for_each_tier(si, att, 0)
+		if (farmem_health_is_sweeping(&farmem_backend_of(si)->monitor))
+			return 0;
+	return farmem_place_all_room(&placement) +
+	       (READ_ONCE(att->overflow) ? farmem_other_free_slots() : 0);
 }
 
 /* Otherwise Linux would scan, and split, the memory of cgroups that have nowhere to put it. */
@@ -223,7 +239,7 @@ long farmem_reclaim_free_slots(struct mem_cgroup *memcg)
 {
 	struct farmem_attachment *att __free(farmem_attachment) = get_open_attachment(memcg);
 
-	return min(att ? own_free_slots(att) : other_free_slots(),
+	return min(att ? own_free_slots(att) : farmem_other_free_slots(),
 		   kcall(mem_cgroup_get_nr_swap_pages)(memcg));
 }
 

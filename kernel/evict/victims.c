@@ -17,6 +17,8 @@ struct taker {
 	struct farmem_look *look;
 	unsigned int limit;
 	bool force;
+	struct farmem_placement placement;
+	bool choosy; /* a page that the tiers do not want has nowhere else to go */
 	struct folio *unsplittable;
 	/* The last page's cgroup, and how many of its pages may be in the pipeline. */
 	struct mem_cgroup *memcg;
@@ -45,11 +47,21 @@ static bool swap_would_take(struct farmem_attachment *att, struct folio *folio)
 	       (farmem_has_swap(att) && farmem_reclaim_free_slots(folio_memcg(folio)) > 0);
 }
 
+static bool is_shunned(struct taker *taker, struct folio *folio)
+{
+	if (!taker->choosy || folio_test_large(folio) || !folio_test_swapbacked(folio) ||
+	    folio_test_swapcache(folio) || !farmem_place_shuns(&taker->placement, &folio->page))
+		return false;
+	taker->pipeline->shunned = true;
+	return true;
+}
+
 static bool may_go(struct taker *taker, struct folio *folio)
 {
 	return !folio_is_zone_device(folio) && !folio_test_unevictable(folio) &&
 	       !folio_test_mlocked(folio) && !folio_maybe_dma_pinned(folio) &&
-	       cgroup_allows(taker, folio_memcg(folio)) &&
+	       !folio_contain_hwpoisoned_page(folio) && cgroup_allows(taker, folio_memcg(folio)) &&
+	       !is_shunned(taker, folio) &&
 	       (farmem_tier_may_move(folio) || swap_would_take(taker->pipeline->att, folio));
 }
 
@@ -192,16 +204,12 @@ static bool could_return_whole(struct folio *folio, struct vm_area_struct *vma, 
 		folio_mapcount(folio) == (folio_entire_mapcount(folio) ? 1 : FARMEM_HUGE_PAGES));
 }
 
-static bool has_slots_for_huge(struct farmem_attachment *att, struct folio *folio)
+static bool has_slots_for_huge(struct folio *folio, enum farmem_passage passage)
 {
-	struct swap_info_struct *si = farmem_attachment_get_swap(att);
-	bool has_cluster = si && farmem_slots_have_huge(si);
-
-	if (si)
-		put_swap_device(si);
 	guard(rcu)();
 	return folio_test_swapcache(folio) ||
-	       (has_cluster && farmem_reclaim_free_slots(folio_memcg(folio)) >= FARMEM_HUGE_PAGES);
+	       (passage == FARMEM_WHOLE &&
+		farmem_reclaim_free_slots(folio_memcg(folio)) >= FARMEM_HUGE_PAGES);
 }
 
 /* A range that a policy asked for by address takes no page outside it along. */
@@ -212,8 +220,7 @@ static bool may_go_whole(struct taker *taker, struct folio *folio, struct vm_are
 	return farmem_goes_whole(look->att, look->record) &&
 	       could_return_whole(folio, vma, look->extent.address) &&
 	       (!taker->force || bitmap_full(look->victim_bits, FARMEM_EXTENT_PAGES)) &&
-	       farmem_pipeline_pages(taker->pipeline) + FARMEM_HUGE_PAGES <= taker->allowed &&
-	       has_slots_for_huge(look->att, folio);
+	       farmem_pipeline_pages(taker->pipeline) + FARMEM_HUGE_PAGES <= taker->allowed;
 }
 
 static void take_whole(struct taker *taker, struct folio *folio, struct vm_area_struct *vma)
@@ -239,19 +246,31 @@ static void take_whole(struct taker *taker, struct folio *folio, struct vm_area_
 }
 
 /* Splitting would only cost the program its huge page. */
-static bool has_nowhere_to_go(struct farmem_attachment *att, struct folio *folio)
-{
-	return folio_test_swapbacked(folio) && farmem_tier_room(att) <= 0 &&
-	       !swap_would_take(att, folio);
-}
-
-static void split(struct taker *taker, struct folio *folio)
+static bool has_nowhere_to_go(struct taker *taker, struct folio *folio, enum farmem_passage passage)
 {
 	struct farmem_attachment *att = taker->pipeline->att;
 
-	if (has_nowhere_to_go(att, folio) || !farmem_split_huge_page(folio)) {
+	if (!folio_test_swapbacked(folio) || farmem_tier_room(att) > 0)
+		return false;
+	if (!swap_would_take(att, folio))
+		return true;
+	if (passage != FARMEM_NOWHERE || folio_test_swapcache(folio))
+		return false;
+	taker->pipeline->shunned = true;
+	return true;
+}
+
+static void split(struct taker *taker, struct folio *folio, enum farmem_passage passage)
+{
+	struct farmem_attachment *att = taker->pipeline->att;
+	bool fills_extent = farmem_is_huge(folio) && folio_test_anon(folio);
+
+	if (has_nowhere_to_go(taker, folio, passage) || !farmem_split_huge_page(folio)) {
 		taker->unsplittable = folio;
 	} else {
+		/* Linux drops the parts that are all zeros. The next scan sees how many are gone. */
+		if (fills_extent)
+			taker->look->record->dropped = FARMEM_EXTENT_PAGES;
 		farmem_count(att, split_huge_pages, 1);
 		farmem_count(att, shootdowns, 1);
 	}
@@ -263,6 +282,7 @@ static void take_from(struct taker *taker, unsigned int index)
 	struct farmem_look *look = taker->look;
 	unsigned long base = look->extent.address;
 	struct vm_area_struct *vma = vma_lookup(look->space->mm, base + index * PAGE_SIZE);
+	enum farmem_passage passage;
 	struct folio *large;
 	unsigned int end;
 	spinlock_t *ptl;
@@ -283,10 +303,11 @@ static void take_from(struct taker *taker, unsigned int index)
 	}
 	if (!large)
 		return;
-	if (may_go_whole(taker, large, vma))
+	passage = farmem_place_large(&taker->placement, large);
+	if (may_go_whole(taker, large, vma) && has_slots_for_huge(large, passage))
 		take_whole(taker, large, vma);
 	else
-		split(taker, large);
+		split(taker, large, passage);
 	folio_put(large);
 }
 
@@ -297,9 +318,18 @@ static void take_from(struct taker *taker, unsigned int index)
 void farmem_victims_take(struct farmem_pipeline *pipeline, struct farmem_look *look,
 			 unsigned int limit, bool force)
 {
-	struct taker taker = { .pipeline = pipeline, .look = look, .limit = limit, .force = force };
+	struct taker taker = {
+		.pipeline = pipeline,
+		.look = look,
+		.limit = limit,
+		.force = force,
+		.placement = farmem_pipeline_placement(pipeline),
+	};
 
 	lockdep_assert_held(&pipeline->att->look_lock);
+	taker.choosy = farmem_place_is_choosy(&taker.placement) &&
+		       (look->looker == FARMEM_NODE_HAND || pipeline->uncharge ||
+			farmem_tier_room(pipeline->att) <= 0);
 	while (has_room(&taker)) {
 		unsigned int index = find_first_bit(look->victim_bits, FARMEM_EXTENT_PAGES);
 

@@ -35,6 +35,7 @@ struct run {
 	struct swap_info_struct *si;
 	bool shared;
 	bool recall;
+	bool counts; /* as a prefetch */
 };
 
 static bool is_same_extent(unsigned long a, unsigned long b)
@@ -100,7 +101,8 @@ static bool mind_huge_page(struct run *run, const struct target *target, bool de
 	if (!dense || !make_room_for_huge(run->att) ||
 	    !farmem_whole_read(run->att, &whole, FARMEM_WHOLE_PREFETCH))
 		return false;
-	farmem_count(run->att, prefetched_pages, FARMEM_HUGE_PAGES);
+	if (run->counts)
+		farmem_count(run->att, prefetched_pages, FARMEM_HUGE_PAGES);
 	return true;
 }
 
@@ -255,7 +257,7 @@ static int map_targets(struct run *run, struct farmem_space *space)
 
 		if (map_target(run, target)) {
 			mapped++;
-			if (target->fetched && !run->recall)
+			if (target->fetched && run->counts)
 				farmem_count(run->att, prefetched_pages, 1);
 		} else {
 			target->fetched = false;
@@ -292,6 +294,7 @@ int farmem_fetch(struct farmem_attachment *att, struct farmem_space *space,
 	run->si = NULL;
 	run->shared = farmem_vma_is_shared(vma);
 	run->recall = fetch->recall;
+	run->counts = !fetch->recall && !fetch->moving;
 	err = add_targets(run, fetch);
 	if (run->read.io.nr) {
 		farmem_bulk_submit(att, &run->read,

@@ -153,10 +153,11 @@ static bool may_keep(struct folio *folio, int node)
 	       !folio_test_hwpoison(folio) && !folio_test_mlocked(folio) && !want_init_on_free();
 }
 
-void farmem_frames_put(struct folio_batch *frames)
+void farmem_frames_put(struct folio_batch *frames, bool recycle)
 {
 	int node = folio_nid(frames->folios[0]);
-	struct frame_cache *cache = farmem_switches.frame_caches ? hungry_cache(node) : NULL;
+	struct frame_cache *cache =
+		recycle && farmem_switches.frame_caches ? hungry_cache(node) : NULL;
 	struct llist_node *first = NULL, *last = NULL;
 	unsigned int nr = folio_batch_count(frames);
 
@@ -179,14 +180,19 @@ void farmem_frames_put(struct folio_batch *frames)
 		kcall(free_unref_folios)(frames);
 }
 
-static unsigned long count_frames(struct shrinker *unused, struct shrink_control *control)
+unsigned long farmem_frames_cached(void)
 {
 	unsigned long nr = 0;
 	int cpu;
 
 	for_each_possible_cpu(cpu)
 		nr += cached(per_cpu_ptr(&caches, cpu));
-	return nr ?: SHRINK_EMPTY;
+	return nr;
+}
+
+static unsigned long count_frames(struct shrinker *unused, struct shrink_control *control)
+{
+	return farmem_frames_cached() ?: SHRINK_EMPTY;
 }
 
 static unsigned long shrink_frames(struct shrinker *unused, struct shrink_control *control)

@@ -43,7 +43,8 @@ static int fetch_in_vma(struct farmem_attachment *att, struct farmem_space *spac
 	farmem_evictors_kick(att);
 	if (ret >= 0)
 		return 0;
-	farmem_count(att, prefetch_dropped, 1);
+	if (!fetch->moving)
+		farmem_count(att, prefetch_dropped, 1);
 	return ret;
 }
 

@@ -20,6 +20,7 @@ struct farmem_fetch {
 	s32 stride;
 	const unsigned long *rest; /* if set, the addresses that follow, in place of a stride */
 	bool recall; /* for a detach: past the budget, and through an outage */
+	bool moving; /* on the way to another backend, so that it counts as no prefetch */
 };
 
 static inline void farmem_fetch_skip(struct farmem_fetch *fetch)

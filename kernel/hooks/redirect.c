@@ -9,6 +9,7 @@
 #include "backends/backend.h"
 #include "core/swapinfo.h"
 #include "evict/reclaim.h"
+#include "evict/swap_shadows.h"
 #include "fault/fault.h"
 #include "hooks/redirect.h"
 #include "hooks/shmem.h"
@@ -113,8 +114,10 @@ static int on_clear_refs_pte_range(pmd_t *pmd, unsigned long start, unsigned lon
 
 static swp_entry_t on_folio_alloc_swap(struct folio *folio)
 {
-	swp_entry_t entry = farmem_reclaim_slot(folio);
+	swp_entry_t entry;
 
+	if (!farmem_shmem_take_slot(folio, &entry))
+		entry = farmem_reclaim_slot(folio);
 	percpu_ref_put(&callers);
 	return entry;
 }
@@ -125,6 +128,17 @@ static long on_mem_cgroup_get_nr_swap_pages(struct mem_cgroup *memcg)
 
 	percpu_ref_put(&callers);
 	return pages;
+}
+
+/* Linux asks this to decide whether a page that is mapped again keeps its slot. */
+static bool on_mem_cgroup_swap_full(struct folio *folio)
+{
+	struct swap_info_struct *si = kcall(swp_swap_info)(folio->swap);
+	bool full = farmem_backend_of(si) ? farmem_swap_shadow_must_go(si, folio) :
+					    kcall(mem_cgroup_swap_full)(folio);
+
+	percpu_ref_put(&callers);
+	return full;
 }
 
 static void on_si_swapinfo(struct sysinfo *info)
@@ -199,6 +213,15 @@ static void notrace redirect_write(unsigned long ip, unsigned long parent_ip,
 
 	if (farmem_shmem_is_our_write((void *)ftrace_regs_get_argument(regs, 1)) ||
 	    farmem_entry_may_be_far(folio->swap))
+		redirect(ip, parent_ip, ops, regs);
+}
+
+static void notrace redirect_cached(unsigned long ip, unsigned long parent_ip,
+				    struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	struct folio *folio = (struct folio *)ftrace_regs_get_argument(regs, 0);
+
+	if (folio_test_swapcache(folio) && farmem_entry_may_be_far(folio->swap))
 		redirect(ip, parent_ip, ops, regs);
 }
 
@@ -297,6 +320,7 @@ static struct hook hooks[] = {
 	REDIRECT(get_user_pages_fast, redirect_writer),
 	REDIRECT(get_user_pages_fast_only, redirect_writer),
 	REDIRECT(mem_cgroup_get_nr_swap_pages, redirect),
+	REDIRECT(mem_cgroup_swap_full, redirect_cached),
 	REDIRECT(shmem_fault, redirect_shared_fault),
 	REDIRECT(shmem_swapin_folio, redirect_swapin),
 	REDIRECT(shmem_writepage, redirect_unfilled),

@@ -7,6 +7,17 @@
 /* Its address marks the writes that the hook on swap_writepage() is to hold back. */
 static struct swap_iocb *held_back;
 
+/* shmem_writepage() allocates its own slot. This is how the hook on that learns of ours. */
+struct chosen_slot {
+	struct list_head node;
+	struct folio *folio;
+	long pages;
+	swp_entry_t slot; /* until it is taken */
+};
+
+static DEFINE_SPINLOCK(chosen_lock);
+static LIST_HEAD(chosen_slots);
+
 static swp_entry_t far_entry_at(struct address_space *mapping, pgoff_t index, unsigned int *order)
 {
 	XA_STATE(xas, &mapping->i_pages, index);
@@ -83,10 +94,13 @@ int farmem_shmem_swap_in(struct inode *inode, pgoff_t index, struct folio **foli
 /*
  * Moves a locked, isolated and unmapped page from its file to the swap cache,
  * and leaves it locked, dirty and unwritten. It may stay in its file instead, or
- * be split.
+ * be split. The slot is used up either way.
  */
-void farmem_shmem_to_cache(struct folio *folio)
+void farmem_shmem_to_cache(struct folio *folio, swp_entry_t slot)
 {
+	struct chosen_slot chosen = { .folio = folio,
+				      .pages = folio_nr_pages(folio),
+				      .slot = slot };
 	struct address_space *mapping = folio->mapping;
 	LIST_HEAD(tails);
 	struct writeback_control wbc = { .for_reclaim = 1,
@@ -96,12 +110,48 @@ void farmem_shmem_to_cache(struct folio *folio)
 
 	/* SHM_LOCK sets the one and then the other; a noswap mount sets the second. */
 	if ((SHMEM_I(mapping->host)->flags & VM_LOCKED) || mapping_unevictable(mapping))
-		return;
+		return farmem_slots_free_run(slot, chosen.pages);
+	scoped_guard(spinlock, &chosen_lock)
+		list_add(&chosen.node, &chosen_slots);
 	mapping->a_ops->writepage(&folio->page, &wbc);
+	scoped_guard(spinlock, &chosen_lock)
+		list_del(&chosen.node);
+	if (chosen.slot.val)
+		farmem_slots_free_run(chosen.slot, chosen.pages);
 	list_for_each_entry_safe(tail, next, &tails, lru) {
 		list_del(&tail->lru);
 		kcall(folio_putback_lru)(tail);
 	}
+}
+
+static struct chosen_slot *find_chosen(struct folio *folio)
+{
+	struct chosen_slot *chosen;
+
+	guard(spinlock)(&chosen_lock);
+	list_for_each_entry(chosen, &chosen_slots, node)
+		if (chosen->folio == folio)
+			return chosen;
+	return NULL;
+}
+
+/*
+ * For folio_alloc_swap(). Returns false unless farmem_shmem_to_cache() is its caller, which the
+ * folio's lock makes sure of. @slot is then charged, or is empty for a folio that has been split.
+ */
+bool farmem_shmem_take_slot(struct folio *folio, swp_entry_t *slot)
+{
+	struct chosen_slot *chosen =
+		list_empty(&chosen_slots) || folio_test_anon(folio) ? NULL : find_chosen(folio);
+
+	if (!chosen)
+		return false;
+	slot->val = 0;
+	if (chosen->pages == folio_nr_pages(folio))
+		swap(*slot, chosen->slot);
+	if (slot->val && !farmem_slot_charge(folio, *slot))
+		slot->val = 0;
+	return true;
 }
 
 bool farmem_shmem_is_our_write(const struct writeback_control *wbc)

@@ -29,7 +29,8 @@ swp_entry_t farmem_shmem_far_entry(struct vm_area_struct *vma, unsigned long add
 int farmem_shmem_swap_in(struct inode *inode, pgoff_t index, struct folio **foliop,
 			 enum sgp_type sgp, gfp_t gfp, struct vm_area_struct *vma,
 			 vm_fault_t *fault_type);
-void farmem_shmem_to_cache(struct folio *folio);
+void farmem_shmem_to_cache(struct folio *folio, swp_entry_t slot);
+bool farmem_shmem_take_slot(struct folio *folio, swp_entry_t *slot);
 bool farmem_shmem_is_our_write(const struct writeback_control *wbc);
 bool farmem_shmem_map(struct vm_fault *vmf);
 bool farmem_shmem_has_policy(struct vm_area_struct *vma);

@@ -59,13 +59,18 @@ static struct swap_cluster_info *first_cluster(struct list_head *list)
 	return list_first_entry_or_null(list, struct swap_cluster_info, list);
 }
 
-/* An empty cluster if there is one, since it gives the longest runs. 0 if all are full. */
-static unsigned int next_cluster_offset(struct swap_info_struct *si)
+/*
+ * An empty cluster gives the longest runs. A @dense device fills the others first, as each cluster
+ * in use costs memory in indexes. Returns 0 if all are full.
+ */
+static unsigned int next_cluster_offset(struct swap_info_struct *si, bool dense)
 {
-	struct swap_cluster_info *cluster = first_cluster(&si->free_clusters)		    ?:
-						    first_cluster(&si->nonfull_clusters[0]) ?:
-						    first_cluster(&si->frag_clusters[0]);
+	struct swap_cluster_info *empty = first_cluster(&si->free_clusters);
+	struct swap_cluster_info *cluster =
+		first_cluster(&si->nonfull_clusters[0]) ?: first_cluster(&si->frag_clusters[0]);
 
+	if (empty && (!cluster || !dense))
+		cluster = empty;
 	/* Slot 0 is the header. */
 	return cluster ? max((cluster - si->cluster_info) * CLUSTER_SLOTS, 1) : 0;
 }
@@ -113,7 +118,8 @@ static unsigned int take_slots(struct swap_info_struct *si, swp_entry_t *slots, 
  * uses for rotating disks alone. It leaves highest_bit be, so Linux never sees
  * the device go from full to free and never puts it back on its lists.
  */
-static unsigned int alloc_slots(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr)
+static unsigned int alloc_slots(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr,
+				bool dense)
 {
 	unsigned int got = 0;
 
@@ -122,7 +128,7 @@ static unsigned int alloc_slots(struct swap_info_struct *si, swp_entry_t *slots,
 		return 0;
 	if (si->cluster_next && si->cluster_next < si->max)
 		got = take_slots(si, slots, nr);
-	while (got < nr && (si->cluster_next = next_cluster_offset(si))) {
+	while (got < nr && (si->cluster_next = next_cluster_offset(si, dense))) {
 		unsigned int more = take_slots(si, slots + got, nr - got);
 
 		if (WARN_ON_ONCE(!more))
@@ -133,13 +139,14 @@ static unsigned int alloc_slots(struct swap_info_struct *si, swp_entry_t *slots,
 }
 
 /* May sleep, and may return fewer than @nr. Slots come in ascending runs where there are any. */
-unsigned int farmem_slots_alloc(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr)
+unsigned int farmem_slots_alloc(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr,
+				bool dense)
 {
 	unsigned long deadline = jiffies + DISCARD_WAIT;
 	unsigned int got;
 
 	/* What is free may all be waiting for its discard. */
-	while (!(got = alloc_slots(si, slots, nr)) && farmem_swap_free_slots(si) > 0 &&
+	while (!(got = alloc_slots(si, slots, nr, dense)) && farmem_swap_free_slots(si) > 0 &&
 	       time_before(jiffies, deadline))
 		schedule_timeout_uninterruptible(1);
 	return got;
@@ -166,6 +173,13 @@ swp_entry_t farmem_slots_alloc_huge(struct swap_info_struct *si)
 	memset(si->swap_map + offset, SWAP_HAS_CACHE, CLUSTER_SLOTS);
 	count_slots(si, cluster, CLUSTER_SLOTS);
 	return swp_entry(si->type, offset);
+}
+
+/* Gives back slots that were never given to a folio. */
+void farmem_slots_free_run(swp_entry_t first, long nr)
+{
+	for (; nr--; first.val++)
+		kcall(swapcache_free_entries)(&first, 1);
 }
 
 /* Charges memory.swap, or gives the slot back. An empty @slot counts a failure. */
@@ -195,7 +209,10 @@ pgoff_t farmem_slot_next_used(struct swap_info_struct *si, pgoff_t previous)
 	for (pgoff_t offset = previous + 1; offset < si->max; offset++) {
 		if (offset % SZ_4K == 0)
 			cond_resched();
-		if (farmem_slot_in_use(si, offset))
+		if (offset % CLUSTER_SLOTS == 0 &&
+		    !data_race(si->cluster_info[offset / CLUSTER_SLOTS].count))
+			offset += CLUSTER_SLOTS - 1;
+		else if (farmem_slot_in_use(si, offset))
 			return offset;
 	}
 	return 0;

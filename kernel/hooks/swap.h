@@ -44,9 +44,11 @@ static inline bool farmem_swap_is_leaving(struct swap_info_struct *si)
 
 void farmem_swap_claim(struct swap_info_struct *si);
 long farmem_swap_free_slots(struct swap_info_struct *si);
-unsigned int farmem_slots_alloc(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr);
+unsigned int farmem_slots_alloc(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr,
+				bool dense);
 swp_entry_t farmem_slots_alloc_huge(struct swap_info_struct *si);
 bool farmem_slots_have_huge(struct swap_info_struct *si);
+void farmem_slots_free_run(swp_entry_t first, long nr);
 bool farmem_slot_charge(struct folio *folio, swp_entry_t slot);
 void farmem_slot_put(struct folio *folio, swp_entry_t slot);
 bool farmem_slots_await_discard(struct swap_info_struct *si, pgoff_t offset, unsigned int nr);
@@ -63,6 +65,14 @@ static inline bool farmem_slot_has_owner(struct swap_info_struct *si, pgoff_t of
 	unsigned char count = READ_ONCE(si->swap_map[offset]) & ~SWAP_HAS_CACHE;
 
 	return count && count != SWAP_MAP_BAD;
+}
+
+/* One page table or one file points at it, and no other. */
+static inline bool farmem_slot_has_one_owner(struct swap_info_struct *si, pgoff_t offset)
+{
+	unsigned char count = READ_ONCE(si->swap_map[offset]) & ~SWAP_HAS_CACHE;
+
+	return count == 1 || count == SWAP_MAP_SHMEM;
 }
 
 pgoff_t farmem_slot_next_used(struct swap_info_struct *si, pgoff_t previous);
@@ -92,6 +102,7 @@ bool farmem_cache_insert(struct folio *folio, swp_entry_t entry, gfp_t gfp);
 bool farmem_cache_fill_locally(struct swap_info_struct *si, struct folio *folio);
 bool farmem_cache_fill_zeros(struct swap_info_struct *si, struct page *page);
 bool farmem_cache_zswap_has(swp_entry_t first, unsigned int nr);
+bool farmem_page_is_zero(struct page *page);
 bool farmem_cache_store_locally(struct swap_info_struct *si, struct page *page);
 bool farmem_cache_is_zero(struct swap_info_struct *si, struct page *page);
 bool farmem_cache_remove(struct folio *folio, struct mem_cgroup *target);
@@ -187,6 +198,22 @@ static inline bool farmem_vma_shuns(struct vm_area_struct *vma, int nid)
 #else
 	return false;
 #endif
+}
+
+/* Under the mmap lock: a reference to the page that is mapped there, not marked as accessed. */
+static inline struct page *farmem_peek_page(struct vm_area_struct *vma, unsigned long address)
+{
+	struct folio_walk walk;
+	struct folio *folio = kcall(folio_walk_start)(&walk, vma, address, 0);
+
+	if (!folio)
+		return NULL;
+	folio_get(folio);
+	/* folio_walk_end(), for a VMA that is not hugetlb's. */
+	spin_unlock(walk.ptl);
+	if (walk.level == FW_LEVEL_PTE)
+		pte_unmap(walk.ptep);
+	return walk.page;
 }
 
 /* With a reference and no lock. Fails if anybody else has either. */

@@ -124,7 +124,7 @@ bool farmem_cache_zswap_has(swp_entry_t first, unsigned int nr)
 				offset + nr - 1, XA_PRESENT);
 }
 
-static bool holds_only_zeros(struct page *page)
+bool farmem_page_is_zero(struct page *page)
 {
 	const unsigned long *words = page_address(page);
 
@@ -144,7 +144,7 @@ bool farmem_cache_store_locally(struct swap_info_struct *si, struct page *page)
 
 	if (!kcall(zswap_never_enabled)())
 		kcall(zswap_invalidate)(entry);
-	if (holds_only_zeros(page)) {
+	if (farmem_page_is_zero(page)) {
 		set_bit(offset, si->zeromap);
 		farmem_count_event(folio_memcg(page_folio(page)), SWPOUT_ZERO, 1);
 		return true;

@@ -47,6 +47,7 @@ bool folio_isolate_lru(struct folio *folio);
 void folio_putback_lru(struct folio *folio);
 void free_unref_folios(struct folio_batch *folios);
 pmd_t *mm_find_pmd(struct mm_struct *mm, unsigned long address);
+unsigned long reclaim_pages(struct list_head *folio_list);
 vm_fault_t shmem_fault(struct vm_fault *vmf);
 int shmem_swapin_folio(struct inode *inode, pgoff_t index, struct folio **foliop, enum sgp_type sgp,
 		       gfp_t gfp, struct vm_area_struct *vma, vm_fault_t *fault_type);
@@ -63,6 +64,7 @@ void try_to_unmap_flush(void);
 	X(get_user_pages_fast)          \
 	X(get_user_pages_fast_only)     \
 	X(mem_cgroup_get_nr_swap_pages) \
+	X(mem_cgroup_swap_full)         \
 	X(shmem_fault)                  \
 	X(shmem_swapin_folio)           \
 	X(shmem_writepage)              \
@@ -105,6 +107,7 @@ void try_to_unmap_flush(void);
 	X(folio_putback_lru)                     \
 	X(folio_remove_rmap_pmd)                 \
 	X(folio_remove_rmap_ptes)                \
+	X(folio_walk_start)                      \
 	X(free_unref_folios)                     \
 	X(get_swap_device)                       \
 	X(insn_decode)                           \
@@ -125,9 +128,11 @@ void try_to_unmap_flush(void);
 	X(plist_del)                             \
 	X(pmdp_collapse_flush)                   \
 	X(put_swap_folio)                        \
+	X(reclaim_pages)                         \
 	X(remove_migration_ptes)                 \
 	X(shmem_unuse)                           \
 	X(split_huge_page_to_list_to_order)      \
+	X(swapcache_free_entries)                \
 	X(swapcache_prepare)                     \
 	X(swp_swap_info)                         \
 	X(try_to_migrate)                        \

@@ -28,6 +28,11 @@ void farmem_hotness_put(struct bpf_map *map)
 		bpf_map_put(map);
 }
 
+size_t farmem_hotness_bytes(struct bpf_map *map)
+{
+	return map->ops->map_mem_usage(map);
+}
+
 /* The map's own operations expect to be called as a BPF program would call them. */
 DEFINE_LOCK_GUARD_0(bpf_map_access, rcu_read_lock(); migrate_disable(), migrate_enable();
 		    rcu_read_unlock())

@@ -7,6 +7,7 @@
 struct bpf_map;
 
 struct bpf_map *farmem_hotness_get(int fd);
+size_t farmem_hotness_bytes(struct bpf_map *map);
 void farmem_hotness_put(struct bpf_map *map);
 void farmem_hotness_publish(struct bpf_map *map, u32 pid, unsigned long address,
 			    const struct farmem_hotness *hotness);

@@ -171,8 +171,10 @@ static void read_ptes(struct farmem_look *look, struct vm_area_struct *vma, unsi
 		bool on_node;
 
 		if (!pte_present(pte)) {
-			if (farmem_pte_is_far(pte))
+			if (farmem_pte_is_far(pte)) {
 				bits->far[word] |= bit;
+				look->far_types |= BIT(swp_type(pte_to_swp_entry(pte)));
+			}
 			continue;
 		}
 		if (!farmem_maps_anon(vma, pte))
@@ -342,6 +344,7 @@ void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look,
 	lockdep_assert_held(&att->look_lock);
 	look->looker = looker;
 	look->nr_shared = 0;
+	look->far_types = 0;
 	look->huge = FARMEM_NOT_HUGE;
 	look->nid = farmem_tier_nid(&att->tier);
 	look->extent = (struct farmem_extent){
@@ -370,4 +373,44 @@ void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look,
 	}
 	record->settled |= looker == FARMEM_SCANNER;
 	record->accessed = max(record->accessed, look->extent.nr_accessed);
+}
+
+static struct vm_area_struct *vma_at(struct farmem_look *look, unsigned long address)
+{
+	struct vm_area_struct *vma = vma_lookup(look->space->mm, address);
+
+	return vma && farmem_may_be_far(vma) ? vma : NULL;
+}
+
+/* A hint, since no lock keeps the page far. */
+swp_entry_t farmem_look_far_entry(struct farmem_look *look, unsigned int index)
+{
+	unsigned long address = look->extent.address + index * PAGE_SIZE;
+	struct vm_area_struct *vma = vma_at(look, address);
+	unsigned int order;
+	pte_t *ptep, pte;
+
+	if (vma && farmem_vma_is_shared(vma))
+		return farmem_shmem_far_entry(vma, address, &order);
+	ptep = vma ? farmem_pte_map(look->pmd, address) : NULL;
+	if (!ptep)
+		return (swp_entry_t){};
+	pte = ptep_get_lockless(ptep);
+	pte_unmap(ptep);
+	return farmem_pte_is_far(pte) ? pte_to_swp_entry(pte) : (swp_entry_t){};
+}
+
+/* Returns a reference to a local page that the process maps, and that may be read. */
+struct page *farmem_look_get_page(struct farmem_look *look, unsigned int index)
+{
+	unsigned long address = look->extent.address + index * PAGE_SIZE;
+	struct vm_area_struct *vma = vma_at(look, address);
+	struct page *page = vma ? farmem_peek_page(vma, address) : NULL;
+	struct folio *folio = page ? page_folio(page) : NULL;
+
+	if (!folio || !(folio_is_zone_device(folio) || folio_maybe_dma_pinned(folio) ||
+			folio_contain_hwpoisoned_page(folio)))
+		return page;
+	folio_put(folio);
+	return NULL;
 }

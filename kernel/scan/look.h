@@ -40,6 +40,7 @@ struct farmem_look {
 	u64 local[FARMEM_EXTENT_WORDS];
 	/* On the node, and merged by KSM, so that they cannot come near. */
 	u64 merged[FARMEM_EXTENT_WORDS];
+	unsigned long far_types; /* a bit for the swap type of each far page */
 	unsigned int nr_shared; /* near or on the node */
 	enum farmem_huge huge;
 
@@ -122,5 +123,9 @@ void farmem_look_leave(struct farmem_attachment *att, struct farmem_look *look);
 
 void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look,
 		      enum farmem_looker looker);
+
+/* For one page of an open look. Each gives nothing for a page that is in another state. */
+swp_entry_t farmem_look_far_entry(struct farmem_look *look, unsigned int index);
+struct page *farmem_look_get_page(struct farmem_look *look, unsigned int index);
 
 #endif

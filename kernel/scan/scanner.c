@@ -12,8 +12,11 @@
 #include "evict/victims.h"
 #include "hooks/huge.h"
 #include "hooks/swap.h"
+#include "scan/cache.h"
+#include "scan/descent.h"
 #include "scan/hotness.h"
 #include "scan/look.h"
+#include "scan/sample.h"
 
 #define DEFAULT_INTERVAL HZ
 /* While nothing is touched, the default interval doubles so many times. */
@@ -30,6 +33,10 @@
 #define PROMOTION_SHARE 16
 /* Fewer pages in use on the node are not worth the huge mappings of near memory. */
 #define MIN_WANTED_PAGES 32
+/* A scan moves pages between backends for at most this share of the interval. */
+#define DESCENT_SHARE 2
+/* The age buckets of pages that are in use. */
+#define BUSY_BUCKETS 2
 #define REUSE_WINDOW_MS (120 * MSEC_PER_SEC)
 
 struct scan {
@@ -38,8 +45,11 @@ struct scan {
 	struct farmem_look look;
 	struct farmem_ages ages;
 	u64 held_pages[FARMEM_AGE_BUCKETS];
+	u64 dropped_pages;
 	bool held; /* the process's cgroup lets no page go */
 	struct farmem_survey survey;
+	struct farmem_sampler sampler;
+	struct farmem_descent descent;
 	u64 looking_ns;
 	long may_promote;
 	unsigned long wanted; /* pages in use on the node */
@@ -94,6 +104,8 @@ static bool summarise(struct scan *scan)
 	if (!pages)
 		return false;
 	count_held(scan);
+	look->record->dropped = min_t(u32, look->record->dropped, FARMEM_EXTENT_PAGES - pages);
+	scan->dropped_pages += look->record->dropped;
 	look->record->accessed = 0;
 	hotness.idle_seconds = idle * FARMEM_TICK_MS / MSEC_PER_SEC / pages;
 	farmem_hotness_publish(scan->att->scanner.hotness, look->space->pid, look->extent.address,
@@ -180,6 +192,8 @@ static bool scan_extent(struct scan *scan)
 
 	farmem_look_read(scan->att, look, FARMEM_SCANNER);
 	touched = look->record->accessed;
+	farmem_descent_choose(&scan->descent, look);
+	farmem_sampler_look(&scan->sampler, look);
 	if (summarise(scan))
 		join = consult_policy(scan);
 	else
@@ -190,6 +204,7 @@ static bool scan_extent(struct scan *scan)
 		join_huge_page(look, address);
 	if (!bitmap_empty(look->promotion_bits, FARMEM_EXTENT_PAGES))
 		farmem_promote(scan->att, look->space, address, look->promotion_bits);
+	farmem_descent_move(&scan->descent, look);
 	return touched;
 }
 
@@ -268,6 +283,43 @@ static void publish(struct scan *scan)
 	scanner->ages = *ages;
 	memcpy(scanner->held_pages, scan->held_pages, sizeof(scanner->held_pages));
 	scanner->survey = scan->survey;
+	scanner->dropped_pages = scan->dropped_pages;
+	farmem_sampler_end(&scan->sampler, &scanner->sample);
+	scanner->hotness_bytes = farmem_hotness_bytes(scanner->hotness);
+}
+
+/*
+ * When pages that no tier wants fill most of --local, the evictors would take every other page
+ * again and again, however busy. So the budget then has room for those pages, for a quarter of
+ * --local in busy ones, and for a little memory that scans do not see.
+ */
+static unsigned long find_least_budget(struct scan *scan)
+{
+	struct farmem_attachment *att = scan->att;
+	const struct farmem_sample *sample = &att->scanner.sample;
+	long limit = READ_ONCE(att->local_limit), usage = farmem_near_usage(att);
+	long seen = 0, busy = 0, unwanted;
+
+	for (int i = 0; i < FARMEM_AGE_BUCKETS; i++) {
+		seen += scan->ages.local_pages[i];
+		busy += i < BUSY_BUCKETS ? scan->ages.local_pages[i] : 0;
+	}
+	unwanted = min(seen, usage) * sample->refused_weight / max(sample->weight, 1);
+	if (unwanted < limit / 2 || farmem_tier_room(att) > 0)
+		return 0;
+	return unwanted + min(busy, limit / 4) + clamp(usage - seen, 0, usage / 16) +
+	       2 * farmem_headroom(att);
+}
+
+static unsigned long interval(struct farmem_attachment *att)
+{
+	unsigned long rest = READ_ONCE(att->scanner.rest);
+	u32 ms = farmem_policy_scan_interval(att);
+
+	if (ms)
+		return max(msecs_to_jiffies(ms), rest * POLICY_REST / DEFAULT_REST);
+	return clamp_t(unsigned long, rest, DEFAULT_INTERVAL << READ_ONCE(att->scanner.quiet_scans),
+		       MAX_INTERVAL);
 }
 
 static void scan_attachment(struct scan *scan)
@@ -286,30 +338,24 @@ static void scan_attachment(struct scan *scan)
 	scan->may_promote =
 		max(farmem_near_room(att), 0L) + farmem_near_usage(att) / PROMOTION_SHARE;
 	farmem_survey_begin(att, &scan->survey);
+	farmem_sampler_begin(att, &scan->sampler);
+	farmem_descent_begin(att, &scan->descent, interval(att) / DESCENT_SHARE + 1);
 	farmem_for_each_space(space, att, pid)
 		scan_space(scan, space);
 	farmem_pipeline_destroy(scan->pipeline);
+	scan->touched |= farmem_descent_end(&scan->descent);
 	if (READ_ONCE(att->closing))
 		return;
 	att->tier.wanted = scan->wanted >= MIN_WANTED_PAGES;
 	farmem_hotness_sweep(att, scanner->hotness);
+	farmem_cache_ages_update();
 	publish(scan);
+	WRITE_ONCE(att->least_budget, find_least_budget(scan));
 	farmem_count(att, scans, 1);
 	farmem_policy_scan_end(att);
 	WRITE_ONCE(scanner->rest, nsecs_to_jiffies(scan->looking_ns * DEFAULT_REST));
 	WRITE_ONCE(scanner->quiet_scans,
 		   scan->touched ? 0 : min(scanner->quiet_scans + 1, MAX_QUIET_SCANS));
-}
-
-static unsigned long interval(struct farmem_attachment *att)
-{
-	unsigned long rest = READ_ONCE(att->scanner.rest);
-	u32 ms = farmem_policy_scan_interval(att);
-
-	if (ms)
-		return max(msecs_to_jiffies(ms), rest * POLICY_REST / DEFAULT_REST);
-	return clamp_t(unsigned long, rest, DEFAULT_INTERVAL << READ_ONCE(att->scanner.quiet_scans),
-		       MAX_INTERVAL);
 }
 
 static void scan_work(struct work_struct *work)
@@ -383,6 +429,9 @@ void farmem_scanner_describe(struct farmem_attachment *att, struct farmem_status
 	status->scan_interval_ms = jiffies_to_msecs(interval(att));
 	guard(spinlock)(&att->scanner.ages_lock);
 	status->ages = att->scanner.ages;
+	status->dropped_zero_bytes = att->scanner.dropped_pages << PAGE_SHIFT;
+	status->sample = att->scanner.sample;
+	status->overhead_bytes = att->scanner.hotness_bytes;
 	memcpy(status->held_pages, att->scanner.held_pages, sizeof(status->held_pages));
 	status->huge_bytes = survey->intact * PMD_SIZE;
 	status->measured_huge_bytes = survey->measured * PMD_SIZE;

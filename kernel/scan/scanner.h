@@ -30,6 +30,9 @@ struct farmem_scanner {
 	struct farmem_ages ages;
 	u64 held_pages[FARMEM_AGE_BUCKETS];
 	struct farmem_survey survey;
+	struct farmem_sample sample;
+	u64 dropped_pages;
+	size_t hotness_bytes;
 };
 
 void farmem_scanner_init(struct farmem_attachment *att);

@@ -145,8 +145,10 @@ static void read_entry(struct window *window, struct xa_state *xas, void *entry)
 	bool on_node;
 
 	if (xa_is_value(entry)) {
-		if (farmem_entry_may_be_far(radix_to_swp_entry(entry)))
+		if (farmem_entry_may_be_far(radix_to_swp_entry(entry))) {
 			mark(look->bitmaps.far, window->kept, place, nr);
+			look->far_types |= BIT(swp_type(radix_to_swp_entry(entry)));
+		}
 		return;
 	}
 	if (find_next_bit(window->kept, place + nr, place) == place + nr)

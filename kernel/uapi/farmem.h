@@ -20,7 +20,8 @@
 #define FARMEM_CONTROL_VERSION 2
 
 #define FARMEM_NAME_LEN 32
-#define FARMEM_NAMES_LEN 64 /* two, with a comma between them */
+#define FARMEM_NAMES_LEN (FARMEM_MAX_BACKENDS * FARMEM_NAME_LEN) /* with commas between them */
+#define FARMEM_V1_NAMES_LEN 64
 #define FARMEM_SPEC_LEN 512
 #define FARMEM_REASON_LEN 128
 #define FARMEM_MAX_BACKENDS 16
@@ -29,6 +30,7 @@
 #define FARMEM_MAX_BACKEND_BYTES (8ULL << 40)
 #define FARMEM_MIN_LOCAL_BYTES (4ULL << 20)
 #define FARMEM_UNLIMITED (~0ULL)
+#define FARMEM_NEVER (~0U)
 
 struct farmem_version {
 	__u32 control; /* FARMEM_CONTROL_VERSION */
@@ -42,6 +44,8 @@ enum farmem_store_kind {
 	FARMEM_STORE_BLOCK, /* config: struct farmem_block_config */
 	FARMEM_STORE_RDMA, /* config: see farmem_rdma.h */
 	FARMEM_STORE_NODE, /* config: struct farmem_node_config */
+	FARMEM_STORE_FILE, /* config: struct farmem_file_config */
+	FARMEM_STORE_ZRAM, /* config: struct farmem_zram_config; from version 2 on */
 	FARMEM_NR_STORE_KINDS,
 };
 
@@ -51,9 +55,37 @@ struct farmem_block_config {
 	__u32 minor;
 };
 
+/*
+ * The module holds the file as swapon does. ETXTBSY: it is swap, a backend, or mapped for writing.
+ * EOPNOTSUPP: it is encrypted, uses DAX, or is not on ext4, XFS or btrfs. EINVAL or EBUSY: its file
+ * system refuses, and logs why. ERANGE: it holds too few whole pages.
+ */
+struct farmem_file_config {
+	__s32 fd; /* open for reading and writing, or EBADF */
+};
+
 /* ENODEV unless the node has memory and no CPUs; EBUSY if it is a backend already. */
 struct farmem_node_config {
 	__u32 node;
+};
+
+/*
+ * X(id, name, the usual level, the highest, the kernel's options for compressing and
+ * decompressing). Levels begin at 1, and a compressor whose highest is 0 has none.
+ */
+#define FARMEM_COMPRESSORS(X)                                     \
+	X(lzo_rle, "lzo-rle", 0, 0, LZO_COMPRESS, LZO_DECOMPRESS) \
+	X(lzo, "lzo", 0, 0, LZO_COMPRESS, LZO_DECOMPRESS)         \
+	X(lz4, "lz4", 1, 64, LZ4_COMPRESS, LZ4_DECOMPRESS)        \
+	X(lz4hc, "lz4hc", 9, 16, LZ4HC_COMPRESS, LZ4_DECOMPRESS)  \
+	X(zstd, "zstd", 3, 22, ZSTD_COMPRESS, ZSTD_DECOMPRESS)    \
+	X(deflate, "deflate", 6, 9, ZLIB_DEFLATE, ZLIB_INFLATE)   \
+	X(ibm842, "842", 0, 0, 842_COMPRESS, 842_DECOMPRESS)
+
+/* ENOENT: the kernel has no such compressor. EDOM: that has no such level. */
+struct farmem_zram_config {
+	char algorithm[12]; /* "" for the one that the kernel's zram has by default */
+	__s32 level; /* 0 for the usual one */
 };
 
 #define FARMEM_BACKEND_NO_DISCARD 1 /* the space below the device must stay allocated */
@@ -74,6 +106,8 @@ struct farmem_backend_add {
 	__u32 kind;
 	__u32 index; /* out */
 	__u32 flags;
+	/* From version 2 on. */
+	__u64 write_limit_bytes; /* within any 24 hours; 0 for none */
 };
 
 /* ENOENT: no such backend. EBUSY: it is attached, swapped on, open or being probed. */
@@ -113,6 +147,7 @@ enum farmem_health {
 	X(LOST_PAGES, DOWN, "has lost pages")                     \
 	X(PAGES_AWAY, DOWN, "has pages on a server that is down") \
 	X(FULL, DEGRADED, "is full")                              \
+	X(WRITE_LIMIT, DEGRADED, "has reached its write limit")   \
 	X(WRITES_FAIL, DEGRADED, "fails to write")                \
 	X(SERVER_AWAY, DEGRADED, "has a server that is down")     \
 	X(FEW_COPIES, DEGRADED, "has too few copies of some pages")
@@ -135,7 +170,7 @@ struct farmem_backend_info {
 	__u32 kind;
 	char name[FARMEM_NAME_LEN];
 	char spec[FARMEM_SPEC_LEN];
-	struct farmem_block_config device; /* below a block backend */
+	struct farmem_block_config device; /* below a block or file backend */
 	__u64 size_bytes;
 	__u64 used_bytes; /* far pages and shadow copies */
 	__u64 shadow_bytes; /* on a node */
@@ -151,6 +186,13 @@ struct farmem_backend_info {
 	__u32 probing;
 	__u64 lost_pages; /* their last read failed, or their server no longer has them */
 	__u64 unreachable_pages; /* are only on a device or server that does not answer */
+	__u64 write_limit_bytes;
+	__u64 written_today_bytes; /* what counts against a write limit */
+	/* The rest is for FARMEM_STORE_ZRAM. */
+	struct farmem_zram_config zram;
+	__u64 compressed_bytes; /* the pages that it holds */
+	__u64 pool_bytes; /* the RAM that those take, with their index and the holes between them */
+	__u64 fixed_bytes; /* its other RAM, but for Linux's tables for the swap area */
 };
 
 /* A command that only one kind of store knows; EOPNOTSUPP from the others. */
@@ -187,6 +229,17 @@ enum farmem_granularity {
 	FARMEM_NR_GRANULARITIES,
 };
 
+/* Whether pages that no tier has room for go to the machine's own swap. */
+enum farmem_overflow {
+	FARMEM_OVERFLOW_KEEP,
+	FARMEM_OVERFLOW_ON, /* the setting at first */
+	FARMEM_OVERFLOW_OFF,
+	FARMEM_NR_OVERFLOWS,
+};
+
+/* How long a page is idle on one tier before it moves to the next, until that is set. */
+#define FARMEM_MOVE_AFTER_SECONDS 60
+
 /*
  * Attaches a cgroup under the built-in clock, or changes the settings of an
  * attached one. A policy comes afterwards, through a struct_ops link.
@@ -195,12 +248,13 @@ enum farmem_granularity {
  * pass "" and -1 for what stays. The module fills the hotness map, and removes
  * the pin directory with all in it when another replaces it or the attachment ends.
  *
- * @backend names a swap-like backend, a node, or one of each, and replaces both.
+ * @backend replaces all tiers. It names at most one node, which is the first tier
+ * wherever it stands, and any swap-like backends in their order.
  *
  * ENOENT: the cgroup is gone. ENODEV: no such backend, or it is not swapped on.
  * EOPNOTSUPP: the root, cgroup v1, or no memory controller of its own.
  * ERANGE: @local_bytes is too small. ENOSPC: too many attachments.
- * EINVAL: two backends of one tier.
+ * EINVAL: two nodes, or a backend that is named twice.
  */
 struct farmem_attach {
 	__s32 cgroup_fd;
@@ -208,9 +262,13 @@ struct farmem_attach {
 	__s32 hotness_fd;
 	__u32 flags;
 	__u64 local_bytes; /* 0 keeps the setting, which starts as FARMEM_UNLIMITED */
-	char backend[FARMEM_NAMES_LEN];
+	char v1_backend[FARMEM_V1_NAMES_LEN];
 	__u32 granularity;
 	__u32 reserved;
+	/* From version 2 on. */
+	char backend[FARMEM_NAMES_LEN];
+	__u32 overflow;
+	__u32 move_after_seconds; /* or FARMEM_NEVER; 0 keeps the setting */
 };
 
 #define FARMEM_DETACH_FORCE 1 /* leave the pages that cannot be read on the backend */
@@ -259,8 +317,31 @@ struct farmem_detach {
 	X(policy_swaps, "policies installed")                                             \
 	X(policy_ejections, "policies ejected")
 
+#define FARMEM_V2_COUNTERS(X)                                          \
+	X(incompressible_pages, "victims that compressed RAM refused") \
+	X(moved_pages, "far pages moved from one backend to another")  \
+	X(overflowed_pages, "pages sent to the machine's own swap")
+
 struct farmem_counters {
 	FARMEM_COUNTERS(FARMEM_COUNTER_FIELD)
+};
+
+struct farmem_v2_counters {
+	FARMEM_V2_COUNTERS(FARMEM_COUNTER_FIELD)
+};
+
+/* What an attachment has on one swap-like backend, without those below it. */
+struct farmem_share {
+	__u64 far_pages;
+	__u64 slots; /* those, and the pages that are local too */
+	__u64 compressed_bytes; /* of FARMEM_STORE_ZRAM */
+};
+
+/* Some of the local pages, tried on the tiers. Older ones weigh less. */
+struct farmem_sample {
+	__u64 weight;
+	__u64 refused_weight; /* of those that no tier wants */
+	__u64 weighted_bytes; /* of RAM that the others would take */
 };
 
 /* Bucket 0 is under a second, bucket i under 2^i seconds; the last takes the rest. */
@@ -290,7 +371,7 @@ struct farmem_status {
 	__u32 flags; /* in */
 	__u32 evictors; /* running now */
 	char path[4096]; /* below the root of the hierarchy */
-	char backend[FARMEM_NAMES_LEN];
+	char v1_backend[FARMEM_V1_NAMES_LEN];
 	char policy[FARMEM_NAME_LEN]; /* "" is the built-in clock */
 	char ejected_policy[FARMEM_NAME_LEN]; /* "" unless the last policy was ejected */
 	char ejected_reason[FARMEM_REASON_LEN];
@@ -312,6 +393,22 @@ struct farmem_status {
 	struct farmem_ages ages;
 	/* From version 2 on. */
 	__u64 held_pages[FARMEM_AGE_BUCKETS]; /* those of @ages.local_pages that may not leave */
+	__u64 cache_pages[FARMEM_AGE_BUCKETS]; /* page cache, by the time since its last use */
+	char backend[FARMEM_NAMES_LEN]; /* the tiers, in their order */
+	__u32 overflow;
+	__u32 move_after_seconds;
+	__u64 overhead_bytes; /* the hotness map, and a share of what all attachments use */
+	__u64 dropped_zero_bytes; /* as of the latest scan */
+	struct farmem_v2_counters v2_counters;
+	struct farmem_sample sample;
+	struct farmem_share shares[FARMEM_MAX_BACKENDS]; /* by the backend's index */
+};
+
+/* Where the far pages of an extent of the hotness map are. ENOENT: not attached. */
+struct farmem_places {
+	__u64 cgroup_id;
+	struct farmem_hotness_key extent;
+	__u16 pages[FARMEM_MAX_BACKENDS]; /* out: by the index of a swap-like backend */
 };
 
 #define FARMEM_IOC_MAGIC 0xfa
@@ -323,5 +420,6 @@ struct farmem_status {
 #define FARMEM_IOC_ATTACH _IOW(FARMEM_IOC_MAGIC, 5, struct farmem_attach)
 #define FARMEM_IOC_DETACH _IOWR(FARMEM_IOC_MAGIC, 6, struct farmem_detach)
 #define FARMEM_IOC_STATUS _IOWR(FARMEM_IOC_MAGIC, 7, struct farmem_status)
+#define FARMEM_IOC_PLACES _IOWR(FARMEM_IOC_MAGIC, 8, struct farmem_places) /* from version 2 on */
 
 #endif

@@ -69,6 +69,18 @@ def ram_disk() -> Iterator[Path]:
         erase(device)
 
 
+@contextlib.contextmanager
+def zram_disk() -> Iterator[Path]:
+    """One of Linux's zram devices."""
+    require_guest()
+    run("modprobe", "zram")
+    device = Path(run("zramctl", "--find", "--size", "256M").stdout.strip())
+    try:
+        yield device
+    finally:
+        run("zramctl", "--reset", device)
+
+
 def make_key(path: Path) -> Path:
     path.touch(mode=0o600)
     path.write_bytes(os.urandom(32))

@@ -18,6 +18,8 @@ PAGE = 4 * KIB
 # Every deadline and pause is stretched by this: the debug kernel is about ten times slower.
 PATIENCE = 10 if "debug" in (os.environ.get("KERNEL"), os.uname().release.split("-")[-1]) else 1
 
+LONGEST_PAUSE = 0.5
+
 T = TypeVar("T")
 
 
@@ -50,12 +52,16 @@ def farmemctl(*arguments: object, check: bool = True, **options: Any) -> Any:
 
 def wait_for(condition: Callable[[], T], what: str = "", timeout: float = 60,
              interval: float = 0.05) -> T:
-    """Poll until condition() is true, and return its value."""
-    deadline = time.monotonic() + timeout * PATIENCE
+    """Poll until condition() is true, and return its value.
+
+    In a guest a poll takes time from what it waits for, so the pauses grow with the wait.
+    """
+    start = time.monotonic()
+    deadline = start + timeout * PATIENCE
     while not (value := condition()):
         if time.monotonic() > deadline:
             raise AssertionError(f"waited {timeout * PATIENCE:g} s for {what or condition}")
-        time.sleep(interval * PATIENCE)
+        time.sleep(max(interval * PATIENCE, min((time.monotonic() - start) / 5, LONGEST_PAUSE)))
     return value
 
 

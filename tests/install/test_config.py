@@ -87,13 +87,22 @@ def test_two_tiers_are_spelt_as_declared(tmp_path):
     assert "'disk' is not declared" in config(tmp_path, declared + "cxl,disk").stderr
 
 
+def test_the_keys_for_tiers_are_read_and_spelt(tmp_path):
+    done = config(tmp_path, "[backend ssd]\nspec = block:/dev/sda\nWrite-Limit = 1024 GB\n"
+                            "[backend dense]\nspec = ZRAM : zstd : 9\n[attach a.service]\n"
+                            "backend = zram, dense, ssd\noverflow = OFF\nmove-after = 0")
+    for line in ("write-limit = 1T", "spec = zram:zstd:9", "backend = zram,dense,ssd",
+                 "overflow = no", "move-after = 0"):
+        assert f"{line}\n" in done.stdout, done.stderr
+
+
 def test_an_interface_keeps_its_case(tmp_path):
     done = config(tmp_path, "[backend a]\nspec = RDMA://[FE80::1%enP1s0]:7 , Mem2\nkey = k")
     assert 'spec = "rdma://[fe80::1%enP1s0]:7,mem2"\n' in done.stdout
 
 
 @pytest.mark.parametrize("text, line, words", [
-    ("[attach a.service]\n\nlocale = 1G", 3, "unknown key 'locale'.*policy, local, backend, set"),
+    ("[attach a.service]\n\nlocale = 1G", 3, "unknown key 'locale'.*policy, local, backend, .*set"),
     ("[attach a.service]\r\n# x\r\nsize = 1G", 3, "unknown key 'size'"),
     ("local = 1G", 1, "before the first section"),
     ("format = 2\n[later on]", 1, "format 2.*upgrade"),
@@ -121,6 +130,11 @@ def test_an_interface_keeps_its_case(tmp_path):
     ("[attach a.service]\nset = Granularity = 1G", 2, "auto, 4K, 2M"),
     ("[attach a.service]\nset = prefech=none", 2, "prefech.*prefetch"),
     ("[attach a.service]\nbackend = pool", 2, "not declared"),
+    ("[attach a.service]\noverflow = never", 2, "yes or no"),
+    ("[attach a.service]\nmove-after = 1m", 2, "whole number"),
+    ("[backend a]\nspec = zram\nwrite-limit = 1G", 3, "write-limit does not apply"),
+    ("[backend a]\nspec = block:/dev/sda\nwrite-limit = 1K", 3, "at least 4"),
+    ("[backend a]\nspec = zram:zstd:30", 2, "1 to 22"),
     ("[backend a]", 1, "no spec"),
     ("[backend a]\nspec = disk:/dev/sda", 2, "unknown kind.*block:"),
     ("[backend a]\nspec = block:sda", 2, "whole path"),
@@ -153,7 +167,7 @@ def test_the_shipped_file_is_empty_and_its_examples_are_valid(tmp_path):
     shipped = (TOP / "packaging/farmem.conf").read_text()
     assert json.loads(config(tmp_path, shipped, "--json").stdout) == {"format": 1, "sections": []}
     page = (TOP / "man/farmem.conf.5").read_text()
-    for example in (re.sub(r"(?m)^# (\[|\w+ = )", r"\1", shipped),
+    for example in (re.sub(r"(?m)^# (\[|[\w-]+ = )", r"\1", shipped),
                     page.split(".EX\n")[1].split(".EE")[0],
                     *re.findall(r"```ini\n(.*?)```", (TOP / "docs/operating.md").read_text(), re.S)):
         done = config(tmp_path, example)

@@ -78,7 +78,8 @@ def test_the_configurations_man_page_has_its_keys(tmp_path, section):
     (tmp_path / "conf").write_text(f"[{section} a.service]\nunknown = 1")
     error = run(BUILD / "bin/farmemctl", "config", tmp_path / "conf", check=False).stderr
     text = page("farmem.conf.5").split(f".SS [{section}")[1].split("\n.S")[0]
-    assert re.findall(r"\.TP\n\.B (\w+)", text) == error.split("choose from: ")[1].strip().split(", ")
+    keys = re.findall(r"\.TP\n\.B ([\w-]+)", text.replace("\\-", "-"))
+    assert keys == error.split("choose from: ")[1].strip().split(", ")
 
 
 def test_the_man_pages_are_well_formed():

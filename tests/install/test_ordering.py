@@ -33,6 +33,7 @@ UNITS = {
 BACKENDS = {
     "zram": "[backend far]\nspec = zram\n",
     "block": "[backend far]\nspec = block:/dev/vdb\n",
+    "file": "[backend far]\nspec = file:/srv/far-pages/file\n",
     "rdma": "[backend far]\nspec = rdma://192.0.2.2\nkey = pool.key\n",
 }
 EARLY = ["user.slice", "machine.slice", "infra.slice", "system-firewall.slice", "dbus.service",
@@ -95,3 +96,8 @@ def test_the_follower_starts_before_a_late_unit_and_after_an_early_one(tmp_path)
     box = generate(tmp_path, "rdma", "job.service", "dbus.service")
     assert "farmem-attach@job.service.service" in after(box, "job.service")
     assert "Before: farmem-attach@dbus.service.service" in verify(box, "dbus.service")
+
+
+def test_a_file_is_made_after_the_mounts_above_it(tmp_path):
+    awaited = after(generate(tmp_path, "file"), "farmem.service")
+    assert {"local-fs.target", "srv.mount", r"srv-far\x2dpages.mount"} <= set(awaited)

@@ -235,7 +235,8 @@ static bool check_extents(const struct input *input)
 		return false;
 	for (size_t i = 0; i < nr; i++) {
 		address += EXTENT_BYTES << bytes[2 * i] % 28;
-		extents[i] = (struct extent){ { address, 1, 0 }, { bytes[2 * i + 1], 1, 0, 0, 0 } };
+		extents[i] = (struct extent){ .key = { address, 1, 0 },
+					      .heat = { bytes[2 * i + 1], 1, 0, 0, 0 } };
 		pages += bytes[2 * i + 1] + 1;
 	}
 	heat_lay_out(&map, extents, nr);

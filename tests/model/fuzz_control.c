@@ -185,6 +185,25 @@ static int fuzz_node_add(struct fuzzer *self)
 	return call(self, FARMEM_IOC_BACKEND_ADD, add);
 }
 
+static int fuzz_zram_add(struct fuzzer *self)
+{
+	static const char *const algorithms[] = { "", "lz4", "lzo", "zstd", "deflate", "absent" };
+	struct farmem_backend_add *add = argument(self, sizeof(*add));
+	struct farmem_zram_config *config = memset(self->area, 0, PAGE_BYTES);
+
+	choose_name(self, add->name);
+	add->kind = FARMEM_STORE_ZRAM;
+	add->size_bytes = (4 + below(self, 60)) * MIB;
+	add->write_limit_bytes = rarely(self) ? edgy(self) : 0;
+	add->config = spoil(self) ? bad_pointer(self) : (uintptr_t)config;
+	add->config_size = spoil(self) ? (edgy(self) | 1) : sizeof(*config);
+	snprintf(config->algorithm, sizeof(config->algorithm), "%s", PICK(self, algorithms));
+	if (spoil(self))
+		memset(config->algorithm, 'z', sizeof(config->algorithm));
+	config->level = rarely(self) ? (int)edgy(self) : 0;
+	return call(self, FARMEM_IOC_BACKEND_ADD, add);
+}
+
 static int fuzz_backend_remove(struct fuzzer *self)
 {
 	struct farmem_backend_remove *remove = argument(self, sizeof(*remove));
@@ -281,6 +300,9 @@ static int fuzz_attach(struct fuzzer *self)
 	attach->reserved = flags(self);
 	attach->granularity = spoil(self) ? edgy(self) | FARMEM_NR_GRANULARITIES :
 					    below(self, FARMEM_NR_GRANULARITIES);
+	attach->overflow =
+		spoil(self) ? edgy(self) | FARMEM_NR_OVERFLOWS : below(self, FARMEM_NR_OVERFLOWS);
+	attach->move_after_seconds = rarely(self) ? edgy(self) : below(self, 2);
 	if (below(self, 2))
 		snprintf(attach->backend, FARMEM_NAME_LEN, "%s", STANDING_BACKEND);
 	else if (below(self, 2))
@@ -314,6 +336,17 @@ static int fuzz_status(struct fuzzer *self)
 	status->cgroup_id = choose_cgroup_id(self);
 	status->flags = below(self, 8) | flags(self);
 	return call(self, FARMEM_IOC_STATUS, status);
+}
+
+static int fuzz_places(struct fuzzer *self)
+{
+	struct farmem_places *places = argument(self, sizeof(*places));
+
+	places->cgroup_id = choose_cgroup_id(self);
+	places->extent.pid = rarely(self) ? edgy(self) : getpid() - below(self, 64);
+	places->extent.address = spoil(self) ? edgy(self) | 1 : edgy(self) << 21;
+	places->extent.zero = flags(self);
+	return call(self, FARMEM_IOC_PLACES, places);
 }
 
 /* Mostly within a few MiB, so that the ranges cut each other. */
@@ -361,12 +394,14 @@ static struct target {
 	{ .name = "version", .fuzz = fuzz_version },
 	{ .name = "backend_add", .fuzz = fuzz_backend_add },
 	{ .name = "node_add", .fuzz = fuzz_node_add },
+	{ .name = "zram_add", .fuzz = fuzz_zram_add },
 	{ .name = "backend_remove", .fuzz = fuzz_backend_remove },
 	{ .name = "backend_info", .fuzz = fuzz_backend_info },
 	{ .name = "backend_control", .fuzz = fuzz_backend_control },
 	{ .name = "attach", .fuzz = fuzz_attach },
 	{ .name = "detach", .fuzz = fuzz_detach },
 	{ .name = "status", .fuzz = fuzz_status },
+	{ .name = "places", .fuzz = fuzz_places },
 	{ .name = "hint", .fuzz = fuzz_hint },
 	{ .name = "request", .fuzz = fuzz_request },
 	{ .name = "swap", .fuzz = fuzz_swap },

@@ -89,6 +89,7 @@ def test_its_examples_print_the_same_with_the_new_library():
 
 @pytest.mark.parametrize("library, server", [(NEW, NEW), (OLD, NEW), (NEW, OLD)],
                          ids=["both new", "old library", "old server"])
+@pytest.mark.slow_for("both new")
 def test_its_test_suite_passes_with_its_plugin(library, server):
     plugins = OLD.build / "tests/plugins"
     with Server("tcp", 96 * MIB, "--plugins", plugins, program=server.farmemd) as store:

@@ -14,7 +14,7 @@ from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
 from cli_support import (FAILED, NOT_ATTACHED, PINS, TYPED, USAGE, machine_state, no_backend_left,
                          policy_file, refused)
-from harness import CGROUP_ROOT, MIB, TOP, farmemctl, ram_disk, run, wait_for
+from harness import CGROUP_ROOT, MIB, PAGE, TOP, farmemctl, ram_disk, run, wait_for
 from workloads import CheckMem
 
 pytestmark = pytest.mark.usefixtures("no_backend_left")
@@ -90,7 +90,7 @@ def test_attach_changes_only_what_is_given(cgroup, make_backend):
 
 def test_set_reaches_the_running_policy(cgroup):
     with CheckMem(cgroup, 8 * MIB) as memory:
-        memory.fill()
+        memory.fill("varied")
         cgroup.attach(TYPED)
         before = cgroup.status()
         assert "1 to 4294967295" in refused(USAGE, "attach", cgroup, "--local", "4M", "--set",
@@ -309,7 +309,8 @@ def test_backend_remove_is_refused_with_the_shortfall(cgroup, make_backend):
     def available():
         return int(re.search(r"MemAvailable: +(\d+)", Path("/proc/meminfo").read_text())[1]) * 1024
 
-    old, new = make_backend("zram"), make_backend("zram")
+    # The new one is too small for the pages to move there.
+    old, new = make_backend("zram"), make_backend("zram", size=4 * MIB)
     huge_pages = Path("/proc/sys/vm/nr_hugepages")
     cgroup.attach("builtin", "--backend", old, "--local", "8M")
     with CheckMem(cgroup, 128 * MIB) as memory:
@@ -322,7 +323,7 @@ def test_backend_remove_is_refused_with_the_shortfall(cgroup, make_backend):
         finally:
             huge_pages.write_text("0")
         farmemctl("backend", "remove", old)
-        assert memory.far_pages() == 0
+        assert memory.far_pages() * PAGE <= 4 * MIB
         memory.verify()
 
 

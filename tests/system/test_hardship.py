@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --memory 640M --no-take-turns
+# guest: --memory 640M
 """Workloads, operators and devices at their worst: never a freeze, never a wrong byte."""
 
 import contextlib
@@ -13,6 +13,7 @@ import pytest
 
 from harness import BUILD, GIB, MIB, PAGE, Cgroup, await_call, farmemctl, run, wait_for
 from harness.commands import PATIENCE
+from harness.backends import zram_disk
 from workloads import CheckMem, Died, Sigbus
 from workloads.faulty_disk import Swapoff
 from workloads.offload import (LOCAL, SIZE, SLACK, assert_mostly_far, attach, await_empty_backends,
@@ -50,7 +51,7 @@ def test_endless_allocation_ends_inside_its_cgroup(make_cgroup, make_backend):
     greedy = make_cgroup(memory_max=8 * MIB)
     attach(greedy, backend, local=None)
     with offloaded(make_cgroup(), backend) as neighbour:
-        neighbour.churn()
+        neighbour.trickle()
         allocate_until_killed(greedy, "text")
         assert greedy.read_int("memory.swap.peak") >= 24 * MIB
         assert greedy.read_keys("memory.events")["oom_kill"] == 1
@@ -59,14 +60,15 @@ def test_endless_allocation_ends_inside_its_cgroup(make_cgroup, make_backend):
 
 
 @pytest.mark.parametrize("attached", [True, False], ids=["tenant", "stranger"])
+@pytest.mark.slow_for("stranger")
 def test_the_whole_machine_runs_out_of_memory(make_cgroup, make_backend, attached):
     backend = make_backend("zram", size=64 * MIB)
     greedy, cgroup = make_cgroup(), make_cgroup()
     if attached:
         attach(greedy, backend, local=None)
     with offloaded(cgroup, backend) as neighbour:
-        neighbour.churn()
-        allocate_until_killed(greedy, "random")
+        neighbour.trickle()
+        allocate_until_killed(greedy, "varied")
         assert (greedy.read_int("memory.swap.peak") > 0) == attached
         neighbour.stop()
         neighbour.verify()
@@ -106,22 +108,23 @@ def test_shadow_copies_give_way_on_a_small_backend(make_cgroup, make_backend):
     assert cgroup.read_keys("memory.events")["oom"] == 0
 
 
-def zram_in_use():
-    """The sysfs directory of the only zram device in use."""
-    [device] = [path for path in Path("/sys/block").glob("zram*")
-                if int((path / "disksize").read_text())]
-    return device
+@pytest.fixture
+def on_zram_device(backend_stack):
+    """A block backend on one of Linux's zram devices, and that device's directory in sysfs."""
+    device = backend_stack.enter_context(zram_disk())
+    farmemctl("backend", "add", "device", f"block:{device}")
+    backend_stack.callback(farmemctl, "backend", "remove", "device")
+    return "device", Path("/sys/block", device.name)
 
 
 def zram_bytes(device):
     return int((device / "mm_stat").read_text().split()[2])
 
 
-def test_pages_that_do_not_compress_stay_local_when_zram_is_out_of_room(cgroup, make_backend):
-    backend = make_backend("zram")
-    zram = zram_in_use()
+def test_pages_that_do_not_compress_stay_local_when_zram_is_out_of_room(cgroup, on_zram_device):
+    backend, zram = on_zram_device
     (zram / "mem_limit").write_text("4M")
-    with quiet_log(), filled(cgroup) as memory:
+    with quiet_log(), filled(cgroup, kind="random") as memory:
         attach(cgroup, backend)
         wait_for(lambda: cgroup.status()["write_errors"], "refusals")
         exercise(memory, touches=1000)
@@ -134,13 +137,14 @@ def test_pages_that_do_not_compress_stay_local_when_zram_is_out_of_room(cgroup, 
 
 
 @pytest.mark.parametrize("writer", ["an evictor", "Linux"])
-def test_stale_copies_give_way_when_zram_is_out_of_room(cgroup, make_backend, writer):
-    with offloaded(cgroup, make_backend("zram")) as memory:
-        zram = zram_in_use()
+def test_no_stale_copy_keeps_a_zram_device_full(cgroup, on_zram_device, writer):
+    backend, zram = on_zram_device
+    with offloaded(cgroup, backend, kind="random") as memory:
+        assert zram_bytes(zram) > 4 * MIB
         cgroup.attach("--local", "max")
         memory.touch()
         memory.fill("text")
-        assert zram_bytes(zram) > 4 * MIB
+        assert zram_bytes(zram) < SLACK
         (zram / "mem_limit").write_text("4M")
 
         if writer == "Linux":
@@ -192,8 +196,8 @@ def unreclaimable_bytes():
                for field in ("SUnreclaim", "VmallocUsed", "Percpu", "KernelStack"))
 
 
-@pytest.mark.parametrize("rounds", [2, pytest.param(100, marks=pytest.mark.slow)])
-def test_set_up_and_tear_down_over_and_over(cgroup, rounds):
+@pytest.mark.slow
+def test_set_up_and_tear_down_over_and_over(cgroup):
     def cycle():
         for _ in range(2):
             farmemctl("backend", "add", "again", "zram", "--size", "32M")
@@ -247,7 +251,7 @@ def test_each_of_a_family_sees_its_own_data(cgroup, brd):
         parent.close()
         grandchild.verify()
         child.exec(SIZE)
-        child.fill("random", seed=3)
+        child.fill("varied", seed=3)
         settle(cgroup)
         assert_mostly_far(child)
         assert_mostly_far(grandchild)
@@ -275,7 +279,7 @@ def test_a_process_moves_between_cgroups(make_cgroup, make_backend, brd):
 
         memory.move(second)
         memory.advise("dontneed")
-        memory.fill("random", seed=3)
+        memory.fill("varied", seed=3)
         settle(second)
         assert backend_status(other)["used_bytes"] >= SIZE - LOCAL
         first.detach()
@@ -293,6 +297,7 @@ def assert_goes_to_other_swap(memory, backend):
 
 
 @pytest.mark.parametrize("policy", ["builtin", "clock"])
+@pytest.mark.slow_for("clock")
 def test_what_a_detach_leaves_behind_is_reported_and_goes_elsewhere_next(make_cgroup, brd, policy):
     old, new = make_cgroup(), make_cgroup()
     attach(new, brd, local=None, policy=policy)
@@ -351,12 +356,13 @@ def test_a_failed_write_leaves_the_page_local(cgroup, faulty):
 
 
 @pytest.mark.parametrize("way", ["fault", "prefetch", "willneed"])
+@pytest.mark.slow_for("willneed")
 def test_a_failed_read_ends_in_sigbus_for_its_owner_alone(make_cgroup, faulty, brd, way):
     cgroup = make_cgroup()
     with (offloaded(make_cgroup(), brd) as neighbour,
           offloaded(cgroup, faulty.backend, "clock" if way == "prefetch" else "builtin") as memory):
         # The neighbour keeps the frame caches full of data that must not show through.
-        neighbour.churn()
+        neighbour.trickle()
         memory.lock_program()
         cgroup.attach("--local", "max")
         if way == "prefetch":
@@ -483,6 +489,7 @@ def test_a_removed_cgroup_that_is_stuck_on_its_device_holds_up_no_other(make_cgr
 
 
 @pytest.mark.parametrize("command", ["status", "heat"])
+@pytest.mark.slow_for("heat")
 def test_a_look_that_waits_for_a_stuck_scan_can_be_ended(cgroup, faulty, command):
     with filled(cgroup) as memory:
         memory.lock_program()

@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # guest: --far-node 128M
+# shares: node
 """When nothing goes, or something is wrong, status, doctor, metrics and the log all say so."""
 
 import contextlib
@@ -76,7 +77,7 @@ def test_a_child_that_may_not_swap_is_named_and_left_out_of_the_estimate(make_cg
         assert idle_estimate(parent, SIZE + busy.size) == pytest.approx(busy.size, abs=SLACK)
 
         # All that could go is now in use, and all that is idle cannot go.
-        busy.send("touch", rounds=1 << 40)
+        busy.keep_warm()
         wait_for(lambda: parent.status()["reclaimable_bytes"] < SLACK, "the estimate to fall")
         busy.close()
         barred.write("memory.swap.max", "max")

@@ -34,7 +34,7 @@ def start(cgroup, memory, *options):
         return status if idle_bytes(status, 8) >= 0.95 * (SIZE - HOT) else None
 
     memory.fill("text")
-    memory.churn(pages=HOT // PAGE)
+    memory.keep_warm(pages=HOT // PAGE)
     cgroup.attach("builtin", *options)
     return wait_for(aged, "pages to age", interval=1)
 
@@ -44,6 +44,7 @@ def start(cgroup, memory, *options):
     ("huge", []),
     ("4k", ["--local", "12M"]),
 ], ids=["base pages", "huge pages", "partly far"])
+@pytest.mark.slow_for("huge pages", "partly far")
 def test_the_working_set_is_estimated_within_a_tenth(cgroup, page_size, options):
     with CheckMem(cgroup, SIZE, page_size) as memory:
         status = start(cgroup, memory, *options)
@@ -52,7 +53,8 @@ def test_the_working_set_is_estimated_within_a_tenth(cgroup, page_size, options)
         if "--local" in options:
             return
 
-        assert status["reclaimable_bytes"] == pytest.approx(SIZE - HOT, rel=0.1)
+        assert status["reclaimable_memory_bytes"] == pytest.approx(SIZE - HOT, rel=0.1)
+        assert 0.8 * (SIZE - HOT) < status["reclaimable_bytes"] < 1.1 * (SIZE - HOT)
         assert re.search(r"working set is about 1\d(\.\d)? MiB", farmemctl("status", cgroup).stdout)
         memory.stop()
 

@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # guest: --no-take-turns
+# shares: parallel
 """Ways in which an operator, a device or a race could cost a good page, or hand back a wrong one."""
 
 import contextlib
@@ -13,6 +14,7 @@ from pathlib import Path
 import pytest
 
 from harness import BUILD, MIB, PAGE, await_call, farmemctl, run, wait_for
+from harness.backends import ram_disk, zram_disk
 from harness.commands import PATIENCE
 from workloads import Sigbus
 from workloads.faulty_disk import Swapoff
@@ -29,14 +31,11 @@ def overwrite(device, offset, size):
         os.fsync(disk)
 
 
-def device_of(backend):
-    return backend.device or next(Path("/dev", path.name) for path in Path("/sys/block").glob("zram*")
-                                  if int((path / "disksize").read_text()))
-
-
-@pytest.mark.parametrize("backend", ["zram", "brd"], indirect=True)
-def test_nobody_else_can_write_to_the_device(cgroup, backend):
-    device = device_of(backend)
+@pytest.mark.parametrize("disk", [zram_disk, ram_disk])
+def test_nobody_else_can_write_to_the_device(backend_stack, cgroup, disk):
+    device, backend = backend_stack.enter_context(disk()), "guarded"
+    farmemctl("backend", "add", backend, f"block:{device}", "--size", "64M")
+    backend_stack.callback(farmemctl, "backend", "remove", backend)
     with offloaded(cgroup, backend, size=10 * MIB) as memory:
         with pytest.raises(OSError) as by_write:
             overwrite(device, 0, 8 * MIB)

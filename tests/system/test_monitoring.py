@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# shares: commands
+# shares: devices
 """farmem beside an operator's other tools: Prometheus, perf and a container runtime."""
 
 import csv

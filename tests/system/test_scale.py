@@ -66,7 +66,7 @@ def run_islands(backend, span):
                    for first in range(0, memory.pages, memory.pages // 32)]
         attach(cgroup, backend, 16 * MIB)
         for island in islands:
-            memory.fill("random", island["first"], **island)
+            memory.fill("varied", island["first"], **island)
         for island in islands * 3:
             memory.verify(**island)
         settle(cgroup, 16 * MIB)

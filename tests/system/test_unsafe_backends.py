@@ -1,4 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
+# shares: devices
 """Devices, sizes and servers that would lose far pages or harm the machine."""
 
 import contextlib
@@ -107,19 +108,14 @@ def kibibytes(path, key):
     return int(re.search(rf"^{key}:\s+(\d+)", Path(path).read_text(), re.MULTILINE)[1])
 
 
-def test_a_misspelt_compressor_is_found_before_zram_is_loaded():
+def test_a_misspelt_compressor_is_refused_with_the_choices():
     assert "zstd" in refused(USAGE, "backend", "add", "b", "zram:zsdt").partition("choose from")[2]
-    assert not Path("/sys/module/zram").exists()
+    assert not farmemctl("backend", "list", "--json")
 
 
-def test_the_advice_for_a_file_gives_a_device_that_keeps_its_blocks(stack, ext4, cgroup):
-    path = ext4 / "advised"
-    path.touch()
-    stack.callback(path.unlink)
-    for command in re.findall(r"'(.*?)'", refusal(path)):
-        device = run(*command.replace("SIZE", "16M").replace("FILE", str(path)).split()).stdout
-    stack.callback(run, "losetup", "--detach", device.strip())
-    assert add(stack, device.strip()) == ""
+def test_a_loop_devices_file_keeps_its_blocks(stack, file, cgroup):
+    assert "file:PATH" in refusal(file)
+    assert add(stack, loop(stack, file)) == ""
 
     with CheckMem(cgroup, 16 * MIB) as memory:
         memory.fill("random")
@@ -129,7 +125,7 @@ def test_the_advice_for_a_file_gives_a_device_that_keeps_its_blocks(stack, ext4,
     cgroup.remove()
     # swapoff waits for the discards of the slots that were freed.
     run("swapoff", farmemctl("backend", "list", "--json")[0]["device"])
-    assert path.stat().st_blocks * 512 >= 16 * MIB
+    assert file.stat().st_blocks * 512 >= 16 * MIB
 
 
 def test_a_hole_is_found_wherever_it_is(stack, file):
@@ -288,7 +284,7 @@ def test_the_tables_of_a_huge_device_are_kept_small(stack):
     assert tables / (size / PAGE) == pytest.approx(7.2, abs=0.05)
 
 
-@pytest.mark.parametrize("spec, slot_bytes", [("zram", 27.2), ("rdma://192.0.2.1", 3.2)])
+@pytest.mark.parametrize("spec, slot_bytes", [("zram", 3.2), ("rdma://192.0.2.1", 3.2)])
 def test_a_size_whose_tables_do_not_fit_is_refused(spec, slot_bytes):
     key = ("--key", key_file()) if "rdma" in spec else ()
     error = refused(FAILED, "backend", "add", "b", spec, "--size", "8T", *key)
@@ -392,10 +388,13 @@ def test_a_server_that_locks_only_its_pool_is_not_attached(stack, make_cgroup, m
 
 
 def serve_zeros(connection):
-    """An NBD server that is only ever read."""
+    """An NBD server that forgets what it is given."""
     while request := connection.recv(28, socket.MSG_WAITALL):
-        _, _, cookie, _, length = struct.unpack(">II8sQI", request)
-        connection.sendall(struct.pack(">II8s", 0x67446698, 0, cookie) + bytes(length))
+        _, is_write, cookie, _, length = struct.unpack(">II8sQI", request)
+        if is_write:
+            connection.recv(length, socket.MSG_WAITALL)
+        connection.sendall(struct.pack(">II8s", 0x67446698, 0, cookie) +
+                           bytes(0 if is_write else length))
 
 
 def test_the_processes_behind_nbd_are_not_attached_unless_locked(stack, cgroup):

@@ -42,6 +42,8 @@ struct churner {
 	struct range range;
 	uint64_t random;
 	unsigned int write_percent;
+	bool sweeps; /* it glances at the pages in order, and naps only between sweeps */
+	long nap_us;
 	atomic_ulong touches;
 	uint64_t longest_ns;
 	struct failure failure;
@@ -182,6 +184,16 @@ static bool touch_page(size_t page, bool write, struct failure *failure)
 	return pattern_glance(page_at(page), region.keys[page]) || check_page(page, failure);
 }
 
+/*
+ * Where a guest's CPUs take turns, a busy thread keeps the others waiting for 100 ms at each
+ * interrupt between them. The emulator ends its turn at this instruction.
+ */
+static void let_other_cpus_run(unsigned long touches)
+{
+	if (touches % 64 == 0)
+		__builtin_ia32_pause();
+}
+
 static void touch(void *data, struct failure *failure)
 {
 	const struct range *range = data;
@@ -198,6 +210,7 @@ static void touch(void *data, struct failure *failure)
 			if (!touch_page(range->first + page, write, failure))
 				return;
 		}
+		let_other_cpus_run(rounds);
 	}
 }
 
@@ -355,6 +368,20 @@ static uint64_t now_ns(void)
 	return now.tv_sec * 1000000000ULL + now.tv_nsec;
 }
 
+static void sweep(void *data, struct failure *failure)
+{
+	struct churner *self = data;
+
+	while (!stopping) {
+		for (size_t i = 0; i < self->range.pages; i++) {
+			if (!touch_page(self->range.first + i, false, failure))
+				return;
+			self->touches++;
+		}
+		usleep(self->nap_us);
+	}
+}
+
 static void churn(void *data, struct failure *failure)
 {
 	struct churner *self = data;
@@ -371,8 +398,10 @@ static void churn(void *data, struct failure *failure)
 		after = now_ns();
 		if (after - before > self->longest_ns)
 			self->longest_ns = after - before;
-		before = after;
-		self->touches++;
+		let_other_cpus_run(++self->touches);
+		if (self->nap_us)
+			usleep(self->nap_us);
+		before = self->nap_us ? now_ns() : after;
 	}
 }
 
@@ -380,7 +409,7 @@ static void *churner_main(void *data)
 {
 	struct churner *self = data;
 
-	guarded(churn, self, &self->failure);
+	guarded(self->sweeps ? sweep : churn, self, &self->failure);
 	return NULL;
 }
 
@@ -403,6 +432,8 @@ static void do_churn(struct range range)
 			.range = { range.first + nr_churners * slice, slice },
 			.random = random_next(&region.random),
 			.write_percent = argument("writes", 50),
+			.sweeps = argument("sweeps", 0),
+			.nap_us = argument("nap_us", 0),
 		};
 		errno = pthread_create(&churner->thread, NULL, churner_main, churner);
 		if (errno)

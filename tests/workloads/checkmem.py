@@ -31,7 +31,7 @@ DEADLINE_SECONDS = 300
 PAGEMAP_SOFT_DIRTY = 1 << 55
 PAGEMAP_FRAME = PAGEMAP_SOFT_DIRTY - 1
 
-KINDS = ("zero", "random", "text", "same", "speck", "mixed")
+KINDS = ("zero", "random", "text", "same", "speck", "varied", "mixed")
 BACKINGS = ("private", "hugetlb", "anonymous", "memfd", "sysv", "tmpfs")
 PAGE_SIZES = {"4k": mmap.MADV_NOHUGEPAGE, "huge": mmap.MADV_HUGEPAGE, "default": mmap.MADV_NORMAL}
 ADVICE = {"willneed": 3, "dontneed": 4, "free": 8, "remove": 9, "mergeable": 12, "hugepage": 14,
@@ -132,9 +132,10 @@ class CheckMem:
         Path(cgroup, "cgroup.procs").write_text(str(self.pid))
 
     def fill(self, kind: str = "mixed", seed: int = 1, **span: int) -> None:
-        """Writes pages of one of KINDS: "random" does not compress, "text" does, "mixed" is all.
+        """Writes pages of one of KINDS: "random" does not compress, "text" and "varied" do, and
+        "mixed" is all.
 
-        A fifth of the "mixed" pages are zero, and so are never written to a backend.
+        A sixth of the "mixed" pages are zero, and so are never written to a backend.
         """
         self.ask("fill", kind=KINDS.index(kind), seed=seed, **span)
 
@@ -163,6 +164,14 @@ class CheckMem:
     def churn(self, threads: int = 1, writes: int = 50, **span: int) -> None:
         """Checks random pages in the background, and rewrites `writes` percent, until stop()."""
         self.ask("churn", threads=threads, writes=writes, **span)
+
+    def trickle(self, threads: int = 1, **span: int) -> None:
+        """A churn that leaves the CPU to others, for a test that mostly waits for the clock."""
+        self.churn(threads, nap_us=10000, **span)
+
+    def keep_warm(self, **span: int) -> None:
+        """Reads every page in the background, many times a second, until stop()."""
+        self.churn(sweeps=1, nap_us=40000, **span)
 
     def progress(self) -> dict[str, Any]:
         """The churn's `touches`, the `fewest` of any thread and the `longest_seconds` of one."""

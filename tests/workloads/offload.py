@@ -32,7 +32,7 @@ def settle(cgroup: Cgroup, limit: int = LOCAL) -> None:
 
 
 @contextlib.contextmanager
-def filled(cgroup: Cgroup, size: int = SIZE, kind: str = "random", seed: int = 1,
+def filled(cgroup: Cgroup, size: int = SIZE, kind: str = "varied", seed: int = 1,
            **options: Any) -> Iterator[CheckMem]:
     with CheckMem(cgroup, size, **options) as memory:
         memory.fill(kind, seed)

@@ -29,6 +29,7 @@ static inline uint64_t word_of(enum pattern_kind kind, uint64_t key, size_t i)
 
 	switch (kind) {
 	case PATTERN_RANDOM:
+	case PATTERN_VARIED: /* its first word */
 		x = (key + i * GOLDEN) * (key ^ i << 32 ^ i);
 		return x ^ x >> 29;
 	case PATTERN_TEXT:
@@ -42,25 +43,50 @@ static inline uint64_t word_of(enum pattern_kind kind, uint64_t key, size_t i)
 	}
 }
 
-void pattern_write(void *page, uint64_t key)
+/* A varied page is random below this word, and text from it on. */
+static size_t first_text_word(uint64_t key)
 {
-	uint64_t *words = page;
-
-	for (size_t i = 0; i < PAGE_WORDS; i++)
-		words[i] = word_of(key & KIND_MASK, key, i);
+	return 1 + (key >> 8 & 0xff) * 5 / 4;
 }
 
-long pattern_check(const void *page, uint64_t key)
+static inline void write_words(uint64_t *words, enum pattern_kind kind, uint64_t key, size_t first,
+			       size_t end)
 {
-	const uint64_t *words = page;
+	for (size_t i = first; i < end; i++)
+		words[i] = word_of(kind, key, i);
+}
 
-	for (size_t i = 0; i < PAGE_WORDS; i++) {
-		uint64_t difference = words[i] ^ word_of(key & KIND_MASK, key, i);
+void pattern_write(void *page, uint64_t key)
+{
+	if ((key & KIND_MASK) != PATTERN_VARIED) {
+		write_words(page, key & KIND_MASK, key, 0, PAGE_WORDS);
+		return;
+	}
+	write_words(page, PATTERN_RANDOM, key, 0, first_text_word(key));
+	write_words(page, PATTERN_TEXT, key, first_text_word(key), PAGE_WORDS);
+}
+
+static inline long check_words(const uint64_t *words, enum pattern_kind kind, uint64_t key,
+			       size_t first, size_t end)
+{
+	for (size_t i = first; i < end; i++) {
+		uint64_t difference = words[i] ^ word_of(kind, key, i);
 
 		if (difference)
 			return i * sizeof(*words) + __builtin_ctzll(difference) / 8;
 	}
 	return -1;
+}
+
+long pattern_check(const void *page, uint64_t key)
+{
+	long wrong;
+
+	if ((key & KIND_MASK) != PATTERN_VARIED)
+		return check_words(page, key & KIND_MASK, key, 0, PAGE_WORDS);
+	wrong = check_words(page, PATTERN_RANDOM, key, 0, first_text_word(key));
+	return wrong >= 0 ? wrong :
+			    check_words(page, PATTERN_TEXT, key, first_text_word(key), PAGE_WORDS);
 }
 
 bool pattern_glance(const void *page, uint64_t key)

@@ -20,6 +20,7 @@ enum pattern_kind {
 	PATTERN_TEXT, /* compresses to a small fraction */
 	PATTERN_SAME, /* one word repeated, which zram stores apart */
 	PATTERN_SPECK, /* zeros but for one byte, to catch a hasty test for zero pages */
+	PATTERN_VARIED, /* up to 5/8 is random and the rest is text, so it compresses as data does */
 	PATTERN_MIXED, /* any of the above, by the seed */
 };
 

@@ -1,0 +1,210 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * A far page's entry names its backend, so to move the page is to change its page table. That is
+ * done as a prefetch and then an eviction, which keep every rule of their own. The owner takes no
+ * fault, and if it touches the page in between, the page simply stays local.
+ */
+#include "backends/backend.h"
+#include "core/attachment.h"
+#include "evict/pipeline.h"
+#include "evict/place.h"
+#include "evict/victims.h"
+#include "fault/read.h"
+#include "hooks/huge.h"
+#include "hooks/swap.h"
+#include "scan/descent.h"
+
+#define NEVER U16_MAX
+
+/* A page leaves the first tier after --move-after, the second after twice that, and so on. */
+static u16 idle_ticks_to_leave(struct farmem_attachment *att, unsigned int tier)
+{
+	u64 seconds = READ_ONCE(att->move_after_seconds);
+
+	if (seconds == FARMEM_NEVER)
+		return NEVER;
+	return min(seconds * (tier + 1) * MSEC_PER_SEC / FARMEM_TICK_MS, FARMEM_MAX_IDLE_TICKS);
+}
+
+static struct farmem_route find_route(struct farmem_attachment *att, struct farmem_backend *backend)
+{
+	int tier = farmem_tier_of(att, backend);
+	/* A backend that is not among the tiers any more gives all its pages to them. */
+	struct farmem_route route = { .idle_ticks = 0, .first_tier = tier + 1 };
+
+	if (tier >= 0)
+		route.idle_ticks = idle_ticks_to_leave(att, tier);
+	if (!farmem_backend_can_read(backend))
+		route.idle_ticks = NEVER;
+	route.unwritten = READ_ONCE(backend->monitor.write_failed);
+	return route;
+}
+
+void farmem_descent_begin(struct farmem_attachment *att, struct farmem_descent *descent, long time)
+{
+	descent->time_left = time;
+	descent->least_idle = NEVER;
+	farmem_for_each_swap(si) {
+		struct farmem_route *route = &descent->routes[si->type];
+
+		if (!farmem_backend_of(si) || farmem_swap_is_leaving(si))
+			continue;
+		*route = find_route(att, farmem_backend_of(si));
+		if (route->first_tier >= farmem_nr_swap_tiers(att) ||
+		    (route->idle_ticks == NEVER && !route->unwritten))
+			continue;
+		descent->types |= BIT(si->type);
+		descent->least_idle =
+			min(descent->least_idle, route->unwritten ? 0 : route->idle_ticks);
+	}
+}
+
+/* A slot that a forked process shares would stay in use, and its page could not be given another. */
+static bool is_due(struct farmem_attachment *att, const struct farmem_route *route,
+		   swp_entry_t entry, u16 idle)
+{
+	struct swap_info_struct *si = farmem_swap_get(entry);
+	pgoff_t offset = swp_offset(entry);
+	bool due;
+
+	if (!si)
+		return false;
+	due = offset < si->max && farmem_slot_has_one_owner(si, offset) &&
+	      (idle >= route->idle_ticks ||
+	       (route->unwritten && farmem_slot_is_cached(si, offset))) &&
+	      farmem_attachment_owns(att, si, offset);
+	put_swap_device(si);
+	return due;
+}
+
+/* One route for each extent in a scan; pages that need another take it at a later one. */
+void farmem_descent_choose(struct farmem_descent *descent, struct farmem_look *look)
+{
+	const struct farmem_history *history = look->view.pages->history;
+	unsigned int i;
+
+	descent->route = NULL;
+	if (!(look->far_types & descent->types) || descent->time_left <= 0)
+		return;
+	bitmap_zero(descent->chosen, FARMEM_EXTENT_PAGES);
+	farmem_for_each_bit(i, look->bitmaps.far) {
+		u16 idle = farmem_idle_ticks(&history[i], look->extent.now);
+		const struct farmem_route *route;
+		swp_entry_t entry;
+
+		if (idle < descent->least_idle)
+			continue;
+		entry = farmem_look_far_entry(look, i);
+		if (!entry.val || !(descent->types & BIT(swp_type(entry))))
+			continue;
+		route = &descent->routes[swp_type(entry)];
+		if ((descent->route && descent->route != route) ||
+		    !is_due(look->att, route, entry, idle))
+			continue;
+		descent->route = route;
+		descent->last_used[i] = history[i].last_used;
+		__set_bit(i, descent->chosen);
+	}
+}
+
+/* Brings in the next chosen pages from @index on, and makes them the look's victims. */
+static int fetch_chosen(struct farmem_descent *descent, struct farmem_look *look,
+			unsigned int *index)
+{
+	unsigned long addresses[FARMEM_FETCH_PAGES];
+	struct farmem_fetch fetch = { .rest = addresses + 1, .moving = true };
+
+	bitmap_zero(look->victim_bits, FARMEM_EXTENT_PAGES);
+	for_each_set_bit_from(*index, descent->chosen, FARMEM_EXTENT_PAGES) {
+		if (fetch.pages == FARMEM_FETCH_PAGES)
+			break;
+		addresses[fetch.pages++] = look->extent.address + *index * PAGE_SIZE;
+		__set_bit(*index, look->victim_bits);
+	}
+	if (!fetch.pages)
+		return -ENOENT;
+	fetch.address = addresses[0];
+	/* A huge page that is far whole is read only by a dense run, and then all at once. */
+	fetch.stride = bitmap_full(descent->chosen, FARMEM_EXTENT_PAGES);
+	return farmem_prefetch_now(look->att, look->space, &fetch);
+}
+
+/* The fetch has made the pages pass for new, and for prefetched. */
+static void restore_history(struct farmem_descent *descent, struct farmem_look *look)
+{
+	unsigned int i;
+
+	guard(rcu)();
+	for_each_set_bit(i, look->victim_bits, FARMEM_EXTENT_PAGES) {
+		farmem_record_touch(look->record, i, descent->last_used[i]);
+		clear_bit(i, look->record->prefetched);
+	}
+}
+
+static bool is_huge_page(struct farmem_look *look, unsigned int index)
+{
+	struct page *page = farmem_look_get_page(look, index);
+	bool huge = page && farmem_is_huge(page_folio(page));
+
+	if (page)
+		put_page(page);
+	return huge;
+}
+
+/* Returns false if the extent is done with, or gone. */
+static bool evict_fetched(struct farmem_descent *descent, struct farmem_look *look)
+{
+	unsigned long extent = look->extent.address, address = extent;
+	bool whole;
+
+	/* The new frames are still in this CPU's batch, where they cannot be taken. */
+	kcall(lru_add_drain)();
+	if (farmem_look_open_patiently(look->att, look, look->space, &address, extent + PMD_SIZE))
+		return false;
+	whole = bitmap_full(descent->chosen, FARMEM_EXTENT_PAGES) &&
+		is_huge_page(look, find_first_bit(look->victim_bits, FARMEM_EXTENT_PAGES));
+	if (whole)
+		bitmap_fill(look->victim_bits, FARMEM_EXTENT_PAGES);
+	restore_history(descent, look);
+	farmem_victims_evict(descent->pipeline, look, false);
+	farmem_pipeline_push(descent->pipeline);
+	return !whole;
+}
+
+static bool has_room_below(struct farmem_descent *descent, struct farmem_attachment *att)
+{
+	const struct farmem_placement below = { att, descent->route->first_tier };
+
+	return farmem_place_all_room(&below) >= bitmap_weight(descent->chosen, FARMEM_EXTENT_PAGES);
+}
+
+void farmem_descent_move(struct farmem_descent *descent, struct farmem_look *look)
+{
+	struct farmem_attachment *att = look->att;
+	unsigned long start = jiffies;
+	unsigned int index = 0;
+
+	if (!descent->route || !has_room_below(descent, att))
+		return;
+	descent->pipeline = descent->pipeline ?: farmem_pipeline_create(att);
+	if (!descent->pipeline)
+		return;
+	descent->pipeline->first_tier = descent->route->first_tier;
+	descent->pipeline->moving = true;
+	while (!READ_ONCE(att->closing)) {
+		int err = fetch_chosen(descent, look, &index);
+
+		/* Even after an error, some of the pages may have come in. */
+		if (err == -ENOENT || !evict_fetched(descent, look) || err)
+			break;
+	}
+	descent->time_left -= jiffies - start;
+}
+
+bool farmem_descent_end(struct farmem_descent *descent)
+{
+	bool moved = descent->pipeline;
+
+	farmem_pipeline_destroy(descent->pipeline);
+	return moved;
+}
