@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * headroom CGROUP BYTES
+ * headroom CGROUP BYTES [LIMIT]
  *
  * Stock Linux's answer to an evictor: a spare thread that keeps the cgroup BYTES below its
- * memory.max, so that the application seldom has to reclaim for itself.
+ * memory.max, or the file LIMIT, so that the application seldom has to reclaim for itself.
  */
 #include <err.h>
 #include <errno.h>
@@ -41,13 +41,13 @@ int main(int argc, char **argv)
 	int current, reclaim, length;
 	char step[32];
 
-	if (argc != 3)
-		errx(2, "usage: CGROUP BYTES");
+	if (argc != 3 && argc != 4)
+		errx(2, "usage: CGROUP BYTES [LIMIT]");
 	if (chdir(argv[1]))
 		err(1, "%s", argv[1]);
 	headroom = strtol(argv[2], NULL, 10);
 	length = snprintf(step, sizeof(step), "%ld", headroom / STEPS);
-	limit = read_number(open_file("memory.max", O_RDONLY));
+	limit = read_number(open_file(argc == 4 ? argv[3] : "memory.max", O_RDONLY));
 	current = open_file("memory.current", O_RDONLY);
 	reclaim = open_file("memory.reclaim", O_WRONLY);
 

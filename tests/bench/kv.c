@@ -1,16 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * kv redis|memcached SOCKET KEYS REQUESTS
+ * kv redis|memcached SOCKET KEYS REQUESTS [FILE]
  *
  * Stores KEYS values. Then, for each line "uniform" or "zipf", it gets REQUESTS of them, a few at
- * a time, and checks every reply whole. A latency is that of one such pipeline.
+ * a time, and checks every reply whole. A latency is that of one such pipeline. "mixed" is "zipf"
+ * with one request in ten a write, and "pass" gets every key once.
+ *
+ * The values come from FILE if there is one, each after its size in two bytes. It may hold fewer.
  */
 #include <err.h>
+#include <fcntl.h>
 #include <math.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 #include <unistd.h>
@@ -22,32 +27,75 @@
 enum {
 	VALUE_BYTES = 4000,
 	PIPELINE = 16,
-	MAX_MESSAGE = VALUE_BYTES + 96,
+	MAX_VALUE_BYTES = 4096,
+	MAX_MESSAGE = MAX_VALUE_BYTES + 96,
+	WRITE_EVERY = 10,
 	/* A prime, which scatters the popular keys. */
 	SCATTER = 1000003,
+};
+
+enum load {
+	UNIFORM,
+	ZIPF,
+	MIXED,
+	PASS
+};
+
+struct value {
+	const char *bytes;
+	size_t size;
 };
 
 static bool memcached;
 static int server;
 static size_t nr_keys;
-static char (*values)[VALUE_BYTES];
+static struct value *values; /* what each key holds now */
 static uint32_t *popularity; /* cumulative */
 static char out[PIPELINE * MAX_MESSAGE], in[PIPELINE * MAX_MESSAGE];
 
 /* Half of a value is noise and half repeats, so that it compresses by about two. */
 static void make_values(void)
 {
-	values = calloc(nr_keys, sizeof(*values));
-	if (!values)
+	static char(*made)[VALUE_BYTES];
+
+	made = calloc(nr_keys, sizeof(*made));
+	if (!made)
 		err(1, "values");
 	for (size_t key = 0; key < nr_keys; key++) {
+		values[key] = (struct value){ made[key], VALUE_BYTES };
 		for (size_t at = 0; at < VALUE_BYTES; at += sizeof(uint64_t)) {
 			uint64_t word =
 				at < VALUE_BYTES / 2 ? mix(key * VALUE_BYTES + at + 1) : ~key;
 
-			memcpy(values[key] + at, &word, sizeof(word));
+			memcpy(made[key] + at, &word, sizeof(word));
 		}
 	}
+}
+
+static void read_values(const char *path)
+{
+	int fd = open(path, O_RDONLY);
+	off_t bytes = fd < 0 ? -1 : lseek(fd, 0, SEEK_END);
+	const char *at, *end;
+	size_t key = 0;
+	uint16_t size;
+
+	if (bytes < 0)
+		err(1, "%s", path);
+	at = mmap(NULL, bytes, PROT_READ, MAP_SHARED | MAP_POPULATE, fd, 0);
+	if (at == MAP_FAILED)
+		err(1, "%s", path);
+	close(fd);
+	for (end = at + bytes; key < nr_keys && end - at >= (ssize_t)sizeof(size); at += size) {
+		memcpy(&size, at, sizeof(size));
+		at += sizeof(size);
+		if (size > MAX_VALUE_BYTES || size > end - at)
+			errx(1, "%s: value %zu is too long", path, key);
+		values[key++] = (struct value){ at, size };
+	}
+	if (key < PIPELINE)
+		errx(1, "%s: too few values", path);
+	nr_keys = key;
 }
 
 static void make_popularity(void)
@@ -99,64 +147,100 @@ static const char *expect(const char *at, const char *text, size_t size)
 	return at + size;
 }
 
-static void store(size_t first, size_t count)
+static const char *stored(void)
 {
-	const char *stored = memcached ? "STORED\r\n" : "+OK\r\n";
-	char *at = out;
-
-	for (size_t key = first; key < first + count; key++) {
-		at += sprintf(at,
-			      memcached ? "set k%08zu 0 0 %d\r\n" :
-					  "*3\r\n$3\r\nSET\r\n$9\r\nk%08zu\r\n$%d\r\n",
-			      key, VALUE_BYTES);
-		at = mempcpy(mempcpy(at, values[key], VALUE_BYTES), "\r\n", 2);
-	}
-	exchange(at - out, count * strlen(stored));
-	for (size_t i = 0; i < count; i++)
-		expect(in + i * strlen(stored), stored, strlen(stored));
+	return memcached ? "STORED\r\n" : "+OK\r\n";
 }
 
-static size_t reply_header(char *header, size_t key)
+static char *put_write(char *at, size_t key)
 {
+	at += sprintf(at,
+		      memcached ? "set k%08zu 0 0 %zu\r\n" :
+				  "*3\r\n$3\r\nSET\r\n$9\r\nk%08zu\r\n$%zu\r\n",
+		      key, values[key].size);
+	return mempcpy(mempcpy(at, values[key].bytes, values[key].size), "\r\n", 2);
+}
+
+static void store(size_t first, size_t count)
+{
+	char *at = out;
+
+	for (size_t key = first; key < first + count; key++)
+		at = put_write(at, key);
+	exchange(at - out, count * strlen(stored()));
+	for (size_t i = 0; i < count; i++)
+		expect(in + i * strlen(stored()), stored(), strlen(stored()));
+}
+
+struct reply {
+	char header[64];
+	size_t header_size;
+	struct value value;
+	const char *trailer;
+};
+
+static char *ask_to_read(char *at, size_t key, struct reply *reply)
+{
+	reply->value = values[key];
+	reply->trailer = memcached ? "\r\nEND\r\n" : "\r\n";
 	if (memcached)
-		return sprintf(header, "VALUE k%08zu 0 %d\r\n", key, VALUE_BYTES);
-	return sprintf(header, "$%d\r\n", VALUE_BYTES);
+		reply->header_size =
+			sprintf(reply->header, "VALUE k%08zu 0 %zu\r\n", key, values[key].size);
+	else
+		reply->header_size = sprintf(reply->header, "$%zu\r\n", values[key].size);
+	return at + sprintf(at,
+			    memcached ? "get k%08zu\r\n" : "*2\r\n$3\r\nGET\r\n$9\r\nk%08zu\r\n",
+			    key);
+}
+
+/* The key takes the value of any other, which is seldom of the same size. */
+static char *ask_to_write(char *at, size_t key, struct reply *reply)
+{
+	values[key] = values[draw_key(false)];
+	*reply = (struct reply){ .value.bytes = "", .trailer = stored() };
+	return put_write(at, key);
 }
 
 /* Returns how long the server took. */
-static uint64_t get_some(bool zipf)
+static uint64_t ask_some(enum load load, size_t first)
 {
-	const char *trailer = memcached ? "\r\nEND\r\n" : "\r\n", *reply = in;
-	size_t keys[PIPELINE];
-	char header[64], *at = out;
+	struct reply replies[PIPELINE];
+	const char *found = in;
+	size_t expected = 0;
 	uint64_t latency;
+	char *at = out;
 
 	for (size_t i = 0; i < PIPELINE; i++) {
-		keys[i] = draw_key(zipf);
-		at += sprintf(at,
-			      memcached ? "get k%08zu\r\n" : "*2\r\n$3\r\nGET\r\n$9\r\nk%08zu\r\n",
-			      keys[i]);
+		size_t key = load == PASS ? (first + i) % nr_keys : draw_key(load != UNIFORM);
+		struct reply *reply = &replies[i];
+
+		if (load == MIXED && (first + i) % WRITE_EVERY == 0)
+			at = ask_to_write(at, key, reply);
+		else
+			at = ask_to_read(at, key, reply);
+		expected += reply->header_size + reply->value.size + strlen(reply->trailer);
 	}
 	latency = now_ns();
-	exchange(at - out, PIPELINE * (reply_header(header, 0) + VALUE_BYTES + strlen(trailer)));
+	exchange(at - out, expected);
 	latency = now_ns() - latency;
-	for (size_t i = 0; i < PIPELINE; i++) {
-		reply = expect(reply, header, reply_header(header, keys[i]));
-		reply = expect(reply, values[keys[i]], VALUE_BYTES);
-		reply = expect(reply, trailer, strlen(trailer));
+	for (const struct reply *reply = replies; reply < replies + PIPELINE; reply++) {
+		found = expect(found, reply->header, reply->header_size);
+		found = expect(found, reply->value.bytes, reply->value.size);
+		found = expect(found, reply->trailer, strlen(reply->trailer));
 	}
 	return latency;
 }
 
-static void measure(bool zipf, size_t pipelines)
+static void measure(enum load load, size_t requests)
 {
+	size_t pipelines = (load == PASS ? nr_keys + PIPELINE - 1 : requests) / PIPELINE;
 	uint64_t *latencies = calloc(pipelines, sizeof(*latencies));
 	uint64_t start = now_ns();
 
 	if (!latencies)
 		err(1, "latencies");
 	for (size_t i = 0; i < pipelines; i++)
-		latencies[i] = get_some(zipf);
+		latencies[i] = ask_some(load, i * PIPELINE);
 	report(pipelines * PIPELINE, now_ns() - start, latencies, pipelines);
 	free(latencies);
 }
@@ -176,16 +260,22 @@ static void connect_to(const char *path)
 int main(int argc, char **argv)
 {
 	static const char *const servers[] = { "redis", "memcached", NULL };
-	static const char *const loads[] = { "uniform", "zipf", NULL };
-	size_t pipelines;
+	static const char *const loads[] = { "uniform", "zipf", "mixed", "pass", NULL };
+	size_t requests;
 	char line[16];
 
-	if (argc != 5)
-		errx(2, "usage: redis|memcached SOCKET KEYS REQUESTS");
+	if (argc != 5 && argc != 6)
+		errx(2, "usage: redis|memcached SOCKET KEYS REQUESTS [FILE]");
 	memcached = choice(argv[1], servers);
 	nr_keys = number(argv[3], PIPELINE, 99999999);
-	pipelines = number(argv[4], PIPELINE, 1UL << 36) / PIPELINE;
-	make_values();
+	requests = number(argv[4], PIPELINE, 1UL << 36);
+	values = calloc(nr_keys, sizeof(*values));
+	if (!values)
+		err(1, "values");
+	if (argc == 6)
+		read_values(argv[5]);
+	else
+		make_values();
 	make_popularity();
 	connect_to(argv[2]);
 	for (size_t key = 0; key < nr_keys; key += PIPELINE)
@@ -193,6 +283,6 @@ int main(int argc, char **argv)
 	puts("ready");
 	fflush(stdout);
 	while (fgets(line, sizeof(line), stdin))
-		measure(choice(line, loads), pipelines);
+		measure(choice(line, loads), requests);
 	return 0;
 }

@@ -112,16 +112,19 @@ class Service:
                     "--dir", "/run", "--loglevel", "warning"]
         return ["memcached", "-u", "root", "-s", SOCKET, "-t", 1, "-m", 2 * self.size // MIB]
 
+    def client_arguments(self) -> list[object]:
+        keys = self.size // VALUE_BYTES
+        return [keys, int(self.passes * keys)]
+
     @contextlib.contextmanager
     def start(self, cgroup: Cgroup) -> Iterator[Work]:
         cache_program(str(self.command()[0]))
         SOCKET.unlink(missing_ok=True)
         cgroup.start(*self.command())
         wait_for(SOCKET.exists, f"{self.name} to listen")
-        keys = self.size // VALUE_BYTES
-        with subprocess.Popen(["bench-kv", self.name.lower(), SOCKET, str(keys),
-                               str(int(self.passes * keys))], text=True, stdin=subprocess.PIPE,
-                              stdout=subprocess.PIPE) as client:
+        with subprocess.Popen(["bench-kv", self.name.lower(), SOCKET,
+                               *map(str, self.client_arguments())], text=True,
+                              stdin=subprocess.PIPE, stdout=subprocess.PIPE) as client:
             yield converse(client)
 
 

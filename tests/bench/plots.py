@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from contest import Cases
+from savings_tables import TITLES_OF_LOADS, UNATTACHED, Curves
 from tables import TITLES, pair
 
 COLOURS = {"farmem": "#0072b2", "Linux + thread": "#d55e00", "Linux": "#777777"}
+SAVINGS_COLOURS = dict(zip(("farmem", "zram", "zswap"), COLOURS.values()))
 COLUMNS = 4
 
 
@@ -51,6 +53,27 @@ def draw_curves(points: dict[str, Cases], path: Path) -> None:
         script += [line for system in COLOURS for line in curve(points, case, system)]
         script.append("unset key")
     draw(path, f"1100,{40 + 270 * rows}", [*script, "unset multiplot"])
+
+
+def draw_savings(loads: dict[str, Curves], path: Path, clock: str) -> None:
+    script = [f"set multiplot layout 1,{len(loads)} title 'Percent of the unattached throughput, "
+              f"by percent of the memory saved, net ({clock})'",
+              "set yrange [0:]", "set key below samplen 2 maxcols 2", "set yzeroaxis",
+              "set offsets 2,2,5,0", "set xtics 20", "set bmargin 9"]
+    for load, curves in loads.items():
+        plain = curves[UNATTACHED]
+        drawn = {name: points for name, points in curves.items() if name != UNATTACHED}
+        if not drawn:
+            continue
+        script += [f"set title '{TITLES_OF_LOADS[load]}'", "plot " + ", ".join(
+            f"'-' title '{name}' with linespoints pointtype {5 if 'thread' in name else 7} "
+            f"pointsize 0.4 linewidth 2 dashtype {2 if 'classic' in name or 'high' in name else 1} "
+            f"linecolor '{SAVINGS_COLOURS[name.split('+')[0]]}'" for name in drawn)]
+        for points in drawn.values():
+            script += [f"{100 * point['saved_at_end'] / base['memory_at_end']:.3f} "
+                       f"{100 * point['rate'] / base['rate']:.3f}"
+                       for point, base in zip(points, plain)] + ["e"]
+    draw(path, f"{max(760, 400 * len(loads))},440", [*script, "unset multiplot"])
 
 
 def draw_all(results: dict[str, Any], directory: Path) -> None:

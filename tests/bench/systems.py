@@ -37,9 +37,11 @@ def warm_guest_memory() -> None:
 
 
 @contextlib.contextmanager
-def zram_device(size: int) -> Iterator[Path]:
+def zram_device(size: int, algorithm: str = "") -> Iterator[Path]:
     run("modprobe", "zram", "num_devices=0")
     number = Path("/sys/class/zram-control/hot_add").read_text(encoding="ascii").strip()
+    if algorithm:
+        write(f"/sys/block/zram{number}/comp_algorithm", algorithm)
     write(f"/sys/block/zram{number}/disksize", size)
     try:
         yield Path(f"/dev/zram{number}")
@@ -110,6 +112,16 @@ def slow_writing_backend(size: int) -> Iterator[Backend]:
         farmemctl("backend", "remove", backend)
 
 
+@contextlib.contextmanager
+def reclaim_thread(cgroup: Cgroup, headroom: int, limit: str = "memory.max") -> Iterator[None]:
+    with subprocess.Popen(["bench-headroom", cgroup, str(headroom), limit]) as thread:
+        try:
+            yield
+            assert thread.poll() is None, "the reclaim thread died"
+        finally:
+            thread.kill()
+
+
 @dataclass(frozen=True)
 class Linux:
     """Linux swap, with the settings that matter to its speed."""
@@ -118,6 +130,7 @@ class Linux:
     read_ahead: int = 0  # pages for each fault, through the swap cache; 0 to bypass the cache
     headroom: int = 0  # bytes that a reclaim thread keeps free; 0 for no thread
     hard: bool = True  # under memory.max, and not memory.high
+    algorithm: str = ""  # of zram; the kernel's default if empty
 
     @property
     def name(self) -> str:
@@ -134,7 +147,8 @@ class Linux:
         # The module's hooks would tax the baseline.
         assert not os.path.exists("/sys/module/farmem")
         with contextlib.ExitStack() as stack:
-            device = stack.enter_context(zram_device(size) if kind == "zram" else ram_disk())
+            device = stack.enter_context(zram_device(size, self.algorithm) if kind == "zram"
+                                         else ram_disk())
             if kind == "rdma":
                 device = stack.enter_context(nvme_over_rdma(device))
             elif self.read_ahead:
@@ -161,13 +175,8 @@ class Linux:
         if not self.headroom:
             yield
             return
-        headroom = min(self.headroom, local // 4)
-        with subprocess.Popen(["bench-headroom", cgroup, str(headroom)]) as thread:
-            try:
-                yield
-                assert thread.poll() is None, "the reclaim thread died"
-            finally:
-                thread.kill()
+        with reclaim_thread(cgroup, min(self.headroom, local // 4)):
+            yield
 
     def counters(self, _cgroup: Cgroup) -> dict[str, int]:
         vmstat = read_keys("/proc/vmstat")
