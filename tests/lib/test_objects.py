@@ -17,6 +17,7 @@ EXAMPLES = BUILD / "examples"
 
 
 @pytest.mark.parametrize("sanitizer", ["asan", "tsan"])
+@pytest.mark.slow_for("tsan")
 def test_the_suite_over_tcp(sanitizer):
     with Server("tcp", 96 * MIB, "--plugins", PLUGINS) as server:
         run(BUILD / f"tests/unit/lib-{sanitizer}", *["test_model*"] * (sanitizer == "tsan"),

@@ -13,6 +13,7 @@ COUNT(huge, "faults that read a whole huge page");
 COUNT(vcpu, "faults of a vCPU");
 COUNT(inside, "those in the range, from the guest's user mode");
 COUNT(mistranslated, "those whose guest address does not lead to the page");
+COUNT(untranslated, "those whose guest page tables were out of reach a moment later");
 COUNT(roots, "changes of address space among those in the range");
 COUNT(strays, "translations and guest prefetches that worked where they must not");
 
@@ -20,15 +21,17 @@ static u64 last_root;
 
 static __always_inline void watch_guest(struct farmem_group *group, struct farmem_fault *fault)
 {
-	u64 root = fault->guest_root, address = fault->guest_address;
+	u64 root = fault->guest_root, address = fault->guest_address, host;
 
 	count(vcpu, 1);
 	if (farmem_guest_translate(group, root, 1ULL << 63) ||
 	    farmem_guest_translate(group, ~0ULL, address) ||
 	    !farmem_guest_prefetch(group, root, address, FARMEM_MAX_GUEST_PREFETCH_PAGES + 1, 1))
 		count(strays, 1);
-	if (address &&
-	    (farmem_guest_translate(group, root, address) ^ fault->address) >> FARMEM_PAGE_SHIFT)
+	host = address ? farmem_guest_translate(group, root, address) : fault->address;
+	if (!host)
+		count(untranslated, 1);
+	else if ((host ^ fault->address) >> FARMEM_PAGE_SHIFT)
 		count(mistranslated, 1);
 	if (address - param_start >= param_size || (s64)fault->guest_ip <= 0)
 		return;

@@ -2,6 +2,7 @@
 """Failures under checked load, with the client and each server in a guest of its own."""
 
 import contextlib
+import itertools
 import os
 import random
 
@@ -51,7 +52,7 @@ def connect(stack, guest, servers, *options):
 
 @contextlib.contextmanager
 def churning(client):
-    client.do("churn", 2)
+    client.do("trickle", 2)
     client.do("advance", TOUCHES)
     yield
     client.do("advance", TOUCHES)
@@ -125,12 +126,15 @@ def mirror(site, stack):
     return client, servers
 
 
-def test_two_copies_ride_out_the_loss_of_either_server(mirror):
+@pytest.mark.parametrize("outages", [
+    (unplugged, killed),
+    pytest.param((paused, unplugged, without_device, killed, killed), marks=pytest.mark.slow),
+], ids=["two", "all"])
+def test_two_copies_ride_out_the_loss_of_either_server(mirror, outages):
     """Each outage leaves the pages on the server that the one before had hit."""
-    client, (first, second) = mirror
+    client, servers = mirror
     with churning(client):
-        for server, outage in ((first, paused), (second, unplugged), (first, without_device),
-                               (second, killed), (first, killed)):
+        for server, outage in zip(itertools.cycle(servers), outages):
             lose_and_regain(client, server, outage)
             assert client.server(server.endpoint())["resets"] == (outage is killed)
         assert_nothing_lost(client)
@@ -156,6 +160,7 @@ def test_a_corrupt_page_comes_from_the_other_copy_and_is_mended(site, stack):
     assert client.server(second.endpoint())["checksum_errors"] == 0
 
 
+@pytest.mark.slow
 def test_one_copy_waits_through_outages(site, stack):
     server = start_server(stack, site.hosts[0])
     client = connect(stack, site.client, [server], "--timeout", "600")

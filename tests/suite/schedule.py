@@ -11,11 +11,11 @@ Outcome = TypeVar("Outcome")
 
 def run_all(jobs: list[Job], run: Callable[[Job], Outcome], weight: Callable[[Job], float],
             capacity: float) -> Iterator[Outcome]:
-    """Starts each job, in order, once its weight fits. One that never would runs alone.
+    """Starts each job once its weight fits. One that never would runs alone.
 
-    A lighter job may overtake, so that no CPU idles while a heavy one waits.
+    Heavy jobs go first, or they would be left to run alone at the end. Equals keep their order.
     """
-    waiting = list(jobs)
+    waiting = sorted(jobs, key=weight, reverse=True)
     running: dict[Future[Outcome], float] = {}
     with ThreadPoolExecutor(max(len(jobs), 1)) as pool:
         while waiting or running:

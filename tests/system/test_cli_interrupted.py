@@ -175,6 +175,7 @@ def test_apply_and_revert(configured):
         farmemctl("revert")
 
 
+@pytest.mark.slow
 def test_detach_and_save(cgroup, configured):
     farmemctl("apply")
     for point in kill_points("detach", cgroup, "--save"):
@@ -205,6 +206,7 @@ def test_a_backend_that_fails_is_not_replaced_by_the_default(cgroup, configured)
     assert cgroup.status()["backend"] == "zram"
 
 
+@pytest.mark.slow
 def test_run():
     command = ("run", "--policy", "builtin", "true")
     farmemctl(*command)

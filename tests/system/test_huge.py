@@ -1,5 +1,4 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --no-take-turns
 # shares: paging
 """Transparent huge pages move whole or in parts, by the setting or by their use."""
 
@@ -47,7 +46,7 @@ def send_far(cgroup, backend, memory, granularity):
 
 
 @contextlib.contextmanager
-def far_whole(cgroup, backend, policy="builtin", kind="random", **options):
+def far_whole(cgroup, backend, policy="builtin", kind="varied", **options):
     with filled(cgroup, SIZE, kind, page_size="huge", **options) as memory:
         send_far(cgroup, backend, memory, "2M")
         cgroup.attach(policy)
@@ -194,9 +193,9 @@ def test_slots_of_two_cgroups_are_not_read_as_one(make_cgroup, brd):
     with CheckMem(first, 2 * HUGE) as memory:
         memory.lock_program()
         # The first slot is the header, so the pages from the second on line up with the slots.
-        memory.fill("random", first=1, pages=PARTS + 200)
+        memory.fill("varied", first=1, pages=PARTS + 200)
         memory.move(second)
-        memory.fill("random", first=PARTS + 201)
+        memory.fill("varied", first=PARTS + 201)
         parent.attach("builtin", "--backend", brd, "--set", "granularity=2M")
         evict_all(parent, memory)
         memory.advise("hugepage")

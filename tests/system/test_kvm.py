@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # guest: --no-take-turns
-# shares: policies
+# shares: parallel
 """A KVM guest checks its own memory while its host evicts it."""
 
 import pytest
@@ -33,6 +33,7 @@ def evict(cgroup):
         return figures["evicted_pages"] and not figures["write_errors"]
 
     wait_for(all_written, "an eviction without write errors")
+    cgroup.await_idle()
 
 
 def test_cold_takes_what_is_idle_and_leaves_what_only_the_guest_uses(machine):
@@ -57,12 +58,14 @@ def test_a_policy_sees_a_fault_as_the_guest_does(machine):
     cgroup, _, process = machine
     cgroup.attach(BUILD / "tests/policies/witness.bpf.o", "--set", f"start={process.address}",
                   "--set", f"size={process.size}", "--set", "granularity=4K")
-    process.fill("random")
+    process.fill("varied")
     evict(cgroup)
     process.verify()
     seen = cgroup.status()["parameters"]
     assert seen["vcpu"] >= seen["inside"] > 0.9 * process.pages
     assert (seen["roots"], seen["mistranslated"], seen["strays"]) == (1, 0, 0)
+    # A walk fails, and does not wait, if Linux or an evictor has just unmapped a guest's table.
+    assert seen["untranslated"] < seen["inside"] / 100
 
 
 def test_the_prefetcher_follows_each_process_of_the_guest(machine):
@@ -100,7 +103,7 @@ def test_every_byte_survives_eviction_and_policy_swaps(machine):
 def test_a_guest_boots_and_runs_on_whole_huge_pages(cgroup, make_backend):
     cgroup.attach("--backend", make_backend("brd"), "--local", "128M", "--set", "granularity=2M")
     with inner_guest(cgroup, (48 * MIB, MIB)) as (process, _):
-        process.fill("random")
+        process.fill("varied")
         settle(cgroup, 128 * MIB)
         evict(cgroup)
         before = cgroup.status()

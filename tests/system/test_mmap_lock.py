@@ -21,7 +21,7 @@ def memory(faulty, make_backend, cgroup):
         wait_for(lambda: memory.advise("pageout", pages=1) or memory.far_pages(), "a page to go")
         wait_for(lambda: memory.advise("pageout", pages=1) or not cgroup.status()["shadow_bytes"],
                  "its frame to be freed")
-        attach(cgroup, make_backend("brd"), local=None)
+        attach(cgroup, f"{make_backend('brd')},{faulty.backend}", local=None)
         yield memory
 
 

@@ -43,7 +43,8 @@ def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, se
               whole=False):
     """Each backend gets an attachment with two cgroups, held to a third of its share.
 
-    The last of several has a node in front of it, with room for another third. With `whole`,
+    The last of several has a node in front of it, with room for another third, and the first
+    behind it, to which idle pages soon move. With `whole`,
     the first moves huge pages whole, and has at least the budget that this takes.
     """
     share = processes * (threads * BYTES_PER_THREAD + BYTES_PER_PROCESS) // len(kinds)
@@ -51,7 +52,7 @@ def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, se
     backends = [make_backend(kind) for kind in kinds]
     tiered = len(kinds) > 1
     if tiered:
-        backends[-1] = f"{make_backend('node', size=budget)},{backends[-1]}"
+        backends[-1] = f"{make_backend('node', size=budget)},{backends[-1]},{backends[0]}"
     policies = [policy["name"] for policy in farmemctl("policies", "--json")]
     attached, leaves, swaps = [], [], []
     for index, backend in enumerate(backends):
@@ -68,11 +69,11 @@ def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, se
     if tiered:
         for place in range(len(swaps), -1, -3):
             swaps.insert(place, f"farmemctl attach {attached[-1]} {SHUTTLE} >/dev/null")
-        attached[-1].attach(*SHUTTLE.split())
+        attached[-1].attach(*SHUTTLE.split(), "--move-after", "1")
 
     # The model has a quota for its own operations, but knows nothing of these.
     wanted = ["faults", "evicted_pages", "written_pages", "prefetched_pages",
-              *["demoted_pages", "promoted_pages", "shadow_hits"] * tiered,
+              *["demoted_pages", "promoted_pages", "shadow_hits", "moved_pages"] * tiered,
               *["evicted_huge_pages", "restored_huge_pages"] * whole]
     checked = 0
     for seed in range(SEED, SEED + ROUNDS):
@@ -94,6 +95,7 @@ def test_model(make_cgroup, make_backend):
     run_model(make_cgroup, make_backend, ["brd", "zram"], processes=2, threads=2, quota=3)
 
 
+@pytest.mark.slow
 def test_model_with_whole_huge_pages(make_cgroup, make_backend):
     run_model(make_cgroup, make_backend, ["brd"], processes=2, threads=3, quota=3, whole=True)
 

@@ -1,5 +1,4 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --no-take-turns
 # shares: paging
 """Offloading end to end: the data, the budget, huge pages, and what eviction costs."""
 

@@ -1,6 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --no-take-turns
-# shares: policies
+# shares: library
 """What a policy is shown, what it can bring about, and what happens when it misbehaves."""
 
 import contextlib
@@ -203,6 +202,7 @@ def test_what_a_policy_is_shown_of_a_page(brd, cgroup, memory, spy_on):
 
 
 @pytest.mark.parametrize("neighbours", ["many", "few", "few at first"])
+@pytest.mark.slow_for("few")
 def test_history_survives_a_swap_and_state_does_not(brd, cgroup, memory, spy_on, neighbours):
     if neighbours != "many":
         memory.advise("dontneed", pages=95)
@@ -387,6 +387,7 @@ def test_swaps_under_checked_load(brd, cgroup, memory, swaps):
     wait_for(lambda: loaded() == 1, "the replaced policies to be freed")
 
 
+@pytest.mark.slow
 def test_a_thousand_swaps_among_loaded_policies(brd, cgroup, memory):
     """The link update that `attach` ends in, without the verifier's time between two of them."""
     names = ["auto", "clock", "s3fifo", "lfu"]

@@ -58,6 +58,7 @@ def hot_pages_lost(memory):
 
 
 @pytest.mark.parametrize("policy", LIBRARY)
+@pytest.mark.slow_for("cold", "hotbox", "lfu", "lru", "phase", "reuse", "s3fifo")
 def test_a_hot_set_stays_unless_the_policy_is_fifo(cgroup, start, policy):
     memory = start(policy, 16, prefetch="none")
     hot_pages_lost(memory)
@@ -101,6 +102,7 @@ def test_prefetch_follows_a_stream(cgroup, start, prefetch, stride):
 
 
 @pytest.mark.parametrize("prefetch", ["none", "next", "stride"])
+@pytest.mark.slow_for("none", "next")
 def test_prefetch_keeps_out_of_random_access(cgroup, start, prefetch):
     memory = start("auto", 16, prefetch=prefetch)
     memory.touch(stride=0, rounds=6)

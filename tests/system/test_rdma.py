@@ -221,11 +221,12 @@ def test_a_server_gone_for_good_hurts_only_the_owner(make_server, make_client):
     assert farmemctl("backend", "list", "--json") == []
 
 
+@pytest.mark.slow
 def test_lost_copies_are_rebuilt_on_a_server_with_room(make_server, make_client):
     servers = [make_server(32 * MIB) for _ in range(3)]
     client = make_client(servers, "--copies", "2", "--size", "32M", "--timeout", "1")
     client.load()
-    client.do("churn", 2)
+    client.do("trickle", 2)
     for server in servers[:2]:
         client.await_copies()
         server.close()
@@ -248,7 +249,7 @@ def test_servers_are_added_and_drained_while_programs_run(make_server, make_clie
     old, small, new = make_server(32 * MIB), make_server(4 * MIB), make_server(32 * MIB)
     client = make_client([old])
     client.load()
-    client.do("churn", 2)
+    client.do("trickle", 2)
     refused("fewer servers than its 1 copy", "drain", client.name, old.endpoint())
     refused("choose from: " + old.endpoint(), "drain", client.name, new.endpoint())
 
@@ -269,6 +270,7 @@ def test_servers_are_added_and_drained_while_programs_run(make_server, make_clie
     assert not any(server["checksum_errors"] or server["reconnects"] for server in state["servers"])
 
 
+@pytest.mark.slow
 def test_a_drain_rides_out_an_outage(make_server, make_client):
     old, new = make_server(32 * MIB), make_server(32 * MIB)
     client = make_client([old])

@@ -68,6 +68,7 @@ def offload(stack, device, kind):
 
 
 @pytest.mark.parametrize("transport", ["tcp", "rdma"])
+@pytest.mark.slow_for("rdma")
 def test_nvme_targets_mirrored_by_md_survive_the_loss_of_one(stack, transport):
     run("modprobe", "-a", f"nvmet_{transport}", f"nvme_{transport}", "raid1")
     if not NVMET.exists():

@@ -49,6 +49,8 @@ def test_after_an_upgrade_the_new_tool_shows_and_undoes_what_the_old_module_hold
         assert_kept({fact for fact in look(OLD) if "[release].remedy" not in fact}, look(NEW))
         assert all(status["far_bytes"] for status in NEW.json("status"))
 
+        assert "older one" in NEW.farmemctl("backend", "add", "f", "file:/far", check=False).stderr
+
         assert NEW.json("detach", "rdma.service")["returned_bytes"]
         NEW.farmemctl("revert")
         assert not NEW.json("status") and not NEW.json("backend", "list")

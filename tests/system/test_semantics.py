@@ -1,5 +1,4 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --no-take-turns
 # shares: paging
 """What Linux promises about a cgroup's memory still holds, and tenants stay apart."""
 
@@ -311,6 +310,7 @@ def test_without_other_swap_a_stranger_has_none(make_cgroup, brd, backing):
 
 
 @pytest.mark.parametrize("priority", [None, 32767], ids=["lower", "higher"])
+@pytest.mark.slow_for("lower")
 def test_with_other_swap_each_keeps_to_its_own(make_cgroup, brd, priority):
     tenant, stranger = make_cgroup(), make_cgroup(memory_max=LOCAL)
     attach(tenant, brd)

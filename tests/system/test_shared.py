@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --far-node 128M --no-take-turns
+# guest: --far-node 128M
 # shares: node
 """Shared memory goes through the policies, the pipeline and the fault hook."""
 
@@ -39,6 +39,7 @@ def two_mappers(cgroup, size=SIZE):
 
 @pytest.mark.parametrize("backing, backend", [("anonymous", "zram"), ("memfd", "rdma"),
                                               ("sysv", "brd")], indirect=["backend"])
+@pytest.mark.slow_for("memfd-rdma")
 def test_it_leaves_in_batches_and_comes_back_through_the_hook(cgroup, backend, backing):
     with offloaded(cgroup, backend, POLICIES / "witness.bpf.o", size=10 * MIB,
                    backing=backing) as memory:

@@ -1,10 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --far-node 128M --no-take-turns
+# guest: --far-node 128M
 # shares: node
 """A NUMA node without CPUs as a backend."""
 
 import json
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -82,7 +83,7 @@ def test_only_hot_pages_are_promoted(cgroup, node, policy):
         await_budget(cgroup)
         hot = {"first": "".join(map(str, nodes(memory))).index(str(FAR) * 512), "pages": 256}
         memory.touch(first=hot["first"] + 256, pages=256)
-        memory.churn(writes=0, **hot)
+        memory.keep_warm(**hot)
         wait_for(lambda: share_on(NEAR, memory, **hot) == 1, "the hot pages to come near")
         memory.stop()
         assert share_on(FAR, memory, first=hot["first"] + 256, pages=256) == 1
@@ -229,7 +230,7 @@ def test_a_huge_page_is_split_only_if_its_parts_differ(cgroup, node):
         assert is_whole(0) and is_whole(512)
 
         hot = {"first": 448, "pages": 64 + 512 + 384}
-        memory.churn(writes=0, **hot)
+        memory.keep_warm(**hot)
         wait_for(lambda: share_on(FAR, memory, pages=448), "the cold part to make way")
         memory.stop()
         assert share_on(NEAR, memory, first=448, pages=64) == 1
@@ -248,7 +249,7 @@ def test_two_tiers(make_backend, cgroup):
         assert status["far_bytes"] == status["node_bytes"] + status["swapped_bytes"]
         assert f'farmem_node_bytes{{cgroup="{status["cgroup"]}"}}' in farmemctl("metrics").stdout
         wait_for(lambda: farmemctl("heat", cgroup, "--json")["processes"][0]["node_bytes"] > 3 * MIB)
-        assert "on the node" in farmemctl("heat", cgroup).stdout
+        assert re.search(r"MiB on node\d+, .* on brd", farmemctl("heat", cgroup).stdout)
         exercise(memory, touches=2000)
 
         # Linux counts the node's pages too, so they are the first to go on.
@@ -269,7 +270,8 @@ def test_hotbox_sends_idle_pages_on_from_the_node(make_backend, cgroup, node):
 
 def test_a_full_node_leaves_pages_near(make_backend, cgroup):
     with other_swap(), filled(cgroup) as memory:
-        attach(cgroup, make_backend("node", size=4 * MIB))
+        cgroup.attach("builtin", "--backend", make_backend("node", size=4 * MIB), "--local", "6M",
+                      "--overflow", "no")
         wait_for(lambda: cgroup.status()["refused_pages"], "refusals")
         assert 3 * MIB <= cgroup.status()["node_bytes"] <= 4 * MIB + SLACK
         exercise(memory, touches=1000)
@@ -284,8 +286,8 @@ def test_mistakes_are_named(cgroup, node):
             ("backend", "add", "x", "node:one", 2, "write node:N"),
             ("backend", "add", "x", "node:1", 1, "a backend already"),
             ("backend", "add", "x", "node:1", "--size", "1G", 1, "holds only"),
-            ("attach", cgroup, "--backend", f"{disk},zram", 2, "a node and one other"),
-            ("attach", cgroup, "--backend", ",", 2, "a node and one other"),
+            ("attach", cgroup, "--backend", f"{disk},{node},zram", 2, "one node, and first"),
+            ("attach", cgroup, "--backend", ",", 2, "from 1 to 16 backends"),
             ("attach", cgroup, "--backend", f"{node},absent", 1, "no backend 'absent'"),
         ]:
             done = farmemctl(*command, check=False)

@@ -74,6 +74,7 @@ def faulty_module(tmp_path_factory):
     pytest.param("atomic-sleep", "sleeping function called", marks=pytest.mark.debug_kernel),
     pytest.param("leak", "unreferenced object", marks=pytest.mark.debug_kernel),
 ])
+@pytest.mark.slow_for("oops-Oops")
 def test_a_kernel_bug_fails_the_run_and_shows_the_log(faulty_module, bug, evidence):
     done = guest(f"insmod {faulty_module} bug={bug}; true")
     assert done.returncode == 125
@@ -96,6 +97,7 @@ def test_the_emulator_survives_code_being_patched_under_a_running_cpu():
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_linked_guests_reach_each_other_unless_cut(tmp_path):
     def start(address):
         return subprocess.Popen([RUN, "--timeout", "600", "--memory", "1G", "--stdin", "--link",

@@ -95,7 +95,7 @@ def qemu_arguments(options: Namespace, kernel: boot.Kernel, scratch: Path) -> li
             *clock, "-cpu", "max,-erms,-fsrm",
             "-smp", str(options.cpus), *memory_arguments(options), *share_arguments(options),
             "-kernel", str(kernel.image), "-initrd", str(scratch / "initramfs.cpio"),
-            "-append", " ".join(KERNEL_ARGUMENTS + stay_smp),
+            "-append", " ".join([*KERNEL_ARGUMENTS, *stay_smp, options.append]),
             "-chardev", f"file,id=log,path={escape(options.log)}", "-serial", "chardev:log",
             "-device", "virtio-serial-pci,max_ports=4", "-mon", "monitor"]
 
