@@ -53,6 +53,11 @@ struct farmem_group {
 	__u64 promoted;
 	/* Without a pointer in it, the verifier would let a copy pass for the real thing. */
 	const void *reserved;
+
+	/* These three are up to a second old. */
+	__u64 stall_ns; /* on memory, as PSI's "some" counts it, since the attachment began */
+	__u64 backend_read_ns; /* of the first tier that has room; 0 until it is known */
+	__u64 backend_room; /* on the tiers that are well */
 } FARMEM_RELOCATABLE;
 
 /*
@@ -145,12 +150,55 @@ struct farmem_bitmaps {
 	__u64 node[FARMEM_EXTENT_WORDS]; /* mapped on a node; only scans see them accessed */
 };
 
+/* Bucket 0 is under a second, bucket i under 2^i seconds; the last takes the rest. */
+#define FARMEM_AGE_BUCKETS 14
+
+enum farmem_kind {
+	FARMEM_KIND_MAPPED, /* private memory, and shared memory that is mapped: what scans see */
+	FARMEM_KIND_CACHE, /* page cache, which is dropped and not moved */
+	FARMEM_KIND_TMPFS, /* shared memory that nobody maps */
+};
+
+#define FARMEM_NR_KINDS 3
+#define FARMEM_SERVICE_STATE_BYTES 4096
+
+/* A cgroup in the attachment, without the cgroups below it. Read-only. Sizes are in pages. */
+struct farmem_service {
+	__u64 cgroup_id;
+	__u64 now_ms; /* on the monotonic clock, when the rest was read */
+	__u64 usage; /* of near memory */
+	__u64 unprotected; /* what memory.min and memory.low let go */
+	__u64 stall_ns; /* as in farmem_group, since the module began to track the service */
+	__u64 io_stall_ns; /* the same for I/O, which is where most misses of page cache show */
+	__u64 target_ppm; /* --pressure, in millionths; 0 if none was given */
+	const void *reserved; /* as in farmem_group */
+} FARMEM_RELOCATABLE;
+
+/* One kind of a service's memory. A miss is the use of a page that has left. */
+struct farmem_memory {
+	/* The pages that have left or could, by idle time, as they were last counted. */
+	__u64 counted_ms;
+	__u64 pages[FARMEM_AGE_BUCKETS];
+	__u64 local; /* of those, now */
+
+	/* These only grow. */
+	__u64 reuses[FARMEM_AGE_BUCKETS]; /* misses or not, by how long the page had been idle */
+	__u64 misses;
+	__u64 miss_ns; /* the most that they can have stalled for */
+
+	__u64 read_ns; /* of one read from where the pages go; 0 until it is known */
+	__u64 gain_permille; /* of a page's RAM that is saved when it leaves */
+};
+
 /* The scan hook evicts idle pages, so it needs to see the parts of huge pages that are in use. */
 #define FARMEM_EVICTS_EARLY 1
 
 /*
  * A policy. Every hook is optional, none may sleep, and all but @init and
  * @exit may run on several CPUs at once.
+ *
+ * One that has @control is a controller, and runs beside the policy. Its only
+ * other hooks are @init, @exit and @missed.
  */
 struct farmem_ops {
 	/* Before any other hook. An error refuses the policy; the old one stays. */
@@ -185,11 +233,18 @@ struct farmem_ops {
 	/* After the hand has passed the last extent. */
 	void (*lap_end)(struct farmem_group *group);
 
-	/* @group has the new budget. */
+	/* @group has the new budget. Not while there is a controller. */
 	void (*budget_changed)(struct farmem_group *group, __u64 old_budget);
 
 	/* In the program that set the mark. Past 1 GiB of marks a second, some are not told of. */
 	void (*marked)(struct farmem_group *group, struct farmem_marking *marking);
+
+	/* For each service in turn, twice a second. The place to set its budgets. */
+	void (*control)(struct farmem_group *group, struct farmem_service *service);
+
+	/* After the policy's @fault, once @control has seen the service. */
+	void (*missed)(struct farmem_group *group, struct farmem_service *service,
+		       struct farmem_fault *fault);
 
 	__u32 abi_version; /* FARMEM_ABI_VERSION */
 	__u32 flags; /* FARMEM_EVICTS_EARLY */
@@ -259,6 +314,28 @@ extern __s32 farmem_guest_prefetch(struct farmem_group *group, __u64 root, __u64
  * the cgroup sleeps. The module stretches it to bound the scanner's CPU time.
  */
 extern __s32 farmem_set_scan_interval(struct farmem_group *group, __u32 ms) FARMEM_KFUNC;
+
+/*
+ * A budget for the whole attachment, which works as --local does, or ~0 for none. The
+ * module keeps it above memory.min, memory.low and 4 MiB, and below the operator's limits.
+ */
+extern void farmem_set_budget(struct farmem_group *group, __u64 pages) FARMEM_KFUNC;
+
+/* Copies a struct farmem_memory, or as much of its start as is asked for. 0 or -EINVAL. */
+extern __s32 farmem_service_read(struct farmem_service *service, __u32 kind, void *memory,
+				 __u32 memory__sz) FARMEM_KFUNC;
+
+/* Up to FARMEM_SERVICE_STATE_BYTES for the controller's own use, zero at first. */
+extern __u64 *farmem_service_state(struct farmem_service *service,
+				   const __u32 rdwr_buf_size) FARMEM_KFUNC;
+
+/*
+ * How many of farmem_memory.pages may stay local, or ~0 for all. No thread waits at this
+ * budget. After each @control, a worker evicts what is over it, the longest idle first,
+ * as far as memory.min and memory.low allow. 0 or -EINVAL.
+ */
+extern __s32 farmem_service_set_budget(struct farmem_service *service, __u32 kind,
+				       __u64 pages) FARMEM_KFUNC;
 
 /* Gives up: the built-in clock takes over and status shows the reason. */
 extern void farmem_fail(struct farmem_group *group, const char *reason,

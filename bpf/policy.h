@@ -18,9 +18,13 @@
 	SEC(".struct_ops.link")                                             \
 	struct farmem_ops farmem_policy = { .abi_version = FARMEM_ABI_VERSION, __VA_ARGS__ }
 
+/* A number with up to six decimal places, kept in millionths: FARMEM_DECIMAL(0.5). */
+typedef u64 farmem_decimal;
+#define FARMEM_DECIMAL(number) ((farmem_decimal)((number) * 1000000 + 0.5))
+
 /*
- * Defines param_KEY, which `--set KEY=VALUE` may change at any moment. The type
- * is bool, an enum, or an integer of 32 or 64 bits; the limits are decimal literals.
+ * Defines param_KEY, which `--set KEY=VALUE` may change at any moment. The type is bool, an
+ * enum, an integer of 32 or 64 bits, or farmem_decimal; the limits are whole decimal literals.
  */
 #define FARMEM_PARAM(type, key, initial, least, most, description)                          \
 	volatile type param_##key SEC(".data.params")                                       \

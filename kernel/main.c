@@ -59,7 +59,7 @@ static const struct {
 	{ farmem_records_init, farmem_records_exit },
 	{ farmem_pipelines_init, farmem_pipelines_exit },
 	{ farmem_shadows_init, farmem_shadows_exit },
-	{ farmem_cache_ages_init, farmem_cache_ages_exit },
+	{ .exit = farmem_cache_ages_exit },
 	{ farmem_zram_init, farmem_zram_exit },
 	{ farmem_disks_init, farmem_disks_exit },
 	{ workqueues_init, workqueues_exit },
@@ -81,7 +81,7 @@ static void stop_parts(int count)
 static int __init farmem_init(void)
 {
 	for (int i = 0; i < ARRAY_SIZE(parts); i++) {
-		int err = parts[i].init();
+		int err = parts[i].init ? parts[i].init() : 0;
 
 		if (err) {
 			stop_parts(i);

@@ -82,7 +82,9 @@ int apply_cgroup(const json_t *section, const char *spec)
 		args.move_after = FARMEM_MOVE_AFTER_SECONDS;
 	if (!(args.given & OPTION(OVERFLOW)))
 		args.overflow = true;
-	args.given |= OPTION(MOVE_AFTER) | OPTION(OVERFLOW);
+	if (args.pressure && !args.controller)
+		args.controller = DEFAULT_CONTROLLER;
+	args.given |= OPTION(MOVE_AFTER) | OPTION(OVERFLOW) | OPTION(PRESSURE);
 	if (cgroup_open(spec, &cgroup))
 		return -1;
 	err = attach_cgroup(&cgroup, args.policy ?: DEFAULT_POLICY, &args);

@@ -15,6 +15,7 @@
 #include "hotness.h"
 #include "link.h"
 #include "pins.h"
+#include "pressure.h"
 #include "report.h"
 #include "save.h"
 #include "servers.h"
@@ -31,6 +32,7 @@ struct change {
 	const char *policy_spec; /* NULL if the running policy stays */
 	struct policy policy;
 	struct live_params live; /* of the policy that stays */
+	struct policy controller; /* has no object if the running one stays, or goes */
 	char backend[FARMEM_NAMES_LEN]; /* empty if it stays */
 	bool made_backend;
 	uint64_t local_bytes; /* 0 if it stays */
@@ -150,6 +152,46 @@ static int prepare_policy(struct change *change)
 	       params_apply(&change->live.params, settings, status_policy(&change->before));
 }
 
+/* Returns NULL if none is to be installed. One that has lost its pin is due again, if it is ours. */
+static const char *choose_controller(const struct change *change)
+{
+	const struct farmem_role *before = &change->before.controller;
+	const char *former = *before->name ? before->name : before->ejected_name;
+	bool pinned = change->was_attached && link_has_controller(&change->before);
+	const struct args *args = change->args;
+
+	if (args->controller)
+		return args->controller;
+	if (args->given & OPTION(PRESSURE))
+		return args->pressure && !(pinned && *before->name) ? DEFAULT_CONTROLLER : NULL;
+	if (pinned || !change->before.pressure_target_ppm)
+		return NULL;
+	if (!*former || !strcmp(former, DEFAULT_CONTROLLER))
+		return DEFAULT_CONTROLLER;
+	note("the controller %s of %s has lost its pin; give its file as --controller", former,
+	     change->cgroup->name);
+	return NULL;
+}
+
+static int prepare_controller(struct change *change)
+{
+	const char *spec = choose_controller(change);
+	const struct args *args = change->args;
+	unsigned int target = args->given & OPTION(PRESSURE) ? args->pressure :
+							       change->before.pressure_target_ppm;
+
+	if (!spec)
+		return 0;
+	if (!target && !strcmp(spec, DEFAULT_CONTROLLER))
+		return fail_usage("the controller %s needs a target; give --pressure too", spec);
+	if (controller_open(spec, &change->controller) || pressure_check(change->cgroup) ||
+	    control_load())
+		return -1;
+	if (control_is_version_1())
+		return control_fail_too_old("--pressure");
+	return policy_load(&change->controller, change->cgroup->id);
+}
+
 static int explain_attach(const struct change *change, int err)
 {
 	const char *name = change->cgroup->name;
@@ -214,6 +256,8 @@ static int commit_settings(const struct change *change)
 		request.overflow = args->overflow ? FARMEM_OVERFLOW_ON : FARMEM_OVERFLOW_OFF;
 	if (args->given & OPTION(MOVE_AFTER))
 		request.move_after_seconds = args->move_after ?: FARMEM_NEVER;
+	if (args->given & OPTION(PRESSURE))
+		request.pressure_target_ppm = args->pressure ?: FARMEM_NEVER;
 	err = configure(change, request, change->backend);
 	return err ? explain_attach(change, err) : 0;
 }
@@ -223,6 +267,21 @@ static int commit_policy(const struct change *change)
 	if (change->policy_spec)
 		return link_install(&change->policy, change->cgroup->id);
 	return change->args->settings.nr ? live_params_commit(&change->live) : 0;
+}
+
+static int commit_controller(const struct change *change)
+{
+	const struct args *args = change->args;
+
+	if (!change->controller.object)
+		return args->given & OPTION(PRESSURE) && !args->pressure ?
+			       link_remove_controller(change->cgroup->id) :
+			       0;
+	if (!link_install_controller(&change->controller, change->cgroup->id))
+		return 0;
+	return change->was_attached && (change->policy_spec || args->settings.nr) ?
+		       fail("%s, and only the policy was changed", failure()) :
+		       -1;
 }
 
 /* Last, or the built-in clock would choose the first victims in the policy's stead. */
@@ -242,6 +301,7 @@ static void roll_back(const struct change *change)
 		.granularity = change->before.granularity,
 		.overflow = change->before.overflow,
 		.move_after_seconds = change->before.move_after_seconds,
+		.pressure_target_ppm = change->before.pressure_target_ppm ?: FARMEM_NEVER,
 	};
 	char *cause __free = format_text("%s", failure());
 
@@ -278,7 +338,8 @@ static int commit(struct change *change)
 	pins_sweep();
 	if (commit_backends(change))
 		return -1;
-	if (!commit_settings(change) && !commit_policy(change) && !commit_first_budget(change))
+	if (!commit_settings(change) && !commit_policy(change) && !commit_controller(change) &&
+	    !commit_first_budget(change))
 		return 0;
 	roll_back(change);
 	return -1;
@@ -298,7 +359,8 @@ int attach_cgroup(const struct cgroup *cgroup, const char *policy, const struct 
 	change.has_pins = change.was_attached && hotness_is_pinned(cgroup->id);
 	refused = cgroup_check_usable(cgroup) || prepare_local(&change) ||
 		  prepare_backend(&change) || check_module_moves(args) || check_servers(&change) ||
-		  prepare_policy(&change) || commit(&change);
+		  prepare_controller(&change) || prepare_policy(&change) || commit(&change);
+	policy_close(&change.controller);
 	policy_close(&change.policy);
 	live_params_close(&change.live);
 	return refused ? -1 : 0;
@@ -326,6 +388,13 @@ int attach_command(const struct args *args)
 	if (*get_text(result, "limited_by"))
 		note("pages will stay local, as %s; %s", get_text(result, "limited_by"),
 		     get_text(result, "limited_remedy"));
+	if (status.pressure_target_ppm) {
+		char *target __free = pressure_text(status.pressure_target_ppm);
+
+		return report_line(result, "%s: policy %s, backend %s, local %s, pressure %s",
+				   status.path, status_policy(&status), status.backend,
+				   size_text(status.local_limit_bytes), target);
+	}
 	return report_line(result, "%s: policy %s, backend %s, local %s, budget %s", status.path,
 			   status_policy(&status), status.backend,
 			   size_text(status.local_limit_bytes), size_text(status.budget_bytes));

@@ -4,6 +4,7 @@
 
 #include <string.h>
 
+#include "pressure.h"
 #include "report.h"
 
 struct parser {
@@ -123,6 +124,9 @@ static int set_value(const struct option_row *option, const char *text, struct a
 		break;
 	case TYPE_SIZE:
 		why = size_parse(text, field);
+		break;
+	case TYPE_PRESSURE:
+		why = pressure_parse(text, field);
 		break;
 	case TYPE_SETTING:
 		return add_setting(field, text);

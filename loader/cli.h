@@ -14,6 +14,8 @@
 
 enum option_id {
 	OPT_POLICY,
+	OPT_PRESSURE,
+	OPT_CONTROLLER,
 	OPT_LOCAL,
 	OPT_BACKEND,
 	OPT_MOVE_AFTER,
@@ -31,6 +33,7 @@ enum option_id {
 	OPT_SVG,
 	OPT_INTERVAL,
 	OPT_COUNT,
+	OPT_SECONDS,
 	OPT_JSON,
 	OPT_VERBOSE,
 	OPT_HELP,
@@ -55,6 +58,8 @@ struct args {
 	unsigned int given; /* OPTION() bits */
 
 	const char *policy;
+	unsigned int pressure; /* in millionths; 0 for off */
+	const char *controller;
 	struct size local;
 	const char *backend;
 	unsigned int move_after; /* seconds; 0 for never */
@@ -69,6 +74,7 @@ struct args {
 	const char *svg;
 	unsigned int interval;
 	unsigned int count;
+	unsigned int seconds;
 };
 
 enum option_type {
@@ -78,6 +84,7 @@ enum option_type {
 	TYPE_NUMBER,
 	TYPE_BYTES,
 	TYPE_SIZE,
+	TYPE_PRESSURE,
 	TYPE_SETTING,
 };
 

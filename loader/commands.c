@@ -9,6 +9,10 @@
 const struct option_row options[NR_OPTIONS] = {
 	[OPT_POLICY] = { VALUE("policy", "POLICY", TYPE_TEXT, policy),
 			 .help = "the policy (default auto)" },
+	[OPT_PRESSURE] = { VALUE("pressure", "PERCENT", TYPE_PRESSURE, pressure),
+			   .help = "save what stalls for at most this share of the time, or off" },
+	[OPT_CONTROLLER] = { VALUE("controller", "FILE", TYPE_TEXT, controller),
+			     .help = "what sets the budgets for --pressure: your own .bpf.o" },
 	[OPT_LOCAL] = { VALUE("local", "SIZE", TYPE_SIZE, local),
 			.help = "memory to keep local: a size, a share such as 50%, or max" },
 	[OPT_BACKEND] = { VALUE("backend", "NAME", TYPE_TEXT, backend),
@@ -43,6 +47,8 @@ const struct option_row options[NR_OPTIONS] = {
 			   .max = 3600, .preset = 1, .help = "time between frames" },
 	[OPT_COUNT] = { VALUE("count", "N", TYPE_NUMBER, count), .min = 1, .max = 1000000000,
 			.help = "stop after N frames (default 1 if not on a terminal)" },
+	[OPT_SECONDS] = { VALUE("seconds", "N", TYPE_NUMBER, seconds), .min = 1, .max = 86400,
+			  .preset = 60, .help = "how long to watch" },
 	[OPT_JSON] = { .name = "json", .help = "print the result, or the error, as JSON" },
 	[OPT_VERBOSE] = { .name = "verbose",
 			  .letter = 'v',
@@ -52,8 +58,9 @@ const struct option_row options[NR_OPTIONS] = {
 			  .help = "show the versions of the tool, module, ABI and libbpf" },
 };
 
-#define ATTACH_OPTIONS \
-	(OPTION(LOCAL) | OPTION(BACKEND) | OPTION(MOVE_AFTER) | OPTION(OVERFLOW) | OPTION(SET))
+#define ATTACH_OPTIONS                                                             \
+	(OPTION(PRESSURE) | OPTION(CONTROLLER) | OPTION(LOCAL) | OPTION(BACKEND) | \
+	 OPTION(MOVE_AFTER) | OPTION(OVERFLOW) | OPTION(SET))
 
 const struct command commands[] = {
 	{
@@ -67,8 +74,8 @@ const struct command commands[] = {
 		.summary = "offload a cgroup, or change its policy or settings live",
 		.details = "Offloads CGROUP and all below it, under POLICY or else auto. On an\n"
 			   "attached cgroup it changes only what is given, with no pause.",
-		.examples = { "attach redis.service --local 50% --save",
-			      "attach redis.service s3fifo",
+		.examples = { "attach redis.service --pressure 0.1% --save",
+			      "attach redis.service s3fifo --local 50%",
 			      "attach redis.service --set prefetch=none",
 			      "attach /batch/jobs ./mine.bpf.o --local 6G --backend pool" },
 	},
@@ -99,6 +106,19 @@ const struct command commands[] = {
 			"returns its exit status and removes the cgroup.",
 		.examples = { "run --local 1G -- sort -S 4G big.txt",
 			      "run --policy lru --local 512M -- ./simulate" },
+	},
+	{
+		.name = "survey",
+		.operands = "[CGROUP]",
+		.max_words = 1,
+		.options = OPTION(SECONDS) | OPTION(BACKEND),
+		.access = ACCESS_SET_UP,
+		.run = survey_command,
+		.summary = "say what each service could save, and move nothing",
+		.details =
+			"Watches every service, or those in CGROUP, and prints the RAM that each would\n"
+			"save at a few pressure targets. It moves nothing and leaves nothing behind.",
+		.examples = { "survey", "survey system.slice --seconds 600 --backend disk" },
 	},
 	{
 		.name = "status",

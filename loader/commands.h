@@ -8,6 +8,7 @@
 int attach_command(const struct args *args);
 int detach_command(const struct args *args);
 int run_command(const struct args *args);
+int survey_command(const struct args *args);
 int status_command(const struct args *args);
 int heat_command(const struct args *args);
 int top_command(const struct args *args);

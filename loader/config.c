@@ -8,6 +8,7 @@
 #include "backend.h"
 #include "ini.h"
 #include "policy.h"
+#include "pressure.h"
 #include "report.h"
 #include "text.h"
 #include "unit.h"
@@ -63,6 +64,11 @@ static char *spell_write_limit(char *text __unused, const struct args *args)
 static char *spell_overflow(char *text __unused, const struct args *args)
 {
 	return format_text(args->overflow ? "yes" : "no");
+}
+
+static char *spell_pressure(char *text __unused, const struct args *args)
+{
+	return pressure_text(args->pressure);
 }
 
 static char *spell_local(char *text, const struct args *args)
@@ -139,6 +145,8 @@ static const struct key keys[] = {
 	{ "backend", "copies", OPT_COPIES, spell_as_is },
 	{ "backend", "timeout", OPT_TIMEOUT, spell_as_is },
 	{ "attach", "policy", OPT_POLICY, spell_policy },
+	{ "attach", "pressure", OPT_PRESSURE, spell_pressure },
+	{ "attach", "controller", OPT_CONTROLLER, spell_policy },
 	{ "attach", "local", OPT_LOCAL, spell_local },
 	{ "attach", "backend", OPT_BACKEND, spell_as_is },
 	{ "attach", "move-after", OPT_MOVE_AFTER, spell_as_is },

@@ -37,6 +37,18 @@ static int check_tiers(const json_t *config, const char *list)
 	return tiers_check_order(list, is_node, config);
 }
 
+static int check_controller(const struct args *args)
+{
+	struct policy controller;
+	int err = controller_open(args->controller, &controller);
+
+	policy_close(&controller);
+	if (!err && !args->pressure && !strcmp(args->controller, DEFAULT_CONTROLLER))
+		return fail("the controller %s needs a target; give --pressure too",
+			    args->controller);
+	return err;
+}
+
 static int check_attachment(const json_t *config, const json_t *section)
 {
 	const json_t *first = unit_section(config, get_text(section, "name"));
@@ -49,7 +61,8 @@ static int check_attachment(const json_t *config, const json_t *section)
 			    get_text(section, "name"), get_text(first, "name"),
 			    get_number(first, "line"));
 	section_args(section, &args);
-	if (args.backend && check_tiers(config, args.backend))
+	if ((args.backend && check_tiers(config, args.backend)) ||
+	    (args.controller && check_controller(&args)))
 		return -1;
 	err = policy_open(args.policy ?: DEFAULT_POLICY, &policy) ?:
 		      params_apply(&policy.params, &args.settings, policy.name);

@@ -132,8 +132,10 @@ int control_status(uint64_t cgroup_id, unsigned int flags, struct farmem_status 
 
 	*status = (struct farmem_status){ .cgroup_id = cgroup_id, .flags = flags };
 	err = control_call(FARMEM_IOC_STATUS, status);
-	if (control_is_version_1())
+	if (control_is_version_1()) {
 		memcpy(status->backend, status->v1_backend, sizeof(status->v1_backend));
+		status->chosen_budget_bytes = FARMEM_UNLIMITED;
+	}
 	return err;
 }
 
@@ -177,6 +179,12 @@ bool control_next_backend(struct farmem_backend_info *info)
 {
 	*info = (struct farmem_backend_info){ .index = info->index + 1 };
 	return found(control_call(FARMEM_IOC_BACKEND_INFO, info));
+}
+
+bool control_next_service(struct farmem_service_info *info)
+{
+	info->service.cgroup_id++;
+	return found(control_call(FARMEM_IOC_SERVICE_INFO, info));
 }
 
 bool control_refresh_backend(struct farmem_backend_info *info, unsigned int flags)

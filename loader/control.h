@@ -31,12 +31,13 @@ bool control_release(char release[FARMEM_NAME_LEN]);
 
 int control_status(uint64_t cgroup_id, unsigned int flags, struct farmem_status *status);
 
-/* This and the next three end the program, with the reason, if the module gives no answer. */
+/* This and the next four end the program, with the reason, if the module gives no answer. */
 bool control_find_attachment(uint64_t cgroup_id, unsigned int flags, struct farmem_status *status);
 
 /* Each moves to the one after the one given; start from the initializers below. */
 bool control_next_attachment(struct farmem_status *status);
 bool control_next_backend(struct farmem_backend_info *info);
+bool control_next_service(struct farmem_service_info *info);
 
 /* Asks again, with FARMEM_INFO_* @flags. Returns false if the backend has gone. */
 bool control_refresh_backend(struct farmem_backend_info *info, unsigned int flags);
@@ -45,6 +46,9 @@ bool control_refresh_backend(struct farmem_backend_info *info, unsigned int flag
 	for (struct farmem_status status = { 0 }; control_next_attachment(&(status));)
 #define for_each_backend(info) \
 	for (struct farmem_backend_info info = { .index = -1U }; control_next_backend(&(info));)
+#define for_each_service(info, attachment)                                        \
+	for (struct farmem_service_info info = { .attachment_id = (attachment) }; \
+	     control_next_service(&(info));)
 
 /* If nothing uses the module any more, waits until rmmod would succeed. */
 void control_settle(void);

@@ -188,6 +188,11 @@ static int check_unhindered(const struct farmem_status *status)
 		return -1;
 	if (status_pin_problem(status))
 		return fail("%s: %s; " PIN_REMEDY, status->path, status_pin_problem(status));
+	if (*status->controller.ejected_name)
+		return fail("%s has no controller, as %s was ejected: %s; give --pressure or "
+			    "--controller to 'farmemctl attach'",
+			    status->path, status->controller.ejected_name,
+			    status->controller.ejected_reason);
 	if (*get_text(figures, "limited_by"))
 		return fail("%s keeps pages local, as %s; %s", status->path,
 			    get_text(figures, "limited_by"), get_text(figures, "limited_remedy"));

@@ -18,7 +18,8 @@
 
 const struct figure attachment_figures[] = {
 	GAUGE(local_limit_bytes, "the limit set with --local"),
-	GAUGE(budget_bytes, "the least of that, memory.high and memory.max"),
+	GAUGE(chosen_budget_bytes, "the budget that the controller or the policy has chosen"),
+	GAUGE(budget_bytes, "the least of those two, memory.high and memory.max"),
 	GAUGE(local_bytes, "local memory, page cache included"),
 	GAUGE(far_bytes, "memory that is only on a backend"),
 	GAUGE(node_bytes, "the part of that on a node, still mapped"),
@@ -30,9 +31,12 @@ const struct figure attachment_figures[] = {
 	GAUGE(metadata_bytes, "the module's own memory for the cgroup"),
 	GAUGE(overhead_bytes, "the hotness map, and a share of the module and its spare frames"),
 	GAUGE(dropped_zero_bytes, "all-zero parts of huge pages, freed as those were split"),
+	GAUGE(evicted_cache_bytes, "what the controller has shrunk the page cache by"),
 	GAUGE(processes, "address spaces covered"),
 	GAUGE(evictors, "evictor threads at work"),
 	GAUGE(scan_interval_ms, "time between scans"),
+	FIGURE("stall_us", struct farmem_status, stall_us, "time stalled on memory, as PSI's some",
+	       true),
 	FARMEM_COUNTERS(COUNTER) FARMEM_V2_COUNTERS(V2_COUNTER){ 0 },
 };
 

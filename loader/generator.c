@@ -112,7 +112,8 @@ static char *our_drop_in(const json_t *config)
 	json_array_foreach(config, i, section) {
 		if (section_is_backend(section))
 			add_backend_needs(&text, section);
-		if (policy_is_path(get_text(section, "policy")))
+		if (policy_is_path(get_text(section, "policy")) ||
+		    policy_is_path(get_text(section, "controller")))
 			text_append(&text, "After=local-fs.target\n");
 		if (is_followed(section))
 			text_append(&text, "# Follows %s\n", get_text(section, "name"));

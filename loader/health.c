@@ -20,8 +20,8 @@ static const char *const remedies[FARMEM_NR_TROUBLES] = {
 	[FARMEM_TROUBLE_LOST_PAGES] =
 		"restart the processes that had them, which the kernel's log names as they fault",
 	[FARMEM_TROUBLE_PAGES_AWAY] = MEND_SERVER,
-	[FARMEM_TROUBLE_FULL] = "give its cgroups a further or a larger --backend, and cap each "
-				"one's share with memory.swap.max",
+	[FARMEM_TROUBLE_FULL] =
+		"give its cgroups a further or a larger --backend, and cap each one's share with memory.swap.max",
 	[FARMEM_TROUBLE_WRITE_LIMIT] =
 		"wait for its writes to be a day old, add a tier after it, or make it again with a higher --write-limit",
 	[FARMEM_TROUBLE_WRITES_FAIL] = MEND_DEVICE ", or give it more room",

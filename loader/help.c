@@ -7,6 +7,7 @@
 static const char terms[] =
 	"  CGROUP  a path, with or without the mount point, or a systemd unit's name\n"
 	"  POLICY  a shipped policy's name, the path of a .bpf.o, or builtin\n"
+	"  PERCENT a share of the time, such as 0.1%\n"
 	"  UNIT    a unit of the system's systemd, such as redis.service\n"
 	"  SIZE    such as 512M or 1.5G, in powers of 1024\n";
 

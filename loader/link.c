@@ -10,6 +10,7 @@
 #include "report.h"
 
 #define LINK_PIN "link"
+#define CONTROLLER_PIN "controller"
 /* A symlink that tells a chosen built-in clock from an attach that was cut short. */
 #define BUILTIN_PIN "builtin"
 /*
@@ -52,9 +53,9 @@ static int pin_params(const struct policy *policy, uint64_t cgroup_id)
 	return pin_put(cgroup_id, name, bpf_map__fd(policy->params_map));
 }
 
-static int pin_link(struct bpf_link *link, uint64_t cgroup_id)
+static int pin_link(struct bpf_link *link, uint64_t cgroup_id, const char *pin)
 {
-	int err = pin_put(cgroup_id, LINK_PIN, bpf_link__fd(link));
+	int err = pin_put(cgroup_id, pin, bpf_link__fd(link));
 
 	bpf_link__destroy(link);
 	return err;
@@ -72,7 +73,8 @@ static bool is_taken(int error)
  */
 static int attach_or_update(const struct policy *policy, uint64_t cgroup_id)
 {
-	int pinned __close = pin_get(cgroup_id, LINK_PIN);
+	const char *pin = policy->is_controller ? CONTROLLER_PIN : LINK_PIN;
+	int pinned __close = pin_get(cgroup_id, pin);
 	uint64_t deadline = now_ms() + DYING_LINK_MS;
 	int error;
 
@@ -80,7 +82,7 @@ static int attach_or_update(const struct policy *policy, uint64_t cgroup_id)
 		struct bpf_link *link = bpf_map__attach_struct_ops(policy->ops);
 
 		if (link)
-			return pin_link(link, cgroup_id);
+			return pin_link(link, cgroup_id, pin);
 		error = errno;
 		if (is_taken(error) && pinned >= 0) {
 			error = -bpf_link_update(pinned, bpf_map__fd(policy->ops), NULL);
@@ -91,21 +93,27 @@ static int attach_or_update(const struct policy *policy, uint64_t cgroup_id)
 
 	if (!error)
 		return 0;
-	return fail("the policy %s did not start: %s; its init hook or the module refused it",
-		    policy->name, strerror(error));
+	return fail("the %s %s did not start: %s; its init hook or the module refused it",
+		    policy_role(policy), policy->name, strerror(error));
+}
+
+static int take_off(uint64_t cgroup_id, const char *pin, const char *role)
+{
+	int link __close = pin_get(cgroup_id, pin);
+
+	if (link >= 0 && bpf_link_detach(link))
+		return fail("cannot take the running %s off: %m", role);
+	pin_remove(cgroup_id, pin);
+	return 0;
 }
 
 static int install_builtin(uint64_t cgroup_id)
 {
 	char *marker __free = pin_path(cgroup_id, BUILTIN_PIN);
-	int link __close = pin_get(cgroup_id, LINK_PIN);
 
 	if (symlink(".", marker) && errno != EEXIST)
 		return fail("cannot make %s: %m", marker);
-	if (link >= 0 && bpf_link_detach(link))
-		return fail("cannot take the running policy off: %m");
-	pin_remove(cgroup_id, LINK_PIN);
-	return 0;
+	return take_off(cgroup_id, LINK_PIN, "policy");
 }
 
 static int install_object(const struct policy *policy, uint64_t cgroup_id)
@@ -124,6 +132,22 @@ int link_install(const struct policy *policy, uint64_t cgroup_id)
 
 	pins_prune(cgroup_id, PARAMS_PIN, running);
 	return err;
+}
+
+int link_install_controller(const struct policy *controller, uint64_t cgroup_id)
+{
+	bpf_log_begin();
+	return attach_or_update(controller, cgroup_id);
+}
+
+int link_remove_controller(uint64_t cgroup_id)
+{
+	return take_off(cgroup_id, CONTROLLER_PIN, "controller");
+}
+
+bool link_has_controller(const struct farmem_status *status)
+{
+	return pin_exists(status->cgroup_id, CONTROLLER_PIN);
 }
 
 bool link_was_installed(const struct farmem_status *status)

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* The policy that runs on an attachment: its pinned link and its parameters. */
+/* The policy and the controller that run on an attachment: their pinned links, and parameters. */
 #ifndef FARMEMCTL_LINK_H
 #define FARMEMCTL_LINK_H
 
@@ -7,6 +7,11 @@
 
 /* Makes a loaded policy the running one, in one step. After a failure the old one stays. */
 int link_install(const struct policy *policy, uint64_t cgroup_id);
+
+/* The same for the controller, of which there may be none. An ejected one still has its pin. */
+int link_install_controller(const struct policy *controller, uint64_t cgroup_id);
+int link_remove_controller(uint64_t cgroup_id);
+bool link_has_controller(const struct farmem_status *status);
 
 /* False if the attach that should have installed a policy was cut short. */
 bool link_was_installed(const struct farmem_status *status);

@@ -27,6 +27,9 @@ struct subject {
 /* The figures that farmemctl works out, or that only some kinds of backend have. */
 static const struct figure more_attachment_figures[] = {
 	GAUGE("saved_bytes", "RAM that the machine has gained, net of pools and metadata"),
+	GAUGE("pressure_percent",
+	      "time stalled on memory in the last 10 s; under a controller, the worst service's"),
+	GAUGE("pressure_target_percent", "the target set with --pressure"),
 	GAUGE("overflow", "1 if pages may go to the machine's own swap when every tier is full"),
 	GAUGE("move_after_seconds", "idle time that moves a page down a tier, or 0 for never"),
 	GAUGE("cgroup_id", "the inode number of the cgroup"),
@@ -53,6 +56,14 @@ static const struct figure tier_figures[] = {
 	GAUGE("ram_bytes", "the RAM that this takes, with a share of the backend's tables"),
 	GAUGE("saved_bytes", "the difference"),
 	GAUGE("leaving", "1 if the backend is no longer one of the cgroup's tiers"),
+	{ 0 },
+};
+
+static const struct figure service_figures[] = {
+	GAUGE("pressure_percent", "time that the service stalled on memory in the last 10 s"),
+	GAUGE("budget_bytes", "the budget that the controller has chosen for it"),
+	GAUGE("local_bytes", "its local memory, page cache included"),
+	COUNTER("misses", "uses of pages that had left, page cache included"),
 	{ 0 },
 };
 
@@ -257,6 +268,7 @@ static void print_attachments(const json_t *objects)
 {
 	json_auto_t *age_rows = gather(objects, "idle_ages", "cgroup");
 	json_auto_t *tier_rows = gather(objects, "tiers", "cgroup");
+	json_auto_t *service_rows = gather(objects, "services", "cgroup");
 	json_auto_t *parameter_rows = gather_parameters(objects);
 	const struct subject attachments = { "farmem_", { { "cgroup", "cgroup" } }, objects };
 	const struct subject ages = { "farmem_idle_",
@@ -266,6 +278,9 @@ static void print_attachments(const json_t *objects)
 	const struct subject tiers = { "farmem_tier_",
 				       { { "cgroup", "cgroup" }, { "backend", "backend" } },
 				       tier_rows };
+	const struct subject services = { "farmem_service_",
+					  { { "cgroup", "cgroup" }, { "service", "service" } },
+					  service_rows };
 	const struct subject parameters = { "farmem_parameter_",
 					    { { "cgroup", "cgroup" }, { "parameter", "key" } },
 					    parameter_rows };
@@ -280,12 +295,17 @@ static void print_attachments(const json_t *objects)
 	print_names(&attachments, "granularity_info", "how huge pages move", GRANULARITY_KEY, NULL);
 	print_names(&attachments, "ejected_info", "the policy that was ejected, and why",
 		    "ejected_policy", "ejected_reason");
+	print_names(&attachments, "controller_info", "what sets the budgets", "controller", NULL);
+	print_names(&attachments, "ejected_controller_info",
+		    "the controller that was ejected, and why", "ejected_controller",
+		    "ejected_controller_reason");
 	print_names(&attachments, "limited_info", "what keeps pages local", "limited_by", NULL);
 	print_names(&attachments, "pin_problem_info", "what is missing from bpffs", "pin_problem",
 		    NULL);
 	print_figures(&attachments, attachment_figures);
 	print_figures(&attachments, more_attachment_figures);
 	print_figures(&tiers, tier_figures);
+	print_figures(&services, service_figures);
 	print_figures(&ages, age_figures);
 	print_figures(&parameters, parameter_figures);
 	print_names(&parameters, "info", "a parameter of the policy that is a choice", "value",

@@ -243,11 +243,10 @@ static uint64_t room_on(const struct farmem_backend_info *info, const struct far
 static uint64_t other_swap_room(void)
 {
 	FILE *swaps = fopen("/proc/swaps", "re");
-	char *line __free = NULL;
+	char line[4 * PATH_MAX];
 	uint64_t room = 0;
-	size_t size = 0;
 
-	while (swaps && getline(&line, &size, swaps) > 0) {
+	while (swaps && fgets(line, sizeof(line), swaps)) {
 		char *figures = strchr(line, '\t');
 		uint64_t total;
 
@@ -270,8 +269,9 @@ static uint64_t search_backends(struct search *search, const struct farmem_statu
 		status->budget_bytes < status->local_limit_bytes &&
 		status->local_bytes + status->node_bytes + SLACK > status->budget_bytes;
 	json_auto_t *names = backend_names(status->backend);
-	uint64_t room = 0,
-		 other_swap = status->overflow == FARMEM_OVERFLOW_ON ? other_swap_room() : 0;
+	/* A controller stops at the tiers. */
+	bool overflows = status->overflow == FARMEM_OVERFLOW_ON && !*status->controller.name;
+	uint64_t room = 0, other_swap = overflows ? other_swap_room() : 0;
 	bool open = false;
 	json_t *name;
 	size_t i;

@@ -60,8 +60,7 @@ static void add_word(json_t *ordering, const char *unit, const char *key, const 
 static char *read_unit_file(const char *path)
 {
 	FILE *file = fopen(path, "re");
-	char *line __free = NULL;
-	char *text = NULL;
+	char *line = NULL, *text = NULL;
 	size_t size = 0;
 
 	if (!file) {
@@ -78,6 +77,7 @@ static char *read_unit_file(const char *path)
 			text_append(&text, "%.*s%c", (int)strlen(words) - continued, words,
 				    continued ? ' ' : '\n');
 	}
+	free(line);
 	fclose(file);
 	return text;
 }

@@ -60,6 +60,16 @@ static bool read_tag(struct param *param, const char *tag)
 	return param->min <= param->max;
 }
 
+static bool is_decimal(const struct btf *btf, __u32 type_id)
+{
+	const struct btf_type *type = btf__type_by_id(btf, type_id);
+
+	/* btf__resolve_type() has been through the chain, so it has an end. */
+	while (btf_is_mod(type))
+		type = btf__type_by_id(btf, type->type);
+	return btf_is_typedef(type) && !strcmp(name_at(btf, type->name_off), "farmem_decimal");
+}
+
 static bool read_type(struct param *param, const struct btf *btf, __u32 type_id)
 {
 	int resolved = btf__resolve_type(btf, type_id);
@@ -79,6 +89,11 @@ static bool read_type(struct param *param, const struct btf *btf, __u32 type_id)
 
 	param->max = param->size == 8 ? LLONG_MAX : param->is_signed ? INT_MAX : UINT_MAX;
 	param->min = param->is_signed ? -param->max - 1 : 0;
+	if (param->type == PARAM_INTEGER && param->size == 8 && is_decimal(btf, type_id)) {
+		param->type = PARAM_DECIMAL;
+		param->min = 0;
+		param->max /= MILLION;
+	}
 	if (param->type == PARAM_ENUM)
 		return param->size == 4 && btf_vlen(type);
 	return param->type == PARAM_BOOL ? param->size == 1 : param->size == 4 || param->size == 8;
@@ -219,6 +234,19 @@ static int parse_bool(const struct param *param, const char *text, long long *va
 	return 0;
 }
 
+static int parse_decimal(const struct param *param, const char *text, long long *value)
+{
+	uint64_t millionths;
+	const char *end = parse_millionths(text, &millionths);
+
+	if (!end || *end || millionths < param->min * MILLION || millionths > param->max * MILLION)
+		return fail_usage("bad %s '%s'; give a number from %lld to %lld, with up to six "
+				  "places after the point",
+				  param->key, text, param->min, param->max);
+	*value = (long long)millionths;
+	return 0;
+}
+
 static int parse_value(const struct params *params, const struct param *param, const char *text,
 		       long long *value)
 {
@@ -228,6 +256,8 @@ static int parse_value(const struct params *params, const struct param *param, c
 		return parse_choice(params, param, text, value);
 	if (param->type == PARAM_BOOL)
 		return parse_bool(param, text, value);
+	if (param->type == PARAM_DECIMAL)
+		return parse_decimal(param, text, value);
 	end = parse_integer(text, value);
 	if (!end || *end || errno || !in_range(param, *value))
 		return fail_usage("bad %s '%s'; give a whole number from %lld to %lld", param->key,
@@ -285,6 +315,9 @@ static json_t *value_of(const struct params *params, const struct param *param)
 	json_object_foreach(choices, name, number)
 		if (json_integer_value(number) == value)
 			return json_string(name);
+	if (param->type == PARAM_DECIMAL)
+		return value % MILLION ? json_real((double)value / MILLION) :
+					 json_integer(value / (long long)MILLION);
 	return param->type == PARAM_BOOL ? json_boolean(value) : json_integer(value);
 }
 
@@ -312,7 +345,7 @@ static json_t *choice_names(const struct params *params, const struct param *par
 
 json_t *params_describe(const struct params *params)
 {
-	static const char *const type_names[] = { "bool", "integer", "enum" };
+	static const char *const type_names[] = { "bool", "integer", "enum", "decimal" };
 	json_t *array = json_array();
 
 	for (const struct param *param = params->items; param < params->items + params->nr;
@@ -322,7 +355,7 @@ json_t *params_describe(const struct params *params)
 		set_text(object, "name", param->key);
 		set_text(object, "type", type_names[param->type]);
 		json_object_set_new(object, "default", value_of(params, param));
-		if (param->type == PARAM_INTEGER) {
+		if (param->type == PARAM_INTEGER || param->type == PARAM_DECIMAL) {
 			set_number(object, "min", param->min);
 			set_number(object, "max", param->max);
 		} else if (param->type == PARAM_ENUM) {

@@ -15,6 +15,7 @@ enum param_type {
 	PARAM_BOOL,
 	PARAM_INTEGER,
 	PARAM_ENUM,
+	PARAM_DECIMAL, /* its value is in millionths, and its range is not */
 };
 
 struct param {

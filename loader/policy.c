@@ -161,6 +161,30 @@ static int find_ops(struct policy *policy)
 	return 0;
 }
 
+/* libbpf keeps a hook's program in the hook's place until it loads them. */
+static bool has_hook(const struct policy *policy, const char *name)
+{
+	void *const *hook = ops_field(policy, name, sizeof(void *));
+
+	return hook && *hook;
+}
+
+static int check_role(const struct policy *policy)
+{
+	static const char *const choosing[] = { "fault", "scan",    "promote",	      "scan_end",
+						"evict", "lap_end", "budget_changed", "marked" };
+
+	if (!policy->is_controller && (has_hook(policy, "control") || has_hook(policy, "missed")))
+		return fail("it has a controller's hooks; give it as --controller");
+	if (policy->is_controller && !has_hook(policy, "control"))
+		return fail("it has no control hook; give it as a policy");
+	for (size_t i = 0; policy->is_controller && i < ARRAY_SIZE(choosing); i++)
+		if (has_hook(policy, choosing[i]))
+			return fail("a controller's %s hook would never run; move that to a policy",
+				    choosing[i]);
+	return 0;
+}
+
 static void find_description(struct policy *policy)
 {
 	const struct bpf_map *map = bpf_object__find_map_by_name(policy->object, ".rodata.about");
@@ -197,7 +221,7 @@ static int read_object(struct policy *policy)
 	if (!bpf_object__btf(policy->object))
 		return fail("it has no BTF; " COMPILE);
 	find_description(policy);
-	return find_ops(policy) ?: find_params(policy);
+	return find_ops(policy) ?: check_role(policy) ?: find_params(policy);
 }
 
 bool policy_is_path(const char *spec)
@@ -225,6 +249,24 @@ int policy_open(const char *spec, struct policy *policy)
 	return 0;
 }
 
+int controller_open(const char *spec, struct policy *controller)
+{
+	*controller = (struct policy){ .description = "", .is_controller = true };
+	name_after(spec, controller->name);
+	if (policy_is_path(spec))
+		controller->path = format_text("%s", spec);
+	else if (!strcmp(spec, DEFAULT_CONTROLLER))
+		controller->path =
+			format_text("%s/controllers/%s" SUFFIX, policy_directory(), spec);
+	else
+		return fail_usage(
+			"no controller '%s'; give the path of a .bpf.o, or " DEFAULT_CONTROLLER,
+			spec);
+	if (read_object(controller))
+		return fail("cannot use the controller %s: %s", controller->path, failure());
+	return 0;
+}
+
 void policy_close(struct policy *policy)
 {
 	bpf_object__close(policy->object);
@@ -241,9 +283,9 @@ static int check_abi(const struct policy *policy)
 	control_call(FARMEM_IOC_VERSION, &module);
 	if (abi && abi <= module.policy_abi)
 		return 0;
-	return fail("the policy %s is for ABI version %u, but the module has %u; compile it "
+	return fail("the %s %s is for ABI version %u, but the module has %u; compile it "
 		    "against this release's headers",
-		    policy->path, abi, module.policy_abi);
+		    policy_role(policy), policy->path, abi, module.policy_abi);
 }
 
 int policy_load(struct policy *policy, uint64_t cgroup_id)
@@ -266,9 +308,9 @@ int policy_load(struct policy *policy, uint64_t cgroup_id)
 	if (!err)
 		return 0;
 	if (err == -EMFILE)
-		return fail("cannot load the policy %s: %s; raise ulimit -n", policy->path,
-			    strerror(EMFILE));
+		return fail("cannot load the %s %s: %s; raise ulimit -n", policy_role(policy),
+			    policy->path, strerror(EMFILE));
 	cause = bpf_log_cause(err);
-	return fail("cannot load the policy %s: %s%s", policy->path, cause,
+	return fail("cannot load the %s %s: %s%s", policy_role(policy), policy->path, cause,
 		    verbose ? "" : "; --verbose shows the log");
 }

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* A compiled policy: finding its file, reading it, and getting it past the verifier. */
+/* A compiled policy or controller: finding its file, reading it, and getting it past the verifier. */
 #ifndef FARMEMCTL_POLICY_H
 #define FARMEMCTL_POLICY_H
 
@@ -10,6 +10,7 @@
 
 #define DEFAULT_POLICY "auto"
 #define BUILTIN_POLICY "builtin"
+#define DEFAULT_CONTROLLER "pressure"
 
 struct policy {
 	char name[FARMEM_NAME_LEN];
@@ -19,6 +20,7 @@ struct policy {
 	struct bpf_map *ops;
 	struct bpf_map *params_map; /* or NULL */
 	struct params params;
+	bool is_controller;
 };
 
 int policy_abi_version(void);
@@ -32,7 +34,13 @@ bool policy_is_path(const char *spec);
 
 /* Needs neither the module nor privilege. policy_close() is due even after a failure. */
 int policy_open(const char *spec, struct policy *policy);
+int controller_open(const char *spec, struct policy *controller);
 void policy_close(struct policy *policy);
+
+static inline const char *policy_role(const struct policy *policy)
+{
+	return policy->is_controller ? "controller" : "policy";
+}
 
 /* Verifies the policy. It does not run until it is installed. */
 int policy_load(struct policy *policy, uint64_t cgroup_id);

@@ -12,6 +12,7 @@
 #include "generator.h"
 #include "ini.h"
 #include "policy.h"
+#include "pressure.h"
 #include "report.h"
 #include "status.h"
 #include "text.h"
@@ -41,6 +42,28 @@ static int choose_policy(json_t *section, const json_t *saved, const char *given
 		set_text(section, "policy", running);
 	else
 		return fail("the running policy %s is not a shipped one; give its file", running);
+	return 0;
+}
+
+/* The same for a controller of one's own. The shipped one goes without saying. */
+static int choose_controller(json_t *section, const json_t *saved, const struct args *args,
+			     const char *running)
+{
+	bool stays = !args->controller && *running &&
+		     (args->pressure || !(args->given & OPTION(PRESSURE)));
+	const char *spec = stays ? get_text(saved, "controller") : args->controller ?: "";
+	char *file __free = policy_is_path(spec) ? realpath(spec, NULL) : NULL;
+	struct policy controller = { 0 };
+	bool same =
+		file && !controller_open(file, &controller) && !strcmp(controller.name, running);
+
+	policy_close(&controller);
+	if (file && (same || !stays))
+		set_text(section, "controller", file);
+	else if (stays && strcmp(running, DEFAULT_CONTROLLER) != 0)
+		return fail(
+			"the running controller %s is not the shipped one; give its file as --controller",
+			running);
 	return 0;
 }
 
@@ -85,6 +108,8 @@ json_t *save_prepare(const struct cgroup *cgroup, const struct args *args)
 	if (!config ||
 	    choose_policy(section, unit_section(config, name), args->words[1],
 			  attached ? status_policy(&status) : NULL) ||
+	    choose_controller(section, unit_section(config, name), args,
+			      attached ? status.controller.name : "") ||
 	    choose_backend(section, config,
 			   args->backend    ?:
 				   attached ? status.backend :
@@ -187,8 +212,12 @@ int save_commit(json_t *section, const struct farmem_status *status)
 	uint64_t bytes = status->local_limit_bytes;
 	/* A share seldom comes out even, and the file is for people. */
 	char *local __free = config_size(bytes == SIZE_UNLIMITED ? bytes : bytes >> 20 << 20);
+	char *pressure __free = pressure_text(status->pressure_target_ppm);
 
-	set_text(section, "local", local);
+	if (status->pressure_target_ppm)
+		set_text(section, "pressure", pressure);
+	if (!status->pressure_target_ppm || bytes != SIZE_UNLIMITED)
+		set_text(section, "local", local);
 	add_tier_settings(section, status);
 	if (add_parameters(section, status) || replace_in(CONFIG_PATH, name, section) ||
 	    replace_applied(name, section))

@@ -14,6 +14,7 @@
 #include "link.h"
 #include "obstacle.h"
 #include "pins.h"
+#include "pressure.h"
 #include "report.h"
 #include "table.h"
 #include "text.h"
@@ -44,6 +45,7 @@ json_t *status_summarize(const struct farmem_status *status)
 	set_number(object, "move_after_seconds",
 		   status->move_after_seconds == FARMEM_NEVER ? 0 : status->move_after_seconds);
 	figures_describe(attachment_figures, status, object);
+	pressure_describe(status, object);
 	set_number(object, "working_set_bytes", ages_working_set(&status->ages).bytes);
 	return object;
 }
@@ -118,6 +120,8 @@ const char *status_pin_problem(const struct farmem_status *status)
 		return "its pins are gone, as " BPFFS " was unmounted or they were removed";
 	if (!link_was_installed(status))
 		return "its policy has no pin, as that was removed or an attach was cut short";
+	if (status->pressure_target_ppm && !link_has_controller(status))
+		return "its controller has no pin, as that was removed or an attach was cut short";
 	return NULL;
 }
 
@@ -162,6 +166,7 @@ json_t *status_describe(const struct farmem_status *status, unsigned int fault_r
 	set_number(object, "observed_seconds", ages->observed_ms / 1000);
 	json_object_set_new(object, "idle_ages", describe_ages(ages));
 	json_object_set_new(object, "parameters", describe_parameters(status));
+	json_object_set_new(object, "services", pressure_describe_services(status));
 	describe_backend(status, object);
 	set_text(object, "pin_path", pins);
 	set_text_or_null(object, "pin_problem", status_pin_problem(status));
@@ -244,6 +249,35 @@ static void print_tiers(const json_t *status)
 	}
 }
 
+static void print_pressure(const json_t *status)
+{
+	const json_t *services = json_object_get(status, "services");
+	json_t *service;
+	size_t i;
+
+	if (!json_object_get(status, "pressure_percent"))
+		return;
+	print_member("\npressure ", status, "pressure_percent");
+	if (json_is_real(json_object_get(status, "pressure_target_percent")))
+		print_member(", against a target of ", status, "pressure_target_percent");
+	if (*get_text(status, "controller")) {
+		print_member("; the controller ", status, "controller");
+		print_member(" has chosen a budget of ", status, "chosen_budget_bytes");
+	}
+	if (*get_text(status, "ejected_controller")) {
+		print_member("\nejected  the controller ", status, "ejected_controller");
+		print_member(": ", status, "ejected_controller_reason");
+	}
+	json_array_foreach(services, i, service) {
+		if (!strcmp(get_text(service, "service"), get_text(status, "cgroup")))
+			continue;
+		print_member("\nservice  ", service, "service");
+		print_member(": pressure ", service, "pressure_percent");
+		print_member(", budget ", service, "budget_bytes");
+		print_member(", local ", service, "local_bytes");
+	}
+}
+
 static void print_status(const json_t *status)
 {
 	json_t *parameters = json_object_get(status, "parameters");
@@ -255,6 +289,7 @@ static void print_status(const json_t *status)
 	print_member(" of RAM, net, with ", status, "far_bytes");
 	print_member(" far and ", status, "local_bytes");
 	fputs(" local", stdout);
+	print_pressure(status);
 	print_member("\npolicy   ", status, "policy");
 	json_object_foreach(parameters, key, value) {
 		printf(" %s=", key);
@@ -291,6 +326,8 @@ static void print_list(const json_t *attachments)
 	static const struct column columns[] = {
 		{ "CGROUP", "cgroup" },
 		{ "SAVED", "saved_bytes" },
+		{ "PRESSURE", "pressure_percent" },
+		{ "TARGET", "pressure_target_percent" },
 		{ "POLICY", "policy" },
 		{ "BACKEND", "backend" },
 		{ "HEALTH", "backend_health" },

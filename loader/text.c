@@ -102,6 +102,16 @@ void set_number(json_t *object, const char *key, unsigned long long number)
 	json_object_set_new(object, key, json_integer((json_int_t)number));
 }
 
+/* To six places at most, and never with an exponent, so that --set reads it back. */
+static char *decimal_text(double number)
+{
+	char *text = format_text("%.6f", number);
+
+	while (ends_with(text, "0") && !ends_with(text, ".0"))
+		text[strlen(text) - 1] = '\0';
+	return text;
+}
+
 char *value_text(const char *key, const json_t *value)
 {
 	if (json_is_string(value))
@@ -111,7 +121,11 @@ char *value_text(const char *key, const json_t *value)
 	if (json_is_integer(value) && ends_with(key, "_bytes"))
 		return format_text("%s%s", json_integer_value(value) < 0 ? "-" : "",
 				   size_text(llabs(json_integer_value(value))));
-	return allocated(json_dumps(value, JSON_ENCODE_ANY | JSON_REAL_PRECISION(6)));
+	if (json_is_real(value) && ends_with(key, "_percent"))
+		return format_text("%g%%", json_real_value(value));
+	if (json_is_real(value))
+		return decimal_text(json_real_value(value));
+	return allocated(json_dumps(value, JSON_ENCODE_ANY));
 }
 
 void print_value(const char *key, const json_t *value)

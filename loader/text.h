@@ -31,7 +31,7 @@ void set_text(json_t *object, const char *key, const char *raw);
 void set_text_or_null(json_t *object, const char *key, const char *raw); /* null for NULL */
 void set_number(json_t *object, const char *key, unsigned long long number);
 
-/* For people: a string without its quotes, and a size with its unit if @key ends in _bytes. */
+/* For people: a string without its quotes, and a unit if @key ends in _bytes or _percent. */
 char *value_text(const char *key, const json_t *value);
 void print_value(const char *key, const json_t *value);
 

@@ -142,7 +142,7 @@ static json_t *list_tiers(const struct farmem_status *status)
 
 void tiers_describe(const struct farmem_status *status, json_t *object)
 {
-	json_int_t saved = (json_int_t)status->dropped_zero_bytes -
+	json_int_t saved = (json_int_t)(status->dropped_zero_bytes + status->evicted_cache_bytes) -
 			   (json_int_t)(status->metadata_bytes + status->overhead_bytes);
 	json_t *tiers, *tier;
 	size_t i;

@@ -88,6 +88,8 @@ static void print_rows(const json_t *rows)
 {
 	static const struct column columns[] = {
 		{ "SAVED", "saved_bytes" },
+		{ "PRESSURE", "pressure_percent" },
+		{ "TARGET", "pressure_target_percent" },
 		{ "POLICY", "policy" },
 		{ "BUDGET", "budget_bytes" },
 		{ "LOCAL", "local_bytes" },

@@ -138,6 +138,21 @@ int write_text(int dir, const char *name, const char *text)
 	return fd < 0 || write(fd, text, strlen(text)) < 0 ? -1 : 0;
 }
 
+const char *parse_millionths(const char *text, uint64_t *millionths)
+{
+	size_t whole = strspn(text, "0123456789");
+	size_t places = text[whole] == '.' ? strspn(text + whole + 1, "0123456789") : 0;
+	uint64_t unit = MILLION;
+
+	if (!(whole + places) || whole > 12 || places > 6)
+		return NULL;
+	for (*millionths = 0; whole; whole--)
+		*millionths = *millionths * 10 + (*text++ - '0') * MILLION;
+	for (text += !!places; places; places--)
+		*millionths += (*text++ - '0') * (unit /= 10);
+	return text;
+}
+
 bool parse_switch(const char *text, bool *on)
 {
 	static const char *const words[] = { "false", "true", "no", "yes", "off", "on", "0", "1" };

@@ -39,6 +39,11 @@ void list_append(char **list, const char *item);
 /* A decimal number and nothing else. */
 bool parse_number(const char *text, uint64_t *number);
 
+#define MILLION 1000000ULL
+
+/* Such as 2, 0.25 or .5, to six places. Returns the text after it, or NULL. */
+const char *parse_millionths(const char *text, uint64_t *millionths);
+
 /* yes, no, true, false, on, off, 1 or 0, in any case. */
 bool parse_switch(const char *text, bool *on);
 

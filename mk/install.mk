@@ -33,9 +33,10 @@ install: $(INSTALL)
 	@echo 'Installed under $(prefix). To finish, and start the service:'
 	@echo '  ldconfig && dkms install $(PREFIX)/src/farmem-$(RELEASE) && systemctl enable --now farmem'
 
-install-tools: $(BIN)/farmemctl $(POLICIES)
+install-tools: $(BIN)/farmemctl $(POLICIES) $(CONTROLLERS)
 	$(call install_program,farmemctl)
 	$(Q)install -D -m 644 -t '$(prefix)/lib/farmem/policies' $(POLICIES)
+	$(Q)install -D -m 644 -t '$(prefix)/lib/farmem/policies/controllers' $(CONTROLLERS)
 	$(call install_filled,man/farmem.conf.5,$(prefix)/share/man/man5)
 	$(Q)install -D -m 644 -t '$(prefix)/share/doc/farmem' $(wildcard docs/*.md docs/*.svg)
 	$(call install_filled,packaging/farmem.service.in packaging/farmem-attach@.service.in,$(DESTDIR)$(SYSTEMD_DIR)/system)

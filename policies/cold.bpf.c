@@ -11,7 +11,8 @@
  */
 #include <farmem/rank.h>
 
-FARMEM_PARAM(u32, rate, 2, 0, 100, "percent of the working set that may come back in a window");
+FARMEM_PARAM(farmem_decimal, rate, FARMEM_DECIMAL(2), 0, 100,
+	     "percent of the working set that may come back in a window");
 FARMEM_PARAM(u32, window_ms, 60000, 500, 3600000, "the time over which the rate is taken");
 FARMEM_PARAM(u32, min_idle_ms, 5000, 0, 3600000, "pages idle for less are never evicted early");
 FARMEM_PARAM(u32, scan_ms, 1000, 10, 600000, "the time between scans");
@@ -72,8 +73,9 @@ static void choose_threshold(struct farmem_group *group)
 	observed_ms = now_ms - began_ms;
 
 	/* The counts cover MEMORY windows in the end, and less at first. */
-	allowed = working_set * SCALE * param_rate / 100 * MEMORY * observed_ms /
-		  (observed_ms + MEMORY * window_ms);
+	allowed = working_set * param_rate / (FARMEM_DECIMAL(100) / SCALE);
+	allowed =
+		allowed * MEMORY * (1024 * observed_ms / (observed_ms + MEMORY * window_ms)) / 1024;
 	/* Aim below the target, so that chance seldom carries a window over it. */
 	allowed -= allowed / 4;
 	least = farmem_bucket(param_min_idle_ms / FARMEM_TICK_MS) + 1;

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# Each policies/NAME.bpf.c becomes build/policies/NAME.bpf.o. They include <farmem/...>, just as
-# a policy outside the tree does after `make install-headers`.
+# Each policies/NAME.bpf.c becomes build/policies/NAME.bpf.o, and so in policies/controllers/. They
+# include <farmem/...>, just as a policy outside the tree does after `make install-headers`.
 
 PACKAGES += clang-19 libbpf-dev
 
@@ -9,7 +9,8 @@ PREFIX ?= /usr/local
 POLICY_HEADERS := vmlinux.h $(wildcard bpf/*.h)
 STAGED_HEADERS := $(addprefix $(BUILD)/include/farmem/,$(notdir $(POLICY_HEADERS)))
 POLICIES := $(patsubst %.c,$(BUILD)/%.o,$(wildcard policies/*.bpf.c))
-ALL += $(POLICIES)
+CONTROLLERS := $(patsubst %.c,$(BUILD)/%.o,$(wildcard policies/controllers/*.bpf.c))
+ALL += $(POLICIES) $(CONTROLLERS)
 
 # A hook takes the arguments that the ABI gives it, needed or not.
 BPF_CFLAGS = -target bpf -mcpu=v3 -O2 -g -Wall -Wextra -Werror -Wno-unused-parameter \

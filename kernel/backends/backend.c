@@ -345,6 +345,7 @@ static void count_latency(struct farmem_io *io)
 	u64 ns = ktime_get_ns() - io->started_ns;
 	unsigned int bucket = fls64(ns / NSEC_PER_USEC);
 
+	farmem_note_read_time(&io->backend->store->read_ns, ns);
 	this_cpu_add(io->backend->stats->read_latency_sum_ns, ns);
 	this_cpu_inc(io->backend->stats->read_latency[min(bucket, FARMEM_LATENCY_BUCKETS - 1)]);
 }

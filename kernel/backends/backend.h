@@ -66,6 +66,9 @@ extern const struct blk_holder_ops farmem_block_holder;
 
 /* node.c */
 
+/* A page on a node is never missed, and PSI does not see slow loads. Its use is given this cost. */
+#define FARMEM_NODE_MISS_NS (10 * NSEC_PER_USEC)
+
 int farmem_backend_nid(struct farmem_backend *backend);
 long farmem_node_room(struct farmem_backend *backend);
 

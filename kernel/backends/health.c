@@ -109,6 +109,13 @@ bool farmem_backend_is_unwell(struct farmem_backend *backend)
 	return is_failing(backend) || READ_ONCE(backend->monitor.probed) || is_hung(backend);
 }
 
+/* It may still take pages, but should get none that could as well stay. */
+bool farmem_backend_is_degraded(struct farmem_backend *backend)
+{
+	return farmem_backend_is_unwell(backend) || farmem_backend_fails_reads(backend) ||
+	       is_in_outage(backend->store);
+}
+
 void farmem_health_io_begin(struct farmem_io *io)
 {
 	io->epoch = join_epoch(io->backend);
@@ -191,8 +198,11 @@ static int probe_slot(struct farmem_backend *backend, enum farmem_io_kind kind, 
 		      struct page *page)
 {
 	unsigned int epoch = join_epoch(backend);
+	u64 began = ktime_get_ns();
 	int err = backend->store->ops->probe(backend->store, kind, slot, page);
 
+	if (!err && kind == FARMEM_IO_READ)
+		farmem_note_read_time(&backend->store->read_ns, ktime_get_ns() - began);
 	leave_epoch(backend, epoch);
 	return err;
 }

@@ -58,6 +58,7 @@ bool farmem_backend_is_well(struct farmem_backend *backend);
 /* These are lockless and quick. */
 bool farmem_backend_can_read(struct farmem_backend *backend);
 bool farmem_backend_is_unwell(struct farmem_backend *backend);
+bool farmem_backend_is_degraded(struct farmem_backend *backend);
 bool farmem_backend_fails_reads(struct farmem_backend *backend);
 bool farmem_backend_may_return(struct farmem_backend *backend);
 

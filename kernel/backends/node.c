@@ -48,6 +48,7 @@ static struct farmem_store *node_create(const char *name, u32 slots, const void 
 		return ERR_PTR(-EBUSY);
 	}
 	node->store.ops = &farmem_node_ops;
+	node->store.read_ns = FARMEM_NODE_MISS_NS;
 	node->nid = wanted->node;
 	return &node->store;
 }

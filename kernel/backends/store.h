@@ -57,6 +57,8 @@ struct farmem_store {
 	bool in_memory;
 	/* Each page takes this machine's RAM until its slot is freed, so none keeps a shadow. */
 	bool takes_ram;
+	/* The recent mean time of a read; 0 until there has been one. */
+	u64 read_ns;
 };
 
 struct farmem_store_ops {
@@ -92,6 +94,9 @@ struct farmem_store_ops {
 	 * refused for its contents.
 	 */
 	int (*offer)(struct farmem_store *store, struct page *page, u32 slot);
+
+	/* Optional, where that goes by the contents: how long the page would take to read, or 0. */
+	u64 (*time_read)(struct farmem_store *store, struct page *page);
 
 	/* With ->offer(), lockless and quick: whether that is known to give -E2BIG. */
 	bool (*has_refused)(struct farmem_store *store, struct page *page);
@@ -134,6 +139,14 @@ extern const struct farmem_store_ops farmem_file_ops;
 extern const struct farmem_store_ops farmem_node_ops; /* only create, destroy and describe */
 extern const struct farmem_store_ops farmem_rdma_ops;
 extern const struct farmem_store_ops farmem_zram_ops;
+
+/* Blends one more time into a recent @mean, which is 0 at first. */
+static inline void farmem_note_read_time(u64 *mean, u64 ns)
+{
+	u64 old = READ_ONCE(*mean);
+
+	WRITE_ONCE(*mean, old ? (3 * old + ns) / 4 : ns);
+}
 
 void farmem_io_done(struct farmem_io *io, int error);
 

@@ -196,6 +196,25 @@ static int zram_offer(struct farmem_store *store, struct page *page, u32 slot)
 	return store_data(zram, slot, stream->buffer, size + sizeof(u64), true) ?: size;
 }
 
+static u64 zram_time_read(struct farmem_store *store, struct page *page)
+{
+	struct zram_store *zram = to_zram(store);
+	struct stream *stream = local_stream(zram);
+	size_t size;
+	u64 began;
+
+	guard(mutex)(&stream->compressing.lock);
+	copy_page(stream->snapshot, page_address(page));
+	size = compress(zram, stream, stream->snapshot);
+	if (size > LARGEST_WORTHWHILE)
+		return 0;
+	guard(mutex)(&stream->decompressing.lock);
+	began = ktime_get_ns();
+	zram->compressor->decompress(stream->decompressing.state, stream->buffer, size,
+				     stream->snapshot);
+	return ktime_get_ns() - began;
+}
+
 static bool holds_already(struct zram_store *zram, u32 slot, struct page *page)
 {
 	struct object object = index_lookup(zram, slot);
@@ -425,6 +444,7 @@ const struct farmem_store_ops farmem_zram_ops = {
 	.submit = zram_submit,
 	.free_slot = zram_free_slot,
 	.offer = zram_offer,
+	.time_read = zram_time_read,
 	.has_refused = zram_has_refused,
 	.slot_bytes = zram_slot_bytes,
 	.tend = zram_tend,

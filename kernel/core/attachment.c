@@ -9,11 +9,6 @@
 #include "hooks/swap.h"
 #include "scan/hotness.h"
 
-/* Linux does not call us when a cgroup outgrows --local, so we look. */
-#define WATCH_GROWING (HZ / 100)
-#define WATCH_STEADY (HZ / 5)
-#define WATCH_UNLIMITED HZ
-
 DEFINE_MUTEX(farmem_lock);
 DEFINE_XARRAY(farmem_attachments);
 static unsigned int nr_attachments;
@@ -52,7 +47,7 @@ bool farmem_attachment_owns(struct farmem_attachment *att, struct swap_info_stru
 	return farmem_attachment_covers(att, farmem_slot_owner(si, offset));
 }
 
-static struct farmem_attachment *tryget(struct farmem_attachment *att)
+struct farmem_attachment *farmem_attachment_tryget(struct farmem_attachment *att)
 {
 	return att && percpu_ref_tryget_live_rcu(&att->users) ? att : NULL;
 }
@@ -60,19 +55,20 @@ static struct farmem_attachment *tryget(struct farmem_attachment *att)
 struct farmem_attachment *farmem_attachment_get(struct mem_cgroup *memcg)
 {
 	guard(rcu)();
-	return tryget(farmem_attachment_nearest(memcg));
+	return farmem_attachment_tryget(farmem_attachment_nearest(memcg));
 }
 
 struct farmem_attachment *farmem_attachment_get_mm(struct mm_struct *mm)
 {
 	guard(rcu)();
-	return tryget(farmem_attachment_nearest(mem_cgroup_from_task(rcu_dereference(mm->owner))));
+	return farmem_attachment_tryget(
+		farmem_attachment_nearest(mem_cgroup_from_task(rcu_dereference(mm->owner))));
 }
 
 struct farmem_attachment *farmem_attachment_get_id(u64 cgroup_id)
 {
 	guard(rcu)();
-	return tryget(xa_load(&farmem_attachments, cgroup_id));
+	return farmem_attachment_tryget(xa_load(&farmem_attachments, cgroup_id));
 }
 
 struct farmem_attachment *farmem_attachment_get_next(unsigned long *cgroup_id)
@@ -81,16 +77,17 @@ struct farmem_attachment *farmem_attachment_get_next(unsigned long *cgroup_id)
 
 	guard(rcu)();
 	xa_for_each_start(&farmem_attachments, *cgroup_id, att, *cgroup_id)
-		if (tryget(att))
+		if (farmem_attachment_tryget(att))
 			return att;
 	return NULL;
 }
 
-/* Frees what create() made, all or part. Nothing uses it any more. */
-static void destroy(struct farmem_attachment *att)
+/* Frees a whole one, or part of one. Nothing uses it any more. */
+void farmem_attachment_destroy(struct farmem_attachment *att)
 {
 	farmem_spaces_destroy(att);
 	farmem_scanner_destroy(att);
+	farmem_services_destroy(att);
 	farmem_swap_tiers_put(rcu_dereference_protected(att->swap_tiers, true));
 	farmem_backend_detach(rcu_dereference_protected(att->tier.backend, true));
 	farmem_pins_put(att->pins);
@@ -102,16 +99,13 @@ static void destroy(struct farmem_attachment *att)
 }
 
 /*
- * The order follows who can start whom: faults, the watch and the scanner start
- * evictors, and any policy hook can queue requests and prefetches.
+ * For one that can no longer be looked up. The order follows who can start whom: faults, the watch
+ * and the scanner start evictors, and any policy hook can queue requests and prefetches.
  */
-static void end(struct farmem_attachment *att)
+void farmem_attachment_stop(struct farmem_attachment *att)
 {
-	lockdep_assert_held(&farmem_lock);
 	WRITE_ONCE(att->closing, true);
 	farmem_evictors_release_waiters(att);
-	xa_erase(&farmem_attachments, id_of(att->memcg));
-	nr_attachments--;
 	/* This includes a grace period, which ends the lookups that took no reference. */
 	percpu_ref_kill(&att->users);
 	wait_for_completion(&att->unused);
@@ -119,66 +113,28 @@ static void end(struct farmem_attachment *att)
 	WRITE_ONCE(att->closing, true);
 
 	disable_delayed_work_sync(&att->watch);
-	farmem_policy_remove(att, NULL, false);
+	farmem_policy_remove(&att->controller, NULL, false);
+	farmem_policy_remove(&att->policy, NULL, false);
 	farmem_scanner_stop(att);
+	farmem_services_stop(att);
 	farmem_requests_stop(att);
 	farmem_prefetcher_stop(att);
 	farmem_evictors_stop(att);
+}
+
+static void end(struct farmem_attachment *att)
+{
+	lockdep_assert_held(&farmem_lock);
+	xa_erase(&farmem_attachments, id_of(att->memcg));
+	nr_attachments--;
+	farmem_attachment_stop(att);
 	/* The cgroup was removed, and a process that had moved out may live on. */
 	if (!att->recalled && page_counter_read(&att->memcg->swap))
 		farmem_drop_shadows(att);
 
 	farmem_pins_remove(att->pins);
-	destroy(att);
+	farmem_attachment_destroy(att);
 	module_put(THIS_MODULE);
-}
-
-static bool is_running(struct work_struct *work)
-{
-	return work_busy(work) & WORK_BUSY_RUNNING;
-}
-
-/* An evictor calls on the next, hence the order. */
-static bool has_busy_evictor(struct farmem_attachment *att)
-{
-	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
-		if (work_busy(&att->evictors.evictor[i].work))
-			return true;
-	return false;
-}
-
-/*
- * Tells the workers to stop, and returns whether they have, with no page left in a pipeline.
- * One that starts afterwards does nothing.
- */
-bool farmem_attachment_quiesce(struct farmem_attachment *att)
-{
-	WRITE_ONCE(att->closing, true);
-	farmem_evictors_release_waiters(att);
-	/* The scanner is always pending, on its timer, and faults go on queueing prefetches. */
-	return !has_busy_evictor(att) && !is_running(&att->scanner.work.work) &&
-	       !is_running(&att->prefetcher.work) && !work_busy(&att->requests.work);
-}
-
-/* Linux does not tell us of a change in these, so they are read again before the evictors decide. */
-static void recount_usage(struct farmem_attachment *att)
-{
-	WRITE_ONCE(att->nested_usage, farmem_nested_usage(att));
-	farmem_tier_count(att, false);
-}
-
-/*
- * Whether no page is on its way in or out, and none is due to leave. Evictors that rest because
- * they can free nothing count as idle. Each worker is looked at before those that it can start.
- */
-bool farmem_attachment_is_idle(struct farmem_attachment *att)
-{
-	if (is_running(&att->scanner.work.work) || work_busy(&att->requests.work) ||
-	    work_busy(&att->prefetcher.work))
-		return false;
-	recount_usage(att);
-	farmem_evictors_kick(att);
-	return !has_busy_evictor(att);
 }
 
 /*
@@ -200,33 +156,9 @@ static void reap(struct work_struct *work)
 /* Apart from the watch, which end() waits for. */
 static DECLARE_WORK(reaper, reap);
 
-static void watch(struct work_struct *work)
+void farmem_attachments_reap(void)
 {
-	struct farmem_attachment *att = container_of(work, struct farmem_attachment, watch.work);
-	unsigned long usage = farmem_usage(att);
-	unsigned long budget;
-
-	if (farmem_cgroup_is_gone(att))
-		queue_work(farmem_wq, &reaper);
-	recount_usage(att);
-	budget = farmem_budget(att);
-	farmem_policy_tend(att, att->watched_budget, budget);
-	farmem_evictors_kick(att);
-
-	if (budget == FARMEM_NO_BUDGET)
-		att->watch_delay = WATCH_UNLIMITED;
-	else if (usage > att->watched_usage)
-		att->watch_delay = WATCH_GROWING;
-	else
-		att->watch_delay = clamp(att->watch_delay * 2, WATCH_GROWING, WATCH_STEADY);
-	att->watched_usage = usage;
-	att->watched_budget = budget;
-	queue_delayed_work(farmem_wq, &att->watch, att->watch_delay);
-}
-
-void farmem_attachment_watch_now(struct farmem_attachment *att)
-{
-	mod_delayed_work(farmem_wq, &att->watch, 0);
+	queue_work(farmem_wq, &reaper);
 }
 
 static void last_user_left(struct percpu_ref *users)
@@ -234,7 +166,7 @@ static void last_user_left(struct percpu_ref *users)
 	complete(&container_of(users, struct farmem_attachment, users)->unused);
 }
 
-static struct farmem_attachment *create(struct mem_cgroup *memcg)
+struct farmem_attachment *farmem_attachment_create(struct mem_cgroup *memcg)
 {
 	struct farmem_attachment *att = kvzalloc(sizeof(*att), GFP_KERNEL);
 
@@ -243,6 +175,7 @@ static struct farmem_attachment *create(struct mem_cgroup *memcg)
 	css_get(&memcg->css);
 	att->memcg = memcg;
 	att->local_limit = FARMEM_NO_BUDGET;
+	att->policy_budget = FARMEM_NO_BUDGET;
 	att->granularity = FARMEM_GRANULARITY_AUTO;
 	att->move_after_seconds = FARMEM_MOVE_AFTER_SECONDS;
 	att->overflow = true;
@@ -251,7 +184,7 @@ static struct farmem_attachment *create(struct mem_cgroup *memcg)
 	mutex_init(&att->look_lock);
 	mutex_init(&att->recall_lock);
 	init_completion(&att->unused);
-	INIT_DELAYED_WORK(&att->watch, watch);
+	INIT_DELAYED_WORK(&att->watch, farmem_watch_work);
 	farmem_policy_init(att);
 	farmem_prefetcher_init(att);
 	farmem_evictors_init(att);
@@ -259,12 +192,19 @@ static struct farmem_attachment *create(struct mem_cgroup *memcg)
 	farmem_scanner_init(att);
 	att->stats = alloc_percpu(struct farmem_stats);
 	att->look_pages = kmalloc(sizeof(*att->look_pages), GFP_KERNEL);
-	if (!att->stats || !att->look_pages ||
+	if (farmem_services_init(att) || !att->stats || !att->look_pages ||
 	    percpu_ref_init(&att->users, last_user_left, 0, GFP_KERNEL)) {
-		destroy(att);
+		farmem_attachment_destroy(att);
 		return NULL;
 	}
 	return att;
+}
+
+void farmem_attachment_start(struct farmem_attachment *att)
+{
+	att->watched_budget = farmem_budget(att);
+	farmem_scanner_start(att);
+	farmem_attachment_watch_now(att);
 }
 
 /* What an attach request names, looked up before anything changes. */
@@ -277,6 +217,7 @@ struct settings {
 	u32 granularity;
 	u32 overflow;
 	u32 move_after_seconds;
+	u32 pressure_target_ppm;
 };
 
 static void put_settings(struct settings *settings)
@@ -294,6 +235,10 @@ static int get_settings(struct settings *settings, const struct farmem_attach *a
 {
 	if (attach->local_bytes && attach->local_bytes < FARMEM_MIN_LOCAL_BYTES)
 		return -ERANGE;
+	if (attach->pressure_target_ppm > FARMEM_MAX_PRESSURE_PPM &&
+	    attach->pressure_target_ppm != FARMEM_NEVER)
+		return -EINVAL;
+	settings->pressure_target_ppm = attach->pressure_target_ppm;
 	settings->local_limit = min_t(u64, attach->local_bytes >> PAGE_SHIFT, FARMEM_NO_BUDGET);
 	settings->granularity = attach->granularity;
 	settings->overflow = attach->overflow;
@@ -320,6 +265,10 @@ static void apply(struct farmem_attachment *att, struct settings *settings)
 		WRITE_ONCE(att->overflow, settings->overflow == FARMEM_OVERFLOW_ON);
 	if (settings->move_after_seconds)
 		WRITE_ONCE(att->move_after_seconds, settings->move_after_seconds);
+	if (settings->pressure_target_ppm == FARMEM_NEVER)
+		WRITE_ONCE(att->pressure_target_ppm, 0);
+	else if (settings->pressure_target_ppm)
+		WRITE_ONCE(att->pressure_target_ppm, settings->pressure_target_ppm);
 	if (settings->pins)
 		swap(att->pins, settings->pins);
 	if (settings->hotness)
@@ -343,24 +292,22 @@ static int begin(struct mem_cgroup *memcg, struct settings *settings)
 		return -EINVAL;
 	if (nr_attachments == FARMEM_MAX_ATTACHMENTS)
 		return -ENOSPC;
-	att = create(memcg);
+	att = farmem_attachment_create(memcg);
 	if (!att)
 		return -ENOMEM;
 	apply(att, settings);
-	att->watched_budget = farmem_budget(att);
 	err = xa_insert(&farmem_attachments, id_of(memcg), att, GFP_KERNEL);
 	if (err) {
-		destroy(att);
+		farmem_attachment_destroy(att);
 		return err;
 	}
 	nr_attachments++;
 	__module_get(THIS_MODULE);
-	farmem_scanner_start(att);
-	farmem_attachment_watch_now(att);
+	farmem_attachment_start(att);
 	return 0;
 }
 
-static struct mem_cgroup *get_memcg(int fd)
+struct mem_cgroup *farmem_memcg_get(int fd)
 {
 	CLASS(fd, dir)(fd);
 	struct cgroup_subsys_state *css;
@@ -374,8 +321,6 @@ static struct mem_cgroup *get_memcg(int fd)
 	css = kcall(css_tryget_online_from_dir)(dentry, &memory_cgrp_subsys);
 	if (IS_ERR(css))
 		return ERR_PTR(IS_DEADDIR(d_inode(dentry)) ? -ENOENT : -EOPNOTSUPP);
-	if (!css->parent)
-		return ERR_PTR(-EOPNOTSUPP);
 	return mem_cgroup_from_css(css);
 }
 
@@ -383,7 +328,9 @@ static int attach_locked(struct mem_cgroup *memcg, struct settings *settings)
 {
 	struct farmem_attachment *att = xa_load(&farmem_attachments, id_of(memcg));
 
-	/* The controller was switched off and on again, and the reaper has not come yet. */
+	if (!parent_mem_cgroup(memcg))
+		return -EOPNOTSUPP;
+	/* The memory controller was switched off and on again, and the reaper has not come yet. */
 	if (att && att->memcg != memcg)
 		return -ENOENT;
 	if (!att)
@@ -402,10 +349,11 @@ int farmem_attach(const struct farmem_attach *attach)
 	struct mem_cgroup *memcg;
 	int err;
 
-	if (attach->flags || attach->reserved || attach->granularity >= FARMEM_NR_GRANULARITIES ||
+	if (attach->flags || attach->reserved || attach->zero ||
+	    attach->granularity >= FARMEM_NR_GRANULARITIES ||
 	    attach->overflow >= FARMEM_NR_OVERFLOWS)
 		return -EINVAL;
-	memcg = get_memcg(attach->cgroup_fd);
+	memcg = farmem_memcg_get(attach->cgroup_fd);
 	if (IS_ERR(memcg))
 		return PTR_ERR(memcg);
 	err = get_settings(&settings, attach) ?: mutex_lock_interruptible(&farmem_lock);

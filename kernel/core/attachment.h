@@ -15,6 +15,8 @@
 #include "fault/prefetch.h"
 #include "policy/policy.h"
 #include "policy/requests.h"
+#include "pressure/services.h"
+#include "scan/cache.h"
 #include "scan/scanner.h"
 #include "tier/tier.h"
 #include "uapi/farmem.h"
@@ -41,15 +43,21 @@ struct farmem_attachment {
 	struct farmem_swap_tiers __rcu *swap_tiers; /* NULL if there is only a node */
 	struct farmem_tier tier;
 	unsigned long local_limit; /* in pages, as all sizes here */
+	unsigned long policy_budget; /* farmem_set_budget() */
 	unsigned long nested_usage; /* of the attachments below, which --local leaves out */
 	unsigned long least_budget; /* that --local gives way to, for pages that no tier wants */
 	u32 granularity;
 	u32 move_after_seconds;
+	u32 pressure_target_ppm;
 	bool overflow;
 	bool closing; /* pages are being brought back: nothing is evicted */
 
 	struct xarray spaces; /* by process id */
 	struct farmem_policy_slot policy;
+	struct farmem_policy_slot controller;
+	struct farmem_services services;
+	struct farmem_outlook outlook;
+	struct farmem_survey *survey; /* only the observer has one */
 	struct farmem_prefetcher prefetcher;
 	struct farmem_evictors evictors;
 	struct farmem_scanner scanner;
@@ -68,7 +76,7 @@ struct farmem_attachment {
 
 	u64 next_shadow_search; /* evict/swap_shadows.c */
 	struct farmem_share shares[FARMEM_MAX_BACKENDS]; /* census.c */
-	u32 cache_samples[FARMEM_AGE_BUCKETS]; /* scan/cache.c */
+	struct farmem_cache_ages cache_ages;
 
 	struct mutex recall_lock;
 	bool recalled;
@@ -78,6 +86,17 @@ struct farmem_attachment {
 };
 
 #define farmem_count(att, counter, n) this_cpu_add((att)->stats->counters.counter, n)
+
+/* A mapped page has been used, after it was idle for that long. @tracker may be NULL. */
+static inline void farmem_count_reuse(struct farmem_attachment *att, struct farmem_tracker *tracker,
+				      u16 idle_ticks)
+{
+	unsigned int bucket = farmem_age_bucket(idle_ticks);
+
+	this_cpu_inc(att->stats->reuses[bucket]);
+	if (tracker)
+		atomic_long_inc(&tracker->ledgers[FARMEM_KIND_MAPPED].reuses[bucket]);
+}
 
 /* Serialises beginning and ending attachments, and installing policies. */
 extern struct mutex farmem_lock;
@@ -89,7 +108,20 @@ extern struct workqueue_struct *farmem_wq;
 int farmem_attach(const struct farmem_attach *attach);
 int farmem_detach(struct farmem_detach *detach);
 
-/* These return a reference, or NULL. */
+/* The steps of a life, which the observer goes through too. */
+struct farmem_attachment *farmem_attachment_create(struct mem_cgroup *memcg);
+void farmem_attachment_start(struct farmem_attachment *att);
+void farmem_attachment_stop(struct farmem_attachment *att);
+void farmem_attachment_destroy(struct farmem_attachment *att);
+
+/* Ends the attachments whose cgroups are gone, soon. */
+void farmem_attachments_reap(void);
+
+/* A reference to the memory controller of a cgroup's directory, or an ERR_PTR(). */
+struct mem_cgroup *farmem_memcg_get(int fd);
+
+/* These return a reference, or NULL. The first is for use under RCU, and takes NULL too. */
+struct farmem_attachment *farmem_attachment_tryget(struct farmem_attachment *att);
 struct farmem_attachment *farmem_attachment_get(struct mem_cgroup *memcg);
 struct farmem_attachment *farmem_attachment_get_mm(struct mm_struct *mm);
 struct farmem_attachment *farmem_attachment_get_next(unsigned long *cgroup_id);
@@ -110,9 +142,6 @@ unsigned int farmem_nr_attachments(void);
 bool farmem_attachment_covers(struct farmem_attachment *att, struct mem_cgroup *memcg);
 bool farmem_attachment_owns(struct farmem_attachment *att, struct swap_info_struct *si,
 			    pgoff_t offset);
-void farmem_attachment_watch_now(struct farmem_attachment *att);
-bool farmem_attachment_quiesce(struct farmem_attachment *att);
-bool farmem_attachment_is_idle(struct farmem_attachment *att);
 
 static inline bool farmem_cgroup_is_gone(const struct farmem_attachment *att)
 {
@@ -123,6 +152,29 @@ static inline bool farmem_has_swap(const struct farmem_attachment *att)
 {
 	return rcu_access_pointer(att->swap_tiers);
 }
+
+static inline bool farmem_is_controlled(const struct farmem_attachment *att)
+{
+	return rcu_access_pointer(att->controller.running);
+}
+
+/*
+ * Under RCU, for a page that has come back though nobody has used it. It counts as used, or it
+ * would be the next to go. But a controller would then take its real use for a sign of a busy page.
+ */
+static inline void farmem_note_arrival(const struct farmem_attachment *att,
+				       struct farmem_record *record, unsigned int index, u16 now)
+{
+	if (!farmem_is_controlled(att))
+		farmem_record_touch(record, index, now);
+}
+
+/* watch.c */
+
+void farmem_watch_work(struct work_struct *work);
+void farmem_attachment_watch_now(struct farmem_attachment *att);
+bool farmem_attachment_quiesce(struct farmem_attachment *att);
+bool farmem_attachment_is_idle(struct farmem_attachment *att);
 
 /* tiers.c */
 
@@ -153,6 +205,9 @@ long farmem_linux_room(const struct farmem_attachment *att);
 long farmem_charge_room(const struct farmem_attachment *att);
 bool farmem_is_at_limit(struct farmem_attachment *att, struct mem_cgroup *memcg);
 long farmem_unprotected(struct mem_cgroup *memcg, struct mem_cgroup *target);
+unsigned long farmem_protection(struct mem_cgroup *memcg);
+unsigned long farmem_above_protection(struct farmem_attachment *att, struct mem_cgroup *memcg);
+unsigned long farmem_policy_budget(const struct farmem_attachment *att);
 bool farmem_is_nested(struct farmem_attachment *inner, struct farmem_attachment *outer);
 unsigned long farmem_nested_usage(struct farmem_attachment *att);
 

@@ -2,11 +2,39 @@
 /* How much may stay local. The cgroup's files are read afresh each time. */
 #include "core/attachment.h"
 
+unsigned long farmem_protection(struct mem_cgroup *memcg)
+{
+	return max(READ_ONCE(memcg->memory.min), READ_ONCE(memcg->memory.low));
+}
+
+/* What a controller may take from @memcg, by its protection and that of its ancestors in @att. */
+unsigned long farmem_above_protection(struct farmem_attachment *att, struct mem_cgroup *memcg)
+{
+	struct mem_cgroup *end = parent_mem_cgroup(att->memcg);
+	long pages = page_counter_read(&memcg->memory);
+
+	for (; memcg != end; memcg = parent_mem_cgroup(memcg))
+		if (farmem_protection(memcg))
+			pages = min_t(long, pages,
+				      page_counter_read(&memcg->memory) - farmem_protection(memcg));
+	return max(pages, 0L);
+}
+
+/* What a policy has asked for, as far as it may. */
+unsigned long farmem_policy_budget(const struct farmem_attachment *att)
+{
+	return max3(READ_ONCE(att->policy_budget), farmem_protection(att->memcg),
+		    (unsigned long)(FARMEM_MIN_LOCAL_BYTES >> PAGE_SHIFT));
+}
+
 /* The limits of Linux beat memory.min, and that and what cannot leave beat ours. */
 static unsigned long own_limit(const struct farmem_attachment *att)
 {
-	unsigned long limit = max(READ_ONCE(att->local_limit), READ_ONCE(att->least_budget));
+	unsigned long limit = READ_ONCE(att->local_limit);
 
+	if (unlikely(READ_ONCE(att->policy_budget) < limit))
+		limit = min(limit, farmem_policy_budget(att));
+	limit = max(limit, READ_ONCE(att->least_budget));
 	return max(limit + READ_ONCE(att->nested_usage), READ_ONCE(att->memcg->memory.min));
 }
 

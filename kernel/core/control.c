@@ -6,6 +6,7 @@
 #include "backends/backend.h"
 #include "core/attachment.h"
 #include "core/control.h"
+#include "pressure/survey.h"
 
 union argument {
 	struct farmem_version version;
@@ -17,11 +18,13 @@ union argument {
 	struct farmem_detach detach;
 	struct farmem_status status;
 	struct farmem_places places;
+	struct farmem_service_info service;
+	struct farmem_survey_request survey;
 };
 
 #define terminated(string) memchr(string, '\0', sizeof(string))
 
-static long dispatch(unsigned int command, union argument *arg)
+static long dispatch(struct file *file, unsigned int command, union argument *arg)
 {
 	switch (command) {
 	case FARMEM_IOC_VERSION:
@@ -48,6 +51,11 @@ static long dispatch(unsigned int command, union argument *arg)
 		return farmem_status(&arg->status);
 	case FARMEM_IOC_PLACES:
 		return farmem_places(&arg->places);
+	case FARMEM_IOC_SERVICE_INFO:
+		return farmem_service_info(&arg->service);
+	case FARMEM_IOC_SURVEY:
+		return terminated(arg->survey.backend) ? farmem_survey_begin(file, &arg->survey) :
+							 -EINVAL;
 	default:
 		return -ENOTTY;
 	}
@@ -70,7 +78,7 @@ static long control_ioctl(struct file *file, unsigned int command, unsigned long
 		return -ENOMEM;
 	if ((_IOC_DIR(command) & _IOC_WRITE) && copy_from_user(arg, user, size))
 		return -EFAULT;
-	ret = dispatch(command, arg);
+	ret = dispatch(file, command, arg);
 	/* A refusal can carry a figure too. */
 	if (ret != -ENOTTY && (_IOC_DIR(command) & _IOC_READ) && copy_to_user(user, arg, size))
 		return -EFAULT;
@@ -82,9 +90,16 @@ static int control_open(struct inode *inode, struct file *file)
 	return capable(CAP_SYS_ADMIN) ? nonseekable_open(inode, file) : -EPERM;
 }
 
+static int control_release(struct inode *inode, struct file *file)
+{
+	farmem_survey_end(file);
+	return 0;
+}
+
 static const struct file_operations control_ops = {
 	.owner = THIS_MODULE,
 	.open = control_open,
+	.release = control_release,
 	.unlocked_ioctl = control_ioctl,
 	.compat_ioctl = compat_ptr_ioctl,
 };

@@ -3,6 +3,7 @@
 
 #include "core/attachment.h"
 #include "hooks/swap.h"
+#include "pressure/survey.h"
 
 static void free_space(struct work_struct *work)
 {
@@ -76,7 +77,7 @@ bool farmem_space_belongs(struct farmem_attachment *att, struct farmem_space *sp
 {
 	guard(rcu)();
 	return atomic_read(&space->mm->mm_users) && pid_of(space->mm) == space->pid &&
-	       farmem_attachment_nearest(memcg_of(space->mm)) == att;
+	       farmem_scanned_by(memcg_of(space->mm)) == att;
 }
 
 /* Best effort. Replaces the space that the process had before an exec. */
@@ -86,8 +87,7 @@ void farmem_space_add(struct farmem_attachment *att, struct mm_struct *mm)
 	struct farmem_space *space, *old;
 
 	scoped_guard(rcu)
-		if (!pid || farmem_space_of(att, mm) ||
-		    farmem_attachment_nearest(memcg_of(mm)) != att)
+		if (!pid || farmem_space_of(att, mm) || farmem_scanned_by(memcg_of(mm)) != att)
 			return;
 	space = kzalloc(sizeof(*space), FARMEM_GFP_METADATA);
 	if (!space)
@@ -122,17 +122,35 @@ static int add_task(struct task_struct *task, void *att)
 	return 0;
 }
 
+/* Linux refuses to go through the root's tasks, but the observer may be on the root. */
+static void add_tasks(struct farmem_attachment *att)
+{
+	struct mem_cgroup *memcg = NULL;
+
+	if (parent_mem_cgroup(att->memcg)) {
+		kcall(mem_cgroup_scan_tasks)(att->memcg, add_task, att);
+		return;
+	}
+	while ((memcg = kcall(mem_cgroup_iter)(att->memcg, memcg, NULL)))
+		if (parent_mem_cgroup(memcg) == att->memcg)
+			kcall(mem_cgroup_scan_tasks)(memcg, add_task, att);
+}
+
 /* Nothing tells us of forks, exits and moves, so each scan and lap starts here. */
 void farmem_spaces_refresh(struct farmem_attachment *att)
 {
 	struct farmem_space *space;
 	unsigned long pid;
 
-	farmem_for_each_space(space, att, pid)
-		if (!farmem_space_belongs(att, space) &&
-		    xa_cmpxchg(&att->spaces, pid, space, NULL, 0) == space)
+	farmem_for_each_space(space, att, pid) {
+		if (farmem_space_belongs(att, space))
+			continue;
+		if (att->survey)
+			farmem_evenness_join_all(space);
+		if (xa_cmpxchg(&att->spaces, pid, space, NULL, 0) == space)
 			farmem_space_put(space);
-	kcall(mem_cgroup_scan_tasks)(att->memcg, add_task, att);
+	}
+	add_tasks(att);
 }
 
 void farmem_spaces_destroy(struct farmem_attachment *att)

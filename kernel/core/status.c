@@ -8,7 +8,6 @@
 #include "evict/pipeline.h"
 #include "fault/frames.h"
 #include "hooks/swap.h"
-#include "scan/cache.h"
 
 static u64 bytes(unsigned long pages)
 {
@@ -28,6 +27,7 @@ static void describe_memory(struct farmem_attachment *att, struct farmem_status 
 {
 	status->local_limit_bytes = bytes(READ_ONCE(att->local_limit));
 	status->budget_bytes = bytes(farmem_budget(att));
+	status->chosen_budget_bytes = bytes(farmem_policy_budget(att));
 	/* Or the figures could lag by 64 pages for each CPU. */
 	kcall(cgroup_rstat_flush)(att->memcg->css.cgroup);
 	farmem_tier_count(att, true);
@@ -68,6 +68,17 @@ static void describe_spaces(struct farmem_attachment *att, struct farmem_status 
 	}
 }
 
+static void describe_policies(struct farmem_attachment *att, struct farmem_status *status)
+{
+	struct farmem_role policy = {};
+
+	farmem_policy_describe(&att->policy, &policy);
+	strscpy(status->policy, policy.name);
+	strscpy(status->ejected_policy, policy.ejected_name);
+	strscpy(status->ejected_reason, policy.ejected_reason);
+	farmem_policy_describe(&att->controller, &status->controller);
+}
+
 /* What serves all attachments: the module itself, its reserves, and the frames that it keeps. */
 static u64 common_bytes(void)
 {
@@ -75,7 +86,7 @@ static u64 common_bytes(void)
 
 	for_class_mod_mem_type(type, core)
 		sum += THIS_MODULE->mem[type].size;
-	return sum + bytes(farmem_frames_cached());
+	return sum + bytes(farmem_frames_cached()) + farmem_cache_ages_bytes();
 }
 
 /* All but the shares, which come last. */
@@ -88,7 +99,8 @@ static void describe(struct farmem_attachment *att, struct farmem_status *status
 	status->evictors = hweight_long(READ_ONCE(att->evictors.running));
 	describe_memory(att, status);
 	describe_spaces(att, status);
-	farmem_policy_describe(att, status);
+	describe_policies(att, status);
+	farmem_services_describe(att, status);
 	farmem_scanner_describe(att, status);
 	status->overhead_bytes += common_bytes() / max(farmem_nr_attachments(), 1U);
 	farmem_cache_ages_read(att, status->cache_pages);

@@ -428,7 +428,8 @@ void farmem_evictors_init(struct farmem_attachment *att)
 
 	spin_lock_init(&evictors->demands_lock);
 	INIT_LIST_HEAD(&evictors->demands);
-	evictors->node_hand.on_node = true;
+	evictors->hand.looker = FARMEM_HAND;
+	evictors->node_hand.looker = FARMEM_NODE_HAND;
 	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++) {
 		evictors->evictor[i].att = att;
 		INIT_WORK(&evictors->evictor[i].work, evictor_work);

@@ -35,7 +35,8 @@ static void judge_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 	hand->urgency = hand->lap.taken ? 0 : hand->urgency + 1;
 	hand->empty_laps = hand->lap.present ? 0 : hand->empty_laps + 1;
 	hand->idle_laps = hand->lap.chosen ? 0 : hand->idle_laps + hand->lap.present;
-	if (hand->idle_laps >= FARMEM_MAX_URGENCY) {
+	/* A policy may refuse a trim, since nobody waits for that. */
+	if (hand->idle_laps >= FARMEM_MAX_URGENCY && hand->looker != FARMEM_TRIM_HAND) {
 		farmem_policy_blame(att, hand->chooser);
 		hand->idle_laps = 0;
 		hand->urgency = 0;
@@ -50,7 +51,7 @@ static void judge_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 static bool end_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 {
 	WRITE_ONCE(hand->laps, hand->laps + 1);
-	if (!hand->on_node)
+	if (hand->looker != FARMEM_NODE_HAND)
 		farmem_policy_lap_end(att);
 	judge_lap(att, hand);
 	move_to(hand, 0);
@@ -117,12 +118,12 @@ static void choose(struct farmem_attachment *att, struct farmem_hand *hand, unsi
 {
 	struct farmem_look *look = &hand->look;
 
-	farmem_look_read(att, look, hand->on_node ? FARMEM_NODE_HAND : FARMEM_HAND);
+	farmem_look_read(att, look, hand->looker);
 	hand->epoch = att->look_epoch;
 	hand->lap.shared += look->nr_shared;
 	if (!look->extent.nr_present)
 		return;
-	if (hand->on_node)
+	if (hand->looker == FARMEM_NODE_HAND)
 		choose_on_node(hand);
 	else
 		choose_near(att, hand, wanted);
@@ -144,7 +145,7 @@ static void step(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
 	if (!has_victims(hand) || hand->epoch != att->look_epoch)
 		choose(att, hand, wanted);
 	farmem_victims_take(pipeline, &hand->look, limit,
-			    hand->on_node && hand->urgency >= FORCING_URGENCY);
+			    hand->looker == FARMEM_NODE_HAND && hand->urgency >= FORCING_URGENCY);
 	farmem_look_close(&hand->look);
 	if (farmem_pipeline_gathered(pipeline) > before)
 		hand->lap.present = hand->lap.chosen = hand->lap.taken = true;
@@ -178,6 +179,14 @@ bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeli
 		cond_resched();
 	}
 	return true;
+}
+
+/* For a trim's hand, before each service: pages that have been idle for less are to stay. */
+void farmem_hand_restrict(struct farmem_hand *hand, u16 least_idle)
+{
+	hand->look.least_idle = least_idle;
+	hand->urgency = 0;
+	forget_victims(hand);
 }
 
 /* For a while now, every lap has had to pass some process by. Needs no lock. */

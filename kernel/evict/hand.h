@@ -6,9 +6,9 @@
 
 struct farmem_pipeline;
 
-/* Where an attachment's evictors are in their round. Under the look lock. */
+/* Where an attachment's evictors, or its trims, are in their round. Under the look lock. */
 struct farmem_hand {
-	bool on_node; /* it takes pages from the node, not from near memory */
+	enum farmem_looker looker;
 	unsigned long pid;
 	unsigned long address;
 	/* Its victims that did not fit in a batch are good during @epoch. */
@@ -36,6 +36,7 @@ struct farmem_hand {
 
 bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
 			unsigned int limit, unsigned long wanted);
+void farmem_hand_restrict(struct farmem_hand *hand, u16 least_idle);
 bool farmem_hand_is_shut_out(struct farmem_hand *hand);
 
 #endif

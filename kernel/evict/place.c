@@ -5,6 +5,7 @@
 #include "evict/swap_shadows.h"
 #include "hooks/huge.h"
 #include "hooks/swap.h"
+#include "pressure/survey.h"
 
 /* A large folio is judged by so many of its pages. */
 #define LARGE_SAMPLES 8U
@@ -173,6 +174,8 @@ int farmem_place_cost(struct farmem_attachment *att, struct page *page)
 	const struct farmem_placement placement = { .att = att };
 	int cost = 0;
 
+	if (att->survey)
+		return offer_page(att->survey->store, page, 0);
 	farmem_for_each_tier(si, att, 0) {
 		if (!farmem_place_room(&placement, si))
 			continue;
@@ -181,6 +184,26 @@ int farmem_place_cost(struct farmem_attachment *att, struct page *page)
 			return cost;
 	}
 	return cost;
+}
+
+static u64 time_read(struct farmem_store *store, struct page *page)
+{
+	return store->ops->time_read ? store->ops->time_read(store, page) : 0;
+}
+
+/* For the first tier that has room; 0 unless that depends on the page. */
+u64 farmem_place_time_read(struct farmem_attachment *att, struct page *page)
+{
+	const struct farmem_placement placement = { .att = att };
+
+	if (att->survey)
+		return time_read(att->survey->store, page);
+	if (farmem_tier_room(att) > 0)
+		return 0;
+	farmem_for_each_tier(si, att, 0)
+		if (farmem_place_room(&placement, si))
+			return time_read(store_of(si), page);
+	return 0;
 }
 
 /*

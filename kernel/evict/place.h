@@ -49,6 +49,7 @@ bool farmem_place_offer(const struct farmem_placement *placement, struct swap_in
 enum farmem_passage farmem_place_large(const struct farmem_placement *placement,
 				       struct folio *folio);
 int farmem_place_cost(struct farmem_attachment *att, struct page *page);
+u64 farmem_place_time_read(struct farmem_attachment *att, struct page *page);
 
 unsigned int farmem_place_alloc(const struct farmem_placement *placement,
 				struct swap_info_struct *si, struct folio *first,

@@ -339,6 +339,22 @@ void farmem_victims_take(struct farmem_pipeline *pipeline, struct farmem_look *l
 	}
 }
 
+/* For a folio of tmpfs that nobody maps, and a pipeline with room. A large one is only split. */
+void farmem_victims_take_unmapped(struct farmem_pipeline *pipeline, struct folio *folio)
+{
+	struct taker taker = { .pipeline = pipeline,
+			       .placement = farmem_pipeline_placement(pipeline) };
+	bool may;
+
+	taker.choosy = farmem_place_is_choosy(&taker.placement);
+	scoped_guard(rcu)
+		may = may_go(&taker, folio) && swap_would_take(pipeline->att, folio);
+	if (may && folio_test_large(folio))
+		split(&taker, folio, farmem_place_large(&taker.placement, folio));
+	else if (may && isolate(&taker, folio))
+		pipeline->victims[pipeline->nr_victims++] = folio;
+}
+
 /* Takes all the victims of a look that was opened patiently, and leaves it. */
 void farmem_victims_evict(struct farmem_pipeline *pipeline, struct farmem_look *look, bool force)
 {

@@ -8,6 +8,7 @@
 /* With @force, a page goes even if it was touched since the look. */
 void farmem_victims_take(struct farmem_pipeline *pipeline, struct farmem_look *look,
 			 unsigned int limit, bool force);
+void farmem_victims_take_unmapped(struct farmem_pipeline *pipeline, struct folio *folio);
 void farmem_victims_evict(struct farmem_pipeline *pipeline, struct farmem_look *look, bool force);
 
 #endif

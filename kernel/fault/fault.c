@@ -28,6 +28,7 @@ struct far_fault {
 	bool reported;
 	bool attached;
 	bool owned; /* the page, by the process's attachment */
+	u64 began; /* for farmem_miss_end() */
 	struct folio *frame; /* a reference, if this fault began a read of one shared page */
 };
 
@@ -190,6 +191,8 @@ static vm_fault_t bring_in(struct far_fault *fault)
 		return 0;
 	if (is_khugepaged(vmf))
 		return VM_FAULT_SIGBUS;
+	if (farmem_services_are_tracked(&att->services) && !fault->began)
+		fault->began = farmem_miss_begin();
 	fault->owned = farmem_attachment_owns(att, fault->si, swp_offset(fault->entry));
 	join_prefetch(att, fault);
 	if (needs_read(fault) && !read_whole(att, fault))
@@ -225,6 +228,7 @@ vm_fault_t farmem_fault(struct vm_fault *vmf)
 		return farmem_cache_map(vmf);
 	ret = farmem_backend_of(fault.si) ? private_fault(&fault) : farmem_cache_map(vmf);
 	put_swap_device(fault.si);
+	farmem_miss_end(fault.began, FARMEM_KIND_MAPPED, fault.reported);
 	return ret;
 }
 
@@ -296,6 +300,7 @@ vm_fault_t farmem_shared_fault(struct vm_fault *vmf)
 		if (farmem_backend_of(fault.si))
 			ret = bring_in_shared(&fault);
 		put_swap_device(fault.si);
+		farmem_miss_end(fault.began, FARMEM_KIND_MAPPED, fault.reported);
 	}
 	return ret & (VM_FAULT_ERROR | VM_FAULT_RETRY) ? ret : ret | kcall(shmem_fault)(vmf);
 }

@@ -204,7 +204,7 @@ static void mark_prefetched(struct run *run, struct farmem_space *space,
 			record = farmem_shared_record(run->att, run->vma, target->address, &index);
 		if (record) {
 			set_bit(index, record->prefetched);
-			farmem_record_touch(record, index, now);
+			farmem_note_arrival(run->att, record, index, now);
 		}
 	}
 	if (ptes)

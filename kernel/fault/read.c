@@ -69,8 +69,15 @@ static void read_done(struct farmem_io *io, int error)
 	put_read(read);
 }
 
-void farmem_stall_begin(struct farmem_stall *stall, struct folio *folio)
+/*
+ * Linux counts the wait for a page as a stall only if it takes the page to have been in the
+ * working set. A controller would go on evicting whatever it was not told of.
+ */
+void farmem_stall_begin(struct farmem_attachment *att, struct farmem_stall *stall,
+			struct folio *folio)
 {
+	if (farmem_is_controlled(att))
+		folio_set_workingset(folio);
 	stall->counts = folio_test_workingset(folio);
 	if (stall->counts)
 		psi_memstall_enter(&stall->psi_flags);
@@ -112,7 +119,7 @@ struct farmem_demand_read *farmem_read_begin(struct farmem_attachment *att,
 		goto put_frame;
 	read->kind = kind;
 	read->page = (struct farmem_io_page){ &folio->page, swp_offset(entry) };
-	farmem_stall_begin(&read->stall, folio);
+	farmem_stall_begin(att, &read->stall, folio);
 	if (farmem_cache_fill_locally(si, folio)) {
 		folio_unlock(folio);
 		read->io.nr = 0;

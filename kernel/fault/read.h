@@ -63,7 +63,8 @@ struct farmem_bulk_read {
 int farmem_reads_init(void);
 void farmem_reads_exit(void);
 
-void farmem_stall_begin(struct farmem_stall *stall, struct folio *folio);
+void farmem_stall_begin(struct farmem_attachment *att, struct farmem_stall *stall,
+			struct folio *folio);
 void farmem_stall_end(struct farmem_stall *stall);
 struct farmem_demand_read *farmem_read_begin(struct farmem_attachment *att,
 					     struct swap_info_struct *si, struct vm_fault *vmf,

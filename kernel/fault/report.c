@@ -29,6 +29,7 @@ static void describe(struct farmem_fault *fault, struct vm_fault *vmf, u32 flags
 
 /* What it returns is empty if the record has no room for the page yet. */
 static struct farmem_page_ref note_fault(struct farmem_attachment *att,
+					 struct farmem_tracker *tracker,
 					 struct farmem_record *record, unsigned int index,
 					 struct farmem_fault *fault)
 {
@@ -48,7 +49,7 @@ static struct farmem_page_ref note_fault(struct farmem_attachment *att,
 	fault->last_used = history->last_used;
 	fault->looks = history->looks;
 	fault->faults = history->faults;
-	this_cpu_inc(att->stats->reuses[farmem_age_bucket(farmem_idle_ticks(history, fault->now))]);
+	farmem_count_reuse(att, tracker, farmem_idle_ticks(history, fault->now));
 	WRITE_ONCE(history->last_used, fault->now);
 	return page;
 }
@@ -64,6 +65,7 @@ static void count_fault(struct farmem_history *history)
 /* Returns false if the process is not known yet. */
 static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf, u32 flags)
 {
+	struct farmem_tracker *tracker;
 	struct farmem_record *record;
 	struct farmem_space *space;
 	struct farmem_fault fault;
@@ -81,11 +83,14 @@ static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf, u32 
 	record = flags & FARMEM_FAULT_SHARED ?
 			 farmem_shared_record(att, vmf->vma, vmf->address, &index) :
 			 farmem_record_find(&space->records, vmf->address);
+	tracker = farmem_tracker_of_mm(att, space->mm);
 	if (record)
-		page = note_fault(att, record, index, &fault);
+		page = note_fault(att, tracker, record, index, &fault);
 	farmem_policy_fault(att, &fault, record, page.state);
 	if (page.history)
 		count_fault(page.history);
+	if (tracker)
+		farmem_controller_missed(att, tracker, &fault);
 	return true;
 }
 

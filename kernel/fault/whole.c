@@ -138,7 +138,7 @@ bool farmem_whole_read(struct farmem_attachment *att, const struct farmem_whole 
 			folio = add_frame(whole, gfp);
 	}
 	if (folio) {
-		farmem_stall_begin(&stall, folio);
+		farmem_stall_begin(att, &stall, folio);
 		read_frame(att, si, read, folio, reason);
 		farmem_stall_end(&stall);
 		farmem_count(att, restored_huge_pages, 1);
@@ -168,7 +168,7 @@ void farmem_whole_arrived(struct farmem_attachment *att, struct vm_area_struct *
 		for (unsigned int i = 0; i < FARMEM_HUGE_PAGES; i++) {
 			if (i != farmem_page_index(address) || prefetched)
 				farmem_clear_young(ptes + i);
-			farmem_record_touch(record, i, farmem_now());
+			farmem_note_arrival(att, record, i, farmem_now());
 		}
 		if (prefetched)
 			bitmap_fill(record->prefetched, FARMEM_EXTENT_PAGES);

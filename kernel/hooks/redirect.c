@@ -5,6 +5,7 @@
  * with its arguments, locks and caller, and may sleep.
  */
 #include <linux/ftrace.h>
+#include <linux/psi.h>
 
 #include "backends/backend.h"
 #include "core/swapinfo.h"
@@ -16,6 +17,7 @@
 #include "hooks/softdirty.h"
 #include "hooks/swap.h"
 #include "hooks/twins.h"
+#include "pressure/services.h"
 #include "scan/look.h"
 
 /* Counts the threads inside a replacement, which unloading must outwait. */
@@ -45,8 +47,18 @@ static int on_shmem_swapin_folio(struct inode *inode, pgoff_t index, struct foli
 				 enum sgp_type sgp, gfp_t gfp, struct vm_area_struct *vma,
 				 vm_fault_t *fault_type)
 {
-	int ret = farmem_shmem_swap_in(inode, index, foliop, sgp, gfp, vma, fault_type);
+	/* A fault is being timed already, and so is a prefetch that a fault helps with. */
+	u64 began = fault_type || farmem_is_in_stall() ? 0 : farmem_miss_begin();
+	unsigned long psi_flags;
+	int ret;
 
+	/* For the reason that farmem_stall_begin() gives. */
+	if (began)
+		psi_memstall_enter(&psi_flags);
+	ret = farmem_shmem_swap_in(inode, index, foliop, sgp, gfp, vma, fault_type);
+	if (began)
+		psi_memstall_leave(&psi_flags);
+	farmem_miss_end(began, FARMEM_KIND_TMPFS, !ret);
 	percpu_ref_put(&callers);
 	return ret;
 }

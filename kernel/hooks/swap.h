@@ -231,6 +231,13 @@ static inline bool farmem_split_huge_page(struct folio *folio)
 	return done;
 }
 
+static inline bool farmem_may_not_swap(struct mem_cgroup *memcg)
+{
+	while (memcg && READ_ONCE(memcg->swap.max))
+		memcg = parent_mem_cgroup(memcg);
+	return memcg;
+}
+
 static inline bool farmem_memcg_within(struct mem_cgroup *memcg, struct mem_cgroup *root)
 {
 	return cgroup_is_descendant(memcg->css.cgroup, root->css.cgroup);

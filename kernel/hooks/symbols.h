@@ -124,12 +124,14 @@ void try_to_unmap_flush(void);
 	X(memcg_page_state)                      \
 	X(migrate_pages)                         \
 	X(mm_find_pmd)                           \
+	X(page_vma_mapped_walk)                  \
 	X(pgtable_trans_huge_deposit)            \
 	X(plist_del)                             \
 	X(pmdp_collapse_flush)                   \
 	X(put_swap_folio)                        \
 	X(reclaim_pages)                         \
 	X(remove_migration_ptes)                 \
+	X(rmap_walk)                             \
 	X(shmem_unuse)                           \
 	X(split_huge_page_to_list_to_order)      \
 	X(swapcache_free_entries)                \

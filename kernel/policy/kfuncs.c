@@ -20,6 +20,7 @@
 
 #define look_of(extent) container_of(extent, struct farmem_look, extent)
 #define policy_of(group) container_of(group, struct farmem_policy, group)
+#define tracker_of(service) container_of(service, struct farmem_tracker, service)
 #define if_it_fits(object, size) ((size) <= sizeof(object) ? (void *)&(object) : NULL)
 
 static s32 drop(struct farmem_group *group, s32 err)
@@ -179,6 +180,42 @@ __bpf_kfunc s32 farmem_set_scan_interval(struct farmem_group *group, u32 ms)
 	return 0;
 }
 
+/* The watch takes it up. That comes at once only for the first, or hooks could keep it running. */
+__bpf_kfunc void farmem_set_budget(struct farmem_group *group, u64 pages)
+{
+	struct farmem_policy *policy = policy_of(group);
+	unsigned long budget = min_t(u64, pages, FARMEM_NO_BUDGET);
+
+	if (xchg(&policy->budget, budget) != budget &&
+	    READ_ONCE(policy->att->policy_budget) == FARMEM_NO_BUDGET && !policy->ops->control)
+		farmem_attachment_watch_now(policy->att);
+}
+
+__bpf_kfunc s32 farmem_service_read(struct farmem_service *service, u32 kind, void *memory,
+				    u32 memory__sz)
+{
+	struct farmem_memory whole;
+
+	if (kind >= FARMEM_NR_KINDS || memory__sz > sizeof(whole))
+		return -EINVAL;
+	farmem_tracker_read(tracker_of(service), kind, &whole);
+	memcpy(memory, &whole, memory__sz);
+	return 0;
+}
+
+__bpf_kfunc u64 *farmem_service_state(struct farmem_service *service, const u32 rdwr_buf_size)
+{
+	return rdwr_buf_size <= FARMEM_SERVICE_STATE_BYTES ? tracker_of(service)->state : NULL;
+}
+
+__bpf_kfunc s32 farmem_service_set_budget(struct farmem_service *service, u32 kind, u64 pages)
+{
+	if (kind >= FARMEM_NR_KINDS)
+		return -EINVAL;
+	farmem_tracker_set_budget(tracker_of(service), kind, min_t(u64, pages, FARMEM_NO_BUDGET));
+	return 0;
+}
+
 __bpf_kfunc void farmem_fail(struct farmem_group *group, const char *reason, u32 reason__sz)
 {
 	farmem_policy_fail(policy_of(group), reason, reason__sz);
@@ -198,6 +235,10 @@ BTF_ID_FLAGS(func, farmem_guest_translate, KF_TRUSTED_ARGS)
 BTF_ID_FLAGS(func, farmem_guest_prefetch, KF_TRUSTED_ARGS)
 BTF_ID_FLAGS(func, farmem_evict, KF_TRUSTED_ARGS)
 BTF_ID_FLAGS(func, farmem_set_scan_interval, KF_TRUSTED_ARGS)
+BTF_ID_FLAGS(func, farmem_set_budget, KF_TRUSTED_ARGS)
+BTF_ID_FLAGS(func, farmem_service_read, KF_TRUSTED_ARGS)
+BTF_ID_FLAGS(func, farmem_service_state, KF_TRUSTED_ARGS | KF_RET_NULL)
+BTF_ID_FLAGS(func, farmem_service_set_budget, KF_TRUSTED_ARGS)
 BTF_ID_FLAGS(func, farmem_fail, KF_TRUSTED_ARGS)
 BTF_KFUNCS_END(kfunc_ids)
 

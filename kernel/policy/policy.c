@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
+/* Calling the hooks, and checking what they chose. */
 #include "core/attachment.h"
 #include "core/counters.h"
 #include "scan/look.h"
@@ -8,34 +9,11 @@
 #define MAX_SLOW_CALLS 8
 
 /* Under RCU. A policy that failed gets no more calls, even before it is taken out. */
-static struct farmem_policy *running(struct farmem_attachment *att)
+static struct farmem_policy *running(struct farmem_policy_slot *slot)
 {
-	struct farmem_policy *policy = rcu_dereference(att->policy.running);
+	struct farmem_policy *policy = rcu_dereference(slot->running);
 
 	return policy && !READ_ONCE(policy->failed) ? policy : NULL;
-}
-
-static struct farmem_policy *installed(struct farmem_attachment *att)
-{
-	return rcu_dereference_protected(att->policy.running, lockdep_is_held(&att->policy.lock));
-}
-
-/* From any context. The first reason wins, and the watch does the rest. */
-void farmem_policy_fail(struct farmem_policy *policy, const char *reason, size_t size)
-{
-	if (test_and_set_bit(0, &policy->failing))
-		return;
-	for (size_t i = 0; i < min(size, sizeof(policy->reason) - 1) && reason[i]; i++)
-		policy->reason[i] = reason[i] >= ' ' && reason[i] <= '~' ? reason[i] : '?';
-	/* Publishes the reason; pairs with has_failed(). */
-	smp_store_release(&policy->failed, true);
-	farmem_attachment_watch_now(policy->att);
-}
-
-static bool has_failed(struct farmem_policy *policy)
-{
-	/* Pairs with farmem_policy_fail(). */
-	return smp_load_acquire(&policy->failed);
 }
 
 static void check_time(struct farmem_policy *policy, u8 *count, unsigned long start)
@@ -61,7 +39,7 @@ static void check_time(struct farmem_policy *policy, u8 *count, unsigned long st
 		check_time(policy, &(policy)->slow_calls.hook, start); \
 	} while (0)
 
-static void update_group(struct farmem_policy *policy)
+void farmem_policy_update_group(struct farmem_policy *policy)
 {
 	struct farmem_attachment *att = policy->att;
 	struct farmem_group *group = &policy->group;
@@ -79,7 +57,11 @@ static void update_group(struct farmem_policy *policy)
 	WRITE_ONCE(group->prefetch_hits, counters.prefetch_hits);
 	WRITE_ONCE(group->prefetch_wasted, counters.prefetch_wasted);
 	WRITE_ONCE(group->scans, counters.scans);
-	WRITE_ONCE(group->laps, READ_ONCE(att->evictors.hand.laps));
+	WRITE_ONCE(group->laps,
+		   READ_ONCE(att->evictors.hand.laps) + READ_ONCE(att->services.hand.laps));
+	WRITE_ONCE(group->stall_ns, READ_ONCE(att->outlook.stalls.memory_ns));
+	WRITE_ONCE(group->backend_read_ns, READ_ONCE(att->outlook.read_ns));
+	WRITE_ONCE(group->backend_room, READ_ONCE(att->outlook.room));
 }
 
 void farmem_policy_update(struct farmem_attachment *att)
@@ -87,16 +69,16 @@ void farmem_policy_update(struct farmem_attachment *att)
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(att);
+	policy = running(&att->policy);
 	if (policy)
-		update_group(policy);
+		farmem_policy_update_group(policy);
 }
 
 /* Under RCU. @state is the page's, in @record; NULL if it has none. */
 void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fault,
 			 struct farmem_record *record, u32 *state)
 {
-	struct farmem_policy *policy = running(att);
+	struct farmem_policy *policy = running(&att->policy);
 
 	if (!policy || !policy->ops->fault)
 		return;
@@ -142,7 +124,7 @@ void farmem_policy_scan(struct farmem_attachment *att, struct farmem_look *look)
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(att);
+	policy = running(&att->policy);
 	if (!policy || !policy->ops->scan)
 		return;
 	farmem_view_adopt(&look->view, look->record, policy->generation);
@@ -156,7 +138,7 @@ bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_look *lo
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(att);
+	policy = running(&att->policy);
 	if (!policy || !policy->ops->promote)
 		return false;
 	farmem_view_adopt(&look->view, look->record, policy->generation);
@@ -183,7 +165,7 @@ u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_look *look)
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(att);
+	policy = running(&att->policy);
 	if (!policy || !policy->ops->evict) {
 		builtin_clock(look);
 		return 0;
@@ -199,9 +181,9 @@ void farmem_policy_scan_end(struct farmem_attachment *att)
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(att);
+	policy = running(&att->policy);
 	if (policy && policy->ops->scan_end) {
-		update_group(policy);
+		farmem_policy_update_group(policy);
 		call(policy, scan_end);
 	}
 }
@@ -211,10 +193,10 @@ void farmem_policy_lap_end(struct farmem_attachment *att)
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(att);
+	policy = running(&att->policy);
 	if (!policy)
 		return;
-	update_group(policy);
+	farmem_policy_update_group(policy);
 	if (policy->ops->lap_end)
 		call(policy, lap_end);
 }
@@ -222,10 +204,10 @@ void farmem_policy_lap_end(struct farmem_attachment *att)
 /* Under RCU. */
 void farmem_policy_marked(struct farmem_attachment *att, struct farmem_marking *marking)
 {
-	struct farmem_policy *policy = running(att);
+	struct farmem_policy *policy = running(&att->policy);
 
 	if (policy && policy->ops->marked) {
-		update_group(policy);
+		farmem_policy_update_group(policy);
 		call(policy, marked, marking);
 	}
 }
@@ -237,18 +219,23 @@ void farmem_policy_blame(struct farmem_attachment *att, u32 generation)
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(att);
+	policy = running(&att->policy);
 	if (policy && policy->generation == generation)
 		farmem_policy_fail(policy, reason, sizeof(reason));
 }
 
+/* Under RCU. */
+static u32 scan_interval(struct farmem_policy_slot *slot)
+{
+	struct farmem_policy *policy = running(slot);
+
+	return policy ? READ_ONCE(policy->scan_interval_ms) : 0;
+}
+
 u32 farmem_policy_scan_interval(struct farmem_attachment *att)
 {
-	struct farmem_policy *policy;
-
 	guard(rcu)();
-	policy = running(att);
-	return policy ? READ_ONCE(policy->scan_interval_ms) : 0;
+	return min_not_zero(scan_interval(&att->policy), scan_interval(&att->controller));
 }
 
 bool farmem_policy_evicts_early(struct farmem_attachment *att)
@@ -256,125 +243,64 @@ bool farmem_policy_evicts_early(struct farmem_attachment *att)
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(att);
+	policy = running(&att->policy);
 	return policy && (policy->ops->flags & FARMEM_EVICTS_EARLY);
 }
 
-/* Faults and evictors go on meanwhile, each with either policy whole. */
-static void replace(struct farmem_attachment *att, struct farmem_policy *new)
-{
-	struct farmem_policy *old = installed(att);
-
-	rcu_assign_pointer(att->policy.running, new);
-	if (!old)
-		return;
-	synchronize_rcu_expedited();
-	if (old->ops->exit)
-		old->ops->exit(&old->group);
-	kfree(old);
-}
-
-static int start(struct farmem_policy *policy)
-{
-	s32 err;
-
-	update_group(policy);
-	err = policy->ops->init ? policy->ops->init(&policy->group) : 0;
-	/* What libbpf would take for an answer from the kernel must not come from here. */
-	return err || has_failed(policy) ? -ECANCELED : 0;
-}
-
-int farmem_policy_install(struct farmem_attachment *att, const struct farmem_ops *ops)
-{
-	struct farmem_policy *policy = kzalloc(sizeof(*policy), GFP_KERNEL);
-	struct farmem_policy_slot *slot = &att->policy;
-	int err;
-
-	if (!policy)
-		return -ENOMEM;
-	guard(mutex)(&slot->lock);
-	policy->ops = ops;
-	policy->att = att;
-	policy->generation = ++slot->generation;
-	policy->group.cgroup_id = ops->cgroup_id;
-	err = start(policy);
-	if (err) {
-		kfree(policy);
-		return err;
-	}
-	replace(att, policy);
-	slot->linked = ops;
-	slot->ejected_name[0] = '\0';
-	slot->ejected_reason[0] = '\0';
-	farmem_count(att, policy_swaps, 1);
-	farmem_scanner_reschedule(att);
-	return 0;
-}
-
-static void eject(struct farmem_attachment *att, struct farmem_policy *policy)
-{
-	pr_notice_ratelimited("ejected policy %s from cgroup %llu: %s\n", policy->ops->name,
-			      policy->group.cgroup_id, policy->reason);
-	strscpy(att->policy.ejected_name, policy->ops->name);
-	strscpy(att->policy.ejected_reason, policy->reason);
-	farmem_count(att, policy_ejections, 1);
-	replace(att, NULL);
-}
-
-/*
- * Does nothing unless @ops is the linked policy, or NULL for whichever is. Nobody asked for the
- * end of one that is @unpinned, so that counts as an ejection, which status then explains.
- */
-void farmem_policy_remove(struct farmem_attachment *att, const struct farmem_ops *ops,
-			  bool unpinned)
-{
-	static const char reason[] = "its link lost its pin in bpffs";
-	struct farmem_policy *policy;
-
-	guard(mutex)(&att->policy.lock);
-	if (ops && ops != att->policy.linked)
-		return;
-	policy = installed(att);
-	if (policy && unpinned) {
-		farmem_policy_fail(policy, reason, sizeof(reason));
-		eject(att, policy);
-	} else {
-		replace(att, NULL);
-	}
-	att->policy.linked = NULL;
-}
-
-/* The watch's part: what must sleep, and what no other path notices. */
-void farmem_policy_tend(struct farmem_attachment *att, unsigned long old_budget,
-			unsigned long budget)
+/* For the watch. The lock keeps the event apart from the policy's init and exit. */
+void farmem_policy_budget_changed(struct farmem_attachment *att, unsigned long old_budget)
 {
 	struct farmem_policy *policy;
 
 	guard(mutex)(&att->policy.lock);
-	policy = installed(att);
-	if (!policy)
-		return;
-	if (has_failed(policy))
-		return eject(att, policy);
-	if (budget != old_budget && policy->ops->budget_changed) {
-		update_group(policy);
+	guard(rcu)();
+	policy = running(&att->policy);
+	if (policy && policy->ops->budget_changed) {
+		farmem_policy_update_group(policy);
 		call(policy, budget_changed, old_budget == FARMEM_NO_BUDGET ? U64_MAX : old_budget);
 	}
 }
 
-void farmem_policy_describe(struct farmem_attachment *att, struct farmem_status *status)
+/* What one controller has left in a service is nothing to the next. Generation 0 is none. */
+static bool hand_over(struct farmem_tracker *tracker, u32 generation)
 {
-	struct farmem_policy *policy;
-
-	guard(mutex)(&att->policy.lock);
-	policy = installed(att);
-	if (policy)
-		strscpy(status->policy, policy->ops->name);
-	strscpy(status->ejected_policy, att->policy.ejected_name);
-	strscpy(status->ejected_reason, att->policy.ejected_reason);
+	if (tracker->generation == generation)
+		return true;
+	for (int kind = 0; kind < FARMEM_NR_KINDS; kind++)
+		farmem_tracker_set_budget(tracker, kind, FARMEM_NO_BUDGET);
+	if (tracker->state)
+		memset(tracker->state, 0, FARMEM_SERVICE_STATE_BYTES);
+	else if (generation)
+		WRITE_ONCE(tracker->state,
+			   kzalloc(FARMEM_SERVICE_STATE_BYTES, GFP_KERNEL | __GFP_NOWARN));
+	/* Publishes the state; pairs with farmem_controller_missed(). */
+	smp_store_release(&tracker->generation, tracker->state ? generation : 0);
+	return tracker->state;
 }
 
-void farmem_policy_init(struct farmem_attachment *att)
+/* For the watch. The lock keeps the controller in its place, and the last one out of its hooks. */
+void farmem_controller_control(struct farmem_attachment *att, struct farmem_tracker *tracker)
 {
-	mutex_init(&att->policy.lock);
+	struct farmem_policy *controller;
+
+	guard(mutex)(&att->controller.lock);
+	scoped_guard(rcu)
+		controller = running(&att->controller);
+	if (!hand_over(tracker, controller ? controller->generation : 0) || !controller)
+		return;
+	guard(rcu)();
+	farmem_policy_update_group(controller);
+	call(controller, control, &tracker->service);
+}
+
+/* Under RCU. */
+void farmem_controller_missed(struct farmem_attachment *att, struct farmem_tracker *tracker,
+			      struct farmem_fault *fault)
+{
+	struct farmem_policy *controller = running(&att->controller);
+
+	/* Pairs with hand_over(). */
+	if (controller && controller->ops->missed &&
+	    smp_load_acquire(&tracker->generation) == controller->generation)
+		call(controller, missed, &tracker->service, fault);
 }

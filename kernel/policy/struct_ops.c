@@ -25,22 +25,23 @@ static int ops_reg(void *kdata, struct bpf_link *link)
 	att = target_of(kdata);
 	if (!att)
 		return -ENOENT;
-	return att->policy.linked ? -EEXIST : farmem_policy_install(att, kdata);
+	return farmem_policy_slot(att, kdata)->linked ? -EEXIST : farmem_policy_install(att, kdata);
 }
 
 static int ops_update(void *kdata, void *old_kdata, struct bpf_link *link)
 {
-	const struct farmem_ops *ops = kdata, *old = old_kdata;
+	const struct farmem_ops *ops = kdata, *old = old_kdata, *linked;
 	struct farmem_attachment *att;
 
-	if (ops->cgroup_id != old->cgroup_id)
+	if (ops->cgroup_id != old->cgroup_id || !ops->control != !old->control)
 		return -EINVAL;
 	guard(mutex)(&farmem_lock);
 	att = target_of(ops);
 	if (!att)
 		return -ENOENT;
 	/* A link that outlived its attachment may take an empty place, but no other's. */
-	if (att->policy.linked && att->policy.linked != old)
+	linked = farmem_policy_slot(att, ops)->linked;
+	if (linked && linked != old)
 		return -EEXIST;
 	return farmem_policy_install(att, ops);
 }
@@ -53,7 +54,18 @@ static void ops_unreg(void *kdata, struct bpf_link *link)
 	att = target_of(kdata);
 	/* A link that is detached on purpose still has a reference, its detacher's. */
 	if (att)
-		farmem_policy_remove(att, kdata, link && !atomic64_read(&link->refcnt));
+		farmem_policy_remove(farmem_policy_slot(att, kdata), kdata,
+				     link && !atomic64_read(&link->refcnt));
+}
+
+/* A hook that would never be called is a mistake. */
+static int ops_validate(void *kdata)
+{
+	const struct farmem_ops *ops = kdata;
+	bool chooses = ops->fault || ops->scan || ops->promote || ops->scan_end || ops->evict ||
+		       ops->lap_end || ops->budget_changed || ops->marked;
+
+	return (ops->control ? chooses : !!ops->missed) ? -EINVAL : 0;
 }
 
 static int copy_name(struct farmem_ops *ops, const struct farmem_ops *user)
@@ -154,6 +166,15 @@ static void stub_marked(struct farmem_group *group, struct farmem_marking *marki
 {
 }
 
+static void stub_control(struct farmem_group *group, struct farmem_service *service)
+{
+}
+
+static void stub_missed(struct farmem_group *group, struct farmem_service *service,
+			struct farmem_fault *fault)
+{
+}
+
 static struct farmem_ops stubs = {
 	.init = stub_init,
 	.exit = stub_event,
@@ -165,6 +186,8 @@ static struct farmem_ops stubs = {
 	.lap_end = stub_event,
 	.budget_changed = stub_budget_changed,
 	.marked = stub_marked,
+	.control = stub_control,
+	.missed = stub_missed,
 };
 
 static struct bpf_struct_ops bpf_farmem_ops = {
@@ -175,6 +198,7 @@ static struct bpf_struct_ops bpf_farmem_ops = {
 	.init = ops_init,
 	.check_member = ops_check_member,
 	.init_member = ops_init_member,
+	.validate = ops_validate,
 	.reg = ops_reg,
 	.update = ops_update,
 	.unreg = ops_unreg,

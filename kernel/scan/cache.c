@@ -1,154 +1,399 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * No page table tells of a read() or a write(), and the multi-generational LRU keeps even a busy
- * file's pages on what it reports as the inactive list. So a fixed sample of the machine's page
- * frames is watched, by the referenced flag that Linux sets at each use.
+ * file's pages on what it reports as the inactive list. So a sweep goes over the machine's page
+ * frames, and keeps a watch on each that holds an attachment's file.
+ *
+ * A sample of the frames is enough for status. While any service is tracked, every frame is
+ * watched, and the sweep picks the pages that are to be trimmed.
  */
 #include <linux/hash.h>
-#include <linux/mm.h>
-#include <linux/mm_inline.h>
 
 #include "core/attachment.h"
+#include "hooks/pagecache.h"
 #include "hooks/swap.h"
+#include "pressure/survey.h"
 #include "scan/cache.h"
 
-#define MIN_STRIDE 64UL
-#define MAX_WATCHES 16384
-#define UPDATE_INTERVAL HZ
+#define MIN_SAMPLE_STRIDE 64UL
+#define MAX_SAMPLES 16384
+#define CHUNK_WATCHES 256
+#define IDENTITY_BITS 14
+/* A little under the scans' interval, or every other scan would find the last sweep too recent. */
+#define MIN_INTERVAL (HZ * 3 / 4)
+/* The pause after a sweep is at least so many times its cost. */
+#define USUAL_REST 64
+#define EAGER_REST 8
 
 struct watch {
-	struct farmem_history history;
-	u16 identity; /* of the file and the place in it, so that a reused frame starts afresh */
+	u16 last_used;
+	u16 identity : IDENTITY_BITS; /* of the file and the place in it; never 0 */
+	u16 used : 1; /* ever */
+	u16 active : 1;
 };
 
-static DEFINE_MUTEX(watches_lock); /* guards each attachment's @cache_samples too */
-static struct watch *watches;
-static unsigned int nr_watches;
-static unsigned long stride, updated;
-
-/* Not always the first of its stride, where large folios begin. */
-static unsigned long watched_pfn(unsigned int index)
-{
-	return index * stride + hash_32(index, 32) % stride;
-}
-
-/* Returns a reference to the page cache folio in that frame, or NULL. */
-static struct folio *get_cache_folio(unsigned long pfn)
-{
-	struct page *page = pfn_to_online_page(pfn);
-	struct folio *folio = page ? page_folio(page) : NULL;
-
-	if (!folio || !folio_test_lru(folio) || !folio_is_file_lru(folio) || !folio_try_get(folio))
-		return NULL;
-	if (page_folio(page) == folio && folio_test_lru(folio) && folio_is_file_lru(folio) &&
-	    !folio_test_anon(folio) && !folio_test_unevictable(folio))
-		return folio;
-	folio_put(folio);
-	return NULL;
-}
-
-/* The classic LRU clears the referenced flag as it activates a folio, so that counts as a change. */
-static u16 identify(struct folio *folio)
-{
-	return hash_long((unsigned long)READ_ONCE(folio->mapping) + 2 * folio->index + folio_test_active(folio), 16) ?:
-		       1;
-}
-
-/* A mapped folio is taken to be in use, as a program's text is. */
-static u16 update_watch(struct watch *watch, struct folio *folio, bool used, u16 now)
-{
-	u16 identity = identify(folio);
-
-	if (used || identity != watch->identity || folio_mapped(folio) || folio_test_dirty(folio))
-		watch->history.last_used = now;
-	else if (farmem_idle_ticks(&watch->history, now) > FARMEM_MAX_IDLE_TICKS)
-		watch->history.last_used = now - FARMEM_MAX_IDLE_TICKS;
-	watch->identity = identity;
-	return farmem_idle_ticks(&watch->history, now);
-}
-
-static void clear_samples(void)
-{
-	struct farmem_attachment *att;
-	unsigned long id;
-
-	guard(rcu)();
-	xa_for_each(&farmem_attachments, id, att)
-		memset(att->cache_samples, 0, sizeof(att->cache_samples));
-}
-
-/* A large folio may have several watches, one after the other, and has one flag for them all. */
-struct round {
-	unsigned long pfn; /* of the last folio */
-	bool used;
+struct sweep {
 	u16 now;
+	struct watch *chunk; /* may be NULL */
+	bool chunk_is_used;
+	/* References for the last folio, which its neighbours tend to share. */
+	struct mem_cgroup *memcg;
+	struct farmem_attachment *att;
+	struct farmem_tracker *tracker;
 };
 
-/* Returns false if the folio is no attachment's. */
-static bool sample_folio(struct round *round, struct watch *watch, struct folio *folio)
-{
-	struct farmem_attachment *att;
+static DEFINE_MUTEX(sweep_lock);
+static DEFINE_XARRAY(chunks);
+static unsigned long nr_chunks, stride;
+static unsigned long swept, cost; /* when the last sweep ended, and its CPU time, in jiffies */
 
-	guard(rcu)();
-	att = farmem_attachment_nearest(folio_memcg(folio));
-	if (!att)
-		return false;
-	if (round->pfn != folio_pfn(folio))
-		round->used = folio_test_clear_referenced(folio);
-	round->pfn = folio_pfn(folio);
-	att->cache_samples[farmem_age_bucket(
-		update_watch(watch, folio, round->used, round->now))]++;
-	return true;
+/* Under RCU. */
+#define for_each_scanned(att, id) \
+	for (id = 0; id != ULONG_MAX && (att = next_scanned(&id)) != NULL; id += id != ULONG_MAX)
+
+/* The observer comes last, under the id ULONG_MAX. */
+static struct farmem_attachment *next_scanned(unsigned long *id)
+{
+	struct farmem_attachment *att = xa_find(&farmem_attachments, id, ULONG_MAX, XA_PRESENT);
+
+	if (att)
+		return att;
+	*id = ULONG_MAX;
+	return farmem_observer();
 }
 
-void farmem_cache_ages_update(void)
-{
-	struct round round = { .now = farmem_now() };
-
-	guard(mutex)(&watches_lock);
-	if (time_in_range_open(jiffies, updated, updated + UPDATE_INTERVAL))
-		return;
-	updated = jiffies;
-	clear_samples();
-	for (unsigned int i = 0; i < nr_watches; i++) {
-		struct folio *folio = get_cache_folio(watched_pfn(i));
-
-		if (!folio || !sample_folio(&round, &watches[i], folio))
-			watches[i].identity = 0;
-		if (folio)
-			folio_put(folio);
-		if (i % SZ_1K == 0)
-			cond_resched();
-	}
-}
-
-/* The samples give the shares, and Linux the total. */
-void farmem_cache_ages_read(struct farmem_attachment *att, u64 *pages)
-{
-	u64 cache = farmem_cache_pages(att->memcg), samples = 0;
-
-	guard(mutex)(&watches_lock);
-	for (int i = 0; i < FARMEM_AGE_BUCKETS; i++)
-		samples += att->cache_samples[i];
-	for (int i = 0; samples && i < FARMEM_AGE_BUCKETS; i++)
-		pages[i] = cache * att->cache_samples[i] / samples;
-}
-
-int farmem_cache_ages_init(void)
+static unsigned long end_pfn(void)
 {
 	unsigned long end = 0;
 	int nid;
 
 	for_each_online_node(nid)
 		end = max(end, node_end_pfn(nid));
-	stride = max(DIV_ROUND_UP(end, MAX_WATCHES), MIN_STRIDE);
-	nr_watches = end / stride;
-	updated = jiffies - UPDATE_INTERVAL;
-	watches = kvcalloc(nr_watches, sizeof(*watches), GFP_KERNEL);
-	return watches ? 0 : -ENOMEM;
+	return end;
+}
+
+static unsigned long choose_stride(void)
+{
+	struct farmem_attachment *att;
+	unsigned long id;
+
+	guard(rcu)();
+	for_each_scanned(att, id)
+		if (farmem_services_are_tracked(&att->services))
+			return 1;
+	return max(DIV_ROUND_UP(end_pfn(), MAX_SAMPLES), MIN_SAMPLE_STRIDE);
+}
+
+static unsigned long choose_rest(void)
+{
+	struct farmem_attachment *att;
+	unsigned long id;
+
+	guard(rcu)();
+	for_each_scanned(att, id)
+		if (att->survey || farmem_services_are_new(&att->services))
+			return cost * EAGER_REST;
+	return cost * USUAL_REST;
+}
+
+static void free_chunk(unsigned long index)
+{
+	kfree(xa_erase(&chunks, index));
+	WRITE_ONCE(nr_chunks, nr_chunks - 1);
+}
+
+static void set_stride(unsigned long new)
+{
+	struct watch *chunk;
+	unsigned long index;
+
+	if (new == stride)
+		return;
+	xa_for_each(&chunks, index, chunk) {
+		free_chunk(index);
+		cond_resched();
+	}
+	stride = new;
+	cost = 0;
+}
+
+/* Not always the first of its stride, where large folios begin. */
+static unsigned long watched_pfn(unsigned long index)
+{
+	return stride == 1 ? index : index * stride + hash_32(index, 32) % stride;
+}
+
+/* NULL if there is no memory for it. */
+static struct watch *get_watch(struct sweep *sweep, unsigned long index)
+{
+	if (!sweep->chunk) {
+		struct watch *chunk = kcalloc(CHUNK_WATCHES, sizeof(*chunk), FARMEM_GFP_METADATA);
+
+		if (!chunk ||
+		    xa_insert(&chunks, index / CHUNK_WATCHES, chunk, FARMEM_GFP_METADATA)) {
+			kfree(chunk);
+			return NULL;
+		}
+		WRITE_ONCE(nr_chunks, nr_chunks + 1);
+		sweep->chunk = chunk;
+	}
+	sweep->chunk_is_used = true;
+	return &sweep->chunk[index % CHUNK_WATCHES];
+}
+
+static void put_owner(struct sweep *sweep)
+{
+	if (sweep->tracker)
+		farmem_tracker_put(sweep->tracker);
+	if (sweep->att)
+		farmem_attachment_put(sweep->att);
+	mem_cgroup_put(sweep->memcg);
+}
+
+/* Returns false if the folio is no attachment's. */
+static bool find_owner(struct sweep *sweep, struct folio *folio)
+{
+	struct mem_cgroup *memcg;
+
+	guard(rcu)();
+	memcg = folio_memcg(folio);
+	if (memcg == sweep->memcg)
+		return sweep->att;
+	put_owner(sweep);
+	sweep->memcg = memcg && css_tryget(&memcg->css) ? memcg : NULL;
+	sweep->att = farmem_attachment_tryget(farmem_scanned_by(sweep->memcg));
+	sweep->tracker = sweep->att && stride == 1 ?
+				 farmem_tracker_tryget(farmem_tracker_of(sweep->att, memcg)) :
+				 NULL;
+	return sweep->att;
+}
+
+/* Returns whether a page that was known has been used, and gives the time that it had been idle. */
+static bool update_watch(struct watch *watch, struct folio *folio, u16 now, u16 *idle)
+{
+	u16 identity =
+		hash_long((unsigned long)READ_ONCE(folio->mapping) + folio->index, IDENTITY_BITS) ?:
+												    1;
+	bool known = identity == watch->identity, used;
+
+	if (!known)
+		*watch = (struct watch){ .last_used = now, .identity = identity };
+	used = farmem_file_clear_used(folio, watch->used);
+	/* The classic LRU clears the referenced flag as it activates a folio. */
+	used |= folio_test_active(folio) && !watch->active;
+	*idle = min_t(u16, now - watch->last_used, FARMEM_MAX_IDLE_TICKS);
+	watch->last_used = used ? now : now - *idle;
+	/* Linux has been told of a second use, and may activate the folio a moment later. */
+	watch->active = folio_test_active(folio) || (watch->used && (used || watch->active));
+	watch->used |= used;
+	return known && used;
+}
+
+static void hand_over_picks(struct farmem_tracker *tracker)
+{
+	if (tracker->picking)
+		llist_add(&tracker->picking->node, &tracker->picked);
+	tracker->picking = NULL;
+}
+
+static void pick_if_due(struct farmem_tracker *tracker, enum farmem_kind kind, struct folio *folio,
+			unsigned int bucket)
+{
+	struct farmem_pick *pick = &tracker->picks[kind];
+
+	if (bucket < pick->bucket || (bucket == pick->bucket && pick->ties <= 0))
+		return;
+	if (bucket == pick->bucket)
+		pick->ties -= folio_nr_pages(folio);
+	tracker->picking =
+		tracker->picking ?: kzalloc(sizeof(*tracker->picking), FARMEM_GFP_METADATA);
+	if (!tracker->picking)
+		return;
+	tracker->picking->pfns[tracker->picking->nr++] = folio_pfn(folio);
+	if (tracker->picking->nr == ARRAY_SIZE(tracker->picking->pfns))
+		hand_over_picks(tracker);
+}
+
+static void count_for_service(struct farmem_tracker *tracker, enum farmem_kind kind,
+			      struct folio *folio, unsigned int bucket)
+{
+	struct farmem_count *count = &tracker->ledgers[kind].counting;
+
+	count->local[bucket] += folio_nr_pages(folio);
+	pick_if_due(tracker, kind, folio, bucket);
+	if (kind == FARMEM_KIND_TMPFS && bucket) {
+		farmem_sampler_folio(&count->sampler, tracker->att, folio);
+	} else if (kind == FARMEM_KIND_CACHE && bucket && !tracker->timed) {
+		/* A program's own files say little of the disk that has its data. */
+		u64 ns = folio_mapped(folio) ? 0 : farmem_file_read_ns(folio);
+
+		tracker->timed = ns;
+		if (ns)
+			WRITE_ONCE(tracker->file_read_ns, ns);
+	}
+}
+
+/* A scan counts it if its file is mapped. It can go only to a swap-like tier. */
+static bool counts_tmpfs(struct sweep *sweep, struct folio *folio)
+{
+	return sweep->tracker && (sweep->att->survey || farmem_has_swap(sweep->att)) &&
+	       !farmem_file_may_be_mapped(folio);
+}
+
+/* The folio has @watches, of which the first is @index and does for all. */
+static void visit(struct sweep *sweep, struct folio *folio, unsigned long index,
+		  unsigned long watches)
+{
+	enum farmem_kind kind =
+		folio_test_swapbacked(folio) ? FARMEM_KIND_TMPFS : FARMEM_KIND_CACHE;
+	struct watch *watch;
+	unsigned int bucket;
+	u16 idle;
+
+	if (!find_owner(sweep, folio) || (kind == FARMEM_KIND_TMPFS && !counts_tmpfs(sweep, folio)))
+		return;
+	watch = get_watch(sweep, index);
+	if (!watch)
+		return;
+	if (update_watch(watch, folio, sweep->now, &idle) && sweep->tracker)
+		atomic_long_add(watches,
+				&sweep->tracker->ledgers[kind].reuses[farmem_age_bucket(idle)]);
+	/* A dirty page of page cache cannot be dropped yet. */
+	if (kind == FARMEM_KIND_CACHE && (folio_test_dirty(folio) || folio_test_writeback(folio)))
+		watch->last_used = sweep->now;
+	bucket = farmem_age_bucket(sweep->now - watch->last_used);
+	if (kind == FARMEM_KIND_CACHE)
+		sweep->att->cache_ages.counting[bucket] += watches;
+	if (sweep->tracker)
+		count_for_service(sweep->tracker, kind, folio, bucket);
+}
+
+/* Returns the index to go on from, which a large folio or a hole may put past the next chunk. */
+static unsigned long sweep_chunk(struct sweep *sweep, unsigned long index)
+{
+	unsigned long number = index / CHUNK_WATCHES;
+
+	sweep->now = farmem_now();
+	sweep->chunk = xa_load(&chunks, number);
+	sweep->chunk_is_used = false;
+	while (index / CHUNK_WATCHES == number) {
+		unsigned long frames, watches;
+		struct folio *folio = farmem_file_folio_get(watched_pfn(index), &frames);
+
+		watches = frames > stride ? frames / stride : 1;
+		if (folio) {
+			visit(sweep, folio, index, watches);
+			folio_put(folio);
+		}
+		index += watches;
+	}
+	if (sweep->chunk && !sweep->chunk_is_used)
+		free_chunk(number);
+	while (++number < index / CHUNK_WATCHES)
+		if (xa_load(&chunks, number))
+			free_chunk(number);
+	return index;
+}
+
+static void begin_counts(struct farmem_attachment *att)
+{
+	struct farmem_tracker *tracker;
+	unsigned long id;
+
+	memset(att->cache_ages.counting, 0, sizeof(att->cache_ages.counting));
+	xa_for_each(&att->services.trackers, id, tracker) {
+		/* The last sweep's picks may still be waiting, behind a backend that hangs. */
+		bool busy = !llist_empty(&tracker->picked);
+
+		for (int kind = FARMEM_KIND_CACHE; kind <= FARMEM_KIND_TMPFS; kind++) {
+			tracker->picks[kind] = busy ? (struct farmem_pick){ FARMEM_AGE_BUCKETS } :
+						      farmem_tracker_pick(tracker, kind);
+			farmem_tracker_begin_count(tracker, kind);
+		}
+		tracker->timed = false;
+	}
+}
+
+static void end_counts(struct farmem_attachment *att)
+{
+	struct farmem_tracker *tracker;
+	unsigned long id;
+
+	scoped_guard(spinlock, &att->scanner.ages_lock)
+		memcpy(att->cache_ages.counted, att->cache_ages.counting,
+		       sizeof(att->cache_ages.counted));
+	xa_for_each(&att->services.trackers, id, tracker) {
+		for (int kind = FARMEM_KIND_CACHE; kind <= FARMEM_KIND_TMPFS; kind++)
+			farmem_tracker_end_count(tracker, kind);
+		hand_over_picks(tracker);
+	}
+}
+
+static void for_all_scanned(void (*action)(struct farmem_attachment *att))
+{
+	struct farmem_attachment *att;
+	unsigned long id;
+
+	guard(rcu)();
+	for_each_scanned(att, id)
+		action(att);
+}
+
+static void sweep_all(void)
+{
+	u64 began = current->se.sum_exec_runtime;
+	unsigned long end = end_pfn() / stride;
+	struct sweep sweep = {};
+
+	for_all_scanned(begin_counts);
+	for (unsigned long index = 0; index < end; cond_resched())
+		index = sweep_chunk(&sweep, index);
+	put_owner(&sweep);
+	for_all_scanned(end_counts);
+	cost = nsecs_to_jiffies(current->se.sum_exec_runtime - began);
+}
+
+void farmem_cache_ages_update(void)
+{
+	scoped_guard(mutex_try, &sweep_lock) {
+		/* First without a look at every attachment, since each one's scans come here. */
+		if (jiffies - swept < MIN_INTERVAL)
+			return;
+		set_stride(choose_stride());
+		if (jiffies - swept < choose_rest())
+			return;
+		sweep_all();
+		swept = jiffies;
+		/* For a farmem_cache_ages_relax() that found the lock taken. */
+		set_stride(choose_stride());
+	}
+}
+
+void farmem_cache_ages_relax(void)
+{
+	scoped_guard(mutex_try, &sweep_lock)
+		set_stride(choose_stride());
+}
+
+/* The watches give the shares, and Linux the total. */
+void farmem_cache_ages_read(struct farmem_attachment *att, u64 *pages)
+{
+	u64 cache = farmem_cache_pages(att->memcg), watches = 0;
+
+	guard(spinlock)(&att->scanner.ages_lock);
+	for (int i = 0; i < FARMEM_AGE_BUCKETS; i++)
+		watches += att->cache_ages.counted[i];
+	for (int i = 0; watches && i < FARMEM_AGE_BUCKETS; i++)
+		pages[i] = cache * att->cache_ages.counted[i] / watches;
+}
+
+size_t farmem_cache_ages_bytes(void)
+{
+	return READ_ONCE(nr_chunks) * CHUNK_WATCHES * sizeof(struct watch);
 }
 
 void farmem_cache_ages_exit(void)
 {
-	kvfree(watches);
+	set_stride(0);
+	xa_destroy(&chunks);
 }

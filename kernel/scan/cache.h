@@ -1,19 +1,28 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* How long the attachments' page cache has been idle. */
+/* How long the pages that no scan sees have been idle: page cache, and tmpfs that nobody maps. */
 #ifndef FARMEM_CACHE_H
 #define FARMEM_CACHE_H
 
-#include <linux/types.h>
+#include "uapi/farmem.h"
 
 struct farmem_attachment;
 
-int farmem_cache_ages_init(void);
-void farmem_cache_ages_exit(void);
+/* An attachment's page cache by idle time, in watches. */
+struct farmem_cache_ages {
+	u32 counting[FARMEM_AGE_BUCKETS]; /* the sweep's */
+	u32 counted[FARMEM_AGE_BUCKETS]; /* under the scanner's @ages_lock */
+};
 
-/* Any scan calls this. It sleeps, and does nothing if another has just done it. */
+/* Any scan calls this. It sleeps, and does nothing if another sweep is too recent. */
 void farmem_cache_ages_update(void);
 
-/* Fills in FARMEM_AGE_BUCKETS counts of pages. Sleeps. */
+/* Frees the watches of all frames, unless some service is still tracked. Sleeps. */
+void farmem_cache_ages_relax(void);
+
+/* Fills in FARMEM_AGE_BUCKETS counts of pages. */
 void farmem_cache_ages_read(struct farmem_attachment *att, u64 *pages);
+
+size_t farmem_cache_ages_bytes(void);
+void farmem_cache_ages_exit(void);
 
 #endif

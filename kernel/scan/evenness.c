@@ -5,6 +5,8 @@
  * all that are in use are watched, and the uneven ones stay open for the policy
  * to pick at. Otherwise a sample is, and each is joined again afterwards.
  */
+#include <linux/sched/mm.h>
+
 #include "core/attachment.h"
 #include "hooks/huge.h"
 #include "scan/look.h"
@@ -13,6 +15,7 @@
 #define WATCH_TICKS (4 * MSEC_PER_SEC / FARMEM_TICK_MS)
 #define SCANS_BETWEEN_WATCHES 128
 #define SAMPLE_SHARE 16
+#define JOIN_TRIES 8
 /* In less, the pages that a program needs at once could keep pushing each other out. */
 #define MIN_BUDGET (8 * FARMEM_HUGE_PAGES)
 
@@ -78,16 +81,16 @@ void farmem_evenness_restored(struct farmem_attachment *att, struct farmem_recor
 	evenness->even = false;
 }
 
-void farmem_survey_begin(struct farmem_attachment *att, struct farmem_survey *survey)
+void farmem_evenness_begin(struct farmem_attachment *att, struct farmem_huge_tally *tally)
 {
-	const struct farmem_survey *last = &att->scanner.survey;
+	const struct farmem_huge_tally *last = &att->scanner.tally;
 
-	survey->wanted =
-		farmem_room(att) < 2 * farmem_headroom(att) || farmem_policy_evicts_early(att);
-	survey->samples = max(last->intact / SAMPLE_SHARE, 1) - last->watching;
+	tally->wanted = farmem_room(att) < 2 * farmem_headroom(att) ||
+			farmem_policy_evicts_early(att) || farmem_is_controlled(att) || att->survey;
+	tally->samples = max(last->intact / SAMPLE_SHARE, 1) - last->watching;
 }
 
-static bool is_worth_opening(struct farmem_survey *survey, struct farmem_look *look)
+static bool is_worth_opening(struct farmem_huge_tally *tally, struct farmem_look *look)
 {
 	const struct farmem_evenness *evenness = &look->record->evenness;
 	struct farmem_attachment *att = look->att;
@@ -98,22 +101,22 @@ static bool is_worth_opening(struct farmem_survey *survey, struct farmem_look *l
 	    !bitmap_empty(look->victim_bits, FARMEM_EXTENT_PAGES))
 		return false;
 	/* Near memory gives up huge mappings only for pages that are in use on the node. */
-	if (farmem_has_tier(&att->tier) && !(survey->wanted && att->tier.wanted))
+	if (farmem_has_tier(&att->tier) && !(tally->wanted && att->tier.wanted))
 		return false;
-	if (survey->wanted &&
+	if (tally->wanted &&
 	    (READ_ONCE(att->granularity) != FARMEM_GRANULARITY_2M || farmem_has_tier(&att->tier)))
 		return due || (!evenness->collapsed && !farmem_goes_whole(att, look->record));
-	return due && survey->samples-- > 0;
+	return due && tally->samples-- > 0;
 }
 
-static void survey_joined(struct farmem_survey *survey, struct farmem_look *look)
+static void judge_joined(struct farmem_huge_tally *tally, struct farmem_look *look)
 {
 	struct farmem_evenness *evenness = &look->record->evenness;
 	unsigned long address = look->extent.address;
 
 	evenness->collapsed |= evenness->opened;
 	evenness->opened = evenness->watching = false;
-	if (!is_worth_opening(survey, look) ||
+	if (!is_worth_opening(tally, look) ||
 	    !farmem_huge_open(vma_lookup(look->space->mm, address), look->pmd, address))
 		return;
 	evenness->opened = true;
@@ -121,13 +124,13 @@ static void survey_joined(struct farmem_survey *survey, struct farmem_look *look
 	begin_watch(look->att, evenness);
 }
 
-static bool survey_open(struct farmem_survey *survey, struct farmem_look *look)
+static bool judge_open(struct farmem_huge_tally *tally, struct farmem_look *look)
 {
 	struct farmem_evenness *evenness = &look->record->evenness;
 
 	if (evenness->watching || !bitmap_empty(look->victim_bits, FARMEM_EXTENT_PAGES))
 		return false;
-	if (!survey->wanted || farmem_goes_whole(look->att, look->record))
+	if (!tally->wanted || farmem_goes_whole(look->att, look->record))
 		return evenness->opened ||
 		       READ_ONCE(look->att->granularity) == FARMEM_GRANULARITY_2M;
 	begin_watch(look->att, evenness);
@@ -135,7 +138,7 @@ static bool survey_open(struct farmem_survey *survey, struct farmem_look *look)
 }
 
 /* For the scanner, after the policy. Returns whether to join the page once the look is left. */
-bool farmem_survey_extent(struct farmem_survey *survey, struct farmem_look *look)
+bool farmem_evenness_extent(struct farmem_huge_tally *tally, struct farmem_look *look)
 {
 	struct farmem_evenness *evenness = &look->record->evenness;
 	bool join = false;
@@ -143,15 +146,46 @@ bool farmem_survey_extent(struct farmem_survey *survey, struct farmem_look *look
 	if (evenness->watching && (u16)(farmem_now() - evenness->since) >= WATCH_TICKS)
 		end_watch(evenness);
 	if (look->huge == FARMEM_HUGE_JOINED)
-		survey_joined(survey, look);
+		judge_joined(tally, look);
 	else if (look->huge == FARMEM_HUGE_OPEN)
-		join = survey_open(survey, look);
+		join = judge_open(tally, look);
 	else
 		evenness->opened = false;
 
-	survey->intact += look->huge || look->extent.huge;
-	survey->watching += evenness->watching;
-	survey->measured += !!evenness->nr_used;
-	survey->unused += evenness->nr_used ? FARMEM_HUGE_PAGES - evenness->nr_used : 0;
+	tally->intact += look->huge || look->extent.huge;
+	tally->watching += evenness->watching;
+	tally->measured += !!evenness->nr_used;
+	tally->unused += evenness->nr_used ? FARMEM_HUGE_PAGES - evenness->nr_used : 0;
 	return join;
+}
+
+/* Outside any look. The record stays, since only the scanner removes any. */
+bool farmem_evenness_join(struct farmem_space *space, struct farmem_record *record,
+			  unsigned long address)
+{
+	bool joined;
+
+	if (!mmget_not_zero(space->mm))
+		return true;
+	joined = farmem_huge_join(space->mm, address);
+	record->evenness.opened &= !joined;
+	mmput_async(space->mm);
+	return joined;
+}
+
+/* For the scanner, or once that has stopped: joins the pages that it has left open. */
+void farmem_evenness_join_all(struct farmem_space *space)
+{
+	struct farmem_record *record;
+	unsigned long index;
+	int tries = JOIN_TRIES;
+
+	xa_for_each(&space->records.extents, index, record) {
+		/* A join gives up if it finds a lock taken. */
+		while (record->evenness.opened &&
+		       !farmem_evenness_join(space, record, index << PMD_SHIFT) && tries-- > 0)
+			schedule_timeout_idle(1);
+		tries = max(tries, record->evenness.opened ? 0 : JOIN_TRIES);
+		cond_resched();
+	}
 }

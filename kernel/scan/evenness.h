@@ -10,6 +10,7 @@
 struct farmem_attachment;
 struct farmem_look;
 struct farmem_record;
+struct farmem_space;
 
 /* In the record of an extent that is, or was, a huge page. */
 struct farmem_evenness {
@@ -24,7 +25,7 @@ struct farmem_evenness {
 };
 
 /* What one scan finds of the huge pages. */
-struct farmem_survey {
+struct farmem_huge_tally {
 	bool wanted; /* their idle parts could be evicted */
 	long samples; /* that may still be opened though they are not */
 	unsigned long intact;
@@ -37,7 +38,10 @@ bool farmem_goes_whole(const struct farmem_attachment *att, const struct farmem_
 void farmem_evenness_note(struct farmem_look *look);
 void farmem_evenness_restored(struct farmem_attachment *att, struct farmem_record *record);
 
-void farmem_survey_begin(struct farmem_attachment *att, struct farmem_survey *survey);
-bool farmem_survey_extent(struct farmem_survey *survey, struct farmem_look *look);
+void farmem_evenness_begin(struct farmem_attachment *att, struct farmem_huge_tally *tally);
+bool farmem_evenness_extent(struct farmem_huge_tally *tally, struct farmem_look *look);
+bool farmem_evenness_join(struct farmem_space *space, struct farmem_record *record,
+			  unsigned long address);
+void farmem_evenness_join_all(struct farmem_space *space);
 
 #endif

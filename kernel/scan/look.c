@@ -275,7 +275,7 @@ static bool recall_untouched(struct farmem_look *look)
 #define for_each_page_in(page, mask, word) \
 	for (u64 left = (mask); left && (page = (word) * 64 + __ffs(left), true); left &= left - 1)
 
-static void update_histories(struct farmem_attachment *att, struct farmem_look *look, int word)
+static void update_histories(struct farmem_look *look, struct farmem_tracker *tracker, int word)
 {
 	struct farmem_page_data *pages = look->view.pages;
 	const struct farmem_bitmaps *bits = &look->bitmaps;
@@ -291,11 +291,8 @@ static void update_histories(struct farmem_attachment *att, struct farmem_look *
 	WRITE_ONCE(look->record->known[word], used);
 
 	/* A page that has just arrived was counted at its fault, or is new. */
-	for_each_page_in(i, bits->accessed[word] & ~bits->arrived[word], word) {
-		u16 idle = farmem_idle_ticks(&pages->history[i], now);
-
-		this_cpu_inc(att->stats->reuses[farmem_age_bucket(idle)]);
-	}
+	for_each_page_in(i, bits->accessed[word] & ~bits->arrived[word], word)
+		farmem_count_reuse(look->att, tracker, farmem_idle_ticks(&pages->history[i], now));
 	for_each_page_in(i, judged & ~bits->accessed[word], word)
 		pages->history[i].looks <<= 1;
 	for_each_page_in(i, bits->accessed[word], word) {
@@ -304,7 +301,7 @@ static void update_histories(struct farmem_attachment *att, struct farmem_look *
 	}
 }
 
-static void update_word(struct farmem_attachment *att, struct farmem_look *look, int word)
+static void update_word(struct farmem_look *look, struct farmem_tracker *tracker, int word)
 {
 	struct farmem_record *record = look->record;
 	struct farmem_bitmaps *bits = &look->bitmaps;
@@ -313,14 +310,14 @@ static void update_word(struct farmem_attachment *att, struct farmem_look *look,
 
 	if (hits) {
 		set_mask_bits(&record->prefetched[word], hits, 0);
-		farmem_count(att, prefetch_hits, hweight64(hits));
+		farmem_count(look->att, prefetch_hits, hweight64(hits));
 	}
 	bits->prefetched[word] = prefetched & ~hits;
 	bits->arrived[word] = look->local[word] & ~record->local[word];
 	bits->present[word] = look->local[word] & ~record->stuck[word];
 	record->local[word] = look->local[word];
 	record->node[word] = bits->node[word];
-	update_histories(att, look, word);
+	update_histories(look, tracker, word);
 
 	look->extent.nr_present += hweight64(bits->present[word]);
 	look->extent.nr_accessed += hweight64(bits->accessed[word]);
@@ -333,6 +330,35 @@ static void offer_node_word(struct farmem_look *look, int word)
 {
 	look->bitmaps.present[word] = look->bitmaps.node[word] & ~look->record->stuck[word];
 	look->extent.nr_present += hweight64(look->bitmaps.present[word]);
+}
+
+/* A page that has arrived since the last look has no history to go by. */
+static void offer_idle_word(struct farmem_look *look, int word)
+{
+	struct farmem_record *record = look->record;
+	unsigned int i;
+
+	for_each_page_in(i, look->local[word] & record->local[word] & ~record->stuck[word], word)
+		if (farmem_idle_ticks(&look->view.pages->history[i], look->extent.now) >=
+		    look->least_idle)
+			look->bitmaps.present[word] |= BIT_ULL(i % 64);
+	look->extent.nr_present += hweight64(look->bitmaps.present[word]);
+}
+
+static void update_words(struct farmem_look *look)
+{
+	struct farmem_tracker *tracker;
+
+	guard(rcu)();
+	tracker = farmem_tracker_of_mm(look->att, look->space->mm);
+	for (int word = 0; word < FARMEM_EXTENT_WORDS; word++) {
+		if (look->looker == FARMEM_NODE_HAND)
+			offer_node_word(look, word);
+		else if (look->looker == FARMEM_TRIM_HAND)
+			offer_idle_word(look, word);
+		else
+			update_word(look, tracker, word);
+	}
 }
 
 /* Fills in what the policy sees, with no victims yet, and brings the history up to date. */
@@ -365,12 +391,7 @@ void farmem_look_read(struct farmem_attachment *att, struct farmem_look *look,
 	if (!recall_untouched(look))
 		read_page_tables(look);
 	farmem_evenness_note(look);
-	for (int word = 0; word < FARMEM_EXTENT_WORDS; word++) {
-		if (looker == FARMEM_NODE_HAND)
-			offer_node_word(look, word);
-		else
-			update_word(att, look, word);
-	}
+	update_words(look);
 	record->settled |= looker == FARMEM_SCANNER;
 	record->accessed = max(record->accessed, look->extent.nr_accessed);
 }
@@ -400,17 +421,11 @@ swp_entry_t farmem_look_far_entry(struct farmem_look *look, unsigned int index)
 	return farmem_pte_is_far(pte) ? pte_to_swp_entry(pte) : (swp_entry_t){};
 }
 
-/* Returns a reference to a local page that the process maps, and that may be read. */
+/* Returns a reference to a local page that the process maps. */
 struct page *farmem_look_get_page(struct farmem_look *look, unsigned int index)
 {
 	unsigned long address = look->extent.address + index * PAGE_SIZE;
 	struct vm_area_struct *vma = vma_at(look, address);
-	struct page *page = vma ? farmem_peek_page(vma, address) : NULL;
-	struct folio *folio = page ? page_folio(page) : NULL;
 
-	if (!folio || !(folio_is_zone_device(folio) || folio_maybe_dma_pinned(folio) ||
-			folio_contain_hwpoisoned_page(folio)))
-		return page;
-	folio_put(folio);
-	return NULL;
+	return vma ? farmem_peek_page(vma, address) : NULL;
 }

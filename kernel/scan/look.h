@@ -12,6 +12,7 @@ enum farmem_looker {
 	FARMEM_SCANNER, /* all */
 	FARMEM_HAND, /* near pages, so that those on a node age at the scanner's steady pace */
 	FARMEM_NODE_HAND, /* none: it goes by their history */
+	FARMEM_TRIM_HAND, /* none either; it is offered only the near pages that have long been idle */
 };
 
 /* How an extent that is one private huge page is mapped. */
@@ -46,6 +47,7 @@ struct farmem_look {
 
 	/* The looker's, from one look to the next. */
 	bool any_mapper; /* opens shared memory even in a process that does not keep it */
+	u16 least_idle; /* in ticks, for FARMEM_TRIM_HAND */
 	unsigned long left_young; /* a page of a guest's, for farmem_flush_elsewhere() */
 
 	/* Valid while the look is open. */
@@ -81,6 +83,12 @@ static inline bool farmem_maps_anon(struct vm_area_struct *vma, pte_t pte)
 static inline bool farmem_maps_huge_anon(pmd_t pmd)
 {
 	return pmd_trans_huge(pmd) && pfn_valid(pmd_pfn(pmd)) && PageAnon(pmd_page(pmd));
+}
+
+static inline bool farmem_may_be_sampled(struct folio *folio)
+{
+	return !folio_is_zone_device(folio) && !folio_maybe_dma_pinned(folio) &&
+	       !folio_contain_hwpoisoned_page(folio);
 }
 
 static inline bool farmem_look_is_on_node(const struct farmem_look *look, unsigned long pfn)

@@ -1,56 +1,98 @@
 // SPDX-License-Identifier: GPL-2.0
 #include <linux/random.h>
 
+#include "backends/store.h"
 #include "core/attachment.h"
 #include "evict/place.h"
+#include "hooks/swap.h"
 #include "scan/sample.h"
 
-/* The estimate rests on so many pages. A scan tries them all only if eviction is stuck. */
+/* The estimate rests on so many pages. Only a thorough scan tries them all. */
 #define KEPT_SAMPLES 64
 #define USUAL_SAMPLES 8
 /* Of each sample, so that fading loses little to rounding. */
 #define WEIGHT 256
 
-void farmem_sampler_begin(struct farmem_attachment *att, struct farmem_sampler *sampler)
+void farmem_sampler_begin(struct farmem_sampler *sampler, unsigned long pages, bool thorough)
 {
-	bool all =
-		!att->scanner.sample.weight || READ_ONCE(att->least_budget) || farmem_room(att) < 0;
-	unsigned int samples = all ? KEPT_SAMPLES : USUAL_SAMPLES;
+	unsigned int samples = thorough ? KEPT_SAMPLES : USUAL_SAMPLES;
 
-	sampler->stride = max(farmem_near_usage(att) / samples, 1UL);
+	sampler->stride = max(pages / samples, 1UL);
 	sampler->skip = get_random_long() % sampler->stride;
 	/* A scan also sees pages that are charged elsewhere, and those would have no end. */
 	sampler->left = 2 * samples;
 }
 
-static void try_page(struct farmem_sampler *sampler, struct farmem_look *look, unsigned int index)
+static bool is_foreign(struct farmem_sampler *sampler, struct folio *folio)
 {
-	struct page *page = farmem_look_get_page(look, index);
-	int cost;
+	struct mem_cgroup *memcg;
 
-	if (!page)
+	guard(rcu)();
+	memcg = folio_memcg(folio);
+	return sampler->memcg && !(memcg && farmem_memcg_within(memcg, sampler->memcg));
+}
+
+static void try_page(struct farmem_sampler *sampler, struct farmem_attachment *att,
+		     struct page *page)
+{
+	struct folio *folio = page_folio(page);
+	int cost = -E2BIG;
+
+	if (farmem_may_be_sampled(folio) && !is_foreign(sampler, folio))
+		cost = farmem_place_cost(att, page);
+	else if (!sampler->memcg)
 		return;
-	cost = farmem_place_cost(look->att, page);
-	put_page(page);
 	sampler->sample.weight += WEIGHT;
 	if (cost < 0)
 		sampler->sample.refused_weight += WEIGHT;
 	else
 		sampler->sample.weighted_bytes += WEIGHT * cost;
+	if (cost > 0 && sampler->to_time) {
+		u64 ns = farmem_place_time_read(att, page);
+
+		sampler->to_time--;
+		if (ns)
+			farmem_note_read_time(&sampler->read_ns, ns);
+	}
 }
 
-void farmem_sampler_look(struct farmem_sampler *sampler, struct farmem_look *look)
+/* Returns the place of the next sample among @pages, or -1 once they have been passed. */
+static long next_sample(struct farmem_sampler *sampler, unsigned long pages)
 {
-	const unsigned long *local = (const unsigned long *)look->local;
-	unsigned int pages = bitmap_weight(local, FARMEM_EXTENT_PAGES);
+	unsigned long place = sampler->skip;
 
-	for (; sampler->skip < pages; sampler->skip += sampler->stride) {
-		if (!sampler->left)
-			continue;
-		sampler->left--;
-		try_page(sampler, look, find_nth_bit(local, FARMEM_EXTENT_PAGES, sampler->skip));
+	if (!sampler->left)
+		return -1;
+	if (place >= pages) {
+		sampler->skip -= pages;
+		return -1;
 	}
-	sampler->skip -= pages;
+	sampler->skip += sampler->stride;
+	sampler->left--;
+	return place;
+}
+
+void farmem_sampler_look(struct farmem_sampler *sampler, struct farmem_look *look, const u64 *pages)
+{
+	const unsigned long *bits = (const unsigned long *)pages;
+	unsigned int nr = bitmap_weight(bits, FARMEM_EXTENT_PAGES);
+
+	for (long place; (place = next_sample(sampler, nr)) >= 0;) {
+		struct page *page =
+			farmem_look_get_page(look, find_nth_bit(bits, FARMEM_EXTENT_PAGES, place));
+
+		if (page) {
+			try_page(sampler, look->att, page);
+			put_page(page);
+		}
+	}
+}
+
+void farmem_sampler_folio(struct farmem_sampler *sampler, struct farmem_attachment *att,
+			  struct folio *folio)
+{
+	for (long place; (place = next_sample(sampler, folio_nr_pages(folio))) >= 0;)
+		try_page(sampler, att, folio_page(folio, place));
 }
 
 void farmem_sampler_end(const struct farmem_sampler *sampler, struct farmem_sample *total)

@@ -46,8 +46,9 @@ struct scan {
 	struct farmem_ages ages;
 	u64 held_pages[FARMEM_AGE_BUCKETS];
 	u64 dropped_pages;
+	struct farmem_tracker *tracker; /* a reference to the process's service, or NULL */
 	bool held; /* the process's cgroup lets no page go */
-	struct farmem_survey survey;
+	struct farmem_huge_tally tally;
 	struct farmem_sampler sampler;
 	struct farmem_descent descent;
 	u64 looking_ns;
@@ -89,6 +90,23 @@ static void count_held(struct scan *scan)
 	count_ages(look, held, scan->held_pages, &count);
 }
 
+static void count_for_service(struct scan *scan)
+{
+	struct farmem_count *count = &scan->tracker->ledgers[FARMEM_KIND_MAPPED].counting;
+	struct farmem_look *look = &scan->look;
+	u64 idle[FARMEM_EXTENT_WORDS];
+	u32 pages = 0;
+
+	count_ages(look, look->bitmaps.far, count->far, &pages);
+	count_ages(look, look->bitmaps.node, count->far, &pages);
+	if (scan->held)
+		return;
+	count_ages(look, look->bitmaps.present, count->local, &pages);
+	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++)
+		idle[i] = look->bitmaps.present[i] & ~look->bitmaps.accessed[i];
+	farmem_sampler_look(&count->sampler, look, idle);
+}
+
 /* Returns false for an extent with no page, local or far. */
 static bool summarise(struct scan *scan)
 {
@@ -104,12 +122,15 @@ static bool summarise(struct scan *scan)
 	if (!pages)
 		return false;
 	count_held(scan);
+	if (scan->tracker)
+		count_for_service(scan);
 	look->record->dropped = min_t(u32, look->record->dropped, FARMEM_EXTENT_PAGES - pages);
 	scan->dropped_pages += look->record->dropped;
 	look->record->accessed = 0;
 	hotness.idle_seconds = idle * FARMEM_TICK_MS / MSEC_PER_SEC / pages;
-	farmem_hotness_publish(scan->att->scanner.hotness, look->space->pid, look->extent.address,
-			       &hotness);
+	if (scan->att->scanner.hotness)
+		farmem_hotness_publish(scan->att->scanner.hotness, look->space->pid,
+				       look->extent.address, &hotness);
 	return true;
 }
 
@@ -167,19 +188,10 @@ static bool consult_policy(struct scan *scan)
 	farmem_policy_scan(scan->att, look);
 	if (look->extent.nr_node)
 		choose_promotions(scan);
-	return farmem_survey_extent(&scan->survey, look);
-}
-
-/* After the look. The record stays, since only the scanner removes any. */
-static void join_huge_page(struct farmem_look *look, unsigned long address)
-{
-	struct mm_struct *mm = look->space->mm;
-
-	if (!mmget_not_zero(mm))
-		return;
-	if (farmem_huge_join(mm, address))
-		look->record->evenness.opened = false;
-	mmput_async(mm);
+	/* The controller says how much goes. */
+	if (farmem_is_controlled(scan->att))
+		bitmap_zero(look->victim_bits, FARMEM_EXTENT_PAGES);
+	return farmem_evenness_extent(&scan->tally, look);
 }
 
 /* Returns whether any page had been accessed. */
@@ -193,7 +205,7 @@ static bool scan_extent(struct scan *scan)
 	farmem_look_read(scan->att, look, FARMEM_SCANNER);
 	touched = look->record->accessed;
 	farmem_descent_choose(&scan->descent, look);
-	farmem_sampler_look(&scan->sampler, look);
+	farmem_sampler_look(&scan->sampler, look, look->local);
 	if (summarise(scan))
 		join = consult_policy(scan);
 	else
@@ -201,7 +213,7 @@ static bool scan_extent(struct scan *scan)
 	scan->looking_ns += ktime_get_ns() - start;
 	evict_chosen(scan);
 	if (join)
-		join_huge_page(look, address);
+		farmem_evenness_join(look->space, look->record, address);
 	if (!bitmap_empty(look->promotion_bits, FARMEM_EXTENT_PAGES))
 		farmem_promote(scan->att, look->space, address, look->promotion_bits);
 	farmem_descent_move(&scan->descent, look);
@@ -228,6 +240,8 @@ static bool is_held(struct farmem_attachment *att, struct mm_struct *mm)
 	memcg = mem_cgroup_from_task(rcu_dereference(mm->owner));
 	if (!memcg || farmem_unprotected(memcg, att->memcg) <= 0)
 		return true;
+	if (att->survey)
+		return farmem_may_not_swap(memcg);
 	return farmem_tier_room(att) <= 0 &&
 	       !(farmem_has_swap(att) && farmem_reclaim_free_slots(memcg) > 0);
 }
@@ -241,6 +255,8 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 
 	scan->look.left_young = 0;
 	scan->held = is_held(att, space->mm);
+	scoped_guard(rcu)
+		scan->tracker = farmem_tracker_tryget(farmem_tracker_of_mm(att, space->mm));
 	while (!READ_ONCE(att->closing)) {
 		unsigned long address = passed;
 
@@ -258,6 +274,8 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 	if (touched)
 		flush_tlb(space->mm, scan->look.left_young);
 	scan->touched |= touched;
+	if (scan->tracker)
+		farmem_tracker_put(scan->tracker);
 }
 
 /* Old uses fade, so that the window stays about two minutes long. */
@@ -282,10 +300,10 @@ static void publish(struct scan *scan)
 	guard(spinlock)(&scanner->ages_lock);
 	scanner->ages = *ages;
 	memcpy(scanner->held_pages, scan->held_pages, sizeof(scanner->held_pages));
-	scanner->survey = scan->survey;
+	scanner->tally = scan->tally;
 	scanner->dropped_pages = scan->dropped_pages;
 	farmem_sampler_end(&scan->sampler, &scanner->sample);
-	scanner->hotness_bytes = farmem_hotness_bytes(scanner->hotness);
+	scanner->hotness_bytes = scanner->hotness ? farmem_hotness_bytes(scanner->hotness) : 0;
 }
 
 /*
@@ -297,7 +315,8 @@ static unsigned long find_least_budget(struct scan *scan)
 {
 	struct farmem_attachment *att = scan->att;
 	const struct farmem_sample *sample = &att->scanner.sample;
-	long limit = READ_ONCE(att->local_limit), usage = farmem_near_usage(att);
+	long limit = min(READ_ONCE(att->local_limit), farmem_policy_budget(att)),
+	     usage = farmem_near_usage(att);
 	long seen = 0, busy = 0, unwanted;
 
 	for (int i = 0; i < FARMEM_AGE_BUCKETS; i++) {
@@ -316,6 +335,8 @@ static unsigned long interval(struct farmem_attachment *att)
 	unsigned long rest = READ_ONCE(att->scanner.rest);
 	u32 ms = farmem_policy_scan_interval(att);
 
+	if (!ms && (att->survey || farmem_services_are_new(&att->services)))
+		ms = jiffies_to_msecs(DEFAULT_INTERVAL);
 	if (ms)
 		return max(msecs_to_jiffies(ms), rest * POLICY_REST / DEFAULT_REST);
 	return clamp_t(unsigned long, rest, DEFAULT_INTERVAL << READ_ONCE(att->scanner.quiet_scans),
@@ -326,8 +347,9 @@ static void scan_attachment(struct scan *scan)
 {
 	struct farmem_attachment *att = scan->att;
 	struct farmem_scanner *scanner = &att->scanner;
+	struct farmem_tracker *tracker;
 	struct farmem_space *space;
-	unsigned long pid;
+	unsigned long pid, id;
 
 	farmem_spaces_refresh(att);
 	farmem_policy_update(att);
@@ -337,8 +359,13 @@ static void scan_attachment(struct scan *scan)
 	}
 	scan->may_promote =
 		max(farmem_near_room(att), 0L) + farmem_near_usage(att) / PROMOTION_SHARE;
-	farmem_survey_begin(att, &scan->survey);
-	farmem_sampler_begin(att, &scan->sampler);
+	farmem_evenness_begin(att, &scan->tally);
+	/* Eviction may be stuck on pages that no tier wants. */
+	farmem_sampler_begin(&scan->sampler, farmem_near_usage(att),
+			     !scanner->sample.weight || READ_ONCE(att->least_budget) ||
+				     farmem_room(att) < 0);
+	farmem_for_each_tracker(tracker, att, id)
+		farmem_tracker_begin_count(tracker, FARMEM_KIND_MAPPED);
 	farmem_descent_begin(att, &scan->descent, interval(att) / DESCENT_SHARE + 1);
 	farmem_for_each_space(space, att, pid)
 		scan_space(scan, space);
@@ -346,8 +373,11 @@ static void scan_attachment(struct scan *scan)
 	scan->touched |= farmem_descent_end(&scan->descent);
 	if (READ_ONCE(att->closing))
 		return;
+	farmem_for_each_tracker(tracker, att, id)
+		farmem_tracker_end_count(tracker, FARMEM_KIND_MAPPED);
 	att->tier.wanted = scan->wanted >= MIN_WANTED_PAGES;
-	farmem_hotness_sweep(att, scanner->hotness);
+	if (scanner->hotness)
+		farmem_hotness_sweep(att, scanner->hotness);
 	farmem_cache_ages_update();
 	publish(scan);
 	WRITE_ONCE(att->least_budget, find_least_budget(scan));
@@ -424,7 +454,7 @@ struct bpf_map *farmem_scanner_set_map(struct farmem_attachment *att, struct bpf
 
 void farmem_scanner_describe(struct farmem_attachment *att, struct farmem_status *status)
 {
-	const struct farmem_survey *survey = &att->scanner.survey;
+	const struct farmem_huge_tally *tally = &att->scanner.tally;
 
 	status->scan_interval_ms = jiffies_to_msecs(interval(att));
 	guard(spinlock)(&att->scanner.ages_lock);
@@ -433,10 +463,10 @@ void farmem_scanner_describe(struct farmem_attachment *att, struct farmem_status
 	status->sample = att->scanner.sample;
 	status->overhead_bytes = att->scanner.hotness_bytes;
 	memcpy(status->held_pages, att->scanner.held_pages, sizeof(status->held_pages));
-	status->huge_bytes = survey->intact * PMD_SIZE;
-	status->measured_huge_bytes = survey->measured * PMD_SIZE;
+	status->huge_bytes = tally->intact * PMD_SIZE;
+	status->measured_huge_bytes = tally->measured * PMD_SIZE;
 	status->unevenness_percent =
-		100 * survey->unused / max(survey->measured * FARMEM_HUGE_PAGES, 1);
+		100 * tally->unused / max(tally->measured * FARMEM_HUGE_PAGES, 1);
 }
 
 void farmem_scanner_init(struct farmem_attachment *att)

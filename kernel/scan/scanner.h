@@ -29,7 +29,7 @@ struct farmem_scanner {
 	spinlock_t ages_lock;
 	struct farmem_ages ages;
 	u64 held_pages[FARMEM_AGE_BUCKETS];
-	struct farmem_survey survey;
+	struct farmem_huge_tally tally;
 	struct farmem_sample sample;
 	u64 dropped_pages;
 	size_t hotness_bytes;

@@ -16,6 +16,8 @@
 #include <linux/ioctl.h>
 #include <linux/types.h>
 
+#include "bpf/farmem_abi.h"
+
 #define FARMEM_CONTROL_PATH "/dev/farmem"
 #define FARMEM_CONTROL_VERSION 2
 
@@ -26,6 +28,8 @@
 #define FARMEM_REASON_LEN 128
 #define FARMEM_MAX_BACKENDS 16
 #define FARMEM_MAX_ATTACHMENTS 1024
+#define FARMEM_MAX_SERVICES 4096 /* in one attachment */
+#define FARMEM_MAX_PRESSURE_PPM 500000
 #define FARMEM_MIN_BACKEND_BYTES (4ULL << 20)
 #define FARMEM_MAX_BACKEND_BYTES (8ULL << 40)
 #define FARMEM_MIN_LOCAL_BYTES (4ULL << 20)
@@ -269,6 +273,8 @@ struct farmem_attach {
 	char backend[FARMEM_NAMES_LEN];
 	__u32 overflow;
 	__u32 move_after_seconds; /* or FARMEM_NEVER; 0 keeps the setting */
+	__u32 pressure_target_ppm; /* the same */
+	__u32 zero;
 };
 
 #define FARMEM_DETACH_FORCE 1 /* leave the pages that cannot be read on the backend */
@@ -344,9 +350,6 @@ struct farmem_sample {
 	__u64 weighted_bytes; /* of RAM that the others would take */
 };
 
-/* Bucket 0 is under a second, bucket i under 2^i seconds; the last takes the rest. */
-#define FARMEM_AGE_BUCKETS 14
-
 struct farmem_ages {
 	/* Pages by the time since their last use, as of the latest scan. */
 	__u64 local_pages[FARMEM_AGE_BUCKETS];
@@ -359,6 +362,13 @@ struct farmem_ages {
 	__u64 reuses[FARMEM_AGE_BUCKETS];
 	__u64 window_ms;
 	__u64 observed_ms; /* since the attachment began */
+};
+
+/* The same as a status has for its policy. */
+struct farmem_role {
+	char name[FARMEM_NAME_LEN];
+	char ejected_name[FARMEM_NAME_LEN];
+	char ejected_reason[FARMEM_REASON_LEN];
 };
 
 #define FARMEM_STATUS_NEXT 1 /* the first at or after @cgroup_id */
@@ -376,7 +386,7 @@ struct farmem_status {
 	char ejected_policy[FARMEM_NAME_LEN]; /* "" unless the last policy was ejected */
 	char ejected_reason[FARMEM_REASON_LEN];
 	__u64 local_limit_bytes; /* as set */
-	__u64 budget_bytes; /* or FARMEM_UNLIMITED */
+	__u64 budget_bytes; /* that threads wait at, or FARMEM_UNLIMITED */
 	__u64 local_bytes; /* memory.current, less @node_bytes */
 	__u64 far_bytes; /* the next two */
 	__u64 node_bytes;
@@ -399,6 +409,14 @@ struct farmem_status {
 	__u32 move_after_seconds;
 	__u64 overhead_bytes; /* the hotness map, and a share of what all attachments use */
 	__u64 dropped_zero_bytes; /* as of the latest scan */
+	__u64 evicted_cache_bytes; /* what page cache has shrunk by under a controller */
+	__u64 chosen_budget_bytes; /* by the policy or the controller, or FARMEM_UNLIMITED */
+	__u64 stall_us; /* since the attachment began */
+	__u32 pressure_ppm; /* over 10 s; under a controller, that of the worst service */
+	__u32 pressure_target_ppm; /* or 0 */
+	__u32 services;
+	__u32 zero;
+	struct farmem_role controller;
 	struct farmem_v2_counters v2_counters;
 	struct farmem_sample sample;
 	struct farmem_share shares[FARMEM_MAX_BACKENDS]; /* by the backend's index */
@@ -411,6 +429,29 @@ struct farmem_places {
 	__u16 pages[FARMEM_MAX_BACKENDS]; /* out: by the index of a swap-like backend */
 };
 
+/* Services */
+
+/* Reports the first tracked service at or after @service.cgroup_id, or ENOENT. */
+struct farmem_service_info {
+	__u64 attachment_id; /* in: a cgroup's id, or 0 for the services that only a survey tracks */
+	struct farmem_service service;
+	struct farmem_memory memory[FARMEM_NR_KINDS];
+	__u64 budget_bytes;
+	__u32 pressure_ppm;
+	__u32 has_children;
+	char path[4096];
+};
+
+/*
+ * Tracks the services in a cgroup, which may be the root, until this descriptor is closed.
+ * EBUSY: a survey is running. ENODEV: no such backend. Otherwise as for farmem_attach.
+ */
+struct farmem_survey_request {
+	__s32 cgroup_fd;
+	__u32 flags;
+	char backend[FARMEM_NAME_LEN]; /* that pages would go to, or "" for a default zram */
+};
+
 #define FARMEM_IOC_MAGIC 0xfa
 #define FARMEM_IOC_VERSION _IOR(FARMEM_IOC_MAGIC, 0, struct farmem_version)
 #define FARMEM_IOC_BACKEND_ADD _IOWR(FARMEM_IOC_MAGIC, 1, struct farmem_backend_add)
@@ -420,6 +461,9 @@ struct farmem_places {
 #define FARMEM_IOC_ATTACH _IOW(FARMEM_IOC_MAGIC, 5, struct farmem_attach)
 #define FARMEM_IOC_DETACH _IOWR(FARMEM_IOC_MAGIC, 6, struct farmem_detach)
 #define FARMEM_IOC_STATUS _IOWR(FARMEM_IOC_MAGIC, 7, struct farmem_status)
-#define FARMEM_IOC_PLACES _IOWR(FARMEM_IOC_MAGIC, 8, struct farmem_places) /* from version 2 on */
+/* From version 2 on. */
+#define FARMEM_IOC_PLACES _IOWR(FARMEM_IOC_MAGIC, 8, struct farmem_places)
+#define FARMEM_IOC_SERVICE_INFO _IOWR(FARMEM_IOC_MAGIC, 9, struct farmem_service_info)
+#define FARMEM_IOC_SURVEY _IOW(FARMEM_IOC_MAGIC, 10, struct farmem_survey_request)
 
 #endif

@@ -96,13 +96,20 @@ def test_the_keys_for_tiers_are_read_and_spelt(tmp_path):
         assert f"{line}\n" in done.stdout, done.stderr
 
 
+@pytest.mark.parametrize("text, spelt", [("0.1%", "0.1%"), (".10 %", "0.1%"), ("2", "2%"),
+                                         ("0.001%", "0.001%"), ("OFF", "off")])
+def test_a_pressure_target_is_read_and_spelt(tmp_path, text, spelt):
+    done = config(tmp_path, f"[attach a.service]\nPressure = {text}")
+    assert f"pressure = {spelt}\n" in done.stdout, done.stderr
+
+
 def test_an_interface_keeps_its_case(tmp_path):
     done = config(tmp_path, "[backend a]\nspec = RDMA://[FE80::1%enP1s0]:7 , Mem2\nkey = k")
     assert 'spec = "rdma://[fe80::1%enP1s0]:7,mem2"\n' in done.stdout
 
 
 @pytest.mark.parametrize("text, line, words", [
-    ("[attach a.service]\n\nlocale = 1G", 3, "unknown key 'locale'.*policy, local, backend, .*set"),
+    ("[attach a.service]\n\nlocale = 1G", 3, "unknown key 'locale'.*policy, .*local, backend, .*set"),
     ("[attach a.service]\r\n# x\r\nsize = 1G", 3, "unknown key 'size'"),
     ("local = 1G", 1, "before the first section"),
     ("format = 2\n[later on]", 1, "format 2.*upgrade"),
@@ -130,6 +137,10 @@ def test_an_interface_keeps_its_case(tmp_path):
     ("[attach a.service]\nset = Granularity = 1G", 2, "auto, 4K, 2M"),
     ("[attach a.service]\nset = prefech=none", 2, "prefech.*prefetch"),
     ("[attach a.service]\nbackend = pool", 2, "not declared"),
+    ("[attach a.service]\npressure = 0,1%", 2, "with a point"),
+    ("[attach a.service]\npressure = 0", 2, "0.001% to 50%, or off"),
+    ("[attach a.service]\npressure = 1%\ncontroller = lru", 3, "no controller 'lru'"),
+    ("[attach a.service]\ncontroller = pressure", 2, "needs a target"),
     ("[attach a.service]\noverflow = never", 2, "yes or no"),
     ("[attach a.service]\nmove-after = 1m", 2, "whole number"),
     ("[backend a]\nspec = zram\nwrite-limit = 1G", 3, "write-limit does not apply"),

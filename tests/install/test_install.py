@@ -44,6 +44,11 @@ def test_the_installed_tool_uses_the_installed_policies(root):
     assert f"{root}{PREFIX}/lib/farmem/policies" in run(tool, "policies", "no", check=False).stderr
 
 
+def test_the_installed_tool_finds_its_controller(root, tmp_path):
+    (tmp_path / "conf").write_text("[attach a.service]\npressure = 1%\ncontroller = pressure")
+    assert "controller" in run(root / f"{PREFIX[1:]}/bin/farmemctl", "config", tmp_path / "conf").stdout
+
+
 def test_installing_again_keeps_the_configuration(root):
     (root / "etc/farmem/farmem.conf").write_text("[attach a.service]\n")
     install(root, "install-tools")

@@ -38,7 +38,7 @@ int LLVMFuzzerInitialize(int *argc, char ***argv)
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-	if (size > MAX_INPUT)
+	if (size > MAX_INPUT_BYTES)
 		return -1;
 	memcpy(input.bytes, data, size);
 	input.bytes[size] = '\0';

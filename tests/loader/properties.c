@@ -20,7 +20,7 @@
 
 static bool put(struct input *input, const void *bytes, size_t size)
 {
-	assert(size <= MAX_INPUT);
+	assert(size <= MAX_INPUT_BYTES);
 	memcpy(input->bytes, bytes, size);
 	input->bytes[size] = '\0';
 	input->size = size;
@@ -139,7 +139,7 @@ static bool check_name(const struct input *input)
 	char *xml __free = text_escape(input->bytes, TEXT_XML);
 	json_auto_t *plain = json_string(input->bytes);
 	json_auto_t *escaped = json_text(input->bytes);
-	static wchar_t wide[4 * MAX_INPUT + 1];
+	static wchar_t wide[4 * MAX_INPUT_BYTES + 1];
 
 	assert(!plain || json_equal(plain, escaped));
 	if (MB_CUR_MAX == 1)
@@ -173,7 +173,7 @@ static bool sample_params(unsigned int number, struct input *input)
 	assert(!policy_open(TYPED_POLICY, &policy));
 	btf = btf__raw_data(bpf_object__btf(policy.object), &size);
 	input->size = SETTING_LEN + size;
-	assert(input->size <= MAX_INPUT);
+	assert(input->size <= MAX_INPUT_BYTES);
 	memcpy(input->bytes + SETTING_LEN, btf, size);
 	policy_close(&policy);
 	return true;
@@ -224,7 +224,7 @@ static bool sample_extents(unsigned int number, struct input *input)
 /* However sparse the address space, every page is drawn once, and where it is. */
 static bool check_extents(const struct input *input)
 {
-	static struct extent extents[MAX_INPUT / 2];
+	static struct extent extents[MAX_INPUT_BYTES / 2];
 	const unsigned char *bytes = (const unsigned char *)input->bytes;
 	uint64_t address = 0, pages = 0, drawn = 0;
 	size_t nr = input->size / 2;

@@ -10,11 +10,11 @@
 #include <stddef.h>
 
 #define TYPED_POLICY "build/tests/loader/policies/typed.bpf.o"
-#define MAX_INPUT 16384
+#define MAX_INPUT_BYTES 16384
 
 struct input {
 	size_t size;
-	char bytes[MAX_INPUT + 1]; /* a NUL follows the last */
+	char bytes[MAX_INPUT_BYTES + 1]; /* a NUL follows the last */
 };
 
 struct property {

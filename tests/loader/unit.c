@@ -10,10 +10,12 @@
 #include <cmocka.h>
 #undef fail
 
+#include "bpf/forecast.h"
 #include "common/keyfile.h"
 #include "loader/ages.h"
 #include "loader/control.h"
 #include "loader/policy.h"
+#include "loader/pressure.h"
 #include "loader/report.h"
 #include "properties.h"
 
@@ -68,6 +70,71 @@ static void bad_sizes_say_why(void **state __unused)
 
 	for (size_t i = 0; i < ARRAY_SIZE(cases); i++)
 		assert_mentions(size_parse_bytes(cases[i][0], &bytes), cases[i][1]);
+}
+
+static void every_pressure_target_reads_back(void **state __unused)
+{
+	for (unsigned int ppm = 10, read; ppm <= FARMEM_MAX_PRESSURE_PPM; ppm += 1 + ppm / 997) {
+		char *text __free = pressure_text(ppm);
+
+		assert_null(pressure_parse(text, &read));
+		assert_int_equal(read, ppm);
+	}
+}
+
+/* Watches for a minute a service whose uses of each age come at a steady rate. */
+static void watch_service(struct farmem_curve *curve, struct farmem_memory *memory,
+			  const uint64_t *reuses_per_second)
+{
+	memory->gain_permille = 1000;
+	for (int second = 1; second <= 60; second++) {
+		memory->counted_ms += 1000;
+		for (int i = 0; i < FARMEM_AGE_BUCKETS; i++)
+			memory->reuses[i] += reuses_per_second[i];
+		farmem_curve_update(curve, memory, 30000);
+	}
+}
+
+static void the_forecast_spends_stalls_where_misses_are_cheap(void **state __unused)
+{
+	const uint64_t reuses[FARMEM_AGE_BUCKETS] = { [0] = 100000, [5] = 100 };
+	struct farmem_forecast forecast = { 0 };
+	struct farmem_curve *mapped = &forecast.curves[FARMEM_KIND_MAPPED];
+	struct farmem_curve *cache = &forecast.curves[FARMEM_KIND_CACHE];
+
+	for (struct farmem_curve *curve = mapped; curve <= cache; curve++) {
+		struct farmem_memory memory = { .pages = { [0] = 500, [5] = 10000, [9] = 3000 } };
+
+		watch_service(curve, &memory, reuses);
+	}
+	mapped->miss_ns = 10000;
+	cache->miss_ns = 1000000;
+	farmem_plan(&forecast, 500000);
+	assert_in_range(mapped->far, 3000 + 4000, 3000 + 5000);
+	assert_in_range(cache->far, 2700, 3100);
+	assert_int_equal(forecast.curves[FARMEM_KIND_TMPFS].far, 0);
+}
+
+static void a_plan_grows_with_its_stalls_and_takes_no_busy_page(void **state __unused)
+{
+	srandom(strtoul(getenv("SEED") ?: "1", NULL, 10));
+	for (int trial = 0; trial < 200; trial++) {
+		struct farmem_curve curve = { .miss_ns = 2000 + random() % (1 << random() % 27) };
+		uint64_t reuses[FARMEM_AGE_BUCKETS], cold = 0, far = 0;
+		struct farmem_memory memory = { 0 };
+
+		for (int i = 0; i < FARMEM_AGE_BUCKETS; i++) {
+			memory.pages[i] = random() % (1 << random() % 28);
+			reuses[i] = random() % (1 << random() % 20);
+			cold += i >= FARMEM_FIRST_COLD_BUCKET ? memory.pages[i] : 0;
+		}
+		watch_service(&curve, &memory, reuses);
+		assert_int_equal(farmem_pages_for(&curve, 0), 0);
+		for (uint64_t stall_ns = 1000; stall_ns <= 1000000000; stall_ns *= 2) {
+			assert_in_range(farmem_pages_for(&curve, stall_ns), far, cold);
+			far = farmem_pages_for(&curve, stall_ns);
+		}
+	}
 }
 
 static const char *try_key(size_t size, int step, mode_t mode)
@@ -218,6 +285,9 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(sizes_have_one_meaning),
 		cmocka_unit_test(bad_sizes_say_why),
+		cmocka_unit_test(every_pressure_target_reads_back),
+		cmocka_unit_test(the_forecast_spends_stalls_where_misses_are_cheap),
+		cmocka_unit_test(a_plan_grows_with_its_stalls_and_takes_no_busy_page),
 		cmocka_unit_test(key_files_are_checked),
 		cmocka_unit_test(parameters_change_together_or_not_at_all),
 		cmocka_unit_test(a_module_of_another_version_is_named),

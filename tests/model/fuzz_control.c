@@ -45,6 +45,7 @@ struct fuzzer {
 	pthread_t thread;
 	uint64_t random;
 	char *area; /* of AREA_BYTES, with nothing mapped behind it */
+	int survey; /* a descriptor, or 0 */
 	bool spoiled; /* the call being built must be refused */
 };
 #define AREA_BYTES (4 * PAGE_BYTES)
@@ -303,6 +304,9 @@ static int fuzz_attach(struct fuzzer *self)
 	attach->overflow =
 		spoil(self) ? edgy(self) | FARMEM_NR_OVERFLOWS : below(self, FARMEM_NR_OVERFLOWS);
 	attach->move_after_seconds = rarely(self) ? edgy(self) : below(self, 2);
+	attach->pressure_target_ppm =
+		spoil(self) ? FARMEM_MAX_PRESSURE_PPM + 1 + below(self, 1000) : below(self, 3) - 1;
+	attach->zero = flags(self);
 	if (below(self, 2))
 		snprintf(attach->backend, FARMEM_NAME_LEN, "%s", STANDING_BACKEND);
 	else if (below(self, 2))
@@ -336,6 +340,33 @@ static int fuzz_status(struct fuzzer *self)
 	status->cgroup_id = choose_cgroup_id(self);
 	status->flags = below(self, 8) | flags(self);
 	return call(self, FARMEM_IOC_STATUS, status);
+}
+
+static int fuzz_service_info(struct fuzzer *self)
+{
+	struct farmem_service_info *info = argument(self, sizeof(*info));
+
+	info->attachment_id = below(self, 2) ? 0 : choose_cgroup_id(self);
+	info->service.cgroup_id = rarely(self) ? edgy(self) : 0;
+	return call(self, FARMEM_IOC_SERVICE_INFO, info);
+}
+
+/* Each thread's survey lasts until its next try. */
+static int fuzz_survey(struct fuzzer *self)
+{
+	struct farmem_survey_request *request = argument(self, sizeof(*request));
+
+	if (self->survey)
+		close(self->survey);
+	self->survey = open(FARMEM_CONTROL_PATH, O_RDWR);
+	request->cgroup_fd =
+		spoil(self) ? given.pins : given.cgroups[below(self, given.nr_cgroups)];
+	request->flags = flags(self);
+	if (below(self, 2))
+		snprintf(request->backend, FARMEM_NAME_LEN, "%s", STANDING_BACKEND);
+	else if (below(self, 2))
+		choose_name(self, request->backend);
+	return call_device(self, self->survey, FARMEM_IOC_SURVEY, request);
 }
 
 static int fuzz_places(struct fuzzer *self)
@@ -402,6 +433,8 @@ static struct target {
 	{ .name = "detach", .fuzz = fuzz_detach },
 	{ .name = "status", .fuzz = fuzz_status },
 	{ .name = "places", .fuzz = fuzz_places },
+	{ .name = "service_info", .fuzz = fuzz_service_info },
+	{ .name = "survey", .fuzz = fuzz_survey },
 	{ .name = "hint", .fuzz = fuzz_hint },
 	{ .name = "request", .fuzz = fuzz_request },
 	{ .name = "swap", .fuzz = fuzz_swap },

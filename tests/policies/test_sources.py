@@ -23,6 +23,15 @@ def test_a_classic_policy_takes_twenty_lines_and_builds_outside_the_tree(name, t
     assert "prefetch" in run(BUILD / "bin/farmemctl", "policies", tmp_path / "keep.bpf.o").stdout
 
 
+def test_the_manuals_controller_builds_and_is_one(tmp_path):
+    source = re.search(r"```c\n(.*?)```", (TOP / "docs/pressure.md").read_text(), re.S)[1]
+    (tmp_path / "keep.bpf.c").write_text(source)
+    command = re.search(r"^clang.*", MANUAL, re.MULTILINE)[0]
+    run(*command.replace("/usr/local", str(BUILD)).split(), cwd=tmp_path)
+    (tmp_path / "conf").write_text(f"[attach a.service]\ncontroller = {tmp_path}/keep.bpf.o")
+    assert "keep.bpf.o" in run(BUILD / "bin/farmemctl", "config", tmp_path / "conf").stdout
+
+
 @pytest.mark.parametrize("source", SOURCES, ids=lambda source: source.name)
 def test_each_policy_is_described(source):
     text = source.read_text()

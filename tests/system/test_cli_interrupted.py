@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from cli_support import NOT_ATTACHED, TYPED, Terminal, kill_points, machine_state, no_backend_left
-from harness import MIB, farmemctl, make_key, memory_server, ram_disk, run, wait_for
+from harness import BUILD, MIB, farmemctl, make_key, memory_server, ram_disk, run, wait_for
 from workloads import CheckMem
 from workloads.offload import evict_all, filled
 
@@ -194,6 +194,25 @@ def test_attach_and_save(cgroup, configured):
         assert "local = 8M" in CONFIG.read_text() and "local = 8M" in APPLIED.read_text(), point
         CONFIG.write_text(configured)
         farmemctl("apply")
+
+
+def test_a_target_and_a_controller_are_saved_applied_and_taken_out(cgroup, configured):
+    def applied():
+        farmemctl("apply")
+        return cgroup.status()["pressure_target_percent"], cgroup.status()["controller"]
+
+    steady = BUILD / "tests/policies/steady.bpf.o"
+    farmemctl("attach", cgroup, "builtin", "--pressure", "0.25%", "--controller", steady)
+    assert "give its file" in farmemctl("attach", cgroup, "--save", check=False).stderr
+    farmemctl("attach", cgroup, "--controller", steady, "--save")
+    farmemctl("attach", cgroup, "--pressure", "1%", "--save")
+    assert f"pressure = 1%\ncontroller = {steady}\n" in CONFIG.read_text()
+    farmemctl("detach", cgroup)
+    assert applied() == (1, "steady")
+    CONFIG.write_text(CONFIG.read_text().replace(f"controller = {steady}\n", ""))
+    assert applied() == (1, "pressure")
+    CONFIG.write_text(configured)
+    assert applied() == (None, None)
 
 
 def test_a_backend_that_fails_is_not_replaced_by_the_default(cgroup, configured):

@@ -15,6 +15,7 @@ from harness.commands import PATIENCE
 from workloads.offload import attach, await_empty_backends, filled
 
 SHUTTLE = f"{BUILD}/tests/policies/shuttle.bpf.o --set down=1 --set up=1"
+GREEDY = f"{BUILD}/tests/policies/greedy.bpf.o"
 SEED = int(os.environ.get("FARMEM_SEED", "1"))
 BYTES_PER_THREAD = BYTES_PER_PROCESS = 4 * MIB
 WHOLE_BUDGET = 16 * MIB
@@ -66,6 +67,9 @@ def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, se
         attached.append(cgroup)
         leaves.append([make_cgroup(parent=cgroup), make_cgroup(parent=cgroup)])
         swaps += [f"farmemctl attach {cgroup} {policy} >/dev/null" for policy in policies]
+        # For a few policies at a time, trims evict beside the evictors.
+        swaps.insert(-len(policies) + 1, f"farmemctl attach {cgroup} --controller {GREEDY} >/dev/null")
+        swaps.insert(-len(policies) // 2, f"farmemctl attach {cgroup} --pressure off >/dev/null")
     if tiered:
         for place in range(len(swaps), -1, -3):
             swaps.insert(place, f"farmemctl attach {attached[-1]} {SHUTTLE} >/dev/null")

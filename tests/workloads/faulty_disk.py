@@ -22,6 +22,7 @@ TARGETS = {
     "no reads": "flakey {disk} {at} 0 1 1 error_reads",
     "dead": "error",
     "slow": "delay {disk} {at} 20",
+    "lagging": "delay {disk} {at} 50",  # by a timer, where a shorter delay keeps a CPU busy
     "stuck": "delay {disk} {at} 3600000",
 }
 

@@ -5,6 +5,8 @@ PACKAGES += dmsetup liburing-dev
 checkmem_sources := $(addprefix tests/workloads/,checkmem.c backing.c pattern.c writers.c)
 $(call test_program,checkmem,$(checkmem_sources),-pthread -luring)
 
+$(call test_program,reader,tests/workloads/reader.c,)
+
 # Lets the compiler give each kind of page a loop of its own.
 $(call objects,tests/workloads/pattern.c): EXTRA_CFLAGS += -funswitch-loops
 

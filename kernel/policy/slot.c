@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0
+/* How a policy or a controller comes into its slot, and how it leaves. */
+#include "core/attachment.h"
+
+static struct farmem_policy *installed(struct farmem_policy_slot *slot)
+{
+	return rcu_dereference_protected(slot->running, lockdep_is_held(&slot->lock));
+}
+
+struct farmem_policy_slot *farmem_policy_slot(struct farmem_attachment *att,
+					      const struct farmem_ops *ops)
+{
+	return ops->control ? &att->controller : &att->policy;
+}
+
+/* From any context. The first reason wins, and the watch does the rest. */
+void farmem_policy_fail(struct farmem_policy *policy, const char *reason, size_t size)
+{
+	if (test_and_set_bit(0, &policy->failing))
+		return;
+	for (size_t i = 0; i < min(size, sizeof(policy->reason) - 1) && reason[i]; i++)
+		policy->reason[i] = reason[i] >= ' ' && reason[i] <= '~' ? reason[i] : '?';
+	/* Publishes the reason; pairs with has_failed(). */
+	smp_store_release(&policy->failed, true);
+	farmem_attachment_watch_now(policy->att);
+}
+
+static bool has_failed(struct farmem_policy *policy)
+{
+	/* Pairs with farmem_policy_fail(). */
+	return smp_load_acquire(&policy->failed);
+}
+
+/* Faults and evictors go on meanwhile, each with either policy whole. */
+static void replace(struct farmem_policy_slot *slot, struct farmem_policy *new)
+{
+	struct farmem_policy *old = installed(slot);
+
+	rcu_assign_pointer(slot->running, new);
+	if (!old)
+		return;
+	synchronize_rcu_expedited();
+	if (old->ops->exit)
+		old->ops->exit(&old->group);
+	kfree(old);
+}
+
+static int start(struct farmem_policy *policy)
+{
+	s32 err;
+
+	farmem_policy_update_group(policy);
+	err = policy->ops->init ? policy->ops->init(&policy->group) : 0;
+	/* What libbpf would take for an answer from the kernel must not come from here. */
+	return err || has_failed(policy) ? -ECANCELED : 0;
+}
+
+int farmem_policy_install(struct farmem_attachment *att, const struct farmem_ops *ops)
+{
+	struct farmem_policy *policy = kzalloc(sizeof(*policy), GFP_KERNEL);
+	struct farmem_policy_slot *slot = farmem_policy_slot(att, ops);
+	int err;
+
+	if (!policy)
+		return -ENOMEM;
+	guard(mutex)(&slot->lock);
+	policy->ops = ops;
+	policy->att = att;
+	policy->budget = FARMEM_NO_BUDGET;
+	policy->generation = ++slot->generation;
+	policy->group.cgroup_id = ops->cgroup_id;
+	err = start(policy);
+	if (err) {
+		kfree(policy);
+		return err;
+	}
+	replace(slot, policy);
+	slot->linked = ops;
+	slot->ejected_name[0] = '\0';
+	slot->ejected_reason[0] = '\0';
+	if (!ops->control)
+		farmem_count(att, policy_swaps, 1);
+	farmem_scanner_reschedule(att);
+	farmem_attachment_watch_now(att);
+	return 0;
+}
+
+static void eject(struct farmem_policy_slot *slot, struct farmem_policy *policy)
+{
+	pr_notice_ratelimited("ejected %s %s from cgroup %llu: %s\n",
+			      policy->ops->control ? "controller" : "policy", policy->ops->name,
+			      policy->group.cgroup_id, policy->reason);
+	strscpy(slot->ejected_name, policy->ops->name);
+	strscpy(slot->ejected_reason, policy->reason);
+	farmem_count(policy->att, policy_ejections, 1);
+	replace(slot, NULL);
+}
+
+/*
+ * Does nothing unless @ops is the linked policy, or NULL for whichever is. Nobody asked for the
+ * end of one that is @unpinned, so that counts as an ejection, which status then explains.
+ */
+void farmem_policy_remove(struct farmem_policy_slot *slot, const struct farmem_ops *ops,
+			  bool unpinned)
+{
+	static const char reason[] = "its link lost its pin in bpffs";
+	struct farmem_policy *policy;
+
+	guard(mutex)(&slot->lock);
+	if (ops && ops != slot->linked)
+		return;
+	policy = installed(slot);
+	if (policy && unpinned) {
+		farmem_policy_fail(policy, reason, sizeof(reason));
+		eject(slot, policy);
+	} else {
+		replace(slot, NULL);
+	}
+	slot->linked = NULL;
+}
+
+/* Returns the budget that the slot's policy asks for. */
+static unsigned long tend(struct farmem_policy_slot *slot)
+{
+	struct farmem_policy *policy;
+
+	guard(mutex)(&slot->lock);
+	policy = installed(slot);
+	if (policy && !has_failed(policy))
+		return READ_ONCE(policy->budget);
+	if (policy)
+		eject(slot, policy);
+	return FARMEM_NO_BUDGET;
+}
+
+/* The watch's part: what must sleep, and what no other path notices. */
+void farmem_policy_tend(struct farmem_attachment *att)
+{
+	unsigned long budget = tend(&att->policy);
+
+	WRITE_ONCE(att->policy_budget, min(budget, tend(&att->controller)));
+}
+
+void farmem_policy_describe(struct farmem_policy_slot *slot, struct farmem_role *role)
+{
+	struct farmem_policy *policy;
+
+	guard(mutex)(&slot->lock);
+	policy = installed(slot);
+	if (policy)
+		strscpy(role->name, policy->ops->name);
+	strscpy(role->ejected_name, slot->ejected_name);
+	strscpy(role->ejected_reason, slot->ejected_reason);
+}
+
+void farmem_policy_init(struct farmem_attachment *att)
+{
+	mutex_init(&att->policy.lock);
+	mutex_init(&att->controller.lock);
+}
