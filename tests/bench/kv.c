@@ -1,10 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * kv redis|memcached SOCKET KEYS REQUESTS [FILE]
+ * kv redis|memcached|files|shop SOCKET KEYS REQUESTS [FILE]
  *
  * Stores KEYS values. Then, for each line "uniform" or "zipf", it gets REQUESTS of them, a few at
  * a time, and checks every reply whole. A latency is that of one such pipeline. "mixed" is "zipf"
  * with one request in ten a write, and "pass" gets every key once.
+ *
+ * For a line "paced SECONDS" it sends REQUESTS a second, as "mixed" does, but only for the newest
+ * keys. "moving SECONDS" is the same with a hot set that moves.
+ *
+ * files.c and Shop.java have their data already, and answer memcached's "get" alone.
  *
  * The values come from FILE if there is one, each after its size in two bytes. It may hold fewer.
  */
@@ -18,6 +23,7 @@
 #include <sys/mman.h>
 #include <sys/socket.h>
 #include <sys/un.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "meter.h"
@@ -32,13 +38,27 @@ enum {
 	WRITE_EVERY = 10,
 	/* A prime, which scatters the popular keys. */
 	SCATTER = 1000003,
+	/* The other keys, which are the oldest, are idle under a paced load. */
+	LIVE_PERCENT = 60,
+	/* Each rank of popularity passes to another key this often, and each at its own time. */
+	MOVE_SECONDS = 100,
+	ID_BYTES = 8,
+};
+
+enum kind {
+	REDIS,
+	MEMCACHED,
+	FILES,
+	SHOP
 };
 
 enum load {
 	UNIFORM,
 	ZIPF,
 	MIXED,
-	PASS
+	PASS,
+	PACED,
+	MOVING
 };
 
 struct value {
@@ -46,9 +66,11 @@ struct value {
 	size_t size;
 };
 
-static bool memcached;
+static bool memcached; /* the protocol */
+static bool writable;
 static int server;
-static size_t nr_keys;
+static size_t nr_keys, nr_ranks;
+static uint64_t paced_requests, requests_per_move;
 static struct value *values; /* what each key holds now */
 static uint32_t *popularity; /* cumulative */
 static char out[PIPELINE * MAX_MESSAGE], in[PIPELINE * MAX_MESSAGE];
@@ -69,6 +91,20 @@ static void make_values(void)
 
 			memcpy(made[key] + at, &word, sizeof(word));
 		}
+	}
+}
+
+/* The shop answers with the number that it finds in a customer's record. */
+static void make_ids(void)
+{
+	static char(*made)[ID_BYTES + 1];
+
+	made = calloc(nr_keys, sizeof(*made));
+	if (!made)
+		err(1, "values");
+	for (size_t key = 0; key < nr_keys; key++) {
+		snprintf(made[key], sizeof(*made), "%08zu", key % 100000000);
+		values[key] = (struct value){ made[key], ID_BYTES };
 	}
 }
 
@@ -98,28 +134,33 @@ static void read_values(const char *path)
 	nr_keys = key;
 }
 
-static void make_popularity(void)
+/* Among the last @ranks keys. */
+static void make_popularity(size_t ranks)
 {
 	double total = 0, sum = 0;
 
-	popularity = calloc(nr_keys, sizeof(*popularity));
+	if (ranks == nr_ranks)
+		return;
+	nr_ranks = ranks;
+	free(popularity);
+	popularity = calloc(nr_ranks, sizeof(*popularity));
 	if (!popularity)
 		err(1, "popularity");
-	for (size_t rank = 1; rank <= nr_keys; rank++)
+	for (size_t rank = 1; rank <= nr_ranks; rank++)
 		total += pow(rank, -ZIPF_EXPONENT);
-	for (size_t rank = 1; rank <= nr_keys; rank++) {
+	for (size_t rank = 1; rank <= nr_ranks; rank++) {
 		sum += pow(rank, -ZIPF_EXPONENT);
 		popularity[rank - 1] = fmin(sum / total, 1) * UINT32_MAX;
 	}
 }
 
-static size_t draw_key(bool zipf)
+static size_t draw_key(enum load load)
 {
 	static uint64_t draws;
 	uint64_t draw = mix(++draws);
-	size_t low = 0, high = nr_keys - 1;
+	size_t low = 0, high = nr_ranks - 1;
 
-	if (!zipf)
+	if (load == UNIFORM)
 		return draw % nr_keys;
 	while (low < high) {
 		size_t middle = (low + high) / 2;
@@ -129,7 +170,11 @@ static size_t draw_key(bool zipf)
 		else
 			high = middle;
 	}
-	return low * SCATTER % nr_keys;
+	if (load == MOVING)
+		low = mix(low + nr_ranks * ((paced_requests + mix(low) % requests_per_move) /
+					    requests_per_move)) %
+		      nr_ranks;
+	return nr_keys - nr_ranks + low * SCATTER % nr_ranks;
 }
 
 static void exchange(size_t sent, size_t expected)
@@ -196,7 +241,7 @@ static char *ask_to_read(char *at, size_t key, struct reply *reply)
 /* The key takes the value of any other, which is seldom of the same size. */
 static char *ask_to_write(char *at, size_t key, struct reply *reply)
 {
-	values[key] = values[draw_key(false)];
+	values[key] = values[draw_key(UNIFORM)];
 	*reply = (struct reply){ .value.bytes = "", .trailer = stored() };
 	return put_write(at, key);
 }
@@ -204,6 +249,7 @@ static char *ask_to_write(char *at, size_t key, struct reply *reply)
 /* Returns how long the server took. */
 static uint64_t ask_some(enum load load, size_t first)
 {
+	bool writes = writable && (load == MIXED || load == PACED || load == MOVING);
 	struct reply replies[PIPELINE];
 	const char *found = in;
 	size_t expected = 0;
@@ -211,10 +257,10 @@ static uint64_t ask_some(enum load load, size_t first)
 	char *at = out;
 
 	for (size_t i = 0; i < PIPELINE; i++) {
-		size_t key = load == PASS ? (first + i) % nr_keys : draw_key(load != UNIFORM);
+		size_t key = load == PASS ? (first + i) % nr_keys : draw_key(load);
 		struct reply *reply = &replies[i];
 
-		if (load == MIXED && (first + i) % WRITE_EVERY == 0)
+		if (writes && (first + i) % WRITE_EVERY == 0)
 			at = ask_to_write(at, key, reply);
 		else
 			at = ask_to_read(at, key, reply);
@@ -235,14 +281,52 @@ static void measure(enum load load, size_t requests)
 {
 	size_t pipelines = (load == PASS ? nr_keys + PIPELINE - 1 : requests) / PIPELINE;
 	uint64_t *latencies = calloc(pipelines, sizeof(*latencies));
-	uint64_t start = now_ns();
+	uint64_t start;
 
 	if (!latencies)
 		err(1, "latencies");
+	make_popularity(nr_keys);
+	start = now_ns();
 	for (size_t i = 0; i < pipelines; i++)
 		latencies[i] = ask_some(load, i * PIPELINE);
 	report(pipelines * PIPELINE, now_ns() - start, latencies, pipelines);
 	free(latencies);
+}
+
+static void pace(enum load load, size_t rate, size_t seconds)
+{
+	size_t pipelines = rate * seconds / PIPELINE;
+	uint64_t *latencies = calloc(pipelines, sizeof(*latencies));
+	uint64_t start;
+
+	if (!latencies)
+		err(1, "latencies");
+	make_popularity(nr_keys * LIVE_PERCENT / 100);
+	requests_per_move = rate * MOVE_SECONDS;
+	start = now_ns();
+	for (size_t i = 0; i < pipelines; i++, paced_requests += PIPELINE) {
+		/* At a fixed beat, the requests would always meet the same part of a tick. */
+		uint64_t gap = PIPELINE * 1000000000ULL / rate,
+			 due = start + i * gap + mix(i) % gap;
+		struct timespec time = { due / 1000000000, due % 1000000000 };
+
+		clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &time, NULL);
+		latencies[i] = ask_some(load, paced_requests);
+	}
+	report(pipelines * PIPELINE, now_ns() - start, latencies, pipelines);
+	free(latencies);
+}
+
+static void obey(char *line, size_t requests)
+{
+	static const char *const loads[] = { "uniform", "zipf",	  "mixed", "pass",
+					     "paced",	"moving", NULL };
+	enum load load = choice(strsep(&line, " "), loads);
+
+	if (load == PACED || load == MOVING)
+		pace(load, requests, number(line ?: "", 1, 86400));
+	else
+		measure(load, requests);
 }
 
 static void connect_to(const char *path)
@@ -259,14 +343,16 @@ static void connect_to(const char *path)
 
 int main(int argc, char **argv)
 {
-	static const char *const servers[] = { "redis", "memcached", NULL };
-	static const char *const loads[] = { "uniform", "zipf", "mixed", "pass", NULL };
+	static const char *const servers[] = { "redis", "memcached", "files", "shop", NULL };
+	enum kind kind;
 	size_t requests;
-	char line[16];
+	char line[32];
 
 	if (argc != 5 && argc != 6)
-		errx(2, "usage: redis|memcached SOCKET KEYS REQUESTS [FILE]");
-	memcached = choice(argv[1], servers);
+		errx(2, "usage: redis|memcached|files|shop SOCKET KEYS REQUESTS [FILE]");
+	kind = choice(argv[1], servers);
+	memcached = kind != REDIS;
+	writable = kind == REDIS || kind == MEMCACHED;
 	nr_keys = number(argv[3], PIPELINE, 99999999);
 	requests = number(argv[4], PIPELINE, 1UL << 36);
 	values = calloc(nr_keys, sizeof(*values));
@@ -274,15 +360,16 @@ int main(int argc, char **argv)
 		err(1, "values");
 	if (argc == 6)
 		read_values(argv[5]);
+	else if (kind == SHOP)
+		make_ids();
 	else
 		make_values();
-	make_popularity();
 	connect_to(argv[2]);
-	for (size_t key = 0; key < nr_keys; key += PIPELINE)
+	for (size_t key = 0; writable && key < nr_keys; key += PIPELINE)
 		store(key, nr_keys - key < PIPELINE ? nr_keys - key : PIPELINE);
 	puts("ready");
 	fflush(stdout);
 	while (fgets(line, sizeof(line), stdin))
-		measure(choice(line, loads), requests);
+		obey(line, requests);
 	return 0;
 }

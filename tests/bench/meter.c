@@ -45,10 +45,14 @@ static int ascending(const void *left, const void *right)
 void report(size_t work, uint64_t elapsed_ns, uint64_t *latencies, size_t samples)
 {
 	size_t median = samples / 2, tail = samples * 99 / 100;
+	uint64_t sum = 0;
 
+	for (size_t i = 0; i < samples; i++)
+		sum += latencies[i];
 	qsort(latencies, samples, sizeof(*latencies), ascending);
-	printf("{\"rate\": %.1f, \"seconds\": %.6f, \"p50_us\": %.1f, \"p99_us\": %.1f}\n",
+	printf("{\"rate\": %.1f, \"seconds\": %.6f, \"p50_us\": %.1f, \"p99_us\": %.1f, "
+	       "\"mean_us\": %.2f}\n",
 	       work * 1e9 / elapsed_ns, elapsed_ns / 1e9, latencies[median] / 1e3,
-	       latencies[tail] / 1e3);
+	       latencies[tail] / 1e3, sum / 1e3 / samples);
 	fflush(stdout);
 }

@@ -5,12 +5,16 @@ import subprocess
 from pathlib import Path
 from typing import Any
 
+import pressure_runs
 from contest import Cases
+from harness import MIB
 from savings_tables import TITLES_OF_LOADS, UNATTACHED, Curves
 from tables import TITLES, pair
 
 COLOURS = {"farmem": "#0072b2", "Linux + thread": "#d55e00", "Linux": "#777777"}
 SAVINGS_COLOURS = dict(zip(("farmem", "zram", "zswap"), COLOURS.values()))
+PRESSURE_COLOURS = {"farmem": "#0072b2", "senpai": "#d55e00", "senpai-high": "#e69f00",
+                    "damon": "#009e73", pressure_runs.UNMANAGED: "#777777"}
 COLUMNS = 4
 
 
@@ -74,6 +78,33 @@ def draw_savings(loads: dict[str, Curves], path: Path, clock: str) -> None:
                        f"{100 * point['rate'] / base['rate']:.3f}"
                        for point, base in zip(points, plain)] + ["e"]
     draw(path, f"{max(760, 400 * len(loads))},440", [*script, "unset multiplot"])
+
+
+def lines(curves: dict[str, list[tuple[float, float]]]) -> list[str]:
+    return ["plot " + ", ".join(f"'-' title '{name}' with lines linewidth 2 "
+                                f"linecolor '{PRESSURE_COLOURS[name]}'" for name in curves),
+            *(line for points in curves.values()
+              for line in [*(f"{x:g} {y:.5g}" for x, y in points), "e"])]
+
+
+def draw_pressure(cases: list[pressure_runs.Case], path: Path) -> None:
+    """A column for each load, with its memory above its pressure."""
+    target, least = cases[0].target, cases[0].target / 100
+    script = [f"set multiplot layout 2,{len(cases)} title 'Memory and pressure by seconds, on "
+              f"{pressure_runs.BACKENDS[cases[0].backend]} with a target of {target:g}%'",
+              "set yrange [0:]", "set xrange [0:]", "set xtics 60", "set lmargin 9",
+              "set key bottom left Left reverse samplen 1", "set ylabel 'MiB, net'"]
+    for case in cases:
+        script += [f"set title '{pressure_runs.LOADS[case.load]}'",
+                   *lines({run.system: [(at["seconds"], at["memory"] / MIB) for at in run.samples]
+                           for run in [case.plain, *case.shown()]}), "unset key", "unset ylabel"]
+    script += ["unset title", "set logscale y", f"set yrange [{least}:{100 * target}]",
+               f"set ylabel 'percent stalled, in {pressure_runs.WINDOW_SECONDS} s'",
+               f"set arrow from graph 0,first {target} to graph 1,first {target} nohead dashtype 2"]
+    for case in cases:
+        script += [*lines({run.system: [(end, max(share, least)) for end, share in run.windows()]
+                           for run in case.shown()}), "unset ylabel"]
+    draw(path, f"{max(760, 300 * len(cases))},560", [*script, "unset multiplot"])
 
 
 def draw_all(results: dict[str, Any], directory: Path) -> None:

@@ -2,6 +2,7 @@
 """The memory that is really in use, by the machine's own counters and nobody's claims."""
 
 import contextlib
+import ctypes
 import mmap
 import os
 import re
@@ -16,31 +17,35 @@ from workloads.offload import setting
 
 SAMPLE_SECONDS = 0.5
 STEADY_BYTES = 64 * KIB
+MCL_CURRENT = 1
 
 
 def total(path: str, key: str) -> int:
     """Of the numbers after a key."""
     with open(path, "rb", buffering=0) as file:
-        return sum(map(int, re.findall(key.encode() + rb": +(\d+)", file.read())))
+        return sum(map(int, re.findall(key.encode() + rb":\s+(\d+)", file.read())))
 
 
-def tools_bytes(cgroup: Cgroup | None) -> int:
+def tools_bytes(cgroup: Cgroup | None, quick: bool) -> int:
     """Of this program and its children outside the cgroup: clients, and a memory server."""
     us = os.getpid()
     tools = {str(us), *Path(f"/proc/{us}/task/{us}/children").read_text("ascii").split()}
     if cgroup:
         tools -= set(cgroup.read("cgroup.procs").split())
+    if quick:
+        return KIB * sum(total(f"/proc/{pid}/status", "(?:RssAnon|VmPTE)") for pid in tools)
     return KIB * sum(total(f"/proc/{pid}/smaps_rollup", "\nAnonymous")
                      + total(f"/proc/{pid}/status", "VmPTE") for pid in tools)
 
 
-def in_use(cgroup: Cgroup | None = None) -> int:
+def in_use(cgroup: Cgroup | None = None, quick: bool = False) -> int:
     """All that is not free, less the benchmark's own tools and the cache of files.
 
-    No workload has files of its own. The swap cache and shared memory count. The free pages on the
-    per-CPU lists, which can be many MiB, are missing from MemFree.
+    The swap cache and shared memory count. The free pages on the per-CPU lists, which can be many
+    MiB, are missing from MemFree. With @quick it walks no page tables, and may be off by 32 pages
+    for each tool and CPU.
     """
-    tools = tools_bytes(cgroup)
+    tools = tools_bytes(cgroup, quick)
     write("/proc/sys/vm/stat_refresh", 1)
     # One file has both kinds of free page, so that few can move between them unseen.
     with open("/proc/zoneinfo", "rb", buffering=0) as file:
@@ -58,12 +63,12 @@ def ram_disk_bytes() -> int:
                       for count in Path("/sys/kernel/debug/ramdisk_pages").glob("*"))
 
 
-def settled() -> int:
+def settled(quick: bool = False) -> int:
     """Of an idle machine. Linux frees some of what has ended only a while later."""
-    now = in_use()
+    now = in_use(quick=quick)
     for _ in range(20):
         time.sleep(SAMPLE_SECONDS)
-        before, now = now, in_use()
+        before, now = now, in_use(quick=quick)
         if abs(now - before) <= STEADY_BYTES:
             break
     return now
@@ -93,6 +98,20 @@ def base_pages_only() -> contextlib.AbstractContextManager[None]:
     They would be a saving for nothing, and not the same in each run.
     """
     return setting("/sys/kernel/mm/transparent_hugepage/enabled", "madvise")
+
+
+@contextlib.contextmanager
+def pinned(files: Iterable[Path]) -> Iterator[None]:
+    """Keeps these files and this program in RAM, at the expense of this program's cgroup."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    with contextlib.ExitStack() as stack:
+        for path in files:
+            with path.open("rb") as file:
+                stack.enter_context(mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ))
+        if libc.mlockall(MCL_CURRENT):
+            raise OSError(ctypes.get_errno(), "mlockall")
+        stack.callback(libc.munlockall)
+        yield
 
 
 def rehearse(files: Iterable[Path]) -> None:

@@ -4,20 +4,28 @@
 #   make bench BENCH=--quick
 # SAVINGS passes options to the benchmark of memory saved:
 #   make bench-savings SAVINGS='--loads redis --budgets 50' VM='--icount --cpus 1'
+# PRESSURE passes options to the benchmark of pressure targets, whose guest counts instructions:
+#   make bench-pressure PRESSURE='--loads redis --systems farmem --targets 0.1'
 # VM passes options to their guests.
 # GUEST=no runs them on this machine, which must have farmem installed and nothing else to do.
 
 PACKAGES += redis-server redis-tools dmsetup
-ifneq ($(filter bench bench-speed bench-savings bench-plots,$(MAKECMDGOALS)),)
+ifneq ($(filter bench bench-speed bench-savings bench-pressure bench-plots,$(MAKECMDGOALS)),)
 PACKAGES += memcached gnuplot-nox
 endif
-ifneq ($(filter bench bench-savings,$(MAKECMDGOALS)),)
+ifneq ($(filter bench bench-savings bench-pressure,$(MAKECMDGOALS)),)
 PACKAGES += default-jdk-headless
+endif
+# What oomd and PostgreSQL need. They are unpacked and not installed, which would start them here.
+ifneq ($(filter bench bench-pressure,$(MAKECMDGOALS)),)
+PACKAGES += e2fsprogs libjsoncpp25 libsystemd0
+PACKAGES += libicu72 libldap-2.5-0 libpq5 libreadline8 libxml2 tzdata
 endif
 
 $(call test_program,bench-touch,tests/bench/touch.c tests/bench/meter.c,-pthread)
 $(call test_program,bench-pagerank,tests/bench/pagerank.c tests/bench/meter.c,-pthread)
 $(call test_program,bench-kv,tests/bench/kv.c tests/bench/meter.c,-lm)
+$(call test_program,bench-files,tests/bench/files.c,)
 $(call test_program,bench-headroom,tests/bench/headroom.c,)
 
 in_guest = tests/vm/run --memory 1G --env PYTHONPATH=tests $(1) -- $(PYTHON) -u
@@ -25,13 +33,13 @@ on_this_machine = $(if $(filter 0,$(shell id -u)),,sudo) env FARMEM_BENCH_MACHIN
 	FARMEM_RDMA_ADDRESS=$(RDMA_ADDRESS) PATH=$(abspath $(BIN)):$(abspath $(TEST_BIN)):$$PATH:/usr/sbin \
 	$(PYTHON) -u
 
-.PHONY: bench bench-speed bench-savings bench-plots bench-locks demo
+.PHONY: bench bench-speed bench-savings bench-pressure bench-plots bench-locks demo
 
 # One after the other: a benchmark needs the machine to itself.
 bench: bench-speed
-	$(if $(BENCH)$(GUEST),,$(Q)$(MAKE) bench-savings && $(MAKE) bench-plots && \
-		$(MAKE) bench-policies && $(MAKE) bench-tier && $(MAKE) bench-vms && \
-		$(MAKE) bench-lib && $(MAKE) bench-locks)
+	$(if $(BENCH)$(GUEST),,$(Q)$(MAKE) bench-savings && $(MAKE) bench-pressure && \
+		$(MAKE) bench-plots && $(MAKE) bench-policies && $(MAKE) bench-tier && \
+		$(MAKE) bench-vms && $(MAKE) bench-lib && $(MAKE) bench-locks)
 
 bench-speed: all
 	$(Q)$(if $(filter no,$(GUEST)),$(on_this_machine), \
@@ -51,9 +59,24 @@ bench-savings: all $(BUILD)/savings/Shop.class
 		$(call in_guest,--timeout 14400 --output $(BUILD)/bench $(VM))) $(savings)
 	$(Q)PYTHONPATH=tests $(PYTHON) $(savings) --plot $(BUILD)/bench
 
+$(BUILD)/pressure/oomd:
+	$(call say,FETCH)
+	$(Q)cd $(@D) && apt-get -qq -o APT::Sandbox::User=$$(id -un) download oomd && \
+		dpkg-deb --fsys-tarfile oomd_*.deb | tar -xm --strip-components=3 ./usr/bin/oomd && \
+		rm oomd_*.deb
+
+pressure = tests/bench/pressure.py $(PRESSURE)
+
+bench-pressure: all $(BUILD)/savings/Shop.class $(BUILD)/pressure/oomd $(BUILD)/tests/postgresql
+	$(Q)PYTHONPATH=tests $(PYTHON) $(pressure) --prepare
+	$(Q)$(if $(filter no,$(GUEST)),$(on_this_machine),$(call in_guest,--icount --cpus 1 \
+		--timeout 28800 --output $(BUILD)/bench $(VM))) $(pressure)
+	$(Q)PYTHONPATH=tests $(PYTHON) $(pressure) --report --plot $(BUILD)/bench
+
 bench-plots:
 	$(Q)PYTHONPATH=tests $(PYTHON) tests/bench/speed.py --plot docs
 	$(Q)PYTHONPATH=tests $(PYTHON) tests/bench/savings.py --plot docs
+	$(Q)PYTHONPATH=tests $(PYTHON) tests/bench/pressure.py --plot docs
 
 bench-locks: all
 	$(Q)$(call in_guest,--cpus 8) tests/bench/evictors.py

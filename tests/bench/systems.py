@@ -15,6 +15,7 @@ from workloads.offload import setting
 
 HIGHEST_PRIORITY = 32767
 WRITE_DELAY_MS = 4
+SLOW_DISK_US = 1000
 SUBSYSTEM = "farmem-bench"
 DEVICES = {"brd": "a RAM disk", "zram": "zram", "rdma": "RDMA (Linux: NVMe-oF)"}
 
@@ -49,12 +50,37 @@ def zram_device(size: int, algorithm: str = "") -> Iterator[Path]:
         write("/sys/class/zram-control/hot_remove", number)
 
 
+def mount_configfs() -> None:
+    if not os.path.ismount("/sys/kernel/config"):
+        run("mount", "-t", "configfs", "configfs", "/sys/kernel/config")
+
+
+@contextlib.contextmanager
+def slow_disk(name: str, size: int, contents: Path = Path("/dev/zero")) -> Iterator[Path]:
+    """Each request takes SLOW_DISK_US and no CPU. It is full, so the RAM behind it never grows.
+
+    dm-delay counts in ticks, and its thread spins through a delay of less than 50 ms.
+    """
+    run("modprobe", "null_blk", "nr_devices=0")
+    mount_configfs()
+    disk = Path("/sys/kernel/config/nullb", name)
+    disk.mkdir()
+    for key, value in dict(size=size // MIB, blocksize=4 * KIB, memory_backed=1, irqmode=2,
+                           completion_nsec=1000 * SLOW_DISK_US, power=1).items():
+        write(disk / key, value)
+    try:
+        run("dd", f"if={contents}", f"of=/dev/{name}", "bs=4M", f"count={size}", "oflag=direct",
+            "iflag=count_bytes,nocache", timeout=600)
+        yield Path("/dev", name)
+    finally:
+        disk.rmdir()
+
+
 @contextlib.contextmanager
 def nvme_over_rdma(backing: Path) -> Iterator[Path]:
     """The kernel's own target and host, over the RDMA device that farmem uses."""
     run("modprobe", "-a", "nvmet_rdma", "nvme_rdma")
-    if not os.path.ismount("/sys/kernel/config"):
-        run("mount", "-t", "configfs", "configfs", "/sys/kernel/config")
+    mount_configfs()
     subsystem = Path("/sys/kernel/config/nvmet/subsystems", SUBSYSTEM)
     namespace = subsystem / "namespaces/1"
     port = Path("/sys/kernel/config/nvmet/ports/1")
@@ -153,13 +179,19 @@ class Linux:
                 device = stack.enter_context(nvme_over_rdma(device))
             elif self.read_ahead:
                 device = stack.enter_context(asynchronous(device, size))
-            stack.enter_context(setting("/sys/kernel/mm/lru_gen/enabled", "ny"[self.mglru]))
-            stack.enter_context(setting("/proc/sys/vm/page-cluster",
-                                        max(0, self.read_ahead.bit_length() - 1)))
+            stack.enter_context(self.swap_to(device, size))
+            yield
+
+    @contextlib.contextmanager
+    def swap_to(self, device: Path, size: int) -> Iterator[None]:
+        with setting("/sys/kernel/mm/lru_gen/enabled", "ny"[self.mglru]), \
+                setting("/proc/sys/vm/page-cluster", max(0, self.read_ahead.bit_length() - 1)):
             run("mkswap", device, size // KIB)
             run("swapon", "--priority", HIGHEST_PRIORITY, device)
-            stack.callback(run, "swapoff", device)
-            yield
+            try:
+                yield
+            finally:
+                run("swapoff", device)
 
     @contextlib.contextmanager
     def limit(self, cgroup: Cgroup, local: int) -> Iterator[None]:
