@@ -176,13 +176,17 @@ struct farmem_service {
 
 /* One kind of a service's memory. A miss is the use of a page that has left. */
 struct farmem_memory {
-	/* The pages that have left or could, by idle time, as they were last counted. */
+	/*
+	 * The pages that have left or could, as they were last counted. They are by idle time,
+	 * which counts eightfold while none of the 64 pages around it has been used after
+	 * a like time.
+	 */
 	__u64 counted_ms;
 	__u64 pages[FARMEM_AGE_BUCKETS];
 	__u64 local; /* of those, now */
 
 	/* These only grow. */
-	__u64 reuses[FARMEM_AGE_BUCKETS]; /* misses or not, by how long the page had been idle */
+	__u64 reuses[FARMEM_AGE_BUCKETS]; /* misses or not, by the bucket that the page was in */
 	__u64 misses;
 	__u64 miss_ns; /* the most that they can have stalled for */
 

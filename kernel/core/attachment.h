@@ -10,6 +10,7 @@
 #include <linux/percpu-refcount.h>
 #include <linux/swap.h>
 
+#include "core/coldness.h"
 #include "core/space.h"
 #include "evict/evictor.h"
 #include "fault/prefetch.h"
@@ -89,13 +90,12 @@ struct farmem_attachment {
 
 /* A mapped page has been used, after it was idle for that long. @tracker may be NULL. */
 static inline void farmem_count_reuse(struct farmem_attachment *att, struct farmem_tracker *tracker,
-				      u16 idle_ticks)
+				      u16 idle_ticks, bool quiet)
 {
-	unsigned int bucket = farmem_age_bucket(idle_ticks);
-
-	this_cpu_inc(att->stats->reuses[bucket]);
+	this_cpu_inc(att->stats->reuses[farmem_age_bucket(idle_ticks)]);
 	if (tracker)
-		atomic_long_inc(&tracker->ledgers[FARMEM_KIND_MAPPED].reuses[bucket]);
+		atomic_long_inc(&tracker->ledgers[FARMEM_KIND_MAPPED]
+					 .reuses[farmem_coldness(idle_ticks, quiet)]);
 }
 
 /* Serialises beginning and ending attachments, and installing policies. */

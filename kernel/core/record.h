@@ -34,6 +34,9 @@ struct farmem_record {
 	DECLARE_BITMAP(node, FARMEM_EXTENT_PAGES); /* at the last look */
 	DECLARE_BITMAP(prefetched, FARMEM_EXTENT_PAGES);
 	DECLARE_BITMAP(stuck, FARMEM_EXTENT_PAGES); /* could not be evicted during @epoch */
+	/* See core/coldness.h. A page that has left stays as quiet as it was then. */
+	DECLARE_BITMAP(quiet, FARMEM_EXTENT_PAGES);
+	u32 doubts[FARMEM_EXTENT_WORDS];
 	struct farmem_evenness evenness;
 	u32 epoch;
 	u32 generation; /* of the policy that the states belong to */
@@ -62,9 +65,15 @@ struct farmem_page_ref {
 	u32 *state;
 };
 
-static inline u16 farmem_now(void)
+static inline u32 farmem_ticks(void)
 {
 	return get_jiffies_64() * MSEC_PER_SEC / (HZ * FARMEM_TICK_MS);
+}
+
+/* The same as histories keep it, which wraps every 2 hours or so. */
+static inline u16 farmem_now(void)
+{
+	return farmem_ticks();
 }
 
 /* A fault on another CPU may have stamped the page after @now was read. */

@@ -181,10 +181,10 @@ bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeli
 	return true;
 }
 
-/* For a trim's hand, before each service: pages that have been idle for less are to stay. */
-void farmem_hand_restrict(struct farmem_hand *hand, u16 least_idle)
+/* For a trim's hand, before each service: pages that are less cold are to stay. */
+void farmem_hand_restrict(struct farmem_hand *hand, unsigned int least_coldness)
 {
-	hand->look.least_idle = least_idle;
+	hand->look.least_coldness = least_coldness;
 	hand->urgency = 0;
 	forget_victims(hand);
 }

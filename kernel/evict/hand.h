@@ -36,7 +36,7 @@ struct farmem_hand {
 
 bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
 			unsigned int limit, unsigned long wanted);
-void farmem_hand_restrict(struct farmem_hand *hand, u16 least_idle);
+void farmem_hand_restrict(struct farmem_hand *hand, unsigned int least_coldness);
 bool farmem_hand_is_shut_out(struct farmem_hand *hand);
 
 #endif

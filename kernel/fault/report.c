@@ -35,6 +35,7 @@ static struct farmem_page_ref note_fault(struct farmem_attachment *att,
 {
 	struct farmem_page_ref page = farmem_record_page(record, index);
 	struct farmem_history *history = page.history;
+	u16 idle;
 
 	if (unlikely(test_bit(index, record->prefetched)))
 		clear_bit(index, record->prefetched);
@@ -49,7 +50,10 @@ static struct farmem_page_ref note_fault(struct farmem_attachment *att,
 	fault->last_used = history->last_used;
 	fault->looks = history->looks;
 	fault->faults = history->faults;
-	farmem_count_reuse(att, tracker, farmem_idle_ticks(history, fault->now));
+	idle = farmem_idle_ticks(history, fault->now);
+	farmem_count_reuse(att, tracker, idle, test_bit(index, record->quiet));
+	if (tracker)
+		farmem_cast_doubt(&record->doubts[index / FARMEM_NEIGHBOURS], farmem_ticks(), idle);
 	WRITE_ONCE(history->last_used, fault->now);
 	return page;
 }

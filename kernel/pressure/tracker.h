@@ -15,7 +15,7 @@
 
 struct farmem_attachment;
 
-/* A count of one kind of memory by idle time, while a scan or a sweep is at it. */
+/* A count of one kind of memory by coldness, while a scan or a sweep is at it. */
 struct farmem_count {
 	u64 local[FARMEM_AGE_BUCKETS]; /* and free to leave */
 	u64 far[FARMEM_AGE_BUCKETS];

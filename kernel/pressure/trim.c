@@ -2,7 +2,7 @@
 /*
  * A trim brings services down to the budgets that their controller has set. Nobody waits for it,
  * so a budget that is too small costs misses but never blocks a thread. The policy chooses among
- * the mapped pages that have been idle for long enough. The sweep has picked the others.
+ * the mapped pages that are cold enough. The sweep has picked the others.
  */
 #include "core/attachment.h"
 #include "evict/pipeline.h"
@@ -23,15 +23,6 @@
 #define COSTLY_REST 16
 #define MIN_REST HZ
 #define MAX_REST (32 * HZ)
-
-/* Half the age that the excess reaches down to, which leaves the policy a choice. */
-static u16 least_idle_ticks(struct farmem_tracker *tracker)
-{
-	unsigned int bucket = farmem_tracker_pick(tracker, FARMEM_KIND_MAPPED).bucket;
-
-	return bucket ? min((MSEC_PER_SEC << bucket) / 4 / FARMEM_TICK_MS, FARMEM_MAX_IDLE_TICKS) :
-			0;
-}
 
 /* Tells the tracker what the pipeline has freed since @told, and returns whether that is any. */
 static bool report(struct farmem_pipeline *pipeline, struct farmem_tracker *tracker,
@@ -62,7 +53,7 @@ static unsigned long trim_mapped(struct farmem_pipeline *pipeline, struct farmem
 	bool more = true;
 	long wanted;
 
-	farmem_hand_restrict(hand, least_idle_ticks(tracker));
+	farmem_hand_restrict(hand, farmem_tracker_pick(tracker, FARMEM_KIND_MAPPED).bucket);
 	while (more && fruitless < PATIENCE && time_before(jiffies, deadline) &&
 	       (wanted = still_wanted(pipeline, tracker, FARMEM_KIND_MAPPED)) > 0) {
 		unsigned long unwanted = pipeline->unwanted;

@@ -18,7 +18,9 @@
 #define MIN_SAMPLE_STRIDE 64UL
 #define MAX_SAMPLES 16384
 #define CHUNK_WATCHES 256
-#define IDENTITY_BITS 14
+#define IDENTITY_BITS 13
+/* Files' neighbours are hashed. Those that share an entry are less often found quiet. */
+#define FRAMES_PER_DOUBT (FARMEM_NEIGHBOURS / 4)
 /* A little under the scans' interval, or every other scan would find the last sweep too recent. */
 #define MIN_INTERVAL (HZ * 3 / 4)
 /* The pause after a sweep is at least so many times its cost. */
@@ -30,10 +32,11 @@ struct watch {
 	u16 identity : IDENTITY_BITS; /* of the file and the place in it; never 0 */
 	u16 used : 1; /* ever */
 	u16 active : 1;
+	u16 quiet : 1; /* see core/coldness.h */
 };
 
 struct sweep {
-	u16 now;
+	u32 now;
 	struct watch *chunk; /* may be NULL */
 	bool chunk_is_used;
 	/* References for the last folio, which its neighbours tend to share. */
@@ -45,6 +48,8 @@ struct sweep {
 static DEFINE_MUTEX(sweep_lock);
 static DEFINE_XARRAY(chunks);
 static unsigned long nr_chunks, stride;
+static u32 *doubts; /* while every frame is watched, memory permitting */
+static unsigned long nr_doubts;
 static unsigned long swept, cost; /* when the last sweep ended, and its CPU time, in jiffies */
 
 /* Under RCU. */
@@ -104,8 +109,8 @@ static void free_chunk(unsigned long index)
 
 static void set_stride(unsigned long new)
 {
+	unsigned long index, nr = end_pfn() / FRAMES_PER_DOUBT;
 	struct watch *chunk;
-	unsigned long index;
 
 	if (new == stride)
 		return;
@@ -113,6 +118,9 @@ static void set_stride(unsigned long new)
 		free_chunk(index);
 		cond_resched();
 	}
+	kvfree(doubts);
+	doubts = new == 1 ? kvcalloc(nr, sizeof(*doubts), GFP_KERNEL | __GFP_NOWARN) : NULL;
+	WRITE_ONCE(nr_doubts, doubts ? nr : 0);
 	stride = new;
 	cost = 0;
 }
@@ -189,6 +197,13 @@ static bool update_watch(struct watch *watch, struct folio *folio, u16 now, u16 
 	return known && used;
 }
 
+static u32 *doubt_of(struct folio *folio)
+{
+	u32 file = hash_ptr(READ_ONCE(folio->mapping), 32);
+
+	return doubts ? &doubts[(file + folio->index / FARMEM_NEIGHBOURS) % nr_doubts] : NULL;
+}
+
 static void hand_over_picks(struct farmem_tracker *tracker)
 {
 	if (tracker->picking)
@@ -247,7 +262,7 @@ static void visit(struct sweep *sweep, struct folio *folio, unsigned long index,
 	enum farmem_kind kind =
 		folio_test_swapbacked(folio) ? FARMEM_KIND_TMPFS : FARMEM_KIND_CACHE;
 	struct watch *watch;
-	unsigned int bucket;
+	u32 *doubt;
 	u16 idle;
 
 	if (!find_owner(sweep, folio) || (kind == FARMEM_KIND_TMPFS && !counts_tmpfs(sweep, folio)))
@@ -255,17 +270,24 @@ static void visit(struct sweep *sweep, struct folio *folio, unsigned long index,
 	watch = get_watch(sweep, index);
 	if (!watch)
 		return;
-	if (update_watch(watch, folio, sweep->now, &idle) && sweep->tracker)
-		atomic_long_add(watches,
-				&sweep->tracker->ledgers[kind].reuses[farmem_age_bucket(idle)]);
+	doubt = doubt_of(folio);
+	if (update_watch(watch, folio, sweep->now, &idle) && sweep->tracker) {
+		atomic_long_add(
+			watches,
+			&sweep->tracker->ledgers[kind].reuses[farmem_coldness(idle, watch->quiet)]);
+		if (doubt)
+			farmem_cast_doubt(doubt, sweep->now, idle);
+	}
 	/* A dirty page of page cache cannot be dropped yet. */
 	if (kind == FARMEM_KIND_CACHE && (folio_test_dirty(folio) || folio_test_writeback(folio)))
 		watch->last_used = sweep->now;
-	bucket = farmem_age_bucket(sweep->now - watch->last_used);
+	idle = sweep->now - watch->last_used;
 	if (kind == FARMEM_KIND_CACHE)
-		sweep->att->cache_ages.counting[bucket] += watches;
-	if (sweep->tracker)
-		count_for_service(sweep->tracker, kind, folio, bucket);
+		sweep->att->cache_ages.counting[farmem_age_bucket(idle)] += watches;
+	if (!sweep->tracker)
+		return;
+	watch->quiet = doubt && farmem_is_quiet(*doubt, sweep->now, idle);
+	count_for_service(sweep->tracker, kind, folio, farmem_coldness(idle, watch->quiet));
 }
 
 /* Returns the index to go on from, which a large folio or a hole may put past the next chunk. */
@@ -273,7 +295,7 @@ static unsigned long sweep_chunk(struct sweep *sweep, unsigned long index)
 {
 	unsigned long number = index / CHUNK_WATCHES;
 
-	sweep->now = farmem_now();
+	sweep->now = farmem_ticks();
 	sweep->chunk = xa_load(&chunks, number);
 	sweep->chunk_is_used = false;
 	while (index / CHUNK_WATCHES == number) {
@@ -389,7 +411,8 @@ void farmem_cache_ages_read(struct farmem_attachment *att, u64 *pages)
 
 size_t farmem_cache_ages_bytes(void)
 {
-	return READ_ONCE(nr_chunks) * CHUNK_WATCHES * sizeof(struct watch);
+	return READ_ONCE(nr_chunks) * CHUNK_WATCHES * sizeof(struct watch) +
+	       READ_ONCE(nr_doubts) * sizeof(*doubts);
 }
 
 void farmem_cache_ages_exit(void)

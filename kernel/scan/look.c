@@ -279,26 +279,45 @@ static void update_histories(struct farmem_look *look, struct farmem_tracker *tr
 {
 	struct farmem_page_data *pages = look->view.pages;
 	const struct farmem_bitmaps *bits = &look->bitmaps;
+	struct farmem_record *record = look->record;
 	u64 used = look->local[word] | bits->node[word] | bits->far[word];
 	u64 judged = look->local[word] | (farmem_look_judges(look, true) ? bits->node[word] : 0);
-	u16 now = look->extent.now;
+	u16 now = look->extent.now, longest = 0;
 	unsigned int i;
 
-	for_each_page_in(i, used & ~READ_ONCE(look->record->known[word]), word) {
+	for_each_page_in(i, used & ~READ_ONCE(record->known[word]), word) {
 		pages->history[i] = (struct farmem_history){ .last_used = now };
 		pages->state[i] = 0;
 	}
-	WRITE_ONCE(look->record->known[word], used);
+	WRITE_ONCE(record->known[word], used);
 
 	/* A page that has just arrived was counted at its fault, or is new. */
-	for_each_page_in(i, bits->accessed[word] & ~bits->arrived[word], word)
-		farmem_count_reuse(look->att, tracker, farmem_idle_ticks(&pages->history[i], now));
+	for_each_page_in(i, bits->accessed[word] & ~bits->arrived[word], word) {
+		u16 idle = farmem_look_idle_ticks(look, i);
+
+		farmem_count_reuse(look->att, tracker, idle, test_bit(i, record->quiet));
+		longest = max(longest, idle);
+	}
+	farmem_cast_doubt(&record->doubts[word], farmem_ticks(), longest);
 	for_each_page_in(i, judged & ~bits->accessed[word], word)
 		pages->history[i].looks <<= 1;
 	for_each_page_in(i, bits->accessed[word], word) {
 		pages->history[i].looks = pages->history[i].looks << 1 | 1;
 		pages->history[i].last_used = now;
 	}
+}
+
+static void find_quiet(struct farmem_look *look, int word)
+{
+	struct farmem_record *record = look->record;
+	u32 doubt = READ_ONCE(record->doubts[word]), now = farmem_ticks();
+	u64 quiet = record->quiet[word] & ~look->local[word];
+	unsigned int i;
+
+	for_each_page_in(i, look->local[word] & ~look->bitmaps.accessed[word], word)
+		if (farmem_is_quiet(doubt, now, farmem_look_idle_ticks(look, i)))
+			quiet |= BIT_ULL(i % 64);
+	WRITE_ONCE(record->quiet[word], quiet);
 }
 
 static void update_word(struct farmem_look *look, struct farmem_tracker *tracker, int word)
@@ -318,6 +337,8 @@ static void update_word(struct farmem_look *look, struct farmem_tracker *tracker
 	record->local[word] = look->local[word];
 	record->node[word] = bits->node[word];
 	update_histories(look, tracker, word);
+	if (tracker)
+		find_quiet(look, word);
 
 	look->extent.nr_present += hweight64(bits->present[word]);
 	look->extent.nr_accessed += hweight64(bits->accessed[word]);
@@ -339,8 +360,7 @@ static void offer_idle_word(struct farmem_look *look, int word)
 	unsigned int i;
 
 	for_each_page_in(i, look->local[word] & record->local[word] & ~record->stuck[word], word)
-		if (farmem_idle_ticks(&look->view.pages->history[i], look->extent.now) >=
-		    look->least_idle)
+		if (farmem_look_coldness(look, i) >= look->least_coldness)
 			look->bitmaps.present[word] |= BIT_ULL(i % 64);
 	look->extent.nr_present += hweight64(look->bitmaps.present[word]);
 }

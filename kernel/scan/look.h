@@ -3,6 +3,7 @@
 #ifndef FARMEM_LOOK_H
 #define FARMEM_LOOK_H
 
+#include "core/coldness.h"
 #include "core/space.h"
 #include "hooks/mmu.h"
 #include "hooks/shmem.h"
@@ -47,7 +48,7 @@ struct farmem_look {
 
 	/* The looker's, from one look to the next. */
 	bool any_mapper; /* opens shared memory even in a process that does not keep it */
-	u16 least_idle; /* in ticks, for FARMEM_TRIM_HAND */
+	unsigned int least_coldness; /* for FARMEM_TRIM_HAND */
 	unsigned long left_young; /* a page of a guest's, for farmem_flush_elsewhere() */
 
 	/* Valid while the look is open. */
@@ -60,6 +61,17 @@ struct farmem_look {
 
 #define farmem_for_each_bit(index, words) \
 	for_each_set_bit(index, (const unsigned long *)(words), FARMEM_EXTENT_PAGES)
+
+static inline u16 farmem_look_idle_ticks(const struct farmem_look *look, unsigned int index)
+{
+	return farmem_idle_ticks(&look->view.pages->history[index], look->extent.now);
+}
+
+static inline unsigned int farmem_look_coldness(const struct farmem_look *look, unsigned int index)
+{
+	return farmem_coldness(farmem_look_idle_ticks(look, index),
+			       test_bit(index, look->record->quiet));
+}
 
 /* Only a private mapping that has been written has an anon_vma. */
 static inline bool farmem_may_hold_anon(struct vm_area_struct *vma)

@@ -90,18 +90,25 @@ static void count_held(struct scan *scan)
 	count_ages(look, held, scan->held_pages, &count);
 }
 
+static void count_coldness(struct farmem_look *look, const u64 *pages, u64 *buckets)
+{
+	unsigned int i;
+
+	farmem_for_each_bit(i, pages)
+		buckets[farmem_look_coldness(look, i)]++;
+}
+
 static void count_for_service(struct scan *scan)
 {
 	struct farmem_count *count = &scan->tracker->ledgers[FARMEM_KIND_MAPPED].counting;
 	struct farmem_look *look = &scan->look;
 	u64 idle[FARMEM_EXTENT_WORDS];
-	u32 pages = 0;
 
-	count_ages(look, look->bitmaps.far, count->far, &pages);
-	count_ages(look, look->bitmaps.node, count->far, &pages);
+	count_coldness(look, look->bitmaps.far, count->far);
+	count_coldness(look, look->bitmaps.node, count->far);
 	if (scan->held)
 		return;
-	count_ages(look, look->bitmaps.present, count->local, &pages);
+	count_coldness(look, look->bitmaps.present, count->local);
 	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++)
 		idle[i] = look->bitmaps.present[i] & ~look->bitmaps.accessed[i];
 	farmem_sampler_look(&count->sampler, look, idle);
