@@ -5,70 +5,35 @@
  */
 #include <linux/module.h>
 
+#include "api/api.h"
 #include "backends/backend.h"
+#include "backends/shadows.h"
 #include "core/attachment.h"
-#include "core/control.h"
-#include "core/hints.h"
 #include "evict/pipeline.h"
-#include "fault/frames.h"
-#include "fault/read.h"
-#include "hooks/kvm.h"
+#include "extent/record.h"
 #include "hooks/redirect.h"
-#include "hooks/symbols.h"
-#include "scan/cache.h"
-#include "tier/shadows.h"
-
-struct workqueue_struct *farmem_wq;
-struct workqueue_struct *farmem_evict_wq;
-struct workqueue_struct *farmem_io_wq;
-
-static void workqueues_exit(void)
-{
-	struct workqueue_struct *queues[] = { farmem_evict_wq, farmem_io_wq, farmem_wq };
-
-	/* The reaper may be running still, and what it frees comes back through RCU. */
-	if (farmem_wq)
-		flush_workqueue(farmem_wq);
-	rcu_barrier();
-	for (int i = 0; i < ARRAY_SIZE(queues); i++)
-		if (queues[i])
-			destroy_workqueue(queues[i]);
-}
-
-static int workqueues_init(void)
-{
-	farmem_wq = alloc_workqueue("farmem", WQ_UNBOUND, WQ_MAX_ACTIVE);
-	farmem_evict_wq = alloc_workqueue("farmem-evict", WQ_UNBOUND | WQ_MEM_RECLAIM | WQ_HIGHPRI,
-					  WQ_MAX_ACTIVE);
-	farmem_io_wq = alloc_workqueue("farmem-io", WQ_UNBOUND | WQ_MEM_RECLAIM, 0);
-	if (farmem_wq && farmem_evict_wq && farmem_io_wq)
-		return 0;
-	workqueues_exit();
-	return -ENOMEM;
-}
+#include "mm/linux.h"
+#include "scan/sweep.h"
 
 /* Started in this order and stopped in reverse. The BPF core unregisters us itself. */
 static const struct {
 	int (*init)(void);
 	void (*exit)(void);
 } parts[] = {
-	{ farmem_symbols_bind },
-	{ farmem_kvm_init, farmem_kvm_exit },
-	{ farmem_frames_init, farmem_frames_exit },
-	{ farmem_reads_init, farmem_reads_exit },
+	{ farmem_mm_init, farmem_mm_exit },
 	{ farmem_records_init, farmem_records_exit },
 	{ farmem_pipelines_init, farmem_pipelines_exit },
 	{ farmem_shadows_init, farmem_shadows_exit },
-	{ .exit = farmem_cache_ages_exit },
+	{ .exit = farmem_sweep_exit },
 	{ farmem_zram_init, farmem_zram_exit },
 	{ farmem_disks_init, farmem_disks_exit },
-	{ workqueues_init, workqueues_exit },
+	{ farmem_workqueues_init, farmem_workqueues_exit },
 	{ farmem_kfuncs_register },
 	{ farmem_struct_ops_register },
 	{ farmem_redirect_init, farmem_redirect_exit },
-	{ farmem_control_init, farmem_control_exit },
+	{ farmem_device_init, farmem_device_exit },
 	/* Last: anyone may open it, and a load that fails is undone whoever holds the module. */
-	{ farmem_hints_init, farmem_hints_exit },
+	{ farmem_hints_device_init, farmem_hints_device_exit },
 };
 
 static void stop_parts(int count)

@@ -6,15 +6,15 @@
 
 #include "backends/backend.h"
 #include "core/counters.h"
-#include "hooks/swap.h"
 
 #define MAX_CONFIG_BYTES SZ_64K
 /* Reading the clock twice is a noticeable part of a fault, so few are timed. */
 #define LATENCY_SAMPLE 16
 
 static const struct farmem_store_ops *const kinds[FARMEM_NR_STORE_KINDS] = {
-	[FARMEM_STORE_BLOCK] = &farmem_block_ops, [FARMEM_STORE_RDMA] = &farmem_rdma_ops,
-	[FARMEM_STORE_NODE] = &farmem_node_ops,	  [FARMEM_STORE_FILE] = &farmem_file_ops,
+	[FARMEM_STORE_BLOCK] = &farmem_block_ops,
+	[FARMEM_STORE_RDMA] = &farmem_rdma_ops,
+	[FARMEM_STORE_FILE] = &farmem_file_ops,
 	[FARMEM_STORE_ZRAM] = &farmem_zram_ops,
 };
 
@@ -22,7 +22,7 @@ static const struct farmem_store_ops *const kinds[FARMEM_NR_STORE_KINDS] = {
 static DECLARE_RWSEM(backends_lock);
 static struct farmem_backend *backends[FARMEM_MAX_BACKENDS];
 
-static struct farmem_backend *find(const char *name)
+static struct farmem_backend *find_backend(const char *name)
 {
 	for (int i = 0; i < FARMEM_MAX_BACKENDS; i++)
 		if (backends[i] && !strcmp(backends[i]->name, name))
@@ -41,8 +41,8 @@ static bool valid_name(const char *name)
 static int check_request(const struct farmem_backend_add *add)
 {
 	if (add->flags & ~FARMEM_BACKEND_NO_DISCARD || add->kind >= FARMEM_NR_STORE_KINDS ||
-	    !kinds[add->kind] || !valid_name(add->name) || !add->config_size ||
-	    add->config_size > MAX_CONFIG_BYTES)
+	    (!kinds[add->kind] && add->kind != FARMEM_STORE_NODE) || !valid_name(add->name) ||
+	    !add->config_size || add->config_size > MAX_CONFIG_BYTES)
 		return -EINVAL;
 	if (add->size_bytes < FARMEM_MIN_BACKEND_BYTES ||
 	    add->size_bytes > FARMEM_MAX_BACKEND_BYTES || !PAGE_ALIGNED(add->size_bytes) ||
@@ -51,16 +51,18 @@ static int check_request(const struct farmem_backend_add *add)
 	return 0;
 }
 
-static void destroy(struct farmem_backend *backend)
+static void backend_destroy(struct farmem_backend *backend)
 {
 	farmem_health_stop(backend);
 	if (!IS_ERR_OR_NULL(backend->store))
 		backend->store->ops->destroy(backend->store);
+	if (backend->nid >= 0)
+		farmem_node_release(backend->nid);
 	free_percpu(backend->stats);
 	kfree(backend);
 }
 
-static struct farmem_backend *create(const struct farmem_backend_add *add)
+static struct farmem_backend *backend_create(const struct farmem_backend_add *add)
 {
 	void *config = memdup_user(u64_to_user_ptr(add->config), add->config_size);
 	struct farmem_backend *backend;
@@ -74,31 +76,35 @@ static struct farmem_backend *create(const struct farmem_backend_add *add)
 	strscpy(backend->name, add->name);
 	strscpy(backend->spec, add->spec);
 	backend->kind = add->kind;
-	backend->swap_type = MAX_SWAPFILES;
+	backend->nid = NUMA_NO_NODE;
+	backend->swap_type = FARMEM_SWAPDEV_TYPES;
 	backend->slots = add->size_bytes >> PAGE_SHIFT;
 	farmem_wear_init(&backend->wear, DIV_ROUND_UP(add->write_limit_bytes, PAGE_SIZE));
 	farmem_health_init(backend);
 	backend->stats = alloc_percpu(struct farmem_backend_stats);
-	if (backend->stats) {
+	if (backend->stats && farmem_backend_is_node(backend)) {
+		backend->nid = farmem_node_claim(config, add->config_size);
+		err = min(backend->nid, 0);
+	} else if (backend->stats) {
 		backend->store = kinds[add->kind]->create(backend->name, backend->slots, config,
 							  add->config_size);
 		err = PTR_ERR_OR_ZERO(backend->store);
 	}
 	if (err)
-		destroy(backend);
-	else if (add->flags & FARMEM_BACKEND_NO_DISCARD)
+		backend_destroy(backend);
+	else if (backend->store && add->flags & FARMEM_BACKEND_NO_DISCARD)
 		backend->store->can_discard = false;
 free_config:
 	kfree_sensitive(config);
 	return err ? ERR_PTR(err) : backend;
 }
 
-static int publish(struct farmem_backend *backend)
+static int backend_publish(struct farmem_backend *backend)
 {
 	int err;
 
 	guard(rwsem_write)(&backends_lock);
-	if (find(backend->name))
+	if (find_backend(backend->name))
 		return -EEXIST;
 	while (backend->index < FARMEM_MAX_BACKENDS && backends[backend->index])
 		backend->index++;
@@ -113,10 +119,10 @@ static int publish(struct farmem_backend *backend)
 	return backend->index;
 }
 
-static bool exists(const char *name)
+static bool backend_exists(const char *name)
 {
 	guard(rwsem_read)(&backends_lock);
-	return find(name);
+	return find_backend(name);
 }
 
 int farmem_backend_add(struct farmem_backend_add *add)
@@ -126,15 +132,15 @@ int farmem_backend_add(struct farmem_backend_add *add)
 
 	if (ret)
 		return ret;
-	if (exists(add->name))
+	if (backend_exists(add->name))
 		return -EEXIST;
 	/* Outside the lock: connecting to a server takes a while. */
-	backend = create(add);
+	backend = backend_create(add);
 	if (IS_ERR(backend))
 		return PTR_ERR(backend);
-	ret = publish(backend);
+	ret = backend_publish(backend);
 	if (ret < 0) {
-		destroy(backend);
+		backend_destroy(backend);
 		return ret;
 	}
 	add->index = ret;
@@ -146,7 +152,7 @@ int farmem_backend_remove(const char *name)
 	struct farmem_backend *backend;
 
 	scoped_guard(rwsem_write, &backends_lock) {
-		backend = find(name);
+		backend = find_backend(name);
 		if (!backend)
 			return -ENOENT;
 		if (backend->attachments || farmem_health_is_probing(backend) ||
@@ -154,14 +160,14 @@ int farmem_backend_remove(const char *name)
 			return -EBUSY;
 		backends[backend->index] = NULL;
 	}
-	destroy(backend);
+	backend_destroy(backend);
 	module_put(THIS_MODULE);
 	return 0;
 }
 
-static void describe(struct farmem_backend *backend, struct farmem_backend_info *info)
+static void backend_describe(struct farmem_backend *backend, struct farmem_backend_info *info)
 {
-	struct swap_info_struct *si = farmem_backend_get_swap(backend);
+	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
 	struct farmem_backend_stats stats;
 
 	*info = (struct farmem_backend_info){
@@ -174,10 +180,10 @@ static void describe(struct farmem_backend *backend, struct farmem_backend_info 
 	};
 	strscpy(info->name, backend->name);
 	strscpy(info->spec, backend->spec);
-	if (si) {
+	if (dev) {
 		info->active = true;
-		info->used_bytes = (u64)READ_ONCE(si->inuse_pages) << PAGE_SHIFT;
-		put_swap_device(si);
+		info->used_bytes = (u64)farmem_swapdev_used_slots(dev) << PAGE_SHIFT;
+		farmem_swapdev_put(dev);
 	}
 	farmem_sum_percpu(&stats, backend->stats, sizeof(stats));
 	info->counters = stats.counters;
@@ -196,7 +202,7 @@ int farmem_backend_info(struct farmem_backend_info *info)
 			continue;
 		if (info->flags & FARMEM_INFO_PROBE)
 			farmem_health_probe(backends[i]);
-		describe(backends[i], info);
+		backend_describe(backends[i], info);
 		return 0;
 	}
 	return -ENOENT;
@@ -207,10 +213,10 @@ long farmem_backend_control(const struct farmem_backend_control *control)
 	struct farmem_backend *backend;
 
 	guard(rwsem_read)(&backends_lock);
-	backend = find(control->name);
+	backend = find_backend(control->name);
 	if (!backend)
 		return -ENOENT;
-	if (!backend->store->ops->control)
+	if (!backend->store || !backend->store->ops->control)
 		return -EOPNOTSUPP;
 	return backend->store->ops->control(backend->store, control->command,
 					    u64_to_user_ptr(control->arg), control->arg_size);
@@ -219,11 +225,11 @@ long farmem_backend_control(const struct farmem_backend_control *control)
 /* It is swapped on, or is a node. */
 bool farmem_backend_is_ready(struct farmem_backend *backend)
 {
-	struct swap_info_struct *si = farmem_backend_get_swap(backend);
+	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
 
-	if (si)
-		put_swap_device(si);
-	return si || farmem_backend_is_node(backend);
+	if (dev)
+		farmem_swapdev_put(dev);
+	return dev || farmem_backend_is_node(backend);
 }
 
 /* Keeps a backend that is ready from being removed. */
@@ -232,7 +238,7 @@ struct farmem_backend *farmem_backend_attach(const char *name)
 	struct farmem_backend *backend;
 
 	guard(rwsem_write)(&backends_lock);
-	backend = find(name);
+	backend = find_backend(name);
 	if (!backend || !farmem_backend_is_ready(backend))
 		return NULL;
 	backend->attachments++;
@@ -246,70 +252,68 @@ void farmem_backend_detach(struct farmem_backend *backend)
 		backend->attachments--;
 }
 
-static struct swap_info_struct *get_swap_at(struct farmem_backend *backend, unsigned int type)
+/* Holds the swap device of that type, if it is a backend's. */
+struct farmem_swapdev *farmem_backend_get_type(unsigned int type)
 {
-	struct swap_info_struct *si = farmem_swap_get_type(type);
+	struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_swapdev_get(type);
 
-	if (si && farmem_backend_of(si) != backend) {
-		put_swap_device(si);
+	return dev && farmem_backend_of(dev) ? no_free_ptr(dev) : NULL;
+}
+
+static struct farmem_swapdev *get_swap_at(struct farmem_backend *backend, unsigned int type)
+{
+	struct farmem_swapdev *dev = farmem_swapdev_get(type);
+
+	if (dev && farmem_backend_of(dev) != backend) {
+		farmem_swapdev_put(dev);
 		return NULL;
 	}
-	return si;
+	return dev;
 }
 
 /* Nothing tells a driver of swapon or swapoff, so the swap area is looked for. */
-struct swap_info_struct *farmem_backend_get_swap(struct farmem_backend *backend)
+struct farmem_swapdev *farmem_backend_get_swapdev(struct farmem_backend *backend)
 {
 	unsigned int type = READ_ONCE(backend->swap_type);
-	struct swap_info_struct *si = NULL;
+	struct farmem_swapdev *dev = NULL;
 
-	if (test_bit(type, &farmem_swap_types))
-		si = get_swap_at(backend, type);
-	for (type = 0; !si && type < MAX_SWAPFILES; type++) {
-		si = get_swap_at(backend, type);
-		if (si) {
-			farmem_swap_claim(si);
+	if (farmem_swapdev_was_claimed(type))
+		dev = get_swap_at(backend, type);
+	for (type = 0; !dev && type < FARMEM_SWAPDEV_TYPES; type++) {
+		dev = get_swap_at(backend, type);
+		if (dev) {
+			farmem_swapdev_claim(dev);
 			WRITE_ONCE(backend->swap_type, type);
 		}
 	}
-	return si;
+	return dev;
 }
 
 /* Those that the store no longer holds, or else @all. */
-static void distrust_copies(struct farmem_store *store, struct swap_info_struct *si, bool all)
+static void distrust_copies(struct farmem_store *store, struct farmem_swapdev *dev, bool all)
 {
-	farmem_for_each_used_slot(si, offset) {
-		struct folio *folio;
-
-		if (!farmem_slot_is_cached(si, offset) ||
-		    (!all && store->ops->holds(store, offset)))
-			continue;
-		folio = farmem_cache_lookup(swp_entry(si->type, offset));
-		if (!folio)
-			continue;
-		if (folio_test_uptodate(folio))
-			folio_set_dirty(folio);
-		folio_put(folio);
-	}
+	farmem_for_each_used_slot(dev, slot)
+		if (farmem_slot_state(dev, slot).cached && (all || !store->ops->holds(store, slot)))
+			farmem_slot_distrust_copy(dev, slot);
 }
 
 /* Found by its swap device, since a remove may hold the table and be waiting for the store. */
 void farmem_store_copies_lost(struct farmem_store *store)
 {
-	farmem_for_each_swap(si)
-		if (farmem_backend_of(si) && farmem_backend_of(si)->store == store)
-			distrust_copies(store, si, false);
+	farmem_for_each_swapdev(dev)
+		if (farmem_backend_of(dev) && farmem_backend_of(dev)->store == store)
+			distrust_copies(store, dev, false);
 }
 
-/* Dirties every page that has a shadow there, so that Linux's reclaim drops none. May sleep. */
+/* Dirties every page that has a kept copy there, so that Linux's reclaim drops none. May sleep. */
 void farmem_backend_distrust_copies(struct farmem_backend *backend)
 {
-	struct swap_info_struct *si = farmem_backend_get_swap(backend);
+	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
 
-	if (!si)
+	if (!dev)
 		return;
-	distrust_copies(backend->store, si, true);
-	put_swap_device(si);
+	distrust_copies(backend->store, dev, true);
+	farmem_swapdev_put(dev);
 }
 
 static unsigned int count_requests(const struct farmem_io *io)

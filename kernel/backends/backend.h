@@ -3,9 +3,6 @@
 #ifndef FARMEM_BACKEND_H
 #define FARMEM_BACKEND_H
 
-#include <linux/blkdev.h>
-#include <linux/swap.h>
-
 #include "backends/health.h"
 #include "backends/store.h"
 #include "backends/wear.h"
@@ -19,13 +16,14 @@ struct farmem_backend_stats {
 
 /* Lives as long as an attachment names it, or its swap device is held. */
 struct farmem_backend {
-	struct farmem_store *store;
+	struct farmem_store *store; /* NULL for a node */
+	int nid; /* negative unless it is a node */
 	struct farmem_backend_stats __percpu *stats;
 	struct gendisk *disk;
 	unsigned int swap_type; /* where it was last found swapped on */
 	u32 slots;
-	u32 shadow_hand; /* where the search for shadow copies goes on */
-	u64 next_shadow_search;
+	u32 kept_cursor; /* where the search for kept copies goes on */
+	u64 next_kept_search;
 	u32 index;
 	u32 kind;
 	u32 attachments;
@@ -38,9 +36,6 @@ struct farmem_backend {
 	char spec[FARMEM_SPEC_LEN];
 };
 
-/* For I/O completions that must sleep; it never waits for an evictor. */
-extern struct workqueue_struct *farmem_io_wq;
-
 int farmem_backend_add(struct farmem_backend_add *add);
 int farmem_backend_remove(const char *name);
 int farmem_backend_info(struct farmem_backend_info *info);
@@ -50,7 +45,8 @@ bool farmem_backend_is_ready(struct farmem_backend *backend);
 struct farmem_backend *farmem_backend_attach(const char *name);
 void farmem_backend_detach(struct farmem_backend *backend);
 
-struct swap_info_struct *farmem_backend_get_swap(struct farmem_backend *backend);
+struct farmem_swapdev *farmem_backend_get_swapdev(struct farmem_backend *backend);
+struct farmem_swapdev *farmem_backend_get_type(unsigned int type);
 void farmem_backend_distrust_copies(struct farmem_backend *backend);
 void farmem_io_submit(struct farmem_backend *backend, struct farmem_io *io);
 
@@ -69,8 +65,10 @@ extern const struct blk_holder_ops farmem_block_holder;
 /* A page on a node is never missed, and PSI does not see slow loads. Its use is given this cost. */
 #define FARMEM_NODE_MISS_NS (10 * NSEC_PER_USEC)
 
-int farmem_backend_nid(struct farmem_backend *backend);
-long farmem_node_room(struct farmem_backend *backend);
+int farmem_node_claim(const void *config, size_t config_size);
+void farmem_node_release(int nid);
+long farmem_node_room_on(int nid, long capacity);
+void farmem_node_describe(int nid, struct farmem_backend_info *info);
 
 /* zram.c */
 
@@ -89,12 +87,10 @@ bool farmem_disks_exist(void);
 bool farmem_disk_hold_off_swapoff(struct farmem_backend *backend);
 void farmem_disk_allow_swapoff(struct farmem_backend *backend);
 
-/* NULL for a swap area that is not ours. The caller holds @si. */
-static inline struct farmem_backend *farmem_backend_of(struct swap_info_struct *si)
+/* NULL for a swap area that is not ours. The caller holds @dev. */
+static inline struct farmem_backend *farmem_backend_of(struct farmem_swapdev *dev)
 {
-	if (!si->bdev || si->bdev->bd_disk->fops != &farmem_disk_ops)
-		return NULL;
-	return si->bdev->bd_disk->private_data;
+	return farmem_swapdev_private(dev);
 }
 
 #endif

@@ -15,8 +15,9 @@
 #include <linux/xxhash.h>
 
 #include "backends/backend.h"
+#include "core/attachment.h"
 #include "core/switches.h"
-#include "hooks/swapfile.h"
+#include "mm/swapfile.h"
 
 #define RESERVED_BIOS 64
 #define DIRECT_PAGES 16

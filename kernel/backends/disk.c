@@ -11,7 +11,7 @@
 #include <linux/module.h>
 
 #include "backends/backend.h"
-#include "hooks/swap.h"
+#include "core/attachment.h"
 
 #define RESERVED_REQUESTS 64
 /* Short, as sync(2) and every open of the disk wait for its open_mutex meanwhile. */
@@ -32,7 +32,7 @@ static u32 first_slot(const struct bio *bio)
 	return bio->bi_iter.bi_sector >> PAGE_SECTORS_SHIFT;
 }
 
-static void finish(struct disk_request *request, int error)
+static void finish_request(struct disk_request *request, int error)
 {
 	struct bio *bio = request->bio;
 
@@ -60,13 +60,13 @@ static void transfer_done(struct farmem_io *io, int error)
 	struct disk_request *request = container_of(io, struct disk_request, io);
 
 	if (error || request->bio->bi_iter.bi_size == PAGE_SIZE)
-		return finish(request, error);
+		return finish_request(request, error);
 	bio_advance(request->bio, PAGE_SIZE);
 	INIT_WORK(&request->work, transfer_work);
 	queue_work(farmem_io_wq, &request->work);
 }
 
-static void transfer(struct bio *bio)
+static void start_transfer(struct bio *bio)
 {
 	struct disk_request *request = mempool_alloc(&requests, GFP_NOIO);
 
@@ -86,11 +86,11 @@ static void discard_work(struct work_struct *work)
 
 	backend->store->ops->discard(backend->store, first_slot(bio),
 				     bio->bi_iter.bi_size >> PAGE_SHIFT);
-	finish(request, 0);
+	finish_request(request, 0);
 }
 
 /* A store may wait for bios of its own, which cannot be done inside ->submit_bio(). */
-static void discard(struct bio *bio)
+static void start_discard(struct bio *bio)
 {
 	struct disk_request *request = mempool_alloc(&requests, GFP_NOIO);
 
@@ -102,14 +102,14 @@ static void discard(struct bio *bio)
 /* Not blkdiscard's, which would wipe pages that are in use. */
 static bool is_swap_discard(struct farmem_backend *backend, const struct bio *bio)
 {
-	struct swap_info_struct *si = farmem_backend_get_swap(backend);
+	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
 	bool awaited;
 
-	if (!si)
+	if (!dev)
 		return false;
-	awaited =
-		farmem_slots_await_discard(si, first_slot(bio), bio->bi_iter.bi_size >> PAGE_SHIFT);
-	put_swap_device(si);
+	awaited = farmem_slots_await_discard(dev, first_slot(bio),
+					     bio->bi_iter.bi_size >> PAGE_SHIFT);
+	farmem_swapdev_put(dev);
 	return awaited;
 }
 
@@ -121,22 +121,17 @@ static bool is_swap_io(struct bio *bio)
 	if (!bio->bi_iter.bi_size || bio_flagged(bio, BIO_PAGE_PINNED))
 		return false;
 	folio = page_folio(bio_page(bio));
-	return folio_test_swapcache(folio) && swp_offset(folio->swap) == first_slot(bio) &&
+	return farmem_folio_has_slot(folio) && farmem_folio_slot(folio) == first_slot(bio) &&
 	       bio_page(bio) == &folio->page && bio_iter_len(bio, bio->bi_iter) == PAGE_SIZE &&
 	       bio->bi_vcnt == 1 && bio->bi_iter.bi_size == folio_size(folio);
 }
 
 static void read_header(struct farmem_backend *backend, struct bio *bio)
 {
-	union swap_header *header;
-
 	zero_fill_bio(bio);
 	if (first_slot(bio) || bio_iovec(bio).bv_len < PAGE_SIZE)
 		return;
-	header = page_address(bio_page(bio)) + bio_offset(bio);
-	header->info.version = 1;
-	header->info.last_page = backend->slots - 1;
-	memcpy(header->magic.magic, "SWAPSPACE2", sizeof(header->magic.magic));
+	farmem_swapdev_fill_header(page_address(bio_page(bio)) + bio_offset(bio), backend->slots);
 }
 
 static void disk_submit_bio(struct bio *bio)
@@ -145,9 +140,9 @@ static void disk_submit_bio(struct bio *bio)
 	enum req_op op = bio_op(bio);
 
 	if (op == REQ_OP_DISCARD && is_swap_discard(backend, bio))
-		return discard(bio);
+		return start_discard(bio);
 	if ((op == REQ_OP_READ || op == REQ_OP_WRITE) && is_swap_io(bio))
-		return transfer(bio);
+		return start_transfer(bio);
 	if (op == REQ_OP_READ)
 		read_header(backend, bio);
 	else
@@ -155,13 +150,13 @@ static void disk_submit_bio(struct bio *bio)
 	bio_endio(bio);
 }
 
-static void disk_slot_freed(struct block_device *bdev, unsigned long offset)
+static void disk_slot_freed(struct block_device *bdev, unsigned long slot)
 {
 	struct farmem_backend *backend = bdev->bd_disk->private_data;
 
-	farmem_health_slot_freed(backend, offset);
+	farmem_health_slot_freed(backend, slot);
 	if (backend->store->ops->free_slot)
-		backend->store->ops->free_slot(backend->store, offset);
+		backend->store->ops->free_slot(backend->store, slot);
 }
 
 /*
@@ -190,14 +185,13 @@ void farmem_disk_allow_swapoff(struct farmem_backend *backend)
 /* Linux leaves them in the swap cache, and the device may well have recovered since. */
 static void forget_failed_reads(struct farmem_backend *backend)
 {
-	struct swap_info_struct *si = farmem_backend_get_swap(backend);
+	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
 
-	if (!si)
+	if (!dev)
 		return;
-	farmem_for_each_used_slot(si, offset)
-		if (farmem_slot_is_cached(si, offset))
-			farmem_cache_forget_failed_read(swp_entry(si->type, offset));
-	put_swap_device(si);
+	farmem_for_each_used_slot(dev, slot)
+		farmem_slot_forget_failed_read(dev, slot);
+	farmem_swapdev_put(dev);
 }
 
 /* One of the openers is swapon's. */

@@ -6,7 +6,7 @@
  * come that would show it.
  */
 #include "backends/backend.h"
-#include "hooks/swap.h"
+#include "core/attachment.h"
 
 /* Longer than the evictors pause between tries. */
 #define FAILURE_MEMORY (2 * HZ)
@@ -19,7 +19,7 @@
 /* A backend is full with under 1/64 of its slots to give, and until it has 1/16 again. */
 #define FULL_SHARE 64
 #define ROOMY_SHARE 16
-#define SHADOW_SAMPLES 1024
+#define KEPT_SAMPLES 1024
 /* Linux keeps the first slot for the swap header, which never reaches the store. */
 #define PROBE_SLOT 0
 
@@ -46,9 +46,14 @@ bool farmem_backend_fails_reads(struct farmem_backend *backend)
 	return is_recent(READ_ONCE(backend->monitor.read_failed));
 }
 
+static bool can_probe(struct farmem_backend *backend)
+{
+	return backend->store && backend->store->ops->probe;
+}
+
 static bool is_in_outage(struct farmem_store *store)
 {
-	return store->ops->in_outage && store->ops->in_outage(store);
+	return store && store->ops->in_outage && store->ops->in_outage(store);
 }
 
 /* Writes fail because of an outage, or the probe has yet to say why, and it is too early to give up. */
@@ -137,18 +142,18 @@ void farmem_health_slot_freed(struct farmem_backend *backend, u32 slot)
 		mark_lost(&backend->monitor, slot, false);
 }
 
-static void sweep_work(struct work_struct *work)
+static void distrust_work(struct work_struct *work)
 {
-	farmem_backend_distrust_copies(container_of(work, struct farmem_backend, monitor.sweep));
+	farmem_backend_distrust_copies(container_of(work, struct farmem_backend, monitor.distrust));
 }
 
 /* With no dirty page able to leave, the evictors would turn to the clean ones at once. */
 static void doubt_copies(struct farmem_backend *backend)
 {
-	if (!backend->store->ops->probe)
+	if (!can_probe(backend))
 		return;
 	WRITE_ONCE(backend->monitor.doubted, true);
-	queue_work(farmem_io_wq, &backend->monitor.sweep);
+	queue_work(farmem_io_wq, &backend->monitor.distrust);
 	farmem_health_probe(backend);
 }
 
@@ -172,7 +177,7 @@ static void note_failed_read(struct farmem_io *io)
 {
 	struct farmem_backend *backend = io->backend;
 
-	if (backend->store->ops->probe)
+	if (can_probe(backend))
 		for (unsigned int i = 0; i < io->nr; i++)
 			mark_lost(&backend->monitor, io->pages[i].slot, true);
 	if (!farmem_backend_fails_reads(backend))
@@ -248,7 +253,7 @@ static void probe_work(struct work_struct *work)
 
 void farmem_health_probe(struct farmem_backend *backend)
 {
-	if (backend->store->ops->probe)
+	if (can_probe(backend))
 		queue_work(system_unbound_wq, &backend->monitor.probe);
 }
 
@@ -257,14 +262,14 @@ bool farmem_health_is_probing(struct farmem_backend *backend)
 	return work_busy(&backend->monitor.probe);
 }
 
-/* An estimate of the slots that hold only shadow copies, which make way for far pages. */
-static long count_shadows(struct swap_info_struct *si)
+/* An estimate of the slots that hold only kept copies, which make way for far pages. */
+static long count_kept_copies(struct farmem_swapdev *dev, u32 size)
 {
-	unsigned int stride = si->max / SHADOW_SAMPLES | 1;
+	unsigned int stride = size / KEPT_SAMPLES | 1;
 	long slots = 0;
 
-	for (u64 offset = 1; offset < si->max; offset += stride) {
-		struct folio *folio = farmem_cache_get_shadow(si, offset);
+	for (u64 slot = 1; slot < size; slot += stride) {
+		struct folio *folio = farmem_slot_get_kept(dev, slot);
 
 		if (folio) {
 			slots += stride;
@@ -277,17 +282,18 @@ static long count_shadows(struct swap_info_struct *si)
 /* Whether it has room for at least @pages more. One that is swapped off is not called full. */
 static bool has_room(struct farmem_backend *backend, long pages)
 {
-	struct swap_info_struct *si;
+	struct farmem_swapdev *dev;
 	bool enough;
 
 	if (farmem_backend_is_node(backend))
-		return farmem_node_room(backend) >= pages;
-	si = farmem_backend_get_swap(backend);
-	if (!si)
+		return farmem_node_room_on(backend->nid, backend->slots) >= pages;
+	dev = farmem_backend_get_swapdev(backend);
+	if (!dev)
 		return true;
-	pages -= farmem_swap_free_slots(si);
-	enough = pages <= 0 || farmem_swap_is_leaving(si) || count_shadows(si) >= pages;
-	put_swap_device(si);
+	pages -= farmem_swapdev_free_slots(dev);
+	enough = pages <= 0 || farmem_swapdev_is_leaving(dev) ||
+		 count_kept_copies(dev, backend->slots) >= pages;
+	farmem_swapdev_put(dev);
 	return enough;
 }
 
@@ -300,34 +306,34 @@ static bool is_full(struct farmem_backend *backend)
 /* Forgets those that their owners have unmapped: Linux frees such slots only in batches. */
 static unsigned long count_lost(struct farmem_backend *backend)
 {
-	struct swap_info_struct *si =
-		xa_empty(&backend->monitor.lost) ? NULL : farmem_backend_get_swap(backend);
+	struct farmem_swapdev *dev =
+		xa_empty(&backend->monitor.lost) ? NULL : farmem_backend_get_swapdev(backend);
 	unsigned long slot, pages = 0;
 	void *entry;
 
-	if (!si)
+	if (!dev)
 		return 0;
 	xa_for_each(&backend->monitor.lost, slot, entry) {
-		if (farmem_slot_has_owner(si, slot))
+		if (farmem_slot_state(dev, slot).owned)
 			pages++;
 		else
 			mark_lost(&backend->monitor, slot, false);
 		cond_resched();
 	}
-	put_swap_device(si);
+	farmem_swapdev_put(dev);
 	return pages;
 }
 
 static unsigned long count_far_pages(struct farmem_backend *backend)
 {
-	struct swap_info_struct *si = farmem_backend_get_swap(backend);
+	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
 	unsigned long pages = 0;
 
-	if (!si)
+	if (!dev)
 		return 0;
-	farmem_for_each_used_slot(si, offset)
-		pages += farmem_slot_has_owner(si, offset);
-	put_swap_device(si);
+	farmem_for_each_used_slot(dev, slot)
+		pages += farmem_slot_state(dev, slot).owned;
+	farmem_swapdev_put(dev);
 	return pages;
 }
 
@@ -355,16 +361,24 @@ static u32 find_troubles(struct farmem_backend *backend, bool full, bool has_los
 	return troubles;
 }
 
+static void describe_kind(struct farmem_backend *backend, struct farmem_backend_info *info)
+{
+	if (farmem_backend_is_node(backend))
+		farmem_node_describe(backend->nid, info);
+	else
+		backend->store->ops->describe(backend->store, info);
+}
+
 void farmem_health_describe(struct farmem_backend *backend, struct farmem_backend_info *info)
 {
 	unsigned long troubles;
 	unsigned int i;
 
-	backend->store->ops->describe(backend->store, info);
+	describe_kind(backend, info);
 	info->probing = farmem_health_is_probing(backend);
 	info->lost_pages += count_lost(backend);
 	info->troubles |= find_troubles(backend, is_full(backend), info->lost_pages);
-	if (backend->store->ops->probe && (info->troubles & FARMEM_TROUBLES_UNREACHABLE))
+	if (can_probe(backend) && (info->troubles & FARMEM_TROUBLES_UNREACHABLE))
 		info->unreachable_pages = count_far_pages(backend);
 	troubles = info->troubles;
 	for_each_set_bit(i, &troubles, FARMEM_NR_TROUBLES)
@@ -416,11 +430,11 @@ static u32 store_troubles(struct farmem_backend *backend)
 	struct farmem_backend_info info = {};
 
 	if (backend->kind != FARMEM_STORE_RDMA)
-		backend->store->ops->describe(backend->store, &info);
+		describe_kind(backend, &info);
 	return info.troubles;
 }
 
-static void tick(struct work_struct *work)
+static void tick_work(struct work_struct *work)
 {
 	struct farmem_backend *backend =
 		container_of(work, struct farmem_backend, monitor.tick.work);
@@ -435,7 +449,7 @@ static void tick(struct work_struct *work)
 		WRITE_ONCE(monitor->epoch_ticks, monitor->epoch_ticks + 1);
 	}
 	farmem_wear_tick(&backend->wear);
-	if (backend->store->ops->tend)
+	if (backend->store && backend->store->ops->tend)
 		backend->store->ops->tend(backend->store);
 	WRITE_ONCE(monitor->full, is_full(backend));
 	troubles = store_troubles(backend) |
@@ -451,8 +465,8 @@ void farmem_health_init(struct farmem_backend *backend)
 	struct farmem_monitor *monitor = &backend->monitor;
 
 	xa_init_flags(&monitor->lost, XA_FLAGS_LOCK_IRQ);
-	INIT_DELAYED_WORK(&monitor->tick, tick);
-	INIT_WORK(&monitor->sweep, sweep_work);
+	INIT_DELAYED_WORK(&monitor->tick, tick_work);
+	INIT_WORK(&monitor->distrust, distrust_work);
 	INIT_WORK(&monitor->probe, probe_work);
 }
 
@@ -465,6 +479,6 @@ void farmem_health_stop(struct farmem_backend *backend)
 {
 	disable_delayed_work_sync(&backend->monitor.tick);
 	disable_work_sync(&backend->monitor.probe);
-	disable_work_sync(&backend->monitor.sweep);
+	disable_work_sync(&backend->monitor.distrust);
 	xa_destroy(&backend->monitor.lost);
 }

@@ -17,7 +17,8 @@ struct farmem_monitor {
 	unsigned long failing_since;
 	int write_error;
 	bool doubted; /* writes have begun to fail, and no probe has tried a read since */
-	struct work_struct sweep; /* dirties the pages that have shadows, as the doubt begins */
+	struct work_struct
+		distrust; /* dirties the pages that have kept copies, as the doubt begins */
 	unsigned long read_failed; /* 0 if none has */
 	struct xarray lost; /* slots whose last read failed, if the store has ->probe() */
 
@@ -71,9 +72,9 @@ static inline bool farmem_health_is_unreadable(const struct farmem_monitor *moni
 }
 
 /* Some clean pages still rely on copies that are in doubt. */
-static inline bool farmem_health_is_sweeping(struct farmem_monitor *monitor)
+static inline bool farmem_health_is_distrusting(struct farmem_monitor *monitor)
 {
-	return READ_ONCE(monitor->doubted) && work_busy(&monitor->sweep);
+	return READ_ONCE(monitor->doubted) && work_busy(&monitor->distrust);
 }
 
 #endif

@@ -1,79 +1,57 @@
 // SPDX-License-Identifier: GPL-2.0
-/* A NUMA node without CPUs. It has no slots and no disk: kernel/tier/ moves pages to it. */
+/* A NUMA node without CPUs. It has no store, no slots and no disk: its pages stay mapped. */
 #include <linux/nodemask.h>
-#include <linux/slab.h>
 
 #include "backends/backend.h"
-#include "tier/shadows.h"
-#include "tier/tier.h"
-
-struct node_store {
-	struct farmem_store store;
-	int nid;
-};
+#include "backends/shadows.h"
+#include "core/attachment.h"
+#include "mm/frames.h"
 
 static DECLARE_BITMAP(claimed, MAX_NUMNODES);
 
-static struct node_store *node_of(struct farmem_store *store)
-{
-	return container_of(store, struct node_store, store);
-}
-
-int farmem_backend_nid(struct farmem_backend *backend)
-{
-	return farmem_backend_is_node(backend) ? node_of(backend->store)->nid : NUMA_NO_NODE;
-}
-
-long farmem_node_room(struct farmem_backend *backend)
-{
-	return farmem_tier_room_on(farmem_backend_nid(backend), backend->slots);
-}
-
-static struct farmem_store *node_create(const char *name, u32 slots, const void *config,
-					size_t config_size)
+int farmem_node_claim(const void *config, size_t config_size)
 {
 	const struct farmem_node_config *wanted = config;
-	struct node_store *node;
 
 	if (config_size != sizeof(*wanted))
-		return ERR_PTR(-EINVAL);
+		return -EINVAL;
 	if (wanted->node >= MAX_NUMNODES || !node_state(wanted->node, N_MEMORY) ||
 	    node_state(wanted->node, N_CPU))
-		return ERR_PTR(-ENODEV);
-	node = kzalloc(sizeof(*node), GFP_KERNEL);
-	if (!node)
-		return ERR_PTR(-ENOMEM);
-	if (test_and_set_bit(wanted->node, claimed)) {
-		kfree(node);
-		return ERR_PTR(-EBUSY);
-	}
-	node->store.ops = &farmem_node_ops;
-	node->store.read_ns = FARMEM_NODE_MISS_NS;
-	node->nid = wanted->node;
-	return &node->store;
+		return -ENODEV;
+	return test_and_set_bit(wanted->node, claimed) ? -EBUSY : wanted->node;
 }
 
-static void node_destroy(struct farmem_store *store)
+void farmem_node_release(int nid)
 {
-	struct node_store *node = node_of(store);
-
-	farmem_shadows_drop(node->nid, ULONG_MAX);
-	clear_bit(node->nid, claimed);
-	kfree(node);
+	farmem_shadows_drop(nid, ULONG_MAX);
+	clear_bit(nid, claimed);
 }
 
-static void node_describe(struct farmem_store *store, struct farmem_backend_info *info)
+/* By all attachments, without the shadow frames. */
+static long used_pages(int nid)
 {
-	int nid = node_of(store)->nid;
+	struct farmem_attachment *att;
+	unsigned long id;
+	long used = 0;
 
+	guard(rcu)();
+	xa_for_each(&farmem_attachments, id, att)
+		if (farmem_node_of(att) == nid)
+			used += READ_ONCE(att->node.usage);
+	return used;
+}
+
+/* Pages that the node can still take, if its shadow frames make way. */
+long farmem_node_room_on(int nid, long capacity)
+{
+	return min_t(long, capacity - used_pages(nid),
+		     farmem_frames_free_on(nid) + farmem_shadows_on(nid));
+}
+
+void farmem_node_describe(int nid, struct farmem_backend_info *info)
+{
 	info->active = true;
 	info->troubles = node_state(nid, N_MEMORY) ? 0 : FARMEM_TROUBLE(GONE);
 	info->shadow_bytes = (u64)farmem_shadows_on(nid) << PAGE_SHIFT;
-	info->used_bytes = ((u64)farmem_tier_used(nid) << PAGE_SHIFT) + info->shadow_bytes;
+	info->used_bytes = ((u64)used_pages(nid) << PAGE_SHIFT) + info->shadow_bytes;
 }
-
-const struct farmem_store_ops farmem_node_ops = {
-	.create = node_create,
-	.destroy = node_destroy,
-	.describe = node_describe,
-};

@@ -12,6 +12,7 @@
 #include <linux/list.h>
 #include <linux/mm.h>
 
+#include "mm/swapdev.h"
 #include "uapi/farmem.h"
 
 #define FARMEM_IO_MAX_PAGES 512 /* a huge page */
@@ -26,12 +27,6 @@ enum farmem_io_kind {
 	/* Runs when memory is short. Should fail soon in an outage: the pages stay local. */
 	FARMEM_IO_WRITE,
 };
-
-/* Without padding, or an evictor's pipeline would take 64 KiB and not 32. */
-struct farmem_io_page {
-	struct page *page;
-	u32 slot;
-} __packed __aligned(4);
 
 /* Pages with neighbouring slots are usually neighbours in @pages too. */
 struct farmem_io {
@@ -55,7 +50,7 @@ struct farmem_store {
 	bool can_discard;
 	/* Scattered writes cost no more than a run, so a rewritten page keeps its slot. */
 	bool in_memory;
-	/* Each page takes this machine's RAM until its slot is freed, so none keeps a shadow. */
+	/* Each page takes this machine's RAM until its slot is freed, so none has a kept copy. */
 	bool takes_ram;
 	/* The recent mean time of a read; 0 until there has been one. */
 	u64 read_ns;
@@ -136,7 +131,6 @@ struct farmem_store_ops {
 
 extern const struct farmem_store_ops farmem_block_ops;
 extern const struct farmem_store_ops farmem_file_ops;
-extern const struct farmem_store_ops farmem_node_ops; /* only create, destroy and describe */
 extern const struct farmem_store_ops farmem_rdma_ops;
 extern const struct farmem_store_ops farmem_zram_ops;
 

@@ -1,26 +1,26 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * An attachment is one cgroup under farmem, with those of its descendants that
- * have no nearer one. docs/architecture.md has the locking rules.
+ * An attachment is one cgroup under farmem, with those of its descendants that have no nearer one.
+ * Each folder above this one keeps its own part of it behind a pointer. Sizes are in pages.
  */
 #ifndef FARMEM_ATTACHMENT_H
 #define FARMEM_ATTACHMENT_H
 
-#include <linux/memcontrol.h>
 #include <linux/percpu-refcount.h>
-#include <linux/swap.h>
 
-#include "core/coldness.h"
-#include "core/space.h"
-#include "evict/evictor.h"
-#include "fault/prefetch.h"
-#include "policy/policy.h"
-#include "policy/requests.h"
-#include "pressure/services.h"
-#include "scan/cache.h"
-#include "scan/scanner.h"
-#include "tier/tier.h"
+#include "bpf/farmem_abi.h"
+#include "mm/memcg.h"
+#include "mm/psi.h"
+#include "mm/swapdev.h"
 #include "uapi/farmem.h"
+
+/* A detach that fails goes back from draining to active. No other step goes back. */
+enum farmem_attachment_state {
+	FARMEM_ACTIVE,
+	FARMEM_DRAINING, /* nothing is evicted, and the workers stop; pages may be coming back */
+	FARMEM_RECALLED, /* all pages that could come back have */
+	FARMEM_STOPPED, /* out of the table */
+};
 
 struct farmem_stats {
 	struct {
@@ -30,95 +30,90 @@ struct farmem_stats {
 	u64 reuses[FARMEM_AGE_BUCKETS];
 };
 
-/* The swap-like tiers, in their order. Replaced whole. */
-struct farmem_swap_tiers {
-	unsigned int nr;
-	struct farmem_backend *backend[FARMEM_MAX_BACKENDS];
+/* The tier between near memory and swap: a NUMA node without CPUs. Its pages stay charged. */
+struct farmem_node_tier {
+	struct farmem_backend __rcu *backend;
+	int nid; /* or NUMA_NO_NODE */
+	unsigned long capacity; /* of the backend, for all its attachments */
+	unsigned long usage; /* of this attachment, as last counted */
+};
+
+/* What policies are told of the cgroup's stalls and its tiers. Each round updates it. */
+struct farmem_outlook {
+	struct farmem_stalls stalls;
+	u64 read_ns; /* of the first tier that has room; 0 if it is not known */
+	unsigned long room; /* on the tiers that are well */
 };
 
 struct farmem_attachment {
 	/* Held by whoever found it in the table. Work items are cancelled instead. */
 	struct percpu_ref users;
+	enum farmem_attachment_state state;
 	struct mem_cgroup *memcg;
 	struct farmem_stats __percpu *stats;
+
+	/* The operator's settings. */
+	struct farmem_node_tier node;
 	struct farmem_swap_tiers __rcu *swap_tiers; /* NULL if there is only a node */
-	struct farmem_tier tier;
-	unsigned long local_limit; /* in pages, as all sizes here */
-	unsigned long policy_budget; /* farmem_set_budget() */
-	unsigned long nested_usage; /* of the attachments below, which --local leaves out */
-	unsigned long least_budget; /* that --local gives way to, for pages that no tier wants */
+	long local_limit;
 	u32 granularity;
 	u32 move_after_seconds;
 	u32 pressure_target_ppm;
 	bool overflow;
-	bool closing; /* pages are being brought back: nothing is evicted */
 
-	struct xarray spaces; /* by process id */
-	struct farmem_policy_slot policy;
-	struct farmem_policy_slot controller;
-	struct farmem_services services;
-	struct farmem_outlook outlook;
+	/* Each of these is written by one folder, for the folders below it to read. */
+	long least_budget; /* scan/: that --local gives way to, for pages that no tier wants */
+	long nested_usage; /* control/: of the attachments below, which --local leaves out */
+	long policy_budget; /* policy/: from farmem_set_budget() */
+	bool controlled; /* policy/: a controller is installed */
+	u64 laps; /* evict/: of the hands that ask the policy */
+	struct farmem_outlook outlook; /* pressure/ */
+
+	/* The parts, lowest folder first. All but @survey are set for the whole life. */
 	struct farmem_survey *survey; /* only the observer has one */
-	struct farmem_prefetcher prefetcher;
-	struct farmem_evictors evictors;
-	struct farmem_scanner scanner;
-	struct farmem_requests requests;
+	struct farmem_services *services;
+	struct farmem_walker *walker;
+	struct farmem_policy_slot *policy, *controller;
+	struct farmem_evictors *evictors;
+	struct farmem_prefetcher *prefetcher;
+	struct farmem_scanner *scanner;
+	struct farmem_rounds *rounds;
+	struct farmem_requests *requests;
+	struct farmem_life *life;
+	struct delayed_work watch; /* control/ does the work, and any folder may call for it */
 
-	/* Serialises looks, and so all changes to records except the fault path's. */
-	struct mutex look_lock;
-	u32 look_epoch;
-	struct farmem_page_data *look_pages; /* for a packed record */
-	u16 look_marks[FARMEM_EXTENT_PAGES]; /* filled in for a policy that asks */
-
-	struct delayed_work watch;
-	unsigned long watch_delay;
-	unsigned long watched_usage;
-	unsigned long watched_budget;
-
-	u64 next_shadow_search; /* evict/swap_shadows.c */
-	struct farmem_share shares[FARMEM_MAX_BACKENDS]; /* census.c */
-	struct farmem_cache_ages cache_ages;
-
-	struct mutex recall_lock;
-	bool recalled;
-
-	struct dentry *pins;
-	struct completion unused;
+	/* tier/ */
+	u64 next_kept_search;
+	struct farmem_share shares[FARMEM_MAX_BACKENDS];
 };
 
 #define farmem_count(att, counter, n) this_cpu_add((att)->stats->counters.counter, n)
 
-/* A mapped page has been used, after it was idle for that long. @tracker may be NULL. */
-static inline void farmem_count_reuse(struct farmem_attachment *att, struct farmem_tracker *tracker,
-				      u16 idle_ticks, bool quiet)
-{
-	this_cpu_inc(att->stats->reuses[farmem_age_bucket(idle_ticks)]);
-	if (tracker)
-		atomic_long_inc(&tracker->ledgers[FARMEM_KIND_MAPPED]
-					 .reuses[farmem_coldness(idle_ticks, quiet)]);
-}
-
 /* Serialises beginning and ending attachments, and installing policies. */
 extern struct mutex farmem_lock;
 
-/* Evictors run on the first, which has a rescuer; all else on the second. */
+/* The attachments by cgroup id. Changed under farmem_lock, and read under that or RCU. */
+extern struct xarray farmem_attachments;
+
+/*
+ * While a survey runs, the observer scans the cgroups in it that are not attached. It is an
+ * attachment without tiers, and is not in the table, so that no fault and no reclaim finds it.
+ */
+extern struct farmem_attachment __rcu *farmem_observer;
+
+/* Evictors run on the first, which has a rescuer. */
 extern struct workqueue_struct *farmem_evict_wq;
+/* For I/O completions that must sleep. It never waits for an evictor. */
+extern struct workqueue_struct *farmem_io_wq;
+/* For all else. */
 extern struct workqueue_struct *farmem_wq;
 
-int farmem_attach(const struct farmem_attach *attach);
-int farmem_detach(struct farmem_detach *detach);
+int farmem_workqueues_init(void);
+void farmem_workqueues_exit(void);
 
-/* The steps of a life, which the observer goes through too. */
-struct farmem_attachment *farmem_attachment_create(struct mem_cgroup *memcg);
-void farmem_attachment_start(struct farmem_attachment *att);
-void farmem_attachment_stop(struct farmem_attachment *att);
-void farmem_attachment_destroy(struct farmem_attachment *att);
-
-/* Ends the attachments whose cgroups are gone, soon. */
-void farmem_attachments_reap(void);
-
-/* A reference to the memory controller of a cgroup's directory, or an ERR_PTR(). */
-struct mem_cgroup *farmem_memcg_get(int fd);
+int farmem_attachment_insert(struct farmem_attachment *att);
+void farmem_attachment_erase(struct farmem_attachment *att);
+unsigned int farmem_nr_attachments(void);
 
 /* These return a reference, or NULL. The first is for use under RCU, and takes NULL too. */
 struct farmem_attachment *farmem_attachment_tryget(struct farmem_attachment *att);
@@ -134,18 +129,35 @@ static inline void farmem_attachment_put(struct farmem_attachment *att)
 
 DEFINE_FREE(farmem_attachment, struct farmem_attachment *, if (_T) farmem_attachment_put(_T))
 
-/* Under RCU: the attachments, by cgroup id, and the one that covers a cgroup. */
-extern struct xarray farmem_attachments;
+/* Under RCU: the attachment that covers a cgroup, or NULL. */
 struct farmem_attachment *farmem_attachment_nearest(struct mem_cgroup *memcg);
 
-unsigned int farmem_nr_attachments(void);
-bool farmem_attachment_covers(struct farmem_attachment *att, struct mem_cgroup *memcg);
-bool farmem_attachment_owns(struct farmem_attachment *att, struct swap_info_struct *si,
-			    pgoff_t offset);
+/* Under RCU: the attachment or observer whose scans see @memcg, or NULL. */
+struct farmem_attachment *farmem_scanned_by(struct mem_cgroup *memcg);
 
-static inline bool farmem_cgroup_is_gone(const struct farmem_attachment *att)
+/* Whether @memcg has any service that is being surveyed. */
+bool farmem_survey_covers(struct mem_cgroup *memcg);
+
+bool farmem_attachment_covers(struct farmem_attachment *att, struct mem_cgroup *memcg);
+bool farmem_attachment_owns(struct farmem_attachment *att, struct farmem_swapdev *dev, u32 slot);
+
+/* Adds up @figure, under RCU, over the attachments below @att with no other in between. */
+long farmem_sum_nested(struct farmem_attachment *att,
+		       long (*figure)(void *arg, struct mem_cgroup *nested), void *arg);
+
+static inline void farmem_attachment_watch_now(struct farmem_attachment *att)
 {
-	return css_is_dying(&att->memcg->css) || !mem_cgroup_online(att->memcg);
+	mod_delayed_work(farmem_wq, &att->watch, 0);
+}
+
+static inline bool farmem_is_closing(const struct farmem_attachment *att)
+{
+	return READ_ONCE(att->state) != FARMEM_ACTIVE;
+}
+
+static inline bool farmem_is_controlled(const struct farmem_attachment *att)
+{
+	return READ_ONCE(att->controlled);
 }
 
 static inline bool farmem_has_swap(const struct farmem_attachment *att)
@@ -153,94 +165,14 @@ static inline bool farmem_has_swap(const struct farmem_attachment *att)
 	return rcu_access_pointer(att->swap_tiers);
 }
 
-static inline bool farmem_is_controlled(const struct farmem_attachment *att)
+static inline int farmem_node_of(const struct farmem_attachment *att)
 {
-	return rcu_access_pointer(att->controller.running);
+	return READ_ONCE(att->node.nid);
 }
 
-/*
- * Under RCU, for a page that has come back though nobody has used it. It counts as used, or it
- * would be the next to go. But a controller would then take its real use for a sign of a busy page.
- */
-static inline void farmem_note_arrival(const struct farmem_attachment *att,
-				       struct farmem_record *record, unsigned int index, u16 now)
+static inline bool farmem_has_node(const struct farmem_attachment *att)
 {
-	if (!farmem_is_controlled(att))
-		farmem_record_touch(record, index, now);
+	return farmem_node_of(att) != NUMA_NO_NODE;
 }
-
-/* watch.c */
-
-void farmem_watch_work(struct work_struct *work);
-void farmem_attachment_watch_now(struct farmem_attachment *att);
-bool farmem_attachment_quiesce(struct farmem_attachment *att);
-bool farmem_attachment_is_idle(struct farmem_attachment *att);
-
-/* tiers.c */
-
-struct farmem_swap_tiers *farmem_swap_tiers_get(const char *list, struct farmem_backend **node);
-void farmem_swap_tiers_put(struct farmem_swap_tiers *tiers);
-unsigned int farmem_nr_swap_tiers(struct farmem_attachment *att);
-int farmem_tier_of(struct farmem_attachment *att, struct farmem_backend *backend);
-void farmem_tiers_describe(struct farmem_attachment *att, char *names, size_t size);
-
-struct swap_info_struct *farmem_tier_get_next(struct farmem_attachment *att, unsigned int *tier,
-					      struct swap_info_struct *previous);
-
-/* The swap-like tiers from @first on that are swapped on. The body holds each, and may sleep. */
-#define farmem_for_each_tier(si, att, first)                                  \
-	for (unsigned int next_tier = (first), once = 1; once; once = 0)      \
-		for (struct swap_info_struct * si __free(farmem_swap) = NULL; \
-		     (si = farmem_tier_get_next(att, &next_tier, si)) != NULL;)
-
-DEFINE_FREE(farmem_swap, struct swap_info_struct *, if (_T) put_swap_device(_T))
-
-/* budget.c */
-
-#define FARMEM_NO_BUDGET PAGE_COUNTER_MAX
-
-unsigned long farmem_budget(const struct farmem_attachment *att);
-long farmem_near_room(const struct farmem_attachment *att);
-long farmem_linux_room(const struct farmem_attachment *att);
-long farmem_charge_room(const struct farmem_attachment *att);
-bool farmem_is_at_limit(struct farmem_attachment *att, struct mem_cgroup *memcg);
-long farmem_unprotected(struct mem_cgroup *memcg, struct mem_cgroup *target);
-unsigned long farmem_protection(struct mem_cgroup *memcg);
-unsigned long farmem_above_protection(struct farmem_attachment *att, struct mem_cgroup *memcg);
-unsigned long farmem_policy_budget(const struct farmem_attachment *att);
-bool farmem_is_nested(struct farmem_attachment *inner, struct farmem_attachment *outer);
-unsigned long farmem_nested_usage(struct farmem_attachment *att);
-
-static inline unsigned long farmem_usage(const struct farmem_attachment *att)
-{
-	return page_counter_read(&att->memcg->memory);
-}
-
-static inline unsigned long farmem_near_usage(const struct farmem_attachment *att)
-{
-	return max_t(long, farmem_usage(att) - READ_ONCE(att->tier.usage), 0);
-}
-
-static inline long farmem_room(const struct farmem_attachment *att)
-{
-	return min(farmem_near_room(att), farmem_charge_room(att));
-}
-
-/* pins.c */
-
-struct dentry *farmem_pins_get(int fd);
-void farmem_pins_put(struct dentry *pins);
-void farmem_pins_remove(struct dentry *pins);
-
-/* recall.c */
-
-int farmem_recall(struct farmem_attachment *att, struct farmem_detach *detach);
-void farmem_drop_shadows(struct farmem_attachment *att);
-
-/* status.c */
-
-int farmem_status(struct farmem_status *status);
-int farmem_places(struct farmem_places *places);
-unsigned long farmem_far_pages(struct mem_cgroup *memcg);
 
 #endif

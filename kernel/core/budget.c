@@ -1,68 +1,79 @@
 // SPDX-License-Identifier: GPL-2.0
-/* How much may stay local. The cgroup's files are read afresh each time. */
-#include "core/attachment.h"
+/* The cgroup's limits are read afresh each time, since Linux does not tell us of a change. */
+#include "core/budget.h"
+#include "mm/swapout.h"
 
-unsigned long farmem_protection(struct mem_cgroup *memcg)
-{
-	return max(READ_ONCE(memcg->memory.min), READ_ONCE(memcg->memory.low));
-}
+#define MAX_HEADROOM_PAGES 8192
 
 /* What a controller may take from @memcg, by its protection and that of its ancestors in @att. */
-unsigned long farmem_above_protection(struct farmem_attachment *att, struct mem_cgroup *memcg)
+long farmem_above_protection(struct farmem_attachment *att, struct mem_cgroup *memcg)
 {
 	struct mem_cgroup *end = parent_mem_cgroup(att->memcg);
-	long pages = page_counter_read(&memcg->memory);
+	long pages = farmem_memcg_usage(memcg);
 
-	for (; memcg != end; memcg = parent_mem_cgroup(memcg))
-		if (farmem_protection(memcg))
-			pages = min_t(long, pages,
-				      page_counter_read(&memcg->memory) - farmem_protection(memcg));
+	for (; memcg != end; memcg = parent_mem_cgroup(memcg)) {
+		long protection = farmem_memcg_limits(memcg).protection;
+
+		if (protection)
+			pages = min(pages, farmem_memcg_usage(memcg) - protection);
+	}
 	return max(pages, 0L);
 }
 
 /* What a policy has asked for, as far as it may. */
-unsigned long farmem_policy_budget(const struct farmem_attachment *att)
+long farmem_policy_budget(const struct farmem_attachment *att)
 {
-	return max3(READ_ONCE(att->policy_budget), farmem_protection(att->memcg),
-		    (unsigned long)(FARMEM_MIN_LOCAL_BYTES >> PAGE_SHIFT));
+	return max3(READ_ONCE(att->policy_budget), farmem_memcg_limits(att->memcg).protection,
+		    (long)(FARMEM_MIN_LOCAL_BYTES >> PAGE_SHIFT));
 }
 
-/* The limits of Linux beat memory.min, and that and what cannot leave beat ours. */
-static unsigned long own_limit(const struct farmem_attachment *att)
+/* Linux's limits override memory.min. That, and the pages that cannot leave, override ours. */
+static long own_limit(const struct farmem_attachment *att)
 {
-	unsigned long limit = READ_ONCE(att->local_limit);
+	long limit = READ_ONCE(att->local_limit);
 
 	if (unlikely(READ_ONCE(att->policy_budget) < limit))
 		limit = min(limit, farmem_policy_budget(att));
 	limit = max(limit, READ_ONCE(att->least_budget));
-	return max(limit + READ_ONCE(att->nested_usage), READ_ONCE(att->memcg->memory.min));
+	return max(limit + READ_ONCE(att->nested_usage), farmem_memcg_limits(att->memcg).min);
 }
 
-static unsigned long linux_limit(const struct farmem_attachment *att)
+static long linux_limit(const struct farmem_attachment *att)
 {
-	unsigned long limit = FARMEM_NO_BUDGET;
+	long limit = FARMEM_NO_BUDGET;
 
 	for (struct mem_cgroup *memcg = att->memcg; memcg; memcg = parent_mem_cgroup(memcg))
-		limit = min3(limit, READ_ONCE(memcg->memory.max), READ_ONCE(memcg->memory.high));
+		limit = min(limit, farmem_memcg_limits(memcg).limit);
 	return limit;
 }
 
 /* A limit for near memory, or FARMEM_NO_BUDGET. */
-unsigned long farmem_budget(const struct farmem_attachment *att)
+long farmem_budget(const struct farmem_attachment *att)
 {
 	return min(own_limit(att), linux_limit(att));
+}
+
+/* Enough to go on faulting while a batch is evicted, and too little to cost hits. */
+long farmem_headroom(const struct farmem_attachment *att)
+{
+	unsigned long budget = farmem_budget(att);
+	unsigned long most =
+		clamp(FARMEM_BATCH_PAGES * num_online_cpus(), 1024U, MAX_HEADROOM_PAGES);
+	unsigned long least = READ_ONCE(att->granularity) == FARMEM_GRANULARITY_2M ? 1024 : 128;
+
+	return clamp(budget / 32, min(budget / 16, least), most);
 }
 
 /* Under --local, which pages on a node do not count against. */
 long farmem_near_room(const struct farmem_attachment *att)
 {
-	return (long)own_limit(att) - (long)farmem_near_usage(att);
+	return own_limit(att) - farmem_near_usage(att);
 }
 
 /* Under the limits of Linux, which they do count against. */
 long farmem_linux_room(const struct farmem_attachment *att)
 {
-	return (long)linux_limit(att) - (long)farmem_usage(att);
+	return linux_limit(att) - farmem_usage(att);
 }
 
 /* The same, as far as it is the evictors' business: only swap can help. */
@@ -77,9 +88,9 @@ bool farmem_is_at_limit(struct farmem_attachment *att, struct mem_cgroup *memcg)
 	long slack = 2 * farmem_headroom(att);
 
 	for (; memcg; memcg = parent_mem_cgroup(memcg)) {
-		long limit = min(READ_ONCE(memcg->memory.max), READ_ONCE(memcg->memory.high));
+		long limit = farmem_memcg_limits(memcg).limit;
 
-		if (limit - (long)page_counter_read(&memcg->memory) <= min(slack, limit / 8))
+		if (limit - farmem_memcg_usage(memcg) <= min(slack, limit / 8))
 			return true;
 	}
 	return false;
@@ -95,32 +106,10 @@ long farmem_unprotected(struct mem_cgroup *memcg, struct mem_cgroup *target)
 	long pages = LONG_MAX;
 
 	for (; memcg && memcg != target; memcg = parent_mem_cgroup(memcg)) {
-		long min = READ_ONCE(memcg->memory.min);
+		long min = farmem_memcg_limits(memcg).min;
 
 		if (min)
-			pages = min(pages, (long)page_counter_read(&memcg->memory) - min);
+			pages = min(pages, farmem_memcg_usage(memcg) - min);
 	}
 	return pages;
-}
-
-/* Whether @inner is below @outer, with no other attachment between them. */
-bool farmem_is_nested(struct farmem_attachment *inner, struct farmem_attachment *outer)
-{
-	guard(rcu)();
-	return farmem_attachment_nearest(parent_mem_cgroup(inner->memcg)) == outer;
-}
-
-unsigned long farmem_nested_usage(struct farmem_attachment *att)
-{
-	struct farmem_attachment *other;
-	unsigned long usage = 0;
-	unsigned long id;
-
-	if (!READ_ONCE(att->memcg->css.cgroup->nr_descendants))
-		return 0;
-	guard(rcu)();
-	xa_for_each(&farmem_attachments, id, other)
-		if (farmem_is_nested(other, att))
-			usage += farmem_usage(other);
-	return usage;
 }

@@ -5,8 +5,9 @@
 #if !defined(FARMEM_TRACE_H) || defined(TRACE_HEADER_MULTI_READ)
 #define FARMEM_TRACE_H
 
-#include <linux/memcontrol.h>
 #include <linux/tracepoint.h>
+
+#include "mm/memcg.h"
 
 /* clang-format off */
 
@@ -20,7 +21,7 @@ TRACE_EVENT(farmem_fault,
 		__field(u32, flags)
 	),
 	TP_fast_assign(
-		__entry->cgroup_id = cgroup_id(memcg->css.cgroup);
+		__entry->cgroup_id = farmem_memcg_id(memcg);
 		__entry->address = address;
 		__entry->flags = flags;
 	),
@@ -39,7 +40,7 @@ TRACE_EVENT(farmem_batch,
 		__field(u32, ahead)
 	),
 	TP_fast_assign(
-		__entry->cgroup_id = cgroup_id(memcg->css.cgroup);
+		__entry->cgroup_id = farmem_memcg_id(memcg);
 		__entry->pages = pages;
 		__entry->dirty = dirty;
 		__entry->ahead = ahead;

@@ -3,17 +3,17 @@
  * When eviction runs, and how hard. Evictors keep a little room under the
  * budget, and serve the threads that wait because they met some limit anyway.
  */
+#include <linux/psi.h>
 #include <linux/sched/signal.h>
 
-#include "core/attachment.h"
 #include "core/switches.h"
+#include "evict/evictor.h"
 #include "evict/pipeline.h"
 #include "evict/reclaim.h"
-#include "evict/swap_shadows.h"
-#include "hooks/swap.h"
+#include "tier/kept.h"
+#include "tier/tiers.h"
 
 #define MIN_BATCH_PAGES 32
-#define MAX_HEADROOM_PAGES 8192
 #define MAX_FRUITLESS_BATCHES 4
 #define LEARNING_LAPS 3
 #define MIN_STALL (HZ / 50)
@@ -30,7 +30,7 @@ struct demand {
 	struct mem_cgroup *target;
 	unsigned long pages;
 	unsigned long freed;
-	enum farmem_wish wish;
+	enum farmem_wait_reason reason;
 };
 
 struct need {
@@ -41,28 +41,17 @@ struct need {
 	bool uncharge;
 };
 
-/* Enough to go on faulting while a batch is evicted, and too little to cost hits. */
-long farmem_headroom(struct farmem_attachment *att)
-{
-	unsigned long budget = farmem_budget(att);
-	unsigned long most =
-		clamp(FARMEM_BATCH_PAGES * num_online_cpus(), 1024U, MAX_HEADROOM_PAGES);
-	unsigned long least = READ_ONCE(att->granularity) == FARMEM_GRANULARITY_2M ? 1024 : 128;
-
-	return clamp(budget / 32, min(budget / 16, least), most);
-}
-
 static bool is_stalled(struct farmem_attachment *att)
 {
-	struct farmem_evictors *evictors = &att->evictors;
+	struct farmem_evictors *evictors = att->evictors;
 
-	if (READ_ONCE(att->closing))
+	if (farmem_is_closing(att))
 		return true;
 	return READ_ONCE(evictors->stall) &&
 	       time_before(jiffies, READ_ONCE(evictors->stalled_until));
 }
 
-static void stall(struct farmem_evictors *evictors)
+static void begin_stall(struct farmem_evictors *evictors)
 {
 	unsigned long time = clamp(READ_ONCE(evictors->stall) * 2, MIN_STALL, MAX_STALL);
 
@@ -76,7 +65,7 @@ static void end_stalls(struct farmem_evictors *evictors)
 		WRITE_ONCE(evictors->stall, 0);
 }
 
-static void start(struct farmem_evictors *evictors, unsigned int index)
+static void start_evictor(struct farmem_evictors *evictors, unsigned int index)
 {
 	if (!test_bit(index, &evictors->running) && !test_and_set_bit(index, &evictors->running))
 		queue_work(farmem_evict_wq, &evictors->evictor[index].work);
@@ -88,11 +77,11 @@ long farmem_evictors_kick(struct farmem_attachment *att)
 	long room = farmem_room(att);
 
 	if (room < farmem_headroom(att) && !is_stalled(att))
-		start(&att->evictors, 0);
+		start_evictor(att->evictors, 0);
 	return room;
 }
 
-static void release(struct demand *demand)
+static void release_demand(struct demand *demand)
 {
 	list_del_init(&demand->node);
 	wake_up_process(demand->task);
@@ -102,7 +91,7 @@ static void release(struct demand *demand)
 void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *target,
 			    unsigned long pages)
 {
-	struct farmem_evictors *evictors = &att->evictors;
+	struct farmem_evictors *evictors = att->evictors;
 	struct demand *demand, *next;
 
 	if (list_empty(&evictors->demands))
@@ -115,7 +104,7 @@ void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *ta
 			continue;
 		demand->freed += pages;
 		if (demand->freed >= demand->pages)
-			release(demand);
+			release_demand(demand);
 	}
 }
 
@@ -124,11 +113,11 @@ void farmem_evictors_credit_room(struct farmem_attachment *att, unsigned long pa
 {
 	struct demand *demand, *next;
 
-	guard(spinlock)(&att->evictors.demands_lock);
-	list_for_each_entry_safe(demand, next, &att->evictors.demands, node) {
-		demand->freed += demand->wish == FARMEM_WISH_ROOM ? pages : 0;
+	guard(spinlock)(&att->evictors->demands_lock);
+	list_for_each_entry_safe(demand, next, &att->evictors->demands, node) {
+		demand->freed += demand->reason == FARMEM_WAIT_ROOM ? pages : 0;
 		if (demand->freed >= demand->pages)
-			release(demand);
+			release_demand(demand);
 	}
 }
 
@@ -139,20 +128,22 @@ static void release_waiters(struct farmem_evictors *evictors, struct mem_cgroup 
 	guard(spinlock)(&evictors->demands_lock);
 	list_for_each_entry_safe(demand, next, &evictors->demands, node)
 		if (!target || demand->target == target)
-			release(demand);
+			release_demand(demand);
 }
 
 void farmem_evictors_release_waiters(struct farmem_attachment *att)
 {
-	release_waiters(&att->evictors, NULL);
+	release_waiters(att->evictors, NULL);
 }
 
 /* Returns the pages freed meanwhile; 0 means that the evictors cannot help. */
 unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgroup *target,
-				   unsigned long pages, enum farmem_wish wish)
+				   unsigned long pages, enum farmem_wait_reason reason)
 {
-	struct demand demand = { .task = current, .target = target, .pages = pages, .wish = wish };
-	struct farmem_evictors *evictors = &att->evictors;
+	struct demand demand = {
+		.task = current, .target = target, .pages = pages, .reason = reason
+	};
+	struct farmem_evictors *evictors = att->evictors;
 	int naps = NAPS;
 
 	guard(spinlock)(&evictors->demands_lock);
@@ -160,7 +151,7 @@ unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgr
 	if (is_stalled(att))
 		return 0;
 	list_add_tail(&demand.node, &evictors->demands);
-	start(evictors, 0);
+	start_evictor(evictors, 0);
 	while (!list_empty(&demand.node) && naps && !fatal_signal_pending(current)) {
 		set_current_state(TASK_KILLABLE);
 		spin_unlock(&evictors->demands_lock);
@@ -170,20 +161,38 @@ unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgr
 	list_del(&demand.node);
 	/* The backend hangs, perhaps. Spare the next thread the same wait. */
 	if (!naps && !demand.freed)
-		stall(evictors);
+		begin_stall(evictors);
 	return demand.freed;
 }
 
-/* For a background thread: waits until it can use @pages, and leave faults half the headroom. */
-bool farmem_evictors_spare(struct farmem_attachment *att, unsigned long pages)
+static unsigned long stall_for_room(struct farmem_attachment *att, long pages)
 {
-	long lacking = pages + farmem_headroom(att) / 2 - farmem_near_room(att);
+	unsigned long psi_flags, freed;
 
-	if (lacking <= 0)
-		return !READ_ONCE(att->closing);
-	/* The budget has dropped, or the cgroup is growing: the room is needed for that. */
-	return lacking <= pages + farmem_headroom(att) &&
-	       farmem_evictors_wait(att, att->memcg, lacking, FARMEM_WISH_ROOM) >= lacking;
+	farmem_count(att, budget_waits, 1);
+	psi_memstall_enter(&psi_flags);
+	freed = farmem_evictors_wait(att, att->memcg, max_t(long, pages, SWAP_CLUSTER_MAX),
+				     FARMEM_WAIT_ROOM);
+	psi_memstall_leave(&psi_flags);
+	return freed;
+}
+
+bool farmem_wait_for_room(struct farmem_attachment *att, long pages, enum farmem_room_user user)
+{
+	bool promotion = user == FARMEM_ROOM_PROMOTION;
+	long reserve = promotion ? farmem_headroom(att) / 2 : 0;
+	long room = promotion ? farmem_near_room(att) : farmem_evictors_kick(att);
+	long lacking = pages + reserve - room;
+
+	if (likely(lacking <= 0))
+		return true;
+	if (user == FARMEM_ROOM_FAULT || user == FARMEM_ROOM_PREFETCH)
+		lacking = min(lacking, pages);
+	else if (room < -reserve)
+		return false;
+	if (user == FARMEM_ROOM_FAULT)
+		return stall_for_room(att, lacking) >= lacking;
+	return farmem_evictors_wait(att, att->memcg, lacking, FARMEM_WAIT_ROOM) >= lacking;
 }
 
 static long in_flight(struct farmem_evictors *evictors)
@@ -202,13 +211,13 @@ static unsigned int batch_size(struct mem_cgroup *target)
 {
 	if (!farmem_switches.batching)
 		return MIN_BATCH_PAGES;
-	return clamp(page_counter_read(&target->memory) / 16, MIN_BATCH_PAGES, FARMEM_BATCH_PAGES);
+	return clamp(farmem_memcg_usage(target) / 16, MIN_BATCH_PAGES, FARMEM_BATCH_PAGES);
 }
 
 /* What is still to be freed beyond the batches under way. Waiters come first. */
 static bool find_need(struct farmem_attachment *att, struct need *need)
 {
-	struct farmem_evictors *evictors = &att->evictors;
+	struct farmem_evictors *evictors = att->evictors;
 	long headroom = farmem_headroom(att);
 	struct demand *demand;
 
@@ -223,18 +232,18 @@ static bool find_need(struct farmem_attachment *att, struct need *need)
 	demand = list_first_entry_or_null(&evictors->demands, struct demand, node);
 	if (demand) {
 		need->awaited = true;
-		need->uncharge |= demand->wish != FARMEM_WISH_ROOM;
+		need->uncharge |= demand->reason != FARMEM_WAIT_ROOM;
 		need->target = demand->target;
 		need->pages = max_t(long, need->pages, demand->pages - demand->freed);
 	}
 	need->pages -= in_flight(evictors);
 	if (need->pages <= 0)
 		return false;
-	if (demand && demand->wish == FARMEM_WISH_EXACT)
+	if (demand && demand->reason == FARMEM_WAIT_EXACT)
 		need->batch = min_t(long, FARMEM_BATCH_PAGES, need->pages);
 	else
 		need->batch = batch_size(need->target);
-	css_get(&need->target->css);
+	farmem_memcg_hold(need->target);
 	return true;
 }
 
@@ -244,37 +253,37 @@ static bool find_need(struct farmem_attachment *att, struct need *need)
  */
 static void give_up(struct farmem_attachment *att, struct mem_cgroup *target)
 {
-	struct farmem_evictors *evictors = &att->evictors;
+	struct farmem_evictors *evictors = att->evictors;
 
 	if (target != att->memcg)
 		return release_waiters(evictors, target);
-	stall(evictors);
+	begin_stall(evictors);
 	release_waiters(evictors, NULL);
 }
 
 /* The node's coldest pages go on to swap when it is full, and first of all for a limit of Linux. */
 static bool must_spill(struct farmem_attachment *att, const struct need *need)
 {
-	return farmem_has_swap(att) && READ_ONCE(att->tier.usage) >= need->batch &&
-	       READ_ONCE(att->evictors.spill_from) <= READ_ONCE(att->scanner.count) &&
-	       (need->uncharge || farmem_tier_room(att) < need->batch);
+	return farmem_has_swap(att) && READ_ONCE(att->node.usage) >= need->batch &&
+	       READ_ONCE(att->evictors->spill_from) <= READ_ONCE(att->walker->scans) &&
+	       (need->uncharge || farmem_node_room(att) < need->batch);
 }
 
 /* Returns whether any page left the node. */
-static bool spill(struct farmem_pipeline *pipeline, const struct need *need)
+static bool spill_node(struct farmem_pipeline *pipeline, const struct need *need)
 {
 	struct farmem_attachment *att = pipeline->att;
-	struct farmem_hand *hand = &att->evictors.node_hand;
+	struct farmem_hand *hand = &att->evictors->node_hand;
 	unsigned long before = pipeline->freed;
 
 	while (farmem_hand_gather(hand, pipeline, need->batch, need->pages) &&
 	       !farmem_pipeline_gathered(pipeline))
 		cond_resched();
 	farmem_pipeline_drain(pipeline);
-	farmem_tier_count(att, true);
+	farmem_node_recount(att, true);
 	if (pipeline->freed != before)
 		return true;
-	WRITE_ONCE(att->evictors.spill_from, READ_ONCE(att->scanner.count) + 1);
+	WRITE_ONCE(att->evictors->spill_from, READ_ONCE(att->walker->scans) + 1);
 	return false;
 }
 
@@ -285,7 +294,7 @@ static bool spill(struct farmem_pipeline *pipeline, const struct need *need)
 static bool is_learning(struct farmem_evictor *evictor, unsigned long unwanted_before)
 {
 	return evictor->pipeline->unwanted != unwanted_before &&
-	       READ_ONCE(evictor->att->evictors.hand.laps) - evictor->fruitful_lap < LEARNING_LAPS;
+	       READ_ONCE(evictor->att->evictors->hand.laps) - evictor->fruitful_lap < LEARNING_LAPS;
 }
 
 /* Returns false if the hands have nothing more to give. */
@@ -299,14 +308,14 @@ static bool evict_batch(struct farmem_evictor *evictor, const struct need *need)
 
 	pipeline->target = need->target;
 	pipeline->uncharge = need->uncharge;
-	if (must_spill(att, need) && spill(pipeline, need) && need->uncharge)
+	if (must_spill(att, need) && spill_node(pipeline, need) && need->uncharge)
 		return true;
-	more = farmem_hand_gather(&att->evictors.hand, pipeline, need->batch, need->pages);
+	more = farmem_hand_gather(&att->evictors->hand, pipeline, need->batch, need->pages);
 	gathered = farmem_pipeline_gathered(pipeline);
 	farmem_pipeline_push(pipeline);
 	evictor->fruitless += gathered && !is_learning(evictor, unwanted);
 	/* Linux needs no mmap lock. The other processes' few pages would pass for progress. */
-	if (gathered < need->batch && farmem_hand_is_shut_out(&att->evictors.hand))
+	if (gathered < need->batch && farmem_hand_is_shut_out(&att->evictors->hand))
 		farmem_reclaim_by_kernel(att, need->target, need->batch - gathered,
 					 farmem_has_swap(att));
 	return more && evictor->fruitless < MAX_FRUITLESS_BATCHES;
@@ -319,17 +328,17 @@ static bool linux_may_do_better(struct farmem_pipeline *pipeline)
 	       farmem_pipeline_placement(pipeline).at_limit;
 }
 
-/* With no slot free, no huge page is taken, and so nobody asks the shadows to make way. */
+/* With no slot free, no huge page is taken, and so nobody asks the kept copies to make way. */
 static bool free_slots(struct farmem_attachment *att, const struct need *need)
 {
 	bool freed = false;
 
-	farmem_for_each_tier(si, att, 0)
-		freed |= farmem_swap_shadows_make_way(att, si, need->target, need->batch);
+	farmem_for_each_tier(dev, att, 0)
+		freed |= farmem_kept_copies_make_way(att, dev, need->target, need->batch);
 	return freed;
 }
 
-static void serve(struct farmem_evictor *evictor, const struct need *need)
+static void serve_need(struct farmem_evictor *evictor, const struct need *need)
 {
 	struct farmem_attachment *att = evictor->att;
 	struct farmem_pipeline *pipeline = evictor->pipeline;
@@ -349,21 +358,21 @@ static void serve(struct farmem_evictor *evictor, const struct need *need)
 	if (!freed && pipeline->freed == before)
 		return;
 	evictor->fruitless = 0;
-	evictor->fruitful_lap = READ_ONCE(att->evictors.hand.laps);
+	evictor->fruitful_lap = READ_ONCE(att->evictors->hand.laps);
 	/* At memory.swap.max each fault frees one slot. Such a trickle does not pay for a search. */
 	if (pipeline->freed >= FARMEM_BATCH_PAGES)
-		end_stalls(&att->evictors);
+		end_stalls(att->evictors);
 }
 
 /* Another evictor joins when threads are waiting and more than one batch is owed. */
 static void call_for_help(struct farmem_evictor *evictor, const struct need *need)
 {
-	struct farmem_evictors *evictors = &evictor->att->evictors;
+	struct farmem_evictors *evictors = evictor->att->evictors;
 	unsigned int next = evictor - evictors->evictor + 1;
 
 	if (need->awaited && need->pages > need->batch &&
 	    next < min(num_online_cpus() / 2 + 1, FARMEM_MAX_EVICTORS))
-		start(evictors, next);
+		start_evictor(evictors, next);
 }
 
 static void evict_while_needed(struct farmem_evictor *evictor)
@@ -371,12 +380,12 @@ static void evict_while_needed(struct farmem_evictor *evictor)
 	struct farmem_pipeline *pipeline = evictor->pipeline;
 	struct need need;
 
-	evictor->fruitful_lap = READ_ONCE(evictor->att->evictors.hand.laps);
+	evictor->fruitful_lap = READ_ONCE(evictor->att->evictors->hand.laps);
 	for (;;) {
 		if (find_need(evictor->att, &need)) {
 			call_for_help(evictor, &need);
-			serve(evictor, &need);
-			css_put(&need.target->css);
+			serve_need(evictor, &need);
+			mem_cgroup_put(need.target);
 		} else if (pipeline->nr_batches) {
 			unsigned long before = pipeline->freed;
 
@@ -389,12 +398,12 @@ static void evict_while_needed(struct farmem_evictor *evictor)
 		cond_resched();
 	}
 	if (!is_stalled(evictor->att))
-		end_stalls(&evictor->att->evictors);
+		end_stalls(evictor->att->evictors);
 }
 
 static void set_pipeline(struct farmem_evictor *evictor, struct farmem_pipeline *pipeline)
 {
-	guard(spinlock)(&evictor->att->evictors.demands_lock);
+	guard(spinlock)(&evictor->att->evictors->demands_lock);
 	WRITE_ONCE(evictor->pipeline, pipeline);
 }
 
@@ -402,9 +411,9 @@ static void evictor_work(struct work_struct *work)
 {
 	struct farmem_evictor *evictor = container_of(work, struct farmem_evictor, work);
 	struct farmem_attachment *att = evictor->att;
-	struct farmem_evictors *evictors = &att->evictors;
+	struct farmem_evictors *evictors = att->evictors;
 	struct farmem_pipeline *pipeline = evictor == evictors->evictor ?
-						   farmem_pipeline_create_surely(att) :
+						   farmem_pipeline_create_nofail(att) :
 						   farmem_pipeline_create(att);
 	struct need need;
 
@@ -417,19 +426,19 @@ static void evictor_work(struct work_struct *work)
 	clear_bit(evictor - evictors->evictor, &evictors->running);
 	/* Whoever asked just now saw us running. The lock in find_need() orders the two. */
 	if (find_need(att, &need)) {
-		css_put(&need.target->css);
-		start(evictors, 0);
+		mem_cgroup_put(need.target);
+		start_evictor(evictors, 0);
 	}
 }
 
 void farmem_evictors_init(struct farmem_attachment *att)
 {
-	struct farmem_evictors *evictors = &att->evictors;
+	struct farmem_evictors *evictors = att->evictors;
 
 	spin_lock_init(&evictors->demands_lock);
 	INIT_LIST_HEAD(&evictors->demands);
-	evictors->hand.looker = FARMEM_HAND;
-	evictors->node_hand.looker = FARMEM_NODE_HAND;
+	evictors->hand.kind = FARMEM_WALK_EVICT;
+	evictors->node_hand.kind = FARMEM_WALK_SPILL;
 	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++) {
 		evictors->evictor[i].att = att;
 		INIT_WORK(&evictors->evictor[i].work, evictor_work);
@@ -439,7 +448,7 @@ void farmem_evictors_init(struct farmem_attachment *att)
 void farmem_evictors_stop(struct farmem_attachment *att)
 {
 	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
-		disable_work_sync(&att->evictors.evictor[i].work);
+		disable_work_sync(&att->evictors->evictor[i].work);
 }
 
 size_t farmem_evictors_bytes(struct farmem_attachment *att)
@@ -447,7 +456,7 @@ size_t farmem_evictors_bytes(struct farmem_attachment *att)
 	size_t bytes = 0;
 
 	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
-		if (READ_ONCE(att->evictors.evictor[i].pipeline))
+		if (READ_ONCE(att->evictors->evictor[i].pipeline))
 			bytes += kmalloc_size_roundup(sizeof(struct farmem_pipeline));
 	return bytes;
 }

@@ -49,21 +49,31 @@ struct farmem_evictors {
 };
 
 /* What a thread waits for. */
-enum farmem_wish {
-	FARMEM_WISH_ROOM, /* under the budget, by whatever means */
-	FARMEM_WISH_CHARGE, /* under a limit of Linux's, which it will meet again */
-	FARMEM_WISH_EXACT, /* an operator's figure for memory.reclaim */
+enum farmem_wait_reason {
+	FARMEM_WAIT_ROOM, /* under the budget, by whatever means */
+	FARMEM_WAIT_CHARGE, /* under a limit of Linux's, which it will meet again */
+	FARMEM_WAIT_EXACT, /* an operator's figure for memory.reclaim */
+};
+
+/*
+ * Who wants room under the budget. If the cgroup is over its budget, the first two wait only for
+ * as many pages as they will use, and the others give up, since the room is needed for that.
+ */
+enum farmem_room_user {
+	FARMEM_ROOM_FAULT, /* its wait counts as a stall */
+	FARMEM_ROOM_PREFETCH,
+	FARMEM_ROOM_THP_PREFETCH,
+	FARMEM_ROOM_PROMOTION, /* needs no charge, and leaves faults half of the headroom */
 };
 
 void farmem_evictors_init(struct farmem_attachment *att);
 void farmem_evictors_stop(struct farmem_attachment *att);
 size_t farmem_evictors_bytes(struct farmem_attachment *att);
 
-long farmem_headroom(struct farmem_attachment *att);
 long farmem_evictors_kick(struct farmem_attachment *att);
 unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgroup *target,
-				   unsigned long pages, enum farmem_wish wish);
-bool farmem_evictors_spare(struct farmem_attachment *att, unsigned long pages);
+				   unsigned long pages, enum farmem_wait_reason reason);
+bool farmem_wait_for_room(struct farmem_attachment *att, long pages, enum farmem_room_user user);
 void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *target,
 			    unsigned long pages);
 void farmem_evictors_credit_room(struct farmem_attachment *att, unsigned long pages);

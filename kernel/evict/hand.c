@@ -2,8 +2,9 @@
 /* The hand goes round a cgroup's extents and asks the policy for victims. */
 #include <linux/delay.h>
 
-#include "core/attachment.h"
+#include "evict/hand.h"
 #include "evict/victims.h"
+#include "policy/policy.h"
 
 #define MAX_EMPTY_LAPS 3
 #define FORCING_URGENCY 4U
@@ -14,12 +15,12 @@
 
 static void forget_victims(struct farmem_hand *hand)
 {
-	bitmap_zero(hand->look.victim_bits, FARMEM_EXTENT_PAGES);
+	bitmap_zero(hand->walk.victim_bits, FARMEM_EXTENT_PAGES);
 }
 
 static bool has_victims(struct farmem_hand *hand)
 {
-	return !bitmap_empty(hand->look.victim_bits, FARMEM_EXTENT_PAGES);
+	return !bitmap_empty(hand->walk.victim_bits, FARMEM_EXTENT_PAGES);
 }
 
 static void move_to(struct farmem_hand *hand, unsigned long pid)
@@ -36,7 +37,7 @@ static void judge_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 	hand->empty_laps = hand->lap.present ? 0 : hand->empty_laps + 1;
 	hand->idle_laps = hand->lap.chosen ? 0 : hand->idle_laps + hand->lap.present;
 	/* A policy may refuse a trim, since nobody waits for that. */
-	if (hand->idle_laps >= FARMEM_MAX_URGENCY && hand->looker != FARMEM_TRIM_HAND) {
+	if (hand->idle_laps >= FARMEM_MAX_URGENCY && hand->kind != FARMEM_WALK_TRIM) {
 		farmem_policy_blame(att, hand->chooser);
 		hand->idle_laps = 0;
 		hand->urgency = 0;
@@ -51,8 +52,10 @@ static void judge_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 static bool end_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 {
 	WRITE_ONCE(hand->laps, hand->laps + 1);
-	if (hand->looker != FARMEM_NODE_HAND)
+	if (hand->kind != FARMEM_WALK_SPILL) {
+		WRITE_ONCE(att->laps, att->laps + 1);
 		farmem_policy_lap_end(att);
+	}
 	judge_lap(att, hand);
 	move_to(hand, 0);
 	if (hand->empty_laps ||
@@ -64,8 +67,7 @@ static bool end_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 		return true;
 	hand->empty_laps = 0;
 	hand->urgency = 0;
-	/* Next time, give the pages that were stuck another chance. */
-	att->look_epoch++;
+	farmem_walker_new_epoch(att->walker);
 	return false;
 }
 
@@ -76,7 +78,7 @@ static int open_extent(struct farmem_attachment *att, struct farmem_hand *hand,
 	int err;
 
 	for (int tries = 1;; tries++) {
-		err = farmem_look_open(att, &hand->look, space, &address, TASK_SIZE_MAX);
+		err = farmem_walk_begin(att, &hand->walk, space, &address, TASK_SIZE_MAX);
 		if (err != -EBUSY || tries == BUSY_TRIES)
 			break;
 		usleep_range(BUSY_PAUSE_US, 2 * BUSY_PAUSE_US);
@@ -88,42 +90,43 @@ static int open_extent(struct farmem_attachment *att, struct farmem_hand *hand,
 	return err;
 }
 
-/* Those that the last eight scans found idle; with each lap in vain, half as many scans will do. */
+/* Chooses pages idle for the last 8 scans. Each lap that evicts nothing halves that window. */
 static void choose_on_node(struct farmem_hand *hand)
 {
-	struct farmem_look *look = &hand->look;
+	struct farmem_walk *walk = &hand->walk;
 	u8 recent = BIT(BITS_PER_BYTE >> min(hand->urgency, FORCING_URGENCY)) - 1;
 	unsigned int i;
 
-	farmem_for_each_bit(i, look->bitmaps.present)
-		if (!(look->view.pages->history[i].looks & recent))
-			__set_bit(i, look->victim_bits);
+	farmem_for_each_bit(i, walk->bitmaps.present)
+		if (!(walk->view.pages->history[i].looks & recent))
+			__set_bit(i, walk->victim_bits);
 }
 
 static void choose_near(struct farmem_attachment *att, struct farmem_hand *hand,
 			unsigned long wanted)
 {
-	struct farmem_look *look = &hand->look;
+	struct farmem_walk *walk = &hand->walk;
 	u32 chooser;
 
-	look->extent.urgency = hand->urgency;
-	look->extent.wanted = min(wanted, U32_MAX);
-	chooser = farmem_policy_evict(att, look);
+	walk->extent.urgency = hand->urgency;
+	walk->extent.wanted = min(wanted, U32_MAX);
+	chooser = farmem_policy_evict(att, walk);
 	if (chooser != hand->chooser)
 		hand->idle_laps = 0;
 	hand->chooser = chooser;
 }
 
-static void choose(struct farmem_attachment *att, struct farmem_hand *hand, unsigned long wanted)
+static void hand_choose(struct farmem_attachment *att, struct farmem_hand *hand,
+			unsigned long wanted)
 {
-	struct farmem_look *look = &hand->look;
+	struct farmem_walk *walk = &hand->walk;
 
-	farmem_look_read(att, look, hand->looker);
-	hand->epoch = att->look_epoch;
-	hand->lap.shared += look->nr_shared;
-	if (!look->extent.nr_present)
+	farmem_walk_read(att, walk, hand->kind);
+	hand->epoch = att->walker->epoch;
+	hand->lap.shared += walk->nr_shared;
+	if (!walk->extent.nr_present)
 		return;
-	if (hand->looker == FARMEM_NODE_HAND)
+	if (hand->kind == FARMEM_WALK_SPILL)
 		choose_on_node(hand);
 	else
 		choose_near(att, hand, wanted);
@@ -132,8 +135,8 @@ static void choose(struct farmem_attachment *att, struct farmem_hand *hand, unsi
 }
 
 /* One extent of @space, or on to the next process. */
-static void step(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
-		 struct farmem_space *space, unsigned int limit, unsigned long wanted)
+static void hand_step(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
+		      struct farmem_space *space, unsigned int limit, unsigned long wanted)
 {
 	struct farmem_attachment *att = pipeline->att;
 	unsigned int before = farmem_pipeline_gathered(pipeline);
@@ -142,11 +145,11 @@ static void step(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
 		move_to(hand, space->pid);
 	if (!farmem_space_within(space, pipeline->target) || open_extent(att, hand, space))
 		return move_to(hand, space->pid + 1);
-	if (!has_victims(hand) || hand->epoch != att->look_epoch)
-		choose(att, hand, wanted);
-	farmem_victims_take(pipeline, &hand->look, limit,
-			    hand->looker == FARMEM_NODE_HAND && hand->urgency >= FORCING_URGENCY);
-	farmem_look_close(&hand->look);
+	if (!has_victims(hand) || hand->epoch != att->walker->epoch)
+		hand_choose(att, hand, wanted);
+	farmem_victims_take(pipeline, &hand->walk, limit,
+			    hand->kind == FARMEM_WALK_SPILL && hand->urgency >= FORCING_URGENCY);
+	farmem_walk_end(&hand->walk);
 	if (farmem_pipeline_gathered(pipeline) > before)
 		hand->lap.present = hand->lap.chosen = hand->lap.taken = true;
 	if (!has_victims(hand))
@@ -163,7 +166,7 @@ bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeli
 	struct farmem_attachment *att = pipeline->att;
 	u64 first_lap;
 
-	guard(mutex)(&att->look_lock);
+	guard(mutex)(&att->walker->lock);
 	farmem_policy_update(att);
 	first_lap = hand->laps;
 	while (farmem_pipeline_gathered(pipeline) < limit && hand->laps - first_lap < 2) {
@@ -171,7 +174,7 @@ bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeli
 		struct farmem_space *space = farmem_space_get_next(att, &pid);
 
 		if (space) {
-			step(hand, pipeline, space, limit, wanted);
+			hand_step(hand, pipeline, space, limit, wanted);
 			farmem_space_put(space);
 		} else if (!end_lap(att, hand)) {
 			return false;
@@ -184,7 +187,7 @@ bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeli
 /* For a trim's hand, before each service: pages that are less cold are to stay. */
 void farmem_hand_restrict(struct farmem_hand *hand, unsigned int least_coldness)
 {
-	hand->look.least_coldness = least_coldness;
+	hand->walk.least_coldness = least_coldness;
 	hand->urgency = 0;
 	forget_victims(hand);
 }

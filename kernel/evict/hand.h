@@ -2,17 +2,17 @@
 #ifndef FARMEM_HAND_H
 #define FARMEM_HAND_H
 
-#include "scan/look.h"
+#include "extent/walk.h"
 
 struct farmem_pipeline;
 
-/* Where an attachment's evictors, or its trims, are in their round. Under the look lock. */
+/* Where an attachment's evictors, or its trims, are in their round. Under the walk lock. */
 struct farmem_hand {
-	enum farmem_looker looker;
+	enum farmem_walk_kind kind;
 	unsigned long pid;
 	unsigned long address;
 	/* Its victims that did not fit in a batch are good during @epoch. */
-	struct farmem_look look;
+	struct farmem_walk walk;
 	u32 epoch;
 
 	struct {

@@ -15,55 +15,15 @@
 #include <linux/sched/mm.h>
 
 #include "backends/backend.h"
-#include "core/attachment.h"
 #include "core/switches.h"
 #include "core/trace.h"
+#include "evict/evictor.h"
 #include "evict/pipeline.h"
-#include "fault/frames.h"
-#include "hooks/huge.h"
-#include "hooks/shmem.h"
-#include "hooks/swap.h"
+#include "mm/lru.h"
 
 #define RESERVED_PIPELINES 8
 
 static mempool_t reserve;
-
-/* A private huge page was opened when it was taken; a shared one may still have PMDs. */
-static enum ttu_flags unmap_flags(struct folio *folio)
-{
-	return TTU_BATCH_FLUSH | (folio_test_large(folio) ? TTU_SPLIT_HUGE_PMD | TTU_SYNC : 0);
-}
-
-static void unmap_victims(struct farmem_pipeline *pipeline)
-{
-	unsigned int nr = 0;
-
-	for (unsigned int i = 0; i < pipeline->nr_victims; i++) {
-		struct folio *folio = pipeline->victims[i];
-		swp_entry_t slot = pipeline->slots[i];
-
-		if (slot.val && folio_test_anon(folio) && !farmem_cache_add_victim(folio, slot)) {
-			farmem_count(pipeline->att, refused_pages, folio_nr_pages(folio));
-			farmem_victim_keep(folio);
-			continue;
-		}
-		pipeline->slots[nr] = slot;
-		kcall(try_to_unmap)(folio, unmap_flags(folio));
-		pipeline->victims[nr++] = folio;
-	}
-	pipeline->nr_victims = nr;
-	/* Until this returns, another CPU can still write to the pages. */
-	if (current->tlb_ubc.flush_required)
-		farmem_count(pipeline->att, shootdowns, 1);
-	kcall(try_to_unmap_flush)();
-}
-
-/* To Linux's statistics this is background reclaim. */
-static void count_reclaimed(struct mem_cgroup *memcg, unsigned int nr)
-{
-	farmem_count_event(memcg, PGSCAN_KSWAPD, nr);
-	farmem_count_event(memcg, PGSTEAL_KSWAPD, nr);
-}
 
 void farmem_pipeline_credit(struct farmem_pipeline *pipeline, struct mem_cgroup *target,
 			    unsigned int nr)
@@ -76,130 +36,72 @@ void farmem_pipeline_credit(struct farmem_pipeline *pipeline, struct mem_cgroup 
 	farmem_evictors_credit(pipeline->att, target, nr);
 }
 
-/* A cached frame is memory that was not saved, and beside a compression it spares little time. */
+/* For a locked victim that was clean and unmapped a moment ago. */
+static void free_victim(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
+			struct folio *folio)
+{
+	bool large = folio_test_large(folio);
+	int pages = farmem_swapout_free(&batch->frames, folio);
+
+	if (pages <= 0)
+		return;
+	if (large)
+		farmem_count(pipeline->att, evicted_huge_pages, 1);
+	farmem_pipeline_credit(pipeline, batch->target, pages);
+}
+
 static void release_frames(struct farmem_pipeline *pipeline, struct farmem_batch *batch)
 {
-	struct folio_batch *frames = &pipeline->frames;
-	unsigned int nr = folio_batch_count(frames);
+	unsigned int pages = farmem_swapout_uncharge(&batch->frames);
 
-	if (!nr)
-		return;
-	count_reclaimed(folio_memcg(frames->folios[0]), nr);
-	kcall(__mem_cgroup_uncharge_folios)(frames);
-	farmem_frames_put(frames, !farmem_backend_of(batch->si)->store->takes_ram);
-	farmem_pipeline_credit(pipeline, batch->target, nr);
+	if (pages)
+		farmem_pipeline_credit(pipeline, batch->target, pages);
 }
 
-static void release_huge_frame(struct farmem_pipeline *pipeline, struct folio *folio,
-			       struct mem_cgroup *target)
+static bool has_good_copy(struct farmem_swapdev *dev, struct folio *folio)
 {
-	count_reclaimed(folio_memcg(folio), FARMEM_HUGE_PAGES);
-	farmem_count_event(folio_memcg(folio), THP_SWPOUT, 1);
-	__folio_put(folio);
-	farmem_count(pipeline->att, evicted_huge_pages, 1);
-	farmem_pipeline_credit(pipeline, target, FARMEM_HUGE_PAGES);
-}
-
-/* For a locked victim that was clean and unmapped a moment ago. */
-static void free_victim(struct farmem_pipeline *pipeline, struct folio *folio,
-			struct farmem_batch *batch)
-{
-	struct folio_batch *frames = &pipeline->frames;
-	bool gone;
-
-	/* Linux marks a page so as it ages; a refault of one counts as pressure. */
-	if (folio_test_active(folio)) {
-		folio_clear_active(folio);
-		folio_set_workingset(folio);
-	}
-	if (farmem_is_lazyfree(folio))
-		gone = folio_ref_freeze(folio, 1);
-	else
-		gone = folio_test_swapcache(folio) && !folio_test_writeback(folio) &&
-		       farmem_cache_remove(folio, folio_memcg(folio));
-	if (!gone)
-		return farmem_victim_keep(folio);
-	folio_unlock(folio);
-	if (folio_test_large(folio))
-		return release_huge_frame(pipeline, folio, batch->target);
-	if (folio_batch_count(frames) && folio_memcg(frames->folios[0]) != folio_memcg(folio))
-		release_frames(pipeline, batch);
-	if (!folio_batch_add(frames, folio))
-		release_frames(pipeline, batch);
-}
-
-static bool has_good_copy(struct swap_info_struct *si, struct folio *folio)
-{
-	struct farmem_backend *backend = farmem_backend_of(si);
+	struct farmem_backend *backend = farmem_backend_of(dev);
 	struct farmem_store *store = backend->store;
 
 	if (folio_test_dirty(folio) || farmem_health_is_unreadable(&backend->monitor))
 		return false;
-	for (long i = 0; store->ops->holds && i < folio_nr_pages(folio); i++)
-		if (!farmem_cache_is_zero(si, folio_page(folio, i)) &&
-		    !store->ops->holds(store, swp_offset(folio->swap) + i))
+	for (u32 i = 0, slot = farmem_folio_slot(folio);
+	     store->ops->holds && i < folio_nr_pages(folio); i++)
+		if (!farmem_slot_is_zero(dev, slot + i) && !store->ops->holds(store, slot + i))
 			return false;
 	return true;
 }
 
-static void add_to_write(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
-			 struct page *page)
-{
-	struct farmem_store *store = farmem_backend_of(batch->si)->store;
-	u32 slot = swp_offset(page_swap_entry(page));
-
-	if (!farmem_cache_store_locally(batch->si, page)) {
-		batch->pages[batch->io.nr++] = (struct farmem_io_page){ page, slot };
-		return;
-	}
-	if (store->ops->free_slot)
-		store->ops->free_slot(store, slot);
-	farmem_count(pipeline->att, zero_pages, 1);
-}
-
-/* Returns false if the page turns out to need no write. */
+/* Returns false, and leaves the folio locked, if it turns out to be all zeros. */
 static bool begin_write(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
 			struct folio *folio)
 {
-	unsigned int before = batch->io.nr;
+	unsigned int nr =
+		farmem_swapout_start_write(batch->dev, folio, batch->pages + batch->io.nr);
+	struct farmem_store *store = farmem_backend_of(batch->dev)->store;
 
-	folio_clear_dirty(folio);
-	for (long i = 0; i < folio_nr_pages(folio); i++)
-		add_to_write(pipeline, batch, folio_page(folio, i));
-	if (batch->io.nr == before)
-		return false;
-	folio_start_writeback(folio);
-	folio_unlock(folio);
-	return true;
-}
-
-/* Whoever holds a pin, or any reference beside ours and a cache's, may be writing. */
-static bool is_ours_alone(struct folio *folio)
-{
-	return !folio_mapped(folio) && folio_ref_count(folio) == 1 + folio_nr_pages(folio);
-}
-
-static bool may_leave(struct swap_info_struct *si, struct folio *folio)
-{
-	return farmem_is_lazyfree(folio) ? !folio_mapped(folio) :
-					   farmem_has_slot_on(si, folio) && is_ours_alone(folio);
-}
-
-static void sort_victim(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
-			struct folio *folio, swp_entry_t slot)
-{
-	if (!folio_test_anon(folio) && slot.val) {
-		if (is_ours_alone(folio))
-			farmem_shmem_to_cache(folio, slot);
-		else
-			farmem_slots_free_run(slot, folio_nr_pages(folio));
+	for (u32 zeros = folio_nr_pages(folio) - nr, slot = farmem_folio_slot(folio); zeros;
+	     slot++) {
+		if (!farmem_slot_is_zero(batch->dev, slot))
+			continue;
+		if (store->ops->free_slot)
+			store->ops->free_slot(store, slot);
+		farmem_count(pipeline->att, zero_pages, 1);
+		zeros--;
 	}
-	if (!may_leave(batch->si, folio))
-		return farmem_victim_keep(folio);
-	if (farmem_is_lazyfree(folio) ||
-	    (farmem_switches.shadows && has_good_copy(batch->si, folio)) ||
+	batch->io.nr += nr;
+	if (nr)
+		folio_unlock(folio);
+	return nr;
+}
+
+static void write_or_free(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
+			  struct folio *folio)
+{
+	if (farmem_folio_is_lazyfree(folio) ||
+	    (farmem_switches.shadows && has_good_copy(batch->dev, folio)) ||
 	    !begin_write(pipeline, batch, folio))
-		free_victim(pipeline, folio, batch);
+		free_victim(pipeline, batch, folio);
 }
 
 static void write_done(struct farmem_io *io, int error)
@@ -219,24 +121,27 @@ static void write_done(struct farmem_io *io, int error)
 
 static void close_batch(struct farmem_batch *batch)
 {
-	put_swap_device(batch->si);
+	farmem_swapdev_put(batch->dev);
 	mem_cgroup_put(batch->target);
 }
 
-static void write_victims(struct farmem_pipeline *pipeline, struct swap_info_struct *si)
+static void write_victims(struct farmem_pipeline *pipeline, struct farmem_swapdev *dev)
 {
 	unsigned int next = (pipeline->oldest + pipeline->nr_batches) % FARMEM_PIPELINE_DEPTH;
 	struct farmem_batch *batch = &pipeline->batches[next];
 
 	/* The batch may outlast the caller's hold. */
-	percpu_ref_get(&si->users);
-	batch->si = si;
+	farmem_swapdev_hold(dev);
+	batch->dev = dev;
 	batch->target = pipeline->target;
-	if (batch->target)
-		css_get(&batch->target->css);
+	farmem_memcg_hold(batch->target);
 	batch->io.nr = 0;
+	/* A cached frame is memory that was not saved, and beside a compression it spares little. */
+	batch->frames = (struct farmem_freed_frames){
+		.recycle = farmem_switches.frame_caches && !farmem_backend_of(dev)->store->takes_ram
+	};
 	for (unsigned int i = 0; i < pipeline->nr_victims; i++)
-		sort_victim(pipeline, batch, pipeline->victims[i], pipeline->slots[i]);
+		write_or_free(pipeline, batch, pipeline->victims[i]);
 	release_frames(pipeline, batch);
 	trace_farmem_batch(pipeline->att->memcg, pipeline->nr_victims, batch->io.nr,
 			   pipeline->nr_batches);
@@ -246,21 +151,21 @@ static void write_victims(struct farmem_pipeline *pipeline, struct swap_info_str
 		return close_batch(batch);
 	pipeline->nr_batches++;
 	reinit_completion(&batch->written);
-	farmem_io_submit(farmem_backend_of(si), &batch->io);
+	farmem_io_submit(farmem_backend_of(dev), &batch->io);
 }
 
 static void retire_victim(struct farmem_pipeline *pipeline, struct farmem_batch *batch,
 			  struct folio *folio)
 {
 	if (!folio_trylock(folio))
-		return kcall(folio_putback_lru)(folio);
-	if (!farmem_has_slot_on(batch->si, folio))
-		return farmem_victim_keep(folio);
-	if (has_good_copy(batch->si, folio))
-		return free_victim(pipeline, folio, batch);
+		return farmem_folio_putback(folio);
+	if (!farmem_folio_has_slot_on(batch->dev, folio))
+		return farmem_folio_unlock_and_putback(folio);
+	if (has_good_copy(batch->dev, folio))
+		return free_victim(pipeline, batch, folio);
 	/* Or Linux's reclaim would trust the copy. */
 	folio_set_dirty(folio);
-	farmem_victim_keep(folio);
+	farmem_folio_unlock_and_putback(folio);
 }
 
 /* Waits for the oldest batch's write, and frees its pages. */
@@ -293,13 +198,19 @@ static bool must_retire(struct farmem_pipeline *pipeline)
 }
 
 /*
- * Unmaps the victims and starts their write to @si. Each is locked, and has a slot in @slots
- * unless it needs none. The caller has access to the reserves.
+ * Unmaps the victims that the tier takes, and starts their write. The others join @passed. The
+ * caller has access to the memory reserves.
  */
-void farmem_pipeline_send(struct farmem_pipeline *pipeline, struct swap_info_struct *si)
+void farmem_pipeline_send(struct farmem_pipeline *pipeline, struct farmem_destination *to,
+			  struct list_head *passed)
 {
-	unmap_victims(pipeline);
-	write_victims(pipeline, si);
+	pipeline->nr_victims = farmem_swapout_unmap(
+		&to->out, pipeline->victims, pipeline->nr_victims, &pipeline->scratch, passed);
+	pipeline->unwanted += to->unwanted;
+	farmem_count(pipeline->att, refused_pages, to->out.uncharged);
+	farmem_count(pipeline->att, shootdowns, to->out.shootdowns);
+	if (pipeline->nr_victims)
+		write_victims(pipeline, to->out.dev);
 }
 
 /* Retires the batches that are done, and one more if there is no room for the next. */
@@ -315,15 +226,14 @@ void farmem_pipeline_drain(struct farmem_pipeline *pipeline)
 	while (pipeline->nr_batches)
 		farmem_pipeline_retire(pipeline);
 	/* Pages that were kept would sit in this CPU's batch, where no evictor finds them. */
-	kcall(lru_add_drain)();
+	farmem_lru_drain();
 }
 
 /* The arrays need no clearing. */
-static struct farmem_pipeline *prepare(struct farmem_pipeline *pipeline,
-				       struct farmem_attachment *att)
+static struct farmem_pipeline *prepare_pipeline(struct farmem_pipeline *pipeline,
+						struct farmem_attachment *att)
 {
 	memset(pipeline, 0, offsetof(struct farmem_pipeline, victims));
-	folio_batch_init(&pipeline->frames);
 	pipeline->att = att;
 	for (int i = 0; i < FARMEM_PIPELINE_DEPTH; i++) {
 		struct farmem_batch *batch = &pipeline->batches[i];
@@ -346,17 +256,17 @@ struct farmem_pipeline *farmem_pipeline_create(struct farmem_attachment *att)
 		kvmalloc(sizeof(*pipeline), GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN);
 
 	memalloc_noio_restore(flags);
-	return pipeline ? prepare(pipeline, att) : NULL;
+	return pipeline ? prepare_pipeline(pipeline, att) : NULL;
 }
 
 /* For an attachment's first evictor. It waits for another's only if no memory can be had. */
-struct farmem_pipeline *farmem_pipeline_create_surely(struct farmem_attachment *att)
+struct farmem_pipeline *farmem_pipeline_create_nofail(struct farmem_attachment *att)
 {
 	unsigned int flags = memalloc_noio_save();
 	struct farmem_pipeline *pipeline = mempool_alloc(&reserve, GFP_KERNEL);
 
 	memalloc_noio_restore(flags);
-	return prepare(pipeline, att);
+	return prepare_pipeline(pipeline, att);
 }
 
 void farmem_pipeline_destroy(struct farmem_pipeline *pipeline)

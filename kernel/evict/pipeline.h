@@ -3,15 +3,12 @@
 #define FARMEM_PIPELINE_H
 
 #include <linux/completion.h>
-#include <linux/pagemap.h>
-#include <linux/pagevec.h>
-#include <linux/swap.h>
 
 #include "backends/store.h"
-#include "evict/place.h"
-#include "hooks/twins.h"
+#include "mm/migrate.h"
+#include "mm/thp.h"
+#include "tier/place.h"
 
-#define FARMEM_BATCH_PAGES 256
 #define FARMEM_PIPELINE_DEPTH 3
 
 struct farmem_attachment;
@@ -20,8 +17,9 @@ struct farmem_attachment;
 struct farmem_batch {
 	struct farmem_io io;
 	struct farmem_io_page pages[FARMEM_IO_MAX_PAGES];
-	struct swap_info_struct *si;
+	struct farmem_swapdev *dev;
 	struct mem_cgroup *target;
+	struct farmem_freed_frames frames;
 	struct completion written;
 	int error;
 };
@@ -36,7 +34,7 @@ struct farmem_pipeline {
 	unsigned int first_tier; /* the first swap-like one that they may go to */
 
 	unsigned int nr_victims;
-	struct folio *huge; /* one more, which goes whole as a batch of its own */
+	struct folio *thp; /* one more, which goes whole as a batch of its own */
 	bool missed; /* a victim was not on the LRU */
 	bool shunned; /* a victim was passed over, as no tier wants its contents */
 
@@ -49,23 +47,20 @@ struct farmem_pipeline {
 
 	struct folio *victims[FARMEM_BATCH_PAGES]; /* off the LRU, and still mapped */
 	union {
-		struct {
-			swp_entry_t spare_slots[FARMEM_BATCH_PAGES];
-			swp_entry_t slots[FARMEM_BATCH_PAGES]; /* each victim's, until it is used */
-		};
-		struct farmem_twins twins[FARMEM_BATCH_PAGES];
+		struct farmem_swapout_scratch scratch;
+		struct farmem_remap remaps[FARMEM_BATCH_PAGES];
 	};
 	struct farmem_batch batches[FARMEM_PIPELINE_DEPTH];
-	struct folio_batch frames; /* out of the swap cache, and still charged */
 };
 
 size_t farmem_pipelines_reserved_bytes(void);
 int farmem_pipelines_init(void);
 void farmem_pipelines_exit(void);
 struct farmem_pipeline *farmem_pipeline_create(struct farmem_attachment *att);
-struct farmem_pipeline *farmem_pipeline_create_surely(struct farmem_attachment *att);
+struct farmem_pipeline *farmem_pipeline_create_nofail(struct farmem_attachment *att);
 void farmem_pipeline_destroy(struct farmem_pipeline *pipeline);
-void farmem_pipeline_send(struct farmem_pipeline *pipeline, struct swap_info_struct *si);
+void farmem_pipeline_send(struct farmem_pipeline *pipeline, struct farmem_destination *to,
+			  struct list_head *passed);
 void farmem_pipeline_make_room(struct farmem_pipeline *pipeline);
 void farmem_pipeline_credit(struct farmem_pipeline *pipeline, struct mem_cgroup *target,
 			    unsigned int nr);
@@ -77,28 +72,14 @@ void farmem_pipeline_drain(struct farmem_pipeline *pipeline);
 struct farmem_placement farmem_pipeline_placement(const struct farmem_pipeline *pipeline);
 void farmem_pipeline_push(struct farmem_pipeline *pipeline);
 
-/* For a locked victim that stays local. */
-static inline void farmem_victim_keep(struct folio *folio)
-{
-	folio_unlock(folio);
-	kcall(folio_putback_lru)(folio);
-}
+/* demote.c */
 
-/* MADV_FREE: the page is dropped if it is clean, and needs no slot. */
-static inline bool farmem_is_lazyfree(struct folio *folio)
-{
-	return !folio_test_swapbacked(folio);
-}
-
-static inline bool farmem_has_slot_on(struct swap_info_struct *si, struct folio *folio)
-{
-	return folio_test_swapcache(folio) && swp_type(folio->swap) == si->type;
-}
+void farmem_demote(struct farmem_pipeline *pipeline);
 
 /* Pages gathered for the next push. */
 static inline unsigned int farmem_pipeline_gathered(const struct farmem_pipeline *pipeline)
 {
-	return pipeline->nr_victims + (pipeline->huge ? HPAGE_PMD_NR : 0);
+	return pipeline->nr_victims + (pipeline->thp ? FARMEM_THP_PAGES : 0);
 }
 
 /* Pages that are about to be freed. Other threads read this as a hint. */

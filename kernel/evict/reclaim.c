@@ -2,12 +2,11 @@
 /* Where the evictors and Linux's own reclaim meet, in both directions. */
 #include <linux/sched/signal.h>
 
-#include "backends/backend.h"
-#include "core/attachment.h"
-#include "evict/place.h"
+#include "evict/evictor.h"
 #include "evict/reclaim.h"
-#include "hooks/huge.h"
-#include "hooks/swap.h"
+#include "mm/thp.h"
+#include "tier/place.h"
+#include "tier/tiers.h"
 
 /* Callers that want more come again, and check for signals in between. */
 #define MAX_DEMAND_PAGES 4096
@@ -19,14 +18,14 @@
 /* To Linux's reclaim, a cgroup with only a node is like one that is not attached. */
 static bool takes_swap(struct farmem_attachment *att)
 {
-	return farmem_has_swap(att) && !READ_ONCE(att->closing);
+	return farmem_has_swap(att) && !farmem_is_closing(att);
 }
 
 static unsigned long unprotected_usage(struct farmem_attachment *att, struct mem_cgroup *target)
 {
 	long usage = farmem_usage(att);
 
-	usage -= READ_ONCE(att->memcg->memory.low);
+	usage -= farmem_memcg_limits(att->memcg).low;
 	return max(min(usage, farmem_unprotected(att->memcg, target)), 0L);
 }
 
@@ -36,7 +35,7 @@ static unsigned long unprotected_usage(struct farmem_attachment *att, struct mem
  */
 static struct farmem_attachment *get_largest_below(struct mem_cgroup *memcg)
 {
-	unsigned long most = page_counter_read(&memcg->memory) / 8;
+	unsigned long most = farmem_memcg_usage(memcg) / 8;
 	struct farmem_attachment *att, *largest = NULL;
 	unsigned long id;
 
@@ -56,8 +55,8 @@ static bool sit_out_outage(struct farmem_attachment *att)
 {
 	bool may_return = false;
 
-	farmem_for_each_tier(si, att, 0)
-		may_return |= farmem_backend_may_return(farmem_backend_of(si));
+	farmem_for_each_tier(dev, att, 0)
+		may_return |= farmem_backend_may_return(farmem_backend_of(dev));
 	if (may_return)
 		schedule_timeout_killable(OUTAGE_PAUSE);
 	return may_return;
@@ -81,7 +80,7 @@ unsigned long farmem_reclaim(struct mem_cgroup *memcg, unsigned long pages, gfp_
 			farmem_count(att, budget_waits, 1);
 		freed = farmem_evictors_wait(att, memcg,
 					     clamp(pages, SWAP_CLUSTER_MAX, MAX_DEMAND_PAGES),
-					     proactive ? FARMEM_WISH_EXACT : FARMEM_WISH_CHARGE);
+					     proactive ? FARMEM_WAIT_EXACT : FARMEM_WAIT_CHARGE);
 		/* The charge tries again as long as reclaim claims some progress. */
 		if (!freed && !proactive && sit_out_outage(att))
 			freed = 1;
@@ -102,113 +101,59 @@ static struct farmem_attachment *get_open_attachment(struct mem_cgroup *memcg)
 	return att;
 }
 
-/* Linux may have taken slots from a new farmem device before we could hide it. */
-static swp_entry_t other_slot(struct folio *folio)
+/* Returns 0, -ENOSPC if no tier takes the folio, or -EDQUOT. */
+static int assign_on_tiers(const struct farmem_placement *placement,
+			   struct farmem_slot_request *request)
 {
-	for (;;) {
-		swp_entry_t slot = kcall(folio_alloc_swap)(folio);
-		struct swap_info_struct *si = farmem_swap_get(slot);
-		bool ours = si && farmem_backend_of(si);
+	farmem_for_each_tier(dev, placement->att, 0) {
+		struct farmem_destination to = farmem_place_on(placement, dev);
+		int err = farmem_swapout_assign(&to.out, request);
 
-		if (ours) {
-			farmem_swap_claim(si);
-			farmem_slot_put(folio, slot);
-		}
-		if (si)
-			put_swap_device(si);
-		if (!ours)
-			return slot;
+		if (err != -ENOSPC)
+			return err;
 	}
+	return -ENOSPC;
 }
 
-/* Not charged yet. zswap may take the page after all, so no tier is to keep what it is offered. */
-static swp_entry_t tier_slot(const struct farmem_placement *placement, struct folio *folio)
-{
-	swp_entry_t slot;
-
-	farmem_for_each_tier(si, placement->att, 0) {
-		if (!farmem_place_alloc(placement, si, folio, &slot, 1))
-			continue;
-		if (farmem_place_offer(placement, si, folio,
-				       kcall(zswap_never_enabled)() ? swp_offset(slot) : 0))
-			return slot;
-		farmem_slots_free_run(slot, folio_nr_pages(folio));
-	}
-	return (swp_entry_t){};
-}
-
-static swp_entry_t overflow_slot(struct farmem_attachment *att, struct folio *folio)
-{
-	swp_entry_t slot = other_slot(folio);
-
-	farmem_count(att, overflowed_pages, slot.val ? folio_nr_pages(folio) : 0);
-	return slot;
-}
-
-static swp_entry_t own_slot(struct farmem_attachment *att, struct folio *folio)
+static void assign_own_slot(struct farmem_attachment *att, struct folio *folio,
+			    struct farmem_slot_request *request)
 {
 	struct farmem_placement placement = { .att = att };
-	swp_entry_t slot = {};
+	int err = -ENOSPC;
 
 	/* Linux splits it and asks again. */
-	if (folio_test_large(folio) && !(farmem_is_huge(folio) && farmem_goes_whole(att, NULL)))
-		return slot;
+	if (folio_test_large(folio) && !(farmem_is_thp(folio) && farmem_goes_whole(att, NULL)))
+		return;
 	placement.at_limit = farmem_is_at_limit(att, folio_memcg(folio));
 	placement.pressing = placement.at_limit || !(current->flags & PF_WQ_WORKER);
 	if (!farmem_place_has_only_last_resort(&placement)) {
-		slot = tier_slot(&placement, folio);
-		if (!slot.val && farmem_place_overflows(&placement))
-			return overflow_slot(att, folio);
+		err = assign_on_tiers(&placement, request);
+		if (err == -ENOSPC && farmem_place_overflows(&placement)) {
+			if (farmem_swapout_assign_other(request))
+				farmem_count(att, overflowed_pages, folio_nr_pages(folio));
+			return;
+		}
 	}
-	farmem_place_turn_to_last_resort(&placement);
-	if (!slot.val)
-		slot = tier_slot(&placement, folio);
-	if (farmem_slot_charge(folio, slot))
-		return slot;
-	farmem_count(att, refused_pages, 1);
-	return (swp_entry_t){};
+	if (err == -ENOSPC) {
+		farmem_place_turn_to_last_resort(&placement);
+		err = assign_on_tiers(&placement, request);
+	}
+	if (err == -ENOSPC)
+		farmem_swapout_decline(request);
+	if (err)
+		farmem_count(att, refused_pages, 1);
 }
 
-/* An attached cgroup's pages go to its tiers, and nobody else's do. */
-swp_entry_t farmem_reclaim_slot(struct folio *folio)
+/* An attached cgroup swaps to its own tiers. Other cgroups never use a farmem device. */
+void farmem_reclaim_assign_slot(struct folio *folio, struct farmem_slot_request *request)
 {
 	struct farmem_attachment *att __free(farmem_attachment) =
 		get_open_attachment(folio_memcg(folio));
 
-	return att ? own_slot(att, folio) : other_slot(folio);
-}
-
-static bool is_stray(struct folio *folio)
-{
-	guard(rcu)();
-	return !farmem_attachment_nearest(folio_memcg(folio));
-}
-
-/*
- * For a page that has just been mapped again. One that a detach left behind comes back
- * with its slot, and with that it could go neither here nor to other swap.
- */
-void farmem_reclaim_release_stray(struct folio *folio)
-{
-	if (!is_stray(folio) || !folio_trylock(folio))
-		return;
-	if (folio_test_uptodate(folio))
-		farmem_cache_free_slot(folio);
-	folio_unlock(folio);
-}
-
-/*
- * For a locked page in the swap cache. Linux would write it to the slot that it still has, though
- * it is a stray, or the backend could not give it back.
- */
-bool farmem_reclaim_refuses_write(struct folio *folio)
-{
-	struct farmem_backend *backend = farmem_backend_of(kcall(swp_swap_info)(folio->swap));
-
-	if (!backend || !(is_stray(folio) || farmem_health_is_unreadable(&backend->monitor)))
-		return false;
-	farmem_cache_free_slot(folio);
-	return true;
+	if (att)
+		assign_own_slot(att, folio, request);
+	else
+		farmem_swapout_assign_other(request);
 }
 
 /*
@@ -227,8 +172,8 @@ static long own_free_slots(struct farmem_attachment *att)
 	const struct farmem_placement placement = { .att = att };
 
 	/* For a moment after a write fails, Linux would free clean pages that may not come back. */
-	farmem_for_each_tier(si, att, 0)
-		if (farmem_health_is_sweeping(&farmem_backend_of(si)->monitor))
+	farmem_for_each_tier(dev, att, 0)
+		if (farmem_health_is_distrusting(&farmem_backend_of(dev)->monitor))
 			return 0;
 	return farmem_place_all_room(&placement) +
 	       (READ_ONCE(att->overflow) ? farmem_other_free_slots() : 0);
@@ -240,14 +185,13 @@ long farmem_reclaim_free_slots(struct mem_cgroup *memcg)
 	struct farmem_attachment *att __free(farmem_attachment) = get_open_attachment(memcg);
 
 	return min(att ? own_free_slots(att) : farmem_other_free_slots(),
-		   kcall(mem_cgroup_get_nr_swap_pages)(memcg));
+		   farmem_memcg_free_slots(memcg));
 }
 
 bool farmem_reclaim_by_kernel(struct farmem_attachment *att, struct mem_cgroup *target,
 			      unsigned long pages, bool may_swap)
 {
-	unsigned long freed = kcall(try_to_free_mem_cgroup_pages)(
-		target, pages, GFP_KERNEL, may_swap ? MEMCG_RECLAIM_MAY_SWAP : 0, NULL);
+	unsigned long freed = farmem_memcg_reclaim(target, pages, may_swap);
 
 	farmem_count(att, kernel_reclaimed_pages, freed);
 	farmem_evictors_credit(att, target, freed);
@@ -261,34 +205,31 @@ bool farmem_reclaim_by_kernel(struct farmem_attachment *att, struct mem_cgroup *
  * sees, and when the swap cache fills with pages that nobody maps, as it does
  * after a forked reader exits.
  */
-static void decide(struct farmem_attachment *att, struct farmem_balance *balance,
-		   struct mem_cgroup *memcg)
+static void decide_balance(struct farmem_attachment *att, struct farmem_balance *balance,
+			   struct mem_cgroup *memcg)
 {
-	unsigned long anon_refaults, file_refaults;
-	long usage = page_counter_read(&memcg->memory);
+	long usage = farmem_memcg_usage(memcg);
 	long reading = farmem_goes_whole(att, NULL) ? farmem_headroom(att) : 0;
-	long mapped, seen, cache, anon, shared, orphans;
+	struct farmem_memcg_stats stats;
+	long seen, cache, orphans;
 
-	kcall(mem_cgroup_flush_stats)(memcg);
-	anon_refaults = kcall(memcg_page_state)(memcg, WORKINGSET_REFAULT_ANON);
-	file_refaults = kcall(memcg_page_state)(memcg, WORKINGSET_REFAULT_FILE);
-	mapped = kcall(memcg_page_state)(memcg, NR_FILE_MAPPED);
+	farmem_memcg_flush_stats(memcg, false);
+	stats = farmem_memcg_stats(memcg);
 	/* A quarter is left for the programs' own text. */
-	cache = farmem_cache_pages(memcg) - min(mapped, usage / 4);
-	seen = max_t(long, READ_ONCE(att->evictors.hand.shared), mapped);
-	anon = kcall(memcg_page_state)(memcg, NR_ANON_MAPPED);
-	shared = kcall(memcg_page_state)(memcg, NR_SHMEM);
-	orphans = farmem_swap_backed_pages(memcg) - anon - shared;
+	cache = stats.cache - min(stats.file_mapped, usage / 4);
+	seen = max_t(long, READ_ONCE(att->evictors->hand.shared), stats.file_mapped);
+	orphans = stats.swap_backed - stats.anon - stats.shmem;
 
-	if (cache > usage / 16 &&
-	    file_refaults - balance->file_refaults <= anon_refaults - balance->anon_refaults)
+	if (cache > usage / 16 && stats.file_refaults - balance->file_refaults <=
+					  stats.anon_refaults - balance->anon_refaults)
 		balance->take = FARMEM_TAKE_CACHE;
-	else if (shared - seen > anon + seen || orphans - reading > max(usage / 16, MIN_ORPHANS))
+	else if (stats.shmem - seen > stats.anon + seen ||
+		 orphans - reading > max(usage / 16, MIN_ORPHANS))
 		balance->take = FARMEM_TAKE_ANY;
 	else
 		balance->take = FARMEM_TAKE_ANON;
-	balance->anon_refaults = anon_refaults;
-	balance->file_refaults = file_refaults;
+	balance->anon_refaults = stats.anon_refaults;
+	balance->file_refaults = stats.file_refaults;
 	balance->decided = jiffies;
 }
 
@@ -297,7 +238,7 @@ bool farmem_reclaim_balance(struct farmem_attachment *att, struct farmem_balance
 			    struct mem_cgroup *target, unsigned long pages)
 {
 	if (!time_in_range(jiffies, balance->decided, balance->decided + BALANCE_INTERVAL))
-		decide(att, balance, target);
+		decide_balance(att, balance, target);
 	if (balance->take == FARMEM_TAKE_ANON)
 		return false;
 	if (farmem_reclaim_by_kernel(att, target, pages,

@@ -2,20 +2,17 @@
 #ifndef FARMEM_RECLAIM_H
 #define FARMEM_RECLAIM_H
 
-#include <linux/memcontrol.h>
+#include "mm/swapout.h"
 
 struct farmem_attachment;
 struct farmem_balance;
 
-/* Linux's reclaim asks us, through the hooks. */
+/* Linux's reclaim asks us, through hooks/. */
 unsigned long farmem_reclaim(struct mem_cgroup *memcg, unsigned long pages, gfp_t gfp,
 			     bool proactive);
-swp_entry_t farmem_reclaim_slot(struct folio *folio);
+void farmem_reclaim_assign_slot(struct folio *folio, struct farmem_slot_request *request);
 long farmem_reclaim_free_slots(struct mem_cgroup *memcg);
-bool farmem_reclaim_refuses_write(struct folio *folio);
 bool farmem_reclaim_spares_fallocation(struct folio *folio);
-
-void farmem_reclaim_release_stray(struct folio *folio);
 
 /* The evictors ask Linux's reclaim. Both say whether anything was freed. */
 bool farmem_reclaim_by_kernel(struct farmem_attachment *att, struct mem_cgroup *target,

@@ -4,14 +4,17 @@
 
 #include <linux/mm.h>
 
-/* do_swap_page(), for an entry that may be far, and with the PTE not mapped. */
-vm_fault_t farmem_fault(struct vm_fault *vmf);
-vm_fault_t farmem_shared_fault(struct vm_fault *vmf);
-
-/* report.c */
-
-struct farmem_attachment;
-
-void farmem_fault_report(struct farmem_attachment *att, struct vm_fault *vmf, u32 flags);
+/**
+ * farmem_fault() - handle a fault on a page that may be far
+ * @vmf: the fault, with its PTE not mapped
+ * @shared: whether it is a fault on a file of shared memory, and not on a swap entry in a PTE
+ *
+ * A private page is mapped. A shared page is only brought into the swap cache, and unless the
+ * result is an error or a retry, the caller must let Linux handle the rest of the fault.
+ *
+ * Context: Under the fault's lock, which may be dropped as in any fault. Sleeps.
+ * Return: The result of the fault so far.
+ */
+vm_fault_t farmem_fault(struct vm_fault *vmf, bool shared);
 
 #endif

@@ -7,38 +7,36 @@
  */
 #include <linux/sched/mm.h>
 
-#include "core/attachment.h"
-#include "hooks/symbols.h"
+#include "evict/evictor.h"
+#include "fault/prefetch.h"
+#include "mm/process.h"
 
 #define CLAIMED 1UL
 /* The worker may be held up by a lock that the waiting thread is in the way of. */
-#define JOIN_TIMEOUT (HZ / 10)
+#define WAIT_TIMEOUT (HZ / 10)
 
-/* Moves the start of @request to @fetch. */
-void farmem_request_cut(struct farmem_request *request, struct farmem_fetch *fetch)
+/* Moves the start of @range to @fetch. */
+void farmem_range_cut(struct farmem_range *range, struct farmem_fetch *fetch)
 {
 	*fetch = (struct farmem_fetch){
-		.address = request->address,
-		.pages = min(request->pages, FARMEM_FETCH_PAGES),
-		.stride = request->stride,
+		.address = range->address,
+		.pages = min(range->pages, FARMEM_FETCH_PAGES),
+		.stride = range->stride,
 	};
-	request->address += (long)fetch->pages * fetch->stride * PAGE_SIZE;
-	request->pages -= fetch->pages;
+	range->address += (long)fetch->pages * fetch->stride * PAGE_SIZE;
+	range->pages -= fetch->pages;
 }
 
 /* Twice what it needs, so that demand faults find room after it. */
-static void wait_for_room(struct farmem_attachment *att, unsigned int pages)
+static void make_room(struct farmem_attachment *att, unsigned int pages)
 {
-	long lacking = 2L * pages - farmem_evictors_kick(att);
-
-	if (lacking > 0)
-		farmem_evictors_wait(att, att->memcg, min(lacking, 2L * pages), FARMEM_WISH_ROOM);
+	farmem_wait_for_room(att, 2 * pages, FARMEM_ROOM_PREFETCH);
 }
 
-static int fetch_in_vma(struct farmem_attachment *att, struct farmem_space *space,
-			struct vm_area_struct *vma, struct farmem_fetch *fetch)
+static int fetch_in_vma(struct farmem_attachment *att, struct vm_area_struct *vma,
+			struct farmem_fetch *fetch)
 {
-	int ret = farmem_fetch(att, space, vma, fetch);
+	int ret = farmem_fetch(att, vma, fetch);
 
 	farmem_evictors_kick(att);
 	if (ret >= 0)
@@ -54,14 +52,14 @@ int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *spac
 {
 	int err = 0;
 
-	wait_for_room(att, fetch->pages);
+	make_room(att, fetch->pages);
 	if (!farmem_space_belongs(att, space) || !mmget_not_zero(space->mm))
 		return -ESRCH;
-	while (fetch->pages && !err && !test_bit(MMF_UNSTABLE, &space->mm->flags)) {
-		struct vm_area_struct *vma = kcall(lock_vma_under_rcu)(space->mm, fetch->address);
+	while (fetch->pages && !err && !farmem_mm_is_unstable(space->mm)) {
+		struct vm_area_struct *vma = farmem_vma_trylock(space->mm, fetch->address);
 
-		if (vma && farmem_may_be_far(vma))
-			err = fetch_in_vma(att, space, vma, fetch);
+		if (vma && farmem_vma_may_be_far(vma))
+			err = fetch_in_vma(att, vma, fetch);
 		else
 			farmem_fetch_skip(fetch);
 		if (vma)
@@ -71,12 +69,12 @@ int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *spac
 	return err;
 }
 
-static bool claim(struct farmem_chunk *chunk, unsigned long ticket)
+static bool claim_chunk(struct farmem_chunk *chunk, unsigned long ticket)
 {
 	return !(ticket & CLAIMED) && try_cmpxchg(&chunk->ticket, &ticket, ticket | CLAIMED);
 }
 
-static void finish(struct farmem_prefetcher *prefetcher, struct farmem_chunk *chunk)
+static void finish_chunk(struct farmem_prefetcher *prefetcher, struct farmem_chunk *chunk)
 {
 	struct farmem_page_list *list = chunk->list;
 
@@ -95,7 +93,7 @@ static void finish(struct farmem_prefetcher *prefetcher, struct farmem_chunk *ch
 static bool starts_in(struct farmem_chunk *chunk, struct vm_area_struct *vma)
 {
 	return READ_ONCE(chunk->space)->mm == vma->vm_mm &&
-	       farmem_vma_has(vma, data_race(chunk->fetch.address));
+	       farmem_vma_contains(vma, data_race(chunk->fetch.address));
 }
 
 /* Of those in @vma, or of all if it is NULL. */
@@ -112,29 +110,28 @@ static struct farmem_chunk *claim_oldest(struct farmem_prefetcher *prefetcher,
 		oldest = (struct farmem_pending){ NULL, ULONG_MAX };
 		for_each_set_bit(i, &used, FARMEM_MAX_CHUNKS) {
 			struct farmem_chunk *chunk = &prefetcher->chunks[i];
-			/* Pairs with publish(). */
+			/* Pairs with publish_chunk(). */
 			unsigned long ticket = smp_load_acquire(&chunk->ticket);
 
 			if (ticket && !(ticket & CLAIMED) && ticket < oldest.ticket &&
 			    (!vma || starts_in(chunk, vma)))
 				oldest = (struct farmem_pending){ chunk, ticket };
 		}
-	} while (oldest.chunk && !claim(oldest.chunk, oldest.ticket));
+	} while (oldest.chunk && !claim_chunk(oldest.chunk, oldest.ticket));
 	return oldest.chunk;
 }
 
 static void prefetch_work(struct work_struct *work)
 {
-	struct farmem_attachment *att =
-		container_of(work, struct farmem_attachment, prefetcher.work);
+	struct farmem_attachment *att = container_of(work, struct farmem_prefetcher, work)->att;
 	struct farmem_chunk *chunk;
 
-	while ((chunk = claim_oldest(&att->prefetcher, NULL))) {
+	while ((chunk = claim_oldest(att->prefetcher, NULL))) {
 		struct farmem_fetch fetch = chunk->fetch;
 
-		if (!READ_ONCE(att->closing))
+		if (!farmem_is_closing(att))
 			farmem_prefetch_now(att, chunk->space, &fetch);
-		finish(&att->prefetcher, chunk);
+		finish_chunk(att->prefetcher, chunk);
 		cond_resched();
 	}
 }
@@ -151,34 +148,34 @@ static struct farmem_chunk *get_chunk(struct farmem_prefetcher *prefetcher)
 	}
 }
 
-static void publish(struct farmem_prefetcher *prefetcher, struct farmem_chunk *chunk,
-		    struct farmem_space *space)
+static void publish_chunk(struct farmem_prefetcher *prefetcher, struct farmem_chunk *chunk,
+			  struct farmem_space *space)
 {
 	refcount_inc(&space->refs);
 	WRITE_ONCE(chunk->space, space);
-	/* To farmem_prefetch_find() and claim(). */
+	/* To farmem_prefetch_find() and claim_chunk(). */
 	smp_store_release(&chunk->ticket, atomic_long_inc_return(&prefetcher->tickets) * 2);
 }
 
-/* From a policy's hook. -EBUSY if the end of the request did not fit. */
-int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_request *request)
+/* From a policy's hook. -EBUSY if the end of the range did not fit. */
+int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_range *range)
 {
-	struct farmem_prefetcher *prefetcher = &att->prefetcher;
+	struct farmem_prefetcher *prefetcher = att->prefetcher;
 	struct farmem_chunk *chunk;
 
-	while (request->pages && (chunk = get_chunk(prefetcher))) {
-		farmem_request_cut(request, &chunk->fetch);
-		publish(prefetcher, chunk, request->space);
+	while (range->pages && (chunk = get_chunk(prefetcher))) {
+		farmem_range_cut(range, &chunk->fetch);
+		publish_chunk(prefetcher, chunk, range->space);
 	}
 	queue_work(farmem_wq, &prefetcher->work);
-	return request->pages ? -EBUSY : 0;
+	return range->pages ? -EBUSY : 0;
 }
 
 /* The same for one chunk's worth of scattered pages. It takes @list over. */
 int farmem_prefetch_list(struct farmem_attachment *att, struct farmem_space *space,
 			 struct farmem_page_list *list)
 {
-	struct farmem_chunk *chunk = list->nr ? get_chunk(&att->prefetcher) : NULL;
+	struct farmem_chunk *chunk = list->nr ? get_chunk(att->prefetcher) : NULL;
 	int err = list->nr && !chunk ? -EBUSY : 0;
 
 	if (!chunk) {
@@ -190,12 +187,12 @@ int farmem_prefetch_list(struct farmem_attachment *att, struct farmem_space *spa
 					      .rest = list->addresses + 1 };
 	/* For a reader who still holds the chunk's last ticket. */
 	smp_store_release(&chunk->list, list);
-	publish(&att->prefetcher, chunk, space);
-	queue_work(farmem_wq, &att->prefetcher.work);
+	publish_chunk(att->prefetcher, chunk, space);
+	queue_work(farmem_wq, &att->prefetcher->work);
 	return 0;
 }
 
-static bool covers(struct farmem_chunk *chunk, unsigned long address)
+static bool chunk_covers(struct farmem_chunk *chunk, unsigned long address)
 {
 	const struct farmem_page_list *list = READ_ONCE(chunk->list);
 	struct farmem_fetch fetch = data_race(chunk->fetch);
@@ -212,18 +209,18 @@ static bool covers(struct farmem_chunk *chunk, unsigned long address)
 bool farmem_prefetch_find(struct farmem_attachment *att, struct vm_fault *vmf,
 			  struct farmem_pending *pending)
 {
-	unsigned long used = READ_ONCE(att->prefetcher.used);
+	unsigned long used = READ_ONCE(att->prefetcher->used);
 	unsigned int i;
 
 	if (likely(!used))
 		return false;
 	guard(rcu)();
 	for_each_set_bit(i, &used, FARMEM_MAX_CHUNKS) {
-		struct farmem_chunk *chunk = &att->prefetcher.chunks[i];
-		/* Pairs with publish(). */
+		struct farmem_chunk *chunk = &att->prefetcher->chunks[i];
+		/* Pairs with publish_chunk(). */
 		unsigned long ticket = smp_load_acquire(&chunk->ticket);
 
-		if (ticket && covers(chunk, vmf->address) &&
+		if (ticket && chunk_covers(chunk, vmf->address) &&
 		    READ_ONCE(chunk->space)->mm == vmf->vma->vm_mm) {
 			*pending = (struct farmem_pending){ chunk, ticket };
 			return true;
@@ -238,39 +235,40 @@ static void do_chunk(struct farmem_attachment *att, struct vm_area_struct *vma,
 {
 	struct farmem_fetch fetch = chunk->fetch;
 
-	while (fetch.pages && !farmem_vma_has(vma, fetch.address))
+	while (fetch.pages && !farmem_vma_contains(vma, fetch.address))
 		farmem_fetch_skip(&fetch);
-	wait_for_room(att, fetch.pages);
-	fetch_in_vma(att, chunk->space, vma, &fetch);
-	finish(&att->prefetcher, chunk);
+	make_room(att, fetch.pages);
+	fetch_in_vma(att, vma, &fetch);
+	finish_chunk(att->prefetcher, chunk);
 }
 
 /* Sees the chunk done. The page may still be far afterwards. */
-void farmem_prefetch_join(struct farmem_attachment *att, struct vm_fault *vmf,
+void farmem_prefetch_wait(struct farmem_attachment *att, struct vm_fault *vmf,
 			  const struct farmem_pending *pending)
 {
 	struct farmem_chunk *chunk = pending->chunk, *other;
 	unsigned long claimed = pending->ticket | CLAIMED;
 
-	if (claim(chunk, pending->ticket))
+	if (claim_chunk(chunk, pending->ticket))
 		return do_chunk(att, vmf->vma, chunk);
 	/* Somebody is at it. One of the next takes no longer than waiting would. */
-	other = READ_ONCE(chunk->ticket) == claimed ? claim_oldest(&att->prefetcher, vmf->vma) :
+	other = READ_ONCE(chunk->ticket) == claimed ? claim_oldest(att->prefetcher, vmf->vma) :
 						      NULL;
 	if (other)
 		do_chunk(att, vmf->vma, other);
-	wait_event_killable_timeout(att->prefetcher.finished, READ_ONCE(chunk->ticket) != claimed,
-				    JOIN_TIMEOUT);
+	wait_event_killable_timeout(att->prefetcher->finished, READ_ONCE(chunk->ticket) != claimed,
+				    WAIT_TIMEOUT);
 }
 
 void farmem_prefetcher_init(struct farmem_attachment *att)
 {
-	init_waitqueue_head(&att->prefetcher.finished);
-	INIT_WORK(&att->prefetcher.work, prefetch_work);
+	att->prefetcher->att = att;
+	init_waitqueue_head(&att->prefetcher->finished);
+	INIT_WORK(&att->prefetcher->work, prefetch_work);
 }
 
 /* The attachment is closing, so the worker only drops what is queued. */
 void farmem_prefetcher_stop(struct farmem_attachment *att)
 {
-	flush_work(&att->prefetcher.work);
+	flush_work(&att->prefetcher->work);
 }

@@ -5,11 +5,17 @@
 #include <linux/wait.h>
 #include <linux/workqueue.h>
 
-#include "fault/read.h"
+#include "fault/fetch.h"
 
 #define FARMEM_MAX_CHUNKS BITS_PER_LONG
 
-struct farmem_request;
+/* Pages that a policy has asked for. */
+struct farmem_range {
+	struct farmem_space *space;
+	unsigned long address;
+	unsigned long pages;
+	s32 stride;
+};
 
 /* Pages that no stride describes. */
 struct farmem_page_list {
@@ -27,6 +33,7 @@ struct farmem_chunk {
 };
 
 struct farmem_prefetcher {
+	struct farmem_attachment *att;
 	unsigned long used; /* a bit for each chunk */
 	atomic_long_t tickets;
 	wait_queue_head_t finished;
@@ -43,8 +50,8 @@ struct farmem_pending {
 void farmem_prefetcher_init(struct farmem_attachment *att);
 void farmem_prefetcher_stop(struct farmem_attachment *att);
 
-void farmem_request_cut(struct farmem_request *request, struct farmem_fetch *fetch);
-int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_request *request);
+void farmem_range_cut(struct farmem_range *range, struct farmem_fetch *fetch);
+int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_range *range);
 int farmem_prefetch_list(struct farmem_attachment *att, struct farmem_space *space,
 			 struct farmem_page_list *list);
 int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *space,
@@ -52,7 +59,7 @@ int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *spac
 
 bool farmem_prefetch_find(struct farmem_attachment *att, struct vm_fault *vmf,
 			  struct farmem_pending *pending);
-void farmem_prefetch_join(struct farmem_attachment *att, struct vm_fault *vmf,
+void farmem_prefetch_wait(struct farmem_attachment *att, struct vm_fault *vmf,
 			  const struct farmem_pending *pending);
 
 #endif

@@ -1,162 +1,169 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * A demand read. Its page stays locked in the swap cache until it is done, so
- * the faulting thread can stop polling at any time and wait as Linux does:
- * killably, and without the mmap lock.
+ * A frame stays locked in the swap cache until its read has ended. So whoever began the read can
+ * stop waiting at any time, and a fault can then wait as Linux does: killably, and without the
+ * mmap lock.
  */
 #include <linux/highmem.h>
 #include <linux/pagemap.h>
-#include <linux/psi.h>
 
-#include "backends/backend.h"
 #include "core/attachment.h"
-#include "fault/frames.h"
 #include "fault/read.h"
-#include "hooks/swap.h"
 
-struct farmem_demand_read {
-	struct farmem_io io;
-	struct farmem_io_page page;
-	atomic_t users; /* the store and the faulting thread */
-	enum farmem_read_kind kind;
-	struct work_struct failure;
-	struct farmem_stall stall;
-};
+#define GFP_MODEST (GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN)
+/* The VMA is locked meanwhile. Pages that come later wait in the swap cache. */
+#define READ_TIMEOUT HZ
 
-static struct kmem_cache *reads;
-
-static void put_read(struct farmem_demand_read *read)
+static bool is_demand(const struct farmem_read *read)
 {
-	if (atomic_dec_and_test(&read->users))
-		kmem_cache_free(reads, read);
+	return read->io.kind == FARMEM_IO_DEMAND;
+}
+
+static bool is_for_fault(const struct farmem_read *read)
+{
+	return read->purpose <= FARMEM_READ_THP;
+}
+
+void farmem_read_put(struct farmem_read *read)
+{
+	if (!refcount_dec_and_test(&read->users))
+		return;
+	if (read->holds_off_swapoff)
+		farmem_disk_allow_swapoff(read->backend);
+	kfree(read);
+}
+
+static void read_end(struct farmem_read *read)
+{
+	if (!is_for_fault(read))
+		complete(&read->ended);
+	farmem_read_put(read);
+}
+
+/*
+ * Left in the swap cache, a frame would fail a later fault that might have read its own. Linux
+ * would even give a shared page up for good.
+ */
+static void read_undo(struct work_struct *work)
+{
+	struct farmem_read *read = container_of(work, struct farmem_read, failure);
+	unsigned int next = 0;
+	struct folio *folio;
+
+	while ((folio = farmem_io_next_folio(&read->io, &next)))
+		farmem_swapin_abort(folio);
+	read_end(read);
 }
 
 /* The copy is about to be stale, and on zram it takes memory. */
-static void give_up_copy(struct farmem_demand_read *read, struct folio *folio)
+static void give_up_copy(struct farmem_read *read)
 {
-	struct farmem_store *store = read->io.backend->store;
+	struct farmem_store *store = read->backend->store;
 
-	folio_set_dirty(folio);
+	folio_set_dirty(page_folio(read->pages->page));
 	if (store->ops->free_slot && in_task())
-		store->ops->free_slot(store, read->page.slot);
-}
-
-/* Linux gives a shared page up for good if it finds a failed read, however old. */
-static void forget_frame(struct work_struct *work)
-{
-	struct farmem_demand_read *read = container_of(work, struct farmem_demand_read, failure);
-
-	farmem_cache_forget_frame(page_folio(read->page.page));
-	put_read(read);
+		store->ops->free_slot(store, read->pages->slot);
 }
 
 static void read_done(struct farmem_io *io, int error)
 {
-	struct farmem_demand_read *read = container_of(io, struct farmem_demand_read, io);
-	struct folio *folio = page_folio(read->page.page);
+	struct farmem_read *read = container_of(io, struct farmem_read, io);
+	unsigned int next = 0;
+	struct folio *folio;
 
-	/* Linux never maps a page that is not up to date, but it held another's data. */
-	if (unlikely(error))
-		clear_highpage(&folio->page);
-	else if (read->kind == FARMEM_READ_TO_REWRITE)
-		give_up_copy(read, folio);
-	if (unlikely(error) && read->kind == FARMEM_READ_SHARED) {
-		INIT_WORK(&read->failure, forget_frame);
+	WRITE_ONCE(read->error, error);
+	/* A private page's fault gets its SIGBUS from Linux, which must find the frame for that. */
+	if (unlikely(error) && read->purpose > FARMEM_READ_TO_REWRITE) {
+		INIT_WORK(&read->failure, read_undo);
 		queue_work(farmem_io_wq, &read->failure);
 		return;
 	}
-	folio_end_read(folio, !error);
-	put_read(read);
+	/* Linux never maps a page that is not up to date, but the frame held another's data. */
+	if (unlikely(error))
+		clear_highpage(read->pages->page);
+	else if (read->purpose == FARMEM_READ_TO_REWRITE)
+		give_up_copy(read);
+	while ((folio = farmem_io_next_folio(io, &next)))
+		folio_end_read(folio, !error);
+	read_end(read);
 }
 
-/*
- * Linux counts the wait for a page as a stall only if it takes the page to have been in the
- * working set. A controller would go on evicting whatever it was not told of.
- */
-void farmem_stall_begin(struct farmem_attachment *att, struct farmem_stall *stall,
-			struct folio *folio)
+struct farmem_read *farmem_read_alloc(struct farmem_attachment *att,
+				      enum farmem_read_purpose purpose, unsigned int pages)
 {
-	if (farmem_is_controlled(att))
-		folio_set_workingset(folio);
-	stall->counts = folio_test_workingset(folio);
-	if (stall->counts)
-		psi_memstall_enter(&stall->psi_flags);
-	farmem_swapin_delay_start();
-}
-
-void farmem_stall_end(struct farmem_stall *stall)
-{
-	farmem_swapin_delay_end();
-	if (stall->counts)
-		psi_memstall_leave(&stall->psi_flags);
-}
-
-static void submit(struct farmem_demand_read *read, struct swap_info_struct *si)
-{
-	read->io.kind = FARMEM_IO_DEMAND;
-	read->io.nr = 1;
-	read->io.pages = &read->page;
-	read->io.done = read_done;
-	atomic_set(&read->users, 2);
-	count_vm_event(PSWPIN);
-	farmem_io_submit(farmem_backend_of(si), &read->io);
-}
-
-/* NULL if someone else is reading the page, or memory is short: Linux then takes over. */
-struct farmem_demand_read *farmem_read_begin(struct farmem_attachment *att,
-					     struct swap_info_struct *si, struct vm_fault *vmf,
-					     swp_entry_t entry, enum farmem_read_kind kind)
-{
-	struct farmem_demand_read *read = kmem_cache_alloc(reads, GFP_KERNEL | __GFP_NOWARN);
-	struct folio *folio;
+	bool demand = purpose < FARMEM_READ_THP;
+	struct farmem_read *read = kmalloc(struct_size(read, pages, pages),
+					   demand ? GFP_KERNEL | __GFP_NOWARN : GFP_MODEST);
 
 	if (!read)
 		return NULL;
-	folio = farmem_frame_get(vmf->vma, vmf->address, GFP_USER);
-	if (!folio)
-		goto free_read;
-	if (!farmem_cache_add_frame(folio, vmf->vma->vm_mm, entry, GFP_KERNEL))
-		goto put_frame;
-	read->kind = kind;
-	read->page = (struct farmem_io_page){ &folio->page, swp_offset(entry) };
-	farmem_stall_begin(att, &read->stall, folio);
-	if (farmem_cache_fill_locally(si, folio)) {
-		folio_unlock(folio);
-		read->io.nr = 0;
-		atomic_set(&read->users, 1);
-	} else {
-		farmem_count(att, read_pages, 1);
-		submit(read, si);
-	}
+	read->io.kind = demand				? FARMEM_IO_DEMAND :
+			purpose == FARMEM_READ_PREFETCH ? FARMEM_IO_PREFETCH :
+							  FARMEM_IO_READ;
+	read->io.nr = 0;
+	read->io.pages = read->pages;
+	read->io.done = read_done;
+	read->att = att;
+	read->purpose = purpose;
+	refcount_set(&read->users, 1);
+	read->holds_off_swapoff = read->stalled = false;
+	read->error = 0;
+	if (!is_for_fault(read))
+		init_completion(&read->ended);
 	return read;
-
-put_frame:
-	folio_put(folio);
-free_read:
-	kmem_cache_free(reads, read);
-	return NULL;
 }
 
-/* Returns a reference to the frame, which is locked if the read is still going on. */
-struct folio *farmem_read_end(struct farmem_demand_read *read)
+static gfp_t frame_gfp(const struct farmem_read *read, bool thp)
 {
-	struct folio *folio = page_folio(read->page.page);
-	struct farmem_store *store = read->io.nr ? read->io.backend->store : NULL;
+	if (is_demand(read))
+		return GFP_USER;
+	if (read->purpose == FARMEM_READ_PREFETCH)
+		return GFP_NOWAIT | __GFP_NOMEMALLOC;
+	/* A detach reclaims page cache if need be, but never kills. */
+	return thp ? GFP_MODEST : GFP_KERNEL | __GFP_RETRY_MAYFAIL | __GFP_NOWARN;
+}
 
-	if (store && store->ops->poll)
-		store->ops->poll(store, &read->io);
-	farmem_stall_end(&read->stall);
-	put_read(read);
+struct folio *farmem_read_add(struct farmem_read *read, struct farmem_swapdev *dev,
+			      const struct farmem_far_page *page, bool thp)
+{
+	struct folio *folio;
+
+	read->backend = farmem_backend_of(dev);
+	if (!is_demand(read) && !read->holds_off_swapoff) {
+		read->holds_off_swapoff = farmem_disk_hold_off_swapoff(read->backend);
+		if (!read->holds_off_swapoff)
+			return ERR_PTR(-ETIMEDOUT);
+	}
+	folio = farmem_swapin_begin(page, thp, frame_gfp(read, thp));
+	if (IS_ERR(folio))
+		return folio;
+	/* A controller would go on evicting whatever PSI did not tell it of. */
+	read->stalled = is_demand(read) || thp;
+	if (read->stalled)
+		farmem_swapin_stall_begin(&read->stall, folio, farmem_is_controlled(read->att));
+	read->io.nr += farmem_swapin_fill(dev, folio, read->pages + read->io.nr);
 	return folio;
 }
 
-int farmem_reads_init(void)
+void farmem_read_submit(struct farmem_read *read)
 {
-	reads = KMEM_CACHE(farmem_demand_read, SLAB_HWCACHE_ALIGN);
-	return reads ? 0 : -ENOMEM;
+	if (!read->io.nr)
+		return;
+	refcount_set(&read->users, 2);
+	farmem_count(read->att, read_pages, read->io.nr);
+	count_vm_events(PSWPIN, read->io.nr);
+	farmem_io_submit(read->backend, &read->io);
 }
 
-void farmem_reads_exit(void)
+void farmem_read_wait(struct farmem_read *read)
 {
-	kmem_cache_destroy(reads);
+	struct farmem_store *store = read->io.nr ? read->backend->store : NULL;
+
+	if (store && is_demand(read) && store->ops->poll)
+		store->ops->poll(store, &read->io);
+	if (store && !is_for_fault(read) &&
+	    wait_for_completion_killable_timeout(&read->ended, READ_TIMEOUT) > 0 && read->error)
+		farmem_count(read->att, read_errors, read->io.nr);
+	if (read->stalled)
+		farmem_swapin_stall_end(&read->stall);
 }

@@ -1,88 +1,55 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* Bringing far pages in: one for a fault, or a run of them ahead of use. */
+/* Reading far pages into the swap cache with one request: for a fault, a prefetch or a detach. */
 #ifndef FARMEM_READ_H
 #define FARMEM_READ_H
 
-#include <linux/swap.h>
-
-#include "backends/store.h"
-
-#define FARMEM_FETCH_PAGES 64
-#define FARMEM_GFP_PREFETCH (GFP_NOWAIT | __GFP_NOMEMALLOC)
+#include "backends/backend.h"
+#include "mm/swapin.h"
 
 struct farmem_attachment;
-struct farmem_demand_read;
-struct farmem_space;
 
-struct farmem_fetch {
-	unsigned long address;
-	unsigned int pages; /* at most FARMEM_FETCH_PAGES */
-	s32 stride;
-	const unsigned long *rest; /* if set, the addresses that follow, in place of a stride */
-	bool recall; /* for a detach: past the budget, and through an outage */
-	bool moving; /* on the way to another backend, so that it counts as no prefetch */
-};
-
-static inline void farmem_fetch_skip(struct farmem_fetch *fetch)
-{
-	if (--fetch->pages && fetch->rest)
-		fetch->address = *fetch->rest++;
-	else
-		fetch->address += (long)fetch->stride * PAGE_SIZE;
-}
-
-static inline bool farmem_vma_has(const struct vm_area_struct *vma, unsigned long address)
-{
-	return address >= vma->vm_start && address < vma->vm_end;
-}
-
-enum farmem_read_kind {
+/* The first three are demand reads: of one small page, which a thread polls for. */
+enum farmem_read_purpose {
 	FARMEM_READ_PRIVATE,
-	FARMEM_READ_TO_REWRITE, /* for a write that keeps the slot */
+	FARMEM_READ_TO_REWRITE, /* for a write fault that keeps the slot */
 	FARMEM_READ_SHARED,
+	FARMEM_READ_THP, /* for a fault too */
+	FARMEM_READ_PREFETCH,
+	FARMEM_READ_RECALL,
 };
 
-/* The accounting of swap_read_folio(). */
-struct farmem_stall {
-	bool counts;
-	unsigned long psi_flags;
-};
-
-/* The first member of a block from kmalloc(), which is freed with its last user. */
-struct farmem_bulk_read {
+/* It may outlast whoever began it. */
+struct farmem_read {
 	struct farmem_io io;
-	refcount_t users; /* the store and whoever began it */
-	struct farmem_backend *backend; /* once begun; its swapoff waits for the last user */
-	struct completion read;
-	struct work_struct failure;
+	struct farmem_attachment *att; /* only for whoever began it */
+	struct farmem_backend *backend;
+	enum farmem_read_purpose purpose;
+	refcount_t users; /* whoever began it, and the store */
+	bool holds_off_swapoff;
+	bool stalled;
+	struct farmem_swapin_stall stall;
 	int error;
+	struct completion ended; /* only for a prefetch or a recall */
+	struct work_struct failure;
+	struct farmem_io_page pages[];
 };
 
-/* read.c */
+/* For up to @pages. NULL if memory is short. */
+struct farmem_read *farmem_read_alloc(struct farmem_attachment *att,
+				      enum farmem_read_purpose purpose, unsigned int pages);
 
-int farmem_reads_init(void);
-void farmem_reads_exit(void);
+/*
+ * Under the VMA's lock or the mmap lock. Gives @page a frame, or with @thp its whole huge page,
+ * which must then be the read's only one. The caller holds @dev, the same for each page, until
+ * it has waited. Returns a reference, or an ERR_PTR() from farmem_swapin_begin(),
+ * or -ETIMEDOUT during a swapoff.
+ */
+struct folio *farmem_read_add(struct farmem_read *read, struct farmem_swapdev *dev,
+			      const struct farmem_far_page *page, bool thp);
+void farmem_read_submit(struct farmem_read *read);
 
-void farmem_stall_begin(struct farmem_attachment *att, struct farmem_stall *stall,
-			struct folio *folio);
-void farmem_stall_end(struct farmem_stall *stall);
-struct farmem_demand_read *farmem_read_begin(struct farmem_attachment *att,
-					     struct swap_info_struct *si, struct vm_fault *vmf,
-					     swp_entry_t entry, enum farmem_read_kind kind);
-struct folio *farmem_read_end(struct farmem_demand_read *read);
-
-/* bulk.c */
-
-void farmem_bulk_init(struct farmem_bulk_read *bulk, struct farmem_io_page *pages);
-bool farmem_bulk_begin(struct farmem_bulk_read *bulk, struct farmem_backend *backend);
-void farmem_bulk_submit(struct farmem_attachment *att, struct farmem_bulk_read *bulk,
-			enum farmem_io_kind kind);
-void farmem_bulk_wait(struct farmem_attachment *att, struct farmem_bulk_read *bulk);
-void farmem_bulk_put(struct farmem_bulk_read *bulk);
-
-/* fetch.c */
-
-int farmem_fetch(struct farmem_attachment *att, struct farmem_space *space,
-		 struct vm_area_struct *vma, struct farmem_fetch *fetch);
+/* Waits for a bounded time. A fault on a huge page is left to wait as Linux does. */
+void farmem_read_wait(struct farmem_read *read);
+void farmem_read_put(struct farmem_read *read);
 
 #endif

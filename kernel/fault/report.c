@@ -2,16 +2,19 @@
 /* Telling the statistics, the page's history and the policy of a fault. */
 #include <linux/sched/task_stack.h>
 
-#include "core/attachment.h"
-#include "core/hints.h"
 #include "core/trace.h"
-#include "fault/fault.h"
-#include "fault/guest.h"
-#include "hooks/swap.h"
-#include "scan/shared.h"
+#include "extent/coldness.h"
+#include "extent/hints.h"
+#include "extent/space.h"
+#include "fault/report.h"
+#include "mm/guest.h"
+#include "policy/policy.h"
+#include "service/services.h"
 
-static void describe(struct farmem_fault *fault, struct vm_fault *vmf, u32 flags)
+static void describe_fault(struct farmem_fault *fault, struct vm_fault *vmf, u32 flags)
 {
+	struct farmem_guest_access guest;
+
 	if (vmf->flags & FAULT_FLAG_WRITE)
 		flags |= FARMEM_FAULT_WRITE;
 	if (current->mm != vmf->vma->vm_mm)
@@ -24,7 +27,12 @@ static void describe(struct farmem_fault *fault, struct vm_fault *vmf, u32 flags
 		.now = farmem_now(),
 	};
 	fault->last_used = fault->now;
-	farmem_guest_describe(fault, vmf);
+	if (likely(!farmem_guest_describe(vmf, &guest)))
+		return;
+	fault->flags |= FARMEM_FAULT_VCPU;
+	fault->guest_root = guest.root;
+	fault->guest_ip = guest.ip;
+	fault->guest_address = guest.address;
 }
 
 /* What it returns is empty if the record has no room for the page yet. */
@@ -67,7 +75,8 @@ static void count_fault(struct farmem_history *history)
 }
 
 /* Returns false if the process is not known yet. */
-static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf, u32 flags)
+static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf,
+		       const struct farmem_far_page *far, u32 flags)
 {
 	struct farmem_tracker *tracker;
 	struct farmem_record *record;
@@ -80,13 +89,12 @@ static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf, u32 
 	space = farmem_space_of(att, vmf->vma->vm_mm);
 	if (unlikely(!space))
 		return false;
-	describe(&fault, vmf, flags);
+	describe_fault(&fault, vmf, flags | (far->shared ? FARMEM_FAULT_SHARED : 0));
 	fault.pid = space->pid;
-	fault.mark = farmem_mark_at(space->mm, vmf->address);
+	fault.mark = farmem_hint_at(space->mm, vmf->address);
 	trace_farmem_fault(att->memcg, fault.address, fault.flags);
-	record = flags & FARMEM_FAULT_SHARED ?
-			 farmem_shared_record(att, vmf->vma, vmf->address, &index) :
-			 farmem_record_find(&space->records, vmf->address);
+	record = far->shared ? farmem_record_of(att, far, &index) :
+			       farmem_record_find(&space->records, vmf->address);
 	tracker = farmem_tracker_of_mm(att, space->mm);
 	if (record)
 		page = note_fault(att, tracker, record, index, &fault);
@@ -98,15 +106,15 @@ static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf, u32 
 	return true;
 }
 
-void farmem_fault_report(struct farmem_attachment *att, struct vm_fault *vmf, u32 flags)
+void farmem_fault_report(struct farmem_attachment *att, struct vm_fault *vmf,
+			 const struct farmem_far_page *far, u32 flags)
 {
 	struct mm_struct *mm = vmf->vma->vm_mm;
 
 	farmem_count(att, faults, 1);
-	scoped_guard(rcu)
-		farmem_count_event(mem_cgroup_from_task(rcu_dereference(mm->owner)), PGMAJFAULT, 1);
-	if (likely(run_policy(att, vmf, flags)))
+	farmem_memcg_count_major_fault(mm);
+	if (likely(run_policy(att, vmf, far, flags)))
 		return;
 	farmem_space_add(att, mm);
-	run_policy(att, vmf, flags);
+	run_policy(att, vmf, far, flags);
 }

@@ -1,24 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * The places where Linux enters the module. ftrace changes the address at
- * which the hooked function resumes, so a replacement runs as that function,
+ * which the function resumes, so a replacement runs as that function,
  * with its arguments, locks and caller, and may sleep.
  */
 #include <linux/ftrace.h>
 #include <linux/psi.h>
 
 #include "backends/backend.h"
-#include "core/swapinfo.h"
 #include "evict/reclaim.h"
-#include "evict/swap_shadows.h"
 #include "fault/fault.h"
 #include "hooks/redirect.h"
-#include "hooks/shmem.h"
-#include "hooks/softdirty.h"
-#include "hooks/swap.h"
-#include "hooks/twins.h"
-#include "pressure/services.h"
-#include "scan/look.h"
+#include "mm/internal.h"
+#include "mm/migrate.h"
+#include "mm/process.h"
+#include "mm/psi.h"
+#include "service/services.h"
+#include "tier/kept.h"
+#include "tier/swapinfo.h"
 
 /* Counts the threads inside a replacement, which unloading must outwait. */
 static struct percpu_ref callers;
@@ -30,15 +29,17 @@ static vm_fault_t on_do_swap_page(struct vm_fault *vmf)
 
 	/* The PTE comes mapped, which is an RCU section; leave it to be able to sleep. */
 	pte_unmap(vmf->pte);
-	ret = farmem_fault(vmf);
+	ret = farmem_fault(vmf, false);
 	percpu_ref_put(&callers);
 	return ret;
 }
 
 static vm_fault_t on_shmem_fault(struct vm_fault *vmf)
 {
-	vm_fault_t ret = farmem_shared_fault(vmf);
+	vm_fault_t ret = farmem_fault(vmf, true);
 
+	if (!(ret & (VM_FAULT_ERROR | VM_FAULT_RETRY)))
+		ret |= kcall(shmem_fault)(vmf);
 	percpu_ref_put(&callers);
 	return ret;
 }
@@ -48,11 +49,11 @@ static int on_shmem_swapin_folio(struct inode *inode, pgoff_t index, struct foli
 				 vm_fault_t *fault_type)
 {
 	/* A fault is being timed already, and so is a prefetch that a fault helps with. */
-	u64 began = fault_type || farmem_is_in_stall() ? 0 : farmem_miss_begin();
+	u64 began = fault_type || farmem_task_is_stalled() ? 0 : farmem_miss_begin();
 	unsigned long psi_flags;
 	int ret;
 
-	/* For the reason that farmem_stall_begin() gives. */
+	/* A controller would go on evicting whatever PSI did not tell it of. */
 	if (began)
 		psi_memstall_enter(&psi_flags);
 	ret = farmem_shmem_swap_in(inode, index, foliop, sgp, gfp, vma, fault_type);
@@ -66,10 +67,12 @@ static int on_shmem_swapin_folio(struct inode *inode, pgoff_t index, struct foli
 /* Our own write is of shared memory, which the pipeline writes with its batch. */
 static int on_swap_writepage(struct page *page, struct writeback_control *wbc)
 {
+	struct folio *folio = page_folio(page);
 	int ret = AOP_WRITEPAGE_ACTIVATE;
 
-	if (farmem_shmem_is_our_write(wbc) || farmem_reclaim_refuses_write(page_folio(page)))
-		folio_set_dirty(page_folio(page));
+	if (farmem_shmem_is_our_write(wbc) ||
+	    farmem_kept_copy_refuses_write(farmem_folio_swapdev(folio), folio))
+		folio_set_dirty(folio);
 	else
 		ret = kcall(swap_writepage)(page, wbc);
 	percpu_ref_put(&callers);
@@ -90,14 +93,14 @@ static int on_shmem_writepage(struct page *page, struct writeback_control *wbc)
 }
 
 /*
- * A page with a shadow copy is mapped writable and clean. kTLS and KVM's clock write
+ * A page with a kept copy is mapped writable and clean. kTLS and KVM's clock write
  * to such a page through a reference and leave no trace, so that the stale copy
  * would come back. No page is written out while the reference lasts.
  */
 static int distrust_copies(struct page **pages, int got)
 {
 	for (int i = 0; i < got; i++)
-		farmem_cache_distrust_copy(page_folio(pages[i]));
+		farmem_folio_distrust_copy(page_folio(pages[i]));
 	percpu_ref_put(&callers);
 	return got;
 }
@@ -126,12 +129,12 @@ static int on_clear_refs_pte_range(pmd_t *pmd, unsigned long start, unsigned lon
 
 static swp_entry_t on_folio_alloc_swap(struct folio *folio)
 {
-	swp_entry_t entry;
+	struct farmem_slot_request request = { folio };
 
-	if (!farmem_shmem_take_slot(folio, &entry))
-		entry = farmem_reclaim_slot(folio);
+	if (!farmem_shmem_take_slot(folio, &request.entry))
+		farmem_reclaim_assign_slot(folio, &request);
 	percpu_ref_put(&callers);
-	return entry;
+	return request.entry;
 }
 
 static long on_mem_cgroup_get_nr_swap_pages(struct mem_cgroup *memcg)
@@ -145,9 +148,9 @@ static long on_mem_cgroup_get_nr_swap_pages(struct mem_cgroup *memcg)
 /* Linux asks this to decide whether a page that is mapped again keeps its slot. */
 static bool on_mem_cgroup_swap_full(struct folio *folio)
 {
-	struct swap_info_struct *si = kcall(swp_swap_info)(folio->swap);
-	bool full = farmem_backend_of(si) ? farmem_swap_shadow_must_go(si, folio) :
-					    kcall(mem_cgroup_swap_full)(folio);
+	struct farmem_swapdev *dev = farmem_folio_swapdev(folio);
+	bool full = farmem_backend_of(dev) ? farmem_kept_copy_must_go(dev, folio) :
+					     kcall(mem_cgroup_swap_full)(folio);
 
 	percpu_ref_put(&callers);
 	return full;
@@ -269,24 +272,24 @@ static void notrace redirect_tracked(unsigned long ip, unsigned long parent_ip,
 	struct vm_area_struct *vma = ((struct mm_walk *)ftrace_regs_get_argument(regs, 3))->vma;
 
 	if (IS_ENABLED(CONFIG_MEM_SOFT_DIRTY) && !(vma->vm_flags & VM_SOFTDIRTY) &&
-	    farmem_may_be_far(vma))
+	    farmem_vma_may_be_far(vma))
 		redirect(ip, parent_ip, ops, regs);
 }
 
 /*
  * io_uring, too, writes through a pin and ends it without dirtying the page. The
- * hooks from here on only watch, and redirect nothing.
+ * sites from here on are only observed, and not redirected.
  */
 static void notrace on_unpin_user_folio(unsigned long ip, unsigned long parent_ip,
 					struct ftrace_ops *ops, struct ftrace_regs *regs)
 {
-	farmem_cache_distrust_copy((struct folio *)ftrace_regs_get_argument(regs, 0));
+	farmem_folio_distrust_copy((struct folio *)ftrace_regs_get_argument(regs, 0));
 }
 
 static void notrace on_unpin_user_page(unsigned long ip, unsigned long parent_ip,
 				       struct ftrace_ops *ops, struct ftrace_regs *regs)
 {
-	farmem_cache_distrust_copy(page_folio((struct page *)ftrace_regs_get_argument(regs, 0)));
+	farmem_folio_distrust_copy(page_folio((struct page *)ftrace_regs_get_argument(regs, 0)));
 }
 
 static void notrace on_unpin_user_pages(unsigned long ip, unsigned long parent_ip,
@@ -297,23 +300,23 @@ static void notrace on_unpin_user_pages(unsigned long ip, unsigned long parent_i
 
 	for (unsigned long i = 0; !IS_ERR_VALUE(nr) && i < nr; i++)
 		if (pages[i])
-			farmem_cache_distrust_copy(page_folio(pages[i]));
+			farmem_folio_distrust_copy(page_folio(pages[i]));
 }
 
 /* A fault is making a locked page exclusive again, as it must before any write. */
 static void notrace on_folio_move_anon_rmap(unsigned long ip, unsigned long parent_ip,
 					    struct ftrace_ops *ops, struct ftrace_regs *regs)
 {
-	farmem_untwin((struct folio *)ftrace_regs_get_argument(regs, 0));
+	farmem_lose_shadow((struct folio *)ftrace_regs_get_argument(regs, 0));
 }
 
-struct hook {
+struct site {
 	char *name;
 	struct ftrace_ops ops;
 };
 
 /* PERMANENT: the ftrace_enabled sysctl must not switch us off. */
-#define WATCH(f)                                                                       \
+#define OBSERVE(f)                                                                     \
 	{                                                                              \
 		.name = #f, .ops = {.func = on_##f, .flags = FTRACE_OPS_FL_PERMANENT } \
 	}
@@ -325,7 +328,7 @@ struct hook {
 			 .private = (typeof(&f)){ on_##f } },                       \
 	}
 
-static struct hook hooks[] = {
+static struct site sites[] = {
 	REDIRECT(clear_refs_pte_range, redirect_tracked),
 	REDIRECT(do_swap_page, redirect_fault),
 	REDIRECT(folio_alloc_swap, redirect),
@@ -340,30 +343,30 @@ static struct hook hooks[] = {
 	REDIRECT(swap_writepage, redirect_write),
 	REDIRECT(truncate_bdev_range, redirect_claimed),
 	REDIRECT(try_to_free_mem_cgroup_pages, redirect),
-	WATCH(folio_move_anon_rmap),
-	WATCH(unpin_user_folio),
-	WATCH(unpin_user_page),
-	WATCH(unpin_user_pages),
+	OBSERVE(folio_move_anon_rmap),
+	OBSERVE(unpin_user_folio),
+	OBSERVE(unpin_user_page),
+	OBSERVE(unpin_user_pages),
 };
 
-static int install(struct hook *hook)
+static int install_site(struct site *site)
 {
-	int err = ftrace_set_filter_ip(&hook->ops, farmem_symbol(hook->name), 0, 0) ?:
-			  register_ftrace_function(&hook->ops);
+	int err = ftrace_set_filter_ip(&site->ops, farmem_symbol(site->name), 0, 0) ?:
+			  register_ftrace_function(&site->ops);
 
 	if (err) {
-		pr_err("cannot hook %s (%d): is ftrace off, or a live patch on it?\n", hook->name,
+		pr_err("cannot hook %s (%d): is ftrace off, or a live patch on it?\n", site->name,
 		       err);
-		ftrace_free_filter(&hook->ops);
+		ftrace_free_filter(&site->ops);
 	}
 	return err;
 }
 
-static void uninstall(int count)
+static void uninstall_sites(int count)
 {
 	while (count--) {
-		unregister_ftrace_function(&hooks[count].ops);
-		ftrace_free_filter(&hooks[count].ops);
+		unregister_ftrace_function(&sites[count].ops);
+		ftrace_free_filter(&sites[count].ops);
 	}
 	percpu_ref_kill(&callers);
 	wait_for_completion(&callers_gone);
@@ -381,15 +384,15 @@ int farmem_redirect_init(void)
 {
 	int err = percpu_ref_init(&callers, last_caller_left, 0, GFP_KERNEL);
 
-	for (int i = 0; !err && i < ARRAY_SIZE(hooks); i++) {
-		err = install(&hooks[i]);
+	for (int i = 0; !err && i < ARRAY_SIZE(sites); i++) {
+		err = install_site(&sites[i]);
 		if (err)
-			uninstall(i);
+			uninstall_sites(i);
 	}
 	return err;
 }
 
 void farmem_redirect_exit(void)
 {
-	uninstall(ARRAY_SIZE(hooks));
+	uninstall_sites(ARRAY_SIZE(sites));
 }

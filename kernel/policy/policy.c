@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Calling the hooks, and checking what they chose. */
-#include "core/attachment.h"
 #include "core/counters.h"
-#include "scan/look.h"
+#include "extent/walk.h"
+#include "policy/policy.h"
 
 /* One slow call may be a paused VM or a preempted CPU; so many in a row are the policy. */
 #define SLOW_CALL (HZ / 20)
@@ -48,7 +48,7 @@ void farmem_policy_update_group(struct farmem_policy *policy)
 
 	farmem_sum_percpu(&counters, &att->stats->counters, sizeof(counters));
 	WRITE_ONCE(group->usage, farmem_near_usage(att));
-	WRITE_ONCE(group->node_usage, READ_ONCE(att->tier.usage));
+	WRITE_ONCE(group->node_usage, READ_ONCE(att->node.usage));
 	WRITE_ONCE(group->promoted, counters.promoted_pages);
 	WRITE_ONCE(group->budget, budget == FARMEM_NO_BUDGET ? U64_MAX : budget);
 	WRITE_ONCE(group->faults, counters.faults);
@@ -57,8 +57,7 @@ void farmem_policy_update_group(struct farmem_policy *policy)
 	WRITE_ONCE(group->prefetch_hits, counters.prefetch_hits);
 	WRITE_ONCE(group->prefetch_wasted, counters.prefetch_wasted);
 	WRITE_ONCE(group->scans, counters.scans);
-	WRITE_ONCE(group->laps,
-		   READ_ONCE(att->evictors.hand.laps) + READ_ONCE(att->services.hand.laps));
+	WRITE_ONCE(group->laps, READ_ONCE(att->laps));
 	WRITE_ONCE(group->stall_ns, READ_ONCE(att->outlook.stalls.memory_ns));
 	WRITE_ONCE(group->backend_read_ns, READ_ONCE(att->outlook.read_ns));
 	WRITE_ONCE(group->backend_room, READ_ONCE(att->outlook.room));
@@ -69,7 +68,7 @@ void farmem_policy_update(struct farmem_attachment *att)
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(&att->policy);
+	policy = running(att->policy);
 	if (policy)
 		farmem_policy_update_group(policy);
 }
@@ -78,7 +77,7 @@ void farmem_policy_update(struct farmem_attachment *att)
 void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fault,
 			 struct farmem_record *record, u32 *state)
 {
-	struct farmem_policy *policy = running(&att->policy);
+	struct farmem_policy *policy = running(att->policy);
 
 	if (!policy || !policy->ops->fault)
 		return;
@@ -99,80 +98,80 @@ static void confine(struct farmem_attachment *att, u64 *chosen, u64 allowed)
 	}
 }
 
-static void check_victims(struct farmem_attachment *att, struct farmem_look *look)
+static void check_victims(struct farmem_attachment *att, struct farmem_walk *walk)
 {
 	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++) {
-		confine(att, &look->victims[i], look->bitmaps.present[i]);
-		confine(att, &look->promotions[i], 0);
+		confine(att, &walk->victims[i], walk->bitmaps.present[i]);
+		confine(att, &walk->promotions[i], 0);
 	}
 }
 
-static void check_promotions(struct farmem_attachment *att, struct farmem_look *look)
+static void check_promotions(struct farmem_attachment *att, struct farmem_walk *walk)
 {
-	const struct farmem_bitmaps *bits = &look->bitmaps;
+	const struct farmem_bitmaps *bits = &walk->bitmaps;
 
 	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++) {
-		confine(att, &look->promotions[i], bits->node[i]);
-		confine(att, &look->victims[i], bits->present[i] | bits->node[i]);
+		confine(att, &walk->promotions[i], bits->node[i]);
+		confine(att, &walk->victims[i], bits->present[i] | bits->node[i]);
 		/* A policy need not know whether there is a tier below the node. */
-		look->victims[i] &= ~(farmem_has_swap(att) ? look->promotions[i] : bits->node[i]);
+		walk->victims[i] &= ~(farmem_has_swap(att) ? walk->promotions[i] : bits->node[i]);
 	}
 }
 
-void farmem_policy_scan(struct farmem_attachment *att, struct farmem_look *look)
+void farmem_policy_scan(struct farmem_attachment *att, struct farmem_walk *walk)
 {
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(&att->policy);
+	policy = running(att->policy);
 	if (!policy || !policy->ops->scan)
 		return;
-	farmem_view_adopt(&look->view, look->record, policy->generation);
-	call(policy, scan, &look->extent);
-	check_victims(att, look);
+	farmem_view_adopt(&walk->view, walk->record, policy->generation);
+	call(policy, scan, &walk->extent);
+	check_victims(att, walk);
 }
 
 /* Returns false if the policy leaves promotion to the module. */
-bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_look *look)
+bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_walk *walk)
 {
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(&att->policy);
+	policy = running(att->policy);
 	if (!policy || !policy->ops->promote)
 		return false;
-	farmem_view_adopt(&look->view, look->record, policy->generation);
-	call(policy, promote, &look->extent);
-	check_promotions(att, look);
+	farmem_view_adopt(&walk->view, walk->record, policy->generation);
+	call(policy, promote, &walk->extent);
+	check_promotions(att, walk);
 	return true;
 }
 
 /* A page gets one lap to be used again, unless all pages keep being used. */
-static void builtin_clock(struct farmem_look *look)
+static void builtin_clock(struct farmem_walk *walk)
 {
-	const struct farmem_bitmaps *bits = &look->bitmaps;
+	const struct farmem_bitmaps *bits = &walk->bitmaps;
 
 	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++) {
-		u64 spared = look->extent.urgency < 2 ? bits->accessed[i] | bits->arrived[i] : 0;
+		u64 spared = walk->extent.urgency < 2 ? bits->accessed[i] | bits->arrived[i] : 0;
 
-		look->victims[i] = bits->present[i] & ~spared;
+		walk->victims[i] = bits->present[i] & ~spared;
 	}
 }
 
 /* Returns the generation of the policy that chose, or 0 for the built-in clock. */
-u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_look *look)
+u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_walk *walk)
 {
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(&att->policy);
+	policy = running(att->policy);
 	if (!policy || !policy->ops->evict) {
-		builtin_clock(look);
+		builtin_clock(walk);
 		return 0;
 	}
-	farmem_view_adopt(&look->view, look->record, policy->generation);
-	call(policy, evict, &look->extent);
-	check_victims(att, look);
+	farmem_view_adopt(&walk->view, walk->record, policy->generation);
+	call(policy, evict, &walk->extent);
+	check_victims(att, walk);
 	return policy->generation;
 }
 
@@ -181,7 +180,7 @@ void farmem_policy_scan_end(struct farmem_attachment *att)
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(&att->policy);
+	policy = running(att->policy);
 	if (policy && policy->ops->scan_end) {
 		farmem_policy_update_group(policy);
 		call(policy, scan_end);
@@ -193,7 +192,7 @@ void farmem_policy_lap_end(struct farmem_attachment *att)
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(&att->policy);
+	policy = running(att->policy);
 	if (!policy)
 		return;
 	farmem_policy_update_group(policy);
@@ -204,7 +203,7 @@ void farmem_policy_lap_end(struct farmem_attachment *att)
 /* Under RCU. */
 void farmem_policy_marked(struct farmem_attachment *att, struct farmem_marking *marking)
 {
-	struct farmem_policy *policy = running(&att->policy);
+	struct farmem_policy *policy = running(att->policy);
 
 	if (policy && policy->ops->marked) {
 		farmem_policy_update_group(policy);
@@ -219,7 +218,7 @@ void farmem_policy_blame(struct farmem_attachment *att, u32 generation)
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(&att->policy);
+	policy = running(att->policy);
 	if (policy && policy->generation == generation)
 		farmem_policy_fail(policy, reason, sizeof(reason));
 }
@@ -235,7 +234,7 @@ static u32 scan_interval(struct farmem_policy_slot *slot)
 u32 farmem_policy_scan_interval(struct farmem_attachment *att)
 {
 	guard(rcu)();
-	return min_not_zero(scan_interval(&att->policy), scan_interval(&att->controller));
+	return min_not_zero(scan_interval(att->policy), scan_interval(att->controller));
 }
 
 bool farmem_policy_evicts_early(struct farmem_attachment *att)
@@ -243,7 +242,7 @@ bool farmem_policy_evicts_early(struct farmem_attachment *att)
 	struct farmem_policy *policy;
 
 	guard(rcu)();
-	policy = running(&att->policy);
+	policy = running(att->policy);
 	return policy && (policy->ops->flags & FARMEM_EVICTS_EARLY);
 }
 
@@ -252,9 +251,9 @@ void farmem_policy_budget_changed(struct farmem_attachment *att, unsigned long o
 {
 	struct farmem_policy *policy;
 
-	guard(mutex)(&att->policy.lock);
+	guard(mutex)(&att->policy->lock);
 	guard(rcu)();
-	policy = running(&att->policy);
+	policy = running(att->policy);
 	if (policy && policy->ops->budget_changed) {
 		farmem_policy_update_group(policy);
 		call(policy, budget_changed, old_budget == FARMEM_NO_BUDGET ? U64_MAX : old_budget);
@@ -283,9 +282,9 @@ void farmem_controller_control(struct farmem_attachment *att, struct farmem_trac
 {
 	struct farmem_policy *controller;
 
-	guard(mutex)(&att->controller.lock);
+	guard(mutex)(&att->controller->lock);
 	scoped_guard(rcu)
-		controller = running(&att->controller);
+		controller = running(att->controller);
 	if (!hand_over(tracker, controller ? controller->generation : 0) || !controller)
 		return;
 	guard(rcu)();
@@ -297,7 +296,7 @@ void farmem_controller_control(struct farmem_attachment *att, struct farmem_trac
 void farmem_controller_missed(struct farmem_attachment *att, struct farmem_tracker *tracker,
 			      struct farmem_fault *fault)
 {
-	struct farmem_policy *controller = running(&att->controller);
+	struct farmem_policy *controller = running(att->controller);
 
 	/* Pairs with hand_over(). */
 	if (controller && controller->ops->missed &&

@@ -9,7 +9,7 @@
 #include "uapi/farmem.h"
 
 struct farmem_attachment;
-struct farmem_look;
+struct farmem_walk;
 struct farmem_record;
 struct farmem_tracker;
 
@@ -31,6 +31,7 @@ struct farmem_policy {
 };
 
 struct farmem_policy_slot {
+	struct farmem_attachment *att;
 	struct farmem_policy __rcu *running;
 	/* Guards all changes, and keeps init, exit and budget events apart. */
 	struct mutex lock;
@@ -62,10 +63,10 @@ void farmem_policy_update(struct farmem_attachment *att);
 
 void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fault,
 			 struct farmem_record *record, u32 *state);
-void farmem_policy_scan(struct farmem_attachment *att, struct farmem_look *look);
-bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_look *look);
+void farmem_policy_scan(struct farmem_attachment *att, struct farmem_walk *walk);
+bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_walk *walk);
 void farmem_policy_scan_end(struct farmem_attachment *att);
-u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_look *look);
+u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_walk *walk);
 void farmem_policy_lap_end(struct farmem_attachment *att);
 void farmem_policy_marked(struct farmem_attachment *att, struct farmem_marking *marking);
 void farmem_policy_blame(struct farmem_attachment *att, u32 generation);
@@ -73,8 +74,5 @@ void farmem_policy_blame(struct farmem_attachment *att, u32 generation);
 void farmem_controller_control(struct farmem_attachment *att, struct farmem_tracker *tracker);
 void farmem_controller_missed(struct farmem_attachment *att, struct farmem_tracker *tracker,
 			      struct farmem_fault *fault);
-
-int farmem_struct_ops_register(void);
-int farmem_kfuncs_register(void);
 
 #endif

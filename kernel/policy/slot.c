@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* How a policy or a controller comes into its slot, and how it leaves. */
-#include "core/attachment.h"
+#include "core/budget.h"
+#include "policy/policy.h"
 
 static struct farmem_policy *installed(struct farmem_policy_slot *slot)
 {
@@ -10,7 +11,7 @@ static struct farmem_policy *installed(struct farmem_policy_slot *slot)
 struct farmem_policy_slot *farmem_policy_slot(struct farmem_attachment *att,
 					      const struct farmem_ops *ops)
 {
-	return ops->control ? &att->controller : &att->policy;
+	return ops->control ? att->controller : att->policy;
 }
 
 /* From any context. The first reason wins, and the watch does the rest. */
@@ -32,11 +33,13 @@ static bool has_failed(struct farmem_policy *policy)
 }
 
 /* Faults and evictors go on meanwhile, each with either policy whole. */
-static void replace(struct farmem_policy_slot *slot, struct farmem_policy *new)
+static void replace_policy(struct farmem_policy_slot *slot, struct farmem_policy *new)
 {
 	struct farmem_policy *old = installed(slot);
 
 	rcu_assign_pointer(slot->running, new);
+	if (slot == slot->att->controller)
+		WRITE_ONCE(slot->att->controlled, !!new);
 	if (!old)
 		return;
 	synchronize_rcu_expedited();
@@ -45,7 +48,7 @@ static void replace(struct farmem_policy_slot *slot, struct farmem_policy *new)
 	kfree(old);
 }
 
-static int start(struct farmem_policy *policy)
+static int start_policy(struct farmem_policy *policy)
 {
 	s32 err;
 
@@ -69,23 +72,22 @@ int farmem_policy_install(struct farmem_attachment *att, const struct farmem_ops
 	policy->budget = FARMEM_NO_BUDGET;
 	policy->generation = ++slot->generation;
 	policy->group.cgroup_id = ops->cgroup_id;
-	err = start(policy);
+	err = start_policy(policy);
 	if (err) {
 		kfree(policy);
 		return err;
 	}
-	replace(slot, policy);
+	replace_policy(slot, policy);
 	slot->linked = ops;
 	slot->ejected_name[0] = '\0';
 	slot->ejected_reason[0] = '\0';
 	if (!ops->control)
 		farmem_count(att, policy_swaps, 1);
-	farmem_scanner_reschedule(att);
 	farmem_attachment_watch_now(att);
 	return 0;
 }
 
-static void eject(struct farmem_policy_slot *slot, struct farmem_policy *policy)
+static void eject_policy(struct farmem_policy_slot *slot, struct farmem_policy *policy)
 {
 	pr_notice_ratelimited("ejected %s %s from cgroup %llu: %s\n",
 			      policy->ops->control ? "controller" : "policy", policy->ops->name,
@@ -93,7 +95,7 @@ static void eject(struct farmem_policy_slot *slot, struct farmem_policy *policy)
 	strscpy(slot->ejected_name, policy->ops->name);
 	strscpy(slot->ejected_reason, policy->reason);
 	farmem_count(policy->att, policy_ejections, 1);
-	replace(slot, NULL);
+	replace_policy(slot, NULL);
 }
 
 /*
@@ -112,15 +114,15 @@ void farmem_policy_remove(struct farmem_policy_slot *slot, const struct farmem_o
 	policy = installed(slot);
 	if (policy && unpinned) {
 		farmem_policy_fail(policy, reason, sizeof(reason));
-		eject(slot, policy);
+		eject_policy(slot, policy);
 	} else {
-		replace(slot, NULL);
+		replace_policy(slot, NULL);
 	}
 	slot->linked = NULL;
 }
 
 /* Returns the budget that the slot's policy asks for. */
-static unsigned long tend(struct farmem_policy_slot *slot)
+static unsigned long tend_slot(struct farmem_policy_slot *slot)
 {
 	struct farmem_policy *policy;
 
@@ -129,16 +131,16 @@ static unsigned long tend(struct farmem_policy_slot *slot)
 	if (policy && !has_failed(policy))
 		return READ_ONCE(policy->budget);
 	if (policy)
-		eject(slot, policy);
+		eject_policy(slot, policy);
 	return FARMEM_NO_BUDGET;
 }
 
 /* The watch's part: what must sleep, and what no other path notices. */
 void farmem_policy_tend(struct farmem_attachment *att)
 {
-	unsigned long budget = tend(&att->policy);
+	unsigned long budget = tend_slot(att->policy);
 
-	WRITE_ONCE(att->policy_budget, min(budget, tend(&att->controller)));
+	WRITE_ONCE(att->policy_budget, min(budget, tend_slot(att->controller)));
 }
 
 void farmem_policy_describe(struct farmem_policy_slot *slot, struct farmem_role *role)
@@ -155,6 +157,7 @@ void farmem_policy_describe(struct farmem_policy_slot *slot, struct farmem_role 
 
 void farmem_policy_init(struct farmem_attachment *att)
 {
-	mutex_init(&att->policy.lock);
-	mutex_init(&att->controller.lock);
+	att->policy->att = att->controller->att = att;
+	mutex_init(&att->policy->lock);
+	mutex_init(&att->controller->lock);
 }

@@ -4,11 +4,11 @@
  * so a budget that is too small costs misses but never blocks a thread. The policy chooses among
  * the mapped pages that are cold enough. The sweep has picked the others.
  */
-#include "core/attachment.h"
-#include "evict/pipeline.h"
 #include "evict/victims.h"
-#include "hooks/pagecache.h"
-#include "hooks/swap.h"
+#include "mm/lru.h"
+#include "mm/pagecache.h"
+#include "pressure/round.h"
+#include "service/services.h"
 
 /* A lap costs about as much as a scan, and is not made for less than this, or this share. */
 #define MIN_TRIM_PAGES 32UL
@@ -25,8 +25,8 @@
 #define MAX_REST (32 * HZ)
 
 /* Tells the tracker what the pipeline has freed since @told, and returns whether that is any. */
-static bool report(struct farmem_pipeline *pipeline, struct farmem_tracker *tracker,
-		   enum farmem_kind kind, unsigned long *told)
+static bool report_freed(struct farmem_pipeline *pipeline, struct farmem_tracker *tracker,
+			 enum farmem_kind kind, unsigned long *told)
 {
 	unsigned long pages = pipeline->freed - *told;
 
@@ -38,7 +38,7 @@ static bool report(struct farmem_pipeline *pipeline, struct farmem_tracker *trac
 static long still_wanted(struct farmem_pipeline *pipeline, struct farmem_tracker *tracker,
 			 enum farmem_kind kind)
 {
-	if (READ_ONCE(pipeline->att->closing))
+	if (farmem_is_closing(pipeline->att))
 		return 0;
 	return (long)farmem_tracker_excess(tracker, kind) - farmem_pipeline_pages(pipeline);
 }
@@ -46,7 +46,7 @@ static long still_wanted(struct farmem_pipeline *pipeline, struct farmem_tracker
 /* Returns the pages freed. */
 static unsigned long trim_mapped(struct farmem_pipeline *pipeline, struct farmem_tracker *tracker)
 {
-	struct farmem_hand *hand = &pipeline->att->services.hand;
+	struct farmem_hand *hand = &pipeline->att->rounds->hand;
 	unsigned long deadline = jiffies + TIME_SLICE;
 	unsigned long first = pipeline->freed, told = first;
 	unsigned int fruitless = 0;
@@ -63,13 +63,13 @@ static unsigned long trim_mapped(struct farmem_pipeline *pipeline, struct farmem
 		fruitless += farmem_pipeline_gathered(pipeline) ? 1 : EMPTY_ROUND_WEIGHT;
 		farmem_pipeline_push(pipeline);
 		/* A page that no tier wants is not offered again, so that is progress too. */
-		if (report(pipeline, tracker, FARMEM_KIND_MAPPED, &told) || pipeline->shunned ||
-		    pipeline->unwanted != unwanted)
+		if (report_freed(pipeline, tracker, FARMEM_KIND_MAPPED, &told) ||
+		    pipeline->shunned || pipeline->unwanted != unwanted)
 			fruitless = 0;
 		cond_resched();
 	}
 	farmem_pipeline_drain(pipeline);
-	report(pipeline, tracker, FARMEM_KIND_MAPPED, &told);
+	report_freed(pipeline, tracker, FARMEM_KIND_MAPPED, &told);
 	return told - first;
 }
 
@@ -134,13 +134,13 @@ static void trim_frames(struct farmem_pipeline *pipeline, struct farmem_tracker 
 		if (farmem_pipeline_gathered(pipeline) < FARMEM_BATCH_PAGES)
 			continue;
 		/* A write may hang, and the clean pages are not to wait off the LRU meanwhile. */
-		farmem_tracker_trimmed(tracker, FARMEM_KIND_CACHE, farmem_file_drop(&clean));
+		farmem_tracker_trimmed(tracker, FARMEM_KIND_CACHE, farmem_folios_reclaim(&clean));
 		farmem_pipeline_push(pipeline);
-		report(pipeline, tracker, FARMEM_KIND_TMPFS, &told);
+		report_freed(pipeline, tracker, FARMEM_KIND_TMPFS, &told);
 	}
-	farmem_tracker_trimmed(tracker, FARMEM_KIND_CACHE, farmem_file_drop(&clean));
+	farmem_tracker_trimmed(tracker, FARMEM_KIND_CACHE, farmem_folios_reclaim(&clean));
 	farmem_pipeline_drain(pipeline);
-	report(pipeline, tracker, FARMEM_KIND_TMPFS, &told);
+	report_freed(pipeline, tracker, FARMEM_KIND_TMPFS, &told);
 }
 
 static void trim_service(struct farmem_pipeline *pipeline, struct farmem_tracker *tracker)
@@ -161,7 +161,7 @@ static void trim_service(struct farmem_pipeline *pipeline, struct farmem_tracker
 
 void farmem_trim_work(struct work_struct *work)
 {
-	struct farmem_attachment *att = container_of(work, struct farmem_attachment, services.trim);
+	struct farmem_attachment *att = container_of(work, struct farmem_rounds, trim)->att;
 	struct farmem_pipeline *pipeline = farmem_pipeline_create(att);
 	struct farmem_tracker *tracker;
 	unsigned long id;

@@ -4,15 +4,11 @@
  * done as a prefetch and then an eviction, which keep every rule of their own. The owner takes no
  * fault, and if it touches the page in between, the page simply stays local.
  */
-#include "backends/backend.h"
-#include "core/attachment.h"
-#include "evict/pipeline.h"
-#include "evict/place.h"
 #include "evict/victims.h"
-#include "fault/read.h"
-#include "hooks/huge.h"
-#include "hooks/swap.h"
+#include "fault/prefetch.h"
+#include "mm/lru.h"
 #include "scan/descent.h"
+#include "tier/tiers.h"
 
 #define NEVER U16_MAX
 
@@ -44,16 +40,16 @@ void farmem_descent_begin(struct farmem_attachment *att, struct farmem_descent *
 {
 	descent->time_left = time;
 	descent->least_idle = NEVER;
-	farmem_for_each_swap(si) {
-		struct farmem_route *route = &descent->routes[si->type];
+	farmem_for_each_swapdev(dev) {
+		struct farmem_route *route = &descent->routes[farmem_swapdev_type(dev)];
 
-		if (!farmem_backend_of(si) || farmem_swap_is_leaving(si))
+		if (!farmem_backend_of(dev) || farmem_swapdev_is_leaving(dev))
 			continue;
-		*route = find_route(att, farmem_backend_of(si));
+		*route = find_route(att, farmem_backend_of(dev));
 		if (route->first_tier >= farmem_nr_swap_tiers(att) ||
 		    (route->idle_ticks == NEVER && !route->unwritten))
 			continue;
-		descent->types |= BIT(si->type);
+		descent->types |= BIT(farmem_swapdev_type(dev));
 		descent->least_idle =
 			min(descent->least_idle, route->unwritten ? 0 : route->idle_ticks);
 	}
@@ -61,45 +57,40 @@ void farmem_descent_begin(struct farmem_attachment *att, struct farmem_descent *
 
 /* A slot that a forked process shares would stay in use, and its page could not be given another. */
 static bool is_due(struct farmem_attachment *att, const struct farmem_route *route,
-		   swp_entry_t entry, u16 idle)
+		   const struct farmem_far_page *page, u16 idle)
 {
-	struct swap_info_struct *si = farmem_swap_get(entry);
-	pgoff_t offset = swp_offset(entry);
-	bool due;
+	struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_swapdev_get(page->type);
+	struct farmem_slot_state state;
 
-	if (!si)
+	if (!dev)
 		return false;
-	due = offset < si->max && farmem_slot_has_one_owner(si, offset) &&
-	      (idle >= route->idle_ticks ||
-	       (route->unwritten && farmem_slot_is_cached(si, offset))) &&
-	      farmem_attachment_owns(att, si, offset);
-	put_swap_device(si);
-	return due;
+	state = farmem_slot_state(dev, page->slot);
+	return state.one_owner &&
+	       (idle >= route->idle_ticks || (route->unwritten && state.cached)) &&
+	       farmem_attachment_owns(att, dev, page->slot);
 }
 
 /* One route for each extent in a scan; pages that need another take it at a later one. */
-void farmem_descent_choose(struct farmem_descent *descent, struct farmem_look *look)
+void farmem_descent_choose(struct farmem_descent *descent, struct farmem_walk *walk)
 {
-	const struct farmem_history *history = look->view.pages->history;
+	const struct farmem_history *history = walk->view.pages->history;
 	unsigned int i;
 
 	descent->route = NULL;
-	if (!(look->far_types & descent->types) || descent->time_left <= 0)
+	if (!(walk->far_types & descent->types) || descent->time_left <= 0)
 		return;
 	bitmap_zero(descent->chosen, FARMEM_EXTENT_PAGES);
-	farmem_for_each_bit(i, look->bitmaps.far) {
-		u16 idle = farmem_idle_ticks(&history[i], look->extent.now);
+	farmem_for_each_bit(i, walk->bitmaps.far) {
+		u16 idle = farmem_idle_ticks(&history[i], walk->extent.now);
 		const struct farmem_route *route;
-		swp_entry_t entry;
+		struct farmem_far_page page;
 
-		if (idle < descent->least_idle)
+		if (idle < descent->least_idle || !farmem_walk_find_far(walk, i, &page) ||
+		    !(descent->types & BIT(page.type)))
 			continue;
-		entry = farmem_look_far_entry(look, i);
-		if (!entry.val || !(descent->types & BIT(swp_type(entry))))
-			continue;
-		route = &descent->routes[swp_type(entry)];
+		route = &descent->routes[page.type];
 		if ((descent->route && descent->route != route) ||
-		    !is_due(look->att, route, entry, idle))
+		    !is_due(walk->att, route, &page, idle))
 			continue;
 		descent->route = route;
 		descent->last_used[i] = history[i].last_used;
@@ -108,43 +99,43 @@ void farmem_descent_choose(struct farmem_descent *descent, struct farmem_look *l
 }
 
 /* Brings in the next chosen pages from @index on, and makes them the look's victims. */
-static int fetch_chosen(struct farmem_descent *descent, struct farmem_look *look,
+static int fetch_chosen(struct farmem_descent *descent, struct farmem_walk *walk,
 			unsigned int *index)
 {
 	unsigned long addresses[FARMEM_FETCH_PAGES];
 	struct farmem_fetch fetch = { .rest = addresses + 1, .moving = true };
 
-	bitmap_zero(look->victim_bits, FARMEM_EXTENT_PAGES);
+	bitmap_zero(walk->victim_bits, FARMEM_EXTENT_PAGES);
 	for_each_set_bit_from(*index, descent->chosen, FARMEM_EXTENT_PAGES) {
 		if (fetch.pages == FARMEM_FETCH_PAGES)
 			break;
-		addresses[fetch.pages++] = look->extent.address + *index * PAGE_SIZE;
-		__set_bit(*index, look->victim_bits);
+		addresses[fetch.pages++] = walk->extent.address + *index * PAGE_SIZE;
+		__set_bit(*index, walk->victim_bits);
 	}
 	if (!fetch.pages)
 		return -ENOENT;
 	fetch.address = addresses[0];
 	/* A huge page that is far whole is read only by a dense run, and then all at once. */
 	fetch.stride = bitmap_full(descent->chosen, FARMEM_EXTENT_PAGES);
-	return farmem_prefetch_now(look->att, look->space, &fetch);
+	return farmem_prefetch_now(walk->att, walk->space, &fetch);
 }
 
 /* The fetch has made the pages pass for new, and for prefetched. */
-static void restore_history(struct farmem_descent *descent, struct farmem_look *look)
+static void restore_history(struct farmem_descent *descent, struct farmem_walk *walk)
 {
 	unsigned int i;
 
 	guard(rcu)();
-	for_each_set_bit(i, look->victim_bits, FARMEM_EXTENT_PAGES) {
-		farmem_record_touch(look->record, i, descent->last_used[i]);
-		clear_bit(i, look->record->prefetched);
+	for_each_set_bit(i, walk->victim_bits, FARMEM_EXTENT_PAGES) {
+		farmem_record_touch(walk->record, i, descent->last_used[i]);
+		clear_bit(i, walk->record->prefetched);
 	}
 }
 
-static bool is_huge_page(struct farmem_look *look, unsigned int index)
+static bool is_huge_page(struct farmem_walk *walk, unsigned int index)
 {
-	struct page *page = farmem_look_get_page(look, index);
-	bool huge = page && farmem_is_huge(page_folio(page));
+	struct page *page = farmem_table_get_page(&walk->table, index);
+	bool huge = page && farmem_is_thp(page_folio(page));
 
 	if (page)
 		put_page(page);
@@ -152,21 +143,21 @@ static bool is_huge_page(struct farmem_look *look, unsigned int index)
 }
 
 /* Returns false if the extent is done with, or gone. */
-static bool evict_fetched(struct farmem_descent *descent, struct farmem_look *look)
+static bool evict_fetched(struct farmem_descent *descent, struct farmem_walk *walk)
 {
-	unsigned long extent = look->extent.address, address = extent;
+	unsigned long extent = walk->extent.address, address = extent;
 	bool whole;
 
 	/* The new frames are still in this CPU's batch, where they cannot be taken. */
-	kcall(lru_add_drain)();
-	if (farmem_look_open_patiently(look->att, look, look->space, &address, extent + PMD_SIZE))
+	farmem_lru_drain();
+	if (farmem_walk_lock_and_begin(walk->att, walk, walk->space, &address, extent + PMD_SIZE))
 		return false;
 	whole = bitmap_full(descent->chosen, FARMEM_EXTENT_PAGES) &&
-		is_huge_page(look, find_first_bit(look->victim_bits, FARMEM_EXTENT_PAGES));
+		is_huge_page(walk, find_first_bit(walk->victim_bits, FARMEM_EXTENT_PAGES));
 	if (whole)
-		bitmap_fill(look->victim_bits, FARMEM_EXTENT_PAGES);
-	restore_history(descent, look);
-	farmem_victims_evict(descent->pipeline, look, false);
+		bitmap_fill(walk->victim_bits, FARMEM_EXTENT_PAGES);
+	restore_history(descent, walk);
+	farmem_victims_evict(descent->pipeline, walk, false);
 	farmem_pipeline_push(descent->pipeline);
 	return !whole;
 }
@@ -178,9 +169,9 @@ static bool has_room_below(struct farmem_descent *descent, struct farmem_attachm
 	return farmem_place_all_room(&below) >= bitmap_weight(descent->chosen, FARMEM_EXTENT_PAGES);
 }
 
-void farmem_descent_move(struct farmem_descent *descent, struct farmem_look *look)
+void farmem_descent_move(struct farmem_descent *descent, struct farmem_walk *walk)
 {
-	struct farmem_attachment *att = look->att;
+	struct farmem_attachment *att = walk->att;
 	unsigned long start = jiffies;
 	unsigned int index = 0;
 
@@ -191,11 +182,11 @@ void farmem_descent_move(struct farmem_descent *descent, struct farmem_look *loo
 		return;
 	descent->pipeline->first_tier = descent->route->first_tier;
 	descent->pipeline->moving = true;
-	while (!READ_ONCE(att->closing)) {
-		int err = fetch_chosen(descent, look, &index);
+	while (!farmem_is_closing(att)) {
+		int err = fetch_chosen(descent, walk, &index);
 
 		/* Even after an error, some of the pages may have come in. */
-		if (err == -ENOENT || !evict_fetched(descent, look) || err)
+		if (err == -ENOENT || !evict_fetched(descent, walk) || err)
 			break;
 	}
 	descent->time_left -= jiffies - start;

@@ -3,7 +3,7 @@
 #ifndef FARMEM_DESCENT_H
 #define FARMEM_DESCENT_H
 
-#include "scan/look.h"
+#include "extent/walk.h"
 
 struct farmem_pipeline;
 
@@ -17,7 +17,7 @@ struct farmem_route {
 /* For one scan. */
 struct farmem_descent {
 	unsigned long types; /* a bit for each swap type that has a route */
-	struct farmem_route routes[MAX_SWAPFILES];
+	struct farmem_route routes[FARMEM_SWAPDEV_TYPES];
 	u16 least_idle; /* of all routes */
 	long time_left; /* in jiffies */
 	struct farmem_pipeline *pipeline; /* made for the first page */
@@ -32,10 +32,10 @@ struct farmem_descent {
 void farmem_descent_begin(struct farmem_attachment *att, struct farmem_descent *descent, long time);
 
 /* For an open look that has been read. */
-void farmem_descent_choose(struct farmem_descent *descent, struct farmem_look *look);
+void farmem_descent_choose(struct farmem_descent *descent, struct farmem_walk *walk);
 
 /* Once that look has been left. It opens the look again, and leaves it. */
-void farmem_descent_move(struct farmem_descent *descent, struct farmem_look *look);
+void farmem_descent_move(struct farmem_descent *descent, struct farmem_walk *walk);
 
 /* Returns whether it had any page to move. */
 bool farmem_descent_end(struct farmem_descent *descent);

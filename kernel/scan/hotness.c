@@ -2,13 +2,13 @@
 /* The hotness map. The module fills it, so that it is there whatever the policy. */
 #include <linux/bpf.h>
 
-#include "core/attachment.h"
-#include "hooks/symbols.h"
+#include "extent/walk.h"
+#include "mm/linux.h"
 #include "scan/hotness.h"
 
 struct bpf_map *farmem_hotness_get(int fd)
 {
-	struct bpf_map *map = kcall(bpf_map_get)(fd);
+	struct bpf_map *map = farmem_bpf_map_get(fd);
 
 	if (IS_ERR(map))
 		return map;
@@ -54,13 +54,13 @@ void farmem_hotness_publish(struct bpf_map *map, u32 pid, unsigned long address,
 
 static bool is_in_use(struct farmem_attachment *att, const struct farmem_hotness_key *key)
 {
-	struct farmem_space *space = xa_load(&att->spaces, key->pid);
+	struct farmem_space *space = xa_load(&att->walker->spaces, key->pid);
 
 	return space && farmem_record_find(&space->records, key->address);
 }
 
 /* Removes the entries of processes and extents that are gone. */
-void farmem_hotness_sweep(struct farmem_attachment *att, struct bpf_map *map)
+void farmem_hotness_prune(struct farmem_attachment *att, struct bpf_map *map)
 {
 	struct farmem_hotness_key key, next;
 	bool more;

@@ -2,7 +2,7 @@
 #ifndef FARMEM_HOTNESS_H
 #define FARMEM_HOTNESS_H
 
-#include "core/space.h"
+#include "extent/space.h"
 
 struct bpf_map;
 
@@ -11,6 +11,6 @@ size_t farmem_hotness_bytes(struct bpf_map *map);
 void farmem_hotness_put(struct bpf_map *map);
 void farmem_hotness_publish(struct bpf_map *map, u32 pid, unsigned long address,
 			    const struct farmem_hotness *hotness);
-void farmem_hotness_sweep(struct farmem_attachment *att, struct bpf_map *map);
+void farmem_hotness_prune(struct farmem_attachment *att, struct bpf_map *map);
 
 #endif

@@ -1,26 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The scanner looks at every extent now and then, pressure or not. That ages
+ * The scanner walks every extent now and then, pressure or not. That ages
  * the pages, feeds the hotness map and lets a policy evict ahead of need.
  */
 #include <linux/sched/mm.h>
 
-#include "core/attachment.h"
 #include "core/counters.h"
-#include "evict/pipeline.h"
 #include "evict/reclaim.h"
 #include "evict/victims.h"
-#include "hooks/huge.h"
-#include "hooks/swap.h"
-#include "scan/cache.h"
+#include "policy/policy.h"
 #include "scan/descent.h"
 #include "scan/hotness.h"
-#include "scan/look.h"
-#include "scan/sample.h"
+#include "scan/promote.h"
+#include "scan/scanner.h"
+#include "service/services.h"
+#include "tier/tiers.h"
 
 #define DEFAULT_INTERVAL HZ
 /* While nothing is touched, the default interval doubles so many times. */
-#define MAX_QUIET_SCANS 3
+#define MAX_IDLE_SCANS 3
 /* The pause after a scan is at least so many times its cost. */
 #define DEFAULT_REST 64
 #define POLICY_REST 8
@@ -29,7 +27,7 @@
 #define MAX_INTERVAL (MAX_TICKS_APART * FARMEM_TICK_MS / MSEC_PER_SEC * HZ)
 #define REFRESH_PAUSE (HZ / 100)
 /* Unless the policy decides: what is hot, and the share of near memory that a scan may replace. */
-#define HOT_LOOKS 0x7
+#define HOT_SCANS 0x7
 #define PROMOTION_SHARE 16
 /* Fewer pages in use on the node are not worth the huge mappings of near memory. */
 #define MIN_WANTED_PAGES 32
@@ -37,35 +35,37 @@
 #define DESCENT_SHARE 2
 /* The age buckets of pages that are in use. */
 #define BUSY_BUCKETS 2
+/* While no memory is wanted, the use of this share of the huge pages is measured at a time. */
+#define THP_SAMPLE_SHARE 16
 #define REUSE_WINDOW_MS (120 * MSEC_PER_SEC)
 
 struct scan {
 	struct farmem_attachment *att;
 	struct farmem_pipeline *pipeline; /* made for the first victim */
-	struct farmem_look look;
+	struct farmem_walk walk;
 	struct farmem_ages ages;
 	u64 held_pages[FARMEM_AGE_BUCKETS];
 	u64 dropped_pages;
 	struct farmem_tracker *tracker; /* a reference to the process's service, or NULL */
 	bool held; /* the process's cgroup lets no page go */
-	struct farmem_huge_tally tally;
+	struct farmem_thp_tally tally;
 	struct farmem_sampler sampler;
 	struct farmem_descent descent;
-	u64 looking_ns;
+	u64 walking_ns;
 	long may_promote;
 	unsigned long wanted; /* pages in use on the node */
 	bool touched;
 };
 
 /* Returns the sum of the idle times. */
-static u32 count_ages(struct farmem_look *look, const u64 *pages, u64 *buckets, u32 *count)
+static u32 count_ages(struct farmem_walk *walk, const u64 *pages, u64 *buckets, u32 *count)
 {
-	u16 now = look->extent.now;
+	u16 now = walk->extent.now;
 	unsigned int i;
 	u32 sum = 0;
 
 	farmem_for_each_bit(i, pages) {
-		struct farmem_history *history = &look->view.pages->history[i];
+		struct farmem_history *history = &walk->view.pages->history[i];
 		u16 idle = farmem_idle_ticks(history, now);
 
 		if (idle > FARMEM_MAX_IDLE_TICKS) {
@@ -81,47 +81,47 @@ static u32 count_ages(struct farmem_look *look, const u64 *pages, u64 *buckets, 
 
 static void count_held(struct scan *scan)
 {
-	struct farmem_look *look = &scan->look;
+	struct farmem_walk *walk = &scan->walk;
 	u64 held[FARMEM_EXTENT_WORDS];
 	u32 count = 0;
 
 	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++)
-		held[i] = look->local[i] & ~(scan->held ? 0 : look->bitmaps.present[i]);
-	count_ages(look, held, scan->held_pages, &count);
+		held[i] = walk->local[i] & ~(scan->held ? 0 : walk->bitmaps.present[i]);
+	count_ages(walk, held, scan->held_pages, &count);
 }
 
-static void count_coldness(struct farmem_look *look, const u64 *pages, u64 *buckets)
+static void count_coldness(struct farmem_walk *walk, const u64 *pages, u64 *buckets)
 {
 	unsigned int i;
 
 	farmem_for_each_bit(i, pages)
-		buckets[farmem_look_coldness(look, i)]++;
+		buckets[farmem_walk_coldness(walk, i)]++;
 }
 
 static void count_for_service(struct scan *scan)
 {
 	struct farmem_count *count = &scan->tracker->ledgers[FARMEM_KIND_MAPPED].counting;
-	struct farmem_look *look = &scan->look;
+	struct farmem_walk *walk = &scan->walk;
 	u64 idle[FARMEM_EXTENT_WORDS];
 
-	count_coldness(look, look->bitmaps.far, count->far);
-	count_coldness(look, look->bitmaps.node, count->far);
+	count_coldness(walk, walk->bitmaps.far, count->far);
+	count_coldness(walk, walk->bitmaps.node, count->far);
 	if (scan->held)
 		return;
-	count_coldness(look, look->bitmaps.present, count->local);
+	count_coldness(walk, walk->bitmaps.present, count->local);
 	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++)
-		idle[i] = look->bitmaps.present[i] & ~look->bitmaps.accessed[i];
-	farmem_sampler_look(&count->sampler, look, idle);
+		idle[i] = walk->bitmaps.present[i] & ~walk->bitmaps.accessed[i];
+	farmem_sampler_extent(&count->sampler, scan->att, &walk->table, idle);
 }
 
 /* Returns false for an extent with no page, local or far. */
-static bool summarise(struct scan *scan)
+static bool summarise_extent(struct scan *scan)
 {
-	struct farmem_look *look = &scan->look;
-	struct farmem_hotness hotness = { .accessed_pages = look->record->accessed };
-	u64 idle = count_ages(look, look->local, scan->ages.local_pages, &hotness.local_pages) +
-		   count_ages(look, look->bitmaps.far, scan->ages.far_pages, &hotness.far_pages) +
-		   count_ages(look, look->bitmaps.node, scan->ages.far_pages, &hotness.node_pages);
+	struct farmem_walk *walk = &scan->walk;
+	struct farmem_hotness hotness = { .accessed_pages = walk->record->accessed };
+	u64 idle = count_ages(walk, walk->local, scan->ages.local_pages, &hotness.local_pages) +
+		   count_ages(walk, walk->bitmaps.far, scan->ages.far_pages, &hotness.far_pages) +
+		   count_ages(walk, walk->bitmaps.node, scan->ages.far_pages, &hotness.node_pages);
 	u32 pages;
 
 	hotness.far_pages += hotness.node_pages;
@@ -131,17 +131,17 @@ static bool summarise(struct scan *scan)
 	count_held(scan);
 	if (scan->tracker)
 		count_for_service(scan);
-	look->record->dropped = min_t(u32, look->record->dropped, FARMEM_EXTENT_PAGES - pages);
-	scan->dropped_pages += look->record->dropped;
-	look->record->accessed = 0;
+	walk->record->dropped = min_t(u32, walk->record->dropped, FARMEM_EXTENT_PAGES - pages);
+	scan->dropped_pages += walk->record->dropped;
+	walk->record->accessed = 0;
 	hotness.idle_seconds = idle * FARMEM_TICK_MS / MSEC_PER_SEC / pages;
-	if (scan->att->scanner.hotness)
-		farmem_hotness_publish(scan->att->scanner.hotness, look->space->pid,
-				       look->extent.address, &hotness);
+	if (scan->att->scanner->hotness)
+		farmem_hotness_publish(scan->att->scanner->hotness, walk->space->pid,
+				       walk->extent.address, &hotness);
 	return true;
 }
 
-/* Under the look lock: drops the records of extents that the scan went past. */
+/* Under the walk lock: drops the records of extents that the scan went past. */
 static void forget_range(struct farmem_space *space, unsigned long start, unsigned long end)
 {
 	struct farmem_record *record;
@@ -159,81 +159,78 @@ static void forget_range(struct farmem_space *space, unsigned long start, unsign
 /* Leaves the open look, one way or the other. */
 static void evict_chosen(struct scan *scan)
 {
-	bool chosen = !bitmap_empty(scan->look.victim_bits, FARMEM_EXTENT_PAGES);
+	bool chosen = !bitmap_empty(scan->walk.victim_bits, FARMEM_EXTENT_PAGES);
 
 	if (chosen && !scan->pipeline)
 		scan->pipeline = farmem_pipeline_create(scan->att);
 	if (chosen && scan->pipeline)
-		farmem_victims_evict(scan->pipeline, &scan->look, false);
+		farmem_victims_evict(scan->pipeline, &scan->walk, false);
 	else
-		farmem_look_leave(scan->att, &scan->look);
+		farmem_walk_end_and_unlock(scan->att, &scan->walk);
 }
 
 static void choose_promotions(struct scan *scan)
 {
-	struct farmem_look *look = &scan->look;
-	const struct farmem_history *histories = look->view.pages->history;
+	struct farmem_walk *walk = &scan->walk;
+	const struct farmem_history *histories = walk->view.pages->history;
 	u64 movable[FARMEM_EXTENT_WORDS];
 	unsigned int i;
 
 	for (i = 0; i < FARMEM_EXTENT_WORDS; i++) {
-		movable[i] = look->bitmaps.node[i] & ~look->merged[i];
-		scan->wanted += hweight64(movable[i] & look->bitmaps.accessed[i]);
+		movable[i] = walk->bitmaps.node[i] & ~walk->merged[i];
+		scan->wanted += hweight64(movable[i] & walk->bitmaps.accessed[i]);
 	}
-	if (farmem_policy_promote(scan->att, look))
+	if (farmem_policy_promote(scan->att, walk))
 		return;
 	farmem_for_each_bit(i, movable)
-		if ((histories[i].looks & HOT_LOOKS) == HOT_LOOKS && scan->may_promote-- > 0)
-			__set_bit(i, look->promotion_bits);
+		if ((histories[i].looks & HOT_SCANS) == HOT_SCANS && scan->may_promote-- > 0)
+			__set_bit(i, walk->promotion_bits);
 }
 
-/* Returns whether the extent is a huge page that is to be joined. */
+/* Returns whether the extent is a huge page that is to be collapsed. */
 static bool consult_policy(struct scan *scan)
 {
-	struct farmem_look *look = &scan->look;
+	struct farmem_walk *walk = &scan->walk;
 
-	farmem_policy_scan(scan->att, look);
-	if (look->extent.nr_node)
+	farmem_policy_scan(scan->att, walk);
+	if (walk->extent.nr_node)
 		choose_promotions(scan);
 	/* The controller says how much goes. */
 	if (farmem_is_controlled(scan->att))
-		bitmap_zero(look->victim_bits, FARMEM_EXTENT_PAGES);
-	return farmem_evenness_extent(&scan->tally, look);
+		bitmap_zero(walk->victim_bits, FARMEM_EXTENT_PAGES);
+	return farmem_utilisation_judge(&scan->tally, walk);
 }
 
 /* Returns whether any page had been accessed. */
 static bool scan_extent(struct scan *scan)
 {
-	struct farmem_look *look = &scan->look;
-	unsigned long address = look->extent.address;
+	struct farmem_walk *walk = &scan->walk;
+	unsigned long address = walk->extent.address;
 	u64 start = ktime_get_ns();
-	bool touched, join = false;
+	bool touched, collapse = false;
 
-	farmem_look_read(scan->att, look, FARMEM_SCANNER);
-	touched = look->record->accessed;
-	farmem_descent_choose(&scan->descent, look);
-	farmem_sampler_look(&scan->sampler, look, look->local);
-	if (summarise(scan))
-		join = consult_policy(scan);
+	farmem_walk_read(scan->att, walk, FARMEM_WALK_SCAN);
+	touched = walk->record->accessed;
+	farmem_descent_choose(&scan->descent, walk);
+	farmem_sampler_extent(&scan->sampler, scan->att, &walk->table, walk->local);
+	if (summarise_extent(scan))
+		collapse = consult_policy(scan);
 	else
-		farmem_look_forget(look);
-	scan->looking_ns += ktime_get_ns() - start;
+		farmem_walk_forget(walk);
+	scan->walking_ns += ktime_get_ns() - start;
 	evict_chosen(scan);
-	if (join)
-		farmem_evenness_join(look->space, look->record, address);
-	if (!bitmap_empty(look->promotion_bits, FARMEM_EXTENT_PAGES))
-		farmem_promote(scan->att, look->space, address, look->promotion_bits);
-	farmem_descent_move(&scan->descent, look);
+	if (collapse)
+		farmem_utilisation_collapse(walk->space, walk->record, address);
+	if (!bitmap_empty(walk->promotion_bits, FARMEM_EXTENT_PAGES))
+		farmem_promote(scan->att, walk->space, address, walk->promotion_bits);
+	farmem_descent_move(&scan->descent, walk);
 	return touched;
 }
 
-/* A CPU sets the accessed bit only on a TLB miss, so a hot page could pass for idle. */
 static void flush_tlb(struct mm_struct *mm, unsigned long left_young)
 {
 	if (mmget_not_zero(mm)) {
-		kcall(flush_tlb_mm_range)(mm, 0, ULONG_MAX, 0, false);
-		if (left_young)
-			farmem_flush_elsewhere(mm, left_young);
+		farmem_flush_tlb(mm, left_young);
 		mmput_async(mm);
 	}
 }
@@ -244,12 +241,12 @@ static bool is_held(struct farmem_attachment *att, struct mm_struct *mm)
 	struct mem_cgroup *memcg;
 
 	guard(rcu)();
-	memcg = mem_cgroup_from_task(rcu_dereference(mm->owner));
+	memcg = farmem_memcg_of_mm(mm);
 	if (!memcg || farmem_unprotected(memcg, att->memcg) <= 0)
 		return true;
 	if (att->survey)
-		return farmem_may_not_swap(memcg);
-	return farmem_tier_room(att) <= 0 &&
+		return !farmem_memcg_may_swap(memcg);
+	return farmem_node_room(att) <= 0 &&
 	       !(farmem_has_swap(att) && farmem_reclaim_free_slots(memcg) > 0);
 }
 
@@ -260,14 +257,14 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 	bool touched = false;
 	int err = 0;
 
-	scan->look.left_young = 0;
+	scan->walk.left_young = 0;
 	scan->held = is_held(att, space->mm);
 	scoped_guard(rcu)
 		scan->tracker = farmem_tracker_tryget(farmem_tracker_of_mm(att, space->mm));
-	while (!READ_ONCE(att->closing)) {
+	while (!farmem_is_closing(att)) {
 		unsigned long address = passed;
 
-		err = farmem_look_open_patiently(att, &scan->look, space, &address, TASK_SIZE_MAX);
+		err = farmem_walk_lock_and_begin(att, &scan->walk, space, &address, TASK_SIZE_MAX);
 		if (err)
 			break;
 		forget_range(space, passed, address);
@@ -275,22 +272,22 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 		passed = address + PMD_SIZE;
 	}
 	if (err == -ENOENT) {
-		guard(mutex)(&att->look_lock);
+		guard(mutex)(&att->walker->lock);
 		forget_range(space, passed, TASK_SIZE_MAX);
 	}
 	if (touched)
-		flush_tlb(space->mm, scan->look.left_young);
+		flush_tlb(space->mm, scan->walk.left_young);
 	scan->touched |= touched;
 	if (scan->tracker)
 		farmem_tracker_put(scan->tracker);
 }
 
 /* Old uses fade, so that the window stays about two minutes long. */
-static void publish(struct scan *scan)
+static void publish_scan(struct scan *scan)
 {
 	struct farmem_attachment *att = scan->att;
 	struct farmem_ages *ages = &scan->ages;
-	struct farmem_scanner *scanner = &att->scanner;
+	struct farmem_scanner *scanner = att->scanner;
 	u64 elapsed = jiffies_to_msecs(jiffies - scanner->finished);
 	u64 old_window = max(scanner->ages.window_ms, 1);
 	u64 kept = min(scanner->ages.window_ms, REUSE_WINDOW_MS - min(elapsed, REUSE_WINDOW_MS));
@@ -321,7 +318,7 @@ static void publish(struct scan *scan)
 static unsigned long find_least_budget(struct scan *scan)
 {
 	struct farmem_attachment *att = scan->att;
-	const struct farmem_sample *sample = &att->scanner.sample;
+	const struct farmem_sample *sample = &att->scanner->sample;
 	long limit = min(READ_ONCE(att->local_limit), farmem_policy_budget(att)),
 	     usage = farmem_near_usage(att);
 	long seen = 0, busy = 0, unwanted;
@@ -331,101 +328,107 @@ static unsigned long find_least_budget(struct scan *scan)
 		busy += i < BUSY_BUCKETS ? scan->ages.local_pages[i] : 0;
 	}
 	unwanted = min(seen, usage) * sample->refused_weight / max(sample->weight, 1);
-	if (unwanted < limit / 2 || farmem_tier_room(att) > 0)
+	if (unwanted < limit / 2 || farmem_node_room(att) > 0)
 		return 0;
 	return unwanted + min(busy, limit / 4) + clamp(usage - seen, 0, usage / 16) +
 	       2 * farmem_headroom(att);
 }
 
-static unsigned long interval(struct farmem_attachment *att)
+static unsigned long scan_interval(struct farmem_attachment *att)
 {
-	unsigned long rest = READ_ONCE(att->scanner.rest);
+	unsigned long rest = READ_ONCE(att->scanner->rest);
 	u32 ms = farmem_policy_scan_interval(att);
 
-	if (!ms && (att->survey || farmem_services_are_new(&att->services)))
+	if (!ms && (att->survey || farmem_services_are_new(att)))
 		ms = jiffies_to_msecs(DEFAULT_INTERVAL);
 	if (ms)
 		return max(msecs_to_jiffies(ms), rest * POLICY_REST / DEFAULT_REST);
-	return clamp_t(unsigned long, rest, DEFAULT_INTERVAL << READ_ONCE(att->scanner.quiet_scans),
+	return clamp_t(unsigned long, rest, DEFAULT_INTERVAL << READ_ONCE(att->scanner->idle_scans),
 		       MAX_INTERVAL);
+}
+
+static void begin_tally(struct farmem_attachment *att, struct farmem_thp_tally *tally)
+{
+	const struct farmem_thp_tally *last = &att->scanner->tally;
+
+	tally->wanted = farmem_room(att) < 2 * farmem_headroom(att) ||
+			farmem_policy_evicts_early(att) || farmem_is_controlled(att) || att->survey;
+	tally->node_in_use = att->scanner->node_in_use;
+	tally->samples = max(last->intact / THP_SAMPLE_SHARE, 1) - last->measuring;
 }
 
 static void scan_attachment(struct scan *scan)
 {
 	struct farmem_attachment *att = scan->att;
-	struct farmem_scanner *scanner = &att->scanner;
+	struct farmem_scanner *scanner = att->scanner;
 	struct farmem_tracker *tracker;
 	struct farmem_space *space;
 	unsigned long pid, id;
 
 	farmem_spaces_refresh(att);
 	farmem_policy_update(att);
-	scoped_guard(mutex, &att->look_lock) {
-		att->look_epoch++;
-		scanner->count++;
-	}
+	farmem_walker_begin_scan(att);
 	scan->may_promote =
 		max(farmem_near_room(att), 0L) + farmem_near_usage(att) / PROMOTION_SHARE;
-	farmem_evenness_begin(att, &scan->tally);
+	begin_tally(att, &scan->tally);
 	/* Eviction may be stuck on pages that no tier wants. */
 	farmem_sampler_begin(&scan->sampler, farmem_near_usage(att),
 			     !scanner->sample.weight || READ_ONCE(att->least_budget) ||
 				     farmem_room(att) < 0);
 	farmem_for_each_tracker(tracker, att, id)
 		farmem_tracker_begin_count(tracker, FARMEM_KIND_MAPPED);
-	farmem_descent_begin(att, &scan->descent, interval(att) / DESCENT_SHARE + 1);
+	farmem_descent_begin(att, &scan->descent, scan_interval(att) / DESCENT_SHARE + 1);
 	farmem_for_each_space(space, att, pid)
 		scan_space(scan, space);
 	farmem_pipeline_destroy(scan->pipeline);
 	scan->touched |= farmem_descent_end(&scan->descent);
-	if (READ_ONCE(att->closing))
+	if (farmem_is_closing(att))
 		return;
 	farmem_for_each_tracker(tracker, att, id)
 		farmem_tracker_end_count(tracker, FARMEM_KIND_MAPPED);
-	att->tier.wanted = scan->wanted >= MIN_WANTED_PAGES;
+	scanner->node_in_use = scan->wanted >= MIN_WANTED_PAGES;
 	if (scanner->hotness)
-		farmem_hotness_sweep(att, scanner->hotness);
-	farmem_cache_ages_update();
-	publish(scan);
+		farmem_hotness_prune(att, scanner->hotness);
+	farmem_sweep_if_due();
+	publish_scan(scan);
 	WRITE_ONCE(att->least_budget, find_least_budget(scan));
 	farmem_count(att, scans, 1);
 	farmem_policy_scan_end(att);
-	WRITE_ONCE(scanner->rest, nsecs_to_jiffies(scan->looking_ns * DEFAULT_REST));
-	WRITE_ONCE(scanner->quiet_scans,
-		   scan->touched ? 0 : min(scanner->quiet_scans + 1, MAX_QUIET_SCANS));
+	WRITE_ONCE(scanner->rest, nsecs_to_jiffies(scan->walking_ns * DEFAULT_REST));
+	WRITE_ONCE(scanner->idle_scans,
+		   scan->touched ? 0 : min(scanner->idle_scans + 1, MAX_IDLE_SCANS));
 }
 
 static void scan_work(struct work_struct *work)
 {
-	struct farmem_attachment *att =
-		container_of(work, struct farmem_attachment, scanner.work.work);
+	struct farmem_attachment *att = container_of(work, struct farmem_scanner, work.work)->att;
 	struct scan *scan = kzalloc(sizeof(*scan), GFP_KERNEL | __GFP_NOWARN);
 
-	guard(mutex)(&att->scanner.running);
+	guard(mutex)(&att->scanner->running);
 	if (scan) {
 		scan->att = att;
 		scan_attachment(scan);
 		kfree(scan);
 	}
-	WRITE_ONCE(att->scanner.finished, jiffies);
-	mod_delayed_work(farmem_wq, &att->scanner.work, interval(att));
+	WRITE_ONCE(att->scanner->finished, jiffies);
+	mod_delayed_work(farmem_wq, &att->scanner->work, scan_interval(att));
 }
 
 /* From any context, when the interval may have changed. */
 void farmem_scanner_reschedule(struct farmem_attachment *att)
 {
-	long wait = READ_ONCE(att->scanner.finished) + interval(att) - jiffies;
+	long wait = READ_ONCE(att->scanner->finished) + scan_interval(att) - jiffies;
 
 	/* The first scan is not to be put off. */
-	if (READ_ONCE(att->scanner.ages.observed_ms))
-		mod_delayed_work(farmem_wq, &att->scanner.work, max(wait, 0L));
+	if (READ_ONCE(att->scanner->ages.observed_ms))
+		mod_delayed_work(farmem_wq, &att->scanner->work, max(wait, 0L));
 }
 
 void farmem_scanner_start(struct farmem_attachment *att)
 {
 	/* Now, so that the policy's init can name any process. */
 	farmem_spaces_refresh(att);
-	queue_delayed_work(farmem_wq, &att->scanner.work, 0);
+	queue_delayed_work(farmem_wq, &att->scanner->work, 0);
 }
 
 /*
@@ -434,7 +437,7 @@ void farmem_scanner_start(struct farmem_attachment *att)
  */
 int farmem_scanner_refresh(struct farmem_attachment *att)
 {
-	struct farmem_scanner *scanner = &att->scanner;
+	struct farmem_scanner *scanner = att->scanner;
 	unsigned long last = READ_ONCE(scanner->finished);
 
 	if (time_before_eq(jiffies, last + HZ) && READ_ONCE(scanner->ages.observed_ms))
@@ -451,35 +454,36 @@ int farmem_scanner_refresh(struct farmem_attachment *att)
 
 struct bpf_map *farmem_scanner_set_map(struct farmem_attachment *att, struct bpf_map *map)
 {
-	guard(mutex)(&att->scanner.running);
-	swap(att->scanner.hotness, map);
+	guard(mutex)(&att->scanner->running);
+	swap(att->scanner->hotness, map);
 	/* The map is empty, so farmem_scanner_refresh() must wait as it does for the first scan. */
-	scoped_guard(spinlock, &att->scanner.ages_lock)
-		WRITE_ONCE(att->scanner.ages.observed_ms, 0);
+	scoped_guard(spinlock, &att->scanner->ages_lock)
+		WRITE_ONCE(att->scanner->ages.observed_ms, 0);
 	return map;
 }
 
 void farmem_scanner_describe(struct farmem_attachment *att, struct farmem_status *status)
 {
-	const struct farmem_huge_tally *tally = &att->scanner.tally;
+	const struct farmem_thp_tally *tally = &att->scanner->tally;
 
-	status->scan_interval_ms = jiffies_to_msecs(interval(att));
-	guard(spinlock)(&att->scanner.ages_lock);
-	status->ages = att->scanner.ages;
-	status->dropped_zero_bytes = att->scanner.dropped_pages << PAGE_SHIFT;
-	status->sample = att->scanner.sample;
-	status->overhead_bytes = att->scanner.hotness_bytes;
-	memcpy(status->held_pages, att->scanner.held_pages, sizeof(status->held_pages));
+	status->scan_interval_ms = jiffies_to_msecs(scan_interval(att));
+	guard(spinlock)(&att->scanner->ages_lock);
+	status->ages = att->scanner->ages;
+	status->dropped_zero_bytes = att->scanner->dropped_pages << PAGE_SHIFT;
+	status->sample = att->scanner->sample;
+	status->overhead_bytes = att->scanner->hotness_bytes;
+	memcpy(status->held_pages, att->scanner->held_pages, sizeof(status->held_pages));
 	status->huge_bytes = tally->intact * PMD_SIZE;
 	status->measured_huge_bytes = tally->measured * PMD_SIZE;
 	status->unevenness_percent =
-		100 * tally->unused / max(tally->measured * FARMEM_HUGE_PAGES, 1);
+		100 * tally->unused / max(tally->measured * FARMEM_THP_PAGES, 1);
 }
 
 void farmem_scanner_init(struct farmem_attachment *att)
 {
-	struct farmem_scanner *scanner = &att->scanner;
+	struct farmem_scanner *scanner = att->scanner;
 
+	scanner->att = att;
 	INIT_DELAYED_WORK(&scanner->work, scan_work);
 	mutex_init(&scanner->running);
 	spin_lock_init(&scanner->ages_lock);
@@ -490,10 +494,10 @@ void farmem_scanner_init(struct farmem_attachment *att)
 
 void farmem_scanner_stop(struct farmem_attachment *att)
 {
-	disable_delayed_work_sync(&att->scanner.work);
+	disable_delayed_work_sync(&att->scanner->work);
 }
 
 void farmem_scanner_destroy(struct farmem_attachment *att)
 {
-	farmem_hotness_put(att->scanner.hotness);
+	farmem_hotness_put(att->scanner->hotness);
 }

@@ -25,7 +25,7 @@ struct request_state {
 	struct list_head parked;
 	struct fr_pool *pool;
 	struct fr_queue *polled; /* where the submitter looks for a demand read */
-	struct completion *copier; /* set for the keeper's own I/O */
+	struct completion *copier; /* set for the repair worker's own I/O */
 	unsigned long started;
 	atomic_t pending; /* transfers, and one for the pass that is posting them */
 	u32 passes;
@@ -379,7 +379,7 @@ void fr_io_submit(struct farmem_store *store, struct farmem_io *io)
 	if (io->kind != FARMEM_IO_WRITE)
 		read_pass(io, io->kind == FARMEM_IO_DEMAND);
 	else if (!fr_io_try_write(io))
-		park(io, &pool->parked_writes, pool->keeper_wq, &pool->keeper);
+		park(io, &pool->parked_writes, pool->repair_wq, &pool->repair);
 }
 
 void fr_io_poll(struct farmem_store *store, struct farmem_io *io)

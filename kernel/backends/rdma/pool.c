@@ -60,7 +60,7 @@ static void tick(struct work_struct *work)
 	if (!list_empty(&pool->parked_reads))
 		queue_work(pool->retry_wq, &pool->retry);
 	if (!bitmap_empty(pool->to_review, pool->nr_regions))
-		queue_work(pool->keeper_wq, &pool->keeper);
+		queue_work(pool->repair_wq, &pool->repair);
 	queue_delayed_work(pool->io_wq, &pool->tick, FR_TICK);
 }
 
@@ -113,13 +113,13 @@ static void remove_member(struct fr_server *server)
 	fr_server_stop(server);
 	fr_replicas_abandon(server);
 	WRITE_ONCE(server->member, false);
-	fr_keeper_note_loss(server->pool);
+	fr_repair_note_loss(server->pool);
 }
 
 static int set_draining(struct fr_server *server, bool draining)
 {
 	WRITE_ONCE(server->draining, draining);
-	fr_keeper_survey(server->pool);
+	fr_repair_survey(server->pool);
 	return 0;
 }
 
@@ -134,7 +134,7 @@ static int drain_member(struct fr_server *server)
 
 static bool is_drained(struct fr_server *server)
 {
-	/* The keeper may have chosen it just before the drain began. */
+	/* The repair worker may have chosen it just before the drain began. */
 	guard(mutex)(&server->pool->lock);
 	return server->draining && !server->nr_replicas;
 }
@@ -214,7 +214,7 @@ static struct farmem_rdma_status *take_status(struct fr_pool *pool)
 	status->copies = pool->copies;
 	status->timeout_seconds = pool->timeout / HZ;
 	/* First, so that what follows is final if this says so. */
-	status->rebuilding = fr_keeper_busy(pool);
+	status->rebuilding = fr_repair_busy(pool);
 	status->rebuilt_pages = READ_ONCE(pool->rebuilt_pages);
 	fr_for_each_server(pool, server)
 		if (server->member)
@@ -277,7 +277,7 @@ static long pool_control(struct farmem_store *store, u32 command, void __user *a
 
 static void free_pool(struct fr_pool *pool)
 {
-	struct workqueue_struct *wqs[] = { pool->keeper_wq, pool->retry_wq, pool->io_wq };
+	struct workqueue_struct *wqs[] = { pool->repair_wq, pool->retry_wq, pool->io_wq };
 
 	for (int i = 0; i < ARRAY_SIZE(wqs); i++)
 		if (wqs[i])
@@ -296,9 +296,9 @@ static void pool_destroy(struct farmem_store *store)
 {
 	struct fr_pool *pool = to_pool(store);
 
-	/* The keeper's last copy may need the tick and the servers' work to end. */
+	/* The repair worker's last copy may need the tick and the servers' work to end. */
 	bitmap_zero(pool->to_review, pool->nr_regions);
-	disable_work_sync(&pool->keeper);
+	disable_work_sync(&pool->repair);
 	disable_work_sync(&pool->retry);
 	disable_delayed_work_sync(&pool->tick);
 	fr_for_each_server(pool, server)
@@ -344,9 +344,9 @@ static int reserve(struct fr_pool *pool)
 	pool->to_review = kvcalloc(BITS_TO_LONGS(pool->nr_regions), sizeof(long), GFP_KERNEL);
 	pool->io_wq = alloc_workqueue("farmem-io", WQ_MEM_RECLAIM | WQ_HIGHPRI, 0);
 	pool->retry_wq = alloc_workqueue("farmem-retry", WQ_MEM_RECLAIM | WQ_UNBOUND, 0);
-	pool->keeper_wq = alloc_workqueue("farmem-keeper", WQ_MEM_RECLAIM | WQ_UNBOUND, 0);
+	pool->repair_wq = alloc_workqueue("farmem-repair", WQ_MEM_RECLAIM | WQ_UNBOUND, 0);
 	if (!pool->regions || !pool->to_review || !pool->io_wq || !pool->retry_wq ||
-	    !pool->keeper_wq)
+	    !pool->repair_wq)
 		return -ENOMEM;
 	for (int i = 0; i < FR_COPY_PAGES; i++) {
 		pool->bounce[i].page = alloc_page(GFP_KERNEL);
@@ -376,7 +376,7 @@ static struct fr_pool *alloc_pool(const char *name, u32 slots,
 	INIT_LIST_HEAD(&pool->parked_reads);
 	INIT_LIST_HEAD(&pool->parked_writes);
 	INIT_WORK(&pool->retry, fr_io_retry);
-	INIT_WORK(&pool->keeper, fr_keeper_work);
+	INIT_WORK(&pool->repair, fr_repair_work);
 	INIT_DELAYED_WORK(&pool->tick, tick);
 
 	err = set_key(pool, config) ?: reserve(pool);

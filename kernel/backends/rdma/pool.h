@@ -6,7 +6,7 @@
  * a different server, and a word for each slot: the page's checksum, and a bit
  * for each replica that holds that very page. A write clears the bits and each
  * completed transfer sets one, so a server that missed a write is never asked
- * for the page. The keeper makes replicas, fills in missing bits by copying,
+ * for the page. The repair worker makes replicas, fills in missing bits by copying,
  * and drops replicas that are no longer needed.
  *
  * Reads and writes find regions under RCU and take no lock of the pool's.
@@ -43,8 +43,8 @@ struct fr_region {
 	atomic_t *slots;
 	u32 number;
 	atomic_t used; /* slots that are not free */
-	atomic_t writers; /* negative while the keeper keeps them out */
-	bool unsettled; /* the keeper has not finished with it */
+	atomic_t writers; /* negative while the repair worker keeps them out */
+	bool unsettled; /* the repair worker has not finished with it */
 	struct fr_replica replicas[FR_MAX_REPLICAS];
 	struct rcu_head rcu;
 };
@@ -62,7 +62,7 @@ struct fr_pool {
 	struct crypto_shash *hmac;
 
 	/* Each has a rescuer of its own, as each waits for the first and for the servers'. */
-	struct workqueue_struct *io_wq, *retry_wq, *keeper_wq;
+	struct workqueue_struct *io_wq, *retry_wq, *repair_wq;
 	struct delayed_work tick;
 
 	struct mutex members_lock; /* outermost; serializes adding and removing servers */
@@ -73,7 +73,7 @@ struct fr_pool {
 	struct list_head parked_reads, parked_writes;
 	struct work_struct retry;
 
-	struct work_struct keeper;
+	struct work_struct repair;
 	unsigned long *to_review; /* a bit for each region */
 	atomic_t surveys_asked, surveys_done;
 	atomic_t loss_noted; /* and not yet passed on */
@@ -112,10 +112,10 @@ static inline struct fr_region *fr_replica_region(struct fr_replica *replica)
 	return container_of(replica - replica->number, struct fr_region, replicas[0]);
 }
 
-/* Has the keeper look at a region, by the next tick. */
+/* Has the repair worker look at a region, by the next tick. */
 static inline void fr_region_flag(struct fr_pool *pool, struct fr_region *region)
 {
-	/* The keeper must see what the caller changed if it finds the bit set. */
+	/* The repair worker must see what the caller changed if it finds the bit set. */
 	smp_mb();
 	if (!test_bit(region->number, pool->to_review))
 		set_bit(region->number, pool->to_review);
@@ -152,11 +152,11 @@ struct farmem_io *fr_io_next_parked_write(struct fr_pool *pool);
 bool fr_io_try_write(struct farmem_io *io);
 void fr_io_copy(struct fr_pool *pool, unsigned int nr, u32 targets);
 
-/* keeper.c */
-void fr_keeper_work(struct work_struct *work);
-void fr_keeper_survey(struct fr_pool *pool);
-void fr_keeper_note_loss(struct fr_pool *pool);
-bool fr_keeper_busy(struct fr_pool *pool);
+/* repair.c */
+void fr_repair_work(struct work_struct *work);
+void fr_repair_survey(struct fr_pool *pool);
+void fr_repair_note_loss(struct fr_pool *pool);
+bool fr_repair_busy(struct fr_pool *pool);
 
 /* pool.c */
 unsigned int fr_pool_copies_due(struct fr_pool *pool);

@@ -96,7 +96,7 @@ static bool is_unwritable(const struct fr_server *server)
 /* Whether every page has all its copies, as far as can be told without looking at each. */
 bool fr_region_settled(struct fr_pool *pool, struct fr_region *region)
 {
-	/* The keeper sets the flag before it clears the bit. */
+	/* The repair worker sets the flag before it clears the bit. */
 	return !test_bit_acquire(region->number, pool->to_review) &&
 	       !READ_ONCE(region->unsettled) && !replicas_where(region, is_unwritable);
 }
@@ -293,7 +293,7 @@ int fr_replicas_reconcile(struct fr_server *server)
 	if (err)
 		return err;
 	if (drop_closed(server)) {
-		fr_keeper_note_loss(server->pool);
+		fr_repair_note_loss(server->pool);
 		WRITE_ONCE(server->resets, server->resets + 1);
 		pr_notice_ratelimited("%s: %s no longer has the pages that it held\n",
 				      server->pool->name, server->address.name);

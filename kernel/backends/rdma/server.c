@@ -150,7 +150,7 @@ static int connect(struct fr_server *server)
 		return err;
 	}
 	queue_work(server->pool->retry_wq, &server->pool->retry);
-	fr_keeper_survey(server->pool);
+	fr_repair_survey(server->pool);
 	return 0;
 }
 
@@ -161,7 +161,7 @@ static void recover(struct fr_server *server)
 	if (server->pd) {
 		pr_notice_ratelimited("%s: lost %s (%pe), reconnecting\n", pool->name,
 				      server->address.name, ERR_PTR(server->error));
-		fr_keeper_note_loss(pool);
+		fr_repair_note_loss(pool);
 		disconnect(server);
 	}
 	if (connect(server))
@@ -206,7 +206,7 @@ int fr_server_start(struct fr_server *server, const struct farmem_rdma_address *
 	enable_delayed_work(&server->work);
 	queue_delayed_work(server->wq, &server->work, 0);
 	WRITE_ONCE(server->draining, false);
-	fr_keeper_survey(server->pool);
+	fr_repair_survey(server->pool);
 	return 0;
 }
 

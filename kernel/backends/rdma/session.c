@@ -158,7 +158,7 @@ static int call_for_usage(struct fr_server *server, int harmless)
 	WRITE_ONCE(server->room_bytes, le64_to_cpu(usage->room_bytes));
 	/* A rebuild or a drain may be waiting for this room. */
 	if (was_full && server->room_bytes >= WIRE_CHUNK_BYTES)
-		fr_keeper_survey(server->pool);
+		fr_repair_survey(server->pool);
 	return 0;
 }
 

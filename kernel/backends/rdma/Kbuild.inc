@@ -1,9 +1,0 @@
-# SPDX-License-Identifier: GPL-2.0
-farmem-y += backends/rdma/endpoint.o
-farmem-y += backends/rdma/io.o
-farmem-y += backends/rdma/keeper.o
-farmem-y += backends/rdma/pool.o
-farmem-y += backends/rdma/queue.o
-farmem-y += backends/rdma/region.o
-farmem-y += backends/rdma/server.o
-farmem-y += backends/rdma/session.o

@@ -1,0 +1,327 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Finding extents, and turning their page tables into bitmaps and history. */
+#include <linux/delay.h>
+#include <linux/sched/mm.h>
+
+#include "extent/walk.h"
+#include "mm/process.h"
+#include "service/services.h"
+
+#define PATIENT_TRIES 25
+/* munmap() and the kernel's writes do not mark a table accessed, so each 8th scan reads it anyway. */
+#define THOROUGH_SCANS 8
+
+static_assert(FARMEM_EXTENT_WORDS == FARMEM_TABLE_WORDS);
+
+int farmem_walker_init(struct farmem_attachment *att)
+{
+	struct farmem_walker *walker = att->walker;
+
+	xa_init(&walker->spaces);
+	mutex_init(&walker->lock);
+	walker->pages = kmalloc(sizeof(*walker->pages), GFP_KERNEL);
+	return walker->pages ? 0 : -ENOMEM;
+}
+
+void farmem_walker_destroy(struct farmem_attachment *att)
+{
+	farmem_spaces_destroy(att);
+	kfree(att->walker->pages);
+}
+
+void farmem_walker_begin_scan(struct farmem_attachment *att)
+{
+	guard(mutex)(&att->walker->lock);
+	farmem_walker_new_epoch(att->walker);
+	WRITE_ONCE(att->walker->scans, att->walker->scans + 1);
+}
+
+bool farmem_next_extent(struct farmem_attachment *att, struct farmem_page_table *table,
+			struct mm_struct *mm, unsigned long address, unsigned long end)
+{
+	const struct farmem_members members = { farmem_space_find_member, att };
+
+	return farmem_table_find(table, mm, address, end, att ? &members : NULL);
+}
+
+static void unlock_mm(struct mm_struct *mm)
+{
+	mmap_read_unlock(mm);
+	/* Tearing down a dead process is not for a thread that others wait on. */
+	mmput_async(mm);
+}
+
+/*
+ * Under the walk lock: opens the first extent from @address on. Returns -ENOENT
+ * at the end, and -EBUSY rather than wait for the mmap lock, whose holder may
+ * be waiting for an evictor.
+ */
+int farmem_walk_begin(struct farmem_attachment *att, struct farmem_walk *walk,
+		      struct farmem_space *space, unsigned long *address, unsigned long end)
+{
+	struct mm_struct *mm = space->mm;
+	bool found;
+
+	lockdep_assert_held(&att->walker->lock);
+	if (!mmget_not_zero(mm))
+		return -ENOENT;
+	if (!mmap_read_trylock(mm)) {
+		mmput_async(mm);
+		return -EBUSY;
+	}
+	found = !farmem_mm_is_unstable(mm) &&
+		farmem_next_extent(walk->any_mapper ? NULL : att, &walk->table, mm, *address, end);
+	if (found)
+		*address = walk->table.address;
+	walk->record = found ? farmem_record_get(&space->records, *address) : NULL;
+	if (!walk->record) {
+		unlock_mm(mm);
+		return found ? -ENOMEM : -ENOENT;
+	}
+	walk->att = att;
+	walk->space = space;
+	walk->view.pages = NULL;
+	walk->extent.address = *address;
+	return 0;
+}
+
+/* Drops the record of an extent that has no pages. The look can then only be closed. */
+void farmem_walk_forget(struct farmem_walk *walk)
+{
+	farmem_record_remove(&walk->space->records, walk->extent.address);
+	walk->view.pages = NULL;
+}
+
+void farmem_walk_end(struct farmem_walk *walk)
+{
+	unlock_mm(walk->space->mm);
+	if (walk->view.pages)
+		farmem_view_close(&walk->view, &walk->space->records, walk->record);
+}
+
+int farmem_walk_lock_and_begin(struct farmem_attachment *att, struct farmem_walk *walk,
+			       struct farmem_space *space, unsigned long *address,
+			       unsigned long end)
+{
+	for (int tries = 0;; tries++) {
+		int err;
+
+		mutex_lock(&att->walker->lock);
+		err = farmem_walk_begin(att, walk, space, address, end);
+		if (!err)
+			return 0;
+		mutex_unlock(&att->walker->lock);
+		if (err != -EBUSY || tries == PATIENT_TRIES)
+			return err;
+		schedule_timeout_idle(1);
+	}
+}
+
+void farmem_walk_end_and_unlock(struct farmem_attachment *att, struct farmem_walk *walk)
+{
+	farmem_walk_end(walk);
+	mutex_unlock(&att->walker->lock);
+	cond_resched();
+}
+
+static void read_table(struct farmem_walk *walk)
+{
+	struct farmem_bitmaps *bits = &walk->bitmaps;
+	struct farmem_reading reading = {
+		.table = &walk->table,
+		.members = { farmem_space_find_member, walk->att },
+		.nid = farmem_node_of(walk->att),
+		.judge_near = walk->kind == FARMEM_WALK_SCAN || walk->kind == FARMEM_WALK_EVICT,
+		.judge_node = walk->kind == FARMEM_WALK_SCAN,
+		.left_young = walk->kind == FARMEM_WALK_SCAN ? &walk->left_young : NULL,
+	};
+
+	farmem_table_read(&reading);
+	for (int word = 0; word < FARMEM_EXTENT_WORDS; word++) {
+		walk->local[word] = reading.near[word];
+		walk->merged[word] = reading.merged[word];
+		bits->node[word] = reading.node[word];
+		bits->far[word] = reading.far[word];
+		bits->accessed[word] = reading.accessed[word];
+		bits->dirty[word] = reading.dirty[word];
+		walk->record->stuck[word] |= reading.locked[word];
+	}
+	walk->far_types = reading.far_types;
+	walk->nr_shared = reading.nr_shared;
+	walk->thp = reading.thp;
+	walk->extent.huge = reading.one_accessed_bit;
+	walk->record->shared = reading.nr_shared;
+}
+
+/* A scan need not read the PTEs of an extent that is far and was not touched. */
+static bool skip_untouched(struct farmem_walk *walk)
+{
+	struct farmem_record *record = walk->record;
+	unsigned long turn = walk->att->walker->scans + (walk->extent.address >> PMD_SHIFT);
+
+	if (walk->kind != FARMEM_WALK_SCAN || bitmap_empty(record->node, FARMEM_EXTENT_PAGES) ||
+	    !bitmap_empty(record->local, FARMEM_EXTENT_PAGES) || record->shared)
+		return false;
+	if (farmem_table_clear_young(&walk->table) || !record->settled ||
+	    turn % THOROUGH_SCANS == 0)
+		return false;
+	for (int word = 0; word < FARMEM_EXTENT_WORDS; word++) {
+		walk->bitmaps.node[word] = record->node[word];
+		walk->bitmaps.far[word] = READ_ONCE(record->known[word]) & ~record->node[word];
+	}
+	farmem_count(walk->att, skipped_extents, 1);
+	return true;
+}
+
+#define for_each_page_in(page, mask, word) \
+	for (u64 left = (mask); left && (page = (word) * 64 + __ffs(left), true); left &= left - 1)
+
+static void update_histories(struct farmem_walk *walk, struct farmem_tracker *tracker, int word)
+{
+	struct farmem_page_data *pages = walk->view.pages;
+	const struct farmem_bitmaps *bits = &walk->bitmaps;
+	struct farmem_record *record = walk->record;
+	u64 used = walk->local[word] | bits->node[word] | bits->far[word];
+	u64 judged = walk->local[word] | (walk->kind == FARMEM_WALK_SCAN ? bits->node[word] : 0);
+	u16 now = walk->extent.now, longest = 0;
+	unsigned int i;
+
+	for_each_page_in(i, used & ~READ_ONCE(record->known[word]), word) {
+		pages->history[i] = (struct farmem_history){ .last_used = now };
+		pages->state[i] = 0;
+	}
+	WRITE_ONCE(record->known[word], used);
+
+	/* A page that has just arrived was counted at its fault, or is new. */
+	for_each_page_in(i, bits->accessed[word] & ~bits->arrived[word], word) {
+		u16 idle = farmem_walk_idle_ticks(walk, i);
+
+		farmem_count_reuse(walk->att, tracker, idle, test_bit(i, record->quiet));
+		longest = max(longest, idle);
+	}
+	farmem_cast_doubt(&record->doubts[word], farmem_ticks(), longest);
+	for_each_page_in(i, judged & ~bits->accessed[word], word)
+		pages->history[i].looks <<= 1;
+	for_each_page_in(i, bits->accessed[word], word) {
+		pages->history[i].looks = pages->history[i].looks << 1 | 1;
+		pages->history[i].last_used = now;
+	}
+}
+
+static void find_quiet(struct farmem_walk *walk, int word)
+{
+	struct farmem_record *record = walk->record;
+	u32 doubt = READ_ONCE(record->doubts[word]), now = farmem_ticks();
+	u64 quiet = record->quiet[word] & ~walk->local[word];
+	unsigned int i;
+
+	for_each_page_in(i, walk->local[word] & ~walk->bitmaps.accessed[word], word)
+		if (farmem_is_quiet(doubt, now, farmem_walk_idle_ticks(walk, i)))
+			quiet |= BIT_ULL(i % 64);
+	WRITE_ONCE(record->quiet[word], quiet);
+}
+
+static void update_word(struct farmem_walk *walk, struct farmem_tracker *tracker, int word)
+{
+	struct farmem_record *record = walk->record;
+	struct farmem_bitmaps *bits = &walk->bitmaps;
+	u64 prefetched = READ_ONCE(record->prefetched[word]) & walk->local[word];
+	u64 hits = prefetched & bits->accessed[word];
+
+	if (hits) {
+		set_mask_bits(&record->prefetched[word], hits, 0);
+		farmem_count(walk->att, prefetch_hits, hweight64(hits));
+	}
+	bits->prefetched[word] = prefetched & ~hits;
+	bits->arrived[word] = walk->local[word] & ~record->local[word];
+	bits->present[word] = walk->local[word] & ~record->stuck[word];
+	record->local[word] = walk->local[word];
+	record->node[word] = bits->node[word];
+	update_histories(walk, tracker, word);
+	if (tracker)
+		find_quiet(walk, word);
+
+	walk->extent.nr_present += hweight64(bits->present[word]);
+	walk->extent.nr_accessed += hweight64(bits->accessed[word]);
+	walk->extent.nr_far += hweight64(bits->far[word]);
+	walk->extent.nr_node += hweight64(bits->node[word]);
+}
+
+/* To the node's hand, the pages on the node are the possible victims. */
+static void offer_node_word(struct farmem_walk *walk, int word)
+{
+	walk->bitmaps.present[word] = walk->bitmaps.node[word] & ~walk->record->stuck[word];
+	walk->extent.nr_present += hweight64(walk->bitmaps.present[word]);
+}
+
+/* A page that has arrived since the last look has no history to go by. */
+static void offer_idle_word(struct farmem_walk *walk, int word)
+{
+	struct farmem_record *record = walk->record;
+	unsigned int i;
+
+	for_each_page_in(i, walk->local[word] & record->local[word] & ~record->stuck[word], word)
+		if (farmem_walk_coldness(walk, i) >= walk->least_coldness)
+			walk->bitmaps.present[word] |= BIT_ULL(i % 64);
+	walk->extent.nr_present += hweight64(walk->bitmaps.present[word]);
+}
+
+static void update_words(struct farmem_walk *walk)
+{
+	struct farmem_tracker *tracker;
+
+	guard(rcu)();
+	tracker = farmem_tracker_of_mm(walk->att, walk->space->mm);
+	for (int word = 0; word < FARMEM_EXTENT_WORDS; word++) {
+		if (walk->kind == FARMEM_WALK_SPILL)
+			offer_node_word(walk, word);
+		else if (walk->kind == FARMEM_WALK_TRIM)
+			offer_idle_word(walk, word);
+		else
+			update_word(walk, tracker, word);
+	}
+}
+
+/* Fills in what the policy sees, with no victims yet, and brings the history up to date. */
+void farmem_walk_read(struct farmem_attachment *att, struct farmem_walk *walk,
+		      enum farmem_walk_kind kind)
+{
+	struct farmem_record *record = walk->record;
+
+	lockdep_assert_held(&att->walker->lock);
+	walk->kind = kind;
+	walk->nr_shared = 0;
+	walk->far_types = 0;
+	walk->thp = FARMEM_NO_THP;
+	walk->extent = (struct farmem_extent){
+		.address = walk->extent.address,
+		.pid = walk->space->pid,
+		.now = farmem_now(),
+	};
+	memset(&walk->bitmaps, 0, sizeof(walk->bitmaps));
+	memset(walk->local, 0, sizeof(walk->local));
+	memset(walk->merged, 0, sizeof(walk->merged));
+	memset(walk->victims, 0, sizeof(walk->victims));
+	memset(walk->promotions, 0, sizeof(walk->promotions));
+	farmem_view_open(&walk->view, record, att->walker->pages);
+	if (record->epoch != att->walker->epoch) {
+		record->epoch = att->walker->epoch;
+		bitmap_zero(record->stuck, FARMEM_EXTENT_PAGES);
+	}
+	if (!skip_untouched(walk))
+		read_table(walk);
+	farmem_utilisation_note(walk);
+	update_words(walk);
+	record->settled |= kind == FARMEM_WALK_SCAN;
+	record->accessed = max(record->accessed, walk->extent.nr_accessed);
+}
+
+bool farmem_walk_find_far(struct farmem_walk *walk, unsigned int index,
+			  struct farmem_far_page *page)
+{
+	struct vm_area_struct *vma;
+
+	page->address = walk->extent.address + index * PAGE_SIZE;
+	vma = vma_lookup(walk->space->mm, page->address);
+	return vma && farmem_vma_may_be_far(vma) && farmem_far_pages_find(vma, page, 1);
+}

@@ -1,0 +1,251 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Frames go from the evictors straight to the CPUs that are faulting, and so
+ * are neither freed nor zeroed. No lock is taken on either side.
+ */
+#include <linux/llist.h>
+#include <linux/mempolicy.h>
+#include <linux/shrinker.h>
+
+#include "mm/frames.h"
+#include "mm/internal.h"
+
+#define MAX_CACHED_FRAMES 1024
+/* A CPU that has not asked for so long gets no more, and then loses what it has. */
+#define IDLE_TIME (HZ / 4)
+
+/* Anyone may take either list whole; only its CPU puts one back in @own. */
+struct frame_cache {
+	struct llist_node *own;
+	unsigned long asked; /* in jiffies */
+	unsigned long taken;
+	struct llist_head inbox ____cacheline_aligned;
+	atomic_long_t given;
+};
+
+static DEFINE_PER_CPU_ALIGNED(struct frame_cache, caches);
+static DEFINE_PER_CPU(unsigned int, last_fed);
+static struct shrinker *shrinker;
+
+static struct llist_node *node_of(struct folio *folio)
+{
+	return (struct llist_node *)&folio->lru;
+}
+
+static struct folio *folio_of(struct llist_node *node)
+{
+	return container_of((struct list_head *)node, struct folio, lru);
+}
+
+static long cached(struct frame_cache *cache)
+{
+	return max_t(long, atomic_long_read(&cache->given) - READ_ONCE(cache->taken), 0);
+}
+
+static bool is_idle(struct frame_cache *cache)
+{
+	unsigned long asked = READ_ONCE(cache->asked);
+
+	return !time_in_range(jiffies, asked, asked + IDLE_TIME);
+}
+
+static struct folio *take_cached(void)
+{
+	struct frame_cache *cache = get_cpu_ptr(&caches);
+	struct llist_node *node = xchg(&cache->own, NULL);
+
+	if (!node && !llist_empty(&cache->inbox))
+		node = llist_del_all(&cache->inbox);
+	if (node) {
+		WRITE_ONCE(cache->own, node->next);
+		WRITE_ONCE(cache->taken, cache->taken + 1);
+	}
+	WRITE_ONCE(cache->asked, jiffies);
+	put_cpu_ptr(&caches);
+	return node ? folio_of(node) : NULL;
+}
+
+/* A cached frame is on this CPU's node, which a memory policy or cpuset may rule out. */
+static bool may_use_cached(struct vm_area_struct *vma)
+{
+#ifdef CONFIG_NUMA
+	if (vma->vm_policy || current->mempolicy || (vma->vm_file && farmem_shmem_has_policy(vma)))
+		return false;
+#endif
+	return farmem_task_may_use(current, cpu_to_node(raw_smp_processor_id()));
+}
+
+/* The frame may hold anybody's data. */
+struct folio *farmem_frame_get(struct vm_area_struct *vma, unsigned long address, gfp_t gfp)
+{
+	struct folio *folio = may_use_cached(vma) ? take_cached() : NULL;
+
+	if (folio && unlikely(folio_test_hwpoison(folio))) {
+		folio_put(folio);
+		folio = NULL;
+	}
+	return folio ?:
+		       vma_alloc_folio(gfp | __GFP_HIGHMEM | __GFP_MOVABLE, 0, vma, address, false);
+}
+
+struct folio *farmem_frame_alloc_on(int nid, gfp_t gfp)
+{
+	gfp |= __GFP_HIGHMEM | __GFP_MOVABLE | __GFP_THISNODE | __GFP_NOWARN;
+	return __folio_alloc_node(gfp, 0, nid);
+}
+
+long farmem_frames_free_on(int nid)
+{
+	struct zone *zones = NODE_DATA(nid)->node_zones;
+	long pages = 0;
+
+	for (struct zone *zone = zones; zone < zones + MAX_NR_ZONES; zone++)
+		if (managed_zone(zone))
+			pages += max_t(
+				long, zone_page_state(zone, NR_FREE_PAGES) - high_wmark_pages(zone),
+				0);
+	return pages;
+}
+
+static unsigned long free_list(struct frame_cache *cache, struct llist_node *first)
+{
+	struct llist_node *node, *next;
+	unsigned long nr = 0;
+
+	llist_for_each_safe(node, next, first) {
+		folio_put(folio_of(node));
+		nr++;
+	}
+	atomic_long_sub(nr, &cache->given);
+	return nr;
+}
+
+static unsigned long empty(struct frame_cache *cache)
+{
+	return free_list(cache, llist_del_all(&cache->inbox)) +
+	       free_list(cache, xchg(&cache->own, NULL));
+}
+
+static void empty_idle_caches(struct work_struct *work);
+static DECLARE_DELAYED_WORK(idle_work, empty_idle_caches);
+
+static void empty_idle_caches(struct work_struct *work)
+{
+	int cpu;
+
+	for_each_possible_cpu(cpu) {
+		struct frame_cache *cache = per_cpu_ptr(&caches, cpu);
+
+		if (is_idle(cache))
+			empty(cache);
+		else
+			schedule_delayed_work(&idle_work, 2 * IDLE_TIME);
+	}
+}
+
+/* In turn, so that all faulting CPUs are fed. */
+static struct frame_cache *hungry_cache(int node)
+{
+	unsigned int cpu;
+
+	for_each_cpu_wrap(cpu, cpumask_of_node(node), raw_cpu_read(last_fed) + 1) {
+		struct frame_cache *cache = per_cpu_ptr(&caches, cpu);
+
+		if (!is_idle(cache) && cached(cache) < MAX_CACHED_FRAMES) {
+			raw_cpu_write(last_fed, cpu);
+			return cache;
+		}
+	}
+	return NULL;
+}
+
+/* A frame that we hold cannot be moved, so not where Linux relies on moving them. */
+static bool may_keep(struct folio *folio, int node)
+{
+	return folio_nid(folio) == node && folio_zonenum(folio) != ZONE_MOVABLE &&
+	       !folio_test_hwpoison(folio) && !folio_test_mlocked(folio) && !want_init_on_free();
+}
+
+void farmem_frame_blank(struct folio *folio)
+{
+	folio->mapping = NULL;
+	folio->private = NULL;
+	page_cpupid_reset_last(&folio->page);
+	/* Atomically, since memory_failure() can set its flag at any time. */
+	set_mask_bits(&folio->flags, PAGE_FLAGS_CHECK_AT_PREP, 0);
+}
+
+/* Empties a batch of uncharged folios whose counts are zero. With @recycle, faults may get them. */
+void farmem_frames_put(struct folio_batch *frames, bool recycle)
+{
+	int node = folio_nid(frames->folios[0]);
+	struct frame_cache *cache = recycle ? hungry_cache(node) : NULL;
+	struct llist_node *first = NULL, *last = NULL;
+	unsigned int nr = folio_batch_count(frames);
+
+	while (cache && frames->nr && may_keep(frames->folios[frames->nr - 1], node)) {
+		struct folio *folio = frames->folios[--frames->nr];
+
+		farmem_frame_blank(folio);
+		folio_ref_unfreeze(folio, 1);
+		node_of(folio)->next = first;
+		first = node_of(folio);
+		last = last ?: first;
+	}
+	if (first) {
+		atomic_long_add(nr - frames->nr, &cache->given);
+		llist_add_batch(first, last, &cache->inbox);
+		if (!delayed_work_pending(&idle_work))
+			schedule_delayed_work(&idle_work, 2 * IDLE_TIME);
+	}
+	if (frames->nr)
+		kcall(free_unref_folios)(frames);
+}
+
+unsigned long farmem_frames_cached(void)
+{
+	unsigned long nr = 0;
+	int cpu;
+
+	for_each_possible_cpu(cpu)
+		nr += cached(per_cpu_ptr(&caches, cpu));
+	return nr;
+}
+
+static unsigned long count_frames(struct shrinker *unused, struct shrink_control *control)
+{
+	return farmem_frames_cached() ?: SHRINK_EMPTY;
+}
+
+static unsigned long shrink_frames(struct shrinker *unused, struct shrink_control *control)
+{
+	unsigned long nr = 0;
+	int cpu;
+
+	for_each_possible_cpu(cpu)
+		if (nr < control->nr_to_scan)
+			nr += empty(per_cpu_ptr(&caches, cpu));
+	return nr ?: SHRINK_STOP;
+}
+
+int farmem_frames_init(void)
+{
+	shrinker = shrinker_alloc(0, "farmem-frames");
+	if (!shrinker)
+		return -ENOMEM;
+	shrinker->count_objects = count_frames;
+	shrinker->scan_objects = shrink_frames;
+	shrinker->seeks = 0;
+	shrinker_register(shrinker);
+	return 0;
+}
+
+void farmem_frames_exit(void)
+{
+	int cpu;
+
+	shrinker_free(shrinker);
+	disable_delayed_work_sync(&idle_work);
+	for_each_possible_cpu(cpu)
+		empty(per_cpu_ptr(&caches, cpu));
+}

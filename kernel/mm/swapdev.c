@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+#include "mm/internal.h"
+
+unsigned long farmem_swap_types __read_mostly;
+
+struct farmem_swapdev *farmem_swapdev_get(unsigned int type)
+{
+	swp_entry_t entry = swp_entry(type, 1);
+
+	/* get_swap_device() complains about a type that was never used. */
+	return kcall(swp_swap_info)(entry) ? farmem_swapdev_get_entry(entry) : NULL;
+}
+
+struct farmem_swapdev *farmem_swapdev_get_next(struct farmem_swapdev *previous)
+{
+	unsigned int type = previous ? farmem_swapdev_type(previous) + 1 : 0;
+	struct farmem_swapdev *dev = NULL;
+
+	if (previous)
+		farmem_swapdev_put(previous);
+	while (!dev && type < MAX_SWAPFILES)
+		dev = farmem_swapdev_get(type++);
+	return dev;
+}
+
+long farmem_swapdev_free_slots(struct farmem_swapdev *dev)
+{
+	if (farmem_swapdev_is_leaving(dev))
+		return 0;
+	return farmem_si(dev)->pages - farmem_swapdev_used_slots(dev);
+}
+
+void farmem_swapdev_claim(struct farmem_swapdev *dev)
+{
+	struct swap_info_struct *si = farmem_si(dev);
+	int node;
+
+	set_bit(si->type, &farmem_swap_types);
+	guard(spinlock)(&si->lock);
+	guard(spinlock)(farmem_kernel.swap_avail_lock);
+	for_each_node(node)
+		kcall(plist_del)(&si->avail_lists[node], &(*farmem_kernel.swap_avail_heads)[node]);
+}
+
+bool farmem_swapdev_was_claimed(unsigned int type)
+{
+	return test_bit(type, &farmem_swap_types);
+}
+
+void farmem_swapdev_fetch_shmem(struct farmem_swapdev *dev)
+{
+	kcall(shmem_unuse)(farmem_swapdev_type(dev));
+}
+
+void farmem_swapdev_fill_header(void *page, u32 slots)
+{
+	union swap_header *header = page;
+
+	header->info.version = 1;
+	header->info.last_page = slots - 1;
+	memcpy(header->magic.magic, "SWAPSPACE2", sizeof(header->magic.magic));
+}
+
+struct mem_cgroup *farmem_slot_memcg(struct farmem_swapdev *dev, u32 slot)
+{
+	return kcall(mem_cgroup_from_id)(kcall(lookup_swap_cgroup_id)(farmem_entry(dev, slot)));
+}
+
+struct folio *farmem_slot_get_kept(struct farmem_swapdev *dev, u32 slot)
+{
+	struct farmem_slot_state state = farmem_slot_state(dev, slot);
+
+	return state.cached && !state.owned ? farmem_swapcache_get(farmem_entry(dev, slot)) : NULL;
+}
+
+void farmem_slot_distrust_copy(struct farmem_swapdev *dev, u32 slot)
+{
+	struct folio *folio = farmem_swapcache_get(farmem_entry(dev, slot));
+
+	if (!folio)
+		return;
+	if (folio_test_uptodate(folio))
+		folio_set_dirty(folio);
+	folio_put(folio);
+}
+
+void farmem_slot_forget_failed_read(struct farmem_swapdev *dev, u32 slot)
+{
+	struct folio *folio = farmem_slot_state(dev, slot).cached ?
+				      farmem_swapcache_get(farmem_entry(dev, slot)) :
+				      NULL;
+
+	if (!folio)
+		return;
+	if (!folio_test_uptodate(folio) && folio_trylock(folio)) {
+		if (folio_test_swapcache(folio) && farmem_read_failed(folio))
+			kcall(delete_from_swap_cache)(folio);
+		folio_unlock(folio);
+	}
+	folio_put(folio);
+}
+
+bool farmem_folio_has_far_slot(struct folio *folio)
+{
+	return folio_test_swapcache(folio) && farmem_entry_may_be_far(folio->swap);
+}
+
+bool farmem_folio_free_slot(struct folio *folio)
+{
+	return kcall(folio_free_swap)(folio);
+}

@@ -1,0 +1,322 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The parts of __read_swap_cache_async() and swap_read_folio() that come before and after I/O. */
+#include <linux/highmem.h>
+#include <linux/psi.h>
+
+#include "mm/internal.h"
+#include "mm/process.h"
+#include "mm/swapin.h"
+#include "mm/thp.h"
+
+/* Linux says nowhere who asks, but khugepaged's code forges a fault without a real address. */
+enum farmem_fault_origin farmem_fault_origin(const struct vm_fault *vmf)
+{
+	if (likely(vmf->real_address))
+		return FARMEM_ORIGIN_TASK;
+	if (!current->mm && !(vmf->flags & FAULT_FLAG_REMOTE) && (current->flags & PF_KTHREAD))
+		return FARMEM_ORIGIN_KHUGEPAGED;
+	return FARMEM_ORIGIN_MADV_COLLAPSE;
+}
+
+static swp_entry_t entry_of(const struct farmem_far_page *page)
+{
+	return swp_entry(page->type, page->slot);
+}
+
+/* For a page of which all else is filled in. Returns its entry, which is empty unless it is far. */
+static swp_entry_t find_slot(struct farmem_far_page *page)
+{
+	swp_entry_t entry = {};
+	unsigned int order;
+
+	if (page->shared)
+		entry = farmem_shmem_far_entry(page->vma, page->address, &order);
+	else if (farmem_pte_is_far(page->pte))
+		entry = pte_to_swp_entry(page->pte);
+	page->type = swp_type(entry);
+	page->slot = swp_offset(entry);
+	page->exclusive = !page->shared && pte_swp_exclusive(page->pte);
+	return entry;
+}
+
+struct farmem_swapdev *farmem_far_page_of_fault(struct farmem_far_page *page, struct vm_fault *vmf,
+						bool shared)
+{
+	struct farmem_swapdev *dev;
+
+	*page = (struct farmem_far_page){ vmf->vma, vmf->address, .shared = shared, .pmd = vmf->pmd,
+					  .pte = vmf->orig_pte };
+	dev = farmem_swapdev_get_entry(find_slot(page));
+	if (!dev || farmem_swapdev_private(dev))
+		return dev;
+	farmem_swapdev_put(dev);
+	return NULL;
+}
+
+unsigned int farmem_far_pages_find(struct vm_area_struct *vma, struct farmem_far_page *pages,
+				   unsigned int nr)
+{
+	pmd_t *pmd = kcall(mm_find_pmd)(vma->vm_mm, pages->address);
+	pte_t *ptes = farmem_pte_map(pmd, pages->address & PMD_MASK);
+	bool shared = farmem_vma_is_shared(vma);
+	unsigned int found = 0;
+
+	for (unsigned int i = 0; i < nr; i++) {
+		unsigned long address = pages[i].address;
+		pte_t pte = ptes ? ptep_get_lockless(ptes + pte_index(address)) : __pte(0);
+
+		pages[found] = (struct farmem_far_page){ vma, address, .shared = shared, .pmd = pmd,
+							 .pte = pte };
+		found += !!find_slot(&pages[found]).val;
+	}
+	if (ptes)
+		pte_unmap(ptes);
+	return found;
+}
+
+bool farmem_far_page_is_in_file(const struct farmem_far_page *page)
+{
+	unsigned int order;
+
+	return farmem_shmem_far_entry(page->vma, page->address, &order).val == entry_of(page).val;
+}
+
+struct folio *farmem_far_page_get_folio(const struct farmem_far_page *page)
+{
+	return farmem_swapcache_get(entry_of(page));
+}
+
+bool farmem_far_page_may_be_thp(const struct farmem_far_page *page)
+{
+	pgoff_t index = page->shared ? linear_page_index(page->vma, page->address) :
+				       page->address >> PAGE_SHIFT;
+
+	return (page->slot ^ index) % FARMEM_THP_PAGES == 0;
+}
+
+static swp_entry_t first_of_thp(const struct farmem_far_page *page)
+{
+	return swp_entry(page->type, round_down(page->slot, FARMEM_THP_PAGES));
+}
+
+bool farmem_far_page_is_thp(const struct farmem_far_page *page)
+{
+	unsigned long base = page->address & PMD_MASK;
+	unsigned int order = 0;
+	swp_entry_t entry;
+
+	if (!page->shared)
+		return farmem_vma_suits_thp(page->vma, base) &&
+		       farmem_thp_is_far(page->vma, base, first_of_thp(page));
+	entry = farmem_shmem_far_entry(page->vma, page->address, &order);
+	return order == HPAGE_PMD_ORDER &&
+	       round_down(entry.val, FARMEM_THP_PAGES) == first_of_thp(page).val;
+}
+
+/* Others spin from swapcache_prepare() on, until the frame is in the cache or the claim is undone. */
+static int add_frame(struct folio *folio, const struct farmem_far_page *page, swp_entry_t entry,
+		     gfp_t gfp)
+{
+	void *shadow = NULL;
+
+	if (kcall(mem_cgroup_swapin_charge_folio)(folio, page->vma->vm_mm, gfp, entry))
+		return -ENOMEM;
+	if (kcall(swapcache_prepare)(entry, folio_nr_pages(folio)))
+		return -EEXIST;
+	/* Until now a huge page's slots could have become another's, or gone to zswap one by one. */
+	if ((folio_test_large(folio) &&
+	     (!farmem_far_page_is_thp(page) || farmem_zswap_has(entry, FARMEM_THP_PAGES))) ||
+	    farmem_swapcache_add(folio, entry, gfp, &shadow)) {
+		kcall(put_swap_folio)(folio, entry);
+		return -EEXIST;
+	}
+	if (shadow)
+		kcall(workingset_refault)(folio, shadow);
+	folio_add_lru(folio);
+	return 0;
+}
+
+struct folio *farmem_swapin_begin(const struct farmem_far_page *page, bool thp, gfp_t gfp)
+{
+	swp_entry_t entry = thp ? first_of_thp(page) : entry_of(page);
+	struct vm_area_struct *vma = page->vma;
+	struct folio *folio;
+	int err;
+
+	if (thp && farmem_zswap_has(entry, FARMEM_THP_PAGES))
+		return ERR_PTR(-EEXIST);
+	folio = thp ? vma_alloc_folio(kcall(vma_thp_gfp_mask)(vma), HPAGE_PMD_ORDER, vma,
+				      page->address, true) :
+		      farmem_frame_get(vma, page->address, gfp);
+	if (!folio)
+		return ERR_PTR(-ENOMEM);
+	__folio_set_locked(folio);
+	__folio_set_swapbacked(folio);
+	err = add_frame(folio, page, entry, gfp);
+	if (err) {
+		folio_unlock(folio);
+		folio_put(folio);
+		return ERR_PTR(err);
+	}
+	if (thp && !page->shared)
+		farmem_thp_make_anon(folio, vma, page->address & PMD_MASK);
+	return folio;
+}
+
+unsigned int farmem_swapin_fill(struct farmem_swapdev *dev, struct folio *folio,
+				struct farmem_io_page *pages)
+{
+	u32 first = farmem_folio_slot(folio);
+	unsigned int nr = 0;
+
+	for (long i = 0; i < folio_nr_pages(folio); i++) {
+		if (farmem_slot_is_zero(dev, first + i)) {
+			clear_highpage(folio_page(folio, i));
+			farmem_count_event(folio_memcg(folio), SWPIN_ZERO, 1);
+		} else {
+			pages[nr++] = (struct farmem_io_page){ folio_page(folio, i), first + i };
+		}
+	}
+	if (!nr) {
+		folio_end_read(folio, true);
+	} else if (!folio_test_large(folio) && !kcall(zswap_never_enabled)() &&
+		   kcall(zswap_load)(folio)) {
+		folio_unlock(folio);
+		nr = 0;
+	}
+	return nr;
+}
+
+void farmem_swapin_abort(struct folio *folio)
+{
+	folio_get(folio);
+	kcall(delete_from_swap_cache)(folio);
+	folio_unlock(folio);
+	folio_put(folio);
+}
+
+void farmem_swapin_stall_begin(struct farmem_swapin_stall *stall, struct folio *folio, bool always)
+{
+	if (always)
+		folio_set_workingset(folio);
+	stall->counts = folio_test_workingset(folio);
+	if (stall->counts)
+		psi_memstall_enter(&stall->psi_flags);
+	if (current->delays)
+		kcall(__delayacct_swapin_start)();
+}
+
+void farmem_swapin_stall_end(struct farmem_swapin_stall *stall)
+{
+	if (current->delays)
+		kcall(__delayacct_swapin_end)();
+	if (stall->counts)
+		psi_memstall_leave(&stall->psi_flags);
+}
+
+/*
+ * At a write fault Linux frees the slot and drains the LRU batch, and the evictor must find a slot
+ * again. At a read fault it does neither, and still maps an exclusive page writable. If the page
+ * has to be write-protected, the write simply faults once more.
+ */
+void farmem_swapin_keep_slot(struct vm_fault *vmf)
+{
+	vmf->flags &= ~FAULT_FLAG_WRITE;
+}
+
+vm_fault_t farmem_swapin_await_write(struct folio *folio, struct vm_fault *vmf)
+{
+	if (!folio_test_writeback(folio) || !fault_flag_allow_retry_first(vmf->flags))
+		return 0;
+	if (!(vmf->flags & FAULT_FLAG_RETRY_NOWAIT)) {
+		release_fault_lock(vmf);
+		folio_wait_writeback_killable(folio);
+	}
+	return VM_FAULT_RETRY;
+}
+
+static vm_fault_t judge_locked_frame(struct folio *folio, bool ours)
+{
+	bool failed = farmem_read_failed(folio);
+
+	if (failed && folio_test_swapcache(folio))
+		kcall(delete_from_swap_cache)(folio);
+	if (failed && ours)
+		return VM_FAULT_SIGBUS;
+	return folio_test_swapcache(folio) ? 0 : VM_FAULT_NOPAGE;
+}
+
+vm_fault_t farmem_swapin_await_shared(const struct farmem_far_page *page, struct folio *frame,
+				      struct vm_fault *vmf)
+{
+	struct folio *folio = frame ?: farmem_far_page_get_folio(page);
+	vm_fault_t ret;
+
+	if (!folio)
+		return VM_FAULT_NOPAGE;
+	ret = farmem_swapin_await_write(folio, vmf);
+	if (!ret && !folio_trylock(folio))
+		ret = kcall(__folio_lock_or_retry)(folio, vmf);
+	if (!ret) {
+		ret = judge_locked_frame(folio, frame);
+		folio_unlock(folio);
+	}
+	folio_put(folio);
+	return ret;
+}
+
+vm_fault_t farmem_swapin_map(struct vm_fault *vmf)
+{
+	vmf->pte = farmem_pte_map(vmf->pmd, vmf->address);
+	if (!vmf->pte)
+		return 0;
+	if (pte_same(ptep_get_lockless(vmf->pte), vmf->orig_pte))
+		return kcall(do_swap_page)(vmf);
+	/* Linux would notice too, but only after reading whatever the slot holds now. */
+	pte_unmap(vmf->pte);
+	return 0;
+}
+
+/* Without FAULT_FLAG_ALLOW_RETRY, Linux keeps whichever lock the caller holds. */
+bool farmem_swapin_map_ahead(const struct farmem_far_page *page, struct folio *folio)
+{
+	struct vm_fault vmf = {
+		.vma = page->vma,
+		.gfp_mask = GFP_KERNEL,
+		.pgoff = linear_page_index(page->vma, page->address),
+		.address = page->address,
+		.real_address = page->address,
+		.flags = page->shared ? 0 : FAULT_FLAG_ORIG_PTE_VALID,
+		.pmd = page->pmd,
+		.orig_pte = page->pte,
+	};
+
+	/* Linux must not start a read of its own, or wait for somebody else's. */
+	if (!folio_test_uptodate(folio) || !folio_test_swapcache(folio))
+		return false;
+	if (page->shared)
+		return !folio_test_writeback(folio) && farmem_shmem_map(&vmf);
+	return !(farmem_swapin_map(&vmf) & VM_FAULT_ERROR);
+}
+
+unsigned long farmem_swapin_clear_young(const struct farmem_far_page *pages, unsigned long which)
+{
+	spinlock_t *ptl;
+	pte_t *ptes =
+		farmem_pte_lock(pages->vma->vm_mm, pages->pmd, pages->address & PMD_MASK, &ptl);
+	unsigned long mapped = 0;
+	unsigned int i;
+
+	if (!ptes)
+		return 0;
+	for_each_set_bit(i, &which, BITS_PER_LONG) {
+		pte_t *ptep = ptes + pte_index(pages[i].address);
+
+		if (pte_present(ptep_get(ptep))) {
+			farmem_clear_young(ptep);
+			mapped |= BIT(i);
+		}
+	}
+	pte_unmap_unlock(ptes, ptl);
+	return mapped;
+}

@@ -1,0 +1,91 @@
+// SPDX-License-Identifier: GPL-2.0
+#include <linux/ftrace.h>
+#include <linux/kallsyms.h>
+#include <linux/kprobes.h>
+
+#include "mm/symbols.h"
+
+FARMEM_FUNCTIONS(FARMEM_DEFINE_CALL)
+FARMEM_DEFINE_CALL(kallsyms_lookup_name)
+FARMEM_DEFINE_CALL(ftrace_location)
+
+struct farmem_kernel_data farmem_kernel __ro_after_init;
+
+struct binding {
+	const char *name;
+	struct static_call_key *key;
+	void *trampoline;
+};
+
+#define BINDING(f) { #f, &STATIC_CALL_KEY(farmem_##f), STATIC_CALL_TRAMP_ADDR(farmem_##f) },
+
+static const struct binding called[] = { BINDING(ftrace_location) FARMEM_CALLED(BINDING) };
+static const struct binding redirected[] = { FARMEM_REDIRECTED(BINDING) };
+
+/* A kprobe is the one exported way from a name to an address. */
+static int bind_lookup(void)
+{
+	struct kprobe probe = { .symbol_name = "kallsyms_lookup_name",
+				.flags = KPROBE_FLAG_DISABLED };
+	int err = register_kprobe(&probe);
+
+	if (err) {
+		pr_err("cannot place a kprobe (%d): needs CONFIG_KPROBES and no lockdown\n", err);
+		return err;
+	}
+	unregister_kprobe(&probe);
+	static_call_update(farmem_kallsyms_lookup_name, (typeof(&kallsyms_lookup_name))probe.addr);
+	return 0;
+}
+
+unsigned long farmem_symbol(const char *name)
+{
+	unsigned long address = kcall(kallsyms_lookup_name)(name);
+
+	if (!address)
+		pr_err("this kernel has no symbol %s: needs Linux 6.12 with CONFIG_KALLSYMS_ALL\n",
+		       name);
+	return address;
+}
+
+static int bind_called(const struct binding *binding)
+{
+	unsigned long address = farmem_symbol(binding->name);
+
+	if (!address)
+		return -ENOENT;
+	__static_call_update(binding->key, binding->trampoline, (void *)address);
+	return 0;
+}
+
+/* Entering just past the ftrace site reaches the original without a second redirect. */
+static int bind_original(const struct binding *binding)
+{
+	unsigned long address = farmem_symbol(binding->name);
+	unsigned long site = address ? kcall(ftrace_location)(address) : 0;
+
+	if (!site) {
+		pr_err("ftrace cannot hook %s in this kernel\n", binding->name);
+		return -ENOENT;
+	}
+	__static_call_update(binding->key, binding->trampoline, (void *)site + MCOUNT_INSN_SIZE);
+	return 0;
+}
+
+#define BIND_DATA(name) (farmem_kernel.name = (void *)farmem_symbol(#name))
+
+int farmem_symbols_bind(void)
+{
+	int err = bind_lookup() ?: farmem_prototypes_check();
+
+	for (int i = 0; !err && i < ARRAY_SIZE(called); i++)
+		err = bind_called(&called[i]);
+	for (int i = 0; !err && i < ARRAY_SIZE(redirected); i++)
+		err = bind_original(&redirected[i]);
+	if (err)
+		return err;
+	if (!BIND_DATA(swapper_spaces) || !BIND_DATA(swap_avail_heads) ||
+	    !BIND_DATA(swap_avail_lock) || !BIND_DATA(zswap_trees))
+		return -ENOENT;
+	return 0;
+}

@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Linux forgets a slot's cgroup before it tells the device that the slot is free, so these figures
+ * cannot be kept as pages come and go. One walk over the slots makes them for all attachments.
+ */
+#include "tier/census.h"
+#include "tier/tiers.h"
+
+/* The next census waits so many times as long as the last took. */
+#define CENSUS_REST 4
+
+static DEFINE_MUTEX(census_lock); /* guards each attachment's @shares too */
+static u64 stale_from; /* in nanoseconds */
+
+static void count_slot(struct farmem_swapdev *dev, u32 slot)
+{
+	struct farmem_backend *backend = farmem_backend_of(dev);
+	struct farmem_store *store = backend->store;
+	struct farmem_attachment *att;
+	struct farmem_share *share;
+
+	guard(rcu)();
+	att = farmem_attachment_nearest(farmem_slot_memcg(dev, slot));
+	if (!att)
+		return;
+	share = &att->shares[backend->index];
+	share->slots++;
+	share->far_pages += !farmem_slot_state(dev, slot).cached;
+	if (store->ops->slot_bytes)
+		share->compressed_bytes += store->ops->slot_bytes(store, slot);
+}
+
+static void clear_shares(void)
+{
+	struct farmem_attachment *att;
+	unsigned long id;
+
+	guard(rcu)();
+	xa_for_each(&farmem_attachments, id, att)
+		memset(att->shares, 0, sizeof(att->shares));
+}
+
+static void take_census(void)
+{
+	u64 start = ktime_get_ns();
+
+	clear_shares();
+	farmem_for_each_swapdev(dev) {
+		if (!farmem_backend_of(dev))
+			continue;
+		farmem_for_each_used_slot(dev, slot)
+			count_slot(dev, slot);
+	}
+	stale_from = start + (ktime_get_ns() - start) * (CENSUS_REST + 1);
+}
+
+int farmem_census_read(struct farmem_attachment *att, struct farmem_share *shares, bool exact)
+{
+	if (mutex_lock_interruptible(&census_lock))
+		return -EINTR;
+	if (exact || ktime_get_ns() >= stale_from)
+		take_census();
+	memcpy(shares, att->shares, sizeof(att->shares));
+	mutex_unlock(&census_lock);
+	return 0;
+}
