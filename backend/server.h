@@ -18,9 +18,9 @@
 #include <rdma/rdma_cma.h>
 #include <sys/queue.h>
 
-#include "address.h"
-#include "engine.h"
-#include "message.h"
+#include "common/protocol/address.h"
+#include "common/protocol/engine.h"
+#include "common/protocol/message.h"
 
 #define MAX_SESSIONS 256 /* for paging, and as many again for objects */
 #define MAX_STRANGERS 64 /* links that have not logged in */

@@ -10,8 +10,7 @@ INCLUDEDIR ?= $(PREFIX)/include
 
 # Every one of these, and what they include, must be available under the MIT licence.
 LIB_OWN := $(wildcard lib/*.c lib/store/*.c lib/heap/*.c lib/containers/*.c)
-LIB_SOURCES := $(LIB_OWN) common/keyfile.c $(wildcard backend/engine*.c) \
-	       $(addprefix backend/,address.c message.c plugins.c)
+LIB_SOURCES := $(LIB_OWN) common/keyfile.c $(wildcard common/protocol/*.c)
 LIB_HEADERS := $(wildcard lib/include/libfarmem/*.h)
 LIB_LIBS := -lrdmacm -libverbs -lcrypto -lxxhash -pthread
 LIB_VERSION := $(file <VERSION)

@@ -5,10 +5,10 @@
 #include <errno.h>
 #include <string.h>
 
-#include "backend/address.h"
-#include "backend/wire.h"
 #include "backend_tables.h"
 #include "common/keyfile.h"
+#include "common/protocol/address.h"
+#include "common/protocol/wire.h"
 #include "control.h"
 #include "report.h"
 #include "text.h"

@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <string.h>
 
-#include "backend/address.h"
+#include "common/protocol/address.h"
 #include "rdma.h"
 #include "report.h"
 #include "text.h"

@@ -2,7 +2,7 @@
 
 PACKAGES += libblkid-dev libcap-dev libjansson-dev libkmod-dev
 
-LOADER_SOURCES := $(wildcard loader/*.c) backend/address.c common/size.c common/keyfile.c
+LOADER_SOURCES := $(wildcard loader/*.c) common/protocol/address.c common/size.c common/keyfile.c
 LOADER_CFLAGS := -DFARMEM_RELEASE='"$(file <VERSION)"'
 LOADER_LIBS := $(LIBBPF_LIBS) -lblkid -lcap -ljansson -lkmod
 

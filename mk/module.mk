@@ -27,7 +27,7 @@ KERNEL_HEADERS := $(KERNEL_DIR)/linux/build
 VMLINUX := $(KERNEL_HEADERS)/vmlinux
 MODULE := $(if $(wildcard kernel/Kbuild),$(KERNEL_DIR)/src/kernel/farmem.ko)
 MODULE_SOURCES := $(shell find kernel -name '*.[chS]' -o -name 'Kbuild*' 2>/dev/null) \
-		  $(wildcard bpf/*.h backend/*.h)
+		  $(wildcard bpf/*.h) common/protocol/wire.h
 
 # $(call kbuild,DIRECTORY) runs the kernel's make on the links in DIRECTORY.
 kbuild = $(MAKE) $(if $(V),V=1,-s) -C $(KERNEL_HEADERS)/ M=$(abspath $(1))/kernel

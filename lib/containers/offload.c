@@ -2,7 +2,7 @@
 /* Work on arrays that is done at the store. */
 #include <string.h>
 
-#include "backend/engine.h"
+#include "common/protocol/engine.h"
 #include "span.h"
 
 #define GATHER_BYTES (32U << 10) /* of one request, and of its result */

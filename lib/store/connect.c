@@ -6,7 +6,7 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "backend/message.h"
+#include "common/protocol/message.h"
 #include "transport.h"
 
 typedef struct transport *connector(const struct address *server, int timeout_ms,

@@ -8,7 +8,7 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
-#include "backend/engine.h"
+#include "common/protocol/engine.h"
 #include "transport.h"
 
 struct file {

@@ -5,8 +5,8 @@
 
 #include <libfarmem/objects.h>
 
-#include "backend/address.h"
-#include "backend/wire_objects.h"
+#include "common/protocol/address.h"
+#include "common/protocol/wire_objects.h"
 #include "lib/util.h"
 
 struct transport {

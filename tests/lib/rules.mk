@@ -45,8 +45,8 @@ $(call sanitized,asan,$(TEST_BIN)/lib-client-asan,tests/lib/client.c tests/lib/s
 	$(LIB_SOURCES),$(LIB_LIBS))
 $(call sanitized,asan,$(TEST_BIN)/farmemd-asan,$(SERVER_SOURCES),$(SERVER_LIBS))
 $(call sanitized,fuzz,$(BUILD)/fuzz/objects,tests/lib/fuzz.c tests/lib/plugin.c common/size.c \
-	$(wildcard backend/engine*.c) \
-	$(addprefix backend/,locking.c memory.c message.c objects.c plugins.c session.c), \
+	$(wildcard common/protocol/engine*.c) $(addprefix common/protocol/,message.c plugins.c) \
+	$(addprefix backend/,locking.c memory.c objects.c session.c), \
 	$(SERVER_LIBS))
 TEST_PROGRAMS += $(TEST_BIN)/lib-client-asan $(TEST_BIN)/farmemd-asan $(BUILD)/fuzz/objects
 C_SOURCES += tests/lib/fuzz.c

@@ -158,6 +158,6 @@ def test_it_is_built_from_permissive_files_alone():
     files = {word for source in re.findall(r" (\w[\w/]*/\w+)\.c$", names, re.MULTILINE)
              for word in (BUILD / f"obj/pic/{source}.d").read_text().split()
              if word[-2:] in (".c", ".h")}
-    assert {"backend/wire.h", "common/keyfile.c", "lib/heap/heap.c"} <= files
+    assert {"common/protocol/wire.h", "common/keyfile.c", "lib/heap/heap.c"} <= files
     for file in files:
         assert re.search(r"Identifier: (.* OR )?MIT\b", (TOP / file).read_text()[:100]), file

@@ -7,8 +7,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "backend/address.h"
-#include "backend/message.h"
+#include "common/protocol/address.h"
+#include "common/protocol/message.h"
 
 static void check_accepted(const union wire_message *message, const void *bytes, size_t size)
 {

@@ -7,8 +7,8 @@ PACKAGES += cryptsetup-bin mdadm nvme-cli
 
 $(call test_program,wire-peer,tests/pool/wire_peer.c,-lrdmacm -libverbs)
 
-WIRE_CHECKED := tests/pool/properties.c backend/address.c backend/message.c
-WIRE_HEADERS := tests/pool/properties.h $(wildcard backend/*.h)
+WIRE_CHECKED := tests/pool/properties.c common/protocol/address.c common/protocol/message.c
+WIRE_HEADERS := tests/pool/properties.h $(wildcard backend/*.h common/protocol/*.h)
 WIRE_SANITIZE := -g -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
 C_SOURCES += $(addprefix tests/pool/,unit.c properties.c fuzz.c options.c)
 
@@ -18,8 +18,8 @@ $(UNIT_BIN)/wire: tests/pool/unit.c $(WIRE_CHECKED) $(WIRE_HEADERS)
 	$(Q)$(CC) $(BASE_CFLAGS) $(WIRE_SANITIZE) -o $@ $(filter %.c,$^) -lcrypto -lcmocka
 
 UNIT_TESTS += $(UNIT_BIN)/options
-$(UNIT_BIN)/options: tests/pool/options.c backend/options.c backend/address.c common/size.c \
-		$(WIRE_HEADERS)
+$(UNIT_BIN)/options: tests/pool/options.c backend/options.c common/protocol/address.c \
+		common/size.c $(WIRE_HEADERS)
 	$(call say,CC)
 	$(Q)$(CC) $(BASE_CFLAGS) $(WIRE_SANITIZE) -DFARMEM_RELEASE='"test"' -o $@ $(filter %.c,$^) \
 		-lcmocka

@@ -7,8 +7,8 @@
 
 #include <cmocka.h>
 
-#include "backend/address.h"
-#include "backend/message.h"
+#include "common/protocol/address.h"
+#include "common/protocol/message.h"
 #include "properties.h"
 
 #define ROUNDS 200000

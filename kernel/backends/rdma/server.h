@@ -18,7 +18,7 @@
 #include <rdma/ib_verbs.h>
 #include <rdma/rdma_cm.h>
 
-#include "backend/wire.h"
+#include "common/protocol/wire.h"
 #include "backends/store.h"
 #include "uapi/farmem_rdma.h"
 
