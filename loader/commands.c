@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
-#include "commands.h"
-#include "config.h"
-#include "rdma.h"
+#include "loader/backends/rdma.h"
+#include "loader/cli/commands.h"
+#include "loader/config/config.h"
 
 #define VALUE(name_, value_, type_, field) \
 	.name = (name_), .value = (value_), .type = (type_), .offset = offsetof(struct args, field)

@@ -4,14 +4,14 @@
 #include <jansson.h>
 #include <string.h>
 
-#include "cli.h"
-#include "control.h"
-#include "generator.h"
-#include "lock.h"
-#include "policy.h"
-#include "privilege.h"
-#include "report.h"
-#include "text.h"
+#include "loader/base/lock.h"
+#include "loader/base/report.h"
+#include "loader/base/text.h"
+#include "loader/cli/cli.h"
+#include "loader/config/generator.h"
+#include "loader/policy/policy.h"
+#include "loader/system/control.h"
+#include "loader/system/privilege.h"
 
 static void *allocate(size_t size)
 {

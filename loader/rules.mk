@@ -2,11 +2,12 @@
 
 PACKAGES += libblkid-dev libcap-dev libjansson-dev libkmod-dev
 
-LOADER_SOURCES := $(wildcard loader/*.c) common/protocol/address.c common/size.c common/keyfile.c
+LOADER_OWN := $(wildcard loader/*.c loader/*/*.c)
+LOADER_SOURCES := $(LOADER_OWN) common/protocol/address.c common/size.c common/keyfile.c
 LOADER_CFLAGS := -DFARMEM_RELEASE='"$(file <VERSION)"'
 LOADER_LIBS := $(LIBBPF_LIBS) -lblkid -lcap -ljansson -lkmod
 
-$(call objects,$(wildcard loader/*.c)): EXTRA_CFLAGS += $(LOADER_CFLAGS)
-$(call objects,$(wildcard loader/*.c)): $(wildcard VERSION)
+$(call objects,$(LOADER_OWN)): EXTRA_CFLAGS += $(LOADER_CFLAGS)
+$(call objects,$(LOADER_OWN)): $(wildcard VERSION)
 $(call program,$(BIN)/farmemctl,$(LOADER_SOURCES),$(LOADER_LIBS))
 ALL += $(BIN)/farmemctl

@@ -14,11 +14,11 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "loader/cgroup.h"
-#include "loader/cli.h"
-#include "loader/control.h"
-#include "loader/report.h"
-#include "loader/status.h"
+#include "loader/base/report.h"
+#include "loader/cli/cli.h"
+#include "loader/monitor/status.h"
+#include "loader/system/cgroup.h"
+#include "loader/system/control.h"
 
 #define MAX_ARGUMENTS 256
 #define IDLE_POLL_US 10000

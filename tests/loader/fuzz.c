@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "loader/util.h"
+#include "loader/base/util.h"
 #include "properties.h"
 
 static const struct property *property = properties;

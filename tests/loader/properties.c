@@ -7,13 +7,13 @@
 #include <wchar.h>
 #include <wctype.h>
 
-#include "loader/backend.h"
-#include "loader/config.h"
-#include "loader/heat.h"
-#include "loader/ini.h"
-#include "loader/policy.h"
-#include "loader/report.h"
-#include "loader/text.h"
+#include "loader/backends/backend.h"
+#include "loader/base/report.h"
+#include "loader/base/text.h"
+#include "loader/config/config.h"
+#include "loader/config/ini.h"
+#include "loader/monitor/heat.h"
+#include "loader/policy/policy.h"
 
 #define SETTING_LEN 32
 #define VALUES_LEN 64

@@ -32,7 +32,7 @@ endif
 FUZZ_SECONDS ?= 60
 LOADER_FUZZERS := $(addprefix fuzz-farmemctl-,size command-line spec config name params extents)
 
-$(BUILD)/fuzz/farmemctl: tests/loader/fuzz.c $(LOADER_CHECKED) $(wildcard loader/*.h) \
+$(BUILD)/fuzz/farmemctl: tests/loader/fuzz.c $(LOADER_CHECKED) $(wildcard loader/*/*.h) \
 			 | $(BPFTOOL) $(LOADER_TEST_POLICIES)
 	$(call say,CC)
 	$(Q)$(CLANG) $(BASE_CFLAGS) -g $(LOADER_CFLAGS) $(LOADER_SANITIZE) -fsanitize=fuzzer \

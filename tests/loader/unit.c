@@ -12,11 +12,11 @@
 
 #include "bpf/forecast.h"
 #include "common/keyfile.h"
-#include "loader/ages.h"
-#include "loader/control.h"
-#include "loader/policy.h"
-#include "loader/pressure.h"
-#include "loader/report.h"
+#include "loader/base/report.h"
+#include "loader/monitor/ages.h"
+#include "loader/policy/policy.h"
+#include "loader/system/control.h"
+#include "loader/system/pressure.h"
 #include "properties.h"
 
 #define MUTATIONS 20000

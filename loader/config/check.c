@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-2.0
+/* What can be said against a configuration before it is applied, and the config command. */
+#include <fcntl.h>
+#include <string.h>
+
+#include "common/keyfile.h"
+#include "loader/backends/backend.h"
+#include "loader/backends/tiers.h"
+#include "loader/base/report.h"
+#include "loader/base/text.h"
+#include "loader/cli/commands.h"
+#include "loader/config/config.h"
+#include "loader/policy/policy.h"
+#include "loader/system/unit.h"
+
+static const struct backend_kind *kind_of(const json_t *section)
+{
+	const char *target;
+
+	return backend_parse_spec(get_text(section, "spec"), &target);
+}
+
+static bool is_node(const char *name, const void *config)
+{
+	const json_t *section = config_find(config, "backend", name);
+
+	return section && kind_of(section) == &node_backend;
+}
+
+static int check_tiers(const json_t *config, const char *list)
+{
+	char *undeclared __free = config_undeclared(config, list);
+
+	if (undeclared)
+		return fail("the backend '%s' is not declared; add a section [backend %s]",
+			    undeclared, undeclared);
+	return tiers_check_order(list, is_node, config);
+}
+
+static int check_controller(const struct args *args)
+{
+	struct policy controller;
+	int err = controller_open(args->controller, &controller);
+
+	policy_close(&controller);
+	if (!err && !args->pressure && !strcmp(args->controller, DEFAULT_CONTROLLER))
+		return fail("the controller %s needs a target; give --pressure too",
+			    args->controller);
+	return err;
+}
+
+static int check_attachment(const json_t *config, const json_t *section)
+{
+	const json_t *first = unit_section(config, get_text(section, "name"));
+	struct policy policy;
+	struct args args;
+	int err;
+
+	if (get_number(first, "line") != get_number(section, "line"))
+		return fail("%s is another name of %s, on line %llu; keep one section for it",
+			    get_text(section, "name"), get_text(first, "name"),
+			    get_number(first, "line"));
+	section_args(section, &args);
+	if ((args.backend && check_tiers(config, args.backend)) ||
+	    (args.controller && check_controller(&args)))
+		return -1;
+	err = policy_open(args.policy ?: DEFAULT_POLICY, &policy) ?:
+		      params_apply(&policy.params, &args.settings, policy.name);
+	policy_close(&policy);
+	return err;
+}
+
+/* Whether the backends that are declared above it leave a place for this one. */
+static int check_place(const json_t *config, const json_t *section)
+{
+	bool exclusive = kind_of(section) == &block_backend || kind_of(section) == &file_backend ||
+			 kind_of(section) == &node_backend;
+	const char *spec = get_text(section, "spec");
+	size_t i, above = 0;
+	json_t *other;
+
+	json_array_foreach(config, i, other) {
+		if (get_number(other, "line") == get_number(section, "line"))
+			break;
+		if (exclusive && !strcmp(get_text(other, "spec"), spec))
+			return fail("%s is the backend '%s' already; use that one", spec,
+				    get_text(other, "name"));
+		above += section_is_backend(other);
+	}
+	if (above >= FARMEM_MAX_BACKENDS)
+		return fail("there are over %d backends; remove one", FARMEM_MAX_BACKENDS);
+	return 0;
+}
+
+/* The key may be on a file system that is mounted later, or be readable by root alone. */
+static bool is_out_of_reach(const char *key)
+{
+	return faccessat(AT_FDCWD, key, R_OK, AT_EACCESS);
+}
+
+static int check_key(const char *path)
+{
+	char problem[KEYFILE_ERROR_LEN];
+	struct keyfile key;
+
+	if (keyfile_read(path, &key, problem))
+		return fail("%s", problem);
+	keyfile_wipe(&key);
+	return 0;
+}
+
+static int check_backend(const json_t *config, const json_t *section)
+{
+	struct args args;
+
+	section_args(section, &args);
+	if (backend_check_spec(get_text(section, "spec"), &args) || check_place(config, section))
+		return -1;
+	return args.key && !is_out_of_reach(args.key) ? check_key(args.key) : 0;
+}
+
+json_t *config_read_checked(const char *path, bool optional)
+{
+	json_auto_t *config = config_read(path, optional);
+	json_t *section;
+	size_t i;
+
+	json_array_foreach(config, i, section) {
+		unsigned long long line = section_check(
+			config, section,
+			section_is_backend(section) ? check_backend : check_attachment);
+
+		if (line)
+			return config_fail(path, line);
+	}
+	return json_incref(config);
+}
+
+static void print_config(const json_t *result)
+{
+	char *text __free = config_text(json_object_get(result, "sections"));
+
+	fputs(text, stdout);
+}
+
+int config_command(const struct args *args)
+{
+	const char *path = args->words[0] ?: CONFIG_PATH;
+	json_t *config = config_read_checked(path, !args->words[0]);
+	json_t *section;
+	size_t i;
+
+	if (!config)
+		return -1;
+	json_array_foreach(config, i, section) {
+		const char *key = get_text(section, "key");
+
+		if (*key && is_out_of_reach(key))
+			note("%s:%llu: cannot check the key file %s: %m; apply will need it", path,
+			     section_line(section, "key", 0), key);
+		json_object_del(section, "lines");
+	}
+	return report(json_pack("{si,so}", "format", CONFIG_FORMAT, "sections", config),
+		      print_config);
+}

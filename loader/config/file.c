@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Reading and rewriting configuration files. */
+#include <ctype.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <string.h>
+#include <sys/stat.h>
+
+#include "loader/base/file.h"
+#include "loader/base/report.h"
+#include "loader/base/text.h"
+#include "loader/config/config.h"
+#include "loader/config/ini.h"
+
+#define MAX_FILE_BYTES (1 << 20)
+#define WRITER_MS 2000
+#define RESTORE "restore it, or to offload nothing write the line 'format = 1' in it"
+
+/* A pipe that the user names is read, as in 'config /dev/stdin', unless nobody writes to it. */
+static int check_type(int fd, const char *path)
+{
+	struct pollfd input = { .fd = fd, .events = POLLIN };
+	struct stat st;
+
+	if (fstat(fd, &st))
+		return fail("%m");
+	if (S_ISREG(st.st_mode))
+		return 0;
+	if (S_ISDIR(st.st_mode) || !strcmp(path, CONFIG_PATH))
+		return fail("it is not a regular file; " RESTORE);
+	poll(&input, 1, WRITER_MS);
+	return fcntl(fd, F_SETFL, 0) ? fail("%m") : 0;
+}
+
+static ssize_t read_bytes(int fd, char *bytes)
+{
+	ssize_t size = 0, len;
+
+	while ((len = read(fd, bytes + size, MAX_FILE_BYTES + 1 - size)) > 0)
+		size += len;
+	if (len < 0)
+		return fail("%m");
+	if (size > MAX_FILE_BYTES)
+		return fail("it is larger than %s", size_text(MAX_FILE_BYTES));
+	return size;
+}
+
+/* A crash or a full disk leaves such a file. To obey it would be to detach everything. */
+static bool is_blank(const char *bytes, size_t size)
+{
+	for (size_t i = 0; i < size; i++)
+		if (bytes[i] && !isspace((unsigned char)bytes[i]))
+			return false;
+	return true;
+}
+
+static char *read_decoded(int fd, const char *path)
+{
+	char *bytes __free = allocated(malloc(MAX_FILE_BYTES + 1));
+	ssize_t size = check_type(fd, path) ?: read_bytes(fd, bytes);
+	char *text;
+
+	if (size < 0)
+		return NULL;
+	text = ini_decode(bytes, is_blank(bytes, size) ? 0 : size);
+	if (!text || !is_blank(text, strlen(text)))
+		return text;
+	free(text);
+	record_failure(EXIT_FAILED, "it is empty; " RESTORE);
+	return NULL;
+}
+
+/* Returns NULL after a fail() that leaves the file's name out. */
+static char *read_present(const char *path)
+{
+	int fd __close = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOCTTY);
+
+	if (fd >= 0)
+		return read_decoded(fd, path);
+	exit_if_exhausted(path);
+	record_failure(EXIT_FAILED, "%m");
+	file_check_links(path);
+	return NULL;
+}
+
+static bool is_anything_applied(void)
+{
+	char *text __free = read_present(APPLIED_PATH);
+	json_auto_t *applied = text ? config_parse(text, APPLIED_PATH) : NULL;
+
+	return json_array_size(applied);
+}
+
+/* What stands in for an optional file that is missing. */
+static char *read_absent(const char *path)
+{
+	if (file_check_links(path))
+		return NULL;
+	if (!is_anything_applied())
+		return config_text(NULL);
+	record_failure(EXIT_FAILED, "it is gone, but a configuration is in force; " RESTORE);
+	return NULL;
+}
+
+static char *read_text(const char *path, bool optional)
+{
+	bool absent = optional && faccessat(AT_FDCWD, path, F_OK, AT_EACCESS) && errno == ENOENT;
+	char *text = absent ? read_absent(path) : read_present(path);
+
+	if (!text)
+		record_failure(EXIT_FAILED, "cannot read %s: %s", path, failure());
+	return text;
+}
+
+json_t *config_read(const char *path, bool optional)
+{
+	char *text __free = read_text(path, optional);
+
+	return text ? config_parse(text, path) : NULL;
+}
+
+int config_write(const char *path, const json_t *config)
+{
+	char *text __free = config_text(config);
+
+	return file_replace(path, text);
+}
+
+static bool is_comment(const char *text)
+{
+	char *copy __free = format_text("%s", text);
+	struct ini_line line;
+
+	return !ini_split(copy, &line) && !line.word && *ini_trim(copy);
+}
+
+int config_replace(const char *path, const json_t *old_section, const json_t *new_section)
+{
+	unsigned long long first = get_number(old_section, "line");
+	unsigned long long last = get_number(old_section, "last_line");
+	char *lines __free = new_section ? section_text(new_section) : format_text("%s", "");
+	char *text __free = read_text(path, true);
+	char *edited __free = format_text("%s", "");
+	char *rest = text;
+
+	if (!text)
+		return -1;
+	for (unsigned int number = 1; rest && *rest; number++) {
+		const char *line = strsep(&rest, "\n");
+
+		if (number == first)
+			text_append(&edited, "%s", lines);
+		else if (number < first || number > last || is_comment(line))
+			text_append(&edited, "%s\n", line);
+	}
+	if (!old_section)
+		text_append(&edited, "%s%s", ends_with(edited, "\n\n") ? "" : "\n", lines);
+	/* Without its last section the file may be blank, and would then be refused. */
+	if (is_blank(edited, strlen(edited)))
+		return config_write(path, NULL);
+	return file_replace(path, edited);
+}

@@ -1,0 +1,182 @@
+// SPDX-License-Identifier: GPL-2.0
+#include "loader/system/host.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <libkmod.h>
+#include <string.h>
+#include <sys/utsname.h>
+
+#include "loader/base/report.h"
+#include "loader/system/privilege.h"
+
+#define SERIES "6.12"
+#define MACHINE "x86_64"
+#define BTF_DIR "/sys/kernel/btf/"
+
+int host_check_kernel(void)
+{
+	struct utsname host;
+	char after;
+
+	uname(&host);
+	after = host.release[strlen(SERIES)];
+	if (strncmp(host.release, SERIES, strlen(SERIES)) != 0 || (after >= '0' && after <= '9'))
+		return fail("the kernel is %s, but farmem needs Linux " SERIES
+			    "; install and boot it (Debian 12: linux-image-" SERIES "-amd64)",
+			    host.release);
+	if (strcmp(host.machine, MACHINE) != 0)
+		return fail("the machine is %s, but farmem needs " MACHINE, host.machine);
+	return 0;
+}
+
+int host_check_kernel_btf(void)
+{
+	if (access(BTF_DIR "vmlinux", F_OK))
+		return fail(
+			"the kernel has no BTF at " BTF_DIR "vmlinux; boot one built with "
+			"CONFIG_DEBUG_INFO_BTF and CONFIG_DEBUG_INFO_BTF_MODULES, as Debian's is");
+	return 0;
+}
+
+static int fail_without_btf(void)
+{
+	return fail("the farmem module has no BTF, which policies need; install pahole, "
+		    "then rebuild and reload the module");
+}
+
+int host_check_module_btf(void)
+{
+	return access(BTF_DIR "farmem", F_OK) ? fail_without_btf() : 0;
+}
+
+bool module_is_loaded(const char *name)
+{
+	char *path __free = format_text("/sys/module/%s", name);
+
+	return !access(path, F_OK);
+}
+
+static int check_vermagic(const struct kmod_module *module, const char *release)
+{
+	struct kmod_list *info = NULL, *item;
+	int err = 0;
+
+	kmod_module_get_info(module, &info);
+	kmod_list_foreach(item, info) {
+		const char *value = kmod_module_info_get_value(item);
+		int len = (int)strcspn(value, " ");
+
+		if (strcmp(kmod_module_info_get_key(item), "vermagic") != 0)
+			continue;
+		if (len != (int)strlen(release) || strncmp(value, release, len) != 0)
+			err = fail("%s was built for the kernel %.*s, but %s is running; "
+				   "install linux-headers-%s and rebuild it",
+				   kmod_module_get_path(module), len, value, release, release);
+	}
+	kmod_module_info_free_list(info);
+	return err;
+}
+
+static int check_installed(const struct kmod_module *module)
+{
+	const char *name = kmod_module_get_name(module);
+	struct utsname host;
+
+	uname(&host);
+	if (!kmod_module_get_path(module))
+		return fail("the %s module is not installed for the kernel %s; install %s%s", name,
+			    host.release,
+			    strcmp(name, "farmem") ? "linux-image-" :
+						     "farmem-dkms and linux-headers-",
+			    host.release);
+	return check_vermagic(module, host.release);
+}
+
+static int insert(struct kmod_module *module)
+{
+	const char *name = kmod_module_get_name(module);
+	char *purpose __free = format_text("load the %s module", name);
+	int err;
+
+	if (privilege_require(CAP_SYS_MODULE, purpose))
+		return -1;
+	err = kmod_module_probe_insert_module(module, 0, NULL, NULL, NULL, NULL);
+	if (!err)
+		return 0;
+	errno = -err;
+	exit_if_exhausted(kmod_module_get_path(module) ?: name);
+	/* Only now, as reading the file once more takes time. */
+	if (check_installed(module))
+		return -1;
+	if (err == -ENOEXEC && !strcmp(name, "farmem"))
+		return fail(
+			"the farmem module has no BTF, or does not match this kernel's functions, "
+			"as dmesg tells; install pahole and this kernel's headers, and rebuild it");
+	if (err == -EKEYREJECTED || err == -ENOKEY)
+		return fail("the kernel refuses the unsigned %s module; sign it with a key "
+			    "that is enrolled for Secure Boot, as 'man farmemctl' tells",
+			    name);
+	return fail("the kernel refuses the %s module: %s; dmesg has its reason", name,
+		    strerror(abs(err)));
+}
+
+/* libkmod takes an index that it cannot open for one that lacks the module. */
+static void probe_index(const struct kmod_ctx *context)
+{
+	char *path __free = format_text("%s/modules.dep.bin", kmod_get_dirname(context));
+	int fd __close = open(path, O_RDONLY | O_CLOEXEC);
+
+	if (fd < 0)
+		exit_unless_absent(path);
+}
+
+static int with_module(const char *name, bool load)
+{
+	struct kmod_module *module;
+	struct kmod_ctx *context;
+	int err;
+
+	if (module_is_loaded(name))
+		return 0;
+	context = allocated(kmod_new(NULL, NULL));
+	if (!verbose)
+		kmod_set_log_priority(context, 0);
+	probe_index(context);
+	if (kmod_module_new_from_name(context, name, &module)) {
+		err = fail("cannot look up the %s module", name);
+	} else {
+		err = load ? insert(module) : check_installed(module);
+		kmod_module_unref(module);
+	}
+	kmod_unref(context);
+	return err;
+}
+
+int module_check(const char *name)
+{
+	return with_module(name, false);
+}
+
+int module_load(const char *name)
+{
+	return with_module(name, true);
+}
+
+uint64_t host_memory(const char *key)
+{
+	FILE *meminfo = fopen("/proc/meminfo", "re");
+	size_t len = strlen(key);
+	uint64_t kib = 0;
+	char line[128];
+
+	if (!meminfo) {
+		exit_unless_absent("/proc/meminfo");
+		return 0;
+	}
+	while (fgets(line, sizeof(line), meminfo))
+		if (!strncmp(line, key, len) && line[len] == ':')
+			kib = strtoull(line + len + 1, NULL, 10);
+	fclose(meminfo);
+	return kib * 1024;
+}
