@@ -61,7 +61,7 @@ static int dispatch(const struct args *args)
 	}
 	if (args->given & OPTION(VERSION))
 		return show_version();
-	if (privilege_limit(command))
+	if (privilege_limit(command->access, command->takes_program))
 		return -1;
 	if (command->access >= ACCESS_CHANGE)
 		return run_locked(args);

@@ -8,6 +8,7 @@
 
 #include "common/size.h"
 #include "loader/cli/granularity.h"
+#include "loader/system/privilege.h"
 
 #define MAX_WORDS 4
 #define MAX_SETTINGS 64
@@ -96,15 +97,6 @@ struct option_row {
 	size_t offset; /* in struct args */
 	unsigned int min, max, preset; /* of a number */
 	const char *help;
-};
-
-/* How much of the machine a command touches, which decides its capabilities. */
-enum access {
-	ACCESS_NONE,
-	ACCESS_OPTIONAL, /* it does without what is missing */
-	ACCESS_READ,
-	ACCESS_CHANGE, /* runs under the lock */
-	ACCESS_SET_UP, /* as above, and may load modules */
 };
 
 struct command {

@@ -65,4 +65,10 @@ json_t *config_read_checked(const char *path, bool optional);
 int config_write(const char *path, const json_t *config);
 int config_replace(const char *path, const json_t *old_section, const json_t *new_section);
 
+/* units.c. The section of @config for @name, which is as unit_or_path() gives it; or NULL. */
+json_t *unit_section(const json_t *config, const char *name);
+
+/* The same, or else that of the unit's template. */
+json_t *unit_governing_section(const json_t *config, const char *name);
+
 #endif

@@ -54,20 +54,20 @@ static int keep_only(cap_t kept)
 	return err;
 }
 
-int privilege_limit(const struct command *command)
+int privilege_limit(enum access access, bool takes_program)
 {
 	cap_t kept;
 
-	if (command->access >= ACCESS_READ && privilege_require(CAP_SYS_ADMIN, "use farmem"))
+	if (access >= ACCESS_READ && privilege_require(CAP_SYS_ADMIN, "use farmem"))
 		return -1;
 	/* What it reports on is what the other commands would be given. */
-	if (command->access == ACCESS_OPTIONAL)
+	if (access == ACCESS_OPTIONAL)
 		return 0;
 
 	kept = allocated(cap_init());
 	for (size_t i = 0; i < ARRAY_SIZE(useful); i++) {
-		if (command->access < useful[i].from || !is_permitted(useful[i].capability) ||
-		    (useful[i].only_for_program && !command->takes_program))
+		if (access < useful[i].from || !is_permitted(useful[i].capability) ||
+		    (useful[i].only_for_program && !takes_program))
 			continue;
 		cap_set_flag(kept, CAP_PERMITTED, 1, &useful[i].capability, CAP_SET);
 		cap_set_flag(kept, CAP_EFFECTIVE, 1, &useful[i].capability, CAP_SET);

@@ -8,7 +8,6 @@
 
 #include "loader/base/report.h"
 #include "loader/base/text.h"
-#include "loader/config/config.h"
 #include "loader/system/cgroup.h"
 
 #define NAME_LETTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789:-_.@\\"
@@ -106,28 +105,6 @@ bool unit_may_exist(const char *name)
 	char *file __free = unit_file(name) ?: unit_file(template);
 
 	return file || !ends_with(name, ".service");
-}
-
-json_t *unit_section(const json_t *config, const char *name)
-{
-	char *wanted __free = unit_resolve(name);
-	json_t *section;
-	size_t i;
-
-	json_array_foreach(config, i, section) {
-		char *real __free = unit_resolve(get_text(section, "name"));
-
-		if (!section_is_backend(section) && !strcmp(real, wanted))
-			return section;
-	}
-	return NULL;
-}
-
-json_t *unit_governing_section(const json_t *config, const char *name)
-{
-	char *template __free = unit_template(name);
-
-	return unit_section(config, name) ?: unit_section(config, template);
 }
 
 static void search_slice(const char *slice, const char *wanted, json_t *slices, json_t *found)

@@ -29,12 +29,6 @@ char *unit_resolve(const char *name);
 /* False for a service that has no file. Other units can do without. */
 bool unit_may_exist(const char *name);
 
-/* The section of @config for @name, which is as unit_or_path() gives it; or NULL. */
-json_t *unit_section(const json_t *config, const char *name);
-
-/* The same, or else that of the unit's template. */
-json_t *unit_governing_section(const json_t *config, const char *name);
-
 /* The paths of the cgroups that the unit, or the instances of the template, have now. */
 json_t *unit_cgroups(const char *name);
 
