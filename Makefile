@@ -24,7 +24,7 @@ endif
 MAKEFLAGS += --no-print-directory
 
 include mk/c.mk mk/libbpf.mk mk/module.mk
-include $(wildcard */rules.mk tests/*/rules.mk tests/bench/*/rules.mk)
+include $(wildcard */rules.mk tests/*/rules.mk bench/*/rules.mk)
 include mk/test.mk mk/lint.mk mk/install.mk
 
 # While the makefiles are read, so that no recipe can run ahead of it.

@@ -223,6 +223,6 @@ def test_the_manuals_benchmarks_have_the_options_that_it_gives_them():
              for word in shlex.split(command, comments=True) if word.startswith("BENCH=")]
     assert words
     for word in words:
-        run(sys.executable, "-c", "import speed; speed.parse_arguments()",
-            *shlex.split(word.removeprefix("BENCH=")), cwd=TOP / "tests/bench",
+        run(sys.executable, "-c", "import speed.main; speed.main.parse_arguments()",
+            *shlex.split(word.removeprefix("BENCH=")), cwd=TOP / "bench",
             env={"PYTHONPATH": str(TOP / "tests")})

@@ -1,2 +1,2 @@
 # SPDX-License-Identifier: MIT
-"""libfarmem's tests and benchmarks."""
+"""libfarmem's tests, and the parts of them that its benchmark uses."""

@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: MIT
 #
-# libfarmem's tests. `make fuzz-objects` runs libFuzzer on farmemd's object requests, and
-# `make bench-lib` measures the library; LIB_BENCH='deref scan' picks parts.
+# libfarmem's tests. `make fuzz-objects` runs libFuzzer on farmemd's object requests.
 
 PACKAGES += libclang-rt-19-dev
 
@@ -13,8 +12,7 @@ $(call lib_plugin,$(LIB_TEST_PLUGIN),tests/lib/plugin.c)
 $(call lib_program,$(TEST_BIN)/lib-suite,$(LIB_SUITE),-lcmocka -pthread)
 $(call lib_program,$(TEST_BIN)/lib-client,tests/lib/client.c tests/lib/support.c,)
 $(call lib_program,$(TEST_BIN)/lib-hinted,tests/lib/hinted.c tests/lib/support.c,)
-$(call lib_program,$(TEST_BIN)/lib-bench,$(addprefix tests/lib/,bench.c bench_hash.c support.c),-lm)
-TEST_PROGRAMS += $(LIB_TEST_PLUGIN) $(addprefix $(TEST_BIN)/lib-,suite client hinted bench)
+TEST_PROGRAMS += $(LIB_TEST_PLUGIN) $(addprefix $(TEST_BIN)/lib-,suite client hinted)
 TEST_PROGRAMS += $(BUILD)/tests/lib/tagged.bpf.o
 
 SANITIZE_asan := -fsanitize=address,undefined -fno-sanitize-recover=all
@@ -51,10 +49,7 @@ $(call sanitized,fuzz,$(BUILD)/fuzz/objects,tests/lib/fuzz.c tests/lib/plugin.c 
 TEST_PROGRAMS += $(TEST_BIN)/lib-client-asan $(TEST_BIN)/farmemd-asan $(BUILD)/fuzz/objects
 C_SOURCES += tests/lib/fuzz.c
 
-.PHONY: bench-lib fuzz fuzz-objects
-bench-lib: all
-	$(Q)PYTHONPATH=tests $(PYTHON) -u -m lib.bench $(LIB_BENCH)
-
+.PHONY: fuzz fuzz-objects
 fuzz: fuzz-objects
 fuzz-objects: $(BUILD)/fuzz/objects
 	$(Q)mkdir -p $<-corpus

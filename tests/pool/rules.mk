@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# `make fuzz-wire` runs libFuzzer on farmemd's parser; `make bench-pool` measures what checksums
-# and mirroring cost.
+# `make fuzz-wire` runs libFuzzer on farmemd's parser.
 
 PACKAGES += cryptsetup-bin mdadm nvme-cli
 
@@ -28,12 +27,9 @@ $(BUILD)/fuzz/wire: tests/pool/fuzz.c $(WIRE_CHECKED) $(WIRE_HEADERS)
 	$(call say,CC)
 	$(Q)$(CLANG) $(BASE_CFLAGS) $(WIRE_SANITIZE) -fsanitize=fuzzer -o $@ $(filter %.c,$^) -lcrypto
 
-.PHONY: fuzz fuzz-wire bench-pool
+.PHONY: fuzz fuzz-wire
 fuzz: fuzz-wire
 fuzz-wire: $(BUILD)/fuzz/wire
 	$(Q)mkdir -p $<-corpus
 	$(Q)$< $<-corpus -max_total_time=$(FUZZ_SECONDS) -max_len=4200 -artifact_prefix=$<- \
 		-verbosity=0 -print_final_stats=1
-
-bench-pool: all
-	$(Q)tests/vm/run --timeout 900 -- env PYTHONPATH=tests $(PYTHON) -m pool.cost

@@ -17,7 +17,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "tests/bench/meter.h"
+#include "bench/meter.h"
 #include "tests/workloads/pattern.h"
 
 #define ZIPF_EXPONENT 0.99

@@ -12,7 +12,7 @@ from typing import Any
 import plots
 import tables
 from harness import BUILD
-from sections import PARTS, QUICK_PARTS
+from speed.sections import PARTS, QUICK_PARTS
 from systems import warm_guest_memory
 
 RESULTS = BUILD / "bench/speed.json"

@@ -11,7 +11,8 @@ from typing import Any
 from contest import running
 from harness import MIB, Cgroup, ram_disk, run
 from loads import Figures, Touch
-from pool import cost, parts
+from pool import parts
+from speed import pool_cost
 from systems import Farmem
 
 IDLE_SECONDS = 10
@@ -88,7 +89,8 @@ def rdma_latency(rounds: int) -> Figures:
     with contextlib.closing(parts.Server(48 * MIB)) as server:
         server.start()
         with contextlib.closing(parts.Client([server.endpoint()])) as client:
-            pairs = [(cost.raw_read_us(server), cost.touch(client, "read", False)["p50_us"])
+            pairs = [(pool_cost.raw_read_us(server),
+                      pool_cost.touch(client, "read", False)["p50_us"])
                      for _ in range(rounds)]
     run("rmmod", "farmem")
     return {"raw_read_us": statistics.median(raw for raw, _ in pairs),

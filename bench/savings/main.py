@@ -11,13 +11,13 @@ from pathlib import Path
 
 import plots
 import ram
-import savings_tables
+import savings.tables
 from contest import machine_counters
 from harness import BUILD, MIB, PAGE, Cgroup, run
 from loads import Figures, Work
-from savings_loads import Subject, subject
-from savings_systems import NAMES, ZSWAP, Compressing, Saver, saver
-from savings_tables import TITLES_OF_LOADS, UNATTACHED, Curves
+from savings.loads import Subject, subject
+from savings.systems import NAMES, ZSWAP, Compressing, Saver, saver
+from savings.tables import TITLES_OF_LOADS, UNATTACHED, Curves
 from systems import warm_guest_memory
 from workloads.offload import setting
 
@@ -166,12 +166,12 @@ def main() -> None:
     with setting(ZSWAP / "enabled", "N"), setting("/proc/sys/kernel/randomize_va_space", 0):
         for name, load in loads.items():
             results[name] = compare(name, load, options)
-            targets = [{"met": met, "target": text} for met, text in savings_tables.judge(results)]
+            targets = [{"met": met, "target": text} for met, text in savings.tables.judge(results)]
             path.write_text(json.dumps({"method": method, "loads": results, "targets": targets},
                                        indent=1) + "\n")
-            path.with_suffix(".tsv").write_text(savings_tables.tab_separated(results))
+            path.with_suffix(".tsv").write_text(savings.tables.tab_separated(results))
 
-    savings_tables.print_all(results, options.icount)
+    savings.tables.print_all(results, options.icount)
     if emulated and not options.icount:
         print("\nThe CPUs are emulated: the counts carry over to hardware, the times do not.")
 

@@ -6,10 +6,10 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import costs
 from contest import Cases, baselines, contest
 from harness import MIB
 from loads import Load, PageRank, Service, Touch
+from speed import costs
 from systems import AllLocal, Farmem, System
 
 Options = argparse.Namespace

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from harness import MIB, PAGE, Cgroup, farmemctl, run
-from savings_tables import UNATTACHED
+from savings.tables import UNATTACHED
 from systems import AllLocal, Farmem, Linux, read_keys, reclaim_thread
 from workloads.offload import setting
 

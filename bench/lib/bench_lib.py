@@ -16,9 +16,8 @@ from statistics import median
 from typing import Any
 
 from harness import BUILD, MIB, PAGE, Cgroup, farmemctl, open_backend, run, wait_for
-
-from .hinted import HOT, KEEP, SCANNED, STREAM, survivors
-from .parts import IN_GUEST, PROGRAMS, Server
+from lib.hinted import HOT, KEEP, SCANNED, STREAM, survivors
+from lib.parts import IN_GUEST, PROGRAMS, Server
 
 BENCH = PROGRAMS / "lib-bench"
 HASH_ROUNDS = 5
@@ -158,8 +157,8 @@ def main() -> int:
             missed |= not holds
     if not IN_GUEST and set(parts) & set(EMULATED):
         missed |= bool(subprocess.call(["tests/vm/run", "--timeout", "900", "--env",
-                                        "PYTHONPATH=tests", "--", sys.executable, "-u", "-m",
-                                        "lib.bench", *parts]))
+                                        "PYTHONPATH=tests", "--", sys.executable, "-u",
+                                        __file__, *parts]))
     return int(missed)
 
 

@@ -18,18 +18,18 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import pressure_data
-import savings_loads
+import pressure.data
+import savings.loads
 from harness import MIB, Cgroup, run, wait_for
 from loads import SOCKET, Died, Figures, converse
-from pressure_data import ACCOUNTS, NOBODY, POSTGRESQL, POSTGRESQL_BIN
+from pressure.data import ACCOUNTS, NOBODY, POSTGRESQL, POSTGRESQL_BIN
 from ram import base_pages_only
 from systems import slow_disk
 
 WARM_UP_SECONDS = 10
 # The client outlasts the last sample, since a service frees memory when its client leaves.
 SPARE_SECONDS = 2
-REDIS = savings_loads.Redis("Redis", 80 * MIB, passes=1)
+REDIS = savings.loads.Redis("Redis", 80 * MIB, passes=1)
 
 # Waits for the client to end, and returns its latencies.
 Finish = Callable[[], Figures]
@@ -113,7 +113,7 @@ class Java(Load):
 
     @contextlib.contextmanager
     def serve(self, cgroup: Cgroup, seconds: int) -> Iterator[Finish]:
-        keys = await_keys(cgroup.start(*savings_loads.Java(0).command(self.RECORDS_MIB), SOCKET))
+        keys = await_keys(cgroup.start(*savings.loads.Java(0).command(self.RECORDS_MIB), SOCKET))
         with kv_client(["shop", SOCKET, keys, self.CUSTOMERS_PER_SECOND], "paced",
                        seconds) as finish:
             yield finish
@@ -147,11 +147,11 @@ class OnDisk(Load):
 
 class Files(OnDisk):
     OBJECTS_PER_SECOND = 800
-    image = pressure_data.DIRECTORY / "files.ext4"
+    image = pressure.data.DIRECTORY / "files.ext4"
 
     def prepare(self) -> None:
         REDIS.prepare()
-        pressure_data.make_image(self.image, lambda root: shutil.copy(REDIS.values, root / "pack"))
+        pressure.data.make_image(self.image, lambda root: shutil.copy(REDIS.values, root / "pack"))
 
     def shared_files(self) -> list[Path]:
         return [REDIS.values, *with_libraries("bench-files", "bench-kv")]
@@ -174,10 +174,10 @@ class PostgreSQL(OnDisk):
     SETTINGS = ["shared_buffers=24MB", "listen_addresses=", "max_connections=10", "fsync=off",
                 "jit=off", "plan_cache_mode=force_generic_plan", "log_min_messages=fatal"]
     WARM = "select pg_prewarm('pgbench_accounts', 'read'), pg_prewarm('pgbench_accounts_pkey')"
-    image = pressure_data.DIRECTORY / "postgresql.ext4"
+    image = pressure.data.DIRECTORY / "postgresql.ext4"
 
     def prepare(self) -> None:
-        pressure_data.make_image(self.image, pressure_data.make_database)
+        pressure.data.make_image(self.image, pressure.data.make_database)
 
     def shared_files(self) -> list[Path]:
         return with_libraries(POSTGRESQL / "postgres", POSTGRESQL / "pgbench")
@@ -196,7 +196,7 @@ class PostgreSQL(OnDisk):
     def start(self, cgroup: Cgroup, root: Path) -> "subprocess.Popen[str]":
         """The cache may be in a home directory that the server's user cannot enter."""
         (root / "usr").mkdir(exist_ok=True)
-        run("mount", "--bind", pressure_data.postgresql_usr(), root / "usr")
+        run("mount", "--bind", pressure.data.postgresql_usr(), root / "usr")
         lock = root / "data/postmaster.pid"
         server = cgroup.start("setpriv", f"--reuid={NOBODY}", f"--regid={NOBODY}", "--clear-groups",
                               root / POSTGRESQL_BIN / "postgres", "-D", root / "data", "-k", root,

@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 
-here := tests/bench/policies
+here := bench/policies
 
 $(call test_program,replay,$(addprefix $(here)/,replay.c traces.c belady.c) \
 	tests/workloads/pattern.c)
@@ -11,4 +11,4 @@ $(call unit_test,belady,$(addprefix $(here)/,test_belady.c belady.c) \
 .PHONY: bench-policies
 bench-policies: all
 	tests/vm/run --timeout 3600 --env PYTHONPATH=$(CURDIR)/tests -- \
-		$(PYTHON) tests/bench/policies/bench_policies.py $(if $(PARTS),--only $(PARTS))
+		$(PYTHON) bench/policies/bench_policies.py $(if $(PARTS),--only $(PARTS))

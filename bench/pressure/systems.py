@@ -12,7 +12,7 @@ from pathlib import Path
 
 from harness import BUILD, MIB, Cgroup, farmemctl, run
 from loads import Died, Figures
-from pressure_runs import MAIN_TARGET, SURVEY, UNMANAGED
+from pressure.runs import MAIN_TARGET, SURVEY, UNMANAGED
 from systems import Linux, write, zram_device
 from workloads.offload import setting
 

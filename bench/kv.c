@@ -9,7 +9,8 @@
  * For a line "paced SECONDS" it sends REQUESTS a second, as "mixed" does, but only for the newest
  * keys. "moving SECONDS" is the same with a hot set that moves.
  *
- * files.c and Shop.java have their data already, and answer memcached's "get" alone.
+ * pressure/files.c and savings/Shop.java have their data already, and answer
+ * memcached's "get" alone.
  *
  * The values come from FILE if there is one, each after its size in two bytes. It may hold fewer.
  */

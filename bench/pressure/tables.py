@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Iterator
 
 from harness import MIB
-from pressure_runs import BACKENDS, PEERS, WINDOW_SECONDS, Case, Run
+from pressure.runs import BACKENDS, PEERS, WINDOW_SECONDS, Case, Run
 from tables import Verdict, print_table
 
 SAVING_GOAL = 1.25

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import savings_data
+import savings.data
 from harness import BUILD, MIB, Cgroup, run
 from loads import Service, Work, cache_program, converse
 from ram import base_pages_only
@@ -28,9 +28,9 @@ class Redis(Service):
 
     def prepare(self) -> None:
         made = self.values.stat().st_mtime if self.values.exists() else 0
-        if made < Path(savings_data.__file__).stat().st_mtime:
+        if made < Path(savings.data.__file__).stat().st_mtime:
             # Redis adds the rest, mostly by rounding sizes up.
-            savings_data.make(self.values, int(self.size * (0.82 if self.compressible else 0.95)),
+            savings.data.make(self.values, int(self.size * (0.82 if self.compressible else 0.95)),
                               self.compressible)
 
     def cache(self) -> list[Path]:

@@ -22,18 +22,18 @@ PACKAGES += e2fsprogs libjsoncpp25 libsystemd0
 PACKAGES += libicu72 libldap-2.5-0 libpq5 libreadline8 libxml2 tzdata
 endif
 
-$(call test_program,bench-touch,tests/bench/touch.c tests/bench/meter.c,-pthread)
-$(call test_program,bench-pagerank,tests/bench/pagerank.c tests/bench/meter.c,-pthread)
-$(call test_program,bench-kv,tests/bench/kv.c tests/bench/meter.c,-lm)
-$(call test_program,bench-files,tests/bench/files.c,)
-$(call test_program,bench-headroom,tests/bench/headroom.c,)
+$(call test_program,bench-touch,bench/touch.c bench/meter.c,-pthread)
+$(call test_program,bench-pagerank,bench/pagerank.c bench/meter.c,-pthread)
+$(call test_program,bench-kv,bench/kv.c bench/meter.c,-lm)
+$(call test_program,bench-files,bench/pressure/files.c,)
+$(call test_program,bench-headroom,bench/headroom.c,)
 
-in_guest = tests/vm/run --memory 1G --env PYTHONPATH=tests $(1) -- $(PYTHON) -u
-on_this_machine = $(if $(filter 0,$(shell id -u)),,sudo) env FARMEM_BENCH_MACHINE=1 PYTHONPATH=tests \
-	FARMEM_RDMA_ADDRESS=$(RDMA_ADDRESS) PATH=$(abspath $(BIN)):$(abspath $(TEST_BIN)):$$PATH:/usr/sbin \
-	$(PYTHON) -u
+in_guest = tests/vm/run --memory 1G --env PYTHONPATH=tests:bench $(1) -- $(PYTHON) -u
+on_this_machine = $(if $(filter 0,$(shell id -u)),,sudo) env FARMEM_BENCH_MACHINE=1 \
+	PYTHONPATH=tests:bench FARMEM_RDMA_ADDRESS=$(RDMA_ADDRESS) \
+	PATH=$(abspath $(BIN)):$(abspath $(TEST_BIN)):$$PATH:/usr/sbin $(PYTHON) -u
 
-.PHONY: bench bench-speed bench-savings bench-pressure bench-plots bench-locks demo
+.PHONY: bench bench-speed bench-savings bench-pressure bench-plots bench-locks bench-pool demo
 
 # One after the other: a benchmark needs the machine to itself.
 bench: bench-speed
@@ -43,21 +43,21 @@ bench: bench-speed
 
 bench-speed: all
 	$(Q)$(if $(filter no,$(GUEST)),$(on_this_machine), \
-		$(call in_guest,--timeout 14400 --output $(BUILD)/bench $(VM))) tests/bench/speed.py $(BENCH)
-	$(Q)PYTHONPATH=tests $(PYTHON) tests/bench/speed.py --plot $(BUILD)/bench
+		$(call in_guest,--timeout 14400 --output $(BUILD)/bench $(VM))) -m speed.main $(BENCH)
+	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m speed.main --plot $(BUILD)/bench
 
 # The JVM would take seconds of a guest's time to link its first concatenation.
-$(BUILD)/savings/Shop.class: tests/bench/Shop.java
+$(BUILD)/savings/Shop.class: bench/savings/Shop.java
 	$(call say,JAVAC)
 	$(Q)javac -Xlint:all -Werror -XDstringConcat=inline -d $(@D) $<
 
-savings = tests/bench/savings.py $(if $(filter --icount,$(VM)),--icount) $(SAVINGS)
+savings = -m savings.main $(if $(filter --icount,$(VM)),--icount) $(SAVINGS)
 
 bench-savings: all $(BUILD)/savings/Shop.class
-	$(Q)PYTHONPATH=tests $(PYTHON) $(savings) --prepare
+	$(Q)PYTHONPATH=tests:bench $(PYTHON) $(savings) --prepare
 	$(Q)$(if $(filter no,$(GUEST)),$(on_this_machine), \
 		$(call in_guest,--timeout 14400 --output $(BUILD)/bench $(VM))) $(savings)
-	$(Q)PYTHONPATH=tests $(PYTHON) $(savings) --plot $(BUILD)/bench
+	$(Q)PYTHONPATH=tests:bench $(PYTHON) $(savings) --plot $(BUILD)/bench
 
 $(BUILD)/pressure/oomd:
 	$(call say,FETCH)
@@ -65,26 +65,30 @@ $(BUILD)/pressure/oomd:
 		dpkg-deb --fsys-tarfile oomd_*.deb | tar -xm --strip-components=3 ./usr/bin/oomd && \
 		rm oomd_*.deb
 
-pressure = tests/bench/pressure.py $(PRESSURE)
+pressure = -m pressure.main $(PRESSURE)
 
 bench-pressure: all $(BUILD)/savings/Shop.class $(BUILD)/pressure/oomd $(BUILD)/tests/postgresql
-	$(Q)PYTHONPATH=tests $(PYTHON) $(pressure) --prepare
+	$(Q)PYTHONPATH=tests:bench $(PYTHON) $(pressure) --prepare
 	$(Q)$(if $(filter no,$(GUEST)),$(on_this_machine),$(call in_guest,--icount --cpus 1 \
 		--timeout 28800 --output $(BUILD)/bench $(VM))) $(pressure)
-	$(Q)PYTHONPATH=tests $(PYTHON) $(pressure) --report --plot $(BUILD)/bench
+	$(Q)PYTHONPATH=tests:bench $(PYTHON) $(pressure) --report --plot $(BUILD)/bench
 
 bench-plots:
-	$(Q)PYTHONPATH=tests $(PYTHON) tests/bench/speed.py --plot docs
-	$(Q)PYTHONPATH=tests $(PYTHON) tests/bench/savings.py --plot docs
-	$(Q)PYTHONPATH=tests $(PYTHON) tests/bench/pressure.py --plot docs
+	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m speed.main --plot docs
+	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m savings.main --plot docs
+	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m pressure.main --plot docs
 
 bench-locks: all
-	$(Q)$(call in_guest,--cpus 8) tests/bench/evictors.py
-	$(Q)$(call in_guest,--debug --cpus 8 --timeout 3600) tests/bench/locks.py
+	$(Q)$(call in_guest,--cpus 8) bench/locks/evictors.py
+	$(Q)$(call in_guest,--debug --cpus 8 --timeout 3600) bench/locks/locks.py
 
-$(BUILD)/demo/data.resp: tests/bench/demo_data.py | $(VMLINUX)
+# What checksums and mirroring cost.
+bench-pool: all
+	$(Q)tests/vm/run --timeout 900 -- env PYTHONPATH=tests:bench $(PYTHON) -m speed.pool_cost
+
+$(BUILD)/demo/data.resp: bench/demo/demo_data.py | $(VMLINUX)
 	$(call say,GEN)
 	$(Q)$(PYTHON) $< $(KERNEL_DIR)/linux/usr/src >$@
 
 demo: all $(BUILD)/demo/data.resp
-	$(Q)$(call in_guest,--timeout 900) tests/bench/demo.py $(BUILD)/demo/data.resp
+	$(Q)$(call in_guest,--timeout 900) bench/demo/demo.py $(BUILD)/demo/data.resp

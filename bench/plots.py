@@ -5,16 +5,16 @@ import subprocess
 from pathlib import Path
 from typing import Any
 
-import pressure_runs
+import pressure.runs
 from contest import Cases
 from harness import MIB
-from savings_tables import TITLES_OF_LOADS, UNATTACHED, Curves
+from savings.tables import TITLES_OF_LOADS, UNATTACHED, Curves
 from tables import TITLES, pair
 
 COLOURS = {"farmem": "#0072b2", "Linux + thread": "#d55e00", "Linux": "#777777"}
 SAVINGS_COLOURS = dict(zip(("farmem", "zram", "zswap"), COLOURS.values()))
 PRESSURE_COLOURS = {"farmem": "#0072b2", "senpai": "#d55e00", "senpai-high": "#e69f00",
-                    "damon": "#009e73", pressure_runs.UNMANAGED: "#777777"}
+                    "damon": "#009e73", pressure.runs.UNMANAGED: "#777777"}
 COLUMNS = 4
 
 
@@ -87,19 +87,19 @@ def lines(curves: dict[str, list[tuple[float, float]]]) -> list[str]:
               for line in [*(f"{x:g} {y:.5g}" for x, y in points), "e"])]
 
 
-def draw_pressure(cases: list[pressure_runs.Case], path: Path) -> None:
+def draw_pressure(cases: list[pressure.runs.Case], path: Path) -> None:
     """A column for each load, with its memory above its pressure."""
     target, least = cases[0].target, cases[0].target / 100
     script = [f"set multiplot layout 2,{len(cases)} title 'Memory and pressure by seconds, on "
-              f"{pressure_runs.BACKENDS[cases[0].backend]} with a target of {target:g}%'",
+              f"{pressure.runs.BACKENDS[cases[0].backend]} with a target of {target:g}%'",
               "set yrange [0:]", "set xrange [0:]", "set xtics 60", "set lmargin 9",
               "set key bottom left Left reverse samplen 1", "set ylabel 'MiB, net'"]
     for case in cases:
-        script += [f"set title '{pressure_runs.LOADS[case.load]}'",
+        script += [f"set title '{pressure.runs.LOADS[case.load]}'",
                    *lines({run.system: [(at["seconds"], at["memory"] / MIB) for at in run.samples]
                            for run in [case.plain, *case.shown()]}), "unset key", "unset ylabel"]
     script += ["unset title", "set logscale y", f"set yrange [{least}:{100 * target}]",
-               f"set ylabel 'percent stalled, in {pressure_runs.WINDOW_SECONDS} s'",
+               f"set ylabel 'percent stalled, in {pressure.runs.WINDOW_SECONDS} s'",
                f"set arrow from graph 0,first {target} to graph 1,first {target} nohead dashtype 2"]
     for case in cases:
         script += [*lines({run.system: [(end, max(share, least)) for end, share in run.windows()]

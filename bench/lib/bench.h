@@ -1,14 +1,14 @@
 /* SPDX-License-Identifier: MIT */
-/* lib-bench, whose parts bench.py runs. Each prints a line of JSON for each round. */
-#ifndef TESTS_LIB_BENCH_H
-#define TESTS_LIB_BENCH_H
+/* lib-bench, whose parts bench_lib.py runs. Each prints a line of JSON for each round. */
+#ifndef BENCH_LIB_BENCH_H
+#define BENCH_LIB_BENCH_H
 
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <time.h>
 
-#include "support.h"
+#include "tests/lib/support.h"
 
 #define CPU CLOCK_THREAD_CPUTIME_ID
 #define WALL CLOCK_MONOTONIC

@@ -8,9 +8,8 @@ import statistics
 import time
 
 from harness import MIB, PAGE, Cgroup, wait_for
-
-from .parts import KEY, Client, Server
-from .wire import Session
+from pool.parts import KEY, Client, Server
+from pool.wire import Session
 
 SIZE = 16 * MIB
 PAGES = SIZE // PAGE
@@ -42,6 +41,7 @@ def touch(client: Client, access: str, evicting: bool) -> dict[str, float]:
     local, touches = (SIZE // 2, PAGES) if evicting else (4 * MIB, PAGES // 4)
     with Cgroup() as cgroup:
         process = cgroup.start("bench-touch", SIZE // MIB, 1, touches, "random", access, "base")
+        assert process.stdout
         process.stdout.readline()
         cgroup.attach("builtin", "--backend", client.name, "--local", f"{local}B")
         wait_for(lambda: cgroup.read_int("memory.current") <= local, "the cgroup to shrink")
@@ -49,7 +49,8 @@ def touch(client: Client, access: str, evicting: bool) -> dict[str, float]:
             cgroup.attach("--local", "max")
         faults = cgroup.status()["faults"]
         print(1, file=process.stdin, flush=True)
-        return json.loads(process.stdout.readline()) | {"faults": cgroup.status()["faults"] - faults}
+        figures: dict[str, float] = json.loads(process.stdout.readline())
+        return figures | {"faults": cgroup.status()["faults"] - faults}
 
 
 def measure(servers: list[Server]) -> dict[str, float]:

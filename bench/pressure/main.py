@@ -10,15 +10,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import plots
-import pressure_runs
-import pressure_tables
+import pressure.runs
+import pressure.tables
 import ram
 from harness import BUILD, CGROUP_ROOT, MIB, Cgroup, run
 from loads import SOCKET, Figures
-from pressure_loads import LOADS, with_libraries
-from pressure_runs import (BACKENDS, MAIN_TARGET, PEERS, SAMPLE_SECONDS, SURVEY, UNMANAGED,
+from pressure.loads import LOADS, with_libraries
+from pressure.runs import (BACKENDS, MAIN_TARGET, PEERS, SAMPLE_SECONDS, SURVEY, UNMANAGED,
                            WINDOW_SECONDS, Run)
-from pressure_systems import ALGORITHM, MANAGERS, OOMD, SWAP_BYTES, Farmem, Manager
+from pressure.systems import ALGORITHM, MANAGERS, OOMD, SWAP_BYTES, Farmem, Manager
 from systems import read_keys, slow_disk, write
 from workloads.offload import setting
 
@@ -128,7 +128,7 @@ def peer_runs(load: str, peer: str, backend: str, target: float,
     goal = target
     for _ in range(options.retries + 1):
         yield Run(load, peer, backend, target, goal)
-        case = pressure_runs.find_case(pressure_runs.read_all(options.store), load, backend, target)
+        case = pressure.runs.find_case(pressure.runs.read_all(options.store), load, backend, target)
         if not case or not (case.falls_short(peer) or case.overshoots(peer)):
             break
         goal = float(f"{goal * GOAL_STEP if case.falls_short(peer) else goal / GOAL_STEP:.3g}")
@@ -180,9 +180,9 @@ def run_all(options: argparse.Namespace) -> None:
 
 
 def show(options: argparse.Namespace) -> None:
-    cases = pressure_runs.cases(pressure_runs.read_all(options.store))
+    cases = pressure.runs.cases(pressure.runs.read_all(options.store))
     if options.report:
-        pressure_tables.print_all(cases)
+        pressure.tables.print_all(cases)
     for backend in BACKENDS if options.plot else ():
         if drawn := [case for case in cases
                      if (case.backend, case.target) == (backend, options.peer_targets[0])]:

@@ -1,0 +1,2 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Memory saved under a pressure target: `make bench-pressure`."""

@@ -1,0 +1,2 @@
+# SPDX-License-Identifier: GPL-2.0
+"""farmem against Linux swap: `make bench-speed`."""
