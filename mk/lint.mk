@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 
-LINTERS := lint-format lint-tidy lint-module lint-shell lint-python lint-licences
+LINTERS := lint-format lint-tidy lint-module lint-layers lint-shell lint-python lint-licences
 
 ifneq ($(filter lint lint-% format,$(MAKECMDGOALS)),)
 PACKAGES += git clang-format-19 clang-tidy-19 shellcheck sparse mypy
@@ -35,6 +35,9 @@ lint-module: | $(VMLINUX)
 	$(call link_module_sources,$(KERNEL_DIR)/lint)
 	+$(Q)output=$$($(call kbuild,$(KERNEL_DIR)/lint) W=1 C=2 CF=-Wno-context farmem.o 2>&1) && \
 		[ -z "$$output" ] || { echo "$$output" | sed 's|$(abspath $(KERNEL_DIR))/lint/||g'; false; }
+
+lint-layers:
+	$(Q)mk/lint-layers kernel
 
 lint-shell:
 	$(Q)shellcheck $(sort $(call scripts,sh$$) $(filter %.sh,$(SOURCES)))

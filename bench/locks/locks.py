@@ -14,7 +14,7 @@ from systems import Farmem, write
 STATISTICS = Path("/proc/lock_stat")
 SHOWN = 8
 # The classes that lockdep names after the module's own fields.
-OURS = re.compile(r"^&(att|evictors|prefetcher|requests|scanner|marks)->")
+OURS = re.compile(r"^&(att|evictors|prefetcher|requests|scanner|walker|hints|life)->")
 
 
 @dataclass
