@@ -3,6 +3,7 @@
  * When eviction runs, and how hard. Evictors keep a little room under the
  * budget, and serve the threads that wait because they met some limit anyway.
  */
+#include <linux/mm.h>
 #include <linux/psi.h>
 #include <linux/sched/signal.h>
 
