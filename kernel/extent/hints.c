@@ -11,7 +11,7 @@
 #define PRUNE_INTERVAL HZ
 #define TOLD_PAGES_PER_SECOND (SZ_1G / PAGE_SIZE)
 
-/* Found under RCU. A caller's own stays as long as the caller uses its address space. */
+/* Found under RCU. Freed only once @mm has no users, so a process can use its own without RCU. */
 struct hints {
 	struct hlist_node node;
 	struct mm_struct *mm; /* mmgrab() */
@@ -37,15 +37,14 @@ static struct hints *find_hints(struct mm_struct *mm)
 	return NULL;
 }
 
-/* Under RCU. */
 u16 farmem_hint_at(struct mm_struct *mm, unsigned long address)
 {
 	struct hints *hints = find_hints(mm);
 
+	lockdep_assert_in_rcu_read_lock();
 	return hints ? xa_to_value(mtree_load(&hints->ranges, address >> PAGE_SHIFT)) : 0;
 }
 
-/* Under RCU. Fills in an extent's pages, unless it returns false: then none has a mark. */
 bool farmem_hints_read(struct mm_struct *mm, unsigned long extent, u16 *pages)
 {
 	unsigned long first = extent >> PAGE_SHIFT, last = first + FARMEM_EXTENT_PAGES - 1;
@@ -54,12 +53,13 @@ bool farmem_hints_read(struct mm_struct *mm, unsigned long extent, u16 *pages)
 	bool any = false;
 	void *entry;
 
+	lockdep_assert_in_rcu_read_lock();
 	if (!hints)
 		return false;
 	mas_for_each(&mas, entry, last) {
 		unsigned long from = max(mas.index, first), to = min(mas.last, last);
 
-		/* A writer moves the boundary between two ranges in place, and under our feet. */
+		/* A concurrent writer can move a boundary in place, so the range may be empty. */
 		if (from > to)
 			continue;
 		if (!any)
@@ -116,8 +116,8 @@ static struct hints *own_hints(void)
 		return hints;
 	mutex_init(&new->lock);
 	/*
-	 * No gap is ever searched for. But in 6.12.95, freeing a tree of the other kind
-	 * takes the metadata in a node's last slot for a child, and oopses.
+	 * MT_FLAGS_ALLOC_RANGE is not for gap searches, which never happen. In 6.12.95, freeing a
+	 * tree without it takes the metadata in a node's last slot for a child, and oopses.
 	 */
 	mt_init_flags(&new->ranges, MT_FLAGS_ALLOC_RANGE | MT_FLAGS_USE_RCU | MT_FLAGS_LOCK_EXTERN);
 	mt_set_external_lock(&new->ranges, &new->lock);
@@ -168,7 +168,7 @@ static int store_hint(struct hints *hints, unsigned long first, unsigned long la
 	return 0;
 }
 
-/* The hook may start work that is not the caller's to pay for. */
+/* Rate-limits the marked hook, which may start work that is not charged to the caller. */
 static bool may_tell(struct hints *hints, unsigned long pages)
 {
 	guard(mutex)(&hints->lock);

@@ -29,7 +29,7 @@ static size_t packed_bytes(const unsigned long *pages)
 	return kmalloc_size_roundup(struct_size_t(struct farmem_packed, page, count(pages)));
 }
 
-/* Under RCU or the walk lock, which lockdep cannot be told of from here. */
+/* Under RCU or the walk lock. A record has no pointer to that lock, so lockdep cannot check. */
 static struct farmem_packed *packed_of(struct farmem_record *record)
 {
 	return rcu_dereference_raw(record->packed);
@@ -59,7 +59,7 @@ static size_t record_bytes(struct farmem_record *record)
 	       (packed ? packed_bytes(packed->has) : 0);
 }
 
-/* The tree's nodes that an extent, absent now, would have to itself. */
+/* The size of the xarray nodes that only @extent would use. It must not be in the xarray. */
 static size_t node_bytes(struct farmem_records *records, unsigned long extent)
 {
 	size_t bytes = 0;
@@ -92,7 +92,6 @@ static void free_record_rcu(struct rcu_head *rcu)
 	free_record(container_of(rcu, struct farmem_record, rcu));
 }
 
-/* Under the walk lock. Makes the record if need be; NULL if memory is short. */
 struct farmem_record *farmem_record_get(struct farmem_records *records, unsigned long address)
 {
 	struct farmem_record *record = farmem_record_find(records, address);
@@ -112,7 +111,6 @@ struct farmem_record *farmem_record_get(struct farmem_records *records, unsigned
 	return record;
 }
 
-/* Under the walk lock. */
 void farmem_record_remove(struct farmem_records *records, unsigned long address)
 {
 	struct farmem_record *record = xa_erase(&records->extents, address >> PMD_SHIFT);
@@ -121,7 +119,6 @@ void farmem_record_remove(struct farmem_records *records, unsigned long address)
 	call_rcu(&record->rcu, free_record_rcu);
 }
 
-/* Once no reader can find them. */
 void farmem_records_destroy(struct farmem_records *records)
 {
 	struct farmem_record *record;
@@ -134,12 +131,12 @@ void farmem_records_destroy(struct farmem_records *records)
 	xa_destroy(&records->extents);
 }
 
-/* Under RCU. One policy's states mean nothing to the next, which finds zeros instead. */
 void farmem_record_adopt(struct farmem_record *record, u32 generation)
 {
 	struct farmem_page_data *pages;
 	struct farmem_packed *packed;
 
+	lockdep_assert_in_rcu_read_lock();
 	if (likely(READ_ONCE(record->generation) == generation))
 		return;
 	pages = READ_ONCE(record->pages);
@@ -151,7 +148,6 @@ void farmem_record_adopt(struct farmem_record *record, u32 generation)
 	WRITE_ONCE(record->generation, generation);
 }
 
-/* Under the walk lock, which also protects @spare. */
 void farmem_view_open(struct farmem_view *view, struct farmem_record *record,
 		      struct farmem_page_data *spare)
 {
@@ -171,7 +167,6 @@ void farmem_view_open(struct farmem_view *view, struct farmem_record *record,
 	}
 }
 
-/* Under RCU. */
 void farmem_view_adopt(struct farmem_view *view, struct farmem_record *record, u32 generation)
 {
 	farmem_record_adopt(record, generation);
@@ -181,7 +176,10 @@ void farmem_view_adopt(struct farmem_view *view, struct farmem_record *record, u
 	view->generation = generation;
 }
 
-/* Faults during the look went to the packed form. Their count shows them, until it saturates. */
+/*
+ * Faults during the walk wrote to the packed form, so copy their pages' data to @copy. A changed
+ * fault count identifies those pages, unless the count has saturated.
+ */
 static void catch_up(struct farmem_page_data *copy, struct farmem_packed *packed)
 {
 	struct packed_page *page = packed->page;
@@ -206,8 +204,8 @@ static void pack(struct farmem_packed *packed, const struct farmem_page_data *co
 }
 
 /*
- * Gives the record room for its known pages, and fills that from @copy. Whatever
- * has the full size keeps it, as its page table does. False if memory is short.
+ * Resizes the record for its known pages, and fills it from @copy. A record that has reached full
+ * size never shrinks, just like its page table. Returns false if memory is short.
  */
 static bool refit(struct farmem_record *record, const struct farmem_page_data *copy)
 {
@@ -235,7 +233,6 @@ static bool refit(struct farmem_record *record, const struct farmem_page_data *c
 	return true;
 }
 
-/* Under the walk lock. Pages that there is no room for are new again at the next look. */
 void farmem_view_close(struct farmem_view *view, struct farmem_records *records,
 		       struct farmem_record *record)
 {
@@ -257,7 +254,7 @@ void farmem_view_close(struct farmem_view *view, struct farmem_records *records,
 		else
 			bitmap_zero(record->known, FARMEM_EXTENT_PAGES);
 	}
-	/* If a fault has adopted the record meanwhile, it has to be done again. */
+	/* If a fault adopted the record meanwhile, pack() undid that, so it must happen again. */
 	WRITE_ONCE(record->generation, view->generation);
 }
 

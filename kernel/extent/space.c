@@ -28,7 +28,6 @@ struct farmem_space *farmem_space_get(struct farmem_attachment *att, u32 pid)
 	return space && refcount_inc_not_zero(&space->refs) ? space : NULL;
 }
 
-/* The first at or after @pid, which is updated. */
 struct farmem_space *farmem_space_get_next(struct farmem_attachment *att, unsigned long *pid)
 {
 	struct farmem_space *space;
@@ -40,7 +39,7 @@ struct farmem_space *farmem_space_get_next(struct farmem_attachment *att, unsign
 	return NULL;
 }
 
-/* Processes that share an address space go by its owner, as its charges do. */
+/* Processes that share an address space go by farmem_mm_owner(), as its charges do. */
 static u32 pid_of(struct mm_struct *mm)
 {
 	struct task_struct *owner;
@@ -50,11 +49,11 @@ static u32 pid_of(struct mm_struct *mm)
 	return owner ? task_tgid_nr(owner) : 0;
 }
 
-/* Under RCU. */
 struct farmem_space *farmem_space_of(struct farmem_attachment *att, struct mm_struct *mm)
 {
 	struct farmem_space *space = xa_load(&att->walker->spaces, pid_of(mm));
 
+	lockdep_assert_in_rcu_read_lock();
 	return space && space->mm == mm ? space : NULL;
 }
 
@@ -63,7 +62,6 @@ void *farmem_space_find_member(void *att, struct mm_struct *mm)
 	return farmem_space_of(att, mm);
 }
 
-/* Under RCU and the VMA's lock. NULL if the page has no history, or it cannot be had at once. */
 struct farmem_record *farmem_record_of(struct farmem_attachment *att,
 				       const struct farmem_far_page *page, unsigned int *index)
 {
@@ -73,6 +71,7 @@ struct farmem_record *farmem_record_of(struct farmem_attachment *att,
 					     farmem_shared_owner(&members, page->vma, &address) :
 					     farmem_space_of(att, page->vma->vm_mm);
 
+	lockdep_assert_in_rcu_read_lock();
 	*index = farmem_page_index(address);
 	return space ? farmem_record_find(&space->records, address) : NULL;
 }
@@ -93,7 +92,6 @@ bool farmem_space_belongs(struct farmem_attachment *att, struct farmem_space *sp
 	       farmem_scanned_by(farmem_memcg_of_mm(space->mm)) == att;
 }
 
-/* Best effort. Replaces the space that the process had before an exec. */
 void farmem_space_add(struct farmem_attachment *att, struct mm_struct *mm)
 {
 	u32 pid = pid_of(mm);
@@ -122,12 +120,12 @@ static void add_mm(void *att, struct mm_struct *mm)
 	farmem_space_add(att, mm);
 }
 
-/* Nothing tells us of forks, exits and moves, so each scan and lap starts here. */
 void farmem_spaces_refresh(struct farmem_attachment *att)
 {
 	struct farmem_space *space;
 	unsigned long pid;
 
+	might_sleep();
 	farmem_for_each_space(space, att, pid) {
 		if (farmem_space_belongs(att, space))
 			continue;

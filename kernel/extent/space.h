@@ -17,17 +17,113 @@ struct farmem_space {
 	struct rcu_work free;
 };
 
+/**
+ * farmem_space_of() - find a process's space
+ * @att: the attachment
+ * @mm: the address space
+ *
+ * Context: Under RCU.
+ * Return: The space, without a reference, or NULL.
+ */
 struct farmem_space *farmem_space_of(struct farmem_attachment *att, struct mm_struct *mm);
+
+/**
+ * farmem_space_find_member() - farmem_space_of(), as the callback of struct farmem_members
+ * @att: the attachment
+ * @mm: the address space
+ *
+ * Context: Under RCU.
+ * Return: The space, without a reference, or NULL.
+ */
 void *farmem_space_find_member(void *att, struct mm_struct *mm);
+
+/**
+ * farmem_record_of() - find the record for a page; for a shared page, that is its owner's
+ * @att: the attachment
+ * @page: the page
+ * @index: gets the page's place in the record
+ *
+ * Context: Under RCU, and the VMA's lock or the mmap lock.
+ * Return: The record; NULL if there is none, or the owner cannot be found without waiting.
+ */
 struct farmem_record *farmem_record_of(struct farmem_attachment *att,
 				       const struct farmem_far_page *page, unsigned int *index);
+
+/**
+ * farmem_space_add() - give a process a space, if it belongs to the attachment and has none
+ * @att: the attachment
+ * @mm: the address space
+ *
+ * This replaces the space that the process had before an exec. It does nothing if memory is short.
+ *
+ * Context: May sleep.
+ */
 void farmem_space_add(struct farmem_attachment *att, struct mm_struct *mm);
+
+/**
+ * farmem_space_get() - find a space by process id
+ * @att: the attachment
+ * @pid: the thread group id, in the initial namespace
+ *
+ * Context: Any context.
+ * Return: A reference to the space, or NULL.
+ */
 struct farmem_space *farmem_space_get(struct farmem_attachment *att, u32 pid);
+
+/**
+ * farmem_space_get_next() - find the first space at or after a process id
+ * @att: the attachment
+ * @pid: where to begin; gets the id of the space found
+ *
+ * Context: Any context.
+ * Return: A reference to the space, or NULL.
+ */
 struct farmem_space *farmem_space_get_next(struct farmem_attachment *att, unsigned long *pid);
+
+/**
+ * farmem_space_put() - drop a reference to a space
+ * @space: the space
+ *
+ * Context: Any context. After the last put and an RCU grace period, a worker frees the space.
+ */
 void farmem_space_put(struct farmem_space *space);
+
+/**
+ * farmem_space_belongs() - test whether a space is still valid for an attachment
+ * @att: the attachment
+ * @space: the space
+ *
+ * Context: Any context.
+ * Return: True if the address space is in use, has the same process id, and is scanned by @att.
+ */
 bool farmem_space_belongs(struct farmem_attachment *att, struct farmem_space *space);
+
+/**
+ * farmem_space_within() - test whether a process is in a cgroup or below it
+ * @space: the space
+ * @memcg: the cgroup
+ *
+ * Context: Any context.
+ * Return: True if it is; false if not, or if it has exited.
+ */
 bool farmem_space_within(struct farmem_space *space, struct mem_cgroup *memcg);
+
+/**
+ * farmem_spaces_refresh() - drop the spaces of processes that have left, and add the new ones
+ * @att: the attachment
+ *
+ * Linux does not report forks, exits and moves to the module, so scans and laps poll with this.
+ *
+ * Context: May sleep. The caller may hold the walk lock.
+ */
 void farmem_spaces_refresh(struct farmem_attachment *att);
+
+/**
+ * farmem_spaces_destroy() - drop all of an attachment's spaces
+ * @att: the attachment
+ *
+ * Context: Process context. Nothing else may use the attachment any more.
+ */
 void farmem_spaces_destroy(struct farmem_attachment *att);
 
 /* The body gets a reference, which it must put if it leaves the loop early. */

@@ -22,7 +22,6 @@ static bool always_whole(const struct farmem_attachment *att)
 	return READ_ONCE(att->granularity) == FARMEM_GRANULARITY_2M;
 }
 
-/* @record may be NULL. A node takes only small pages. */
 bool farmem_goes_whole(const struct farmem_attachment *att, const struct farmem_record *record)
 {
 	bool measured_even = READ_ONCE(att->granularity) == FARMEM_GRANULARITY_AUTO && record &&
@@ -74,12 +73,12 @@ static void owe_nothing(struct farmem_utilisation *use)
 		use->state = is_measuring(use) ? FARMEM_THP_MEASURING_FOREIGN : FARMEM_THP_IDLE;
 }
 
-/* At each walk. A PTE-mapped page that is to move whole is shown to the policy as one. */
 void farmem_utilisation_note(struct farmem_walk *walk)
 {
 	struct farmem_utilisation *use = &walk->record->utilisation;
 	unsigned long *accessed = (unsigned long *)walk->bitmaps.accessed;
 
+	lockdep_assert_held(&walk->att->walker->lock);
 	if (is_measuring(use) && walk->thp != FARMEM_PMD_MAPPED) {
 		bitmap_or(use->used, use->used, accessed, FARMEM_EXTENT_PAGES);
 		if (bitmap_weight(use->used, FARMEM_EXTENT_PAGES) >= EVEN_PARTS)
@@ -92,7 +91,6 @@ void farmem_utilisation_note(struct farmem_walk *walk)
 		bitmap_fill(accessed, FARMEM_EXTENT_PAGES);
 }
 
-/* farmem_thp_isolate() has PTE-mapped the page, which may yet fail to leave. */
 void farmem_utilisation_isolated(struct farmem_record *record)
 {
 	struct farmem_utilisation *use = &record->utilisation;
@@ -100,12 +98,9 @@ void farmem_utilisation_isolated(struct farmem_record *record)
 	use->state = is_measuring(use) ? FARMEM_THP_MEASURING : FARMEM_THP_PTE_MAPPED;
 }
 
-/*
- * The page has come back whole, and is PTE-mapped. By default it must prove even again,
- * so that a program which now uses little of it does not move all of it twice.
- */
 void farmem_utilisation_restored(struct farmem_attachment *att, struct farmem_record *record)
 {
+	lockdep_assert_in_rcu_read_lock();
 	begin_measuring(att, &record->utilisation, true);
 	if (always_whole(att))
 		record->utilisation.state = FARMEM_THP_IDLE;
@@ -121,7 +116,7 @@ static bool is_worth_measuring(struct farmem_thp_tally *tally, struct farmem_wal
 	if (!walk->extent.nr_present || !walk->extent.nr_accessed ||
 	    !bitmap_empty(walk->victim_bits, FARMEM_EXTENT_PAGES))
 		return false;
-	/* Near memory gives up huge mappings only for pages that are in use on the node. */
+	/* With a node, PTE-map local huge pages only to make room for pages in use on the node. */
 	if (farmem_has_node(att) && !(tally->wanted && tally->node_in_use))
 		return false;
 	if (tally->wanted && (!always_whole(att) || farmem_has_node(att)))
@@ -154,12 +149,12 @@ static bool judge_pte_mapped(struct farmem_thp_tally *tally, struct farmem_walk 
 	return false;
 }
 
-/* For the scanner, after the policy. Returns whether to collapse the page once the walk has ended. */
 bool farmem_utilisation_judge(struct farmem_thp_tally *tally, struct farmem_walk *walk)
 {
 	struct farmem_utilisation *use = &walk->record->utilisation;
 	bool collapse = false;
 
+	lockdep_assert_held(&walk->att->walker->lock);
 	if (is_measuring(use) && (u16)(farmem_now() - use->since) >= MEASURE_TICKS)
 		end_measuring(use);
 	if (walk->thp == FARMEM_PMD_MAPPED)
@@ -176,7 +171,6 @@ bool farmem_utilisation_judge(struct farmem_thp_tally *tally, struct farmem_walk
 	return collapse;
 }
 
-/* Outside any walk. The record stays, since only the scanner removes any. */
 bool farmem_utilisation_collapse(struct farmem_space *space, struct farmem_record *record,
 				 unsigned long address)
 {
@@ -191,7 +185,6 @@ bool farmem_utilisation_collapse(struct farmem_space *space, struct farmem_recor
 	return collapsed;
 }
 
-/* For the scanner, or once that has stopped: collapses the pages that it has left PTE-mapped. */
 void farmem_utilisation_collapse_all(struct farmem_space *space)
 {
 	struct farmem_record *record;

@@ -8,7 +8,10 @@
 #include "service/services.h"
 
 #define PATIENT_TRIES 25
-/* munmap() and the kernel's writes do not mark a table accessed, so each 8th scan reads it anyway. */
+/*
+ * munmap() and the kernel's writes do not set a table's accessed bit, so every 8th scan reads the
+ * PTEs regardless.
+ */
 #define THOROUGH_SCANS 8
 
 static_assert(FARMEM_EXTENT_WORDS == FARMEM_TABLE_WORDS);
@@ -41,21 +44,17 @@ bool farmem_next_extent(struct farmem_attachment *att, struct farmem_page_table 
 {
 	const struct farmem_members members = { farmem_space_find_member, att };
 
+	mmap_assert_locked(mm);
 	return farmem_table_find(table, mm, address, end, att ? &members : NULL);
 }
 
 static void unlock_mm(struct mm_struct *mm)
 {
 	mmap_read_unlock(mm);
-	/* Tearing down a dead process is not for a thread that others wait on. */
+	/* Others wait for this thread, so it must not be the one to tear down a dead process. */
 	mmput_async(mm);
 }
 
-/*
- * Under the walk lock: opens the first extent from @address on. Returns -ENOENT
- * at the end, and -EBUSY rather than wait for the mmap lock, whose holder may
- * be waiting for an evictor.
- */
 int farmem_walk_begin(struct farmem_attachment *att, struct farmem_walk *walk,
 		      struct farmem_space *space, unsigned long *address, unsigned long end)
 {
@@ -85,15 +84,16 @@ int farmem_walk_begin(struct farmem_attachment *att, struct farmem_walk *walk,
 	return 0;
 }
 
-/* Drops the record of an extent that has no pages. The look can then only be closed. */
 void farmem_walk_forget(struct farmem_walk *walk)
 {
+	lockdep_assert_held(&walk->att->walker->lock);
 	farmem_record_remove(&walk->space->records, walk->extent.address);
 	walk->view.pages = NULL;
 }
 
 void farmem_walk_end(struct farmem_walk *walk)
 {
+	lockdep_assert_held(&walk->att->walker->lock);
 	unlock_mm(walk->space->mm);
 	if (walk->view.pages)
 		farmem_view_close(&walk->view, &walk->space->records, walk->record);
@@ -247,14 +247,14 @@ static void update_word(struct farmem_walk *walk, struct farmem_tracker *tracker
 	walk->extent.nr_node += hweight64(bits->node[word]);
 }
 
-/* To the node's hand, the pages on the node are the possible victims. */
+/* For FARMEM_WALK_SPILL, the possible victims are the pages on the node. */
 static void offer_node_word(struct farmem_walk *walk, int word)
 {
 	walk->bitmaps.present[word] = walk->bitmaps.node[word] & ~walk->record->stuck[word];
 	walk->extent.nr_present += hweight64(walk->bitmaps.present[word]);
 }
 
-/* A page that has arrived since the last look has no history to go by. */
+/* A page that has arrived since the last walk has no history to go by. */
 static void offer_idle_word(struct farmem_walk *walk, int word)
 {
 	struct farmem_record *record = walk->record;
@@ -282,12 +282,12 @@ static void update_words(struct farmem_walk *walk)
 	}
 }
 
-/* Fills in what the policy sees, with no victims yet, and brings the history up to date. */
 void farmem_walk_read(struct farmem_attachment *att, struct farmem_walk *walk,
 		      enum farmem_walk_kind kind)
 {
 	struct farmem_record *record = walk->record;
 
+	mmap_assert_locked(walk->space->mm);
 	lockdep_assert_held(&att->walker->lock);
 	walk->kind = kind;
 	walk->nr_shared = 0;
@@ -321,6 +321,7 @@ bool farmem_walk_find_far(struct farmem_walk *walk, unsigned int index,
 {
 	struct vm_area_struct *vma;
 
+	mmap_assert_locked(walk->space->mm);
 	page->address = walk->extent.address + index * PAGE_SIZE;
 	vma = vma_lookup(walk->space->mm, page->address);
 	return vma && farmem_vma_may_be_far(vma) && farmem_far_pages_find(vma, page, 1);

@@ -12,20 +12,20 @@
 struct farmem_walker {
 	struct xarray spaces; /* by process id; read under RCU */
 
-	/* Serialises walks, and so all changes to records except the fault path's. */
+	/* The walk lock. Serialises walks; the fault path changes records without it. */
 	struct mutex lock;
 	u32 epoch; /* a page that could not be evicted is not offered again within one */
 	u32 scans; /* begun */
-	struct farmem_page_data *pages; /* for a packed record */
+	struct farmem_page_data *pages; /* where a walk unpacks a packed record */
 	u16 hints[FARMEM_EXTENT_PAGES]; /* filled in for a policy that asks */
 };
 
 /* The kinds differ in whose accessed bits they read and clear. */
 enum farmem_walk_kind {
 	FARMEM_WALK_SCAN, /* all pages' */
-	FARMEM_WALK_EVICT, /* near pages', so that those on a node age at the scans' steady pace */
+	FARMEM_WALK_EVICT, /* local pages' only, so that pages on a node age only by scans */
 	FARMEM_WALK_SPILL, /* none; it offers the pages on the node */
-	FARMEM_WALK_TRIM, /* none; it offers the near pages that are cold enough */
+	FARMEM_WALK_TRIM, /* none; it offers the local pages that are cold enough */
 };
 
 struct farmem_walk {
@@ -43,7 +43,7 @@ struct farmem_walk {
 
 	/* What else farmem_walk_read() has found; see struct farmem_reading. */
 	enum farmem_walk_kind kind;
-	u64 local[FARMEM_EXTENT_WORDS]; /* near, whether or not it can be evicted */
+	u64 local[FARMEM_EXTENT_WORDS]; /* whether or not they can be evicted */
 	u64 merged[FARMEM_EXTENT_WORDS];
 	unsigned long far_types;
 	unsigned int nr_shared;
@@ -65,47 +65,166 @@ struct farmem_walk {
 #define farmem_for_each_bit(index, words) \
 	for_each_set_bit(index, (const unsigned long *)(words), FARMEM_EXTENT_PAGES)
 
+/**
+ * farmem_walk_idle_ticks() - a page's idle time at a walk
+ * @walk: the walk
+ * @index: the place of the page in its extent
+ *
+ * Context: In a walk, after farmem_walk_read().
+ * Return: The time in ticks.
+ */
 static inline u16 farmem_walk_idle_ticks(const struct farmem_walk *walk, unsigned int index)
 {
 	return farmem_idle_ticks(&walk->view.pages->history[index], walk->extent.now);
 }
 
+/**
+ * farmem_walk_coldness() - a page's coldness at a walk
+ * @walk: the walk
+ * @index: the place of the page in its extent
+ *
+ * Context: In a walk, after farmem_walk_read().
+ * Return: As farmem_coldness().
+ */
 static inline unsigned int farmem_walk_coldness(const struct farmem_walk *walk, unsigned int index)
 {
 	return farmem_coldness(farmem_walk_idle_ticks(walk, index),
 			       test_bit(index, walk->record->quiet));
 }
 
-/* Under the walk lock: gives the pages that could not be evicted another chance. */
+/**
+ * farmem_walker_new_epoch() - let the pages that could not be evicted be offered again
+ * @walker: the attachment's walker
+ *
+ * Context: Under the walk lock.
+ */
 static inline void farmem_walker_new_epoch(struct farmem_walker *walker)
 {
 	lockdep_assert_held(&walker->lock);
 	walker->epoch++;
 }
 
+/**
+ * farmem_walker_init() - set up an attachment's walker
+ * @att: the attachment
+ *
+ * Context: May sleep.
+ * Return: 0 or -ENOMEM. farmem_walker_destroy() may follow either.
+ */
 int farmem_walker_init(struct farmem_attachment *att);
+
+/**
+ * farmem_walker_destroy() - free what an attachment's walker holds, and drop its spaces
+ * @att: the attachment
+ *
+ * Context: Process context. Nothing else may use the attachment any more.
+ */
 void farmem_walker_destroy(struct farmem_attachment *att);
+
+/**
+ * farmem_walker_begin_scan() - count a new scan, and begin a new epoch
+ * @att: the attachment
+ *
+ * Context: May sleep. Takes the walk lock.
+ */
 void farmem_walker_begin_scan(struct farmem_attachment *att);
 
-/* Under the mmap lock: farmem_table_find(), among the attachment's processes. */
+/**
+ * farmem_next_extent() - farmem_table_find(), with an attachment's processes as the members
+ * @att: the attachment, or NULL to find shared memory whoever owns it
+ * @table: gets the extent
+ * @mm: the address space
+ * @address: where to begin
+ * @end: where to stop
+ *
+ * Context: Under the mmap lock. May sleep.
+ * Return: False if there is no extent.
+ */
 bool farmem_next_extent(struct farmem_attachment *att, struct farmem_page_table *table,
 			struct mm_struct *mm, unsigned long address, unsigned long end);
 
+/**
+ * farmem_walk_begin() - begin a walk of the first extent at or after an address
+ * @att: the attachment
+ * @walk: the walk
+ * @space: the space
+ * @address: where to begin; gets the address of the extent found
+ * @end: where to stop
+ *
+ * It does not wait for the mmap lock, whose holder may be waiting for an evictor.
+ *
+ * Context: Under the walk lock. May sleep. On success, holds the mmap lock for reading until
+ * farmem_walk_end().
+ * Return: 0; -ENOENT if there is no extent or the process has exited; -EBUSY if the mmap lock is
+ * taken; or -ENOMEM.
+ */
 int farmem_walk_begin(struct farmem_attachment *att, struct farmem_walk *walk,
 		      struct farmem_space *space, unsigned long *address, unsigned long end);
+
+/**
+ * farmem_walk_forget() - remove the record of an extent that has no pages
+ * @walk: the walk
+ *
+ * After this, the caller may only end the walk.
+ *
+ * Context: In a walk, so under the walk lock and the mmap lock.
+ */
 void farmem_walk_forget(struct farmem_walk *walk);
+
+/**
+ * farmem_walk_end() - end a walk, and store the histories that it changed
+ * @walk: the walk
+ *
+ * Context: Under the walk lock. Drops the mmap lock. May sleep.
+ */
 void farmem_walk_end(struct farmem_walk *walk);
 
-/* These two take and drop the walk lock as well. The first waits a while for the mmap lock. */
+/**
+ * farmem_walk_lock_and_begin() - take the walk lock, and call farmem_walk_begin()
+ * @att: the attachment
+ * @walk: the walk
+ * @space: the space
+ * @address: where to begin; gets the address of the extent found
+ * @end: where to stop
+ *
+ * Context: May sleep. Holds the walk lock and the mmap lock on success, and neither on failure.
+ * Return: As farmem_walk_begin(), but -EBUSY only after retries a jiffy apart.
+ */
 int farmem_walk_lock_and_begin(struct farmem_attachment *att, struct farmem_walk *walk,
 			       struct farmem_space *space, unsigned long *address,
 			       unsigned long end);
+
+/**
+ * farmem_walk_end_and_unlock() - call farmem_walk_end(), and drop the walk lock
+ * @att: the attachment
+ * @walk: the walk
+ *
+ * Context: In a walk. Drops the mmap lock and the walk lock. May sleep.
+ */
 void farmem_walk_end_and_unlock(struct farmem_attachment *att, struct farmem_walk *walk);
 
+/**
+ * farmem_walk_read() - read an extent, and fill in what the policy sees, with no victims yet
+ * @att: the attachment
+ * @walk: the walk
+ * @kind: whose accessed bits to read and clear
+ *
+ * FARMEM_WALK_SCAN and FARMEM_WALK_EVICT also bring the histories up to date.
+ *
+ * Context: In a walk, so under the walk lock and the mmap lock. May sleep.
+ */
 void farmem_walk_read(struct farmem_attachment *att, struct farmem_walk *walk,
 		      enum farmem_walk_kind kind);
 
-/* For one page of a walk. Returns false unless it is far. */
+/**
+ * farmem_walk_find_far() - find the slot of one page of a walk
+ * @walk: the walk
+ * @index: the place of the page in its extent
+ * @page: gets the page
+ *
+ * Context: In a walk, so under the walk lock and the mmap lock.
+ * Return: True if the page is far, on a swap-like backend.
+ */
 bool farmem_walk_find_far(struct farmem_walk *walk, unsigned int index,
 			  struct farmem_far_page *page);
 

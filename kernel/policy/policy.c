@@ -4,7 +4,7 @@
 #include "extent/walk.h"
 #include "policy/policy.h"
 
-/* One slow call may be a paused VM or a preempted CPU; so many in a row are the policy. */
+/* One slow call may be a paused VM or a preempted CPU. Several in a row are the policy's fault. */
 #define SLOW_CALL (HZ / 20)
 #define MAX_SLOW_CALLS 8
 
@@ -73,12 +73,12 @@ void farmem_policy_update(struct farmem_attachment *att)
 		farmem_policy_update_group(policy);
 }
 
-/* Under RCU. @state is the page's, in @record; NULL if it has none. */
 void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fault,
 			 struct farmem_record *record, u32 *state)
 {
 	struct farmem_policy *policy = running(att->policy);
 
+	lockdep_assert_in_rcu_read_lock();
 	if (!policy || !policy->ops->fault)
 		return;
 	if (state) {
@@ -122,6 +122,7 @@ void farmem_policy_scan(struct farmem_attachment *att, struct farmem_walk *walk)
 {
 	struct farmem_policy *policy;
 
+	lockdep_assert_held(&att->walker->lock);
 	guard(rcu)();
 	policy = running(att->policy);
 	if (!policy || !policy->ops->scan)
@@ -131,11 +132,11 @@ void farmem_policy_scan(struct farmem_attachment *att, struct farmem_walk *walk)
 	check_victims(att, walk);
 }
 
-/* Returns false if the policy leaves promotion to the module. */
 bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_walk *walk)
 {
 	struct farmem_policy *policy;
 
+	lockdep_assert_held(&att->walker->lock);
 	guard(rcu)();
 	policy = running(att->policy);
 	if (!policy || !policy->ops->promote)
@@ -158,11 +159,11 @@ static void builtin_clock(struct farmem_walk *walk)
 	}
 }
 
-/* Returns the generation of the policy that chose, or 0 for the built-in clock. */
 u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_walk *walk)
 {
 	struct farmem_policy *policy;
 
+	lockdep_assert_held(&att->walker->lock);
 	guard(rcu)();
 	policy = running(att->policy);
 	if (!policy || !policy->ops->evict) {
@@ -200,11 +201,11 @@ void farmem_policy_lap_end(struct farmem_attachment *att)
 		call(policy, lap_end);
 }
 
-/* Under RCU. */
 void farmem_policy_marked(struct farmem_attachment *att, struct farmem_marking *marking)
 {
 	struct farmem_policy *policy = running(att->policy);
 
+	lockdep_assert_in_rcu_read_lock();
 	if (policy && policy->ops->marked) {
 		farmem_policy_update_group(policy);
 		call(policy, marked, marking);
@@ -246,7 +247,6 @@ bool farmem_policy_evicts_early(struct farmem_attachment *att)
 	return policy && (policy->ops->flags & FARMEM_EVICTS_EARLY);
 }
 
-/* For the watch. The lock keeps the event apart from the policy's init and exit. */
 void farmem_policy_budget_changed(struct farmem_attachment *att, unsigned long old_budget)
 {
 	struct farmem_policy *policy;
@@ -260,7 +260,10 @@ void farmem_policy_budget_changed(struct farmem_attachment *att, unsigned long o
 	}
 }
 
-/* What one controller has left in a service is nothing to the next. Generation 0 is none. */
+/*
+ * Resets a service's budgets and state when its controller changes; @generation is 0 for none.
+ * Returns false if the service needed a state and has none.
+ */
 static bool hand_over(struct farmem_tracker *tracker, u32 generation)
 {
 	if (tracker->generation == generation)
@@ -277,11 +280,11 @@ static bool hand_over(struct farmem_tracker *tracker, u32 generation)
 	return tracker->state;
 }
 
-/* For the watch. The lock keeps the controller in its place, and the last one out of its hooks. */
 void farmem_controller_control(struct farmem_attachment *att, struct farmem_tracker *tracker)
 {
 	struct farmem_policy *controller;
 
+	/* Keeps @controller alive outside RCU, and waits out the hooks of the one before. */
 	guard(mutex)(&att->controller->lock);
 	scoped_guard(rcu)
 		controller = running(att->controller);
@@ -292,12 +295,12 @@ void farmem_controller_control(struct farmem_attachment *att, struct farmem_trac
 	call(controller, control, &tracker->service);
 }
 
-/* Under RCU. */
 void farmem_controller_missed(struct farmem_attachment *att, struct farmem_tracker *tracker,
 			      struct farmem_fault *fault)
 {
 	struct farmem_policy *controller = running(att->controller);
 
+	lockdep_assert_in_rcu_read_lock();
 	/* Pairs with hand_over(). */
 	if (controller && controller->ops->missed &&
 	    smp_load_acquire(&tracker->generation) == controller->generation)

@@ -14,7 +14,6 @@ struct farmem_policy_slot *farmem_policy_slot(struct farmem_attachment *att,
 	return ops->control ? att->controller : att->policy;
 }
 
-/* From any context. The first reason wins, and the watch does the rest. */
 void farmem_policy_fail(struct farmem_policy *policy, const char *reason, size_t size)
 {
 	if (test_and_set_bit(0, &policy->failing))
@@ -32,7 +31,7 @@ static bool has_failed(struct farmem_policy *policy)
 	return smp_load_acquire(&policy->failed);
 }
 
-/* Faults and evictors go on meanwhile, each with either policy whole. */
+/* Faults and evictors keep running. Each call of a hook sees either the old policy or the new. */
 static void replace_policy(struct farmem_policy_slot *slot, struct farmem_policy *new)
 {
 	struct farmem_policy *old = installed(slot);
@@ -54,7 +53,7 @@ static int start_policy(struct farmem_policy *policy)
 
 	farmem_policy_update_group(policy);
 	err = policy->ops->init ? policy->ops->init(&policy->group) : 0;
-	/* What libbpf would take for an answer from the kernel must not come from here. */
+	/* Do not pass on the hook's errno: libbpf would take it for the kernel's own. */
 	return err || has_failed(policy) ? -ECANCELED : 0;
 }
 
@@ -64,6 +63,7 @@ int farmem_policy_install(struct farmem_attachment *att, const struct farmem_ops
 	struct farmem_policy_slot *slot = farmem_policy_slot(att, ops);
 	int err;
 
+	lockdep_assert_held(&farmem_lock);
 	if (!policy)
 		return -ENOMEM;
 	guard(mutex)(&slot->lock);
@@ -98,10 +98,6 @@ static void eject_policy(struct farmem_policy_slot *slot, struct farmem_policy *
 	replace_policy(slot, NULL);
 }
 
-/*
- * Does nothing unless @ops is the linked policy, or NULL for whichever is. Nobody asked for the
- * end of one that is @unpinned, so that counts as an ejection, which status then explains.
- */
 void farmem_policy_remove(struct farmem_policy_slot *slot, const struct farmem_ops *ops,
 			  bool unpinned)
 {
@@ -135,7 +131,6 @@ static unsigned long tend_slot(struct farmem_policy_slot *slot)
 	return FARMEM_NO_BUDGET;
 }
 
-/* The watch's part: what must sleep, and what no other path notices. */
 void farmem_policy_tend(struct farmem_attachment *att)
 {
 	unsigned long budget = tend_slot(att->policy);

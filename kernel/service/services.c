@@ -4,6 +4,7 @@
 
 struct farmem_tracker *farmem_tracker_of(struct farmem_attachment *att, struct mem_cgroup *memcg)
 {
+	lockdep_assert_in_rcu_read_lock();
 	for (; memcg; memcg = parent_mem_cgroup(memcg)) {
 		struct farmem_tracker *tracker =
 			xa_load(&att->services->trackers, farmem_memcg_id(memcg));
@@ -16,6 +17,7 @@ struct farmem_tracker *farmem_tracker_of(struct farmem_attachment *att, struct m
 
 struct farmem_tracker *farmem_tracker_of_mm(struct farmem_attachment *att, struct mm_struct *mm)
 {
+	lockdep_assert_in_rcu_read_lock();
 	if (!farmem_services_are_tracked(att))
 		return NULL;
 	return farmem_tracker_of(att, farmem_memcg_of_mm(mm));
@@ -23,6 +25,7 @@ struct farmem_tracker *farmem_tracker_of_mm(struct farmem_attachment *att, struc
 
 struct farmem_tracker *farmem_tracker_tryget(struct farmem_tracker *tracker)
 {
+	lockdep_assert_in_rcu_read_lock();
 	return tracker && refcount_inc_not_zero(&tracker->refs) ? tracker : NULL;
 }
 
@@ -38,7 +41,7 @@ struct farmem_tracker *farmem_tracker_get_next(struct farmem_attachment *att,
 	return NULL;
 }
 
-/* Under RCU. Linux counts a stall for the cgroup of the thread, whoever owns the page. */
+/* Under RCU. Linux counts a stall for the thread's cgroup, wherever the page is charged. */
 static struct farmem_tracker *current_tracker(void)
 {
 	struct mem_cgroup *memcg = mem_cgroup_from_task(current);
@@ -65,7 +68,7 @@ void farmem_miss_end(u64 began, enum farmem_kind kind, unsigned long pages)
 		farmem_tracker_missed(tracker, kind, pages, ktime_get_ns() - began);
 }
 
-/* One service that suffers is not to be hidden by the others, so the worst pressure is given. */
+/* Reports the worst service's pressure, since an average would hide one that suffers. */
 void farmem_services_describe(struct farmem_attachment *att, struct farmem_status *status)
 {
 	bool controlled = farmem_is_controlled(att);

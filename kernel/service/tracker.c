@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The books of one service: what was counted, what has been trimmed since, and what is still due. */
+/* One service's accounts: the pages counted, those trimmed since, and those still to trim. */
 #include "backends/store.h"
 #include "core/budget.h"
 #include "service/tracker.h"
@@ -9,7 +9,7 @@
 #define TIMED_SAMPLES 2
 /* For a file system whose disk keeps no statistics. */
 #define UNKNOWN_FILE_READ_NS NSEC_PER_MSEC
-/* Nobody times a read of page cache. It may well take so many times the disk's mean. */
+/* Page cache reads are not timed. Each is taken to cost this multiple of the disk's mean. */
 #define FILE_READ_SPREAD 4
 
 struct farmem_tracker *farmem_tracker_create(struct farmem_attachment *att,
@@ -69,7 +69,7 @@ static unsigned long sum(const u64 *buckets)
 	return pages;
 }
 
-/* A page that was trimmed during the count may be taken off twice, which errs towards keeping. */
+/* A page trimmed during the count may be subtracted twice, which errs towards trimming less. */
 static unsigned long trimmed_since_count(const struct farmem_ledger *ledger)
 {
 	return ledger->trimmed - ledger->counted.trimmed_before;
@@ -80,7 +80,7 @@ static unsigned long local_now(const struct farmem_ledger *ledger)
 	return max_t(long, sum(ledger->counted.local) - trimmed_since_count(ledger), 0);
 }
 
-/* A cache that streams would have been evicted anyway, so only what it has shrunk by counts. */
+/* Linux would have evicted streamed pages anyway, so count only the drop from the peak size. */
 static unsigned long shrinkage(const struct farmem_ledger *ledger)
 {
 	return min(ledger->away, ledger->peak - local_now(ledger));
@@ -140,7 +140,10 @@ void farmem_tracker_trimmed(struct farmem_tracker *tracker, enum farmem_kind kin
 	ledger->excess -= min(ledger->excess, pages);
 }
 
-/* Nothing is known of the age of a page that has left its file, and no more can return than left. */
+/*
+ * A page that has left its file has no known age, so its reuse counts in the oldest bucket. Returns
+ * @pages, capped at the number that were trimmed and have not come back.
+ */
 static unsigned long note_return(struct farmem_tracker *tracker, struct farmem_ledger *ledger,
 				 unsigned long pages)
 {
@@ -197,7 +200,9 @@ void farmem_tracker_read(struct farmem_tracker *tracker, enum farmem_kind kind,
 	}
 }
 
-/* Linux's statistics lag by up to 2 s, which would part a miss from its stall. */
+/*
+ * Linux's statistics lag by up to 2 s. Flush them, so a miss counts in the same round as its stall.
+ */
 static void count_refaults(struct farmem_tracker *tracker, bool stalled)
 {
 	struct farmem_ledger *ledger = &tracker->ledgers[FARMEM_KIND_CACHE];
@@ -236,8 +241,9 @@ void farmem_tracker_update(struct farmem_tracker *tracker)
 	u64 before = stalls->memory_ns + stalls->io_ns, stall_ns = 0;
 	bool measured = farmem_stalls_update(stalls, tracker->memcg);
 
+	might_sleep();
 	count_refaults(tracker, stalls->memory_ns + stalls->io_ns != before);
-	/* With PSI off, all the time that misses can have taken is taken for a stall. */
+	/* With PSI off, the total time of the misses stands in for the stall time. */
 	for (int kind = 0; kind < FARMEM_NR_KINDS; kind++)
 		stall_ns += atomic_long_read(&tracker->ledgers[kind].miss_ns);
 	WRITE_ONCE(service->stall_ns, measured ? stalls->memory_ns : stall_ns);
@@ -255,7 +261,6 @@ void farmem_tracker_set_budget(struct farmem_tracker *tracker, enum farmem_kind 
 	tracker->ledgers[kind].budget = pages;
 }
 
-/* Returns whether anything is to go. */
 bool farmem_tracker_settle(struct farmem_tracker *tracker)
 {
 	bool due = false;
@@ -276,7 +281,6 @@ unsigned long farmem_tracker_excess(struct farmem_tracker *tracker, enum farmem_
 		     farmem_above_protection(tracker->att, tracker->memcg));
 }
 
-/* Which pages make up the excess, if the oldest go first. */
 struct farmem_pick farmem_tracker_pick(struct farmem_tracker *tracker, enum farmem_kind kind)
 {
 	struct farmem_pick pick = { OLDEST, farmem_tracker_excess(tracker, kind) };
@@ -297,7 +301,6 @@ struct farmem_pick farmem_tracker_pick(struct farmem_tracker *tracker, enum farm
 	return pick;
 }
 
-/* For all of the service's own memory. A kind without a budget may come back whole. */
 unsigned long farmem_tracker_budget(struct farmem_tracker *tracker)
 {
 	long usage = own_usage(tracker), budget = usage;
