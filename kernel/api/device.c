@@ -79,7 +79,7 @@ static long control_ioctl(struct file *file, unsigned int command, unsigned long
 	if ((_IOC_DIR(command) & _IOC_WRITE) && copy_from_user(arg, user, size))
 		return -EFAULT;
 	ret = control_dispatch(file, command, arg);
-	/* A refusal can carry a figure too. */
+	/* Copy back after an error too: a failed detach reports its shortfall. */
 	if (ret != -ENOTTY && (_IOC_DIR(command) & _IOC_READ) && copy_to_user(user, arg, size))
 		return -EFAULT;
 	return ret;

@@ -183,7 +183,10 @@ __bpf_kfunc s32 farmem_set_scan_interval(struct farmem_group *group, u32 ms)
 	return 0;
 }
 
-/* The watch takes it up. That comes at once only for the first, or hooks could keep it running. */
+/*
+ * The watch applies the budget. Only the first budget wakes it at once, since hooks could otherwise
+ * keep it running all the time.
+ */
 __bpf_kfunc void farmem_set_budget(struct farmem_group *group, u64 pages)
 {
 	struct farmem_policy *policy = policy_of(group);

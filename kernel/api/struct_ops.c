@@ -124,7 +124,7 @@ static int ops_check_member(const struct btf_type *type, const struct btf_member
 /* Not a BTF_ID_LIST, which is not relocated when the module has distilled BTF. */
 static const struct btf_type *fault_type;
 
-/* Asked about writes only. */
+/* The verifier calls this for writes only. */
 static int ops_struct_access(struct bpf_verifier_log *log, const struct bpf_reg_state *reg, int off,
 			     int size)
 {

@@ -37,7 +37,7 @@ void farmem_bpffs_put(struct dentry *dir)
 
 void farmem_bpffs_remove(struct dentry *dir)
 {
-	/* The walk follows parent pointers, which a rename would change under it. */
+	/* The removal follows parent pointers, which a rename would change under it. */
 	guard(mutex)(&dir->d_sb->s_vfs_rename_mutex);
 	if (simple_positive(dir))
 		simple_recursive_removal(dir, NULL);

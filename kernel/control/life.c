@@ -7,7 +7,7 @@
 #include "tier/kept.h"
 #include "tier/tiers.h"
 
-/* Frees a whole one, or part of one. Nothing uses it any more. */
+/* Frees an attachment that nothing uses any more, even a partly built one. */
 void farmem_attachment_destroy(struct farmem_attachment *att)
 {
 	farmem_walker_destroy(att);
@@ -23,8 +23,9 @@ void farmem_attachment_destroy(struct farmem_attachment *att)
 }
 
 /*
- * For one that can no longer be looked up. The order follows who can start whom: faults, the watch
- * and the scanner start evictors, and any policy hook can queue requests and prefetches.
+ * Stops an attachment that can no longer be looked up. Each worker stops before those that it can
+ * start: faults, the watch and the scanner start evictors, and any policy hook can queue requests
+ * and prefetches.
  */
 void farmem_attachment_stop(struct farmem_attachment *att)
 {
@@ -48,6 +49,7 @@ static void attachment_end(struct farmem_attachment *att)
 {
 	bool recalled = READ_ONCE(att->state) == FARMEM_RECALLED;
 
+	lockdep_assert_held(&farmem_lock);
 	farmem_attachment_erase(att);
 	farmem_attachment_stop(att);
 	/* The cgroup was removed, and a process that had moved out may live on. */
@@ -75,7 +77,7 @@ static void reap_work(struct work_struct *work)
 			attachment_end(att);
 }
 
-/* Apart from the watch, which attachment_end() waits for. */
+/* A work item of its own, since attachment_end() waits for the watch. */
 static DECLARE_WORK(reaper, reap_work);
 
 void farmem_attachments_reap(void)
@@ -243,6 +245,7 @@ static int attach_locked(struct mem_cgroup *memcg, struct settings *settings)
 {
 	struct farmem_attachment *att = xa_load(&farmem_attachments, farmem_memcg_id(memcg));
 
+	lockdep_assert_held(&farmem_lock);
 	if (!parent_mem_cgroup(memcg))
 		return -EOPNOTSUPP;
 	/* The memory controller was switched off and on again, and the reaper has not come yet. */

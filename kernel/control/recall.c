@@ -34,7 +34,7 @@ static long far_pages_within(void *root, struct mem_cgroup *memcg)
 	return farmem_memcg_within(memcg, root) ? farmem_memcg_far_pages(memcg) : 0;
 }
 
-/* Those in @memcg and below that are @att's, and not a nested attachment's. */
+/* Counts the far pages in and below @memcg that are @att's, and not a nested attachment's. */
 static long own_far_pages(struct farmem_attachment *att, struct mem_cgroup *memcg)
 {
 	farmem_memcg_flush_stats(memcg, false);
@@ -47,7 +47,7 @@ static bool has_limit(struct mem_cgroup *memcg)
 	return mem_cgroup_online(memcg) && farmem_memcg_limits(memcg).limit < FARMEM_NO_LIMIT;
 }
 
-/* At the tightest limit. A slice may have room while a service in it has none. */
+/* The pages that would not fit under the tightest limit, which may be a descendant's. */
 static long shortfall(struct farmem_attachment *att)
 {
 	long most = 0;
@@ -94,6 +94,7 @@ static long recall_extent(struct farmem_attachment *att, struct farmem_space *sp
 	struct vm_area_struct *vma;
 	long total = 0;
 
+	mmap_assert_locked(space->mm);
 	for_each_vma_range(vmas, vma, end) {
 		unsigned long at = max(address, vma->vm_start);
 		unsigned long stop = min(end, vma->vm_end);
@@ -144,7 +145,9 @@ static long recall_space(struct farmem_attachment *att, struct farmem_space *spa
 		got = more ? recall_extent(att, space, address, force) : 0;
 		mmap_read_unlock(space->mm);
 		if (got == -ETIMEDOUT) {
-			/* An outage: wait where the process is not held up, while the cgroup lasts. */
+			/*
+			 * An outage. Wait without the mmap lock, and retry while the cgroup exists.
+			 */
 			schedule_timeout_interruptible(OUTAGE_PAUSE);
 			got = 0;
 			more = !farmem_memcg_is_gone(att->memcg);
@@ -281,6 +284,7 @@ int farmem_recall(struct farmem_attachment *att, struct farmem_detach *detach)
 {
 	long left = recall_all(att, detach->flags & FARMEM_DETACH_FORCE);
 
+	lockdep_assert_held(&att->life->recall_lock);
 	/* Not if the reaper has stopped it meanwhile. */
 	cmpxchg(&att->state, FARMEM_DRAINING, left >= 0 ? FARMEM_RECALLED : FARMEM_ACTIVE);
 	if (left >= 0) {

@@ -37,7 +37,7 @@ static void prefetch_range(struct farmem_attachment *att, struct farmem_request 
 	}
 }
 
-/* Marks the part of the range that lies in the look's extent. */
+/* Makes victims of the pages of the range that lie in the walk's extent. */
 static void mark_range(struct farmem_walk *walk, unsigned long start, unsigned long end)
 {
 	unsigned long base = walk->extent.address;
@@ -69,7 +69,7 @@ static void evict_range(struct farmem_pipeline *pipeline, const struct farmem_re
 	evict_extents(pipeline, request);
 	if (!pipeline->missed)
 		return;
-	/* The newest pages wait in the CPUs' batches, and no later lap comes for these. */
+	/* The newest pages are still in per-CPU LRU batches, and no later lap will retry them. */
 	farmem_pipeline_drain(pipeline);
 	farmem_lru_drain_all();
 	evict_extents(pipeline, request);
@@ -98,7 +98,6 @@ static void requests_work(struct work_struct *work)
 	farmem_pipeline_destroy(pipeline);
 }
 
-/* From a policy's hook. Takes a copy, with its own reference to the space. */
 int farmem_request_queue(struct farmem_attachment *att, const struct farmem_request *request)
 {
 	struct farmem_requests *requests = att->requests;

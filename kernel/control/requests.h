@@ -24,8 +24,30 @@ struct farmem_requests {
 	struct work_struct work;
 };
 
+/**
+ * farmem_requests_init() - set up an attachment's request queue
+ * @att: the attachment
+ *
+ * Context: Any, before @att is in use.
+ */
 void farmem_requests_init(struct farmem_attachment *att);
+
+/**
+ * farmem_request_queue() - queue a range for the worker to fetch or evict
+ * @att: the attachment
+ * @request: is copied, and the copy takes its own reference to the space
+ *
+ * Context: A policy's hook. Does not sleep. Takes the queue's spinlock, so not from an interrupt.
+ * Return: 0, or -EBUSY if the queue is full, memory is short or @att is closing.
+ */
 int farmem_request_queue(struct farmem_attachment *att, const struct farmem_request *request);
+
+/**
+ * farmem_requests_stop() - stop the worker for good, and drop the queued requests
+ * @att: an attachment that is closing
+ *
+ * Context: Sleeps until the worker has finished.
+ */
 void farmem_requests_stop(struct farmem_attachment *att);
 
 #endif

@@ -18,7 +18,7 @@ static void describe_memory(struct farmem_attachment *att, struct farmem_status 
 	status->local_limit_bytes = bytes(READ_ONCE(att->local_limit));
 	status->budget_bytes = bytes(farmem_budget(att));
 	status->chosen_budget_bytes = bytes(farmem_policy_budget(att));
-	/* Or the figures could lag by 64 pages for each CPU. */
+	/* Without a flush, the figures could lag by 64 pages for each CPU. */
 	farmem_memcg_flush_stats(att->memcg, true);
 	farmem_node_recount(att, true);
 	status->node_bytes = bytes(READ_ONCE(att->node.usage));
@@ -133,7 +133,6 @@ static void count_places(struct farmem_walk *walk, struct farmem_places *places)
 	}
 }
 
-/* A process or an extent that has gone has no pages anywhere. */
 int farmem_places(struct farmem_places *places)
 {
 	struct farmem_attachment *att __free(farmem_attachment) =

@@ -7,7 +7,7 @@
 #include "control/life.h"
 #include "tier/place.h"
 
-/* There is one at most, as each would clear the accessed bits that the other looks for. */
+/* Only one survey runs at a time, since two would clear each other's accessed bits. */
 static struct farmem_survey survey;
 static const void *survey_owner;
 static DEFINE_MUTEX(survey_lock);
@@ -74,7 +74,7 @@ void farmem_survey_end(const void *owner)
 	struct farmem_space *space;
 	unsigned long pid;
 
-	/* Only its owner ends a survey, so nobody else waits for the lock. */
+	/* Only the file that began a survey ends it, so other files need not wait for the lock. */
 	if (READ_ONCE(survey_owner) != owner)
 		return;
 	guard(mutex)(&survey_lock);

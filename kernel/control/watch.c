@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The watch looks for what Linux does not tell an attachment of, and starts its workers. */
+/* The watch polls for changes that Linux does not report, and starts an attachment's workers. */
 #include "control/life.h"
 #include "tier/tiers.h"
 
-/* Linux does not call us when a cgroup outgrows --local, so we look. */
+/* Linux does not call us when a cgroup outgrows --local, so we poll. */
 #define WATCH_GROWING (HZ / 100)
 #define WATCH_STEADY (HZ / 5)
 #define WATCH_UNLIMITED HZ
@@ -13,7 +13,7 @@ static bool is_running(struct work_struct *work)
 	return work_busy(work) & WORK_BUSY_RUNNING;
 }
 
-/* An evictor calls on the next, hence the order. */
+/* Checks in ascending order, since each evictor can start the next. */
 static bool has_busy_evictor(struct farmem_attachment *att)
 {
 	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
@@ -41,7 +41,7 @@ static long usage_of(void *unused, struct mem_cgroup *memcg)
 	return farmem_memcg_usage(memcg);
 }
 
-/* Linux does not tell us of a change in these, so they are read again before the evictors decide. */
+/* Linux does not report changes in these, so read them again before the evictors decide. */
 static void recount_usage(struct farmem_attachment *att)
 {
 	WRITE_ONCE(att->nested_usage, farmem_sum_nested(att, usage_of, NULL));
@@ -50,7 +50,7 @@ static void recount_usage(struct farmem_attachment *att)
 
 /*
  * Whether no page is on its way in or out, and none is due to leave. Evictors that rest because
- * they can free nothing count as idle. Each worker is looked at before those that it can start.
+ * they can free nothing count as idle. Each worker is checked before those that it can start.
  */
 bool farmem_attachment_is_idle(struct farmem_attachment *att)
 {

@@ -40,7 +40,7 @@ static unsigned int remap_to_shadows(struct farmem_remap *remaps, unsigned int n
 	return remapped;
 }
 
-/* Shadow frames make way first. @room is what the node has if all of them do. */
+/* Drops shadow frames if it must. @room is the node's room with all of them dropped. */
 static unsigned int copy_to_node(struct list_head *folios, int nid, long room)
 {
 	long lacking = list_count_nodes(folios) + farmem_shadows_on(nid) - room;
@@ -64,7 +64,6 @@ static void count_demoted(struct farmem_pipeline *pipeline, unsigned int remappe
 	farmem_evictors_credit_room(att, remapped + copied);
 }
 
-/* Takes the near victims that the node has room for, and leaves the others for swap. */
 void farmem_demote(struct farmem_pipeline *pipeline)
 {
 	int nid = farmem_node_of(pipeline->att);

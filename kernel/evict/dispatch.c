@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Deals a pipeline's victims out to the tiers, in the order that place.h gives. A batch goes to
- * one tier. The victims that this does not take are still mapped, and make a batch for the next.
+ * Distributes a pipeline's victims over the tiers, in the order that tier/place.h gives. A batch
+ * goes to one tier. The victims that a tier does not take stay mapped, and form the batch for the
+ * next.
  */
 #include <linux/pagemap.h>
 #include <linux/sched/mm.h>
@@ -47,7 +48,7 @@ static void push_to_tiers(struct farmem_pipeline *pipeline,
 	}
 }
 
-/* With a slot that it has, Linux would send the page to the very tier that has just passed it on. */
+/* If the page kept its slot, Linux would write it to the tier that has just declined it. */
 static bool give_up_slot(struct folio *folio)
 {
 	bool free = !farmem_folio_has_far_slot(folio);
@@ -90,7 +91,7 @@ struct farmem_placement farmem_pipeline_placement(const struct farmem_pipeline *
 	};
 }
 
-/* See place.h for the order. */
+/* See tier/place.h for the order. */
 static void push_batch(struct farmem_pipeline *pipeline)
 {
 	struct farmem_placement placement;
@@ -108,7 +109,6 @@ static void push_batch(struct farmem_pipeline *pipeline)
 	refuse_victims(pipeline);
 }
 
-/* Sends the victims on their way, and makes room for the next batch. */
 void farmem_pipeline_push(struct farmem_pipeline *pipeline)
 {
 	if (!pipeline->uncharge && !pipeline->moving)

@@ -21,7 +21,7 @@
 #define MAX_STALL HZ
 /* A waiter may hold a lock that the evictors need, so it waits only while they make progress. */
 #define PATIENCE HZ
-/* It is spent in naps, so that a virtual machine's pause does not pass for a backend that hangs. */
+/* PATIENCE is split into naps, so that a paused virtual machine is not taken for a hung backend. */
 #define NAPS 10
 
 /* A thread that sleeps until @pages have left @target. */
@@ -72,7 +72,6 @@ static void start_evictor(struct farmem_evictors *evictors, unsigned int index)
 		queue_work(farmem_evict_wq, &evictors->evictor[index].work);
 }
 
-/* Starts an evictor if room is short, and returns the room. For the fault path. */
 long farmem_evictors_kick(struct farmem_attachment *att)
 {
 	long room = farmem_room(att);
@@ -88,7 +87,7 @@ static void release_demand(struct demand *demand)
 	wake_up_process(demand->task);
 }
 
-/* Every waiter gets all the credit: they want room, and share what there is. */
+/* Each waiter gets the full credit, since all of them can use the room that it makes. */
 void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *target,
 			    unsigned long pages)
 {
@@ -109,7 +108,6 @@ void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *ta
 	}
 }
 
-/* Pages went to the node, and are still charged. */
 void farmem_evictors_credit_room(struct farmem_attachment *att, unsigned long pages)
 {
 	struct demand *demand, *next;
@@ -137,7 +135,6 @@ void farmem_evictors_release_waiters(struct farmem_attachment *att)
 	release_waiters(att->evictors, NULL);
 }
 
-/* Returns the pages freed meanwhile; 0 means that the evictors cannot help. */
 unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgroup *target,
 				   unsigned long pages, enum farmem_wait_reason reason)
 {
@@ -147,6 +144,7 @@ unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgr
 	struct farmem_evictors *evictors = att->evictors;
 	int naps = NAPS;
 
+	might_sleep();
 	guard(spinlock)(&evictors->demands_lock);
 	/* Under the lock, so that a stall which begins now finds us on the list. */
 	if (is_stalled(att))
@@ -160,7 +158,7 @@ unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgr
 		spin_lock(&evictors->demands_lock);
 	}
 	list_del(&demand.node);
-	/* The backend hangs, perhaps. Spare the next thread the same wait. */
+	/* The backend may be hung. Spare the next thread the same wait. */
 	if (!naps && !demand.freed)
 		begin_stall(evictors);
 	return demand.freed;
@@ -200,6 +198,7 @@ static long in_flight(struct farmem_evictors *evictors)
 {
 	long pages = 0;
 
+	lockdep_assert_held(&evictors->demands_lock);
 	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++) {
 		struct farmem_pipeline *pipeline = evictors->evictor[i].pipeline;
 
@@ -262,7 +261,7 @@ static void give_up(struct farmem_attachment *att, struct mem_cgroup *target)
 	release_waiters(evictors, NULL);
 }
 
-/* The node's coldest pages go on to swap when it is full, and first of all for a limit of Linux. */
+/* The node's coldest pages go to swap when it is full, or close to a limit of Linux's. */
 static bool must_spill(struct farmem_attachment *att, const struct need *need)
 {
 	return farmem_has_swap(att) && READ_ONCE(att->node.usage) >= need->batch &&
@@ -289,8 +288,8 @@ static bool spill_node(struct farmem_pipeline *pipeline, const struct need *need
 }
 
 /*
- * A page that a tier refuses is not offered again, so such a batch is progress of a kind. But a
- * program may rewrite its pages as fast as they are refused.
+ * A page that a tier refuses is not offered again, so a refused batch counts as progress. That
+ * holds for LEARNING_LAPS only, since a program may rewrite its pages as fast as they are refused.
  */
 static bool is_learning(struct farmem_evictor *evictor, unsigned long unwanted_before)
 {
@@ -315,7 +314,10 @@ static bool evict_batch(struct farmem_evictor *evictor, const struct need *need)
 	gathered = farmem_pipeline_gathered(pipeline);
 	farmem_pipeline_push(pipeline);
 	evictor->fruitless += gathered && !is_learning(evictor, unwanted);
-	/* Linux needs no mmap lock. The other processes' few pages would pass for progress. */
+	/*
+	 * Use Linux's reclaim, which needs no mmap lock. Otherwise the few pages of other processes
+	 * would count as progress.
+	 */
 	if (gathered < need->batch && farmem_hand_is_shut_out(&att->evictors->hand))
 		farmem_reclaim_by_kernel(att, need->target, need->batch - gathered,
 					 farmem_has_swap(att));
@@ -329,7 +331,7 @@ static bool linux_may_do_better(struct farmem_pipeline *pipeline)
 	       farmem_pipeline_placement(pipeline).at_limit;
 }
 
-/* With no slot free, no huge page is taken, and so nobody asks the kept copies to make way. */
+/* With no free slot, the hand takes no huge page, so nothing else would drop kept copies. */
 static bool free_slots(struct farmem_attachment *att, const struct need *need)
 {
 	bool freed = false;
@@ -360,7 +362,7 @@ static void serve_need(struct farmem_evictor *evictor, const struct need *need)
 		return;
 	evictor->fruitless = 0;
 	evictor->fruitful_lap = READ_ONCE(att->evictors->hand.laps);
-	/* At memory.swap.max each fault frees one slot. Such a trickle does not pay for a search. */
+	/* At memory.swap.max each fault frees one slot, which is too little to end the backoff. */
 	if (pipeline->freed >= FARMEM_BATCH_PAGES)
 		end_stalls(att->evictors);
 }
@@ -425,7 +427,7 @@ static void evictor_work(struct work_struct *work)
 		farmem_pipeline_destroy(pipeline);
 	}
 	clear_bit(evictor - evictors->evictor, &evictors->running);
-	/* Whoever asked just now saw us running. The lock in find_need() orders the two. */
+	/* A new waiter may have seen our bit still set. The lock in find_need() orders the two. */
 	if (find_need(att, &need)) {
 		mem_cgroup_put(need.target);
 		start_evictor(evictors, 0);

@@ -51,6 +51,7 @@ static void judge_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 /* Returns false when more laps are no use. */
 static bool end_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 {
+	lockdep_assert_held(&att->walker->lock);
 	WRITE_ONCE(hand->laps, hand->laps + 1);
 	if (hand->kind != FARMEM_WALK_SPILL) {
 		WRITE_ONCE(att->laps, att->laps + 1);
@@ -134,13 +135,14 @@ static void hand_choose(struct farmem_attachment *att, struct farmem_hand *hand,
 	hand->lap.chosen |= has_victims(hand);
 }
 
-/* One extent of @space, or on to the next process. */
+/* Walks one extent of @space, or moves the hand to the next process. */
 static void hand_step(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
 		      struct farmem_space *space, unsigned int limit, unsigned long wanted)
 {
 	struct farmem_attachment *att = pipeline->att;
 	unsigned int before = farmem_pipeline_gathered(pipeline);
 
+	lockdep_assert_held(&att->walker->lock);
 	if (space->pid != hand->pid)
 		move_to(hand, space->pid);
 	if (!farmem_space_within(space, pipeline->target) || open_extent(att, hand, space))
@@ -156,10 +158,6 @@ static void hand_step(struct farmem_hand *hand, struct farmem_pipeline *pipeline
 		hand->address += PMD_SIZE;
 }
 
-/*
- * Fills the pipeline with up to @limit victims. It may come back with fewer or
- * none, and returns false if there are none to be had.
- */
 bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
 			unsigned int limit, unsigned long wanted)
 {
@@ -184,7 +182,6 @@ bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeli
 	return true;
 }
 
-/* For a trim's hand, before each service: pages that are less cold are to stay. */
 void farmem_hand_restrict(struct farmem_hand *hand, unsigned int least_coldness)
 {
 	hand->walk.least_coldness = least_coldness;
@@ -192,7 +189,6 @@ void farmem_hand_restrict(struct farmem_hand *hand, unsigned int least_coldness)
 	forget_victims(hand);
 }
 
-/* For a while now, every lap has had to pass some process by. Needs no lock. */
 bool farmem_hand_is_shut_out(struct farmem_hand *hand)
 {
 	unsigned long since = READ_ONCE(hand->shut_out_since);

@@ -136,7 +136,7 @@ static void write_victims(struct farmem_pipeline *pipeline, struct farmem_swapde
 	batch->target = pipeline->target;
 	farmem_memcg_hold(batch->target);
 	batch->io.nr = 0;
-	/* A cached frame is memory that was not saved, and beside a compression it spares little. */
+	/* A cached frame still uses RAM, and saves little time next to a compression. */
 	batch->frames = (struct farmem_freed_frames){
 		.recycle = farmem_switches.frame_caches && !farmem_backend_of(dev)->store->takes_ram
 	};
@@ -163,12 +163,11 @@ static void retire_victim(struct farmem_pipeline *pipeline, struct farmem_batch 
 		return farmem_folio_unlock_and_putback(folio);
 	if (has_good_copy(batch->dev, folio))
 		return free_victim(pipeline, batch, folio);
-	/* Or Linux's reclaim would trust the copy. */
+	/* Otherwise Linux's reclaim would trust the copy in the slot. */
 	folio_set_dirty(folio);
 	farmem_folio_unlock_and_putback(folio);
 }
 
-/* Waits for the oldest batch's write, and frees its pages. */
 void farmem_pipeline_retire(struct farmem_pipeline *pipeline)
 {
 	struct farmem_batch *batch = &pipeline->batches[pipeline->oldest];
@@ -197,10 +196,6 @@ static bool must_retire(struct farmem_pipeline *pipeline)
 	       completion_done(&pipeline->batches[pipeline->oldest].written);
 }
 
-/*
- * Unmaps the victims that the tier takes, and starts their write. The others join @passed. The
- * caller has access to the memory reserves.
- */
 void farmem_pipeline_send(struct farmem_pipeline *pipeline, struct farmem_destination *to,
 			  struct list_head *passed)
 {
@@ -213,7 +208,6 @@ void farmem_pipeline_send(struct farmem_pipeline *pipeline, struct farmem_destin
 		write_victims(pipeline, to->out.dev);
 }
 
-/* Retires the batches that are done, and one more if there is no room for the next. */
 void farmem_pipeline_make_room(struct farmem_pipeline *pipeline)
 {
 	while (pipeline->nr_batches && must_retire(pipeline))
@@ -225,7 +219,7 @@ void farmem_pipeline_drain(struct farmem_pipeline *pipeline)
 	farmem_pipeline_push(pipeline);
 	while (pipeline->nr_batches)
 		farmem_pipeline_retire(pipeline);
-	/* Pages that were kept would sit in this CPU's batch, where no evictor finds them. */
+	/* Pages that were put back would sit in this CPU's LRU batch, hidden from evictors. */
 	farmem_lru_drain();
 }
 
@@ -248,7 +242,6 @@ static struct farmem_pipeline *prepare_pipeline(struct farmem_pipeline *pipeline
 	return pipeline;
 }
 
-/* For work that can be left undone. NULL if memory is short. */
 struct farmem_pipeline *farmem_pipeline_create(struct farmem_attachment *att)
 {
 	unsigned int flags = memalloc_noio_save();
@@ -259,7 +252,6 @@ struct farmem_pipeline *farmem_pipeline_create(struct farmem_attachment *att)
 	return pipeline ? prepare_pipeline(pipeline, att) : NULL;
 }
 
-/* For an attachment's first evictor. It waits for another's only if no memory can be had. */
 struct farmem_pipeline *farmem_pipeline_create_nofail(struct farmem_attachment *att)
 {
 	unsigned int flags = memalloc_noio_save();

@@ -27,7 +27,7 @@ struct farmem_batch {
 /* Belongs to one thread at a time. It holds all the memory that eviction needs. */
 struct farmem_pipeline {
 	struct farmem_attachment *att;
-	/* The cgroup whose limit the victims are for; NULL if they are the policy's idea. */
+	/* The cgroup whose limit the victims are for; NULL if the policy evicts unprompted. */
 	struct mem_cgroup *target;
 	bool uncharge; /* the limit is one of Linux's, so a move to the node is no use */
 	bool moving; /* the victims have come from one backend, to go to another */
@@ -53,36 +53,155 @@ struct farmem_pipeline {
 	struct farmem_batch batches[FARMEM_PIPELINE_DEPTH];
 };
 
+/**
+ * farmem_pipelines_reserved_bytes() - measure the reserve of pipelines
+ *
+ * Context: Any.
+ * Return: Its size in bytes when it is full.
+ */
 size_t farmem_pipelines_reserved_bytes(void);
+
+/**
+ * farmem_pipelines_init() - allocate the reserve for farmem_pipeline_create_nofail()
+ *
+ * Context: Module load. Sleeps.
+ * Return: 0 or -ENOMEM.
+ */
 int farmem_pipelines_init(void);
+
+/**
+ * farmem_pipelines_exit() - free the reserve of pipelines
+ *
+ * Context: Module unload, or a failed load. May sleep.
+ */
 void farmem_pipelines_exit(void);
+
+/**
+ * farmem_pipeline_create() - allocate a pipeline, for work that can be left undone
+ * @att: the attachment
+ *
+ * Context: May sleep, but starts no I/O.
+ * Return: An empty pipeline, or NULL if memory is short.
+ */
 struct farmem_pipeline *farmem_pipeline_create(struct farmem_attachment *att);
+
+/**
+ * farmem_pipeline_create_nofail() - allocate a pipeline for an attachment's first evictor
+ * @att: the attachment
+ *
+ * Context: May sleep. If memory and the reserve are both exhausted, waits until either has a
+ * pipeline to give.
+ * Return: An empty pipeline, never NULL.
+ */
 struct farmem_pipeline *farmem_pipeline_create_nofail(struct farmem_attachment *att);
+
+/**
+ * farmem_pipeline_destroy() - drain a pipeline and free it
+ * @pipeline: the caller's pipeline, or NULL
+ *
+ * Context: Sleeps, as farmem_pipeline_drain() does.
+ */
 void farmem_pipeline_destroy(struct farmem_pipeline *pipeline);
+
+/**
+ * farmem_pipeline_send() - unmap the victims that a tier takes, and start their write
+ * @pipeline: the caller's pipeline, with room for another batch
+ * @to: the tier
+ * @passed: gets the victims that the tier does not take, still mapped
+ *
+ * Context: Sleeps. The caller holds the tier's device, and has called memalloc_noreclaim_save().
+ */
 void farmem_pipeline_send(struct farmem_pipeline *pipeline, struct farmem_destination *to,
 			  struct list_head *passed);
+
+/**
+ * farmem_pipeline_make_room() - retire finished batches, and leave room for a new one
+ * @pipeline: the caller's pipeline
+ *
+ * Context: Sleeps for the oldest write if the pipeline is full, or pipelining is switched off.
+ */
 void farmem_pipeline_make_room(struct farmem_pipeline *pipeline);
+
+/**
+ * farmem_pipeline_credit() - count pages as freed, and tell the threads that wait for them
+ * @pipeline: the caller's pipeline
+ * @target: the cgroup that they were freed for, or NULL
+ * @nr: how many
+ *
+ * Context: Process context. Does not sleep. Takes demands_lock.
+ */
 void farmem_pipeline_credit(struct farmem_pipeline *pipeline, struct mem_cgroup *target,
 			    unsigned int nr);
+
+/**
+ * farmem_pipeline_retire() - wait for the oldest batch's write, and free its pages
+ * @pipeline: the caller's pipeline, with at least one batch
+ *
+ * A page stays if its write failed, or if it has been mapped again.
+ *
+ * Context: Sleeps uninterruptibly until the backend ends the write.
+ */
 void farmem_pipeline_retire(struct farmem_pipeline *pipeline);
+
+/**
+ * farmem_pipeline_drain() - push the gathered victims, and retire every batch
+ * @pipeline: the caller's pipeline
+ *
+ * Context: Sleeps uninterruptibly until the backends end the writes.
+ */
 void farmem_pipeline_drain(struct farmem_pipeline *pipeline);
 
 /* dispatch.c */
 
+/**
+ * farmem_pipeline_placement() - work out the rules for placing a pipeline's victims
+ * @pipeline: the caller's pipeline
+ *
+ * Context: Does not sleep.
+ * Return: The placement, which reflects whether the target is at a limit of Linux's right now.
+ */
 struct farmem_placement farmem_pipeline_placement(const struct farmem_pipeline *pipeline);
+
+/**
+ * farmem_pipeline_push() - send the gathered victims to the tiers
+ * @pipeline: the caller's pipeline
+ *
+ * Victims that nothing takes go back on the LRU. Writes may still be in flight afterwards, but
+ * there is room for the next batch.
+ *
+ * Context: Sleeps, perhaps for an earlier write. Called without the walk lock.
+ */
 void farmem_pipeline_push(struct farmem_pipeline *pipeline);
 
 /* demote.c */
 
+/**
+ * farmem_demote() - move as many local victims to the node as it has room for
+ * @pipeline: the caller's pipeline, which keeps the other victims
+ *
+ * Context: Sleeps. Locks the folios.
+ */
 void farmem_demote(struct farmem_pipeline *pipeline);
 
-/* Pages gathered for the next push. */
+/**
+ * farmem_pipeline_gathered() - count the pages that are gathered for the next push
+ * @pipeline: the pipeline
+ *
+ * Context: Any. Exact only for the thread that uses @pipeline.
+ * Return: The number of pages, with a huge page counted in full.
+ */
 static inline unsigned int farmem_pipeline_gathered(const struct farmem_pipeline *pipeline)
 {
 	return pipeline->nr_victims + (pipeline->thp ? FARMEM_THP_PAGES : 0);
 }
 
-/* Pages that are about to be freed. Other threads read this as a hint. */
+/**
+ * farmem_pipeline_pages() - count the pages that a pipeline is about to free
+ * @pipeline: the pipeline
+ *
+ * Context: Any. Another thread gets an estimate, and must keep @pipeline alive with demands_lock.
+ * Return: The pages that are gathered or being written.
+ */
 static inline long farmem_pipeline_pages(const struct farmem_pipeline *pipeline)
 {
 	return data_race(farmem_pipeline_gathered(pipeline) + pipeline->writing);

@@ -10,7 +10,7 @@
 
 /* Callers that want more come again, and check for signals in between. */
 #define MAX_DEMAND_PAGES 4096
-/* Fewer may be only the reads in flight, and the error of the statistics. */
+/* Fewer unmapped swap-cache pages may be only reads in flight, or error in the statistics. */
 #define MIN_ORPHANS 256L
 #define OUTAGE_PAUSE (HZ / 10)
 #define BALANCE_INTERVAL (HZ / 20)
@@ -30,8 +30,8 @@ static unsigned long unprotected_usage(struct farmem_attachment *att, struct mem
 }
 
 /*
- * The limit is an unattached ancestor's. Its largest attachment gives way, but
- * not if that would have a small one pay for its neighbours.
+ * For a limit on an unattached ancestor: picks the largest attachment below it, provided that it
+ * has over 1/8 of the usage. A small attachment should not pay for its neighbours.
  */
 static struct farmem_attachment *get_largest_below(struct mem_cgroup *memcg)
 {
@@ -62,7 +62,6 @@ static bool sit_out_outage(struct farmem_attachment *att)
 	return may_return;
 }
 
-/* A thread has met @memcg's limit. Returns 0 to have it run Linux's reclaim. */
 unsigned long farmem_reclaim(struct mem_cgroup *memcg, unsigned long pages, gfp_t gfp,
 			     bool proactive)
 {
@@ -144,7 +143,6 @@ static void assign_own_slot(struct farmem_attachment *att, struct folio *folio,
 		farmem_count(att, refused_pages, 1);
 }
 
-/* An attached cgroup swaps to its own tiers. Other cgroups never use a farmem device. */
 void farmem_reclaim_assign_slot(struct folio *folio, struct farmem_slot_request *request)
 {
 	struct farmem_attachment *att __free(farmem_attachment) =
@@ -157,8 +155,8 @@ void farmem_reclaim_assign_slot(struct folio *folio, struct farmem_slot_request 
 }
 
 /*
- * fallocate() fails once reclaim has tried for its pages too often. A worker tries
- * for the sake of a budget that the program cannot know of, so that must not count.
+ * fallocate() fails once reclaim has tried to write its pages too often. A worker reclaims for a
+ * budget that the program cannot know of, so its tries must not count.
  */
 bool farmem_reclaim_spares_fallocation(struct folio *folio)
 {
@@ -179,7 +177,7 @@ static long own_free_slots(struct farmem_attachment *att)
 	       (READ_ONCE(att->overflow) ? farmem_other_free_slots() : 0);
 }
 
-/* Otherwise Linux would scan, and split, the memory of cgroups that have nowhere to put it. */
+/* Without this, Linux would scan and split the memory of cgroups that cannot swap it out. */
 long farmem_reclaim_free_slots(struct mem_cgroup *memcg)
 {
 	struct farmem_attachment *att __free(farmem_attachment) = get_open_attachment(memcg);
@@ -233,7 +231,6 @@ static void decide_balance(struct farmem_attachment *att, struct farmem_balance 
 	balance->decided = jiffies;
 }
 
-/* Has Linux free @pages if it is its turn. */
 bool farmem_reclaim_balance(struct farmem_attachment *att, struct farmem_balance *balance,
 			    struct mem_cgroup *target, unsigned long pages)
 {

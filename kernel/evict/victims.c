@@ -1,8 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * From the bits that a policy set to pages off the LRU. This is where a
- * policy's wishes meet the rules: it cannot name another cgroup's page, nor one
- * that is locked, pinned or protected.
+ * Takes the pages that a policy chose off the LRU. The rules are enforced here: a policy cannot
+ * evict another cgroup's page, nor one that is locked, pinned or protected.
  */
 #include <linux/pagemap.h>
 
@@ -112,7 +111,7 @@ static bool has_slots_for_thp(struct folio *folio, enum farmem_passage passage)
 		farmem_reclaim_free_slots(folio_memcg(folio)) >= FARMEM_THP_PAGES);
 }
 
-/* A range that a policy asked for by address takes no page outside it along. */
+/* When a policy evicts a range by address, no page outside the range may go with it. */
 static bool may_go_whole(struct taker *taker, struct folio *folio, struct vm_area_struct *vma)
 {
 	struct farmem_walk *walk = taker->walk;
@@ -170,7 +169,7 @@ static void victim_split(struct taker *taker, struct folio *folio, enum farmem_p
 	if (has_nowhere_to_go(taker, folio, passage) || !farmem_folio_split(folio)) {
 		taker->unsplittable = folio;
 	} else {
-		/* Linux drops the parts that are all zeros. The next scan sees how many are gone. */
+		/* Linux drops the subpages that are all zeros. The next scan counts them. */
 		if (fills_extent)
 			taker->walk->record->dropped = FARMEM_EXTENT_PAGES;
 		farmem_count(att, split_huge_pages, 1);
@@ -190,10 +189,6 @@ static void victim_large(struct farmem_isolator *isolator, struct folio *folio,
 		victim_split(taker, folio, passage);
 }
 
-/*
- * Moves victims from a walk into the pipeline until that has @limit. The
- * bits of those that did not fit stay set.
- */
 void farmem_victims_take(struct farmem_pipeline *pipeline, struct farmem_walk *walk,
 			 unsigned int limit, bool force)
 {
@@ -221,7 +216,6 @@ void farmem_victims_take(struct farmem_pipeline *pipeline, struct farmem_walk *w
 	pipeline->missed |= taker.isolator.missed;
 }
 
-/* For a folio of tmpfs that nobody maps, and a pipeline with room. A large one is only split. */
 void farmem_victims_take_unmapped(struct farmem_pipeline *pipeline, struct folio *folio)
 {
 	struct taker taker = { .pipeline = pipeline,
@@ -237,7 +231,6 @@ void farmem_victims_take_unmapped(struct farmem_pipeline *pipeline, struct folio
 		pipeline->victims[pipeline->nr_victims++] = folio;
 }
 
-/* Takes all the victims of a walk from farmem_walk_lock_and_begin(), and ends it. */
 void farmem_victims_evict(struct farmem_pipeline *pipeline, struct farmem_walk *walk, bool force)
 {
 	struct farmem_attachment *att = pipeline->att;

@@ -48,7 +48,7 @@ static bool blocks_mmap_writer(const struct far_fault *fault)
 	       mmap_lock_is_contended(fault->vmf->vma->vm_mm);
 }
 
-/* Before the charge, which would not know of --local, and would count an event. */
+/* Runs before the charge, which ignores --local and would count a memory event at a limit. */
 static bool find_room(struct farmem_attachment *att, struct far_fault *fault, long pages)
 {
 	if (blocks_mmap_writer(fault))
@@ -116,11 +116,11 @@ static void read_page(struct farmem_attachment *att, struct far_fault *fault)
 	farmem_read_put(read);
 }
 
-/* Gets the page into the swap cache, as a rule. Says VM_FAULT_MAJOR if the thread had to wait. */
+/* Tries to get the page into the swap cache. Returns VM_FAULT_MAJOR if the thread had to wait. */
 static vm_fault_t bring_in(struct far_fault *fault)
 {
 	struct vm_fault *vmf = fault->vmf;
-	/* Only this long: mapping may wait for an outage or userfaultfd, and detach must not. */
+	/* Held only here: mapping may wait for an outage or userfaultfd, and a detach must not. */
 	struct farmem_attachment *att __free(farmem_attachment) =
 		farmem_attachment_get_mm(vmf->vma->vm_mm);
 	struct farmem_slot_state state;
@@ -130,7 +130,7 @@ static vm_fault_t bring_in(struct far_fault *fault)
 	fault->attached = att;
 	if (!att)
 		return 0;
-	/* It would fetch pages that the policy chose to evict, only for them to be chosen again. */
+	/* khugepaged would fetch evicted pages, only for the policy to evict them again. */
 	if (farmem_fault_origin(vmf) == FARMEM_ORIGIN_KHUGEPAGED)
 		return VM_FAULT_SIGBUS;
 	if (farmem_services_are_tracked(att) && !fault->began)

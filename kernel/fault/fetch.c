@@ -118,7 +118,7 @@ static int add_far_pages(struct run *run, struct farmem_fetch *fetch)
 	return err;
 }
 
-/* Linux maps a page as accessed. Undone, the bit tells whether the prefetch was of use. */
+/* Linux maps a page as accessed. Clear the bit, so that it shows whether the prefetch was used. */
 static void mark_prefetched(struct run *run, unsigned int first, unsigned int last)
 {
 	const struct farmem_far_page *pages = run->pages + first;
@@ -141,7 +141,7 @@ static void mark_prefetched(struct run *run, unsigned int first, unsigned int la
 	}
 }
 
-/* A few at a time, since a page that is touched before its turn passes for unused. */
+/* Groups are small, since an access before the bit is cleared goes unnoticed. */
 static bool ends_group(const struct run *run, unsigned int first, unsigned int i)
 {
 	return i + 1 == run->nr || i + 1 - first == MARK_GROUP ||

@@ -16,6 +16,12 @@ struct farmem_fetch {
 	bool moving; /* on the way to another backend, so that it counts as no prefetch */
 };
 
+/**
+ * farmem_fetch_skip() - advance a fetch past its first page
+ * @fetch: a fetch with at least one page left
+ *
+ * Context: Any.
+ */
 static inline void farmem_fetch_skip(struct farmem_fetch *fetch)
 {
 	if (--fetch->pages && fetch->rest)
@@ -24,11 +30,18 @@ static inline void farmem_fetch_skip(struct farmem_fetch *fetch)
 		fetch->address += (long)fetch->stride * PAGE_SIZE;
 }
 
-/*
- * Under the VMA's lock or the mmap lock. Fetches the start of @fetch, as far as
- * it lies in @vma, and leaves the rest there. Returns the number of pages that
- * it mapped, -ENOMEM if it ran out of room, or -ETIMEDOUT during a swapoff. A recall
- * also gets -ETIMEDOUT if some are still on their way, and -EIO if they could not be read.
+/**
+ * farmem_fetch() - read a run of far pages and map them
+ * @att: the attachment
+ * @vma: the VMA that the run starts in
+ * @fetch: the run, which is advanced past the pages that lie in @vma
+ *
+ * One call reads base pages from one backend only, and skips those on any other.
+ *
+ * Context: Under the VMA's lock or the mmap lock. Sleeps.
+ * Return: The number of pages mapped, -ENOMEM if room or memory ran out, or -ETIMEDOUT during a
+ * swapoff. A recall also gets -ETIMEDOUT if some pages are still in flight, and -EIO if the read
+ * failed.
  */
 int farmem_fetch(struct farmem_attachment *att, struct vm_area_struct *vma,
 		 struct farmem_fetch *fetch);

@@ -12,10 +12,9 @@
 #include "mm/process.h"
 
 #define CLAIMED 1UL
-/* The worker may be held up by a lock that the waiting thread is in the way of. */
+/* The worker may be blocked on a lock that the waiting thread holds up. */
 #define WAIT_TIMEOUT (HZ / 10)
 
-/* Moves the start of @range to @fetch. */
 void farmem_range_cut(struct farmem_range *range, struct farmem_fetch *fetch)
 {
 	*fetch = (struct farmem_fetch){
@@ -27,7 +26,7 @@ void farmem_range_cut(struct farmem_range *range, struct farmem_fetch *fetch)
 	range->pages -= fetch->pages;
 }
 
-/* Twice what it needs, so that demand faults find room after it. */
+/* Asks for twice @pages, so that demand faults still find room afterwards. */
 static void make_room(struct farmem_attachment *att, unsigned int pages)
 {
 	farmem_wait_for_room(att, 2 * pages, FARMEM_ROOM_PREFETCH);
@@ -46,7 +45,6 @@ static int fetch_in_vma(struct farmem_attachment *att, struct vm_area_struct *vm
 	return ret;
 }
 
-/* For a worker. It skips what is not mapped, or is being changed. */
 int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *space,
 			struct farmem_fetch *fetch)
 {
@@ -92,11 +90,12 @@ static void finish_chunk(struct farmem_prefetcher *prefetcher, struct farmem_chu
 /* Under RCU, for a chunk whose ticket was read with acquire. */
 static bool starts_in(struct farmem_chunk *chunk, struct vm_area_struct *vma)
 {
+	lockdep_assert_in_rcu_read_lock();
 	return READ_ONCE(chunk->space)->mm == vma->vm_mm &&
 	       farmem_vma_contains(vma, data_race(chunk->fetch.address));
 }
 
-/* Of those in @vma, or of all if it is NULL. */
+/* Claims the oldest unclaimed chunk that starts in @vma, or in any VMA if @vma is NULL. */
 static struct farmem_chunk *claim_oldest(struct farmem_prefetcher *prefetcher,
 					 struct vm_area_struct *vma)
 {
@@ -153,11 +152,10 @@ static void publish_chunk(struct farmem_prefetcher *prefetcher, struct farmem_ch
 {
 	refcount_inc(&space->refs);
 	WRITE_ONCE(chunk->space, space);
-	/* To farmem_prefetch_find() and claim_chunk(). */
+	/* Pairs with the acquires in farmem_prefetch_find() and claim_oldest(). */
 	smp_store_release(&chunk->ticket, atomic_long_inc_return(&prefetcher->tickets) * 2);
 }
 
-/* From a policy's hook. -EBUSY if the end of the range did not fit. */
 int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_range *range)
 {
 	struct farmem_prefetcher *prefetcher = att->prefetcher;
@@ -171,7 +169,6 @@ int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_range *ran
 	return range->pages ? -EBUSY : 0;
 }
 
-/* The same for one chunk's worth of scattered pages. It takes @list over. */
 int farmem_prefetch_list(struct farmem_attachment *att, struct farmem_space *space,
 			 struct farmem_page_list *list)
 {
@@ -198,6 +195,7 @@ static bool chunk_covers(struct farmem_chunk *chunk, unsigned long address)
 	struct farmem_fetch fetch = data_race(chunk->fetch);
 	long distance = (long)(address - fetch.address) >> PAGE_SHIFT;
 
+	lockdep_assert_in_rcu_read_lock();
 	for (unsigned int i = 0; list && i < list->nr; i++)
 		if (list->addresses[i] == address)
 			return true;
@@ -242,7 +240,6 @@ static void do_chunk(struct farmem_attachment *att, struct vm_area_struct *vma,
 	finish_chunk(att->prefetcher, chunk);
 }
 
-/* Sees the chunk done. The page may still be far afterwards. */
 void farmem_prefetch_wait(struct farmem_attachment *att, struct vm_fault *vmf,
 			  const struct farmem_pending *pending)
 {
@@ -251,7 +248,7 @@ void farmem_prefetch_wait(struct farmem_attachment *att, struct vm_fault *vmf,
 
 	if (claim_chunk(chunk, pending->ticket))
 		return do_chunk(att, vmf->vma, chunk);
-	/* Somebody is at it. One of the next takes no longer than waiting would. */
+	/* Another thread has the chunk. Fetching a later one takes no longer than waiting. */
 	other = READ_ONCE(chunk->ticket) == claimed ? claim_oldest(att->prefetcher, vmf->vma) :
 						      NULL;
 	if (other)
@@ -267,7 +264,6 @@ void farmem_prefetcher_init(struct farmem_attachment *att)
 	INIT_WORK(&att->prefetcher->work, prefetch_work);
 }
 
-/* The attachment is closing, so the worker only drops what is queued. */
 void farmem_prefetcher_stop(struct farmem_attachment *att)
 {
 	flush_work(&att->prefetcher->work);

@@ -41,8 +41,8 @@ static void read_end(struct farmem_read *read)
 }
 
 /*
- * Left in the swap cache, a frame would fail a later fault that might have read its own. Linux
- * would even give a shared page up for good.
+ * Removes the frames of a failed read from the swap cache. Left there, they would fail later faults
+ * whose own reads might succeed, and Linux would give a shared page up for good.
  */
 static void read_undo(struct work_struct *work)
 {
@@ -55,7 +55,7 @@ static void read_undo(struct work_struct *work)
 	read_end(read);
 }
 
-/* The copy is about to be stale, and on zram it takes memory. */
+/* The kept copy is about to be stale, and on zram it takes memory. */
 static void give_up_copy(struct farmem_read *read)
 {
 	struct farmem_store *store = read->backend->store;
@@ -137,7 +137,7 @@ struct folio *farmem_read_add(struct farmem_read *read, struct farmem_swapdev *d
 	folio = farmem_swapin_begin(page, thp, frame_gfp(read, thp));
 	if (IS_ERR(folio))
 		return folio;
-	/* A controller would go on evicting whatever PSI did not tell it of. */
+	/* Report the wait to PSI, or a controller would not see it and would go on evicting. */
 	read->stalled = is_demand(read) || thp;
 	if (read->stalled)
 		farmem_swapin_stall_begin(&read->stall, folio, farmem_is_controlled(read->att));

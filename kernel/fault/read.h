@@ -18,7 +18,7 @@ enum farmem_read_purpose {
 	FARMEM_READ_RECALL,
 };
 
-/* It may outlast whoever began it. */
+/* One read request. It may outlive the call that began it. */
 struct farmem_read {
 	struct farmem_io io;
 	struct farmem_attachment *att; /* only for whoever began it */

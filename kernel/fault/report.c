@@ -35,7 +35,7 @@ static void describe_fault(struct farmem_fault *fault, struct vm_fault *vmf, u32
 	fault->guest_address = guest.address;
 }
 
-/* What it returns is empty if the record has no room for the page yet. */
+/* Returns an empty reference if the record has no room for the page yet. */
 static struct farmem_page_ref note_fault(struct farmem_attachment *att,
 					 struct farmem_tracker *tracker,
 					 struct farmem_record *record, unsigned int index,
@@ -49,7 +49,7 @@ static struct farmem_page_ref note_fault(struct farmem_attachment *att,
 		clear_bit(index, record->prefetched);
 	if (unlikely(!history))
 		return page;
-	/* The page came and went between two looks. */
+	/* The page came and went between two walks. */
 	if (unlikely(!test_bit(index, record->known))) {
 		*history = (struct farmem_history){ .last_used = fault->now };
 		*page.state = 0;
@@ -70,7 +70,7 @@ static void count_fault(struct farmem_history *history)
 {
 	u8 faults = READ_ONCE(history->faults);
 
-	/* After the state: a look that has copied the record takes both when the count changes. */
+	/* After the state: a walk with a copy of the record takes both if the count changed. */
 	smp_store_release(&history->faults, faults + (faults < U8_MAX));
 }
 

@@ -7,7 +7,7 @@
 #include "extent/walk.h"
 #include "fault/thp.h"
 
-/* Quick to say no, since it runs at every fault. */
+/* Runs at every fault, so the cheap test comes first. */
 bool farmem_thp_returns_whole(struct farmem_attachment *att, const struct farmem_far_page *page)
 {
 	unsigned int index;
@@ -45,7 +45,7 @@ bool farmem_thp_read(struct farmem_attachment *att, const struct farmem_far_page
 	return true;
 }
 
-/* Linux has mapped a private huge page by PTEs, all as accessed. That would hide its use. */
+/* Linux has PTE-mapped a private huge page with all accessed bits set, hiding its utilisation. */
 void farmem_thp_arrived(struct farmem_attachment *att, const struct farmem_far_page *page,
 			bool prefetched)
 {
@@ -85,7 +85,7 @@ vm_fault_t farmem_thp_map(const struct farmem_far_page *page, struct vm_fault *v
 			 farmem_fault_origin(vmf) == FARMEM_ORIGIN_TASK;
 	vm_fault_t ret;
 
-	/* KVM would map the parts one by one. Told to wait, it asks again and we can collapse them. */
+	/* KVM would map each subpage alone. Make it retry, so that we can collapse the page. */
 	if (may_retry && (vmf->flags & FAULT_FLAG_RETRY_NOWAIT))
 		return VM_FAULT_RETRY;
 	ret = farmem_swapin_map(vmf);

@@ -19,7 +19,7 @@
 #include "tier/kept.h"
 #include "tier/swapinfo.h"
 
-/* Counts the threads inside a replacement, which unloading must outwait. */
+/* Counts the threads inside a replacement. Unloading waits for them to leave. */
 static struct percpu_ref callers;
 static DECLARE_COMPLETION(callers_gone);
 
@@ -53,7 +53,7 @@ static int on_shmem_swapin_folio(struct inode *inode, pgoff_t index, struct foli
 	unsigned long psi_flags;
 	int ret;
 
-	/* A controller would go on evicting whatever PSI did not tell it of. */
+	/* Report the wait to PSI, or a controller would not see it and would go on evicting. */
 	if (began)
 		psi_memstall_enter(&psi_flags);
 	ret = farmem_shmem_swap_in(inode, index, foliop, sgp, gfp, vma, fault_type);
@@ -79,7 +79,7 @@ static int on_swap_writepage(struct page *page, struct writeback_control *wbc)
 	return ret;
 }
 
-/* For a page that fallocate() is still at. */
+/* Runs only for a page that fallocate() has allocated and not yet finished with. */
 static int on_shmem_writepage(struct page *page, struct writeback_control *wbc)
 {
 	int ret = AOP_WRITEPAGE_ACTIVATE;

@@ -44,7 +44,7 @@ static void remove_services(struct farmem_attachment *att, bool all)
 			continue;
 		xa_erase(&services->trackers, id);
 		WRITE_ONCE(services->nr, services->nr - 1);
-		/* A trim may be at it. */
+		/* Lift the budgets, to stop a trim that is working on this service. */
 		for (int kind = 0; kind < FARMEM_NR_KINDS; kind++)
 			farmem_tracker_set_budget(tracker, kind, FARMEM_NO_BUDGET);
 		farmem_tracker_settle(tracker);
@@ -54,7 +54,7 @@ static void remove_services(struct farmem_attachment *att, bool all)
 		farmem_sweep_relax();
 }
 
-/* Nothing tells us of new cgroups, so each round looks. */
+/* Linux does not notify us of new cgroups, so each round searches for them. */
 static void refresh_services(struct farmem_attachment *att)
 {
 	if (!att->services->nr)

@@ -10,15 +10,15 @@
 #include "pressure/round.h"
 #include "service/services.h"
 
-/* A lap costs about as much as a scan, and is not made for less than this, or this share. */
+/* A lap costs about as much as a scan, so it needs an excess of max(32 pages, usage / 512). */
 #define MIN_TRIM_PAGES 32UL
 #define MIN_TRIM_SHARE 512
-/* Then the next service has its turn. */
+/* How long one service is trimmed before the next has its turn. */
 #define TIME_SLICE (HZ / 2)
-/* Rounds in a row that free nothing. The first few only fill the pipeline. */
+/* Give up after this many batches in a row free nothing. The first few only fill the pipeline. */
 #define PATIENCE 9
 #define EMPTY_ROUND_WEIGHT 3
-/* A trim that frees fewer for its CPU time has mostly searched, and rests so many times as long. */
+/* A trim that frees fewer pages per CPU second rests for COSTLY_REST times its CPU time. */
 #define WORTHWHILE_PAGES_PER_SECOND 2048
 #define COSTLY_REST 16
 #define MIN_REST HZ
@@ -148,7 +148,7 @@ static void trim_service(struct farmem_pipeline *pipeline, struct farmem_tracker
 	struct farmem_frame_list *list, *next;
 
 	pipeline->target = tracker->memcg;
-	/* Not to a node: no scan would see an unmapped page there, to bring it near again. */
+	/* No demotion: a scan would never see an unmapped page on the node, to promote it. */
 	pipeline->uncharge = true;
 	llist_for_each_entry_safe(list, next, llist_del_all(&tracker->picked), node) {
 		trim_frames(pipeline, tracker, list);

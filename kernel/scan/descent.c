@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * A far page's entry names its backend, so to move the page is to change its page table. That is
- * done as a prefetch and then an eviction, which keep every rule of their own. The owner takes no
- * fault, and if it touches the page in between, the page simply stays local.
+ * A far page's entry names its backend, so moving the page means changing its page table. The move
+ * is a prefetch followed by an eviction, each with its usual checks. The process takes no fault,
+ * and if it touches the page in between, the page stays local.
  */
 #include "evict/victims.h"
 #include "fault/prefetch.h"
@@ -55,7 +55,7 @@ void farmem_descent_begin(struct farmem_attachment *att, struct farmem_descent *
 	}
 }
 
-/* A slot that a forked process shares would stay in use, and its page could not be given another. */
+/* Skips a slot shared with a forked process: it would stay in use, and the page would keep it. */
 static bool is_due(struct farmem_attachment *att, const struct farmem_route *route,
 		   const struct farmem_far_page *page, u16 idle)
 {
@@ -76,6 +76,7 @@ void farmem_descent_choose(struct farmem_descent *descent, struct farmem_walk *w
 	const struct farmem_history *history = walk->view.pages->history;
 	unsigned int i;
 
+	lockdep_assert_held(&walk->att->walker->lock);
 	descent->route = NULL;
 	if (!(walk->far_types & descent->types) || descent->time_left <= 0)
 		return;
@@ -98,7 +99,7 @@ void farmem_descent_choose(struct farmem_descent *descent, struct farmem_walk *w
 	}
 }
 
-/* Brings in the next chosen pages from @index on, and makes them the look's victims. */
+/* Fetches the next chosen pages from @index on, and makes them the walk's victims. */
 static int fetch_chosen(struct farmem_descent *descent, struct farmem_walk *walk,
 			unsigned int *index)
 {
@@ -120,7 +121,7 @@ static int fetch_chosen(struct farmem_descent *descent, struct farmem_walk *walk
 	return farmem_prefetch_now(walk->att, walk->space, &fetch);
 }
 
-/* The fetch has made the pages pass for new, and for prefetched. */
+/* The fetch recorded the pages as just used and as prefetched. Undo both. */
 static void restore_history(struct farmem_descent *descent, struct farmem_walk *walk)
 {
 	unsigned int i;

@@ -31,10 +31,10 @@ struct farmem_descent {
 /* The scan may spend @time jiffies on moving pages. */
 void farmem_descent_begin(struct farmem_attachment *att, struct farmem_descent *descent, long time);
 
-/* For an open look that has been read. */
+/* Chooses the pages to move. The walk is open, and has been read. */
 void farmem_descent_choose(struct farmem_descent *descent, struct farmem_walk *walk);
 
-/* Once that look has been left. It opens the look again, and leaves it. */
+/* Moves the chosen pages, after the walk has ended. Begins and ends the walk again itself. */
 void farmem_descent_move(struct farmem_descent *descent, struct farmem_walk *walk);
 
 /* Returns whether it had any page to move. */

@@ -37,7 +37,6 @@ size_t farmem_hotness_bytes(struct bpf_map *map)
 DEFINE_LOCK_GUARD_0(bpf_map_access, rcu_read_lock(); migrate_disable(), migrate_enable();
 		    rcu_read_unlock())
 
-/* When the map is full, further extents are left out of it. */
 void farmem_hotness_publish(struct bpf_map *map, u32 pid, unsigned long address,
 			    const struct farmem_hotness *hotness)
 {
@@ -59,7 +58,6 @@ static bool is_in_use(struct farmem_attachment *att, const struct farmem_hotness
 	return space && farmem_record_find(&space->records, key->address);
 }
 
-/* Removes the entries of processes and extents that are gone. */
 void farmem_hotness_prune(struct farmem_attachment *att, struct bpf_map *map)
 {
 	struct farmem_hotness_key key, next;
@@ -67,7 +65,7 @@ void farmem_hotness_prune(struct farmem_attachment *att, struct bpf_map *map)
 
 	scoped_guard(bpf_map_access)
 		more = !map->ops->map_get_next_key(map, NULL, &next);
-	/* Bounded, since the walk starts over whenever someone else deletes its key. */
+	/* Bounded, since the iteration restarts whenever someone else deletes its key. */
 	for (u32 left = map->max_entries; more && left; left--) {
 		key = next;
 		scoped_guard(bpf_map_access) {

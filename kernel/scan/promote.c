@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Bringing pages near, as a transaction: copy a page while it stays mapped, and
+ * Promotion, as a transaction: copy a page while it stays mapped, and
  * switch to the copy only if nobody wrote meanwhile. The old frame stays as the
  * shadow frame. Pages that cannot be watched for writes take Linux's migration.
  */
@@ -177,7 +177,6 @@ static struct promotion *promotion_alloc(struct farmem_attachment *att, struct f
 	return promotion;
 }
 
-/* For the scanner, with no look open. It waits for the evictors to make room; nobody else does. */
 void farmem_promote(struct farmem_attachment *att, struct farmem_space *space,
 		    unsigned long address, unsigned long *pages)
 {
@@ -187,7 +186,7 @@ void farmem_promote(struct farmem_attachment *att, struct farmem_space *space,
 	       farmem_wait_for_room(att, BATCH_PAGES, FARMEM_ROOM_PROMOTION) &&
 	       !farmem_walk_lock_and_begin(att, &promotion->walk, space, &address,
 					   address + PMD_SIZE)) {
-		/* A writer's copy is charged before the old page goes, and must not meet a limit. */
+		/* A writer's copy is charged before the old page goes, so it needs room. */
 		promotion->isolator.watch_writes = farmem_linux_room(att) >= BATCH_PAGES;
 		promotion->walk.record->settled = false;
 		take_batch(promotion);
@@ -203,6 +202,7 @@ static bool promote_next_extent(struct promotion *promotion, struct mm_struct *m
 {
 	struct farmem_page_table *table = &promotion->walk.table;
 
+	mmap_assert_locked(mm);
 	if (!farmem_next_extent(promotion->att, table, mm, *address, TASK_SIZE_MAX))
 		return false;
 	bitmap_fill(promotion->isolator.pages, FARMEM_EXTENT_PAGES);
@@ -215,7 +215,6 @@ static bool promote_next_extent(struct promotion *promotion, struct mm_struct *m
 	return true;
 }
 
-/* For a detach. Pages that cannot be moved stay on the node, where they do no harm. */
 int farmem_promote_all(struct farmem_attachment *att, struct farmem_space *space)
 {
 	DECLARE_BITMAP(pages, FARMEM_EXTENT_PAGES);

@@ -26,10 +26,10 @@
 #define MAX_TICKS_APART (U16_MAX - FARMEM_MAX_IDLE_TICKS - 128)
 #define MAX_INTERVAL (MAX_TICKS_APART * FARMEM_TICK_MS / MSEC_PER_SEC * HZ)
 #define REFRESH_PAUSE (HZ / 100)
-/* Unless the policy decides: what is hot, and the share of near memory that a scan may replace. */
+/* Defaults for promotion: which pages are hot, and the share of local memory a scan may replace. */
 #define HOT_SCANS 0x7
 #define PROMOTION_SHARE 16
-/* Fewer pages in use on the node are not worth the huge mappings of near memory. */
+/* With fewer pages in use on the node, it does not pay to PTE-map local huge pages. */
 #define MIN_WANTED_PAGES 32
 /* A scan moves pages between backends for at most this share of the interval. */
 #define DESCENT_SHARE 2
@@ -156,7 +156,7 @@ static void forget_range(struct farmem_space *space, unsigned long start, unsign
 	}
 }
 
-/* Leaves the open look, one way or the other. */
+/* Evicts the walk's victims, if it has any. Always ends the walk and drops the walk lock. */
 static void evict_chosen(struct scan *scan)
 {
 	bool chosen = !bitmap_empty(scan->walk.victim_bits, FARMEM_EXTENT_PAGES);
@@ -235,7 +235,10 @@ static void flush_tlb(struct mm_struct *mm, unsigned long left_young)
 	}
 }
 
-/* By memory.min, or for want of anywhere to go. Most of a process's pages are its own cgroup's. */
+/*
+ * Whether the process's pages must stay, because of memory.min or because no tier has room. Only
+ * its own cgroup is checked, since that has most of its pages.
+ */
 static bool is_held(struct farmem_attachment *att, struct mm_struct *mm)
 {
 	struct mem_cgroup *memcg;
@@ -365,6 +368,7 @@ static void scan_attachment(struct scan *scan)
 	struct farmem_space *space;
 	unsigned long pid, id;
 
+	lockdep_assert_held(&scanner->running);
 	farmem_spaces_refresh(att);
 	farmem_policy_update(att);
 	farmem_walker_begin_scan(att);
@@ -414,7 +418,6 @@ static void scan_work(struct work_struct *work)
 	mod_delayed_work(farmem_wq, &att->scanner->work, scan_interval(att));
 }
 
-/* From any context, when the interval may have changed. */
 void farmem_scanner_reschedule(struct farmem_attachment *att)
 {
 	long wait = READ_ONCE(att->scanner->finished) + scan_interval(att) - jiffies;
@@ -426,14 +429,14 @@ void farmem_scanner_reschedule(struct farmem_attachment *att)
 
 void farmem_scanner_start(struct farmem_attachment *att)
 {
-	/* Now, so that the policy's init can name any process. */
+	/* Do not leave this to the scan: a policy's init hook may name any process. */
 	farmem_spaces_refresh(att);
 	queue_delayed_work(farmem_wq, &att->scanner->work, 0);
 }
 
 /*
- * Waits for a scan, unless the last is recent. A flush would take no signal, and a scan that
- * evicts may be waiting for a device that hangs. The caller's reference keeps the work enabled.
+ * This polls because a flush takes no signal, and a scan that evicts may be waiting for a device
+ * that hangs. The caller's reference keeps the work enabled.
  */
 int farmem_scanner_refresh(struct farmem_attachment *att)
 {

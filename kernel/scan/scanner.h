@@ -38,13 +38,74 @@ struct farmem_scanner {
 	size_t hotness_bytes;
 };
 
+/**
+ * farmem_scanner_init() - set up an attachment's scanner
+ * @att: the attachment
+ *
+ * Context: Any, before @att is in use.
+ */
 void farmem_scanner_init(struct farmem_attachment *att);
+
+/**
+ * farmem_scanner_start() - find the attachment's processes, and queue its first scan
+ * @att: the attachment
+ *
+ * Context: May sleep.
+ */
 void farmem_scanner_start(struct farmem_attachment *att);
+
+/**
+ * farmem_scanner_reschedule() - move the next scan after the interval may have changed
+ * @att: the attachment
+ *
+ * It never delays the first scan.
+ *
+ * Context: Does not sleep, so a policy's hook may call it.
+ */
 void farmem_scanner_reschedule(struct farmem_attachment *att);
+
+/**
+ * farmem_scanner_refresh() - wait for a scan, unless one ended within the last second
+ * @att: the attachment, to which the caller has a reference
+ *
+ * Context: Sleeps interruptibly. The caller holds no lock that a scan takes.
+ * Return: 0 or -EINTR.
+ */
 int farmem_scanner_refresh(struct farmem_attachment *att);
+
+/**
+ * farmem_scanner_stop() - stop scanning for good
+ * @att: the attachment
+ *
+ * Context: Sleeps until a running scan has ended.
+ */
 void farmem_scanner_stop(struct farmem_attachment *att);
+
+/**
+ * farmem_scanner_destroy() - drop the scanner's hotness map
+ * @att: an attachment that has stopped, or never started
+ *
+ * Context: Process context.
+ */
 void farmem_scanner_destroy(struct farmem_attachment *att);
+
+/**
+ * farmem_scanner_set_map() - replace the hotness map
+ * @att: the attachment
+ * @map: the new map, whose reference passes to the scanner
+ *
+ * Context: Takes the scanner's @running mutex, and so sleeps until a running scan has ended.
+ * Return: The old map, for the caller to put, or NULL.
+ */
 struct bpf_map *farmem_scanner_set_map(struct farmem_attachment *att, struct bpf_map *map);
+
+/**
+ * farmem_scanner_describe() - report the scan interval and what the last scan found
+ * @att: the attachment
+ * @status: gets them, and its overhead_bytes is set to the size of the hotness map
+ *
+ * Context: Process context. Does not sleep. Takes the scanner's @ages_lock.
+ */
 void farmem_scanner_describe(struct farmem_attachment *att, struct farmem_status *status);
 
 #endif

@@ -61,6 +61,7 @@ static struct farmem_attachment *next_scanned(unsigned long *id)
 {
 	struct farmem_attachment *att = xa_find(&farmem_attachments, id, ULONG_MAX, XA_PRESENT);
 
+	lockdep_assert_in_rcu_read_lock();
 	if (att)
 		return att;
 	*id = ULONG_MAX;
@@ -125,7 +126,7 @@ static void set_stride(unsigned long new)
 	cost = 0;
 }
 
-/* Not always the first of its stride, where large folios begin. */
+/* Picks a pseudo-random frame in each stride. The first would favour large folios' heads. */
 static unsigned long stamped_pfn(unsigned long index)
 {
 	return stride == 1 ? index : index * stride + hash_32(index, 32) % stride;
@@ -255,7 +256,7 @@ static bool counts_tmpfs(struct sweep *sweep, struct folio *folio)
 	       !farmem_file_may_be_mapped(folio);
 }
 
-/* The folio has @stamps, of which the first is @index and does for all. */
+/* The folio covers @stamps stamps. The first, at @index, stands for all of them. */
 static void visit_folio(struct sweep *sweep, struct folio *folio, unsigned long index,
 			unsigned long stamps)
 {
@@ -367,6 +368,7 @@ static void sweep_all(void)
 	unsigned long end = end_pfn() / stride;
 	struct sweep sweep = {};
 
+	lockdep_assert_held(&sweep_lock);
 	for_all_scanned(begin_counts);
 	for (unsigned long index = 0; index < end; cond_resched())
 		index = sweep_chunk(&sweep, index);
@@ -378,7 +380,7 @@ static void sweep_all(void)
 void farmem_sweep_if_due(void)
 {
 	scoped_guard(mutex_try, &sweep_lock) {
-		/* First without a look at every attachment, since each one's scans come here. */
+		/* A cheap test first, since every attachment's scans come here. */
 		if (jiffies - swept < MIN_INTERVAL)
 			return;
 		set_stride(choose_stride());
