@@ -24,6 +24,7 @@ static struct farmem_backend *backends[FARMEM_MAX_BACKENDS];
 
 static struct farmem_backend *find_backend(const char *name)
 {
+	lockdep_assert_held(&backends_lock);
 	for (int i = 0; i < FARMEM_MAX_BACKENDS; i++)
 		if (backends[i] && !strcmp(backends[i]->name, name))
 			return backends[i];
@@ -222,7 +223,6 @@ long farmem_backend_control(const struct farmem_backend_control *control)
 					    u64_to_user_ptr(control->arg), control->arg_size);
 }
 
-/* It is swapped on, or is a node. */
 bool farmem_backend_is_ready(struct farmem_backend *backend)
 {
 	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
@@ -232,7 +232,6 @@ bool farmem_backend_is_ready(struct farmem_backend *backend)
 	return dev || farmem_backend_is_node(backend);
 }
 
-/* Keeps a backend that is ready from being removed. */
 struct farmem_backend *farmem_backend_attach(const char *name)
 {
 	struct farmem_backend *backend;
@@ -252,7 +251,6 @@ void farmem_backend_detach(struct farmem_backend *backend)
 		backend->attachments--;
 }
 
-/* Holds the swap device of that type, if it is a backend's. */
 struct farmem_swapdev *farmem_backend_get_type(unsigned int type)
 {
 	struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_swapdev_get(type);
@@ -271,7 +269,7 @@ static struct farmem_swapdev *get_swap_at(struct farmem_backend *backend, unsign
 	return dev;
 }
 
-/* Nothing tells a driver of swapon or swapoff, so the swap area is looked for. */
+/* Nothing tells a driver of swapon or swapoff, so search for the swap device. */
 struct farmem_swapdev *farmem_backend_get_swapdev(struct farmem_backend *backend)
 {
 	unsigned int type = READ_ONCE(backend->swap_type);
@@ -289,7 +287,7 @@ struct farmem_swapdev *farmem_backend_get_swapdev(struct farmem_backend *backend
 	return dev;
 }
 
-/* Those that the store no longer holds, or else @all. */
+/* Dirties the pages whose kept copies the store has lost, or with @all every page that has one. */
 static void distrust_copies(struct farmem_store *store, struct farmem_swapdev *dev, bool all)
 {
 	farmem_for_each_used_slot(dev, slot)
@@ -297,7 +295,10 @@ static void distrust_copies(struct farmem_store *store, struct farmem_swapdev *d
 			farmem_slot_distrust_copy(dev, slot);
 }
 
-/* Found by its swap device, since a remove may hold the table and be waiting for the store. */
+/*
+ * Finds the backend by its swap device, since a removal may hold backends_lock while it waits for
+ * the store.
+ */
 void farmem_store_copies_lost(struct farmem_store *store)
 {
 	farmem_for_each_swapdev(dev)
@@ -305,7 +306,6 @@ void farmem_store_copies_lost(struct farmem_store *store)
 			distrust_copies(store, dev, false);
 }
 
-/* Dirties every page that has a kept copy there, so that Linux's reclaim drops none. May sleep. */
 void farmem_backend_distrust_copies(struct farmem_backend *backend)
 {
 	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
@@ -325,7 +325,6 @@ static unsigned int count_requests(const struct farmem_io *io)
 	return requests;
 }
 
-/* The caller holds the swap device for as long as this call, and any poll, lasts. */
 void farmem_io_submit(struct farmem_backend *backend, struct farmem_io *io)
 {
 	struct farmem_backend_counters __percpu *counters = &backend->stats->counters;

@@ -58,7 +58,7 @@ static struct block_io *block_io(struct farmem_io *io)
 	return (struct block_io *)io->private;
 }
 
-/* Where @slot is on the device, in pages. Cuts @nr to the slots that lie together from there. */
+/* Returns the offset of @slot on the device, in pages. Lowers @nr to the contiguous slots there. */
 static sector_t locate_run(const struct block_store *block, u32 slot, unsigned int *nr)
 {
 	return block->swapfile ? farmem_swapfile_map(block->swapfile, slot, nr) : slot;
@@ -153,7 +153,7 @@ static blk_opf_t operation(const struct farmem_io *io)
 	return io->kind == FARMEM_IO_WRITE ? REQ_OP_WRITE | REQ_SWAP : REQ_OP_READ;
 }
 
-/* The parts of a huge page that go in one run lie together, and need only one vector. */
+/* The subpages of a huge page in one run are contiguous, and need only one vector. */
 static unsigned int count_vectors(const struct farmem_io_page *pages, unsigned int nr)
 {
 	return page_folio(pages[0].page) == page_folio(pages[nr - 1].page) ? 1 : nr;
@@ -336,8 +336,8 @@ static bool is_plain_memory(struct block_device *bdev)
 }
 
 /*
- * As swapon does: write() and a shared mmap() of the device get ETXTBSY. A hook
- * refuses discards. BLK_OPEN_RESTRICT_WRITES alone does nothing in a kernel with
+ * As swapon does: write() and a shared mmap() of the device get ETXTBSY. A redirect refuses
+ * discards. BLK_OPEN_RESTRICT_WRITES alone does nothing in a kernel with
  * CONFIG_BLK_DEV_WRITE_MOUNTED, as distributions build it.
  */
 static void deny_writes(struct block_store *block, bool deny)

@@ -229,7 +229,7 @@ static const struct farmem_compressor ibm842 = {
 	.decompress = ibm842_decompress,
 };
 
-/* The compiler drops one whose libraries the kernel lacks, and its calls with it. */
+/* If the kernel lacks a compressor's libraries, the compiler drops its entry and its calls. */
 #define CHOICE(id, name, usual_level, highest_level, compressing, decompressing) \
 	{ name, usual_level, highest_level,                                      \
 	  PTR_IF(IS_ENABLED(CONFIG_##compressing) && IS_ENABLED(CONFIG_##decompressing), &id) },

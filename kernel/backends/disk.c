@@ -54,7 +54,10 @@ static void transfer_work(struct work_struct *work)
 	transfer_page(container_of(work, struct disk_request, work));
 }
 
-/* Linux seldom writes a huge page itself, so that goes a part at a time and needs no more memory. */
+/*
+ * Linux seldom writes a huge page itself, so send one a page at a time, which needs no extra
+ * memory.
+ */
 static void transfer_done(struct farmem_io *io, int error)
 {
 	struct disk_request *request = container_of(io, struct disk_request, io);
@@ -99,7 +102,7 @@ static void start_discard(struct bio *bio)
 	queue_work(farmem_io_wq, &request->work);
 }
 
-/* Not blkdiscard's, which would wipe pages that are in use. */
+/* Only swap's own discards are obeyed. One from blkdiscard would wipe pages that are in use. */
 static bool is_swap_discard(struct farmem_backend *backend, const struct bio *bio)
 {
 	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
@@ -161,8 +164,7 @@ static void disk_slot_freed(struct block_device *bdev, unsigned long slot)
 
 /*
  * swapoff gives a page up for good if it finds the page's frame in the swap cache with a failed
- * read. A bulk read fails whole, for its good pages too, so none may overlap a swapoff. Each
- * begins with this, and is not made if that returns false. The caller holds the swap device.
+ * read. A bulk read fails whole, for its good pages too, so none may overlap a swapoff.
  */
 bool farmem_disk_hold_off_swapoff(struct farmem_backend *backend)
 {
@@ -175,14 +177,13 @@ bool farmem_disk_hold_off_swapoff(struct farmem_backend *backend)
 	return false;
 }
 
-/* From any context, once the read's frames are up to date or out of the swap cache. */
 void farmem_disk_allow_swapoff(struct farmem_backend *backend)
 {
 	if (atomic_dec_and_test(&backend->bulk_reads))
 		wake_up_var(&backend->bulk_reads);
 }
 
-/* Linux leaves them in the swap cache, and the device may well have recovered since. */
+/* Linux leaves failed reads in the swap cache, though the device may have recovered since. */
 static void forget_failed_reads(struct farmem_backend *backend)
 {
 	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
@@ -270,7 +271,6 @@ int farmem_disk_create(struct farmem_backend *backend)
 	return err;
 }
 
-/* Refuses while the disk is open, as it is while swapped on. */
 int farmem_disk_destroy(struct farmem_backend *backend)
 {
 	struct gendisk *disk = backend->disk;

@@ -1,9 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * A backend's health. Requests report their errors as they end. A tick notices
- * a request that hangs and a backend that fills up, and logs each change. After
- * an error a probe tries the device until it works again, since no request may
- * come that would show it.
+ * A backend's health. Requests report their errors as they end. A tick notices a request that hangs
+ * and a backend that fills up, and logs each change. After an error a probe tries the device until
+ * it works again, since there may be no further request to show that it has recovered.
  */
 #include "backends/backend.h"
 #include "core/attachment.h"
@@ -16,7 +15,7 @@
 /* A bad sector can cost a disk seconds, so lost pages are tried seldom, and few at a time. */
 #define RETRY_TICKS 16
 #define RETRY_FAILURES 16
-/* A backend is full with under 1/64 of its slots to give, and until it has 1/16 again. */
+/* A backend becomes full below 1/64 of its slots free, and stays full until 1/16 are free. */
 #define FULL_SHARE 64
 #define ROOMY_SHARE 16
 #define KEPT_SAMPLES 1024
@@ -40,7 +39,6 @@ static bool is_failing(struct farmem_backend *backend)
 	return is_recent(READ_ONCE(backend->monitor.write_failed));
 }
 
-/* Some read failed, a moment ago. */
 bool farmem_backend_fails_reads(struct farmem_backend *backend)
 {
 	return is_recent(READ_ONCE(backend->monitor.read_failed));
@@ -56,7 +54,6 @@ static bool is_in_outage(struct farmem_store *store)
 	return store && store->ops->in_outage && store->ops->in_outage(store);
 }
 
-/* Writes fail because of an outage, or the probe has yet to say why, and it is too early to give up. */
 bool farmem_backend_may_return(struct farmem_backend *backend)
 {
 	struct farmem_monitor *monitor = &backend->monitor;
@@ -101,20 +98,17 @@ static bool is_hung(struct farmem_backend *backend)
 	       !old_epoch_is_empty(backend);
 }
 
-/* Its pages may be asked for without need. */
 bool farmem_backend_can_read(struct farmem_backend *backend)
 {
 	return !farmem_backend_fails_reads(backend) &&
 	       !farmem_health_is_unreadable(&backend->monitor) && !is_hung(backend);
 }
 
-/* New pages had better go elsewhere. */
 bool farmem_backend_is_unwell(struct farmem_backend *backend)
 {
 	return is_failing(backend) || READ_ONCE(backend->monitor.probed) || is_hung(backend);
 }
 
-/* It may still take pages, but should get none that could as well stay. */
 bool farmem_backend_is_degraded(struct farmem_backend *backend)
 {
 	return farmem_backend_is_unwell(backend) || farmem_backend_fails_reads(backend) ||
@@ -126,7 +120,7 @@ void farmem_health_io_begin(struct farmem_io *io)
 	io->epoch = join_epoch(io->backend);
 }
 
-/* Without memory for the note, the page is only missing from a count. */
+/* If the entry cannot be allocated, the only harm is that lost_pages is too low. */
 static void mark_lost(struct farmem_monitor *monitor, u32 slot, bool lost)
 {
 	unsigned long flags;
@@ -147,7 +141,10 @@ static void distrust_work(struct work_struct *work)
 	farmem_backend_distrust_copies(container_of(work, struct farmem_backend, monitor.distrust));
 }
 
-/* With no dirty page able to leave, the evictors would turn to the clean ones at once. */
+/*
+ * When writes fail, evictors turn to clean pages, whose kept copies may be unreadable too. Distrust
+ * those copies until a probe has read from the device.
+ */
 static void doubt_copies(struct farmem_backend *backend)
 {
 	if (!can_probe(backend))
@@ -212,7 +209,7 @@ static int probe_slot(struct farmem_backend *backend, enum farmem_io_kind kind, 
 	return err;
 }
 
-/* Goes on where the last call gave up, so that pages which stay lost hide no others. */
+/* Resumes where the last call stopped, so that slots which stay lost do not starve the others. */
 static void retry_lost(struct farmem_backend *backend, struct page *page)
 {
 	struct farmem_monitor *monitor = &backend->monitor;
@@ -303,7 +300,9 @@ static bool is_full(struct farmem_backend *backend)
 										       FULL_SHARE));
 }
 
-/* Forgets those that their owners have unmapped: Linux frees such slots only in batches. */
+/*
+ * Also forgets the lost slots that nothing maps any more, since Linux frees those only in batches.
+ */
 static unsigned long count_lost(struct farmem_backend *backend)
 {
 	struct farmem_swapdev *dev =
@@ -337,14 +336,14 @@ static unsigned long count_far_pages(struct farmem_backend *backend)
 	return pages;
 }
 
-/* Those that are found alike on every kind of backend. */
+/* The troubles that are detected in the same way for every kind of backend. */
 static u32 find_troubles(struct farmem_backend *backend, bool full, bool has_lost)
 {
 	struct farmem_monitor *monitor = &backend->monitor;
 	u32 troubles = READ_ONCE(monitor->probed);
 
 	if (is_failing(backend)) {
-		/* A pool has no room either when its servers are away. */
+		/* An RDMA pool also gives -ENOSPC when its servers are unreachable. */
 		if (READ_ONCE(monitor->write_error) == -ENOSPC && !is_in_outage(backend->store))
 			full = true;
 		else
@@ -412,7 +411,7 @@ static void log_changes(struct farmem_backend *backend, u32 troubles)
 	backend->monitor.logged = troubles;
 }
 
-/* Never while one runs, or once the backend is off: a removal must be able to find none. */
+/* Never during a probe or after swapoff, since a backend cannot be removed while it is probed. */
 static bool is_probe_due(struct farmem_backend *backend, u32 troubles)
 {
 	struct farmem_monitor *monitor = &backend->monitor;
@@ -424,7 +423,7 @@ static bool is_probe_due(struct farmem_backend *backend, u32 troubles)
 	       (monitor->ticks % RETRY_TICKS == 0 && !xa_empty(&monitor->lost));
 }
 
-/* A pool logs what befalls its servers, and is too dear to describe each second. */
+/* An RDMA pool logs its servers' troubles itself, and is too costly to describe each second. */
 static u32 store_troubles(struct farmem_backend *backend)
 {
 	struct farmem_backend_info info = {};

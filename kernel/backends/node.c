@@ -27,7 +27,7 @@ void farmem_node_release(int nid)
 	clear_bit(nid, claimed);
 }
 
-/* By all attachments, without the shadow frames. */
+/* The pages that all attachments have on the node, not counting shadow frames. */
 static long used_pages(int nid)
 {
 	struct farmem_attachment *att;
@@ -41,7 +41,6 @@ static long used_pages(int nid)
 	return used;
 }
 
-/* Pages that the node can still take, if its shadow frames make way. */
 long farmem_node_room_on(int nid, long capacity)
 {
 	return min_t(long, capacity - used_pages(nid),

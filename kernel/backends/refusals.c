@@ -8,7 +8,7 @@
 #include "backends/refusals.h"
 
 #define TABLE_ENTRIES (PAGE_SIZE / sizeof(u16))
-/* To compress at last, a page must change by a quarter, and that covers some of these words. */
+/* A quarter of a refused page must change before it compresses, which should hit a sampled word. */
 #define SAMPLED_WORDS 8
 #define GFP_TABLE (GFP_NOWAIT | __GFP_NOMEMALLOC)
 
@@ -35,7 +35,7 @@ static u16 *add_table(struct farmem_refusals *refusals, unsigned long index)
 	return xa_load(&refusals->tables, index);
 }
 
-/* Without memory for the note, the page is only tried once more. */
+/* If the table cannot be allocated, the only harm is that the page is compressed again. */
 void farmem_refusals_add(struct farmem_refusals *refusals, struct page *page)
 {
 	unsigned long index = page_to_pfn(page) / TABLE_ENTRIES;

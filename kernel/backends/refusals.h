@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* The pages that a store has refused for their contents. It is advice: no data depends on it. */
+/* The pages that a store has refused for their contents. A wrong answer never loses data. */
 #ifndef FARMEM_REFUSALS_H
 #define FARMEM_REFUSALS_H
 

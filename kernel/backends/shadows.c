@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Shadow frames: those that promoted pages left behind on a node, by the number of the near frame.
- * A near page that is written or freed only loses its sign (see mm/migrate.h), so an entry counts
- * for as long as that page has the sign, and a worker frees the rest. Shadow frames are charged to
- * no cgroup, and any shortage of memory takes them.
+ * Shadow frames are the frames that promoted pages left behind on a node, indexed by the PFN of the
+ * local page. Writing or freeing that page only clears its sign (see mm/migrate.h). So an entry is
+ * valid while the page has the sign, and a worker frees the stale ones. Shadow frames are charged
+ * to no cgroup, and any shortage of memory frees them.
  */
 #include <linux/memory.h>
 #include <linux/oom.h>
@@ -45,7 +45,6 @@ static bool drop_shadow(unsigned long pfn, struct folio *shadow)
 	return true;
 }
 
-/* Of all nodes, for NUMA_NO_NODE. Returns how many were freed. */
 unsigned long farmem_shadows_drop(int nid, unsigned long pages)
 {
 	unsigned long pfn, freed = 0;
@@ -93,8 +92,7 @@ static void prune_work(struct work_struct *work)
 }
 
 /*
- * For a locked page that has just been given the sign. Takes the reference to @shadow.
- * An older entry is always replaced or gone, so it cannot pass for this one.
+ * An older entry for the frame is always replaced or gone, so it cannot be mistaken for this one.
  */
 void farmem_shadow_keep(struct folio *near, struct folio *shadow)
 {
@@ -114,7 +112,6 @@ void farmem_shadow_keep(struct folio *near, struct folio *shadow)
 	queue_delayed_work(system_unbound_wq, &pruner, PRUNE_INTERVAL);
 }
 
-/* For a locked page: a reference to its shadow on @nid, or NULL. */
 struct folio *farmem_shadow_take(struct folio *near, int nid)
 {
 	struct folio *shadow = xa_load(&shadows, folio_pfn(near));
@@ -132,7 +129,7 @@ static unsigned long count_shadows(struct shrinker *unused, struct shrink_contro
 	return farmem_shadows_on(control->nid) ?: SHRINK_EMPTY;
 }
 
-/* All at once: a shadow is worth less than any page that reclaim could take instead. */
+/* Frees them all: a shadow frame is worth less than any page that reclaim could take instead. */
 static unsigned long shrink_shadows(struct shrinker *unused, struct shrink_control *control)
 {
 	unsigned long freed = farmem_shadows_drop(control->nid, ULONG_MAX);

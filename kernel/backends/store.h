@@ -34,7 +34,9 @@ struct farmem_io {
 	unsigned int nr;
 	struct farmem_io_page *pages;
 
-	/* The store's, from ->submit() until it is done and, if due, polled. */
+	/*
+	 * Belongs to the store from ->submit() until the I/O is done and any ->poll() has returned.
+	 */
 	unsigned long private[24];
 
 	/* The caller's. */
@@ -57,7 +59,7 @@ struct farmem_store {
 };
 
 struct farmem_store_ops {
-	/* @config is kernel memory, but its contents are the user's. Or an ERR_PTR(). */
+	/* @config is an unchecked copy of user memory. Returns the store or an ERR_PTR(). */
 	struct farmem_store *(*create)(const char *name, u32 slots, const void *config,
 				       size_t config_size);
 
@@ -90,10 +92,10 @@ struct farmem_store_ops {
 	 */
 	int (*offer)(struct farmem_store *store, struct page *page, u32 slot);
 
-	/* Optional, where that goes by the contents: how long the page would take to read, or 0. */
+	/* Optional, if the time depends on the contents: nanoseconds to read the page, or 0. */
 	u64 (*time_read)(struct farmem_store *store, struct page *page);
 
-	/* With ->offer(), lockless and quick: whether that is known to give -E2BIG. */
+	/* Needed with ->offer(), lockless and quick: whether ->offer() is known to give -E2BIG. */
 	bool (*has_refused)(struct farmem_store *store, struct page *page);
 
 	/* Optional, atomic context: the compressed size of a slot's page, or 0. */
@@ -102,7 +104,7 @@ struct farmem_store_ops {
 	/* Optional: called each second, for upkeep. May sleep. */
 	void (*tend)(struct farmem_store *store);
 
-	/* Needed if @can_discard: the same for a run of slots. May sleep. */
+	/* Needed if @can_discard: nothing needs the contents of these slots. May sleep. */
 	void (*discard)(struct farmem_store *store, u32 slot, u32 nr);
 
 	/*
@@ -134,7 +136,13 @@ extern const struct farmem_store_ops farmem_file_ops;
 extern const struct farmem_store_ops farmem_rdma_ops;
 extern const struct farmem_store_ops farmem_zram_ops;
 
-/* Blends one more time into a recent @mean, which is 0 at first. */
+/**
+ * farmem_note_read_time() - update a moving average of read times: mean = (3 * mean + ns) / 4
+ * @mean: the average; if it is 0, it becomes @ns
+ * @ns: the time of one read
+ *
+ * Context: Any context. Of two concurrent updates, one may be lost.
+ */
 static inline void farmem_note_read_time(u64 *mean, u64 ns)
 {
 	u64 old = READ_ONCE(*mean);
@@ -142,16 +150,33 @@ static inline void farmem_note_read_time(u64 *mean, u64 ns)
 	WRITE_ONCE(*mean, old ? (3 * old + ns) / 4 : ns);
 }
 
+/**
+ * farmem_io_done() - end an I/O; a store calls this once for each ->submit()
+ * @io: the I/O, whose ->done() is called
+ * @error: 0, or a negative errno for all its pages
+ *
+ * Context: Any context.
+ */
 void farmem_io_done(struct farmem_io *io, int error);
 
-/*
- * For a store to call, holding none of its locks, once ->holds() denies some
- * slots. Dirties their local pages, which Linux's own reclaim would otherwise
- * drop unwritten. May sleep.
+/**
+ * farmem_store_copies_lost() - dirty the local pages whose kept copies a store has lost
+ * @store: a store whose ->holds() has begun to return false for some slots
+ *
+ * Linux's own reclaim would otherwise drop those pages without writing them.
+ *
+ * Context: May sleep. The store holds none of its own locks.
  */
 void farmem_store_copies_lost(struct farmem_store *store);
 
-/* Each folio of @io once, as @next goes on from 0. The caller may then let go of it. */
+/**
+ * farmem_io_next_folio() - step through the folios of an I/O
+ * @io: the I/O
+ * @next: the cursor, 0 at first
+ *
+ * Context: Any context. The caller may release each folio before it asks for the next.
+ * Return: The next folio, or NULL at the end. A large folio is returned once.
+ */
 static inline struct folio *farmem_io_next_folio(const struct farmem_io *io, unsigned int *next)
 {
 	struct folio *folio = *next < io->nr ? page_folio(io->pages[(*next)++].page) : NULL;
@@ -162,7 +187,14 @@ static inline struct folio *farmem_io_next_folio(const struct farmem_io *io, uns
 	return folio;
 }
 
-/* How many pages of @io, from @first on, have consecutive slots. */
+/**
+ * farmem_io_run() - measure a run of consecutive slots in an I/O
+ * @io: the I/O
+ * @first: the index of the run's first page, below @io->nr
+ *
+ * Context: Any context.
+ * Return: The number of pages in the run, at least 1.
+ */
 static inline unsigned int farmem_io_run(const struct farmem_io *io, unsigned int first)
 {
 	unsigned int n = 1;

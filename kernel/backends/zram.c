@@ -26,7 +26,7 @@
 /* zsmalloc takes a handle from the slab for each object, and a header for each few pages. */
 #define HANDLE_BYTES sizeof(unsigned long)
 #define HEADER_BYTES_PER_PAGE 16
-/* The pool is compacted once its holes have grown by this share of it, or by these bytes. */
+/* Compact the pool once its holes have grown by max(pool / HOLES_SHARE, MIN_HOLES) bytes. */
 #define HOLES_SHARE 64
 #define MIN_HOLES SZ_128K
 
@@ -156,7 +156,7 @@ static int store_data(struct zram_store *zram, u32 slot, const void *data, size_
 	return set_object(zram, slot, (struct object){ handle, size, has_digest });
 }
 
-/* Into the stream's buffer. A page that cannot be compressed counts as one that does not shrink. */
+/* Compresses into the stream's buffer. Returns the size, or PAGE_SIZE if the compressor fails. */
 static size_t compress(struct zram_store *zram, struct stream *stream, const void *data)
 {
 	lockdep_assert_held(&stream->compressing.lock);
@@ -228,7 +228,7 @@ static bool holds_already(struct zram_store *zram, u32 slot, struct page *page)
 	return stored == digest(zram, page_address(page));
 }
 
-/* It takes any contents: the page has its slot, and nowhere else to go. */
+/* Accepts any contents, since the page already has its slot and cannot go elsewhere. */
 static int write_page(struct zram_store *zram, u32 slot, struct page *page)
 {
 	struct stream *stream = local_stream(zram);
@@ -383,7 +383,7 @@ static bool init_store(struct zram_store *zram, const char *name)
 	return true;
 }
 
-/* Of a whole store or part of one. Linux has freed every slot by the end of swapoff. */
+/* Also undoes a partial init_store(). Linux has freed every slot by the end of swapoff. */
 static void zram_destroy(struct farmem_store *store)
 {
 	struct zram_store *zram = to_zram(store);

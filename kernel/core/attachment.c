@@ -9,6 +9,7 @@ static unsigned int nr_attachments;
 
 struct farmem_attachment *farmem_attachment_nearest(struct mem_cgroup *memcg)
 {
+	lockdep_assert_in_rcu_read_lock();
 	for (; memcg; memcg = parent_mem_cgroup(memcg)) {
 		struct farmem_attachment *att =
 			xa_load(&farmem_attachments, farmem_memcg_id(memcg));
@@ -38,6 +39,7 @@ bool farmem_attachment_owns(struct farmem_attachment *att, struct farmem_swapdev
 
 struct farmem_attachment *farmem_attachment_tryget(struct farmem_attachment *att)
 {
+	lockdep_assert_in_rcu_read_lock();
 	return att && percpu_ref_tryget_live_rcu(&att->users) ? att : NULL;
 }
 
@@ -74,7 +76,7 @@ struct farmem_attachment *farmem_scanned_by(struct mem_cgroup *memcg)
 {
 	struct farmem_attachment *att = farmem_attachment_nearest(memcg);
 
-	/* The root cannot be attached, so its own processes and pages are nobody's. */
+	/* The root cannot be attached, so nothing scans its own processes and pages. */
 	if (att || !memcg || !parent_mem_cgroup(memcg))
 		return att;
 	att = rcu_dereference(farmem_observer);

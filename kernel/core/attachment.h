@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * An attachment is one cgroup under farmem, with those of its descendants that have no nearer one.
- * Each folder above this one keeps its own part of it behind a pointer. Sizes are in pages.
+ * An attachment is a cgroup that farmem manages, with those of its descendants that have no nearer
+ * attachment. Each layer above core/ keeps its own state behind a pointer. Sizes are in pages.
  */
 #ifndef FARMEM_ATTACHMENT_H
 #define FARMEM_ATTACHMENT_H
@@ -30,7 +30,7 @@ struct farmem_stats {
 	u64 reuses[FARMEM_AGE_BUCKETS];
 };
 
-/* The tier between near memory and swap: a NUMA node without CPUs. Its pages stay charged. */
+/* The tier between local memory and swap: a NUMA node without CPUs. Its pages stay charged. */
 struct farmem_node_tier {
 	struct farmem_backend __rcu *backend;
 	int nid; /* or NUMA_NO_NODE */
@@ -46,7 +46,7 @@ struct farmem_outlook {
 };
 
 struct farmem_attachment {
-	/* Held by whoever found it in the table. Work items are cancelled instead. */
+	/* Each lookup in the table takes a reference. Work items take none, and are cancelled. */
 	struct percpu_ref users;
 	enum farmem_attachment_state state;
 	struct mem_cgroup *memcg;
@@ -61,15 +61,15 @@ struct farmem_attachment {
 	u32 pressure_target_ppm;
 	bool overflow;
 
-	/* Each of these is written by one folder, for the folders below it to read. */
-	long least_budget; /* scan/: that --local gives way to, for pages that no tier wants */
+	/* Each of these is written by the layer named, and read by lower layers. */
+	long least_budget; /* scan/: a floor under --local, for pages that no tier wants */
 	long nested_usage; /* control/: of the attachments below, which --local leaves out */
 	long policy_budget; /* policy/: from farmem_set_budget() */
 	bool controlled; /* policy/: a controller is installed */
 	u64 laps; /* evict/: of the hands that ask the policy */
 	struct farmem_outlook outlook; /* pressure/ */
 
-	/* The parts, lowest folder first. All but @survey are set for the whole life. */
+	/* Each layer's state, lowest first. All but @survey last as long as the attachment. */
 	struct farmem_survey *survey; /* only the observer has one */
 	struct farmem_services *services;
 	struct farmem_walker *walker;
@@ -80,7 +80,7 @@ struct farmem_attachment {
 	struct farmem_rounds *rounds;
 	struct farmem_requests *requests;
 	struct farmem_life *life;
-	struct delayed_work watch; /* control/ does the work, and any folder may call for it */
+	struct delayed_work watch; /* control/ does the work, and any layer may queue it */
 
 	/* tier/ */
 	u64 next_kept_search;
@@ -101,27 +101,104 @@ extern struct xarray farmem_attachments;
  */
 extern struct farmem_attachment __rcu *farmem_observer;
 
-/* Evictors run on the first, which has a rescuer. */
+/* For evictors. It has a rescuer. */
 extern struct workqueue_struct *farmem_evict_wq;
 /* For I/O completions that must sleep. It never waits for an evictor. */
 extern struct workqueue_struct *farmem_io_wq;
-/* For all else. */
+/* For all other work. */
 extern struct workqueue_struct *farmem_wq;
 
+/**
+ * farmem_workqueues_init() - create the module's three workqueues
+ *
+ * Context: May sleep.
+ * Return: 0 or -ENOMEM.
+ */
 int farmem_workqueues_init(void);
+
+/**
+ * farmem_workqueues_exit() - drain and destroy the workqueues
+ *
+ * Context: May sleep. Waits for RCU callbacks.
+ */
 void farmem_workqueues_exit(void);
 
+/**
+ * farmem_attachment_insert() - add an attachment to the table
+ * @att: the attachment
+ *
+ * Context: Under farmem_lock. May sleep.
+ * Return: 0, -EBUSY if its cgroup id is there already, or -ENOMEM.
+ */
 int farmem_attachment_insert(struct farmem_attachment *att);
+
+/**
+ * farmem_attachment_erase() - remove an attachment from the table
+ * @att: an attachment in the table; RCU readers may still see it afterwards
+ *
+ * Context: Under farmem_lock.
+ */
 void farmem_attachment_erase(struct farmem_attachment *att);
+
+/**
+ * farmem_nr_attachments() - count the attachments in the table
+ *
+ * Context: Any context. Only farmem_lock keeps the answer true.
+ * Return: The count.
+ */
 unsigned int farmem_nr_attachments(void);
 
-/* These return a reference, or NULL. The first is for use under RCU, and takes NULL too. */
+/**
+ * farmem_attachment_tryget() - take a reference to an attachment that was found under RCU
+ * @att: the attachment, or NULL
+ *
+ * Context: Under rcu_read_lock().
+ * Return: @att, or NULL if it is NULL or is being torn down.
+ */
 struct farmem_attachment *farmem_attachment_tryget(struct farmem_attachment *att);
+
+/**
+ * farmem_attachment_get() - get the attachment that covers a cgroup
+ * @memcg: the cgroup, or NULL
+ *
+ * Context: Any context.
+ * Return: A reference, or NULL.
+ */
 struct farmem_attachment *farmem_attachment_get(struct mem_cgroup *memcg);
+
+/**
+ * farmem_attachment_get_mm() - get the attachment that covers a process's cgroup
+ * @mm: the process's address space
+ *
+ * Context: Any context.
+ * Return: A reference, or NULL.
+ */
 struct farmem_attachment *farmem_attachment_get_mm(struct mm_struct *mm);
+
+/**
+ * farmem_attachment_get_next() - get the first attachment whose cgroup id is at least a given one
+ * @cgroup_id: the id to start at; gets the id of the result
+ *
+ * Context: Any context.
+ * Return: A reference, or NULL if there is none.
+ */
 struct farmem_attachment *farmem_attachment_get_next(unsigned long *cgroup_id);
+
+/**
+ * farmem_attachment_get_id() - get the attachment of exactly one cgroup
+ * @cgroup_id: the id of the attached cgroup
+ *
+ * Context: Any context.
+ * Return: A reference, or NULL.
+ */
 struct farmem_attachment *farmem_attachment_get_id(u64 cgroup_id);
 
+/**
+ * farmem_attachment_put() - drop a reference to an attachment
+ * @att: the attachment
+ *
+ * Context: Any context.
+ */
 static inline void farmem_attachment_put(struct farmem_attachment *att)
 {
 	percpu_ref_put(&att->users);
@@ -129,47 +206,132 @@ static inline void farmem_attachment_put(struct farmem_attachment *att)
 
 DEFINE_FREE(farmem_attachment, struct farmem_attachment *, if (_T) farmem_attachment_put(_T))
 
-/* Under RCU: the attachment that covers a cgroup, or NULL. */
+/**
+ * farmem_attachment_nearest() - find the attachment that covers a cgroup
+ * @memcg: the cgroup, or NULL
+ *
+ * Context: Under rcu_read_lock(). Takes no reference.
+ * Return: The attachment of @memcg or of its nearest attached ancestor, or NULL.
+ */
 struct farmem_attachment *farmem_attachment_nearest(struct mem_cgroup *memcg);
 
-/* Under RCU: the attachment or observer whose scans see @memcg, or NULL. */
+/**
+ * farmem_scanned_by() - find the attachment or observer whose scans see a cgroup
+ * @memcg: the cgroup, or NULL
+ *
+ * Context: Under rcu_read_lock(). Takes no reference.
+ * Return: The attachment that covers @memcg, else the observer if it surveys @memcg, else NULL.
+ */
 struct farmem_attachment *farmem_scanned_by(struct mem_cgroup *memcg);
 
-/* Whether @memcg has any service that is being surveyed. */
+/**
+ * farmem_survey_covers() - test whether a survey includes any of an attachment's services
+ * @memcg: the cgroup of the attachment or observer
+ *
+ * Context: Any context.
+ * Return: True if a survey runs, and its cgroup contains @memcg or is in the same attachment.
+ */
 bool farmem_survey_covers(struct mem_cgroup *memcg);
 
+/**
+ * farmem_attachment_covers() - test whether a cgroup belongs to an attachment
+ * @att: the attachment
+ * @memcg: the cgroup, or NULL
+ *
+ * Context: Any context.
+ * Return: True if @memcg is @att's own cgroup, or @att is the nearest attachment above it.
+ */
 bool farmem_attachment_covers(struct farmem_attachment *att, struct mem_cgroup *memcg);
+
+/**
+ * farmem_attachment_owns() - test whether a slot is charged to an attachment
+ * @att: the attachment
+ * @dev: a device that the caller holds
+ * @slot: one of its slots
+ *
+ * Context: Any context.
+ * Return: True if @att covers the cgroup that is charged for @slot.
+ */
 bool farmem_attachment_owns(struct farmem_attachment *att, struct farmem_swapdev *dev, u32 slot);
 
-/* Adds up @figure, under RCU, over the attachments below @att with no other in between. */
+/**
+ * farmem_sum_nested() - add up a figure over the attachments nested directly in another
+ * @att: the outer attachment
+ * @figure: gives the figure of one nested attachment's cgroup, and is called under RCU
+ * @arg: passed to @figure
+ *
+ * Context: Any context.
+ * Return: The sum. Attachments nested more deeply are not visited.
+ */
 long farmem_sum_nested(struct farmem_attachment *att,
 		       long (*figure)(void *arg, struct mem_cgroup *nested), void *arg);
 
+/**
+ * farmem_attachment_watch_now() - queue an attachment's watch work without delay
+ * @att: the attachment
+ *
+ * Context: Any context.
+ */
 static inline void farmem_attachment_watch_now(struct farmem_attachment *att)
 {
 	mod_delayed_work(farmem_wq, &att->watch, 0);
 }
 
+/**
+ * farmem_is_closing() - test whether a detach has begun
+ * @att: the attachment
+ *
+ * Context: Any context.
+ * Return: True in every state but FARMEM_ACTIVE.
+ */
 static inline bool farmem_is_closing(const struct farmem_attachment *att)
 {
 	return READ_ONCE(att->state) != FARMEM_ACTIVE;
 }
 
+/**
+ * farmem_is_controlled() - test whether an attachment has a controller
+ * @att: the attachment
+ *
+ * Context: Any context.
+ * Return: True if one is installed.
+ */
 static inline bool farmem_is_controlled(const struct farmem_attachment *att)
 {
 	return READ_ONCE(att->controlled);
 }
 
+/**
+ * farmem_has_swap() - test whether an attachment has a swap-like tier
+ * @att: the attachment
+ *
+ * Context: Any context.
+ * Return: True if it has at least one.
+ */
 static inline bool farmem_has_swap(const struct farmem_attachment *att)
 {
 	return rcu_access_pointer(att->swap_tiers);
 }
 
+/**
+ * farmem_node_of() - find the node that is an attachment's tier
+ * @att: the attachment
+ *
+ * Context: Any context.
+ * Return: The node id, or NUMA_NO_NODE.
+ */
 static inline int farmem_node_of(const struct farmem_attachment *att)
 {
 	return READ_ONCE(att->node.nid);
 }
 
+/**
+ * farmem_has_node() - test whether an attachment has a node tier
+ * @att: the attachment
+ *
+ * Context: Any context.
+ * Return: True if it has.
+ */
 static inline bool farmem_has_node(const struct farmem_attachment *att)
 {
 	return farmem_node_of(att) != NUMA_NO_NODE;

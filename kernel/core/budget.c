@@ -5,7 +5,6 @@
 
 #define MAX_HEADROOM_PAGES 8192
 
-/* What a controller may take from @memcg, by its protection and that of its ancestors in @att. */
 long farmem_above_protection(struct farmem_attachment *att, struct mem_cgroup *memcg)
 {
 	struct mem_cgroup *end = parent_mem_cgroup(att->memcg);
@@ -20,14 +19,16 @@ long farmem_above_protection(struct farmem_attachment *att, struct mem_cgroup *m
 	return max(pages, 0L);
 }
 
-/* What a policy has asked for, as far as it may. */
 long farmem_policy_budget(const struct farmem_attachment *att)
 {
 	return max3(READ_ONCE(att->policy_budget), farmem_memcg_limits(att->memcg).protection,
 		    (long)(FARMEM_MIN_LOCAL_BYTES >> PAGE_SHIFT));
 }
 
-/* Linux's limits override memory.min. That, and the pages that cannot leave, override ours. */
+/*
+ * farmem's own limit: min(--local, the policy's budget), raised to fit the pages that cannot leave,
+ * the nested attachments and memory.min. Linux's limits still override it.
+ */
 static long own_limit(const struct farmem_attachment *att)
 {
 	long limit = READ_ONCE(att->local_limit);
@@ -47,13 +48,12 @@ static long linux_limit(const struct farmem_attachment *att)
 	return limit;
 }
 
-/* A limit for near memory, or FARMEM_NO_BUDGET. */
 long farmem_budget(const struct farmem_attachment *att)
 {
 	return min(own_limit(att), linux_limit(att));
 }
 
-/* Enough to go on faulting while a batch is evicted, and too little to cost hits. */
+/* Large enough for faults to go on while a batch is evicted, and small enough not to cost hits. */
 long farmem_headroom(const struct farmem_attachment *att)
 {
 	unsigned long budget = farmem_budget(att);
@@ -64,25 +64,21 @@ long farmem_headroom(const struct farmem_attachment *att)
 	return clamp(budget / 32, min(budget / 16, least), most);
 }
 
-/* Under --local, which pages on a node do not count against. */
 long farmem_near_room(const struct farmem_attachment *att)
 {
 	return own_limit(att) - farmem_near_usage(att);
 }
 
-/* Under the limits of Linux, which they do count against. */
 long farmem_linux_room(const struct farmem_attachment *att)
 {
 	return linux_limit(att) - farmem_usage(att);
 }
 
-/* The same, as far as it is the evictors' business: only swap can help. */
 long farmem_charge_room(const struct farmem_attachment *att)
 {
 	return farmem_has_swap(att) ? farmem_linux_room(att) : FARMEM_NO_BUDGET;
 }
 
-/* Whether @memcg or an ancestor is as near to memory.high or memory.max as evictors keep it. */
 bool farmem_is_at_limit(struct farmem_attachment *att, struct mem_cgroup *memcg)
 {
 	long slack = 2 * farmem_headroom(att);
@@ -97,9 +93,8 @@ bool farmem_is_at_limit(struct farmem_attachment *att, struct mem_cgroup *memcg)
 }
 
 /*
- * Pages of @memcg that memory.min lets go for the sake of @target, which does
- * not protect itself. Protection that a parent cannot back counts in full here;
- * Linux works out the exact shares if that leaves too little to evict.
+ * Protection that a parent cannot back counts in full here. Linux works out the exact shares if
+ * that leaves too little to evict.
  */
 long farmem_unprotected(struct mem_cgroup *memcg, struct mem_cgroup *target)
 {

@@ -4,7 +4,14 @@
 
 #include <linux/percpu.h>
 
-/* Adds up a per-CPU structure that is made of u64 counters alone. */
+/**
+ * farmem_sum_percpu() - add up a per-CPU structure that has only u64 counters
+ * @sum: gets the totals
+ * @counters: the per-CPU structure
+ * @size: its size in bytes
+ *
+ * Context: Any context. The counters may change meanwhile.
+ */
 static inline void farmem_sum_percpu(void *sum, const void __percpu *counters, size_t size)
 {
 	u64 *to = memset(sum, 0, size);

@@ -9,7 +9,7 @@ void farmem_workqueues_exit(void)
 {
 	struct workqueue_struct *queues[] = { farmem_evict_wq, farmem_io_wq, farmem_wq };
 
-	/* The reaper may be running still, and what it frees comes back through RCU. */
+	/* The reaper may still be running, and it frees through RCU callbacks. */
 	if (farmem_wq)
 		flush_workqueue(farmem_wq);
 	rcu_barrier();

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * Linux forgets a slot's cgroup before it tells the device that the slot is free, so these figures
- * cannot be kept as pages come and go. One walk over the slots makes them for all attachments.
+ * cannot be updated as pages come and go. One pass over the slots counts them for all attachments.
  */
 #include "tier/census.h"
 #include "tier/tiers.h"
 
-/* The next census waits so many times as long as the last took. */
+/* A census stays fresh for CENSUS_REST times as long as it took. */
 #define CENSUS_REST 4
 
 static DEFINE_MUTEX(census_lock); /* guards each attachment's @shares too */

@@ -7,9 +7,14 @@
 
 struct farmem_attachment;
 
-/*
- * Sleeps. Fills in a share for each backend, by its index. Unless asked to be @exact, it may give
- * the figures of a census that is a few times as old as it took to make.
+/**
+ * farmem_census_read() - report what an attachment has on each swap-like backend
+ * @att: the attachment
+ * @shares: gets FARMEM_MAX_BACKENDS entries, by backend index
+ * @exact: count afresh, even if the last census is recent
+ *
+ * Context: May sleep. Takes census_lock.
+ * Return: 0, or -EINTR if a signal interrupts the wait for the lock.
  */
 int farmem_census_read(struct farmem_attachment *att, struct farmem_share *shares, bool exact);
 

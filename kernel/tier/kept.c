@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Linux gives kept copies up once half of all swap, or half of a cgroup's swap quota, is in use. Ours
- * last until the backend or the quota is nearly full. They never take the last of either, since
- * Linux does not scan the memory of a cgroup that has no free slot, and would kill it instead.
+ * Linux frees kept copies once half of all swap, or half of a cgroup's swap quota, is in use.
+ * farmem keeps them until the backend or the quota is nearly full. They must never fill either:
+ * Linux does not reclaim anonymous memory from a cgroup that has no free slot, and would OOM-kill
+ * instead.
  */
 #include "backends/backend.h"
 #include "core/attachment.h"
@@ -10,7 +11,7 @@
 #include "tier/kept.h"
 
 #define RESERVED_SLOTS 256
-/* After a search comes up short, the next waits so many times as long as that one took. */
+/* After a search frees too little, the next waits SEARCH_REST times as long as that one took. */
 #define SEARCH_REST 16
 
 bool farmem_kept_copy_must_go(struct farmem_swapdev *dev, struct folio *folio)
@@ -48,7 +49,10 @@ static bool is_leaving(struct farmem_attachment *att, struct folio *folio)
 	return !owner || owner == att;
 }
 
-/* Unless @leaving is NULL, only the copy of a page of its, or of a stray. Returns the slots freed. */
+/*
+ * If @leaving is set, frees the copy only if the page is that attachment's or a stray. Returns the
+ * number of slots freed.
+ */
 static long drop_copy(struct farmem_swapdev *dev, u32 slot, struct farmem_attachment *leaving)
 {
 	struct folio *folio = farmem_slot_get_kept(dev, slot);
@@ -66,8 +70,8 @@ static long drop_copy(struct farmem_swapdev *dev, u32 slot, struct farmem_attach
 }
 
 /*
- * Goes on round the slots in use, for a lap at most, until it has freed @wanted that are charged
- * within @root, or to anybody if that is NULL. Returns how many it freed.
+ * Frees up to @wanted kept copies that are charged within @root, or to any cgroup if @root is NULL.
+ * Resumes at the backend's cursor, and makes at most one pass. Returns the number freed.
  */
 static long drop_copies(struct farmem_swapdev *dev, struct mem_cgroup *root, long wanted)
 {
@@ -89,7 +93,10 @@ static long drop_copies(struct farmem_swapdev *dev, struct mem_cgroup *root, lon
 	return freed;
 }
 
-/* On @only, or else on every backend. @next_search, in nanoseconds, is the caller's to keep. */
+/*
+ * Searches @only, or every backend if that is NULL. @next_search rate-limits the searches: it is
+ * the earliest time for the next, in nanoseconds.
+ */
 static bool search_copies(struct farmem_swapdev *only, struct mem_cgroup *root, long wanted,
 			  u64 *next_search)
 {

@@ -4,7 +4,7 @@
 #include "tier/place.h"
 #include "tier/tiers.h"
 
-/* A large folio is judged by so many of its pages. */
+/* The number of pages that are sampled to judge a large folio. */
 #define LARGE_SAMPLES 8U
 
 static struct farmem_store *store_of(struct farmem_swapdev *dev)
@@ -12,7 +12,6 @@ static struct farmem_store *store_of(struct farmem_swapdev *dev)
 	return farmem_backend_of(dev)->store;
 }
 
-/* Slots of the machine's own swap. */
 long farmem_other_free_slots(void)
 {
 	long slots = 0;
@@ -23,7 +22,7 @@ long farmem_other_free_slots(void)
 	return slots;
 }
 
-/* A page whose write fails is tied to that tier until its owner touches it. */
+/* Avoids an unwell tier: a page whose write fails is tied to it until the page is next used. */
 static bool is_open(const struct farmem_placement *placement, struct farmem_swapdev *dev)
 {
 	struct farmem_backend *backend = farmem_backend_of(dev);
@@ -33,7 +32,6 @@ static bool is_open(const struct farmem_placement *placement, struct farmem_swap
 	return placement->none_well || !farmem_backend_is_unwell(backend);
 }
 
-/* How many new pages the tier may be given. */
 long farmem_place_room(const struct farmem_placement *placement, struct farmem_swapdev *dev)
 {
 	if (!is_open(placement, dev))
@@ -63,20 +61,17 @@ static bool may_overflow(const struct farmem_placement *placement)
 	       farmem_other_free_slots() > 0;
 }
 
-/* Whether a page that no tier has taken goes to the machine's own swap. */
 bool farmem_place_overflows(const struct farmem_placement *placement)
 {
 	return (placement->pressing || !farmem_place_all_room(placement)) &&
 	       may_overflow(placement);
 }
 
-/* One tier and no other swap: nothing is gained by being choosy first. */
 bool farmem_place_has_only_last_resort(const struct farmem_placement *placement)
 {
 	return farmem_nr_swap_tiers(placement->att) == 1 && !may_overflow(placement);
 }
 
-/* Whether farmem_place_shuns() is worth asking. */
 bool farmem_place_is_choosy(const struct farmem_placement *placement)
 {
 	farmem_for_each_tier(dev, placement->att, placement->first_tier)
@@ -85,7 +80,6 @@ bool farmem_place_is_choosy(const struct farmem_placement *placement)
 	return false;
 }
 
-/* Whether the page is known to be unwanted wherever there is room. A hint. */
 bool farmem_place_shuns(const struct farmem_placement *placement, struct page *page)
 {
 	bool refused = false;
@@ -111,7 +105,7 @@ static int offer_page(struct farmem_store *store, struct page *page, u32 slot)
 	return store->ops->offer(store, page, slot);
 }
 
-/* By the parts that the store wants: none, some or all. */
+/* Judges the folio by whether the store wants none, some or all of the sampled pages. */
 static enum farmem_passage offer_large(struct farmem_store *store, struct folio *folio)
 {
 	unsigned int samples = min(folio_nr_pages(folio), LARGE_SAMPLES), wanted = 0;
@@ -141,7 +135,6 @@ static bool offer_folio(const struct farmem_placement *placement, struct farmem_
 	return size >= 0;
 }
 
-/* The first tier that wants any of the folio decides. */
 enum farmem_passage farmem_place_large(const struct farmem_placement *placement,
 				       struct folio *folio)
 {
@@ -165,7 +158,6 @@ enum farmem_passage farmem_place_large(const struct farmem_placement *placement,
 	return forced || farmem_place_overflows(placement) ? FARMEM_IN_PARTS : FARMEM_NOWHERE;
 }
 
-/* The bytes of RAM that the page would take once it had left, or -E2BIG if no tier wants it. */
 int farmem_place_cost(struct farmem_attachment *att, struct page *page)
 {
 	const struct farmem_placement placement = { .att = att };
@@ -188,7 +180,6 @@ static u64 time_read(struct farmem_store *store, struct page *page)
 	return store && store->ops->time_read ? store->ops->time_read(store, page) : 0;
 }
 
-/* For the first tier that has room; 0 unless that depends on the page. */
 u64 farmem_place_time_read(struct farmem_attachment *att, struct page *page)
 {
 	const struct farmem_placement placement = { .att = att };
@@ -205,7 +196,7 @@ u64 farmem_place_time_read(struct farmem_attachment *att, struct page *page)
 
 #define destination_of(out) container_of(out, struct farmem_destination, out)
 
-/* A batch is as a rule all of one cgroup. */
+/* A batch normally belongs to one cgroup, so its first folio stands for all. */
 static long destination_make_room(struct farmem_swapout *out, struct folio *first,
 				  unsigned int pages)
 {

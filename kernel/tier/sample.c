@@ -7,10 +7,10 @@
 #include "tier/place.h"
 #include "tier/sample.h"
 
-/* The estimate rests on so many pages. Only a thorough scan tries them all. */
+/* The number of samples that an estimate rests on. Only a thorough scan takes that many. */
 #define KEPT_SAMPLES 64
 #define USUAL_SAMPLES 8
-/* Of each sample, so that fading loses little to rounding. */
+/* The weight of a new sample: large, so that scaling old ones down loses little to rounding. */
 #define WEIGHT 256
 
 void farmem_sampler_begin(struct farmem_sampler *sampler, unsigned long pages, bool thorough)
@@ -19,7 +19,9 @@ void farmem_sampler_begin(struct farmem_sampler *sampler, unsigned long pages, b
 
 	sampler->stride = max(pages / samples, 1UL);
 	sampler->skip = get_random_long() % sampler->stride;
-	/* A scan also sees pages that are charged elsewhere, and those would have no end. */
+	/*
+	 * Cap the samples, since a scan also sees any number of pages that are charged elsewhere.
+	 */
 	sampler->left = 2 * samples;
 }
 
@@ -78,6 +80,7 @@ void farmem_sampler_extent(struct farmem_sampler *sampler, struct farmem_attachm
 	const unsigned long *bits = (const unsigned long *)pages;
 	unsigned int nr = bitmap_weight(bits, FARMEM_EXTENT_PAGES);
 
+	mmap_assert_locked(table->mm);
 	for (long place; (place = next_sample(sampler, nr)) >= 0;) {
 		struct page *page = farmem_table_get_page(
 			table, find_nth_bit(bits, FARMEM_EXTENT_PAGES, place));

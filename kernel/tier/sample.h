@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* How well some local pages would compress, going by a few that each scan tries. */
+/* Estimates how well local pages would compress, from a few samples in each scan. */
 #ifndef FARMEM_SAMPLE_H
 #define FARMEM_SAMPLE_H
 
@@ -12,22 +12,52 @@ struct farmem_sampler {
 	unsigned int left;
 	struct farmem_sample sample;
 
-	/* For a service. Pages that are pinned, or charged outside @memcg, then count as refused. */
+	/* Set for a service. Pages that are pinned or charged outside it count as refused. */
 	struct mem_cgroup *memcg;
-	unsigned int to_time; /* so many of the pages that take RAM have a read timed */
+	unsigned int to_time; /* how many more samples that take RAM are to have a read timed */
 	u64 read_ns;
 };
 
-/* For about so many @pages. A sampler that is all zeros tries none. */
+/**
+ * farmem_sampler_begin() - prepare a sampler for one scan
+ * @sampler: the sampler; one that is left all zeros takes no samples
+ * @pages: about how many pages the scan will pass to it
+ * @thorough: take about 64 samples instead of 8
+ *
+ * Context: Any context.
+ */
 void farmem_sampler_begin(struct farmem_sampler *sampler, unsigned long pages, bool thorough);
 
-/* Under the mmap lock, for some local pages of an extent. */
+/**
+ * farmem_sampler_extent() - pass some local pages of an extent to a sampler
+ * @sampler: the sampler
+ * @att: the attachment or observer
+ * @table: the extent
+ * @pages: a bitmap of the pages
+ *
+ * Context: Under the mmap lock. May sleep.
+ */
 void farmem_sampler_extent(struct farmem_sampler *sampler, struct farmem_attachment *att,
 			   const struct farmem_page_table *table, const u64 *pages);
+
+/**
+ * farmem_sampler_folio() - pass the pages of a folio to a sampler
+ * @sampler: the sampler
+ * @att: the attachment or observer
+ * @folio: a folio that the caller holds
+ *
+ * Context: May sleep.
+ */
 void farmem_sampler_folio(struct farmem_sampler *sampler, struct farmem_attachment *att,
 			  struct folio *folio);
 
-/* Blends what the scan found into @total, in which older samples fade. */
+/**
+ * farmem_sampler_end() - merge a scan's samples into a running estimate
+ * @sampler: the sampler
+ * @total: the estimate, in which older samples lose weight
+ *
+ * Context: Any context. The caller serialises the updates of @total.
+ */
 void farmem_sampler_end(const struct farmem_sampler *sampler, struct farmem_sample *total);
 
 #endif

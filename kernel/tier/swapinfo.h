@@ -4,7 +4,12 @@
 
 struct sysinfo;
 
-/* Takes the slots that no cgroup could fill out of what si_swapinfo() has put in @info. */
+/**
+ * farmem_swapinfo_trim() - hide the free slots that no cgroup could fill
+ * @info: from si_swapinfo(); its freeswap and totalswap are lowered
+ *
+ * Context: Any context.
+ */
 void farmem_swapinfo_trim(struct sysinfo *info);
 
 #endif

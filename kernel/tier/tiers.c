@@ -35,10 +35,6 @@ static int add_tier(struct farmem_swap_tiers *tiers, const char *name, struct fa
 	return 0;
 }
 
-/*
- * Attaches the backends that @list names. Returns the swap-like ones, NULL if there are none, or
- * an ERR_PTR(). The node, if any, is put in @node for the caller to detach, even after an error.
- */
 struct farmem_swap_tiers *farmem_swap_tiers_get(const char *list, struct farmem_backend **node)
 {
 	struct farmem_swap_tiers *tiers = kzalloc(sizeof(*tiers), GFP_KERNEL);
@@ -62,14 +58,12 @@ unsigned int farmem_nr_swap_tiers(struct farmem_attachment *att)
 	return tiers ? tiers->nr : 0;
 }
 
-/* Its place among the swap-like tiers, from 0, or -1. */
 int farmem_tier_of(struct farmem_attachment *att, struct farmem_backend *backend)
 {
 	guard(rcu)();
 	return find_tier(rcu_dereference(att->swap_tiers), backend);
 }
 
-/* Puts @previous, which is NULL at first, and moves @tier past the one that it returns. */
 struct farmem_swapdev *farmem_tier_get_next(struct farmem_attachment *att, unsigned int *tier,
 					    struct farmem_swapdev *previous)
 {
@@ -85,7 +79,6 @@ struct farmem_swapdev *farmem_tier_get_next(struct farmem_attachment *att, unsig
 	return dev;
 }
 
-/* All of them, the node first, with commas between. */
 void farmem_tiers_describe(struct farmem_attachment *att, char *names, size_t size)
 {
 	struct farmem_swap_tiers *tiers;
@@ -101,10 +94,10 @@ void farmem_tiers_describe(struct farmem_attachment *att, char *names, size_t si
 				    tiers->backend[i]->name);
 }
 
-/* Returns the backend that was replaced. */
 struct farmem_backend *farmem_node_set(struct farmem_attachment *att,
 				       struct farmem_backend *backend)
 {
+	lockdep_assert_held(&farmem_lock);
 	WRITE_ONCE(att->node.capacity, backend ? backend->slots : 0);
 	WRITE_ONCE(att->node.nid, backend ? backend->nid : NUMA_NO_NODE);
 	farmem_node_recount(att, true);
@@ -116,7 +109,6 @@ static long pages_on_node(void *nid, struct mem_cgroup *memcg)
 	return farmem_memcg_node_pages(memcg, *(int *)nid);
 }
 
-/* Unless asked for @exactly, Linux's figure may be off by some hundred pages for each CPU. */
 void farmem_node_recount(struct farmem_attachment *att, bool exactly)
 {
 	int nid = farmem_node_of(att);
