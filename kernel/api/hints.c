@@ -23,7 +23,7 @@ static void tell_policy(struct farmem_marking *marking)
 		farmem_attachment_get_mm(current->mm);
 	struct farmem_space *space;
 
-	if (!att)
+	if (!att || !farmem_hints_may_tell(marking->pages))
 		return;
 	farmem_space_add(att, current->mm);
 	guard(rcu)();
@@ -39,7 +39,7 @@ static long hints_ioctl(struct file *file, unsigned int command, unsigned long a
 	struct farmem_marking marking = {};
 	struct farmem_hint hint;
 	unsigned long first, last;
-	int ret;
+	int err;
 
 	if (command != FARMEM_HINT)
 		return -ENOTTY;
@@ -52,10 +52,10 @@ static long hints_ioctl(struct file *file, unsigned int command, unsigned long a
 	marking.address = first << PAGE_SHIFT;
 	marking.pages = last - first + 1;
 	marking.mark = hint.mark | hint.tag << FARMEM_TAG_SHIFT;
-	ret = farmem_hints_store(&marking);
-	if (ret > 0)
+	err = farmem_hints_store(&marking);
+	if (!err)
 		tell_policy(&marking);
-	return min(ret, 0);
+	return err;
 }
 
 static const struct file_operations hints_ops = {

@@ -159,9 +159,12 @@ static int store_data(struct zram_store *zram, u32 slot, const void *data, size_
 /* Compresses into the stream's buffer. Returns the size, or PAGE_SIZE if the compressor fails. */
 static size_t compress(struct zram_store *zram, struct stream *stream, const void *data)
 {
+	size_t size;
+
 	lockdep_assert_held(&stream->compressing.lock);
-	return zram->compressor->compress(stream->compressing.state, zram->config.level, data, stream->buffer) ?:
-		       PAGE_SIZE;
+	size = zram->compressor->compress(stream->compressing.state, zram->config.level, data,
+					  stream->buffer);
+	return size ?: PAGE_SIZE;
 }
 
 static u64 digest(struct zram_store *zram, const void *data)

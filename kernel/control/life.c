@@ -94,6 +94,7 @@ struct farmem_attachment *farmem_attachment_create(struct mem_cgroup *memcg)
 {
 	struct farmem_life *life = kvzalloc(sizeof(*life), GFP_KERNEL);
 	struct farmem_attachment *att;
+	int err;
 
 	if (!life)
 		return NULL;
@@ -127,8 +128,10 @@ struct farmem_attachment *farmem_attachment_create(struct mem_cgroup *memcg)
 	farmem_requests_init(att);
 	farmem_scanner_init(att);
 	att->stats = alloc_percpu(struct farmem_stats);
-	if (farmem_walker_init(att) || farmem_rounds_init(att) || !att->stats ||
-	    percpu_ref_init(&att->users, last_user_left, 0, GFP_KERNEL)) {
+	/* Both, since farmem_attachment_destroy() undoes both. */
+	err = farmem_walker_init(att);
+	err = farmem_rounds_init(att) ?: err;
+	if (err || !att->stats || percpu_ref_init(&att->users, last_user_left, 0, GFP_KERNEL)) {
 		farmem_attachment_destroy(att);
 		return NULL;
 	}

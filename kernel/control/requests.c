@@ -38,7 +38,7 @@ static void prefetch_range(struct farmem_attachment *att, struct farmem_request 
 }
 
 /* Makes victims of the pages of the range that lie in the walk's extent. */
-static void mark_range(struct farmem_walk *walk, unsigned long start, unsigned long end)
+static void choose_range(struct farmem_walk *walk, unsigned long start, unsigned long end)
 {
 	unsigned long base = walk->extent.address;
 
@@ -58,7 +58,7 @@ static void evict_extents(struct farmem_pipeline *pipeline, const struct farmem_
 	for (; !farmem_is_closing(att); address += PMD_SIZE) {
 		if (farmem_walk_lock_and_begin(att, &walk, request->range.space, &address, end))
 			return;
-		mark_range(&walk, request->range.address, end);
+		choose_range(&walk, request->range.address, end);
 		farmem_victims_evict(pipeline, &walk, true);
 	}
 }

@@ -168,9 +168,10 @@ static int store_hint(struct hints *hints, unsigned long first, unsigned long la
 	return 0;
 }
 
-/* Rate-limits the marked hook, which may start work that is not charged to the caller. */
-static bool may_tell(struct hints *hints, unsigned long pages)
+bool farmem_hints_may_tell(unsigned long pages)
 {
+	struct hints *hints = own_hints();
+
 	guard(mutex)(&hints->lock);
 	hints->debt -= min(hints->debt, (jiffies - hints->told) * (TOLD_PAGES_PER_SECOND / HZ));
 	hints->told = jiffies;
@@ -184,10 +185,10 @@ int farmem_hints_store(const struct farmem_marking *marking)
 {
 	unsigned long first = marking->address >> PAGE_SHIFT;
 	struct hints *hints = own_hints();
-	int err = hints ? store_hint(hints, first, first + marking->pages - 1, marking->mark) :
-			  -ENOMEM;
 
-	return err ?: may_tell(hints, marking->pages);
+	if (!hints)
+		return -ENOMEM;
+	return store_hint(hints, first, first + marking->pages - 1, marking->mark);
 }
 
 void farmem_hints_exit(void)

@@ -33,10 +33,18 @@ bool farmem_hints_read(struct mm_struct *mm, unsigned long extent, u16 *pages);
  * @marking: the range and its hint, or 0 to clear
  *
  * Context: May sleep. Takes the mutex of the process's hints.
- * Return: 1 if the policy may be told, 0 if the rate limit forbids that, -ENOSPC if the process
- * would have too many ranges, or -ENOMEM.
+ * Return: 0, -ENOSPC if the process would have too many ranges, or -ENOMEM.
  */
 int farmem_hints_store(const struct farmem_marking *marking);
+
+/**
+ * farmem_hints_may_tell() - rate-limit the marked hook, whose work is not charged to the caller
+ * @pages: the size of the range that the calling process has just stored a hint for
+ *
+ * Context: May sleep. Takes the mutex of the process's hints.
+ * Return: True if the policy may be told.
+ */
+bool farmem_hints_may_tell(unsigned long pages);
 
 /**
  * farmem_hints_exit() - drop the hints of all processes

@@ -9,7 +9,7 @@
 #include "mm/process.h"
 #include "tier/kept.h"
 
-#define MARK_GROUP 16
+#define NOTE_GROUP 16
 
 struct run {
 	struct farmem_attachment *att;
@@ -119,7 +119,7 @@ static int add_far_pages(struct run *run, struct farmem_fetch *fetch)
 }
 
 /* Linux maps a page as accessed. Clear the bit, so that it shows whether the prefetch was used. */
-static void mark_prefetched(struct run *run, unsigned int first, unsigned int last)
+static void note_prefetched(struct run *run, unsigned int first, unsigned int last)
 {
 	const struct farmem_far_page *pages = run->pages + first;
 	unsigned long fetched = (run->fetched & GENMASK(last, first)) >> first, mapped;
@@ -144,7 +144,7 @@ static void mark_prefetched(struct run *run, unsigned int first, unsigned int la
 /* Groups are small, since an access before the bit is cleared goes unnoticed. */
 static bool ends_group(const struct run *run, unsigned int first, unsigned int i)
 {
-	return i + 1 == run->nr || i + 1 - first == MARK_GROUP ||
+	return i + 1 == run->nr || i + 1 - first == NOTE_GROUP ||
 	       !is_same_extent(run->pages[i].address, run->pages[i + 1].address);
 }
 
@@ -179,7 +179,7 @@ static int map_pages(struct run *run)
 		}
 		folio_put(folio);
 		if (!is_recall(run) && ends_group(run, first, i)) {
-			mark_prefetched(run, first, i);
+			note_prefetched(run, first, i);
 			first = i + 1;
 		}
 	}

@@ -355,8 +355,8 @@ static int install_site(struct site *site)
 			  register_ftrace_function(&site->ops);
 
 	if (err) {
-		pr_err("cannot hook %s (%d): is ftrace off, or a live patch on it?\n", site->name,
-		       err);
+		pr_err("cannot redirect %s (%d): is ftrace off, or a live patch on it?\n",
+		       site->name, err);
 		ftrace_free_filter(&site->ops);
 	}
 	return err;

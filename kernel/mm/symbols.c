@@ -65,7 +65,7 @@ static int bind_original(const struct binding *binding)
 	unsigned long site = address ? kcall(ftrace_location)(address) : 0;
 
 	if (!site) {
-		pr_err("ftrace cannot hook %s in this kernel\n", binding->name);
+		pr_err("ftrace cannot redirect %s in this kernel\n", binding->name);
 		return -ENOENT;
 	}
 	__static_call_update(binding->key, binding->trampoline, (void *)site + MCOUNT_INSN_SIZE);

@@ -150,7 +150,7 @@ static struct stamp *get_stamp(struct sweep *sweep, unsigned long index)
 	return &sweep->chunk[index % CHUNK_STAMPS];
 }
 
-static void put_owner(struct sweep *sweep)
+static void put_service(struct sweep *sweep)
 {
 	if (sweep->tracker)
 		farmem_tracker_put(sweep->tracker);
@@ -160,7 +160,7 @@ static void put_owner(struct sweep *sweep)
 }
 
 /* Returns false if the folio is no attachment's. */
-static bool find_owner(struct sweep *sweep, struct folio *folio)
+static bool find_service(struct sweep *sweep, struct folio *folio)
 {
 	struct mem_cgroup *memcg;
 
@@ -168,7 +168,7 @@ static bool find_owner(struct sweep *sweep, struct folio *folio)
 	memcg = folio_memcg(folio);
 	if (memcg == sweep->memcg)
 		return sweep->att;
-	put_owner(sweep);
+	put_service(sweep);
 	sweep->memcg = memcg && mem_cgroup_tryget(memcg) ? memcg : NULL;
 	sweep->att = farmem_attachment_tryget(farmem_scanned_by(sweep->memcg));
 	sweep->tracker = sweep->att && stride == 1 ?
@@ -180,9 +180,8 @@ static bool find_owner(struct sweep *sweep, struct folio *folio)
 /* Returns whether a page that was known has been used, and gives the time that it had been idle. */
 static bool update_stamp(struct stamp *stamp, struct folio *folio, u16 now, u16 *idle)
 {
-	u16 identity =
-		hash_long((unsigned long)READ_ONCE(folio->mapping) + folio->index, IDENTITY_BITS) ?:
-												    1;
+	unsigned long place = (unsigned long)READ_ONCE(folio->mapping) + folio->index;
+	u16 identity = hash_long(place, IDENTITY_BITS) ?: 1;
 	bool known = identity == stamp->identity, used;
 
 	if (!known)
@@ -266,7 +265,8 @@ static void visit_folio(struct sweep *sweep, struct folio *folio, unsigned long 
 	u32 *doubt;
 	u16 idle;
 
-	if (!find_owner(sweep, folio) || (kind == FARMEM_KIND_TMPFS && !counts_tmpfs(sweep, folio)))
+	if (!find_service(sweep, folio) ||
+	    (kind == FARMEM_KIND_TMPFS && !counts_tmpfs(sweep, folio)))
 		return;
 	stamp = get_stamp(sweep, index);
 	if (!stamp)
@@ -372,7 +372,7 @@ static void sweep_all(void)
 	for_all_scanned(begin_counts);
 	for (unsigned long index = 0; index < end; cond_resched())
 		index = sweep_chunk(&sweep, index);
-	put_owner(&sweep);
+	put_service(&sweep);
 	for_all_scanned(end_counts);
 	cost = nsecs_to_jiffies(current->se.sum_exec_runtime - began);
 }
