@@ -11,6 +11,7 @@
 static const char *const reasons[] = { FARMEM_TROUBLES(TROUBLE_TEXT) };
 
 #define MEND_DEVICE "see the kernel's log, and mend the device"
+#define MEND_OR_GROW "see the kernel's log, and mend the device, or give it more room"
 #define MEND_SERVER "'farmemctl backend list' says why; start farmemd there, or mend the network"
 
 static const char *const remedies[FARMEM_NR_TROUBLES] = {
@@ -24,7 +25,7 @@ static const char *const remedies[FARMEM_NR_TROUBLES] = {
 		"give its cgroups a further or a larger --backend, and cap each one's share with memory.swap.max",
 	[FARMEM_TROUBLE_WRITE_LIMIT] =
 		"wait for its writes to be a day old, add a tier after it, or make it again with a higher --write-limit",
-	[FARMEM_TROUBLE_WRITES_FAIL] = MEND_DEVICE ", or give it more room",
+	[FARMEM_TROUBLE_WRITES_FAIL] = MEND_OR_GROW,
 	[FARMEM_TROUBLE_SERVER_AWAY] = MEND_SERVER,
 	[FARMEM_TROUBLE_FEW_COPIES] =
 		"wait for the rebuild, or give it room with 'farmemctl backend extend'",
