@@ -2,7 +2,6 @@
 /* The table of backends, and what all I/O to them has in common. */
 #include <linux/ctype.h>
 #include <linux/module.h>
-#include <linux/pagemap.h>
 
 #include "backends/backend.h"
 #include "core/counters.h"
@@ -225,10 +224,8 @@ long farmem_backend_control(const struct farmem_backend_control *control)
 
 bool farmem_backend_is_ready(struct farmem_backend *backend)
 {
-	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
+	struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_backend_get_swapdev(backend);
 
-	if (dev)
-		farmem_swapdev_put(dev);
 	return dev || farmem_backend_is_node(backend);
 }
 
@@ -260,13 +257,9 @@ struct farmem_swapdev *farmem_backend_get_type(unsigned int type)
 
 static struct farmem_swapdev *get_swap_at(struct farmem_backend *backend, unsigned int type)
 {
-	struct farmem_swapdev *dev = farmem_swapdev_get(type);
+	struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_swapdev_get(type);
 
-	if (dev && farmem_backend_of(dev) != backend) {
-		farmem_swapdev_put(dev);
-		return NULL;
-	}
-	return dev;
+	return dev && farmem_backend_of(dev) == backend ? no_free_ptr(dev) : NULL;
 }
 
 /* Nothing tells a driver of swapon or swapoff, so search for the swap device. */
@@ -308,12 +301,10 @@ void farmem_store_copies_lost(struct farmem_store *store)
 
 void farmem_backend_distrust_copies(struct farmem_backend *backend)
 {
-	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
+	struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_backend_get_swapdev(backend);
 
-	if (!dev)
-		return;
-	distrust_copies(backend->store, dev, true);
-	farmem_swapdev_put(dev);
+	if (dev)
+		distrust_copies(backend->store, dev, true);
 }
 
 static unsigned int count_requests(const struct farmem_io *io)

@@ -8,7 +8,6 @@
  * device can lose what it was given. So a page that is read must match a checksum
  * that stayed in RAM. Only zram and RAM disks, with nothing below them, go without.
  */
-#include <linux/file.h>
 #include <linux/ioprio.h>
 #include <linux/random.h>
 #include <linux/vmalloc.h>
@@ -374,18 +373,25 @@ static int init_store(struct block_store *block, u32 slots, const struct farmem_
 
 	if (err)
 		return err;
-	err = bioset_init(&block->bios, RESERVED_BIOS, 0, BIOSET_NEED_BVECS | BIOSET_PERCPU_CACHE);
-	if (err)
-		vfree(block->checksums);
 	block->store.in_memory = bdev_synchronous(block->bdev);
 	block->store.ops = ops;
-	return err;
+	return bioset_init(&block->bios, RESERVED_BIOS, 0, BIOSET_NEED_BVECS | BIOSET_PERCPU_CACHE);
 }
 
-static void exit_store(struct block_store *block)
+/* For a device or a file. Also undoes a creation that failed part of the way. */
+static void block_destroy(struct farmem_store *store)
 {
+	struct block_store *block = to_block(store);
+
 	bioset_exit(&block->bios);
 	vfree(block->checksums);
+	if (!IS_ERR_OR_NULL(block->file)) {
+		deny_writes(block, false);
+		bdev_fput(block->file);
+	}
+	if (!IS_ERR_OR_NULL(block->swapfile))
+		farmem_swapfile_unpin(block->swapfile);
+	kfree(block);
 }
 
 static struct farmem_store *block_create(const char *name, u32 slots, const void *config,
@@ -407,13 +413,13 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 				      block, &farmem_block_holder);
 	err = PTR_ERR_OR_ZERO(block->file);
 	if (err)
-		goto free;
+		goto destroy;
 	block->bdev = file_bdev(block->file);
 	deny_writes(block, true);
 	/* Pages that someone left dirty in the device's cache would land on ours later. */
 	err = sync_blockdev(block->bdev) ?: init_store(block, slots, &farmem_block_ops);
 	if (err)
-		goto close;
+		goto destroy;
 	if (!bdev_is_partition(block->bdev))
 		block->notify_free = block->bdev->bd_disk->fops->swap_slot_free_notify;
 	block->store.can_discard = !block->notify_free && bdev_max_discard_sectors(block->bdev);
@@ -421,22 +427,9 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 	block->direct = farmem_switches.direct_io && is_plain_memory(block->bdev);
 	return &block->store;
 
-close:
-	deny_writes(block, false);
-	bdev_fput(block->file);
-free:
-	kfree(block);
+destroy:
+	block_destroy(&block->store);
 	return ERR_PTR(err);
-}
-
-static void block_destroy(struct farmem_store *store)
-{
-	struct block_store *block = to_block(store);
-
-	exit_store(block);
-	deny_writes(block, false);
-	bdev_fput(block->file);
-	kfree(block);
 }
 
 const struct farmem_store_ops farmem_block_ops = {
@@ -466,32 +459,21 @@ static struct farmem_store *file_create(const char *name, u32 slots, const void 
 	block->swapfile = farmem_swapfile_pin(file->fd, slots);
 	err = PTR_ERR_OR_ZERO(block->swapfile);
 	if (err)
-		goto free;
+		goto destroy;
 	block->bdev = farmem_swapfile_bdev(block->swapfile);
 	err = init_store(block, slots, &farmem_file_ops);
 	if (err)
-		goto unpin;
+		goto destroy;
 	return &block->store;
 
-unpin:
-	farmem_swapfile_unpin(block->swapfile);
-free:
-	kfree(block);
+destroy:
+	block_destroy(&block->store);
 	return ERR_PTR(err);
-}
-
-static void file_destroy(struct farmem_store *store)
-{
-	struct block_store *block = to_block(store);
-
-	exit_store(block);
-	farmem_swapfile_unpin(block->swapfile);
-	kfree(block);
 }
 
 const struct farmem_store_ops farmem_file_ops = {
 	.create = file_create,
-	.destroy = file_destroy,
+	.destroy = block_destroy,
 	.submit = block_submit,
 	.holds = block_holds,
 	.probe = block_probe,

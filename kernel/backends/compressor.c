@@ -17,11 +17,6 @@
 /* A window of one page, and no header. */
 #define DEFLATE_WINDOW_BITS (-PAGE_SHIFT)
 
-static size_t lzo_size(int level)
-{
-	return LZO1X_1_MEM_COMPRESS;
-}
-
 static size_t lzo_compress(void *context, int level, const void *page, void *buffer)
 {
 	size_t size = FARMEM_COMPRESS_BUFFER;
@@ -44,21 +39,16 @@ static bool lzo_decompress(void *context, const void *data, size_t size, void *p
 }
 
 static const struct farmem_compressor lzo = {
-	.compressing = { lzo_size },
+	.compressing = { .bytes = LZO1X_1_MEM_COMPRESS },
 	.compress = lzo_compress,
 	.decompress = lzo_decompress,
 };
 
 static const struct farmem_compressor lzo_rle = {
-	.compressing = { lzo_size },
+	.compressing = { .bytes = LZO1X_1_MEM_COMPRESS },
 	.compress = lzo_rle_compress,
 	.decompress = lzo_decompress,
 };
-
-static size_t lz4_size(int level)
-{
-	return LZ4_MEM_COMPRESS;
-}
 
 static size_t lz4_compress(void *context, int level, const void *page, void *buffer)
 {
@@ -71,15 +61,10 @@ static bool lz4_decompress(void *context, const void *data, size_t size, void *p
 }
 
 static const struct farmem_compressor lz4 = {
-	.compressing = { lz4_size },
+	.compressing = { .bytes = LZ4_MEM_COMPRESS },
 	.compress = lz4_compress,
 	.decompress = lz4_decompress,
 };
-
-static size_t lz4hc_size(int level)
-{
-	return LZ4HC_MEM_COMPRESS;
-}
 
 static size_t lz4hc_compress(void *context, int level, const void *page, void *buffer)
 {
@@ -87,7 +72,7 @@ static size_t lz4hc_compress(void *context, int level, const void *page, void *b
 }
 
 static const struct farmem_compressor lz4hc = {
-	.compressing = { lz4hc_size },
+	.compressing = { .bytes = LZ4HC_MEM_COMPRESS },
 	.compress = lz4hc_compress,
 	.decompress = lz4_decompress,
 };
@@ -129,8 +114,8 @@ static bool zstd_decompress(void *context, const void *data, size_t size, void *
 }
 
 static const struct farmem_compressor zstd = {
-	.compressing = { zstd_compressing_size, zstd_compressing_init },
-	.decompressing = { zstd_decompressing_size, zstd_decompressing_init },
+	.compressing = { .size = zstd_compressing_size, .init = zstd_compressing_init },
+	.decompressing = { .size = zstd_decompressing_size, .init = zstd_decompressing_init },
 	.compress = zstd_compress,
 	.decompress = zstd_decompress,
 };
@@ -198,16 +183,11 @@ static bool deflate_decompress(void *context, const void *data, size_t size, voi
 }
 
 static const struct farmem_compressor deflate = {
-	.compressing = { deflate_size, deflate_init },
-	.decompressing = { inflate_size, inflate_init },
+	.compressing = { .size = deflate_size, .init = deflate_init },
+	.decompressing = { .size = inflate_size, .init = inflate_init },
 	.compress = deflate_compress,
 	.decompress = deflate_decompress,
 };
-
-static size_t ibm842_size(int level)
-{
-	return SW842_MEM_COMPRESS;
-}
 
 static size_t ibm842_compress(void *context, int level, const void *page, void *buffer)
 {
@@ -224,7 +204,7 @@ static bool ibm842_decompress(void *context, const void *data, size_t size, void
 }
 
 static const struct farmem_compressor ibm842 = {
-	.compressing = { ibm842_size },
+	.compressing = { .bytes = SW842_MEM_COMPRESS },
 	.compress = ibm842_compress,
 	.decompress = ibm842_decompress,
 };

@@ -13,7 +13,8 @@
 
 /* The memory that one direction of a compressor works in. One call at a time may use it. */
 struct farmem_workspace {
-	/* Optional: without it, calls get no context and need no lock. */
+	/* Its size, unless ->size() gives that. With neither, calls get no context or lock. */
+	size_t bytes;
 	size_t (*size)(int level);
 	/* Optional: makes a context in @memory, or returns NULL. By default that is the context. */
 	void *(*init)(void *memory, size_t size, int level);

@@ -105,15 +105,10 @@ static void start_discard(struct bio *bio)
 /* Only swap's own discards are obeyed. One from blkdiscard would wipe pages that are in use. */
 static bool is_swap_discard(struct farmem_backend *backend, const struct bio *bio)
 {
-	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
-	bool awaited;
+	struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_backend_get_swapdev(backend);
 
-	if (!dev)
-		return false;
-	awaited = farmem_slots_await_discard(dev, first_slot(bio),
-					     bio->bi_iter.bi_size >> PAGE_SHIFT);
-	farmem_swapdev_put(dev);
-	return awaited;
+	return dev &&
+	       farmem_slots_await_discard(dev, first_slot(bio), bio->bi_iter.bi_size >> PAGE_SHIFT);
 }
 
 /* Swap I/O is one folio a bio. */
@@ -186,13 +181,12 @@ void farmem_disk_allow_swapoff(struct farmem_backend *backend)
 /* Linux leaves failed reads in the swap cache, though the device may have recovered since. */
 static void forget_failed_reads(struct farmem_backend *backend)
 {
-	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
+	struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_backend_get_swapdev(backend);
 
 	if (!dev)
 		return;
 	farmem_for_each_used_slot(dev, slot)
 		farmem_slot_forget_failed_read(dev, slot);
-	farmem_swapdev_put(dev);
 }
 
 /* One of the openers is swapon's. */

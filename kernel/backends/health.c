@@ -279,8 +279,7 @@ static long count_kept_copies(struct farmem_swapdev *dev, u32 size)
 /* Whether it has room for at least @pages more. One that is swapped off is not called full. */
 static bool has_room(struct farmem_backend *backend, long pages)
 {
-	struct farmem_swapdev *dev;
-	bool enough;
+	struct farmem_swapdev *dev __free(farmem_swapdev) = NULL;
 
 	if (farmem_backend_is_node(backend))
 		return farmem_node_room_on(backend->nid, backend->slots) >= pages;
@@ -288,10 +287,8 @@ static bool has_room(struct farmem_backend *backend, long pages)
 	if (!dev)
 		return true;
 	pages -= farmem_swapdev_free_slots(dev);
-	enough = pages <= 0 || farmem_swapdev_is_leaving(dev) ||
-		 count_kept_copies(dev, backend->slots) >= pages;
-	farmem_swapdev_put(dev);
-	return enough;
+	return pages <= 0 || farmem_swapdev_is_leaving(dev) ||
+	       count_kept_copies(dev, backend->slots) >= pages;
 }
 
 static bool is_full(struct farmem_backend *backend)
@@ -305,7 +302,7 @@ static bool is_full(struct farmem_backend *backend)
  */
 static unsigned long count_lost(struct farmem_backend *backend)
 {
-	struct farmem_swapdev *dev =
+	struct farmem_swapdev *dev __free(farmem_swapdev) =
 		xa_empty(&backend->monitor.lost) ? NULL : farmem_backend_get_swapdev(backend);
 	unsigned long slot, pages = 0;
 	void *entry;
@@ -319,20 +316,18 @@ static unsigned long count_lost(struct farmem_backend *backend)
 			mark_lost(&backend->monitor, slot, false);
 		cond_resched();
 	}
-	farmem_swapdev_put(dev);
 	return pages;
 }
 
 static unsigned long count_far_pages(struct farmem_backend *backend)
 {
-	struct farmem_swapdev *dev = farmem_backend_get_swapdev(backend);
+	struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_backend_get_swapdev(backend);
 	unsigned long pages = 0;
 
 	if (!dev)
 		return 0;
 	farmem_for_each_used_slot(dev, slot)
 		pages += farmem_slot_state(dev, slot).owned;
-	farmem_swapdev_put(dev);
 	return pages;
 }
 

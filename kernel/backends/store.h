@@ -9,7 +9,6 @@
 #ifndef FARMEM_STORE_H
 #define FARMEM_STORE_H
 
-#include <linux/list.h>
 #include <linux/mm.h>
 
 #include "mm/swapdev.h"

@@ -343,11 +343,10 @@ static void *alloc_fixed(struct zram_store *zram, size_t size)
 static bool init_context(struct zram_store *zram, struct context *context,
 			 const struct farmem_workspace *workspace)
 {
-	size_t size;
+	size_t size = workspace->size ? workspace->size(zram->config.level) : workspace->bytes;
 
-	if (!workspace->size)
+	if (!size)
 		return true;
-	size = workspace->size(zram->config.level);
 	context->memory = alloc_fixed(zram, size);
 	context->state = context->memory;
 	if (context->memory && workspace->init)

@@ -403,21 +403,11 @@ static bool is_config(const struct farmem_rdma_config *config, size_t size)
 	return true;
 }
 
-static int add_members(struct fr_pool *pool, const struct farmem_rdma_config *config)
-{
-	int err = 0;
-
-	guard(mutex)(&pool->members_lock);
-	for (u32 i = 0; i < config->nr_servers && !err; i++)
-		err = add_member(pool, &config->servers[i]);
-	return err;
-}
-
 static struct farmem_store *pool_create(const char *name, u32 slots, const void *data, size_t size)
 {
 	const struct farmem_rdma_config *config = data;
 	struct fr_pool *pool;
-	int err;
+	int err = 0;
 
 	if (!is_config(config, size))
 		return ERR_PTR(-EINVAL);
@@ -425,7 +415,9 @@ static struct farmem_store *pool_create(const char *name, u32 slots, const void 
 	if (IS_ERR(pool))
 		return ERR_CAST(pool);
 
-	err = add_members(pool, config);
+	scoped_guard(mutex, &pool->members_lock)
+		for (u32 i = 0; i < config->nr_servers && !err; i++)
+			err = add_member(pool, &config->servers[i]);
 	if (config->report)
 		err = report_status(pool, u64_to_user_ptr(config->report)) ?: err;
 	if (!err && (config->flags & FARMEM_RDMA_PROBE))

@@ -13,20 +13,18 @@
 
 struct fr_region *fr_region_create(struct fr_pool *pool, u32 number)
 {
-	struct fr_region *region = kzalloc(sizeof(*region), REGION_GFP);
+	struct fr_region *region __free(kfree) = kzalloc(sizeof(*region), REGION_GFP);
 
 	if (!region)
 		return NULL;
 	region->slots = kcalloc(FR_REGION_SLOTS, sizeof(*region->slots), REGION_GFP);
-	if (!region->slots) {
-		kfree(region);
+	if (!region->slots)
 		return NULL;
-	}
 	region->number = number;
 	fr_for_each_replica(region, replica)
 		replica->number = replica - region->replicas;
 	rcu_assign_pointer(pool->regions[number], region);
-	return region;
+	return_ptr(region);
 }
 
 static void free_region(struct rcu_head *rcu)

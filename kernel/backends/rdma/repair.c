@@ -63,23 +63,18 @@ static int prepare_region(struct fr_pool *pool, u32 number)
 	return hweight32(fr_region_writable(region)) >= fr_pool_copies_due(pool) ? 0 : -ENOSPC;
 }
 
-static void serve_write(struct fr_pool *pool, struct farmem_io *io)
-{
-	int err = 0;
-
-	for (unsigned int i = 0; i < io->nr && !err; i++)
-		err = prepare_region(pool, io->pages[i].slot / FR_REGION_SLOTS);
-	if (err || !fr_io_try_write(io))
-		farmem_io_done(io, err ?: -EIO);
-}
-
 /* No region may be frozen. */
 static void serve_writes(struct fr_pool *pool)
 {
 	struct farmem_io *io;
 
 	while ((io = fr_io_next_parked_write(pool))) {
-		serve_write(pool, io);
+		int err = 0;
+
+		for (unsigned int i = 0; i < io->nr && !err; i++)
+			err = prepare_region(pool, io->pages[i].slot / FR_REGION_SLOTS);
+		if (err || !fr_io_try_write(io))
+			farmem_io_done(io, err ?: -EIO);
 		cond_resched();
 	}
 }

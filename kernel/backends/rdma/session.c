@@ -349,12 +349,6 @@ static int map_buffers(struct fr_session *session, struct ib_device *device)
 	return -ENOMEM;
 }
 
-static void unmap_buffers(struct fr_session *session, struct ib_device *device)
-{
-	ib_dma_unmap_single(device, session->reply_dma, WIRE_MAX_MESSAGE, DMA_FROM_DEVICE);
-	ib_dma_unmap_single(device, session->request_dma, WIRE_MAX_MESSAGE, DMA_TO_DEVICE);
-}
-
 static int claim_device(struct fr_server *server, struct ib_device *device)
 {
 	struct fr_session *session = &server->session;
@@ -386,11 +380,15 @@ dealloc_pd:
 
 static void release_device(struct fr_server *server)
 {
-	if (!server->pd)
+	struct fr_session *session = &server->session;
+	struct ib_pd *pd = server->pd;
+
+	if (!pd)
 		return;
-	ib_free_cq(server->session.cq);
-	unmap_buffers(&server->session, server->pd->device);
-	ib_dealloc_pd(server->pd);
+	ib_free_cq(session->cq);
+	ib_dma_unmap_single(pd->device, session->reply_dma, WIRE_MAX_MESSAGE, DMA_FROM_DEVICE);
+	ib_dma_unmap_single(pd->device, session->request_dma, WIRE_MAX_MESSAGE, DMA_TO_DEVICE);
+	ib_dealloc_pd(pd);
 	server->pd = NULL;
 }
 
