@@ -5,7 +5,6 @@
  * next.
  */
 #include <linux/pagemap.h>
-#include <linux/sched/mm.h>
 
 #include "core/budget.h"
 #include "evict/pipeline.h"
@@ -19,32 +18,17 @@ static void refuse_victims(struct farmem_pipeline *pipeline)
 		farmem_folio_putback(pipeline->victims[--pipeline->nr_victims]);
 }
 
-/* Leaves the victims that the tier does not take. */
-static void push_to_tier(struct farmem_pipeline *pipeline, const struct farmem_placement *placement,
-			 struct farmem_swapdev *dev)
-{
-	struct farmem_destination to = farmem_place_on(placement, dev);
-	/* As for kswapd: zram and the network allocate in order to write. */
-	unsigned int flags = memalloc_noreclaim_save();
-	struct folio *folio, *next;
-	LIST_HEAD(passed);
-
-	farmem_pipeline_send(pipeline, &to, &passed);
-	memalloc_noreclaim_restore(flags);
-	list_for_each_entry_safe(folio, next, &passed, lru) {
-		list_del(&folio->lru);
-		pipeline->victims[pipeline->nr_victims++] = folio;
-	}
-	farmem_pipeline_make_room(pipeline);
-}
-
+/* Leaves the victims that no tier takes. */
 static void push_to_tiers(struct farmem_pipeline *pipeline,
 			  const struct farmem_placement *placement)
 {
 	farmem_for_each_tier(dev, pipeline->att, pipeline->first_tier) {
+		struct farmem_destination to;
+
 		if (!pipeline->nr_victims)
 			return;
-		push_to_tier(pipeline, placement, dev);
+		to = farmem_place_on(placement, dev);
+		farmem_pipeline_send(pipeline, &to);
 	}
 }
 

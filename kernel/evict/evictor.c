@@ -415,9 +415,8 @@ static void evictor_work(struct work_struct *work)
 	struct farmem_evictor *evictor = container_of(work, struct farmem_evictor, work);
 	struct farmem_attachment *att = evictor->att;
 	struct farmem_evictors *evictors = att->evictors;
-	struct farmem_pipeline *pipeline = evictor == evictors->evictor ?
-						   farmem_pipeline_create_nofail(att) :
-						   farmem_pipeline_create(att);
+	struct farmem_pipeline *pipeline =
+		__farmem_pipeline_create(att, evictor == evictors->evictor);
 	struct need need;
 
 	if (pipeline) {

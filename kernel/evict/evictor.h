@@ -9,9 +9,6 @@
 
 #define FARMEM_MAX_EVICTORS 4
 
-struct farmem_attachment;
-struct mem_cgroup;
-
 /* Whether the hand or Linux should free memory next; see reclaim.c. */
 struct farmem_balance {
 	enum {

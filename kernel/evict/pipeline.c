@@ -196,20 +196,26 @@ static bool must_retire(struct farmem_pipeline *pipeline)
 	       completion_done(&pipeline->batches[pipeline->oldest].written);
 }
 
-void farmem_pipeline_send(struct farmem_pipeline *pipeline, struct farmem_destination *to,
-			  struct list_head *passed)
+void farmem_pipeline_send(struct farmem_pipeline *pipeline, struct farmem_destination *to)
 {
+	/* As for kswapd: zram and the network allocate in order to write. */
+	unsigned int flags = memalloc_noreclaim_save();
+	struct folio *folio, *next;
+	LIST_HEAD(passed);
+
 	pipeline->nr_victims = farmem_swapout_unmap(
-		&to->out, pipeline->victims, pipeline->nr_victims, &pipeline->scratch, passed);
+		&to->out, pipeline->victims, pipeline->nr_victims, &pipeline->scratch, &passed);
 	pipeline->unwanted += to->unwanted;
 	farmem_count(pipeline->att, refused_pages, to->out.uncharged);
 	farmem_count(pipeline->att, shootdowns, to->out.shootdowns);
 	if (pipeline->nr_victims)
 		write_victims(pipeline, to->out.dev);
-}
+	memalloc_noreclaim_restore(flags);
 
-void farmem_pipeline_make_room(struct farmem_pipeline *pipeline)
-{
+	list_for_each_entry_safe(folio, next, &passed, lru) {
+		list_del(&folio->lru);
+		pipeline->victims[pipeline->nr_victims++] = folio;
+	}
 	while (pipeline->nr_batches && must_retire(pipeline))
 		farmem_pipeline_retire(pipeline);
 }
@@ -223,10 +229,17 @@ void farmem_pipeline_drain(struct farmem_pipeline *pipeline)
 	farmem_lru_drain();
 }
 
-/* The arrays need no clearing. */
-static struct farmem_pipeline *prepare_pipeline(struct farmem_pipeline *pipeline,
-						struct farmem_attachment *att)
+struct farmem_pipeline *__farmem_pipeline_create(struct farmem_attachment *att, bool nofail)
 {
+	unsigned int flags = memalloc_noio_save();
+	struct farmem_pipeline *pipeline =
+		nofail ? mempool_alloc(&reserve, GFP_KERNEL) :
+			 kvmalloc(sizeof(*pipeline), GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN);
+
+	memalloc_noio_restore(flags);
+	if (!pipeline)
+		return NULL;
+	/* The arrays need no clearing. */
 	memset(pipeline, 0, offsetof(struct farmem_pipeline, victims));
 	pipeline->att = att;
 	for (int i = 0; i < FARMEM_PIPELINE_DEPTH; i++) {
@@ -244,21 +257,7 @@ static struct farmem_pipeline *prepare_pipeline(struct farmem_pipeline *pipeline
 
 struct farmem_pipeline *farmem_pipeline_create(struct farmem_attachment *att)
 {
-	unsigned int flags = memalloc_noio_save();
-	struct farmem_pipeline *pipeline =
-		kvmalloc(sizeof(*pipeline), GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN);
-
-	memalloc_noio_restore(flags);
-	return pipeline ? prepare_pipeline(pipeline, att) : NULL;
-}
-
-struct farmem_pipeline *farmem_pipeline_create_nofail(struct farmem_attachment *att)
-{
-	unsigned int flags = memalloc_noio_save();
-	struct farmem_pipeline *pipeline = mempool_alloc(&reserve, GFP_KERNEL);
-
-	memalloc_noio_restore(flags);
-	return prepare_pipeline(pipeline, att);
+	return __farmem_pipeline_create(att, false);
 }
 
 void farmem_pipeline_destroy(struct farmem_pipeline *pipeline)

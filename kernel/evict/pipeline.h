@@ -62,7 +62,7 @@ struct farmem_pipeline {
 size_t farmem_pipelines_reserved_bytes(void);
 
 /**
- * farmem_pipelines_init() - allocate the reserve for farmem_pipeline_create_nofail()
+ * farmem_pipelines_init() - allocate the reserve for __farmem_pipeline_create()
  *
  * Context: Module load. Sleeps.
  * Return: 0 or -ENOMEM.
@@ -86,14 +86,15 @@ void farmem_pipelines_exit(void);
 struct farmem_pipeline *farmem_pipeline_create(struct farmem_attachment *att);
 
 /**
- * farmem_pipeline_create_nofail() - allocate a pipeline for an attachment's first evictor
+ * __farmem_pipeline_create() - allocate a pipeline, from the reserve if need be
  * @att: the attachment
+ * @nofail: may use the reserve, which is for each attachment's first evictor
  *
- * Context: May sleep. If memory and the reserve are both exhausted, waits until either has a
- * pipeline to give.
- * Return: An empty pipeline, never NULL.
+ * Context: May sleep. With @nofail, if memory and the reserve are both exhausted, waits until
+ * either has a pipeline to give.
+ * Return: An empty pipeline, or NULL if memory is short and @nofail is not set.
  */
-struct farmem_pipeline *farmem_pipeline_create_nofail(struct farmem_attachment *att);
+struct farmem_pipeline *__farmem_pipeline_create(struct farmem_attachment *att, bool nofail);
 
 /**
  * farmem_pipeline_destroy() - drain a pipeline and free it
@@ -107,20 +108,14 @@ void farmem_pipeline_destroy(struct farmem_pipeline *pipeline);
  * farmem_pipeline_send() - unmap the victims that a tier takes, and start their write
  * @pipeline: the caller's pipeline, with room for another batch
  * @to: the tier
- * @passed: gets the victims that the tier does not take, still mapped
  *
- * Context: Sleeps. The caller holds the tier's device, and has called memalloc_noreclaim_save().
- */
-void farmem_pipeline_send(struct farmem_pipeline *pipeline, struct farmem_destination *to,
-			  struct list_head *passed);
-
-/**
- * farmem_pipeline_make_room() - retire finished batches, and leave room for a new one
- * @pipeline: the caller's pipeline
+ * The victims that the tier does not take stay gathered, and mapped. Finished batches are then
+ * retired, which leaves room for a new one.
  *
- * Context: Sleeps for the oldest write if the pipeline is full, or pipelining is switched off.
+ * Context: The caller holds the tier's device. Sleeps, and waits for the oldest write if the
+ * pipeline is full, or pipelining is switched off.
  */
-void farmem_pipeline_make_room(struct farmem_pipeline *pipeline);
+void farmem_pipeline_send(struct farmem_pipeline *pipeline, struct farmem_destination *to);
 
 /**
  * farmem_pipeline_credit() - count pages as freed, and tell the threads that wait for them

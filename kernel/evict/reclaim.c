@@ -91,13 +91,9 @@ unsigned long farmem_reclaim(struct mem_cgroup *memcg, unsigned long pages, gfp_
 
 static struct farmem_attachment *get_open_attachment(struct mem_cgroup *memcg)
 {
-	struct farmem_attachment *att = farmem_attachment_get(memcg);
+	struct farmem_attachment *att __free(farmem_attachment) = farmem_attachment_get(memcg);
 
-	if (att && !takes_swap(att)) {
-		farmem_attachment_put(att);
-		return NULL;
-	}
-	return att;
+	return att && takes_swap(att) ? no_free_ptr(att) : NULL;
 }
 
 /* Returns 0, -ENOSPC if no tier takes the folio, or -EDQUOT. */

@@ -8,7 +8,6 @@
 #include "evict/reclaim.h"
 #include "evict/victims.h"
 #include "mm/lru.h"
-#include "mm/thp.h"
 #include "tier/tiers.h"
 
 struct taker {

@@ -150,12 +150,17 @@ static int ranges_replaced(struct hints *hints, unsigned long first, unsigned lo
 	return replaced;
 }
 
-static int store_hint(struct hints *hints, unsigned long first, unsigned long last, u16 mark)
+int farmem_hints_store(const struct farmem_marking *marking)
 {
-	MA_STATE(mas, &hints->ranges, first, last);
+	unsigned long first = marking->address >> PAGE_SHIFT, last = first + marking->pages - 1;
+	u16 mark = marking->mark;
 	void *entry = mark ? xa_mk_value(mark) : NULL;
+	struct hints *hints = own_hints();
+	MA_STATE(mas, hints ? &hints->ranges : NULL, first, last);
 	unsigned int nr;
 
+	if (!hints)
+		return -ENOMEM;
 	guard(mutex)(&hints->lock);
 	nr = hints->nr_ranges - ranges_replaced(hints, first, last) + !!mark;
 	if (nr > FARMEM_MAX_MARKED_RANGES)
@@ -179,16 +184,6 @@ bool farmem_hints_may_tell(unsigned long pages)
 		return false;
 	hints->debt += min(pages, TOLD_PAGES_PER_SECOND);
 	return true;
-}
-
-int farmem_hints_store(const struct farmem_marking *marking)
-{
-	unsigned long first = marking->address >> PAGE_SHIFT;
-	struct hints *hints = own_hints();
-
-	if (!hints)
-		return -ENOMEM;
-	return store_hint(hints, first, first + marking->pages - 1, marking->mark);
 }
 
 void farmem_hints_exit(void)

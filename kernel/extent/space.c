@@ -1,6 +1,4 @@
 // SPDX-License-Identifier: GPL-2.0
-#include <linux/sched/mm.h>
-
 #include "extent/walk.h"
 #include "mm/process.h"
 
@@ -135,14 +133,4 @@ void farmem_spaces_refresh(struct farmem_attachment *att)
 			farmem_space_put(space);
 	}
 	farmem_memcg_for_each_mm(att->memcg, add_mm, att);
-}
-
-void farmem_spaces_destroy(struct farmem_attachment *att)
-{
-	struct farmem_space *space;
-	unsigned long pid;
-
-	xa_for_each(&att->walker->spaces, pid, space)
-		farmem_space_put(space);
-	xa_destroy(&att->walker->spaces);
 }

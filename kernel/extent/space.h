@@ -118,14 +118,6 @@ bool farmem_space_within(struct farmem_space *space, struct mem_cgroup *memcg);
  */
 void farmem_spaces_refresh(struct farmem_attachment *att);
 
-/**
- * farmem_spaces_destroy() - drop all of an attachment's spaces
- * @att: the attachment
- *
- * Context: Process context. Nothing else may use the attachment any more.
- */
-void farmem_spaces_destroy(struct farmem_attachment *att);
-
 /* The body gets a reference, which it must put if it leaves the loop early. */
 #define farmem_for_each_space(space, att, pid)                            \
 	for (pid = 0; (space = farmem_space_get_next(att, &pid)) != NULL; \

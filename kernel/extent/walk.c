@@ -1,8 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Finding extents, and turning their page tables into bitmaps and history. */
-#include <linux/delay.h>
-#include <linux/sched/mm.h>
-
 #include "extent/walk.h"
 #include "mm/process.h"
 #include "service/services.h"
@@ -28,7 +25,12 @@ int farmem_walker_init(struct farmem_attachment *att)
 
 void farmem_walker_destroy(struct farmem_attachment *att)
 {
-	farmem_spaces_destroy(att);
+	struct farmem_space *space;
+	unsigned long pid;
+
+	xa_for_each(&att->walker->spaces, pid, space)
+		farmem_space_put(space);
+	xa_destroy(&att->walker->spaces);
 	kfree(att->walker->pages);
 }
 
@@ -286,23 +288,15 @@ void farmem_walk_read(struct farmem_attachment *att, struct farmem_walk *walk,
 		      enum farmem_walk_kind kind)
 {
 	struct farmem_record *record = walk->record;
+	unsigned long address = walk->extent.address;
 
 	mmap_assert_locked(walk->space->mm);
 	lockdep_assert_held(&att->walker->lock);
+	memset(walk, 0, offsetof(struct farmem_walk, any_mapper));
 	walk->kind = kind;
-	walk->nr_shared = 0;
-	walk->far_types = 0;
-	walk->thp = FARMEM_NO_THP;
-	walk->extent = (struct farmem_extent){
-		.address = walk->extent.address,
-		.pid = walk->space->pid,
-		.now = farmem_now(),
-	};
-	memset(&walk->bitmaps, 0, sizeof(walk->bitmaps));
-	memset(walk->local, 0, sizeof(walk->local));
-	memset(walk->merged, 0, sizeof(walk->merged));
-	memset(walk->victims, 0, sizeof(walk->victims));
-	memset(walk->promotions, 0, sizeof(walk->promotions));
+	walk->extent.address = address;
+	walk->extent.pid = walk->space->pid;
+	walk->extent.now = farmem_now();
 	farmem_view_open(&walk->view, record, att->walker->pages);
 	if (record->epoch != att->walker->epoch) {
 		record->epoch = att->walker->epoch;

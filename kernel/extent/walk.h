@@ -6,7 +6,6 @@
 #include "core/budget.h"
 #include "extent/coldness.h"
 #include "extent/space.h"
-#include "mm/extent.h"
 
 /* One for each attachment. */
 struct farmem_walker {
@@ -49,7 +48,7 @@ struct farmem_walk {
 	unsigned int nr_shared;
 	enum farmem_thp_mapping thp;
 
-	/* The caller's, from one extent to the next. */
+	/* The caller's, from one extent to the next. farmem_walk_read() zeroes all above. */
 	bool any_mapper; /* finds shared memory even in a process that does not own it */
 	unsigned int least_coldness; /* for FARMEM_WALK_TRIM */
 	unsigned long left_young; /* for farmem_flush_tlb() */

@@ -5,8 +5,6 @@
  * itself, so a stream costs at most one fault a chunk, and no worker can be the
  * limit for many streams. The queue takes no lock.
  */
-#include <linux/sched/mm.h>
-
 #include "evict/evictor.h"
 #include "fault/prefetch.h"
 #include "mm/process.h"

@@ -47,21 +47,10 @@ static void replace_policy(struct farmem_policy_slot *slot, struct farmem_policy
 	kfree(old);
 }
 
-static int start_policy(struct farmem_policy *policy)
-{
-	s32 err;
-
-	farmem_policy_update_group(policy);
-	err = policy->ops->init ? policy->ops->init(&policy->group) : 0;
-	/* Do not pass on the hook's errno: libbpf would take it for the kernel's own. */
-	return err || has_failed(policy) ? -ECANCELED : 0;
-}
-
 int farmem_policy_install(struct farmem_attachment *att, const struct farmem_ops *ops)
 {
-	struct farmem_policy *policy = kzalloc(sizeof(*policy), GFP_KERNEL);
+	struct farmem_policy *policy __free(kfree) = kzalloc(sizeof(*policy), GFP_KERNEL);
 	struct farmem_policy_slot *slot = farmem_policy_slot(att, ops);
-	int err;
 
 	lockdep_assert_held(&farmem_lock);
 	if (!policy)
@@ -72,12 +61,11 @@ int farmem_policy_install(struct farmem_attachment *att, const struct farmem_ops
 	policy->budget = FARMEM_NO_BUDGET;
 	policy->generation = ++slot->generation;
 	policy->group.cgroup_id = ops->cgroup_id;
-	err = start_policy(policy);
-	if (err) {
-		kfree(policy);
-		return err;
-	}
-	replace_policy(slot, policy);
+	farmem_policy_update_group(policy);
+	/* Do not pass on the hook's errno: libbpf would take it for the kernel's own. */
+	if ((ops->init && ops->init(&policy->group)) || has_failed(policy))
+		return -ECANCELED;
+	replace_policy(slot, no_free_ptr(policy));
 	slot->linked = ops;
 	slot->ejected_name[0] = '\0';
 	slot->ejected_reason[0] = '\0';

@@ -227,14 +227,6 @@ static bool scan_extent(struct scan *scan)
 	return touched;
 }
 
-static void flush_tlb(struct mm_struct *mm, unsigned long left_young)
-{
-	if (mmget_not_zero(mm)) {
-		farmem_flush_tlb(mm, left_young);
-		mmput_async(mm);
-	}
-}
-
 /*
  * Whether the process's pages must stay, because of memory.min or because no tier has room. Only
  * its own cgroup is checked, since that has most of its pages.
@@ -278,8 +270,10 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 		guard(mutex)(&att->walker->lock);
 		forget_range(space, passed, TASK_SIZE_MAX);
 	}
-	if (touched)
-		flush_tlb(space->mm, scan->walk.left_young);
+	if (touched && mmget_not_zero(space->mm)) {
+		farmem_flush_tlb(space->mm, scan->walk.left_young);
+		mmput_async(space->mm);
+	}
 	scan->touched |= touched;
 	if (scan->tracker)
 		farmem_tracker_put(scan->tracker);

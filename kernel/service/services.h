@@ -3,7 +3,6 @@
 #ifndef FARMEM_SERVICES_H
 #define FARMEM_SERVICES_H
 
-#include <linux/workqueue.h>
 #include <linux/xarray.h>
 
 #include "core/attachment.h"

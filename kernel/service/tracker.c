@@ -80,12 +80,6 @@ static unsigned long local_now(const struct farmem_ledger *ledger)
 	return max_t(long, sum(ledger->counted.local) - trimmed_since_count(ledger), 0);
 }
 
-/* Linux would have evicted streamed pages anyway, so count only the drop from the peak size. */
-static unsigned long shrinkage(const struct farmem_ledger *ledger)
-{
-	return min(ledger->away, ledger->peak - local_now(ledger));
-}
-
 void farmem_tracker_begin_count(struct farmem_tracker *tracker, enum farmem_kind kind)
 {
 	struct farmem_ledger *ledger = &tracker->ledgers[kind];
@@ -219,11 +213,9 @@ static void count_refaults(struct farmem_tracker *tracker, bool stalled)
 static long near_usage(void *att, struct mem_cgroup *memcg)
 {
 	int nid = farmem_node_of(att);
+	long on_node = nid == NUMA_NO_NODE ? 0 : farmem_memcg_node_pages(memcg, nid);
 
-	return max_t(long,
-		     farmem_memcg_usage(memcg) -
-			     (nid == NUMA_NO_NODE ? 0 : farmem_memcg_node_pages(memcg, nid)),
-		     0);
+	return max_t(long, farmem_memcg_usage(memcg) - on_node, 0);
 }
 
 static unsigned long own_usage(struct farmem_tracker *tracker)
@@ -316,8 +308,11 @@ unsigned long farmem_tracker_budget(struct farmem_tracker *tracker)
 	return max3(budget, least, 0L);
 }
 
+/* Linux would have evicted streamed pages anyway, so count only the drop from the peak size. */
 unsigned long farmem_tracker_evicted_cache(struct farmem_tracker *tracker)
 {
+	const struct farmem_ledger *ledger = &tracker->ledgers[FARMEM_KIND_CACHE];
+
 	guard(spinlock)(&tracker->lock);
-	return shrinkage(&tracker->ledgers[FARMEM_KIND_CACHE]);
+	return min(ledger->away, ledger->peak - local_now(ledger));
 }

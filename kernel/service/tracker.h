@@ -13,8 +13,6 @@
 #include "mm/psi.h"
 #include "tier/sample.h"
 
-struct farmem_attachment;
-
 /* A histogram of one kind of memory by coldness, which a scan or a sweep fills in. */
 struct farmem_count {
 	u64 local[FARMEM_AGE_BUCKETS]; /* only pages that may be evicted */

@@ -30,21 +30,15 @@ static void count_slot(struct farmem_swapdev *dev, u32 slot)
 		share->compressed_bytes += store->ops->slot_bytes(store, slot);
 }
 
-static void clear_shares(void)
-{
-	struct farmem_attachment *att;
-	unsigned long id;
-
-	guard(rcu)();
-	xa_for_each(&farmem_attachments, id, att)
-		memset(att->shares, 0, sizeof(att->shares));
-}
-
 static void take_census(void)
 {
 	u64 start = ktime_get_ns();
+	struct farmem_attachment *att;
+	unsigned long id;
 
-	clear_shares();
+	scoped_guard(rcu)
+		xa_for_each(&farmem_attachments, id, att)
+			memset(att->shares, 0, sizeof(att->shares));
 	farmem_for_each_swapdev(dev) {
 		if (!farmem_backend_of(dev))
 			continue;

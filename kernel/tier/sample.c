@@ -3,7 +3,6 @@
 
 #include "backends/store.h"
 #include "mm/lru.h"
-#include "mm/memcg.h"
 #include "tier/place.h"
 #include "tier/sample.h"
 
