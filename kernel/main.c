@@ -12,6 +12,8 @@
 #include "evict/pipeline.h"
 #include "extent/record.h"
 #include "hooks/redirect.h"
+#include "mm/frames.h"
+#include "mm/guest.h"
 #include "mm/linux.h"
 #include "scan/sweep.h"
 
@@ -20,7 +22,9 @@ static const struct {
 	int (*init)(void);
 	void (*exit)(void);
 } parts[] = {
-	{ farmem_mm_init, farmem_mm_exit },
+	{ farmem_symbols_bind },
+	{ farmem_kvm_init, farmem_kvm_exit },
+	{ farmem_frames_init, farmem_frames_exit },
 	{ farmem_records_init, farmem_records_exit },
 	{ farmem_pipelines_init, farmem_pipelines_exit },
 	{ farmem_shadows_init, farmem_shadows_exit },

@@ -38,7 +38,6 @@ static long hints_ioctl(struct file *file, unsigned int command, unsigned long a
 {
 	struct farmem_marking marking = {};
 	struct farmem_hint hint;
-	unsigned long first, last;
 	int err;
 
 	if (command != FARMEM_HINT)
@@ -47,10 +46,8 @@ static long hints_ioctl(struct file *file, unsigned int command, unsigned long a
 		return -EFAULT;
 	if (!is_valid(&hint))
 		return -EINVAL;
-	first = hint.start >> PAGE_SHIFT;
-	last = (hint.start + hint.length - 1) >> PAGE_SHIFT;
-	marking.address = first << PAGE_SHIFT;
-	marking.pages = last - first + 1;
+	marking.address = hint.start & PAGE_MASK;
+	marking.pages = PFN_UP(hint.start + hint.length) - PFN_DOWN(hint.start);
 	marking.mark = hint.mark | hint.tag << FARMEM_TAG_SHIFT;
 	err = farmem_hints_store(&marking);
 	if (!err)

@@ -20,33 +20,13 @@ static struct farmem_attachment *target_of(const struct farmem_ops *ops)
 	return xa_load(&farmem_attachments, ops->cgroup_id);
 }
 
-static int ops_install(struct farmem_attachment *att, const struct farmem_ops *ops)
+/* Puts @ops in the place of @old, which is NULL for a new link. */
+static int ops_install(const struct farmem_ops *ops, const struct farmem_ops *old)
 {
-	int err = farmem_policy_install(att, ops);
-
-	if (!err)
-		farmem_scanner_reschedule(att);
-	return err;
-}
-
-static int ops_reg(void *kdata, struct bpf_link *link)
-{
+	const struct farmem_ops *linked;
 	struct farmem_attachment *att;
+	int err;
 
-	guard(mutex)(&farmem_lock);
-	att = target_of(kdata);
-	if (!att)
-		return -ENOENT;
-	return farmem_policy_slot(att, kdata)->linked ? -EEXIST : ops_install(att, kdata);
-}
-
-static int ops_update(void *kdata, void *old_kdata, struct bpf_link *link)
-{
-	const struct farmem_ops *ops = kdata, *old = old_kdata, *linked;
-	struct farmem_attachment *att;
-
-	if (ops->cgroup_id != old->cgroup_id || !ops->control != !old->control)
-		return -EINVAL;
 	guard(mutex)(&farmem_lock);
 	att = target_of(ops);
 	if (!att)
@@ -55,7 +35,24 @@ static int ops_update(void *kdata, void *old_kdata, struct bpf_link *link)
 	linked = farmem_policy_slot(att, ops)->linked;
 	if (linked && linked != old)
 		return -EEXIST;
-	return ops_install(att, ops);
+	err = farmem_policy_install(att, ops);
+	if (!err)
+		farmem_scanner_reschedule(att);
+	return err;
+}
+
+static int ops_reg(void *kdata, struct bpf_link *link)
+{
+	return ops_install(kdata, NULL);
+}
+
+static int ops_update(void *kdata, void *old_kdata, struct bpf_link *link)
+{
+	const struct farmem_ops *ops = kdata, *old = old_kdata;
+
+	if (ops->cgroup_id != old->cgroup_id || !ops->control != !old->control)
+		return -EINVAL;
+	return ops_install(ops, old);
 }
 
 static void ops_unreg(void *kdata, struct bpf_link *link)

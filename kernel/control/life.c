@@ -147,15 +147,11 @@ void farmem_attachment_start(struct farmem_attachment *att)
 
 /* What an attach request names, looked up before anything changes. */
 struct settings {
+	const struct farmem_attach *request;
 	struct farmem_swap_tiers *swap_tiers;
 	struct farmem_backend *node;
 	struct dentry *bpffs_dir;
 	struct bpf_map *hotness;
-	unsigned long local_limit;
-	u32 granularity;
-	u32 overflow;
-	u32 move_after_seconds;
-	u32 pressure_target_ppm;
 };
 
 static void put_settings(struct settings *settings)
@@ -176,11 +172,7 @@ static int get_settings(struct settings *settings, const struct farmem_attach *a
 	if (attach->pressure_target_ppm > FARMEM_MAX_PRESSURE_PPM &&
 	    attach->pressure_target_ppm != FARMEM_NEVER)
 		return -EINVAL;
-	settings->pressure_target_ppm = attach->pressure_target_ppm;
-	settings->local_limit = min_t(u64, attach->local_bytes >> PAGE_SHIFT, FARMEM_NO_BUDGET);
-	settings->granularity = attach->granularity;
-	settings->overflow = attach->overflow;
-	settings->move_after_seconds = attach->move_after_seconds;
+	settings->request = attach;
 	if (attach->backend[0])
 		settings->swap_tiers = farmem_swap_tiers_get(attach->backend, &settings->node);
 	if (IS_ERR(settings->swap_tiers))
@@ -195,18 +187,21 @@ static int get_settings(struct settings *settings, const struct farmem_attach *a
 /* Cannot fail. What was replaced is left in @settings. */
 static void apply_settings(struct farmem_attachment *att, struct settings *settings)
 {
-	if (settings->local_limit)
-		WRITE_ONCE(att->local_limit, settings->local_limit);
-	if (settings->granularity)
-		WRITE_ONCE(att->granularity, settings->granularity);
-	if (settings->overflow)
-		WRITE_ONCE(att->overflow, settings->overflow == FARMEM_OVERFLOW_ON);
-	if (settings->move_after_seconds)
-		WRITE_ONCE(att->move_after_seconds, settings->move_after_seconds);
-	if (settings->pressure_target_ppm == FARMEM_NEVER)
+	const struct farmem_attach *attach = settings->request;
+	unsigned long local_limit = min_t(u64, attach->local_bytes >> PAGE_SHIFT, FARMEM_NO_BUDGET);
+
+	if (local_limit)
+		WRITE_ONCE(att->local_limit, local_limit);
+	if (attach->granularity)
+		WRITE_ONCE(att->granularity, attach->granularity);
+	if (attach->overflow)
+		WRITE_ONCE(att->overflow, attach->overflow == FARMEM_OVERFLOW_ON);
+	if (attach->move_after_seconds)
+		WRITE_ONCE(att->move_after_seconds, attach->move_after_seconds);
+	if (attach->pressure_target_ppm == FARMEM_NEVER)
 		WRITE_ONCE(att->pressure_target_ppm, 0);
-	else if (settings->pressure_target_ppm)
-		WRITE_ONCE(att->pressure_target_ppm, settings->pressure_target_ppm);
+	else if (attach->pressure_target_ppm)
+		WRITE_ONCE(att->pressure_target_ppm, attach->pressure_target_ppm);
 	if (settings->bpffs_dir)
 		swap(att->life->bpffs_dir, settings->bpffs_dir);
 	if (settings->hotness)
@@ -266,8 +261,8 @@ static int attach_locked(struct mem_cgroup *memcg, struct settings *settings)
 
 int farmem_attach(const struct farmem_attach *attach)
 {
+	struct mem_cgroup *memcg __free(mem_cgroup_put) = NULL;
 	struct settings settings = {};
-	struct mem_cgroup *memcg;
 	int err;
 
 	if (attach->flags || attach->reserved || attach->zero ||
@@ -283,7 +278,6 @@ int farmem_attach(const struct farmem_attach *attach)
 		mutex_unlock(&farmem_lock);
 	}
 	put_settings(&settings);
-	mem_cgroup_put(memcg);
 	return err;
 }
 

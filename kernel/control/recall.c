@@ -1,6 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Bringing a cgroup's far pages back, so that it can be detached. */
-#include <linux/pagemap.h>
 #include <linux/sched/mm.h>
 
 #include "control/life.h"

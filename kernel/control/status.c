@@ -28,14 +28,6 @@ static void describe_memory(struct farmem_attachment *att, struct farmem_status 
 	status->shadow_bytes = bytes(farmem_memcg_stats(att->memcg).swapcache);
 }
 
-static void describe_settings(struct farmem_attachment *att, struct farmem_status *status)
-{
-	farmem_tiers_describe(att, status->backend, sizeof(status->backend));
-	status->granularity = READ_ONCE(att->granularity);
-	status->overflow = READ_ONCE(att->overflow) ? FARMEM_OVERFLOW_ON : FARMEM_OVERFLOW_OFF;
-	status->move_after_seconds = READ_ONCE(att->move_after_seconds);
-}
-
 static void describe_counters(struct farmem_attachment *att, struct farmem_status *status)
 {
 	const void __percpu *counters = &att->stats->counters;
@@ -85,7 +77,10 @@ static void describe_attachment(struct farmem_attachment *att, struct farmem_sta
 	memset(status, 0, offsetof(struct farmem_status, shares));
 	status->cgroup_id = farmem_memcg_id(att->memcg);
 	farmem_memcg_path(att->memcg, status->path, sizeof(status->path));
-	describe_settings(att, status);
+	farmem_tiers_describe(att, status->backend, sizeof(status->backend));
+	status->granularity = READ_ONCE(att->granularity);
+	status->overflow = READ_ONCE(att->overflow) ? FARMEM_OVERFLOW_ON : FARMEM_OVERFLOW_OFF;
+	status->move_after_seconds = READ_ONCE(att->move_after_seconds);
 	status->evictors = hweight_long(READ_ONCE(att->evictors->running));
 	describe_memory(att, status);
 	describe_spaces(att, status);

@@ -33,15 +33,20 @@ static void put_store(void)
 		survey.store->ops->destroy(survey.store);
 }
 
-static int start_observer(struct mem_cgroup *memcg, const void *owner, const char *backend)
+int farmem_survey_begin(const void *owner, const struct farmem_survey_request *request)
 {
+	struct mem_cgroup *memcg __free(mem_cgroup_put) = farmem_memcg_from_fd(request->cgroup_fd);
 	struct farmem_attachment *att;
 	int err;
 
+	if (IS_ERR(memcg))
+		return PTR_ERR(memcg);
+	if (request->flags)
+		return -EINVAL;
 	guard(mutex)(&survey_lock);
 	if (survey_owner)
 		return -EBUSY;
-	err = get_store(backend);
+	err = get_store(request->backend);
 	if (err)
 		return err;
 	att = farmem_attachment_create(memcg);
@@ -54,18 +59,6 @@ static int start_observer(struct mem_cgroup *memcg, const void *owner, const cha
 	rcu_assign_pointer(farmem_observer, att);
 	farmem_attachment_start(att);
 	return 0;
-}
-
-int farmem_survey_begin(const void *owner, const struct farmem_survey_request *request)
-{
-	struct mem_cgroup *memcg = farmem_memcg_from_fd(request->cgroup_fd);
-	int err;
-
-	if (IS_ERR(memcg))
-		return PTR_ERR(memcg);
-	err = request->flags ? -EINVAL : start_observer(memcg, owner, request->backend);
-	mem_cgroup_put(memcg);
-	return err;
 }
 
 void farmem_survey_end(const void *owner)

@@ -6,6 +6,21 @@
 #include <linux/mm_types.h>
 
 /**
+ * farmem_frames_init() - let Linux shrink the CPUs' caches of frames
+ *
+ * Context: Module load.
+ * Return: 0 or -ENOMEM.
+ */
+int farmem_frames_init(void);
+
+/**
+ * farmem_frames_exit() - undo farmem_frames_init(), and free the cached frames
+ *
+ * Context: Module unload, or a failed load. Sleeps.
+ */
+void farmem_frames_exit(void);
+
+/**
  * farmem_frame_alloc_on() - allocate a movable frame on one node and no other
  * @nid: the node
  * @gfp: how hard to try

@@ -15,6 +15,21 @@ struct farmem_guest_access {
 };
 
 /**
+ * farmem_kvm_init() - bind to KVM, now and whenever it is loaded
+ *
+ * Context: Module load.
+ * Return: 0 or a negative errno.
+ */
+int farmem_kvm_init(void);
+
+/**
+ * farmem_kvm_exit() - undo farmem_kvm_init()
+ *
+ * Context: Module unload, or a failed load.
+ */
+void farmem_kvm_exit(void);
+
+/**
  * farmem_vcpu() - find the vCPU that this thread runs
  *
  * Context: Under RCU.

@@ -11,6 +11,8 @@
 #include "mm/swapdev.h"
 #include "mm/symbols.h"
 
+DEFINE_FREE(folio_put, struct folio *, if (_T) folio_put(_T))
+
 /* Page tables */
 
 /* These three take a NULL @pmd for one that maps nothing. */
@@ -178,8 +180,6 @@ void farmem_thp_make_anon(struct folio *folio, struct vm_area_struct *vma, unsig
 
 /* frames.c */
 
-int farmem_frames_init(void);
-void farmem_frames_exit(void);
 struct folio *farmem_frame_get(struct vm_area_struct *vma, unsigned long address, gfp_t gfp);
 void farmem_frames_put(struct folio_batch *frames, bool recycle);
 

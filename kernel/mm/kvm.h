@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* What KVM knows of the vCPU that this thread runs. All but the first two run under RCU. */
+/* What KVM knows of the vCPU that this thread runs. All of these run under RCU. */
 #ifndef FARMEM_MM_KVM_H
 #define FARMEM_MM_KVM_H
 
@@ -10,9 +10,6 @@ struct farmem_vcpu_state {
 	u64 ip;
 	const unsigned long *registers; /* by their numbers in instructions; RSP may be stale */
 };
-
-int farmem_kvm_init(void);
-void farmem_kvm_exit(void);
 
 bool farmem_vcpu_read(struct kvm_vcpu *vcpu, struct farmem_vcpu_state *state);
 unsigned int farmem_vcpu_levels(struct kvm_vcpu *vcpu);

@@ -9,19 +9,12 @@
 #define FARMEM_KF_TRUSTED KF_TRUSTED_ARGS
 
 /**
- * farmem_mm_init() - check and bind the unexported functions, before all else in mm/
+ * farmem_symbols_bind() - check and bind the unexported functions, before all else in mm/
  *
  * Context: Module load.
  * Return: 0, or a negative errno, whose cause has been logged if the kernel does not fit.
  */
-int farmem_mm_init(void);
-
-/**
- * farmem_mm_exit() - undo farmem_mm_init()
- *
- * Context: Module unload.
- */
-void farmem_mm_exit(void);
+int farmem_symbols_bind(void);
 
 /**
  * farmem_bpf_map_get() - get a BPF map by the calling process's descriptor

@@ -37,6 +37,8 @@ struct farmem_memcg_stats {
  */
 struct mem_cgroup *farmem_memcg_from_fd(int fd);
 
+DEFINE_FREE(mem_cgroup_put, struct mem_cgroup *, if (!IS_ERR(_T)) mem_cgroup_put(_T))
+
 /**
  * farmem_memcg_of_mm() - find the cgroup that an address space's new pages are charged to
  * @mm: the address space

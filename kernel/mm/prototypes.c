@@ -16,21 +16,6 @@ struct farmem_prototypes {
 /* Keeps the type in the module's BTF. */
 static struct farmem_prototypes *const anchor __used;
 
-FARMEM_BTF_FUNCTIONS(FARMEM_DEFINE_CALL)
-
-static int bind_btf_functions(void)
-{
-	unsigned long address;
-
-#define BIND(f)                      \
-	address = farmem_symbol(#f); \
-	if (!address)                \
-		return -ENOENT;      \
-	static_call_update(farmem_##f, (typeof(&f))address);
-	FARMEM_BTF_FUNCTIONS(BIND)
-	return 0;
-}
-
 static bool same_type(const struct btf *btf, u32 a_id, u32 b_id);
 
 static bool same_prototype(const struct btf *btf, const struct btf_type *a,
@@ -76,12 +61,10 @@ static int check_member(const struct btf *btf, const struct btf_member *member)
 int farmem_prototypes_check(void)
 {
 	const struct btf_type *table;
-	int err = bind_btf_functions();
 	struct btf *btf;
+	int err = 0;
 	s32 id;
 
-	if (err)
-		return err;
 	id = kcall(bpf_find_btf_id)("farmem_prototypes", BTF_KIND_STRUCT, &btf);
 	if (id < 0) {
 		pr_err("the module has no BTF: install pahole and build it again\n");

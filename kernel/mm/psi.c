@@ -5,7 +5,6 @@
  * change the figures for everybody. This makes the same sum from the CPUs' own counts instead.
  */
 #include <linux/cgroup.h>
-#include <linux/math64.h>
 #include <linux/sched/clock.h>
 
 #include "mm/memcg.h"

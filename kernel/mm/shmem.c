@@ -58,7 +58,7 @@ static void drop_unfit_frame(struct address_space *mapping, pgoff_t index)
 	swp_entry_t entry = far_entry_at(mapping, index, &order);
 	struct farmem_swapdev *dev __free(farmem_swapdev) =
 		entry.val && !order ? farmem_swapdev_get_entry(entry) : NULL;
-	struct folio *folio = dev ? farmem_swapcache_get(entry) : NULL;
+	struct folio *folio __free(folio_put) = dev ? farmem_swapcache_get(entry) : NULL;
 
 	if (folio && folio_test_large(folio)) {
 		folio_lock(folio);
@@ -67,8 +67,6 @@ static void drop_unfit_frame(struct address_space *mapping, pgoff_t index)
 			kcall(delete_from_swap_cache)(folio);
 		folio_unlock(folio);
 	}
-	if (folio)
-		folio_put(folio);
 }
 
 /* Linux's shmem_swapin_folio(), for a page that may be far, with the same arguments and result. */
@@ -194,13 +192,11 @@ bool farmem_shmem_map(struct vm_fault *vmf)
 	return true;
 }
 
+#ifdef CONFIG_NUMA
 /* Some process has called mbind() on the file. */
 bool farmem_shmem_has_policy(struct vm_area_struct *vma)
 {
-#ifdef CONFIG_NUMA
 	return farmem_vma_is_shmem(vma) &&
 	       !RB_EMPTY_ROOT(&SHMEM_I(file_inode(vma->vm_file))->policy.root);
-#else
-	return false;
-#endif
 }
+#endif

@@ -75,29 +75,23 @@ struct folio *farmem_slot_get_kept(struct farmem_swapdev *dev, u32 slot)
 
 void farmem_slot_distrust_copy(struct farmem_swapdev *dev, u32 slot)
 {
-	struct folio *folio = farmem_swapcache_get(farmem_entry(dev, slot));
+	struct folio *folio __free(folio_put) = farmem_swapcache_get(farmem_entry(dev, slot));
 
-	if (!folio)
-		return;
-	if (folio_test_uptodate(folio))
+	if (folio && folio_test_uptodate(folio))
 		folio_set_dirty(folio);
-	folio_put(folio);
 }
 
 void farmem_slot_forget_failed_read(struct farmem_swapdev *dev, u32 slot)
 {
-	struct folio *folio = farmem_slot_state(dev, slot).cached ?
-				      farmem_swapcache_get(farmem_entry(dev, slot)) :
-				      NULL;
+	swp_entry_t entry = farmem_entry(dev, slot);
+	struct folio *folio __free(folio_put) =
+		farmem_slot_state(dev, slot).cached ? farmem_swapcache_get(entry) : NULL;
 
-	if (!folio)
+	if (!folio || folio_test_uptodate(folio) || !folio_trylock(folio))
 		return;
-	if (!folio_test_uptodate(folio) && folio_trylock(folio)) {
-		if (folio_test_swapcache(folio) && farmem_read_failed(folio))
-			kcall(delete_from_swap_cache)(folio);
-		folio_unlock(folio);
-	}
-	folio_put(folio);
+	if (folio_test_swapcache(folio) && farmem_read_failed(folio))
+		kcall(delete_from_swap_cache)(folio);
+	folio_unlock(folio);
 }
 
 bool farmem_folio_has_far_slot(struct folio *folio)

@@ -14,8 +14,7 @@
 #include "mm/swapfile.h"
 
 struct farmem_swapfile {
-	struct file *file;
-	struct swap_info_struct *area;
+	struct swap_info_struct area;
 };
 
 /* Others that take swap files either want the I/O to pass through them, or are untested. */
@@ -54,22 +53,61 @@ static int activate(struct file *file, struct swap_info_struct *area)
 	sector_t span;
 	int ret;
 
-	inode_lock(inode);
-	if (IS_SWAPFILE(inode)) {
-		ret = -ETXTBSY;
-		goto unlock;
-	}
+	guard(rwsem_write)(&inode->i_rwsem);
+	if (IS_SWAPFILE(inode))
+		return -ETXTBSY;
 	inode_set_flags(inode, S_SWAPFILE, S_SWAPFILE);
 	ret = drain_writes(inode) ?: file->f_mapping->a_ops->swap_activate(area, file, &span);
 	if (ret < 0)
 		inode_set_flags(inode, 0, S_SWAPFILE);
-unlock:
-	inode_unlock(inode);
 	return min(ret, 0);
 }
 
-static void deactivate(struct file *file)
+/* A file system that fails leaves the extents that it had listed by then. */
+static void free_swapfile(struct farmem_swapfile *swapfile)
 {
+	struct swap_info_struct *area = &swapfile->area;
+	struct swap_extent *extent, *next;
+
+	rbtree_postorder_for_each_entry_safe(extent, next, &area->swap_extent_root, rb_node)
+		kfree(extent);
+	fput(area->swap_file);
+	kfree(swapfile);
+}
+
+struct farmem_swapfile *farmem_swapfile_pin(int fd, u32 pages)
+{
+	struct file *file __free(fput) = fget(fd);
+	int err = file ? check_file(file) : -EBADF;
+	struct farmem_swapfile *swapfile;
+
+	if (err)
+		return ERR_PTR(err);
+	swapfile = kzalloc(sizeof(*swapfile), GFP_KERNEL);
+	if (!swapfile)
+		return ERR_PTR(-ENOMEM);
+	swapfile->area.swap_file = get_file(file);
+	/* btrfs, and XFS for a realtime file, put another device here. */
+	swapfile->area.bdev = file_inode(file)->i_sb->s_bdev;
+	swapfile->area.max = pages;
+	swapfile->area.pages = pages - 1;
+	swapfile->area.swap_extent_root = RB_ROOT;
+
+	err = activate(file, &swapfile->area);
+	if (err) {
+		free_swapfile(swapfile);
+		return ERR_PTR(err);
+	}
+	if (swapfile->area.max < pages) {
+		farmem_swapfile_unpin(swapfile);
+		return ERR_PTR(-ERANGE);
+	}
+	return swapfile;
+}
+
+void farmem_swapfile_unpin(struct farmem_swapfile *swapfile)
+{
+	struct file *file = swapfile->area.swap_file;
 	struct inode *inode = file_inode(file);
 
 	if (file->f_mapping->a_ops->swap_deactivate)
@@ -77,78 +115,12 @@ static void deactivate(struct file *file)
 	inode_lock(inode);
 	inode_set_flags(inode, 0, S_SWAPFILE);
 	inode_unlock(inode);
-}
-
-static struct swap_info_struct *alloc_area(struct file *file, u32 pages)
-{
-	struct swap_info_struct *area = kzalloc(sizeof(*area), GFP_KERNEL);
-
-	if (!area)
-		return NULL;
-	area->swap_file = file;
-	/* btrfs, and XFS for a realtime file, put another device here. */
-	area->bdev = file_inode(file)->i_sb->s_bdev;
-	area->max = pages;
-	area->pages = pages - 1;
-	area->swap_extent_root = RB_ROOT;
-	return area;
-}
-
-/* A file system that fails leaves the extents that it had listed by then. */
-static void free_area(struct swap_info_struct *area)
-{
-	struct swap_extent *extent, *next;
-
-	rbtree_postorder_for_each_entry_safe(extent, next, &area->swap_extent_root, rb_node)
-		kfree(extent);
-	kfree(area);
-}
-
-struct farmem_swapfile *farmem_swapfile_pin(int fd, u32 pages)
-{
-	struct farmem_swapfile *swapfile = kzalloc(sizeof(*swapfile), GFP_KERNEL);
-	int err = -EBADF;
-
-	if (!swapfile)
-		return ERR_PTR(-ENOMEM);
-	swapfile->file = fget(fd);
-	if (!swapfile->file)
-		goto free;
-	err = check_file(swapfile->file);
-	if (err)
-		goto put_file;
-	err = -ENOMEM;
-	swapfile->area = alloc_area(swapfile->file, pages);
-	if (!swapfile->area)
-		goto put_file;
-	err = activate(swapfile->file, swapfile->area);
-	if (err)
-		goto free_area;
-	if (swapfile->area->max >= pages)
-		return swapfile;
-
-	err = -ERANGE;
-	deactivate(swapfile->file);
-free_area:
-	free_area(swapfile->area);
-put_file:
-	fput(swapfile->file);
-free:
-	kfree(swapfile);
-	return ERR_PTR(err);
-}
-
-void farmem_swapfile_unpin(struct farmem_swapfile *swapfile)
-{
-	deactivate(swapfile->file);
-	free_area(swapfile->area);
-	fput(swapfile->file);
-	kfree(swapfile);
+	free_swapfile(swapfile);
 }
 
 struct block_device *farmem_swapfile_bdev(const struct farmem_swapfile *swapfile)
 {
-	return swapfile->area->bdev;
+	return swapfile->area.bdev;
 }
 
 static int compare_page(const void *key, const struct rb_node *node)
@@ -162,7 +134,7 @@ static int compare_page(const void *key, const struct rb_node *node)
 /* The extents leave no gap below the pages that were asked for, and never change. */
 sector_t farmem_swapfile_map(const struct farmem_swapfile *swapfile, u32 page, unsigned int *nr)
 {
-	struct rb_node *node = rb_find(&page, &swapfile->area->swap_extent_root, compare_page);
+	struct rb_node *node = rb_find(&page, &swapfile->area.swap_extent_root, compare_page);
 	const struct swap_extent *extent = rb_entry(node, struct swap_extent, rb_node);
 	pgoff_t offset = page - extent->start_page;
 

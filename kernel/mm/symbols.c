@@ -3,9 +3,11 @@
 #include <linux/kallsyms.h>
 #include <linux/kprobes.h>
 
+#include "mm/linux.h"
 #include "mm/symbols.h"
 
 FARMEM_FUNCTIONS(FARMEM_DEFINE_CALL)
+FARMEM_BTF_FUNCTIONS(FARMEM_DEFINE_CALL)
 FARMEM_DEFINE_CALL(kallsyms_lookup_name)
 FARMEM_DEFINE_CALL(ftrace_location)
 
@@ -19,6 +21,7 @@ struct binding {
 
 #define BINDING(f) { #f, &STATIC_CALL_KEY(farmem_##f), STATIC_CALL_TRAMP_ADDR(farmem_##f) },
 
+static const struct binding for_btf[] = { FARMEM_BTF_FUNCTIONS(BINDING) };
 static const struct binding called[] = { BINDING(ftrace_location) FARMEM_CALLED(BINDING) };
 static const struct binding redirected[] = { FARMEM_REDIRECTED(BINDING) };
 
@@ -48,13 +51,15 @@ unsigned long farmem_symbol(const char *name)
 	return address;
 }
 
-static int bind_called(const struct binding *binding)
+static int bind_called(const struct binding *bindings, unsigned int nr)
 {
-	unsigned long address = farmem_symbol(binding->name);
+	for (const struct binding *binding = bindings; binding < bindings + nr; binding++) {
+		unsigned long address = farmem_symbol(binding->name);
 
-	if (!address)
-		return -ENOENT;
-	__static_call_update(binding->key, binding->trampoline, (void *)address);
+		if (!address)
+			return -ENOENT;
+		__static_call_update(binding->key, binding->trampoline, (void *)address);
+	}
 	return 0;
 }
 
@@ -76,10 +81,10 @@ static int bind_original(const struct binding *binding)
 
 int farmem_symbols_bind(void)
 {
-	int err = bind_lookup() ?: farmem_prototypes_check();
+	int err = bind_lookup() ?: bind_called(for_btf, ARRAY_SIZE(for_btf));
 
-	for (int i = 0; !err && i < ARRAY_SIZE(called); i++)
-		err = bind_called(&called[i]);
+	if (!err)
+		err = farmem_prototypes_check() ?: bind_called(called, ARRAY_SIZE(called));
 	for (int i = 0; !err && i < ARRAY_SIZE(redirected); i++)
 		err = bind_original(&redirected[i]);
 	if (err)

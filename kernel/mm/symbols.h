@@ -176,7 +176,6 @@ struct farmem_kernel_data {
 
 extern struct farmem_kernel_data farmem_kernel;
 
-int farmem_symbols_bind(void);
 unsigned long farmem_symbol(const char *name);
 int farmem_prototypes_check(void);
 
