@@ -2,7 +2,7 @@
 /*
  * Idle time alone takes minutes to tell a page that is never used from one that is seldom used.
  * Its neighbours, the 64 pages around it in its process or file, tell sooner. A page that is used
- * after an idle time T casts a doubt of T on them, which falls by a second each second. A page is
+ * after an idle time T casts a doubt of T on them, which falls to 0 over the next 4T. A page is
  * quiet while the doubt is at most half of its own idle time.
  *
  * A service's pages are counted, and trimmed, by coldness: the age bucket, with a bonus for being
@@ -17,6 +17,7 @@
 #define FARMEM_NEIGHBOURS BITS_PER_TYPE(u64)
 #define FARMEM_MIN_QUIET_TICKS DIV_ROUND_UP(2 * MSEC_PER_SEC, FARMEM_TICK_MS)
 #define FARMEM_QUIET_BONUS 3
+#define FARMEM_DOUBT_LIFE 4
 
 /**
  * farmem_cast_doubt() - record that a page was used after being idle
@@ -28,8 +29,7 @@
  */
 static inline void farmem_cast_doubt(u32 *doubt, u32 now, u16 idle_ticks)
 {
-	if (READ_ONCE(*doubt) < now + idle_ticks)
-		WRITE_ONCE(*doubt, now + idle_ticks);
+	WRITE_ONCE(*doubt, max(READ_ONCE(*doubt), now + FARMEM_DOUBT_LIFE * idle_ticks));
 }
 
 /**
@@ -43,7 +43,8 @@ static inline void farmem_cast_doubt(u32 *doubt, u32 now, u16 idle_ticks)
  */
 static inline bool farmem_is_quiet(u32 doubt, u32 now, u16 idle_ticks)
 {
-	return idle_ticks >= FARMEM_MIN_QUIET_TICKS && doubt <= now + idle_ticks / 2;
+	return idle_ticks >= FARMEM_MIN_QUIET_TICKS &&
+	       doubt <= now + FARMEM_DOUBT_LIFE * idle_ticks / 2;
 }
 
 /**

@@ -245,7 +245,8 @@ FARMEM_FUNCTION u64 step(struct state *state, u64 kind)
 		return FARMEM_NO_BUDGET;
 	account = &FARMEM_AT(state->accounts, kind);
 	goal = FARMEM_AT(state->forecast.curves, kind).far;
-	if (this_round.hold)
+	/* A kind that has caused no stalls lately need not wait for the debt of another. */
+	if (this_round.hold && account->stall_ns > state->target_ns)
 		goal = farmem_min(goal, account->far);
 	if (kind != FARMEM_KIND_CACHE)
 		goal = farmem_min(goal, account->far + this_round.room);
