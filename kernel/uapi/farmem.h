@@ -315,7 +315,7 @@ struct farmem_detach {
 	X(restored_huge_pages, "huge pages read back whole")                              \
 	X(demoted_pages, "evicted pages that went to the node")                           \
 	X(shadow_hits, "demoted pages that went back to their shadows without a copy")    \
-	X(promoted_pages, "pages brought near from the node")                             \
+	X(promoted_pages, "pages promoted from the node")                                 \
 	X(promotion_aborts, "promotions given up because the page was written or in use") \
 	X(skipped_extents, "extents on the node that a scan passed over as untouched")    \
 	X(scans, "complete scans")                                                        \

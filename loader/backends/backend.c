@@ -67,7 +67,7 @@ int backend_find(const char *name, struct farmem_backend_info *found)
 	for_each_backend(info)
 		list_append(&choices, info.name);
 	if (!choices)
-		return fail("no backend '%s', nor any other; make one with 'farmemctl backend add'",
+		return fail("no backend '%s' exists yet; make it with 'farmemctl backend add'",
 			    name);
 	return fail("no backend '%s'; choose from: %s", name, choices);
 }
