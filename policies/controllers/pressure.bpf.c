@@ -60,6 +60,7 @@ struct account {
 	u64 misses, stall_ns; /* these two fade; @misses is in units of FARMEM_ONE */
 	u64 all, far; /* pages */
 	u64 allowed; /* to be far */
+	u64 burst_ms; /* when the last burst of its misses began */
 };
 
 struct state {
@@ -72,7 +73,7 @@ struct state {
 	u64 debt_ns, surge_ns;
 	u64 misses; /* since the last round */
 	u64 memory_ms;
-	u64 burst_ms, calm_ms; /* when the last burst began, and when @memory_ms last changed */
+	u64 calm_ms; /* when a burst last began, or @memory_ms last fell */
 	bool bursting;
 };
 
@@ -179,16 +180,31 @@ FARMEM_FUNCTION u64 forget(struct state *state)
 	return 0;
 }
 
+/* Returns whether the kind that stalls most has had another burst lately. */
+FARMEM_FUNCTION u64 note_burst(struct state *state)
+{
+	u64 worst = farmem_zero, last_ms;
+
+	if (!state)
+		return 0;
+	farmem_for(kind, FARMEM_NR_KINDS)
+		if (FARMEM_AT(state->accounts, kind).stall_ns >
+		    FARMEM_AT(state->accounts, worst).stall_ns)
+			worst = kind;
+	last_ms = FARMEM_AT(state->accounts, worst).burst_ms;
+	FARMEM_AT(state->accounts, worst).burst_ms = state->now_ms;
+	return last_ms && state->now_ms - last_ms < RECURRENCE_MS + state->memory_ms;
+}
+
 /* A lone burst is a change of phase, and the past misleads. One that recurs is to be remembered. */
 FARMEM_FUNCTION u64 follow_bursts(struct state *state)
 {
 	if (!state)
 		return 0;
 	if (!state->bursting && state->surge_ns >= threshold(state, BURST_SECONDS, BURST_MISSES)) {
-		if (state->burst_ms &&
-		    state->now_ms - state->burst_ms < RECURRENCE_MS + state->memory_ms)
+		if (note_burst(state))
 			state->memory_ms = farmem_min(2 * state->memory_ms, MAX_MEMORY_MS);
-		state->burst_ms = state->calm_ms = state->now_ms;
+		state->calm_ms = state->now_ms;
 		state->bursting = true;
 	} else if (state->bursting &&
 		   state->surge_ns < threshold(state, FETCH_SECONDS, FETCH_MISSES)) {
