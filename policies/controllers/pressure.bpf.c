@@ -209,6 +209,9 @@ FARMEM_FUNCTION u64 follow_bursts(struct state *state)
 	} else if (state->bursting &&
 		   state->surge_ns < threshold(state, FETCH_SECONDS, FETCH_MISSES)) {
 		state->bursting = false;
+		/* Readahead makes the misses of a burst cheap, and those that follow will not be. */
+		state->accounts[FARMEM_KIND_CACHE].misses = 0;
+		state->accounts[FARMEM_KIND_CACHE].stall_ns = 0;
 		if (state->memory_ms == MIN_MEMORY_MS)
 			forget(state);
 	} else if (state->now_ms - state->calm_ms > CALM_MEMORIES * state->memory_ms) {
