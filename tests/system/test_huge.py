@@ -224,13 +224,21 @@ def test_hugetlbfs_stays_local_while_its_neighbours_leave(cgroup, brd):
         ordinary.verify()
 
 
-def test_a_failed_write_or_read_costs_no_page(cgroup, backend_stack):
+def test_a_failed_read_costs_no_page(cgroup, backend_stack):
     disk = backend_stack.enter_context(open_faulty_disk())
     with far_whole(cgroup, disk.backend) as memory:
         disk.become("no reads")
         assert memory.survey(first=PARTS - 8, pages=16) == 16
-        disk.become("no writes")
+        disk.become("healthy")
+        exercise(memory, touches=200)
+
+
+def test_a_failed_write_costs_no_page(cgroup, backend_stack):
+    """Apart from a failed read, after which the pages would come back, and go again, in parts."""
+    disk = backend_stack.enter_context(open_faulty_disk())
+    with far_whole(cgroup, disk.backend) as memory:
         memory.touch(write=True)
+        disk.become("no writes")
         before = cgroup.status()
         with pytest.raises(BlockingIOError):
             cgroup.write("memory.reclaim", SIZE)
