@@ -480,7 +480,7 @@ def test_a_removed_cgroup_that_is_stuck_on_its_device_holds_up_no_other(make_cgr
             stuck.attach("--local", "4M")
             wait_for(lambda: stuck.read_keys()["file_writeback"], "a write to hang")
             stuck.kill()
-            with awaited_work("reap"):
+            with awaited_work("reap_work"):
                 stuck.path.rmdir()
             farmemctl("attach", other, "--backend", brd, timeout=20)
             farmemctl("detach", other, timeout=20)
