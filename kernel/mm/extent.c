@@ -80,15 +80,17 @@ static __always_inline bool locate_private(struct farmem_reading *reading,
 					   u64 bit)
 {
 	if (!pte_present(pte)) {
-		if (farmem_pte_is_far(pte)) {
+		unsigned long type = pte_none(pte) ? 0 : BIT(swp_type(pte_to_swp_entry(pte)));
+
+		if (type & READ_ONCE(farmem_swap_types)) {
 			reading->far[word] |= bit;
-			reading->far_types |= BIT(swp_type(pte_to_swp_entry(pte)));
+			reading->far_types |= type;
 		}
 		return false;
 	}
 	if (!farmem_maps_anon(vma, pte))
 		return false;
-	if (!farmem_is_on_node(reading, pte_pfn(pte))) {
+	if (reading->nid == NUMA_NO_NODE || pfn_to_nid(pte_pfn(pte)) != reading->nid) {
 		reading->near[word] |= bit;
 		return reading->judge_near;
 	}

@@ -35,7 +35,7 @@ static inline spinlock_t *farmem_huge_pmd_lock(pmd_t *pmd, struct vm_area_struct
 }
 
 /* For a present PTE. The zero page is special; only in a file's mapping must the page be read. */
-static inline bool farmem_maps_anon(struct vm_area_struct *vma, pte_t pte)
+static __always_inline bool farmem_maps_anon(struct vm_area_struct *vma, pte_t pte)
 {
 	if (pte_special(pte) || pte_devmap(pte))
 		return false;
@@ -74,11 +74,6 @@ extern unsigned long farmem_swap_types;
 static inline bool farmem_entry_may_be_far(swp_entry_t entry)
 {
 	return READ_ONCE(farmem_swap_types) & BIT(swp_type(entry));
-}
-
-static inline bool farmem_pte_is_far(pte_t pte)
-{
-	return is_swap_pte(pte) && farmem_entry_may_be_far(pte_to_swp_entry(pte));
 }
 
 static inline swp_entry_t farmem_entry(struct farmem_swapdev *dev, u32 slot)

@@ -31,8 +31,10 @@ static swp_entry_t find_slot(struct farmem_far_page *page)
 
 	if (page->shared)
 		entry = farmem_shmem_far_entry(page->vma, page->address, &order);
-	else if (farmem_pte_is_far(page->pte))
+	else if (is_swap_pte(page->pte))
 		entry = pte_to_swp_entry(page->pte);
+	if (!farmem_entry_may_be_far(entry))
+		entry.val = 0;
 	page->type = swp_type(entry);
 	page->slot = swp_offset(entry);
 	page->exclusive = !page->shared && pte_swp_exclusive(page->pte);
