@@ -54,7 +54,7 @@ class Farmem(Manager):
     @contextlib.contextmanager
     def provide(self) -> Iterator[None]:
         run("modprobe", "farmem")
-        farmemctl("backend", "add", BACKEND,
+        farmemctl("backend", "add", "--force", BACKEND,
                   f"block:{self.disk}" if self.disk else f"zram:{ALGORITHM}")
         yield
         farmemctl("backend", "remove", BACKEND)
