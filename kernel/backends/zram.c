@@ -367,9 +367,11 @@ static bool init_stream(struct zram_store *zram, struct stream *stream)
 
 static bool init_store(struct zram_store *zram, const char *name)
 {
-	char pool_name[sizeof("farmem-") + FARMEM_NAME_LEN];
+	static atomic_t pools;
+	char pool_name[sizeof("farmem-4294967295-") + FARMEM_NAME_LEN];
 
-	snprintf(pool_name, sizeof(pool_name), "farmem-%s", name);
+	/* zsmalloc's slab caches need unique names, and two adds of one name may both get here. */
+	snprintf(pool_name, sizeof(pool_name), "farmem-%u-%s", atomic_inc_return(&pools), name);
 	zram->pool = zs_create_pool(pool_name);
 	zram->chunks = alloc_fixed(zram, array_size(zram->nr_chunks, sizeof(*zram->chunks)));
 	zram->streams = alloc_fixed(zram, array_size(zram->nr_streams, sizeof(*zram->streams)));
