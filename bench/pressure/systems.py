@@ -53,9 +53,10 @@ class Farmem(Manager):
 
     @contextlib.contextmanager
     def provide(self) -> Iterator[None]:
+        # A peer may have left its swap signature on the disk.
+        spec = [f"block:{self.disk}", "--force"] if self.disk else [f"zram:{ALGORITHM}"]
         run("modprobe", "farmem")
-        farmemctl("backend", "add", "--force", BACKEND,
-                  f"block:{self.disk}" if self.disk else f"zram:{ALGORITHM}")
+        farmemctl("backend", "add", BACKEND, *spec)
         yield
         farmemctl("backend", "remove", BACKEND)
         run("rmmod", "farmem")
