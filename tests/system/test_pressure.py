@@ -61,7 +61,8 @@ def test_idle_memory_of_each_kind_goes_and_busy_memory_stays(make_cgroup, make_b
         assert status["evicted_cache_bytes"] == pytest.approx(2 * IDLE, rel=0.1)
         assert status["budget_bytes"] == pytest.approx(status["local_bytes"], rel=0.1)
         assert status["saved_bytes"] == pytest.approx(
-            before - status["local_bytes"] - status["tiers"][0]["ram_bytes"], abs=3 * MIB)
+            before - status["local_bytes"] - status["tiers"][0]["ram_bytes"]
+            - status["metadata_bytes"] - status["overhead_bytes"], abs=2 * MIB)
         assert len(status["services"]) == 6
         assert re.search(r"^pressure [\d.e-]+%, against a target of 0.1%; .* budget of \d",
                          farmemctl("status", top).stdout, re.M)
@@ -310,7 +311,9 @@ def test_a_survey_moves_nothing_and_foretells_the_saving(make_cgroup, make_backe
         assert foretold(lukewarm)[0] < foretold(lukewarm)[1] / 2
         top.attach("--pressure", "0.1%", "--backend", zram)
         time.sleep(20)
-        assert top.status()["saved_bytes"] == pytest.approx(
+        # A survey leaves out what all attachments share.
+        status = top.status()
+        assert status["saved_bytes"] + status["overhead_bytes"] == pytest.approx(
             sum(foretold(cgroup)[1] for cgroup in (huge, cache, lukewarm)), rel=0.2)
 
         lines = farmemctl("survey", top, "--seconds", 1).stdout.splitlines()
