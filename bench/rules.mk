@@ -37,7 +37,7 @@ on_this_machine = $(if $(filter 0,$(shell id -u)),,sudo) env FARMEM_BENCH_MACHIN
 
 # One after the other: a benchmark needs the machine to itself.
 bench: bench-speed
-	$(if $(BENCH)$(GUEST),,$(Q)$(MAKE) bench-savings && $(MAKE) bench-pressure && \
+	$(if $(BENCH)$(GUEST),,$(Q)$(MAKE) bench-savings VM="--icount --cpus 1" && $(MAKE) bench-pressure && \
 		$(MAKE) bench-plots && $(MAKE) bench-policies && $(MAKE) bench-tier && \
 		$(MAKE) bench-vms && $(MAKE) bench-lib && $(MAKE) bench-locks)
 
@@ -75,7 +75,7 @@ bench-pressure: all $(BUILD)/savings/Shop.class $(BUILD)/pressure/oomd $(BUILD)/
 
 bench-plots:
 	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m speed.main --plot docs
-	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m savings.main --plot docs
+	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m savings.main --icount --plot docs
 	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m pressure.main --plot docs
 
 bench-locks: all
