@@ -412,6 +412,7 @@ struct farmem_status {
 	__u64 evicted_cache_bytes; /* what page cache has shrunk by under a controller */
 	__u64 chosen_budget_bytes; /* by the policy or the controller, or FARMEM_UNLIMITED */
 	__u64 stall_us; /* since the attachment began */
+	__u64 worker_cpu_ns; /* the same */
 	__u32 pressure_ppm; /* over 10 s; under a controller, that of the worst service */
 	__u32 pressure_target_ppm; /* or 0 */
 	__u32 services;
