@@ -8,7 +8,7 @@
 #include "api/api.h"
 #include "backends/backend.h"
 #include "backends/shadows.h"
-#include "core/attachment.h"
+#include "core/meter.h"
 #include "evict/pipeline.h"
 #include "extent/record.h"
 #include "hooks/redirect.h"
@@ -29,6 +29,7 @@ static const struct {
 	{ farmem_pipelines_init, farmem_pipelines_exit },
 	{ farmem_shadows_init, farmem_shadows_exit },
 	{ .exit = farmem_sweep_exit },
+	{ .exit = farmem_meters_exit },
 	{ farmem_zram_init, farmem_zram_exit },
 	{ farmem_disks_init, farmem_disks_exit },
 	{ farmem_workqueues_init, farmem_workqueues_exit },

@@ -58,8 +58,9 @@ static s32 submit_request(struct farmem_group *group, u32 pid, struct farmem_req
 	range->space = farmem_space_get(att, pid);
 	if (!range->space)
 		return drop_request(group, -ESRCH);
+	range->tid = range->space->mm == current->mm ? task_pid_nr(current) : 0;
 	/* A process is about to need what it asks for itself; the rest can queue. */
-	if (!request->evict && range->space->mm == current->mm && range->pages <= MAX_URGENT_PAGES)
+	if (!request->evict && range->tid && range->pages <= MAX_URGENT_PAGES)
 		err = farmem_prefetch_soon(att, range);
 	else
 		err = farmem_request_queue(att, request);

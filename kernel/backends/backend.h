@@ -5,13 +5,14 @@
 
 #include "backends/health.h"
 #include "backends/store.h"
+#include "backends/turns.h"
 #include "backends/wear.h"
 
 struct farmem_backend_stats {
 	struct farmem_backend_counters counters;
 	u64 read_latency[FARMEM_LATENCY_BUCKETS];
 	u64 read_latency_sum_ns;
-	u64 in_flight[2]; /* requests, by their epoch; see health.c */
+	u64 in_flight[2 * FARMEM_NR_WATCHES]; /* requests, by watch and epoch; see health.c */
 };
 
 /* Lives as long as an attachment names it, or its swap device is held. */
@@ -32,6 +33,7 @@ struct farmem_backend {
 	atomic_t bulk_reads;
 	struct farmem_monitor monitor;
 	struct farmem_wear wear;
+	struct farmem_turns turns;
 	char name[FARMEM_NAME_LEN];
 	char spec[FARMEM_SPEC_LEN];
 };

@@ -16,6 +16,7 @@
 #include "backends/backend.h"
 #include "core/attachment.h"
 #include "core/switches.h"
+#include "mm/bills.h"
 #include "mm/swapfile.h"
 
 #define RESERVED_BIOS 64
@@ -27,7 +28,6 @@ struct block_store {
 	struct farmem_store store;
 	struct file *file; /* the claim on a whole device, or NULL */
 	struct farmem_swapfile *swapfile; /* otherwise */
-	struct block_device *bdev;
 	struct bio_set bios;
 	bool direct;
 	bool barred_partitions;
@@ -75,7 +75,7 @@ static void block_free_slot(struct farmem_store *store, u32 slot)
 	struct block_store *block = to_block(store);
 
 	if (block->notify_free)
-		block->notify_free(block->bdev, slot);
+		block->notify_free(block->store.bdev, slot);
 }
 
 /*
@@ -111,7 +111,8 @@ static void check_read(struct farmem_io *io)
 			continue;
 		if (__ratelimit(&limit))
 			pr_err("backend %s: page %llu of %pg no longer holds what was written to it\n",
-			       io->backend->name, locate(block, io->pages[i].slot), block->bdev);
+			       io->backend->name, locate(block, io->pages[i].slot),
+			       block->store.bdev);
 		return end_io(io, -EBADMSG);
 	}
 	end_io(io, 0);
@@ -168,6 +169,17 @@ static unsigned int next_run(const struct block_store *block, const struct farme
 	return count_vectors(io->pages + first, nr) <= vectors ? nr : vectors;
 }
 
+/* How many of @nr pages one cgroup pays for. */
+static unsigned int cut_at_payer(const struct farmem_io_page *pages, unsigned int nr)
+{
+	struct mem_cgroup *payer = folio_memcg(page_folio(pages->page));
+
+	for (unsigned int i = 1; i < nr && farmem_io_is_billed(); i++)
+		if (folio_memcg(page_folio(pages[i].page)) != payer)
+			return i;
+	return nr;
+}
+
 static void fill_bio(const struct block_store *block, struct bio *bio,
 		     const struct farmem_io_page *pages, unsigned int nr)
 {
@@ -181,10 +193,11 @@ static void fill_bio(const struct block_store *block, struct bio *bio,
 static void submit_run(struct block_store *block, struct farmem_io *io, unsigned int first,
 		       unsigned int nr)
 {
-	struct bio *bio = bio_alloc_bioset(block->bdev, count_vectors(io->pages + first, nr),
+	struct bio *bio = bio_alloc_bioset(block->store.bdev, count_vectors(io->pages + first, nr),
 					   operation(io) | REQ_ALLOC_CACHE, GFP_NOIO, &block->bios);
 
 	fill_bio(block, bio, io->pages + first, nr);
+	farmem_bio_bill(bio, page_folio(io->pages[first].page));
 	bio->bi_end_io = end_bio;
 	bio->bi_private = io;
 	if (io->kind == FARMEM_IO_PREFETCH)
@@ -205,7 +218,7 @@ static void submit_queued(struct block_store *block, struct farmem_io *io)
 				   checksum(block, io->pages[i].page));
 	blk_start_plug(&plug);
 	for (unsigned int i = 0, nr; i < io->nr; i += nr) {
-		nr = next_run(block, io, i, BIO_MAX_VECS);
+		nr = cut_at_payer(io->pages + i, next_run(block, io, i, BIO_MAX_VECS));
 		submit_run(block, io, i, nr);
 	}
 	blk_finish_plug(&plug);
@@ -238,10 +251,10 @@ static int call_driver(struct block_store *block, struct farmem_io *io, unsigned
 	init_completion(&call.ended);
 	/* Given the device, bio_init() would look up an I/O cgroup that nobody asks about. */
 	bio_init(&call.bio, NULL, vectors, DIRECT_PAGES, operation(io));
-	call.bio.bi_bdev = block->bdev;
+	call.bio.bi_bdev = block->store.bdev;
 	call.bio.bi_end_io = end_direct;
 	fill_bio(block, &call.bio, io->pages + first, nr);
-	block->bdev->bd_disk->fops->submit_bio(&call.bio);
+	block->store.bdev->bd_disk->fops->submit_bio(&call.bio);
 	/* zram has passed the page on to a backing device, for which nobody should wait here. */
 	if (unlikely(call.caller)) {
 		WRITE_ONCE(block->direct, false);
@@ -267,7 +280,7 @@ static void block_submit(struct farmem_store *store, struct farmem_io *io)
 	struct block_store *block = to_block(store);
 
 	/* Inside another ->submit_bio(), a bio of the driver's would start only after our wait. */
-	if (READ_ONCE(block->direct) && !current->bio_list)
+	if (READ_ONCE(block->direct) && !current->bio_list && !farmem_io_is_billed())
 		submit_direct(block, io);
 	else
 		submit_queued(block, io);
@@ -276,7 +289,7 @@ static void block_submit(struct farmem_store *store, struct farmem_io *io)
 static void block_discard(struct farmem_store *store, u32 slot, u32 nr)
 {
 	/* A failed discard costs space, not data. */
-	blkdev_issue_discard(to_block(store)->bdev, (sector_t)slot << PAGE_SECTORS_SHIFT,
+	blkdev_issue_discard(store->bdev, (sector_t)slot << PAGE_SECTORS_SHIFT,
 			     (sector_t)nr << PAGE_SECTORS_SHIFT, GFP_NOIO);
 }
 
@@ -289,7 +302,7 @@ static int block_probe(struct farmem_store *store, enum farmem_io_kind kind, u32
 	struct bio bio;
 	int err;
 
-	bio_init(&bio, block->bdev, &vector, 1,
+	bio_init(&bio, block->store.bdev, &vector, 1,
 		 kind == FARMEM_IO_WRITE ? REQ_OP_WRITE | REQ_SYNC : REQ_OP_READ);
 	fill_bio(block, &bio, &target, 1);
 	bio_set_flag(&bio, BIO_QUIET);
@@ -300,12 +313,12 @@ static int block_probe(struct farmem_store *store, enum farmem_io_kind kind, u32
 
 static bool block_holds(struct farmem_store *store, u32 slot)
 {
-	return disk_live(to_block(store)->bdev->bd_disk);
+	return disk_live(store->bdev->bd_disk);
 }
 
 static void block_describe(struct farmem_store *store, struct farmem_backend_info *info)
 {
-	struct block_device *bdev = to_block(store)->bdev;
+	struct block_device *bdev = store->bdev;
 
 	info->device.major = MAJOR(bdev->bd_dev);
 	info->device.minor = MINOR(bdev->bd_dev);
@@ -324,7 +337,8 @@ static int check_device(struct block_device *bdev, u32 slots)
 
 /*
  * zram and RAM disks copy in the caller, and cannot go away while they are open.
- * The block layer has nothing to decide for them, and costs as much as the copy.
+ * Unless it is to bill their I/O, the block layer has nothing to decide for them,
+ * and costs as much as the copy.
  */
 static bool is_plain_memory(struct block_device *bdev)
 {
@@ -341,8 +355,8 @@ static bool is_plain_memory(struct block_device *bdev)
  */
 static void deny_writes(struct block_store *block, bool deny)
 {
-	struct inode *inode = block->bdev->bd_mapping->host;
-	struct gendisk *disk = block->bdev->bd_disk;
+	struct inode *inode = block->store.bdev->bd_mapping->host;
+	struct gendisk *disk = block->store.bdev->bd_disk;
 
 	inode_lock(inode);
 	inode_set_flags(inode, deny ? S_SWAPFILE : 0, S_SWAPFILE);
@@ -352,14 +366,14 @@ static void deny_writes(struct block_store *block, bool deny)
 	guard(mutex)(&disk->open_mutex);
 	if (deny)
 		block->barred_partitions =
-			!bdev_is_partition(block->bdev) && !(disk->flags & GENHD_FL_NO_PART);
+			!bdev_is_partition(block->store.bdev) && !(disk->flags & GENHD_FL_NO_PART);
 	if (block->barred_partitions)
 		disk->flags ^= GENHD_FL_NO_PART;
 }
 
 static int alloc_checksums(struct block_store *block, u32 slots)
 {
-	if (!block->swapfile && is_plain_memory(block->bdev))
+	if (!block->swapfile && is_plain_memory(block->store.bdev))
 		return 0;
 	block->seed = get_random_u64();
 	block->checksums = __vcalloc(slots, sizeof(*block->checksums),
@@ -369,11 +383,11 @@ static int alloc_checksums(struct block_store *block, u32 slots)
 
 static int init_store(struct block_store *block, u32 slots, const struct farmem_store_ops *ops)
 {
-	int err = check_device(block->bdev, slots) ?: alloc_checksums(block, slots);
+	int err = check_device(block->store.bdev, slots) ?: alloc_checksums(block, slots);
 
 	if (err)
 		return err;
-	block->store.in_memory = bdev_synchronous(block->bdev);
+	block->store.in_memory = bdev_synchronous(block->store.bdev);
 	block->store.ops = ops;
 	return bioset_init(&block->bios, RESERVED_BIOS, 0, BIOSET_NEED_BVECS | BIOSET_PERCPU_CACHE);
 }
@@ -414,17 +428,18 @@ static struct farmem_store *block_create(const char *name, u32 slots, const void
 	err = PTR_ERR_OR_ZERO(block->file);
 	if (err)
 		goto destroy;
-	block->bdev = file_bdev(block->file);
+	block->store.bdev = file_bdev(block->file);
 	deny_writes(block, true);
 	/* Pages that someone left dirty in the device's cache would land on ours later. */
-	err = sync_blockdev(block->bdev) ?: init_store(block, slots, &farmem_block_ops);
+	err = sync_blockdev(block->store.bdev) ?: init_store(block, slots, &farmem_block_ops);
 	if (err)
 		goto destroy;
-	if (!bdev_is_partition(block->bdev))
-		block->notify_free = block->bdev->bd_disk->fops->swap_slot_free_notify;
-	block->store.can_discard = !block->notify_free && bdev_max_discard_sectors(block->bdev);
+	if (!bdev_is_partition(block->store.bdev))
+		block->notify_free = block->store.bdev->bd_disk->fops->swap_slot_free_notify;
+	block->store.can_discard =
+		!block->notify_free && bdev_max_discard_sectors(block->store.bdev);
 	block->store.takes_ram = block->notify_free;
-	block->direct = farmem_switches.direct_io && is_plain_memory(block->bdev);
+	block->direct = farmem_switches.direct_io && is_plain_memory(block->store.bdev);
 	return &block->store;
 
 destroy:
@@ -460,7 +475,7 @@ static struct farmem_store *file_create(const char *name, u32 slots, const void 
 	err = PTR_ERR_OR_ZERO(block->swapfile);
 	if (err)
 		goto destroy;
-	block->bdev = farmem_swapfile_bdev(block->swapfile);
+	block->store.bdev = farmem_swapfile_bdev(block->swapfile);
 	err = init_store(block, slots, &farmem_file_ops);
 	if (err)
 		goto destroy;

@@ -6,6 +6,7 @@
  */
 #include "backends/backend.h"
 #include "core/attachment.h"
+#include "mm/bills.h"
 
 /* Longer than the evictors pause between tries. */
 #define FAILURE_MEMORY (2 * HZ)
@@ -68,9 +69,9 @@ bool farmem_backend_may_return(struct farmem_backend *backend)
  * epoch, and the tick begins another only when the old one is empty. So one request that never
  * ends is noticed, however many others overtake it.
  */
-static unsigned int join_epoch(struct farmem_backend *backend)
+static unsigned int join_epoch(struct farmem_backend *backend, enum farmem_watch watch)
 {
-	unsigned int epoch = READ_ONCE(backend->monitor.epoch);
+	unsigned int epoch = 2 * watch + READ_ONCE(backend->monitor.epochs[watch].now);
 
 	this_cpu_inc(backend->stats->in_flight[epoch]);
 	return epoch;
@@ -81,9 +82,9 @@ static void leave_epoch(struct farmem_backend *backend, unsigned int epoch)
 	this_cpu_dec(backend->stats->in_flight[epoch]);
 }
 
-static bool old_epoch_is_empty(struct farmem_backend *backend)
+static bool old_epoch_is_empty(struct farmem_backend *backend, enum farmem_watch watch)
 {
-	unsigned int old = !READ_ONCE(backend->monitor.epoch);
+	unsigned int old = 2 * watch + !READ_ONCE(backend->monitor.epochs[watch].now);
 	u64 requests = 0;
 	int cpu;
 
@@ -92,10 +93,19 @@ static bool old_epoch_is_empty(struct farmem_backend *backend)
 	return !requests;
 }
 
+static void tick_epochs(struct farmem_backend *backend, enum farmem_watch watch)
+{
+	struct farmem_epochs *epochs = &backend->monitor.epochs[watch];
+	bool empty = old_epoch_is_empty(backend, watch);
+
+	WRITE_ONCE(epochs->ticks, empty ? 0 : epochs->ticks + 1);
+	WRITE_ONCE(epochs->now, epochs->now ^ empty);
+}
+
 static bool is_hung(struct farmem_backend *backend)
 {
-	return READ_ONCE(backend->monitor.epoch_ticks) >= HANG_TICKS &&
-	       !old_epoch_is_empty(backend);
+	return READ_ONCE(backend->monitor.epochs[FARMEM_WATCH_DEVICE].ticks) >= HANG_TICKS &&
+	       !old_epoch_is_empty(backend, FARMEM_WATCH_DEVICE);
 }
 
 bool farmem_backend_can_read(struct farmem_backend *backend)
@@ -115,9 +125,16 @@ bool farmem_backend_is_degraded(struct farmem_backend *backend)
 	       is_in_outage(backend->store);
 }
 
+/*
+ * Linux never holds back a write to swap, but it does a read. So a billed read that is overdue only
+ * starts the probe, which nobody's limit delays, and which hangs if the device does.
+ */
 void farmem_health_io_begin(struct farmem_io *io)
 {
-	io->epoch = join_epoch(io->backend);
+	bool billed =
+		io->backend->store->bdev && io->kind != FARMEM_IO_WRITE && farmem_io_is_billed();
+
+	io->epoch = join_epoch(io->backend, billed ? FARMEM_WATCH_BILLED : FARMEM_WATCH_DEVICE);
 }
 
 /* If the entry cannot be allocated, the only harm is that lost_pages is too low. */
@@ -199,7 +216,7 @@ void farmem_health_io_end(struct farmem_io *io, int error)
 static int probe_slot(struct farmem_backend *backend, enum farmem_io_kind kind, u32 slot,
 		      struct page *page)
 {
-	unsigned int epoch = join_epoch(backend);
+	unsigned int epoch = join_epoch(backend, FARMEM_WATCH_DEVICE);
 	u64 began = ktime_get_ns();
 	int err = backend->store->ops->probe(backend->store, kind, slot, page);
 
@@ -414,7 +431,8 @@ static bool is_probe_due(struct farmem_backend *backend, u32 troubles)
 	if (farmem_health_is_probing(backend) || !farmem_backend_is_ready(backend))
 		return false;
 	return (troubles & (FARMEM_TROUBLES_UNREACHABLE | FARMEM_TROUBLE(WRITES_FAIL))) ||
-	       READ_ONCE(monitor->doubted) || farmem_backend_fails_reads(backend) ||
+	       monitor->epochs[FARMEM_WATCH_BILLED].ticks || READ_ONCE(monitor->doubted) ||
+	       farmem_backend_fails_reads(backend) ||
 	       (monitor->ticks % RETRY_TICKS == 0 && !xa_empty(&monitor->lost));
 }
 
@@ -436,12 +454,8 @@ static void tick_work(struct work_struct *work)
 	u32 troubles;
 
 	monitor->ticks++;
-	if (old_epoch_is_empty(backend)) {
-		WRITE_ONCE(monitor->epoch_ticks, 0);
-		WRITE_ONCE(monitor->epoch, !monitor->epoch);
-	} else {
-		WRITE_ONCE(monitor->epoch_ticks, monitor->epoch_ticks + 1);
-	}
+	tick_epochs(backend, FARMEM_WATCH_DEVICE);
+	tick_epochs(backend, FARMEM_WATCH_BILLED);
 	farmem_wear_tick(&backend->wear);
 	if (backend->store && backend->store->ops->tend)
 		backend->store->ops->tend(backend->store);

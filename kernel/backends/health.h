@@ -10,6 +10,13 @@
 
 struct farmem_backend;
 
+/* Requests in flight are watched in two groups. */
+enum farmem_watch {
+	FARMEM_WATCH_DEVICE, /* only the device can keep these waiting */
+	FARMEM_WATCH_BILLED, /* so can a cgroup's io.max */
+	FARMEM_NR_WATCHES,
+};
+
 /* Times are in jiffies. Sets of troubles are FARMEM_TROUBLE() bits. */
 struct farmem_monitor {
 	/* Written as requests end. */
@@ -24,8 +31,10 @@ struct farmem_monitor {
 	/* Written by the tick, which runs each second. */
 	struct delayed_work tick;
 	unsigned int ticks;
-	unsigned int epoch; /* 0 or 1: which count of requests in flight a new one joins */
-	unsigned int epoch_ticks; /* ticks for which the old epoch has had requests in flight */
+	struct farmem_epochs {
+		unsigned int now; /* 0 or 1: which count of requests in flight a new one joins */
+		unsigned int ticks; /* for which the old epoch has had requests in flight */
+	} epochs[FARMEM_NR_WATCHES];
 	bool full;
 	u32 logged;
 

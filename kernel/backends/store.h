@@ -48,6 +48,7 @@ struct farmem_io {
 /* Embedded in each kind's own structure. */
 struct farmem_store {
 	const struct farmem_store_ops *ops;
+	struct block_device *bdev; /* that its requests go to, or NULL */
 	bool can_discard;
 	/* Scattered writes cost no more than a run, so a rewritten page keeps its slot. */
 	bool in_memory;

@@ -3,6 +3,7 @@
 #include <linux/sched/mm.h>
 
 #include "control/life.h"
+#include "mm/farfile.h"
 #include "mm/lru.h"
 #include "mm/process.h"
 #include "mm/thp.h"
@@ -189,14 +190,42 @@ static bool has_far_shmem(struct farmem_attachment *att, struct farmem_swapdev *
 	return false;
 }
 
-/*
- * Linux can only fetch everybody's, and gives up for good on a page that it
- * cannot read. Left where it is, shared memory comes back on demand.
- */
-static void recall_shmem(struct farmem_attachment *att, struct farmem_swapdev *dev)
+/* Returns false if it is no use to go on to other files. */
+static bool recall_file(struct farmem_attachment *att, struct farmem_swapdev *dev,
+			struct inode *file)
 {
-	if (has_far_shmem(att, dev) && farmem_backend_is_well(farmem_backend_of(dev)))
-		farmem_swapdev_fetch_shmem(dev);
+	pgoff_t index = 0;
+
+	while (!signal_pending(current)) {
+		pgoff_t first = index;
+		int got = farmem_fetch_file(att, dev, file, &index);
+
+		if (got == -ENOENT || got == -ENOMEM)
+			return got == -ENOENT;
+		if (got == -ETIMEDOUT) {
+			if (farmem_backend_is_degraded(farmem_backend_of(dev)))
+				return false;
+			index = first;
+			schedule_timeout_interruptible(OUTAGE_PAUSE);
+		}
+		cond_resched();
+	}
+	return false;
+}
+
+/* What no process of ours maps. Whatever is left where it is comes back on demand. */
+static int recall_files(struct farmem_attachment *att, struct farmem_swapdev *dev)
+{
+	struct inode *file = NULL;
+
+	if (!has_far_shmem(att, dev) || !farmem_backend_is_well(farmem_backend_of(dev)))
+		return 0;
+	do {
+		file = farmem_far_file_next(file);
+	} while (file && recall_file(att, dev, file));
+	if (file)
+		farmem_far_file_put(file);
+	return file && signal_pending(current) ? -EINTR : 0;
 }
 
 static long count_left(struct farmem_attachment *att, struct farmem_swapdev *dev)
@@ -218,7 +247,10 @@ static long clear_devices(struct farmem_attachment *att)
 	farmem_for_each_swapdev(dev) {
 		if (!farmem_backend_of(dev))
 			continue;
-		recall_shmem(att, dev);
+		if (recall_files(att, dev)) {
+			farmem_swapdev_put(dev);
+			return -EINTR;
+		}
 		left += count_left(att, dev);
 	}
 	return left;
@@ -232,10 +264,11 @@ static long recall_node(struct farmem_attachment *att)
 
 	if (!farmem_has_node(att))
 		return 0;
-	farmem_lru_drain_all();
 	farmem_for_each_space(space, att, pid) {
-		int err = farmem_promote_all(att, space);
+		int err;
 
+		farmem_lru_drain_for(space->mm);
+		err = farmem_promote_all(att, space);
 		if (err) {
 			farmem_space_put(space);
 			return err;
@@ -259,7 +292,7 @@ static int stop_workers(struct farmem_attachment *att)
 /* Returns the pages that stay. */
 static long recall_all(struct farmem_attachment *att, bool force)
 {
-	long got;
+	long got, left;
 
 	if (farmem_memcg_is_gone(att->memcg))
 		return stop_workers(att);
@@ -275,7 +308,10 @@ static long recall_all(struct farmem_attachment *att, bool force)
 			break;
 	}
 	got = recall_node(att);
-	return got < 0 ? got : got + clear_devices(att);
+	if (got < 0)
+		return got;
+	left = clear_devices(att);
+	return left < 0 ? left : got + left;
 }
 
 /* On success the attachment is left recalled, for the caller to end. */

@@ -1,16 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Policies' requests that nobody is waiting for, served in order by one worker. */
 #include "control/requests.h"
+#include "core/meter.h"
 #include "evict/victims.h"
 #include "mm/lru.h"
 
 #define MAX_REQUESTS 8192
-
-static void free_request(struct farmem_request *request)
-{
-	farmem_space_put(request->range.space);
-	kfree(request);
-}
+#define RETRY_DELAY (HZ / 10)
 
 static struct farmem_request *next_request(struct farmem_requests *requests)
 {
@@ -18,23 +14,33 @@ static struct farmem_request *next_request(struct farmem_requests *requests)
 
 	guard(spinlock)(&requests->lock);
 	request = list_first_entry_or_null(&requests->queue, struct farmem_request, node);
-	if (request) {
+	if (request)
 		list_del(&request->node);
-		requests->nr--;
-	}
 	return request;
 }
 
-static void prefetch_range(struct farmem_attachment *att, struct farmem_request *request)
+static void end_request(struct farmem_requests *requests, struct farmem_request *request)
+{
+	scoped_guard(spinlock, &requests->lock)
+		requests->nr--;
+	farmem_space_put(request->range.space);
+	kfree(request);
+}
+
+/* Returns false if the payer is over its cpu.max, and leaves the rest in @range. */
+static bool prefetch_range(struct farmem_meter *meter, struct farmem_range *range)
 {
 	struct farmem_fetch fetch;
 
-	while (request->range.pages && !farmem_is_closing(att)) {
-		farmem_range_cut(&request->range, &fetch);
-		if (farmem_prefetch_now(att, request->range.space, &fetch))
-			return;
+	while (range->pages && !farmem_is_closing(meter->att)) {
+		if (!farmem_work_for_mm(meter, range->space->mm))
+			return false;
+		farmem_range_cut(range, &fetch);
+		if (farmem_prefetch_now(meter->att, range->space, &fetch))
+			break;
 		cond_resched();
 	}
+	return true;
 }
 
 /* Makes victims of the pages of the range that lie in the walk's extent. */
@@ -48,54 +54,80 @@ static void choose_range(struct farmem_walk *walk, unsigned long start, unsigned
 	bitmap_set(walk->victim_bits, farmem_page_index(start), (end - start) >> PAGE_SHIFT);
 }
 
-static void evict_extents(struct farmem_pipeline *pipeline, const struct farmem_request *request)
+/* Returns as prefetch_range() does. */
+static bool evict_extents(struct farmem_meter *meter, struct farmem_pipeline *pipeline,
+			  struct farmem_range *range)
 {
-	unsigned long end = request->range.address + (request->range.pages << PAGE_SHIFT);
+	unsigned long end = range->address + (range->pages << PAGE_SHIFT);
 	struct farmem_attachment *att = pipeline->att;
-	unsigned long address = request->range.address & PMD_MASK;
+	unsigned long address = range->address & PMD_MASK;
 	struct farmem_walk walk = { .any_mapper = true };
 
-	for (; !farmem_is_closing(att); address += PMD_SIZE) {
-		if (farmem_walk_lock_and_begin(att, &walk, request->range.space, &address, end))
-			return;
-		choose_range(&walk, request->range.address, end);
+	for (; address < end && !farmem_is_closing(att); address += PMD_SIZE) {
+		range->address = max(range->address, address);
+		range->pages = (end - range->address) >> PAGE_SHIFT;
+		if (!farmem_work_for_mm(meter, range->space->mm))
+			return false;
+		if (farmem_walk_lock_and_begin(att, &walk, range->space, &address, end))
+			break;
+		choose_range(&walk, range->address, end);
 		farmem_victims_evict(pipeline, &walk, true);
 	}
+	return true;
 }
 
-static void evict_range(struct farmem_pipeline *pipeline, const struct farmem_request *request)
+static bool evict_range(struct farmem_meter *meter, struct farmem_pipeline *pipeline,
+			struct farmem_range *range)
 {
+	struct farmem_range whole = *range;
+
 	pipeline->missed = false;
-	evict_extents(pipeline, request);
+	if (!evict_extents(meter, pipeline, range))
+		return false;
 	if (!pipeline->missed)
-		return;
+		return true;
 	/* The newest pages are still in per-CPU LRU batches, and no later lap will retry them. */
 	farmem_pipeline_drain(pipeline);
-	farmem_lru_drain_all();
-	evict_extents(pipeline, request);
+	farmem_lru_drain_for(range->space->mm);
+	*range = whole;
+	return evict_extents(meter, pipeline, range);
 }
 
+static bool serve_request(struct farmem_meter *meter, struct farmem_pipeline **pipeline,
+			  struct farmem_request *request)
+{
+	if (request->evict) {
+		*pipeline = *pipeline ?: farmem_pipeline_create(meter->att);
+		return !*pipeline || evict_range(meter, *pipeline, &request->range);
+	}
+	/* Its victims may be the very pages that are wanted back. */
+	if (*pipeline)
+		farmem_pipeline_drain(*pipeline);
+	return prefetch_range(meter, &request->range);
+}
+
+/* The requests of a payer that is over its cpu.max let the others pass. */
 static void requests_work(struct work_struct *work)
 {
-	struct farmem_attachment *att = container_of(work, struct farmem_requests, work)->att;
+	struct farmem_requests *requests = container_of(work, struct farmem_requests, work.work);
+	CLASS(farmem_meter, meter)(requests->att);
 	struct farmem_pipeline *pipeline = NULL;
 	struct farmem_request *request;
+	LIST_HEAD(left);
 
-	while ((request = next_request(att->requests))) {
-		if (request->evict) {
-			pipeline = pipeline ?: farmem_pipeline_create(att);
-			if (pipeline)
-				evict_range(pipeline, request);
-		} else {
-			/* Its victims may be the very pages that are wanted back. */
-			if (pipeline)
-				farmem_pipeline_drain(pipeline);
-			prefetch_range(att, request);
-		}
-		free_request(request);
+	while ((request = next_request(requests))) {
+		if (serve_request(&meter, &pipeline, request))
+			end_request(requests, request);
+		else
+			list_add_tail(&request->node, &left);
 		cond_resched();
 	}
 	farmem_pipeline_destroy(pipeline);
+	if (list_empty(&left))
+		return;
+	scoped_guard(spinlock, &requests->lock)
+		list_splice(&left, &requests->queue);
+	queue_delayed_work(farmem_wq, &requests->work, RETRY_DELAY);
 }
 
 int farmem_request_queue(struct farmem_attachment *att, const struct farmem_request *request)
@@ -113,7 +145,7 @@ int farmem_request_queue(struct farmem_attachment *att, const struct farmem_requ
 	refcount_inc(&copy->range.space->refs);
 	list_add_tail(&copy->node, &requests->queue);
 	requests->nr++;
-	queue_work(farmem_wq, &requests->work);
+	queue_delayed_work(farmem_wq, &requests->work, 0);
 	return 0;
 }
 
@@ -121,9 +153,9 @@ void farmem_requests_stop(struct farmem_attachment *att)
 {
 	struct farmem_request *request;
 
-	disable_work_sync(&att->requests->work);
+	disable_delayed_work_sync(&att->requests->work);
 	while ((request = next_request(att->requests)))
-		free_request(request);
+		end_request(att->requests, request);
 }
 
 void farmem_requests_init(struct farmem_attachment *att)
@@ -131,5 +163,5 @@ void farmem_requests_init(struct farmem_attachment *att)
 	att->requests->att = att;
 	spin_lock_init(&att->requests->lock);
 	INIT_LIST_HEAD(&att->requests->queue);
-	INIT_WORK(&att->requests->work, requests_work);
+	INIT_DELAYED_WORK(&att->requests->work, requests_work);
 }

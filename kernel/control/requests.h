@@ -21,7 +21,7 @@ struct farmem_requests {
 	spinlock_t lock;
 	struct list_head queue;
 	unsigned int nr;
-	struct work_struct work;
+	struct delayed_work work;
 };
 
 /**

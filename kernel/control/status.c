@@ -35,6 +35,7 @@ static void describe_counters(struct farmem_attachment *att, struct farmem_statu
 	farmem_sum_percpu(&status->counters, counters, sizeof(status->counters));
 	farmem_sum_percpu(&status->v2_counters, counters + sizeof(status->counters),
 			  sizeof(status->v2_counters));
+	farmem_sum_percpu(&status->worker_cpu_ns, &att->stats->worker_cpu_ns, sizeof(u64));
 }
 
 static void describe_spaces(struct farmem_attachment *att, struct farmem_status *status)

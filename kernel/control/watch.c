@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The watch polls for changes that Linux does not report, and starts an attachment's workers. */
 #include "control/life.h"
+#include "core/meter.h"
 #include "tier/tiers.h"
 
-/* Linux does not call us when a cgroup outgrows --local, so we poll. */
+/* Linux does not call us when a limit changes, or when one cgroup charges memory to another. */
 #define WATCH_GROWING (HZ / 100)
 #define WATCH_STEADY (HZ / 5)
 #define WATCH_UNLIMITED HZ
@@ -32,7 +33,7 @@ bool farmem_attachment_quiesce(struct farmem_attachment *att)
 	farmem_evictors_release_waiters(att);
 	/* The scanner is always pending, on its timer, and faults go on queueing prefetches. */
 	return !has_busy_evictor(att) && !is_running(&att->scanner->work.work) &&
-	       !is_running(&att->prefetcher->work) && !work_busy(&att->requests->work) &&
+	       !is_running(&att->prefetcher->work) && !work_busy(&att->requests->work.work) &&
 	       !is_running(&att->rounds->trim);
 }
 
@@ -54,17 +55,17 @@ static void recount_usage(struct farmem_attachment *att)
  */
 bool farmem_attachment_is_idle(struct farmem_attachment *att)
 {
-	if (is_running(&att->scanner->work.work) || work_busy(&att->requests->work) ||
+	if (is_running(&att->scanner->work.work) || work_busy(&att->requests->work.work) ||
 	    work_busy(&att->prefetcher->work) || work_busy(&att->rounds->trim))
 		return false;
 	recount_usage(att);
-	farmem_evictors_kick(att);
-	return !has_busy_evictor(att);
+	return !farmem_evictors_tend(att, true) && !has_busy_evictor(att);
 }
 
 void farmem_watch_work(struct work_struct *work)
 {
 	struct farmem_attachment *att = container_of(work, struct farmem_attachment, watch.work);
+	CLASS(farmem_meter, meter)(att);
 	long usage = farmem_usage(att), budget;
 	unsigned long next_round;
 
@@ -77,7 +78,7 @@ void farmem_watch_work(struct work_struct *work)
 	if (budget != att->life->watched_budget && !farmem_is_controlled(att))
 		farmem_policy_budget_changed(att, att->life->watched_budget);
 	next_round = farmem_round_if_due(att);
-	farmem_evictors_kick(att);
+	farmem_evictors_tend(att, false);
 
 	if (budget == FARMEM_NO_BUDGET)
 		att->life->watch_delay = WATCH_UNLIMITED;

@@ -37,6 +37,12 @@ bool farmem_attachment_owns(struct farmem_attachment *att, struct farmem_swapdev
 	return farmem_attachment_covers(att, farmem_slot_memcg(dev, slot));
 }
 
+struct mem_cgroup *farmem_get_charged(struct farmem_attachment *att, struct mm_struct *mm)
+{
+	guard(rcu)();
+	return farmem_memcg_tryget(farmem_charged(att, mm)) ?: farmem_memcg_tryget(att->memcg);
+}
+
 struct farmem_attachment *farmem_attachment_tryget(struct farmem_attachment *att)
 {
 	lockdep_assert_in_rcu_read_lock();

@@ -28,6 +28,7 @@ struct farmem_stats {
 		FARMEM_V2_COUNTERS(FARMEM_COUNTER_FIELD)
 	} counters;
 	u64 reuses[FARMEM_AGE_BUCKETS];
+	u64 worker_cpu_ns;
 };
 
 /* The tier between local memory and swap: a NUMA node without CPUs. Its pages stay charged. */
@@ -253,6 +254,31 @@ bool farmem_attachment_covers(struct farmem_attachment *att, struct mem_cgroup *
  * Return: True if @att covers the cgroup that is charged for @slot.
  */
 bool farmem_attachment_owns(struct farmem_attachment *att, struct farmem_swapdev *dev, u32 slot);
+
+/**
+ * farmem_charged() - find the cgroup in an attachment that a process's new pages are charged to
+ * @att: the attachment
+ * @mm: the process's address space
+ *
+ * Context: Under rcu_read_lock(). Takes no reference.
+ * Return: The process's cgroup, or @att's own if the process has exited or moved out.
+ */
+static inline struct mem_cgroup *farmem_charged(struct farmem_attachment *att, struct mm_struct *mm)
+{
+	struct mem_cgroup *memcg = farmem_memcg_of_mm(mm);
+
+	return memcg && farmem_memcg_within(memcg, att->memcg) ? memcg : att->memcg;
+}
+
+/**
+ * farmem_get_charged() - farmem_charged(), with a reference
+ * @att: the attachment
+ * @mm: the process's address space
+ *
+ * Context: Any context.
+ * Return: The cgroup, for mem_cgroup_put().
+ */
+struct mem_cgroup *farmem_get_charged(struct farmem_attachment *att, struct mm_struct *mm);
 
 /**
  * farmem_sum_nested() - add up a figure over the attachments nested directly in another

@@ -54,14 +54,18 @@ long farmem_budget(const struct farmem_attachment *att)
 }
 
 /* Large enough for faults to go on while a batch is evicted, and small enough not to cost hits. */
-long farmem_headroom(const struct farmem_attachment *att)
+static long headroom_under(const struct farmem_attachment *att, unsigned long limit)
 {
-	unsigned long budget = farmem_budget(att);
 	unsigned long most =
 		clamp(FARMEM_BATCH_PAGES * num_online_cpus(), 1024U, MAX_HEADROOM_PAGES);
 	unsigned long least = READ_ONCE(att->granularity) == FARMEM_GRANULARITY_2M ? 1024 : 128;
 
-	return clamp(budget / 32, min(budget / 16, least), most);
+	return clamp(limit / 32, min(limit / 16, least), most);
+}
+
+long farmem_headroom(const struct farmem_attachment *att)
+{
+	return headroom_under(att, farmem_budget(att));
 }
 
 long farmem_near_room(const struct farmem_attachment *att)
@@ -69,14 +73,47 @@ long farmem_near_room(const struct farmem_attachment *att)
 	return own_limit(att) - farmem_near_usage(att);
 }
 
-long farmem_linux_room(const struct farmem_attachment *att)
+long farmem_linux_room(struct mem_cgroup *memcg)
 {
-	return linux_limit(att) - farmem_usage(att);
+	long room = FARMEM_NO_BUDGET;
+
+	for (; memcg; memcg = parent_mem_cgroup(memcg))
+		room = min(room, farmem_memcg_limits(memcg).limit - farmem_memcg_usage(memcg));
+	return room;
 }
 
-long farmem_charge_room(const struct farmem_attachment *att)
+/* Returns whether @level lacks headroom under this limit, and no level below it does. */
+static bool meet_limit(struct farmem_margin *margin, const struct farmem_attachment *att,
+		       struct mem_cgroup *level, long limit, long usage)
 {
-	return farmem_has_swap(att) ? farmem_linux_room(att) : FARMEM_NO_BUDGET;
+	long lacking = headroom_under(att, limit) - (limit - usage);
+
+	if (limit - usage < margin->room) {
+		margin->room = limit - usage;
+		margin->tightest = level;
+	}
+	if (lacking <= 0 || (margin->target && margin->target != level))
+		return false;
+	margin->target = level;
+	margin->lacking = max(margin->lacking, lacking);
+	return true;
+}
+
+struct farmem_margin farmem_margin(const struct farmem_attachment *att, struct mem_cgroup *memcg)
+{
+	struct farmem_margin margin = { .room = FARMEM_NO_BUDGET, .tightest = att->memcg };
+	bool swaps = farmem_has_swap(att);
+
+	for (; memcg; memcg = parent_mem_cgroup(memcg)) {
+		long limit = farmem_memcg_limits(memcg).limit;
+
+		if (swaps && limit < FARMEM_NO_LIMIT)
+			margin.uncharge |=
+				meet_limit(&margin, att, memcg, limit, farmem_memcg_usage(memcg));
+		if (memcg == att->memcg)
+			meet_limit(&margin, att, memcg, own_limit(att), farmem_near_usage(att));
+	}
+	return margin;
 }
 
 bool farmem_is_at_limit(struct farmem_attachment *att, struct mem_cgroup *memcg)
@@ -94,17 +131,22 @@ bool farmem_is_at_limit(struct farmem_attachment *att, struct mem_cgroup *memcg)
 
 /*
  * Protection that a parent cannot back counts in full here. Linux works out the exact shares if
- * that leaves too little to evict.
+ * that leaves too little to evict, and overrides memory.low if it must.
  */
-long farmem_unprotected(struct mem_cgroup *memcg, struct mem_cgroup *target)
+long farmem_unprotected(struct farmem_attachment *att, struct mem_cgroup *memcg,
+			struct mem_cgroup *target)
 {
 	long pages = LONG_MAX;
+	bool heeds_low = true;
 
 	for (; memcg && memcg != target; memcg = parent_mem_cgroup(memcg)) {
-		long min = farmem_memcg_limits(memcg).min;
+		struct farmem_limits limits = farmem_memcg_limits(memcg);
+		long protection;
 
-		if (min)
-			pages = min(pages, farmem_memcg_usage(memcg) - min);
+		heeds_low &= target || memcg != att->memcg;
+		protection = heeds_low ? limits.protection : limits.min;
+		if (protection)
+			pages = min(pages, farmem_memcg_usage(memcg) - protection);
 	}
 	return pages;
 }

@@ -7,6 +7,30 @@
 
 #define FARMEM_NO_BUDGET FARMEM_NO_LIMIT
 
+/*
+ * What the limits leave for a charge to one cgroup. They are farmem's own limit, and memory.high
+ * and memory.max at each level from that cgroup up. Linux's limits count only with a swap-like
+ * tier, since demotion uncharges nothing.
+ */
+struct farmem_margin {
+	long room; /* the least of limit - usage, which may be negative */
+	struct mem_cgroup *tightest; /* the level that has so little */
+	/* The lowest level that lacks headroom, or NULL. Pages that leave it leave those above. */
+	struct mem_cgroup *target;
+	long lacking; /* of its headroom */
+	bool uncharge; /* it lacks that under a limit of Linux's */
+};
+
+/**
+ * farmem_margin() - measure the room for a charge to a cgroup
+ * @att: the attachment
+ * @memcg: the cgroup, which keeps the levels in the result alive
+ *
+ * Context: Any context.
+ * Return: The margin.
+ */
+struct farmem_margin farmem_margin(const struct farmem_attachment *att, struct mem_cgroup *memcg);
+
 /**
  * farmem_budget() - the most memory that an attachment may keep local
  * @att: the attachment
@@ -46,22 +70,12 @@ long farmem_near_room(const struct farmem_attachment *att);
 
 /**
  * farmem_linux_room() - the room under memory.high and memory.max, which pages on a node do use
- * @att: the attachment
+ * @memcg: the cgroup
  *
  * Context: Any context.
- * Return: The lowest such limit from the cgroup up - farmem_usage(), which may be negative.
+ * Return: The least of limit - usage at each level from @memcg up, which may be negative.
  */
-long farmem_linux_room(const struct farmem_attachment *att);
-
-/**
- * farmem_charge_room() - the room under Linux's limits, if evictors can make more of it
- * @att: the attachment
- *
- * Context: Any context.
- * Return: farmem_linux_room(), or FARMEM_NO_BUDGET without a swap-like tier, since demotion
- * uncharges nothing.
- */
-long farmem_charge_room(const struct farmem_attachment *att);
+long farmem_linux_room(struct mem_cgroup *memcg);
 
 /**
  * farmem_is_at_limit() - test whether a cgroup is close to memory.high or memory.max
@@ -74,15 +88,18 @@ long farmem_charge_room(const struct farmem_attachment *att);
 bool farmem_is_at_limit(struct farmem_attachment *att, struct mem_cgroup *memcg);
 
 /**
- * farmem_unprotected() - count the pages that memory.min allows to be evicted from a cgroup
- * @memcg: the cgroup
- * @target: the ancestor that needs the memory, whose own memory.min does not apply
+ * farmem_unprotected() - count the pages that memory.min and memory.low let leave a cgroup
+ * @att: the attachment
+ * @memcg: a cgroup in it
+ * @target: the ancestor that needs the memory, whose own protection does not apply; or NULL if the
+ *	policy evicts unprompted, against which memory.low protects only the cgroups below @att's
  *
  * Context: Any context.
- * Return: The least usage - memory.min of the protected cgroups from @memcg up to @target, which
+ * Return: The least usage - protection of the protected cgroups from @memcg up to @target, which
  * may be negative, or LONG_MAX if none is protected.
  */
-long farmem_unprotected(struct mem_cgroup *memcg, struct mem_cgroup *target);
+long farmem_unprotected(struct farmem_attachment *att, struct mem_cgroup *memcg,
+			struct mem_cgroup *target);
 
 /**
  * farmem_above_protection() - count the pages that a controller may take from a cgroup
@@ -117,18 +134,6 @@ static inline long farmem_usage(const struct farmem_attachment *att)
 static inline long farmem_near_usage(const struct farmem_attachment *att)
 {
 	return max_t(long, farmem_usage(att) - READ_ONCE(att->node.usage), 0);
-}
-
-/**
- * farmem_room() - the room under the tightest limit that evictors enforce
- * @att: the attachment
- *
- * Context: Any context.
- * Return: min(farmem_near_room(), farmem_charge_room()), which may be negative.
- */
-static inline long farmem_room(const struct farmem_attachment *att)
-{
-	return min(farmem_near_room(att), farmem_charge_room(att));
 }
 
 #endif

@@ -21,8 +21,8 @@ void farmem_workqueues_exit(void)
 int farmem_workqueues_init(void)
 {
 	farmem_wq = alloc_workqueue("farmem", WQ_UNBOUND, WQ_MAX_ACTIVE);
-	farmem_evict_wq = alloc_workqueue("farmem-evict", WQ_UNBOUND | WQ_MEM_RECLAIM | WQ_HIGHPRI,
-					  WQ_MAX_ACTIVE);
+	farmem_evict_wq =
+		alloc_workqueue("farmem-evict", WQ_UNBOUND | WQ_MEM_RECLAIM, WQ_MAX_ACTIVE);
 	farmem_io_wq = alloc_workqueue("farmem-io", WQ_UNBOUND | WQ_MEM_RECLAIM, 0);
 	if (farmem_wq && farmem_evict_wq && farmem_io_wq)
 		return 0;

@@ -76,7 +76,8 @@ void farmem_demote(struct farmem_pipeline *pipeline)
 	for (unsigned int i = 0; i < pipeline->nr_victims; i++) {
 		struct folio *folio = pipeline->victims[i];
 
-		if (!farmem_may_migrate(folio) || folio_nid(folio) == nid || taken >= room) {
+		if (!farmem_may_migrate(folio) || test_bit(i, pipeline->barred) ||
+		    folio_nid(folio) == nid || taken >= room) {
 			pipeline->victims[left++] = folio;
 			continue;
 		}

@@ -5,9 +5,13 @@
 #include <linux/wait.h>
 #include <linux/workqueue.h>
 
+#include "core/budget.h"
 #include "evict/hand.h"
 
 #define FARMEM_MAX_EVICTORS 4
+#define FARMEM_MAX_ASKERS 16
+/* Allocations wait once a cgroup is so many pages over farmem's own limit. */
+#define FARMEM_OVERDRAFT 256L
 
 /* Whether the hand or Linux should free memory next; see reclaim.c. */
 struct farmem_balance {
@@ -35,9 +39,21 @@ struct farmem_evictors {
 	unsigned long running; /* a bit for each */
 	unsigned long stalled_until; /* in jiffies, if @stall */
 	unsigned long stall;
+	unsigned long children_tended; /* in jiffies */
+
+	/*
+	 * Both tables have cgroups by mem_cgroup_id(), at that id modulo their size, and take no
+	 * lock. An asker that loses its place to another asks again at its next fault or charge.
+	 */
+	unsigned short askers[FARMEM_MAX_ASKERS];
+	struct farmem_hopeless {
+		unsigned short id;
+		unsigned long since; /* in jiffies */
+	} hopeless[FARMEM_MAX_ASKERS];
 
 	spinlock_t demands_lock ____cacheline_aligned;
 	struct list_head demands;
+	unsigned int last_asker;
 
 	struct farmem_evictor evictor[FARMEM_MAX_EVICTORS];
 	struct farmem_hand hand;
@@ -47,20 +63,9 @@ struct farmem_evictors {
 
 /* What a thread waits for. */
 enum farmem_wait_reason {
-	FARMEM_WAIT_ROOM, /* under the budget, by whatever means */
+	FARMEM_WAIT_ROOM, /* before it meets a limit, or after it has passed farmem's own */
 	FARMEM_WAIT_CHARGE, /* under a limit of Linux's, which it will meet again */
 	FARMEM_WAIT_EXACT, /* an operator's figure for memory.reclaim */
-};
-
-/*
- * What room under the budget is wanted for. If the cgroup is already over its budget, a fault or a
- * prefetch waits only for as many pages as it asked for, and the other two give up.
- */
-enum farmem_room_user {
-	FARMEM_ROOM_FAULT, /* its wait counts as a stall */
-	FARMEM_ROOM_PREFETCH,
-	FARMEM_ROOM_THP_PREFETCH,
-	FARMEM_ROOM_PROMOTION, /* needs no charge, and leaves faults half of the headroom */
 };
 
 /**
@@ -89,39 +94,44 @@ void farmem_evictors_stop(struct farmem_attachment *att);
 size_t farmem_evictors_bytes(struct farmem_attachment *att);
 
 /**
- * farmem_evictors_kick() - start an evictor if the room is less than the headroom
+ * farmem_evictors_kick() - have the evictors restore the headroom that a cgroup lacks, if any
  * @att: the attachment
+ * @memcg: a cgroup in it, which is to pay
  *
  * No evictor starts while they rest after a failure, or if @att is closing.
  *
- * Context: Does not sleep. Cheap enough for the fault path.
- * Return: farmem_room(), which is negative if @att is over its budget.
+ * Context: Any context but an interrupt. Cheap enough for the fault path.
+ * Return: farmem_margin().
  */
-long farmem_evictors_kick(struct farmem_attachment *att);
+struct farmem_margin farmem_evictors_kick(struct farmem_attachment *att, struct mem_cgroup *memcg);
+
+/**
+ * farmem_evictors_tend() - have the evictors restore headroom that nobody is asking for
+ * @att: the attachment
+ * @thoroughly: check the limits of the cgroups below it, even if that was done a moment ago
+ *
+ * This also resumes the work that was left because of a cpu.max.
+ *
+ * Context: May sleep.
+ * Return: True if the evictors may have work to do, now or after such a rest.
+ */
+bool farmem_evictors_tend(struct farmem_attachment *att, bool thoroughly);
 
 /**
  * farmem_evictors_wait() - have the evictors free pages, and wait for them
  * @att: the attachment
  * @target: the cgroup that the pages must leave
+ * @payer: the cgroup that pays for the work
  * @pages: how many to wait for
  * @reason: the kind of limit, which decides whether a demotion counts
  *
- * Context: Sleeps killably, for about a second at most. Takes demands_lock.
+ * Context: Sleeps killably, and takes demands_lock. Gives up after a second, not counting the time
+ * for which @payer is over its cpu.max, or for which the evictors serve earlier waiters.
  * Return: The pages freed meanwhile. 0 means that the evictors cannot help.
  */
 unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgroup *target,
-				   unsigned long pages, enum farmem_wait_reason reason);
-
-/**
- * farmem_wait_for_room() - wait until some pages fit under the budget
- * @att: the attachment
- * @pages: how many the caller is about to bring in
- * @user: what they are for, which decides how much to wait for
- *
- * Context: May sleep, as farmem_evictors_wait() does. The fault's lock may be held.
- * Return: True if there was room, or if the evictors freed as much as the caller waited for.
- */
-bool farmem_wait_for_room(struct farmem_attachment *att, long pages, enum farmem_room_user user);
+				   struct mem_cgroup *payer, unsigned long pages,
+				   enum farmem_wait_reason reason);
 
 /**
  * farmem_evictors_credit() - tell the waiters that pages were uncharged

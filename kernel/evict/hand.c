@@ -135,6 +135,14 @@ static void hand_choose(struct farmem_attachment *att, struct farmem_hand *hand,
 	hand->lap.chosen |= has_victims(hand);
 }
 
+/* Saves walking a process whose pages could not be taken. */
+static bool is_protected(struct farmem_pipeline *pipeline, struct farmem_space *space)
+{
+	guard(rcu)();
+	return farmem_unprotected(pipeline->att, farmem_charged(pipeline->att, space->mm),
+				  pipeline->target) <= farmem_pipeline_pages(pipeline);
+}
+
 /* Walks one extent of @space, or moves the hand to the next process. */
 static void hand_step(struct farmem_hand *hand, struct farmem_pipeline *pipeline,
 		      struct farmem_space *space, unsigned int limit, unsigned long wanted)
@@ -145,7 +153,8 @@ static void hand_step(struct farmem_hand *hand, struct farmem_pipeline *pipeline
 	lockdep_assert_held(&att->walker->lock);
 	if (space->pid != hand->pid)
 		move_to(hand, space->pid);
-	if (!farmem_space_within(space, pipeline->target) || open_extent(att, hand, space))
+	if (!farmem_space_within(space, pipeline->target) || is_protected(pipeline, space) ||
+	    open_extent(att, hand, space))
 		return move_to(hand, space->pid + 1);
 	if (!has_victims(hand) || hand->epoch != att->walker->epoch)
 		hand_choose(att, hand, wanted);

@@ -46,6 +46,7 @@ struct farmem_pipeline {
 	unsigned long unwanted; /* victims that a tier has refused for their contents, ever */
 
 	struct folio *victims[FARMEM_BATCH_PAGES]; /* off the LRU, and still mapped */
+	DECLARE_BITMAP(barred, FARMEM_BATCH_PAGES); /* the victims that may not go to the node */
 	union {
 		struct farmem_swapout_scratch scratch;
 		struct farmem_remap remaps[FARMEM_BATCH_PAGES];

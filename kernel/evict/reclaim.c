@@ -21,23 +21,23 @@ static bool takes_swap(struct farmem_attachment *att)
 	return farmem_has_swap(att) && !farmem_is_closing(att);
 }
 
-static unsigned long unprotected_usage(struct farmem_attachment *att, struct mem_cgroup *target)
+static long unprotected_usage(struct farmem_attachment *att, struct mem_cgroup *target)
 {
-	long usage = farmem_usage(att);
-
-	usage -= farmem_memcg_limits(att->memcg).low;
-	return max(min(usage, farmem_unprotected(att->memcg, target)), 0L);
+	return max(min(farmem_usage(att), farmem_unprotected(att, att->memcg, target)), 0L);
 }
 
-/*
- * For a limit on an unattached ancestor: picks the largest attachment below it, provided that it
- * has over 1/8 of the usage. A small attachment should not pay for its neighbours.
- */
+bool farmem_reclaim_falls_to(struct farmem_attachment *att, struct mem_cgroup *target)
+{
+	return farmem_memcg_within(target, att->memcg) ||
+	       unprotected_usage(att, target) > farmem_memcg_usage(target) / 8;
+}
+
+/* For a limit on an unattached ancestor. */
 static struct farmem_attachment *get_largest_below(struct mem_cgroup *memcg)
 {
-	unsigned long most = farmem_memcg_usage(memcg) / 8;
 	struct farmem_attachment *att, *largest = NULL;
 	unsigned long id;
+	long most = 0;
 
 	guard(rcu)();
 	xa_for_each(&farmem_attachments, id, att) {
@@ -47,7 +47,17 @@ static struct farmem_attachment *get_largest_below(struct mem_cgroup *memcg)
 			largest = att;
 		}
 	}
-	return largest ? farmem_attachment_get(largest->memcg) : NULL;
+	if (!largest || !farmem_reclaim_falls_to(largest, memcg))
+		return NULL;
+	return farmem_attachment_get(largest->memcg);
+}
+
+/* A thread that meets a limit pays, as it would for Linux's reclaim. An operator does not. */
+static struct mem_cgroup *get_payer(struct mem_cgroup *target, bool proactive)
+{
+	guard(rcu)();
+	return farmem_memcg_tryget(proactive ? NULL : mem_cgroup_from_task(current)) ?:
+		       farmem_memcg_tryget(target);
 }
 
 /* Better to hold a thread at the limit through an outage than to have it killed. */
@@ -62,6 +72,11 @@ static bool sit_out_outage(struct farmem_attachment *att)
 	return may_return;
 }
 
+bool farmem_may_wait_for_evictors(gfp_t gfp)
+{
+	return gfp_has_io_fs(current_gfp_context(gfp)) && !(current->flags & PF_MEMALLOC);
+}
+
 unsigned long farmem_reclaim(struct mem_cgroup *memcg, unsigned long pages, gfp_t gfp,
 			     bool proactive)
 {
@@ -73,11 +88,12 @@ unsigned long farmem_reclaim(struct mem_cgroup *memcg, unsigned long pages, gfp_
 	att = farmem_attachment_get(memcg) ?: get_largest_below(memcg);
 	if (!att || !takes_swap(att))
 		return 0;
-	/* A thread inside a file system or a driver may hold what an evictor needs. */
-	if (gfp_has_io_fs(current_gfp_context(gfp)) && !(current->flags & PF_MEMALLOC)) {
+	if (farmem_may_wait_for_evictors(gfp)) {
+		struct mem_cgroup *payer __free(mem_cgroup_put) = get_payer(memcg, proactive);
+
 		if (!proactive)
 			farmem_count(att, budget_waits, 1);
-		freed = farmem_evictors_wait(att, memcg,
+		freed = farmem_evictors_wait(att, memcg, payer,
 					     clamp(pages, SWAP_CLUSTER_MAX, MAX_DEMAND_PAGES),
 					     proactive ? FARMEM_WAIT_EXACT : FARMEM_WAIT_CHARGE);
 		/* The charge tries again as long as reclaim claims some progress. */

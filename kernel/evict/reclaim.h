@@ -8,6 +8,27 @@ struct farmem_attachment;
 struct farmem_balance;
 
 /**
+ * farmem_may_wait_for_evictors() - test whether the current thread may wait as it charges memory
+ * @gfp: the flags of the charge
+ *
+ * Context: Process context.
+ * Return: False inside a file system or a driver, where it may hold what an evictor needs.
+ */
+bool farmem_may_wait_for_evictors(gfp_t gfp);
+
+/**
+ * farmem_reclaim_falls_to() - test whether an attachment is to give up its pages for a limit
+ * @att: the attachment
+ * @target: the cgroup that has the limit: @att's own, or one above or below it
+ *
+ * A small attachment should not pay for its neighbours. Linux's reclaim takes from all of them.
+ *
+ * Context: Any context.
+ * Return: True unless @target is above @att, whose unprotected pages are at most 1/8 of its usage.
+ */
+bool farmem_reclaim_falls_to(struct farmem_attachment *att, struct mem_cgroup *target);
+
+/**
  * farmem_reclaim() - have the evictors do a cgroup's reclaim in place of Linux
  * @memcg: the cgroup whose limit was met, attached or not
  * @pages: how many Linux wants freed

@@ -15,7 +15,9 @@ struct taker {
 	struct farmem_pipeline *pipeline;
 	struct farmem_walk *walk;
 	struct farmem_placement placement;
-	bool choosy; /* a page that the tiers do not want has nowhere else to go */
+	bool tiers_are_choosy;
+	bool node_has_room;
+	bool barred; /* the cpuset or the memory policy keeps this VMA's pages off the node */
 	struct folio *unsplittable;
 	/* The last page's cgroup, and how many of its pages may be in the pipeline. */
 	struct mem_cgroup *memcg;
@@ -34,7 +36,7 @@ static bool cgroup_allows(struct taker *taker, struct mem_cgroup *memcg)
 		taker->allowed = 0;
 		if (memcg && farmem_attachment_covers(pipeline->att, memcg) &&
 		    (!target || farmem_memcg_within(memcg, target)))
-			taker->allowed = farmem_unprotected(memcg, target);
+			taker->allowed = farmem_unprotected(pipeline->att, memcg, target);
 	}
 	return farmem_pipeline_pages(pipeline) < taker->allowed;
 }
@@ -46,10 +48,18 @@ static bool swap_would_take(struct farmem_attachment *att, struct folio *folio)
 	       (farmem_has_swap(att) && farmem_reclaim_free_slots(folio_memcg(folio)) > 0);
 }
 
+static bool goes_to_node(struct taker *taker)
+{
+	return taker->node_has_room && !taker->barred && !taker->pipeline->uncharge &&
+	       taker->walk->kind != FARMEM_WALK_SPILL;
+}
+
+/* A page that the tiers do not want, and that has nowhere else to go. */
 static bool is_shunned(struct taker *taker, struct folio *folio)
 {
-	if (!taker->choosy || folio_test_large(folio) || farmem_folio_is_lazyfree(folio) ||
-	    farmem_folio_has_slot(folio) || !farmem_place_shuns(&taker->placement, &folio->page))
+	if (!taker->tiers_are_choosy || goes_to_node(taker) || folio_test_large(folio) ||
+	    farmem_folio_is_lazyfree(folio) || farmem_folio_has_slot(folio) ||
+	    !farmem_place_shuns(&taker->placement, &folio->page))
 		return false;
 	taker->pipeline->shunned = true;
 	return true;
@@ -60,11 +70,18 @@ static bool may_go(struct taker *taker, struct folio *folio)
 	return farmem_folio_is_movable(folio) && !folio_test_unevictable(folio) &&
 	       !folio_test_mlocked(folio) && cgroup_allows(taker, folio_memcg(folio)) &&
 	       !is_shunned(taker, folio) &&
-	       (farmem_may_migrate(folio) || swap_would_take(taker->pipeline->att, folio));
+	       ((farmem_may_migrate(folio) && !taker->barred) ||
+		swap_would_take(taker->pipeline->att, folio));
 }
 
 static bool victim_wants_vma(struct farmem_isolator *isolator, struct vm_area_struct *vma)
 {
+	struct taker *taker = taker_of(isolator);
+	int nid = farmem_node_of(taker->pipeline->att);
+	unsigned long address = max(vma->vm_start, isolator->table->address);
+
+	taker->barred =
+		nid != NUMA_NO_NODE && !farmem_may_be_on_node(vma->vm_mm, vma, address, nid);
 	return !(vma->vm_flags & VM_LOCKED);
 }
 
@@ -98,6 +115,7 @@ static void victim_take(struct farmem_isolator *isolator, struct folio *folio, u
 {
 	struct farmem_pipeline *pipeline = taker_of(isolator)->pipeline;
 
+	__assign_bit(pipeline->nr_victims, pipeline->barred, taker_of(isolator)->barred);
 	pipeline->victims[pipeline->nr_victims++] = folio;
 	note_taken(taker_of(isolator), index);
 }
@@ -150,7 +168,7 @@ static bool has_nowhere_to_go(struct taker *taker, struct folio *folio, enum far
 {
 	struct farmem_attachment *att = taker->pipeline->att;
 
-	if (farmem_folio_is_lazyfree(folio) || farmem_node_room(att) > 0)
+	if (farmem_folio_is_lazyfree(folio) || (!taker->barred && farmem_node_room(att) > 0))
 		return false;
 	if (!swap_would_take(att, folio))
 		return true;
@@ -208,9 +226,8 @@ void farmem_victims_take(struct farmem_pipeline *pipeline, struct farmem_walk *w
 	};
 
 	lockdep_assert_held(&pipeline->att->walker->lock);
-	taker.choosy = farmem_place_is_choosy(&taker.placement) &&
-		       (walk->kind == FARMEM_WALK_SPILL || pipeline->uncharge ||
-			farmem_node_room(pipeline->att) <= 0);
+	taker.tiers_are_choosy = farmem_place_is_choosy(&taker.placement);
+	taker.node_has_room = taker.tiers_are_choosy && farmem_node_room(pipeline->att) > 0;
 	farmem_table_isolate(&taker.isolator);
 	pipeline->missed |= taker.isolator.missed;
 }
@@ -221,7 +238,7 @@ void farmem_victims_take_unmapped(struct farmem_pipeline *pipeline, struct folio
 			       .placement = farmem_pipeline_placement(pipeline) };
 	bool may;
 
-	taker.choosy = farmem_place_is_choosy(&taker.placement);
+	taker.tiers_are_choosy = farmem_place_is_choosy(&taker.placement);
 	scoped_guard(rcu)
 		may = may_go(&taker, folio) && swap_would_take(pipeline->att, folio);
 	if (may && folio_test_large(folio))

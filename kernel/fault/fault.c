@@ -8,7 +8,7 @@
 #include <linux/mm.h>
 #include <linux/psi.h>
 
-#include "evict/evictor.h"
+#include "evict/room.h"
 #include "fault/fault.h"
 #include "fault/prefetch.h"
 #include "fault/report.h"
@@ -38,30 +38,13 @@ static void report_once(struct farmem_attachment *att, struct far_fault *fault, 
 	fault->reported = true;
 }
 
-/*
- * The fault holds the mmap lock, and a writer waits for it. That shuts the evictors out
- * of the process, and MADV_COLLAPSE or a pin keeps the lock for hundreds of faults.
- */
-static bool blocks_mmap_writer(const struct far_fault *fault)
-{
-	return !(fault->vmf->flags & FAULT_FLAG_VMA_LOCK) &&
-	       mmap_lock_is_contended(fault->vmf->vma->vm_mm);
-}
-
-/* Runs before the charge, which ignores --local and would count a memory event at a limit. */
-static bool find_room(struct farmem_attachment *att, struct far_fault *fault, long pages)
-{
-	if (blocks_mmap_writer(fault))
-		return farmem_evictors_kick(att) >= pages;
-	return farmem_wait_for_room(att, pages, FARMEM_ROOM_FAULT);
-}
-
 static void await_prefetch(struct farmem_attachment *att, struct far_fault *fault)
 {
 	struct farmem_pending pending;
 	unsigned long psi_flags;
 
-	if (!farmem_prefetch_find(att, fault->vmf, &pending) || blocks_mmap_writer(fault))
+	if (!farmem_prefetch_find(att, fault->vmf, &pending) ||
+	    farmem_fault_blocks_writer(fault->vmf))
 		return;
 	/* First, so that the worker can be busy with what the policy asks for next. */
 	report_once(att, fault, FARMEM_FAULT_LATE_PREFETCH);
@@ -73,7 +56,7 @@ static void await_prefetch(struct farmem_attachment *att, struct far_fault *faul
 static bool read_thp(struct farmem_attachment *att, struct far_fault *fault)
 {
 	if (!farmem_thp_returns_whole(att, &fault->page) ||
-	    !find_room(att, fault, FARMEM_THP_PAGES) ||
+	    !farmem_wait_in_fault(att, fault->vmf, FARMEM_THP_PAGES, FARMEM_ROOM_FAULT) ||
 	    !farmem_thp_read(att, &fault->page, FARMEM_READ_THP))
 		return false;
 	report_once(att, fault, FARMEM_FAULT_HUGE);
@@ -97,7 +80,8 @@ static void read_page(struct farmem_attachment *att, struct far_fault *fault)
 	struct farmem_read *read;
 	struct folio *folio;
 
-	find_room(att, fault, 1);
+	/* Before the charge, which would count a memory event at a limit. */
+	farmem_wait_in_fault(att, fault->vmf, 1, FARMEM_ROOM_FAULT);
 	read = farmem_read_alloc(att, purpose, 1);
 	if (!read)
 		return;

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 #include <linux/pagemap.h>
 
-#include "evict/evictor.h"
+#include "evict/room.h"
 #include "extent/walk.h"
 #include "fault/fetch.h"
 #include "fault/read.h"
 #include "fault/thp.h"
+#include "mm/farfile.h"
 #include "mm/process.h"
 #include "tier/kept.h"
 
@@ -13,11 +14,14 @@
 
 struct run {
 	struct farmem_attachment *att;
-	struct vm_area_struct *vma;
+	struct vm_area_struct *vma; /* NULL for a file */
+	struct farmem_home *home; /* NULL if the process fetches for itself */
 	struct farmem_swapdev *dev;
 	struct farmem_read *read;
 	enum farmem_read_purpose purpose;
 	bool counts; /* as a prefetch */
+	struct mem_cgroup *owner; /* of the last page, only to compare with */
+	long room; /* that is left to it */
 	unsigned int nr;
 	unsigned long fetched; /* a bit for each page that we read, and did not find in the cache */
 	struct farmem_far_page pages[FARMEM_FETCH_PAGES];
@@ -45,7 +49,57 @@ static unsigned int find_far(struct run *run, struct farmem_fetch *fetch,
 		farmem_fetch_skip(fetch);
 	} while (fetch->pages && farmem_vma_contains(run->vma, fetch->address) &&
 		 is_same_extent(pages->address, fetch->address));
-	return farmem_far_pages_find(run->vma, pages, nr);
+	nr = farmem_far_pages_find(run->vma, pages, nr);
+	for (unsigned int i = 0; i < nr; i++)
+		pages[i].home = run->home;
+	return nr;
+}
+
+/* A process can map a neighbour's shared memory, or have come with pages from another cgroup. */
+static bool is_ours(struct run *run, const struct farmem_far_page *page)
+{
+	struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_swapdev_get(page->type);
+
+	return dev && farmem_attachment_owns(run->att, dev, page->slot);
+}
+
+/* A page is charged to the cgroup that has its slot, which need not be its process's. */
+static long room_of(struct farmem_attachment *att, struct mem_cgroup *owner, struct mm_struct *mm)
+{
+	struct farmem_attachment *its;
+
+	lockdep_assert_in_rcu_read_lock();
+	if (!owner || farmem_memcg_is_gone(owner))
+		owner = farmem_charged(att, mm);
+	its = farmem_attachment_nearest(owner);
+	return min(its ? farmem_margin(its, owner).room : LONG_MAX, farmem_linux_room(owner));
+}
+
+/* Linux would leave a charge over memory.high for the worker to pay, which never does. */
+static bool take_room(struct run *run, const struct farmem_far_page *page)
+{
+	struct mem_cgroup *owner;
+
+	if (is_recall(run))
+		return true;
+	guard(rcu)();
+	owner = farmem_slot_memcg(run->dev, page->slot);
+	if (!owner || owner != run->owner) {
+		run->owner = owner;
+		run->room = room_of(run->att, owner, run->vma->vm_mm);
+	}
+	return run->room-- > 0;
+}
+
+static bool await_thp_room(struct run *run, const struct farmem_far_page *page)
+{
+	struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_swapdev_get(page->type);
+	struct mm_struct *mm = run->vma->vm_mm;
+
+	if (!dev || !farmem_wait_for_room(run->att, mm, FARMEM_THP_PAGES, FARMEM_ROOM_THP_PREFETCH))
+		return false;
+	guard(rcu)();
+	return room_of(run->att, farmem_slot_memcg(dev, page->slot), mm) >= FARMEM_THP_PAGES;
 }
 
 /*
@@ -58,11 +112,11 @@ static bool fetch_thp_if_dense(struct run *run, const struct farmem_far_page *pa
 	if (!farmem_thp_returns_whole(run->att, page))
 		return true;
 	if (is_recall(run)) {
-		farmem_thp_read(run->att, page, run->purpose);
+		if (is_ours(run, page))
+			farmem_thp_read(run->att, page, run->purpose);
 		return true;
 	}
-	if (!dense || !farmem_wait_for_room(run->att, FARMEM_THP_PAGES, FARMEM_ROOM_THP_PREFETCH) ||
-	    !farmem_thp_read(run->att, page, run->purpose))
+	if (!dense || !await_thp_room(run, page) || !farmem_thp_read(run->att, page, run->purpose))
 		return false;
 	if (run->counts)
 		farmem_count(run->att, prefetched_pages, FARMEM_THP_PAGES);
@@ -77,8 +131,8 @@ static bool is_on_device(struct run *run, const struct farmem_far_page *page)
 	       farmem_slot_state(run->dev, page->slot).used;
 }
 
-/* -ENOMEM: there was no room, frame or charge for the page. -ETIMEDOUT: a swapoff has it. */
-static int add_far_page(struct run *run, const struct farmem_far_page *page, long room)
+/* Returns 0, -ENOMEM if there is no room for the page, or an error of farmem_read_add(). */
+static int add_far_page(struct run *run, const struct farmem_far_page *page)
 {
 	struct folio *folio;
 
@@ -88,8 +142,8 @@ static int add_far_page(struct run *run, const struct farmem_far_page *page, lon
 		if (!folio)
 			return 0;
 	} else {
-		folio = run->nr < room ? farmem_read_add(run->read, run->dev, page, false) :
-					 ERR_PTR(-ENOMEM);
+		folio = take_room(run, page) ? farmem_read_add(run->read, run->dev, page, false) :
+					       ERR_PTR(-ENOMEM);
 		if (IS_ERR(folio))
 			return PTR_ERR(folio) == -EEXIST ? 0 : PTR_ERR(folio);
 		run->fetched |= BIT(run->nr);
@@ -99,11 +153,21 @@ static int add_far_page(struct run *run, const struct farmem_far_page *page, lon
 	return 0;
 }
 
-static int add_far_pages(struct run *run, struct farmem_fetch *fetch)
+static int add_far_pages(struct run *run, unsigned int found)
+{
+	int err = 0;
+
+	for (unsigned int i = 0; i < found && !err; i++)
+		if ((!is_recall(run) || is_ours(run, &run->pages[i])) &&
+		    is_on_device(run, &run->pages[i]))
+			err = add_far_page(run, &run->pages[i]);
+	return err;
+}
+
+/* Returns how many pages it has put in the run, to be added. */
+static unsigned int find_in_vma(struct run *run, struct farmem_fetch *fetch)
 {
 	unsigned int found = 0;
-	int err = 0;
-	long room;
 
 	while (fetch->pages && farmem_vma_contains(run->vma, fetch->address)) {
 		unsigned int nr = find_far(run, fetch, run->pages + found);
@@ -111,11 +175,7 @@ static int add_far_pages(struct run *run, struct farmem_fetch *fetch)
 		if (nr && fetch_thp_if_dense(run, run->pages + found, abs(fetch->stride) == 1))
 			found += nr;
 	}
-	room = is_recall(run) ? LONG_MAX : farmem_room(run->att);
-	for (unsigned int i = 0; i < found && !err; i++)
-		if (is_on_device(run, &run->pages[i]))
-			err = add_far_page(run, &run->pages[i], room);
-	return err;
+	return found;
 }
 
 /* Linux maps a page as accessed. Clear the bit, so that it shows whether the prefetch was used. */
@@ -188,26 +248,32 @@ static int map_pages(struct run *run)
 	return late && is_recall(run) ? -ETIMEDOUT : mapped;
 }
 
-int farmem_fetch(struct farmem_attachment *att, struct vm_area_struct *vma,
-		 struct farmem_fetch *fetch)
+static struct run *run_alloc(struct farmem_attachment *att, enum farmem_read_purpose purpose)
 {
-	struct run *run __free(kfree) =
-		kmalloc(sizeof(*run), GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN);
+	struct run *run = kmalloc(sizeof(*run), GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN);
+
+	if (run) {
+		memset(run, 0, offsetof(struct run, pages));
+		run->att = att;
+		run->purpose = purpose;
+	}
+	return run;
+}
+
+static int read_and_map(struct run *run, unsigned int found)
+{
 	int err, mapped;
 
-	if (!run)
-		return -ENOMEM;
-	memset(run, 0, offsetof(struct run, pages));
-	run->att = att;
-	run->vma = vma;
-	run->purpose = fetch->recall ? FARMEM_READ_RECALL : FARMEM_READ_PREFETCH;
-	run->counts = !fetch->recall && !fetch->moving;
-	run->read = farmem_read_alloc(att, run->purpose, fetch->pages);
+	if (!found)
+		return 0;
+	run->read = farmem_read_alloc(run->att, run->purpose, found);
 	if (!run->read)
 		return -ENOMEM;
-	err = add_far_pages(run, fetch);
+	err = add_far_pages(run, found);
 	farmem_read_submit(run->read);
-	farmem_read_wait(run->read);
+	/* The next read would only queue up behind this one. */
+	if (!farmem_read_wait(run->read))
+		err = err ?: -ETIMEDOUT;
 	mapped = map_pages(run);
 	if (!err && is_recall(run) && READ_ONCE(run->read->error))
 		err = -EIO;
@@ -215,4 +281,60 @@ int farmem_fetch(struct farmem_attachment *att, struct vm_area_struct *vma,
 	if (run->dev)
 		farmem_swapdev_put(run->dev);
 	return err ?: mapped;
+}
+
+int farmem_fetch(struct farmem_attachment *att, struct vm_area_struct *vma,
+		 struct farmem_fetch *fetch)
+{
+	struct run *run __free(kfree) =
+		run_alloc(att, fetch->recall ? FARMEM_READ_RECALL : FARMEM_READ_PREFETCH);
+	struct farmem_home home;
+	int ret;
+
+	if (!run)
+		return -ENOMEM;
+	run->vma = vma;
+	run->counts = !fetch->recall && !fetch->moving;
+	if (vma->vm_mm == current->mm)
+		return read_and_map(run, find_in_vma(run, fetch));
+	run->home = &home;
+	farmem_home_enter(&home, vma->vm_mm, fetch->tid);
+	ret = read_and_map(run, find_in_vma(run, fetch));
+	farmem_home_leave(&home);
+	return ret;
+}
+
+static struct mem_cgroup *get_owner_if_ours(struct farmem_attachment *att,
+					    struct farmem_swapdev *dev, u32 slot)
+{
+	struct mem_cgroup *owner;
+
+	guard(rcu)();
+	owner = farmem_slot_memcg(dev, slot);
+	return farmem_attachment_covers(att, owner) ? farmem_memcg_tryget(owner) : NULL;
+}
+
+int farmem_fetch_file(struct farmem_attachment *att, struct farmem_swapdev *dev, struct inode *file,
+		      pgoff_t *index)
+{
+	struct run *run __free(kfree) = run_alloc(att, FARMEM_READ_RECALL);
+	struct mem_cgroup *owner __free(mem_cgroup_put) = NULL;
+	struct farmem_home home;
+	unsigned int found;
+	int ret;
+
+	if (!run)
+		return -ENOMEM;
+	found = farmem_far_file_find(file, dev, index, run->pages, FARMEM_FETCH_PAGES);
+	if (!found)
+		return -ENOENT;
+	owner = get_owner_if_ours(att, dev, run->pages->slot);
+	if (!owner)
+		return 0;
+	for (unsigned int i = 0; i < found; i++)
+		run->pages[i].home = &home;
+	farmem_home_enter_cgroup(&home, owner);
+	ret = read_and_map(run, found);
+	farmem_home_leave(&home);
+	return ret;
 }

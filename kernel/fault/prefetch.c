@@ -5,7 +5,8 @@
  * itself, so a stream costs at most one fault a chunk, and no worker can be the
  * limit for many streams. The queue takes no lock.
  */
-#include "evict/evictor.h"
+#include "core/meter.h"
+#include "evict/room.h"
 #include "fault/prefetch.h"
 #include "mm/process.h"
 
@@ -19,15 +20,16 @@ void farmem_range_cut(struct farmem_range *range, struct farmem_fetch *fetch)
 		.address = range->address,
 		.pages = min(range->pages, FARMEM_FETCH_PAGES),
 		.stride = range->stride,
+		.tid = range->tid,
 	};
 	range->address += (long)fetch->pages * fetch->stride * PAGE_SIZE;
 	range->pages -= fetch->pages;
 }
 
 /* Asks for twice @pages, so that demand faults still find room afterwards. */
-static void make_room(struct farmem_attachment *att, unsigned int pages)
+static void make_room(struct farmem_attachment *att, struct mm_struct *mm, unsigned int pages)
 {
-	farmem_wait_for_room(att, 2 * pages, FARMEM_ROOM_PREFETCH);
+	farmem_wait_for_room(att, mm, 2 * pages, FARMEM_ROOM_PREFETCH);
 }
 
 static int fetch_in_vma(struct farmem_attachment *att, struct vm_area_struct *vma,
@@ -35,7 +37,7 @@ static int fetch_in_vma(struct farmem_attachment *att, struct vm_area_struct *vm
 {
 	int ret = farmem_fetch(att, vma, fetch);
 
-	farmem_evictors_kick(att);
+	farmem_check_room(att, vma->vm_mm);
 	if (ret >= 0)
 		return 0;
 	if (!fetch->moving)
@@ -48,7 +50,7 @@ int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *spac
 {
 	int err = 0;
 
-	make_room(att, fetch->pages);
+	make_room(att, space->mm, fetch->pages);
 	if (!farmem_space_belongs(att, space) || !mmget_not_zero(space->mm))
 		return -ESRCH;
 	while (fetch->pages && !err && !farmem_mm_is_unstable(space->mm)) {
@@ -121,12 +123,15 @@ static struct farmem_chunk *claim_oldest(struct farmem_prefetcher *prefetcher,
 static void prefetch_work(struct work_struct *work)
 {
 	struct farmem_attachment *att = container_of(work, struct farmem_prefetcher, work)->att;
+	CLASS(farmem_meter, meter)(att);
 	struct farmem_chunk *chunk;
 
 	while ((chunk = claim_oldest(att->prefetcher, NULL))) {
 		struct farmem_fetch fetch = chunk->fetch;
 
-		if (!farmem_is_closing(att))
+		if (!farmem_work_for_mm(&meter, chunk->space->mm))
+			farmem_count(att, prefetch_dropped, 1);
+		else if (!farmem_is_closing(att))
 			farmem_prefetch_now(att, chunk->space, &fetch);
 		finish_chunk(att->prefetcher, chunk);
 		cond_resched();
@@ -179,6 +184,7 @@ int farmem_prefetch_list(struct farmem_attachment *att, struct farmem_space *spa
 	}
 	chunk->fetch = (struct farmem_fetch){ .address = list->addresses[0],
 					      .pages = list->nr,
+					      .tid = task_pid_nr(current),
 					      .rest = list->addresses + 1 };
 	/* For a reader who still holds the chunk's last ticket. */
 	smp_store_release(&chunk->list, list);
@@ -233,7 +239,7 @@ static void do_chunk(struct farmem_attachment *att, struct vm_area_struct *vma,
 
 	while (fetch.pages && !farmem_vma_contains(vma, fetch.address))
 		farmem_fetch_skip(&fetch);
-	make_room(att, fetch.pages);
+	make_room(att, vma->vm_mm, fetch.pages);
 	fetch_in_vma(att, vma, &fetch);
 	finish_chunk(att->prefetcher, chunk);
 }

@@ -15,6 +15,7 @@ struct farmem_range {
 	unsigned long address;
 	unsigned long pages;
 	s32 stride;
+	pid_t tid; /* as in struct farmem_fetch */
 };
 
 /* Pages that no stride describes. */

@@ -28,6 +28,8 @@ void farmem_read_put(struct farmem_read *read)
 {
 	if (!refcount_dec_and_test(&read->users))
 		return;
+	if (read->turn)
+		farmem_turn_end(read->turn);
 	if (read->holds_off_swapoff)
 		farmem_disk_allow_swapoff(read->backend);
 	kfree(read);
@@ -107,6 +109,8 @@ struct farmem_read *farmem_read_alloc(struct farmem_attachment *att,
 	read->purpose = purpose;
 	refcount_set(&read->users, 1);
 	read->holds_off_swapoff = read->stalled = false;
+	read->backend = NULL;
+	read->turn = NULL;
 	read->error = 0;
 	if (!is_for_fault(read))
 		init_completion(&read->ended);
@@ -123,17 +127,40 @@ static gfp_t frame_gfp(const struct farmem_read *read, bool thp)
 	return thp ? GFP_MODEST : GFP_KERNEL | __GFP_RETRY_MAYFAIL | __GFP_NOWARN;
 }
 
+/* Only a store with a queue can be hogged. */
+static bool take_turn(struct farmem_read *read, struct farmem_turns *turns, struct mm_struct *mm)
+{
+	unsigned short reader;
+
+	scoped_guard(rcu)
+		reader = mem_cgroup_id(farmem_charged(read->att, mm));
+	farmem_turns_note_reader(turns, reader);
+	if (read->purpose != FARMEM_READ_PREFETCH)
+		return true;
+	read->turn = farmem_turn_begin(turns, reader);
+	return read->turn;
+}
+
+static int open_read(struct farmem_read *read, struct farmem_backend *backend,
+		     const struct farmem_far_page *first)
+{
+	if (!is_demand(read) && !farmem_disk_hold_off_swapoff(backend))
+		return -ETIMEDOUT;
+	read->holds_off_swapoff = !is_demand(read);
+	read->backend = backend;
+	if (backend->store->in_memory || !first->vma)
+		return 0;
+	return take_turn(read, &backend->turns, first->vma->vm_mm) ? 0 : -EBUSY;
+}
+
 struct folio *farmem_read_add(struct farmem_read *read, struct farmem_swapdev *dev,
 			      const struct farmem_far_page *page, bool thp)
 {
+	int err = read->backend ? 0 : open_read(read, farmem_backend_of(dev), page);
 	struct folio *folio;
 
-	read->backend = farmem_backend_of(dev);
-	if (!is_demand(read) && !read->holds_off_swapoff) {
-		read->holds_off_swapoff = farmem_disk_hold_off_swapoff(read->backend);
-		if (!read->holds_off_swapoff)
-			return ERR_PTR(-ETIMEDOUT);
-	}
+	if (err)
+		return ERR_PTR(err);
 	folio = farmem_swapin_begin(page, thp, frame_gfp(read, thp));
 	if (IS_ERR(folio))
 		return folio;
@@ -155,15 +182,19 @@ void farmem_read_submit(struct farmem_read *read)
 	farmem_io_submit(read->backend, &read->io);
 }
 
-void farmem_read_wait(struct farmem_read *read)
+bool farmem_read_wait(struct farmem_read *read)
 {
 	struct farmem_store *store = read->io.nr ? read->backend->store : NULL;
+	bool late = false;
 
 	if (store && is_demand(read) && store->ops->poll)
 		store->ops->poll(store, &read->io);
-	if (store && !is_for_fault(read) &&
-	    wait_for_completion_killable_timeout(&read->ended, READ_TIMEOUT) > 0 && read->error)
-		farmem_count(read->att, read_errors, read->io.nr);
+	if (store && !is_for_fault(read)) {
+		late = wait_for_completion_killable_timeout(&read->ended, READ_TIMEOUT) <= 0;
+		if (!late && read->error)
+			farmem_count(read->att, read_errors, read->io.nr);
+	}
 	if (read->stalled)
 		farmem_swapin_stall_end(&read->stall);
+	return !late;
 }

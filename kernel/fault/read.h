@@ -25,6 +25,7 @@ struct farmem_read {
 	struct farmem_backend *backend;
 	enum farmem_read_purpose purpose;
 	refcount_t users; /* whoever began it, and the store */
+	atomic_t *turn; /* of a prefetch, or NULL */
 	bool holds_off_swapoff;
 	bool stalled;
 	struct farmem_swapin_stall stall;
@@ -42,14 +43,18 @@ struct farmem_read *farmem_read_alloc(struct farmem_attachment *att,
  * Under the VMA's lock or the mmap lock. Gives @page a frame, or with @thp its whole huge page,
  * which must then be the read's only one. The caller holds @dev, the same for each page, until
  * it has waited. Returns a reference, or an ERR_PTR() from farmem_swapin_begin(),
- * or -ETIMEDOUT during a swapoff.
+ * -ETIMEDOUT during a swapoff, or -EBUSY if a prefetch must leave the backend to other cgroups.
+ * After either of those two, no more pages may be added.
  */
 struct folio *farmem_read_add(struct farmem_read *read, struct farmem_swapdev *dev,
 			      const struct farmem_far_page *page, bool thp);
 void farmem_read_submit(struct farmem_read *read);
 
-/* Waits for a bounded time. A fault on a huge page is left to wait as Linux does. */
-void farmem_read_wait(struct farmem_read *read);
+/*
+ * Waits for a bounded time. A fault on a huge page is left to wait as Linux does. Returns false if
+ * a prefetch or a recall is still in flight.
+ */
+bool farmem_read_wait(struct farmem_read *read);
 void farmem_read_put(struct farmem_read *read);
 
 #endif

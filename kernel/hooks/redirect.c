@@ -9,12 +9,14 @@
 
 #include "backends/backend.h"
 #include "evict/reclaim.h"
+#include "evict/room.h"
 #include "fault/fault.h"
 #include "hooks/redirect.h"
 #include "mm/internal.h"
 #include "mm/migrate.h"
 #include "mm/process.h"
 #include "mm/psi.h"
+#include "mm/thp.h"
 #include "service/services.h"
 #include "tier/kept.h"
 #include "tier/swapinfo.h"
@@ -185,6 +187,49 @@ static unsigned long on_try_to_free_mem_cgroup_pages(struct mem_cgroup *memcg, u
 	return freed;
 }
 
+/*
+ * Inside the kernel, a thread may hold its own mmap lock. If it writes, or a writer waits, the
+ * evictors are shut out of its process.
+ */
+static bool may_wait_after_charge(gfp_t gfp)
+{
+	struct rw_semaphore *lock = &current->mm->mmap_lock;
+
+	/* This flag is cleared on the way back to user space, where no lock is held. */
+	if (!test_thread_flag(TIF_NOTIFY_RESUME))
+		return true;
+	return farmem_may_wait_for_evictors(gfp) && !rwsem_is_contended(lock) &&
+	       !(atomic_long_read(&lock->count) & RWSEM_WRITER_LOCKED);
+}
+
+/* Linux calls this where a thread can pay for passing memory.high, and so for passing --local. */
+static void on_mem_cgroup_handle_over_high(gfp_t gfp)
+{
+	bool paid = farmem_wait_after_charge(current->memcg_nr_pages_over_high,
+					     may_wait_after_charge(gfp));
+
+	kcall(mem_cgroup_handle_over_high)(gfp);
+	/* That has cleared the debt. The least amount brings the thread here again. */
+	if (!paid)
+		current->memcg_nr_pages_over_high = 1;
+	percpu_ref_put(&callers);
+}
+
+/* If they waited only after the charge, many threads would each take 2 MiB too much. */
+static vm_fault_t on_do_huge_pmd_anonymous_page(struct vm_fault *vmf)
+{
+	struct farmem_attachment *att = farmem_attachment_get_mm(vmf->vma->vm_mm);
+	vm_fault_t ret;
+
+	if (att) {
+		farmem_wait_in_fault(att, vmf, FARMEM_THP_PAGES, FARMEM_ROOM_ALLOCATION);
+		farmem_attachment_put(att);
+	}
+	ret = kcall(do_huge_pmd_anonymous_page)(vmf);
+	percpu_ref_put(&callers);
+	return ret;
+}
+
 static void notrace redirect(unsigned long ip, unsigned long parent_ip, struct ftrace_ops *ops,
 			     struct ftrace_regs *regs)
 {
@@ -265,6 +310,24 @@ static void notrace redirect_writer(unsigned long ip, unsigned long parent_ip,
 		redirect(ip, parent_ip, ops, regs);
 }
 
+static void notrace redirect_debtor(unsigned long ip, unsigned long parent_ip,
+				    struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	if (current->memcg_nr_pages_over_high && current->mm)
+		redirect(ip, parent_ip, ops, regs);
+}
+
+/* A read gets the huge zero page, and Linux falls back to small pages at the ends of a VMA. */
+static void notrace redirect_huge(unsigned long ip, unsigned long parent_ip, struct ftrace_ops *ops,
+				  struct ftrace_regs *regs)
+{
+	struct vm_fault *vmf = (struct vm_fault *)ftrace_regs_get_argument(regs, 0);
+
+	if ((vmf->flags & FAULT_FLAG_WRITE) && farmem_nr_attachments() &&
+	    thp_vma_suitable_order(vmf->vma, vmf->address & PMD_MASK, PMD_ORDER))
+		redirect(ip, parent_ip, ops, regs);
+}
+
 /* A VMA loses its own soft-dirty flag when the tracking of its pages begins. */
 static void notrace redirect_tracked(unsigned long ip, unsigned long parent_ip,
 				     struct ftrace_ops *ops, struct ftrace_regs *regs)
@@ -310,6 +373,27 @@ static void notrace on_folio_move_anon_rmap(unsigned long ip, unsigned long pare
 	farmem_lose_shadow((struct folio *)ftrace_regs_get_argument(regs, 0));
 }
 
+/*
+ * Linux comes here once for a batch of pages, in whatever context. A thread that must wait is given
+ * a debt, as for passing memory.high.
+ */
+static void notrace on_page_counter_try_charge(unsigned long ip, unsigned long parent_ip,
+					       struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	struct page_counter *counter = (struct page_counter *)ftrace_regs_get_argument(regs, 0);
+	unsigned long pages = ftrace_regs_get_argument(regs, 1);
+	struct mem_cgroup *memcg;
+
+	if (!in_task() || !current->mm || !farmem_nr_attachments())
+		return;
+	guard(rcu)();
+	memcg = mem_cgroup_from_task(current);
+	if (counter == &memcg->memory && farmem_note_charge(memcg, pages)) {
+		current->memcg_nr_pages_over_high += pages;
+		set_thread_flag(TIF_NOTIFY_RESUME);
+	}
+}
+
 struct site {
 	char *name;
 	struct ftrace_ops ops;
@@ -330,11 +414,13 @@ struct site {
 
 static struct site sites[] = {
 	REDIRECT(clear_refs_pte_range, redirect_tracked),
+	REDIRECT(do_huge_pmd_anonymous_page, redirect_huge),
 	REDIRECT(do_swap_page, redirect_fault),
 	REDIRECT(folio_alloc_swap, redirect),
 	REDIRECT(get_user_pages_fast, redirect_writer),
 	REDIRECT(get_user_pages_fast_only, redirect_writer),
 	REDIRECT(mem_cgroup_get_nr_swap_pages, redirect),
+	REDIRECT(mem_cgroup_handle_over_high, redirect_debtor),
 	REDIRECT(mem_cgroup_swap_full, redirect_cached),
 	REDIRECT(shmem_fault, redirect_shared_fault),
 	REDIRECT(shmem_swapin_folio, redirect_swapin),
@@ -344,6 +430,7 @@ static struct site sites[] = {
 	REDIRECT(truncate_bdev_range, redirect_claimed),
 	REDIRECT(try_to_free_mem_cgroup_pages, redirect),
 	OBSERVE(folio_move_anon_rmap),
+	OBSERVE(page_counter_try_charge),
 	OBSERVE(unpin_user_folio),
 	OBSERVE(unpin_user_page),
 	OBSERVE(unpin_user_pages),
@@ -362,13 +449,27 @@ static int install_site(struct site *site)
 	return err;
 }
 
+/* After an anomaly ftrace changes no more code, and an unload cannot be refused any more. */
+static void __noreturn stay_loaded(void)
+{
+	pr_crit("ftrace has failed, and still calls this module; it stays in memory until a reboot\n");
+	for (;;)
+		schedule_timeout_idle(MAX_SCHEDULE_TIMEOUT);
+}
+
 static void uninstall_sites(int count)
 {
+	bool stuck = false;
+
 	while (count--) {
-		unregister_ftrace_function(&sites[count].ops);
-		ftrace_free_filter(&sites[count].ops);
+		if (unregister_ftrace_function(&sites[count].ops))
+			stuck = true;
+		else
+			ftrace_free_filter(&sites[count].ops);
 	}
 	percpu_ref_kill(&callers);
+	if (stuck)
+		stay_loaded();
 	wait_for_completion(&callers_gone);
 	/* The last caller still has a few of our instructions to run. */
 	synchronize_rcu_tasks();

@@ -3,6 +3,7 @@
  * Frames go from the evictors straight to the CPUs that are faulting, and so
  * are neither freed nor zeroed. No lock is taken on either side.
  */
+#include <linux/cc_platform.h>
 #include <linux/llist.h>
 #include <linux/mempolicy.h>
 #include <linux/shrinker.h>
@@ -49,9 +50,8 @@ static bool is_idle(struct frame_cache *cache)
 	return !time_in_range(jiffies, asked, asked + IDLE_TIME);
 }
 
-static struct folio *take_cached(void)
+static struct folio *take_cached(struct frame_cache *cache)
 {
-	struct frame_cache *cache = get_cpu_ptr(&caches);
 	struct llist_node *node = xchg(&cache->own, NULL);
 
 	if (!node && !llist_empty(&cache->inbox))
@@ -61,31 +61,45 @@ static struct folio *take_cached(void)
 		WRITE_ONCE(cache->taken, cache->taken + 1);
 	}
 	WRITE_ONCE(cache->asked, jiffies);
-	put_cpu_ptr(&caches);
 	return node ? folio_of(node) : NULL;
 }
 
-/* A cached frame is on this CPU's node, which a memory policy or cpuset may rule out. */
-static bool may_use_cached(struct vm_area_struct *vma)
+/* Returns NULL unless this CPU is on node @nid, and has a frame. */
+struct folio *farmem_frame_take_cached(int nid)
 {
-#ifdef CONFIG_NUMA
-	if (vma->vm_policy || current->mempolicy || (vma->vm_file && farmem_shmem_has_policy(vma)))
-		return false;
-#endif
-	return farmem_task_may_use(current, cpu_to_node(raw_smp_processor_id()));
+	struct folio *folio = NULL;
+
+	scoped_guard(preempt)
+		if (nid == numa_node_id())
+			folio = take_cached(this_cpu_ptr(&caches));
+	if (likely(!folio || !folio_test_hwpoison(folio)))
+		return folio;
+	folio_put(folio);
+	return NULL;
 }
 
-/* The frame may hold anybody's data. */
-struct folio *farmem_frame_get(struct vm_area_struct *vma, unsigned long address, gfp_t gfp)
+/* A memory policy or a cpuset may rule out the node of the running task. */
+static bool wants_own_node(struct vm_area_struct *vma, int nid)
 {
-	struct folio *folio = may_use_cached(vma) ? take_cached() : NULL;
+	return !vma->vm_policy && !current->mempolicy &&
+	       !(vma->vm_file && farmem_shmem_has_policy(vma)) &&
+	       node_isset(nid, current->mems_allowed);
+}
 
-	if (folio && unlikely(folio_test_hwpoison(folio))) {
-		folio_put(folio);
-		folio = NULL;
-	}
-	return folio ?:
-		       vma_alloc_folio(gfp | __GFP_HIGHMEM | __GFP_MOVABLE, 0, vma, address, false);
+/* The frame may hold anybody's data. @gfp is not used for a huge one. */
+struct folio *farmem_frame_get(const struct farmem_far_page *page, bool thp, gfp_t gfp)
+{
+	unsigned int order = thp ? HPAGE_PMD_ORDER : 0;
+	int nid = numa_node_id();
+	struct folio *folio = NULL;
+
+	gfp = thp ? kcall(vma_thp_gfp_mask)(page->vma) :
+		    gfp | __GFP_HARDWALL | __GFP_HIGHMEM | __GFP_MOVABLE;
+	if (page->home)
+		return farmem_home_alloc(page, order, gfp);
+	if (!thp && wants_own_node(page->vma, nid))
+		folio = farmem_frame_take_cached(nid);
+	return folio ?: vma_alloc_folio(gfp, order, page->vma, page->address, thp);
 }
 
 struct folio *farmem_frame_alloc_on(int nid, gfp_t gfp)
@@ -139,7 +153,7 @@ static void empty_idle_caches(struct work_struct *work)
 		if (is_idle(cache))
 			empty(cache);
 		else
-			schedule_delayed_work(&idle_work, 2 * IDLE_TIME);
+			queue_delayed_work(system_unbound_wq, &idle_work, 2 * IDLE_TIME);
 	}
 }
 
@@ -159,11 +173,20 @@ static struct frame_cache *hungry_cache(int node)
 	return NULL;
 }
 
+/*
+ * In a confidential virtual machine, Linux copies a read's target to memory that the host can see
+ * before the read begins. A recycled frame would show the host its last owner's data.
+ */
+static bool may_recycle(void)
+{
+	return !want_init_on_free() && !cc_platform_has(CC_ATTR_GUEST_MEM_ENCRYPT);
+}
+
 /* A frame that we hold cannot be moved, so not where Linux relies on moving them. */
 static bool may_keep(struct folio *folio, int node)
 {
 	return folio_nid(folio) == node && folio_zonenum(folio) != ZONE_MOVABLE &&
-	       !folio_test_hwpoison(folio) && !folio_test_mlocked(folio) && !want_init_on_free();
+	       !folio_test_hwpoison(folio) && !folio_test_mlocked(folio);
 }
 
 void farmem_frame_blank(struct folio *folio)
@@ -179,7 +202,7 @@ void farmem_frame_blank(struct folio *folio)
 void farmem_frames_put(struct folio_batch *frames, bool recycle)
 {
 	int node = folio_nid(frames->folios[0]);
-	struct frame_cache *cache = recycle ? hungry_cache(node) : NULL;
+	struct frame_cache *cache = recycle && may_recycle() ? hungry_cache(node) : NULL;
 	struct llist_node *first = NULL, *last = NULL;
 	unsigned int nr = folio_batch_count(frames);
 
@@ -196,7 +219,7 @@ void farmem_frames_put(struct folio_batch *frames, bool recycle)
 		atomic_long_add(nr - frames->nr, &cache->given);
 		llist_add_batch(first, last, &cache->inbox);
 		if (!delayed_work_pending(&idle_work))
-			schedule_delayed_work(&idle_work, 2 * IDLE_TIME);
+			queue_delayed_work(system_unbound_wq, &idle_work, 2 * IDLE_TIME);
 	}
 	if (frames->nr)
 		kcall(free_unref_folios)(frames);

@@ -8,7 +8,7 @@
 #include <linux/writeback.h>
 
 #include "mm/extent.h"
-#include "mm/swapdev.h"
+#include "mm/swapin.h"
 #include "mm/symbols.h"
 
 DEFINE_FREE(folio_put, struct folio *, if (_T) folio_put(_T))
@@ -130,6 +130,8 @@ struct farmem_slot_request {
 
 /* shmem.c */
 
+swp_entry_t farmem_file_far_entry(struct address_space *mapping, pgoff_t index,
+				  unsigned int *order);
 swp_entry_t farmem_shmem_far_entry(struct vm_area_struct *vma, unsigned long address,
 				   unsigned int *order);
 int farmem_shmem_swap_in(struct inode *inode, pgoff_t index, struct folio **foliop,
@@ -139,6 +141,7 @@ void farmem_shmem_to_cache(struct folio *folio, swp_entry_t slot);
 bool farmem_shmem_take_slot(struct folio *folio, swp_entry_t *slot);
 bool farmem_shmem_is_our_write(const struct writeback_control *wbc);
 bool farmem_shmem_map(struct vm_fault *vmf);
+bool farmem_shmem_restore(struct inode *file, pgoff_t index);
 bool farmem_shmem_has_policy(struct vm_area_struct *vma);
 
 /* extent.c and shared.c */
@@ -175,20 +178,13 @@ void farmem_thp_make_anon(struct folio *folio, struct vm_area_struct *vma, unsig
 
 /* frames.c */
 
-struct folio *farmem_frame_get(struct vm_area_struct *vma, unsigned long address, gfp_t gfp);
+struct folio *farmem_frame_take_cached(int nid);
+struct folio *farmem_frame_get(const struct farmem_far_page *page, bool thp, gfp_t gfp);
 void farmem_frames_put(struct folio_batch *frames, bool recycle);
 
 /* The other files */
 
-static inline bool farmem_task_may_use(struct task_struct *task, int nid)
-{
-#ifdef CONFIG_CPUSETS
-	if (!node_isset(nid, task->mems_allowed))
-		return false;
-#endif
-	return node_state(nid, N_MEMORY);
-}
-
+struct folio *farmem_home_alloc(const struct farmem_far_page *page, unsigned int order, gfp_t gfp);
 void farmem_count_event(struct mem_cgroup *memcg, enum vm_event_item item, unsigned long count);
 bool farmem_shadow_begin(struct folio *folio, struct vm_area_struct *vma, unsigned long address,
 			 pte_t *ptep);

@@ -1,4 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
+#include <linux/cpu.h>
+#include <linux/sched/isolation.h>
+
 #include "mm/internal.h"
 #include "mm/lru.h"
 
@@ -34,7 +37,37 @@ void farmem_lru_drain(void)
 	kcall(lru_add_drain)();
 }
 
-void farmem_lru_drain_all(void)
+static bool is_isolated(int cpu)
 {
-	kcall(lru_add_drain_all)();
+	return !housekeeping_test_cpu(cpu, HK_TYPE_DOMAIN) ||
+	       !housekeeping_test_cpu(cpu, HK_TYPE_TICK) || kcall(cpuset_cpu_is_isolated)(cpu);
+}
+
+static bool has_isolated_cpus(void)
+{
+	int cpu;
+
+	for_each_online_cpu(cpu)
+		if (is_isolated(cpu))
+			return true;
+	return false;
+}
+
+static long drain_here(void *unused)
+{
+	farmem_lru_drain();
+	return 0;
+}
+
+/* Linux's way is quicker, but puts work on isolated CPUs that have only other people's pages. */
+void farmem_lru_drain_for(struct mm_struct *mm)
+{
+	int cpu;
+
+	if (!has_isolated_cpus())
+		return kcall(lru_add_drain_all)();
+	guard(cpus_read_lock)();
+	for_each_online_cpu(cpu)
+		if (!is_isolated(cpu) || cpumask_test_cpu(cpu, mm_cpumask(mm)))
+			work_on_cpu(cpu, drain_here, NULL);
 }

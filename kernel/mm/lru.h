@@ -56,10 +56,11 @@ unsigned long farmem_folios_reclaim(struct list_head *folios);
 void farmem_lru_drain(void);
 
 /**
- * farmem_lru_drain_all() - move the folios in every CPU's batches to the LRU
+ * farmem_lru_drain_for() - move a process's folios in the CPUs' batches to the LRU
+ * @mm: its address space; an isolated CPU on which that is not loaded is left alone
  *
  * Context: Sleeps until each CPU has run a work item.
  */
-void farmem_lru_drain_all(void);
+void farmem_lru_drain_for(struct mm_struct *mm);
 
 #endif

@@ -23,6 +23,16 @@ struct mem_cgroup *farmem_memcg_from_fd(int fd)
 	return mem_cgroup_from_css(css);
 }
 
+struct mem_cgroup *farmem_memcg_find(unsigned short short_id)
+{
+	return kcall(mem_cgroup_from_id)(short_id);
+}
+
+void farmem_memcg_return_stock(void)
+{
+	kcall(drain_local_stock)(NULL);
+}
+
 long farmem_memcg_swap_room(struct mem_cgroup *memcg, struct mem_cgroup **tightest)
 {
 	long least = LONG_MAX;

@@ -64,6 +64,27 @@ static inline void farmem_memcg_hold(struct mem_cgroup *memcg)
 }
 
 /**
+ * farmem_memcg_tryget() - take a reference to a cgroup that was found under RCU
+ * @memcg: the cgroup, or NULL
+ *
+ * Context: Under RCU.
+ * Return: @memcg, for mem_cgroup_put(), or NULL if it is being freed.
+ */
+static inline struct mem_cgroup *farmem_memcg_tryget(struct mem_cgroup *memcg)
+{
+	return memcg && css_tryget(&memcg->css) ? memcg : NULL;
+}
+
+/**
+ * farmem_memcg_find() - find a cgroup by its mem_cgroup_id(), which a later one may reuse
+ * @short_id: that id
+ *
+ * Context: Under RCU.
+ * Return: The cgroup, or NULL.
+ */
+struct mem_cgroup *farmem_memcg_find(unsigned short short_id);
+
+/**
  * farmem_memcg_id() - the id by which user space knows a cgroup
  * @memcg: the cgroup
  *
@@ -156,6 +177,16 @@ static inline long farmem_memcg_usage(struct mem_cgroup *memcg)
 {
 	return page_counter_read(&memcg->memory);
 }
+
+/* Linux charges so many pages at once, and keeps the rest in a stock on the CPU. */
+#define FARMEM_CHARGE_BATCH ((long)MEMCG_CHARGE_BATCH)
+
+/**
+ * farmem_memcg_return_stock() - uncharge the pages that this CPU has charged ahead
+ *
+ * Context: Process context.
+ */
+void farmem_memcg_return_stock(void);
 
 /**
  * farmem_memcg_swap_usage() - read memory.swap.current

@@ -32,15 +32,19 @@ static inline bool farmem_mm_is_unstable(struct mm_struct *mm)
 }
 
 /**
- * farmem_mm_near_node() - choose a node for a process's pages to come back to
- * @mm: the process's address space
- * @far: the node that they are leaving
+ * farmem_fault_blocks_writer() - test whether a fault holds an mmap lock that a writer waits for
+ * @vmf: the fault
  *
- * Context: Any context.
- * Return: The node on which the process last ran, or else any with CPUs that its cpuset allows,
- * or else NUMA_NO_NODE.
+ * That shuts the evictors out of the process, and MADV_COLLAPSE or a pin keeps the lock for
+ * hundreds of faults.
+ *
+ * Context: Under the fault's lock.
+ * Return: True if it does.
  */
-int farmem_mm_near_node(struct mm_struct *mm, int far);
+static inline bool farmem_fault_blocks_writer(const struct vm_fault *vmf)
+{
+	return !(vmf->flags & FAULT_FLAG_VMA_LOCK) && mmap_lock_is_contended(vmf->vma->vm_mm);
+}
 
 /**
  * farmem_vma_trylock() - find the mapping at an address and lock it for reading
@@ -51,16 +55,6 @@ int farmem_mm_near_node(struct mm_struct *mm, int far);
  * Return: The VMA, for vma_end_read(), or NULL if there is none or it is being changed.
  */
 struct vm_area_struct *farmem_vma_trylock(struct mm_struct *mm, unsigned long address);
-
-/**
- * farmem_vma_excludes_node() - test a mapping's NUMA policy
- * @vma: the mapping
- * @nid: a node
- *
- * Context: Under the mmap lock.
- * Return: True if the program has asked for other nodes with mbind().
- */
-bool farmem_vma_excludes_node(struct vm_area_struct *vma, int nid);
 
 /**
  * farmem_vma_contains() - test whether an address is in a mapping

@@ -76,3 +76,28 @@ int farmem_prototypes_check(void)
 	kcall(btf_put)(btf);
 	return err;
 }
+
+/* Finds a field of @size bytes in a structure that is private to a part of the kernel. */
+int farmem_field_find(const char *structure, const char *field, size_t size, size_t *offset)
+{
+	const struct btf_member *member;
+	int err = -ENOEXEC;
+	struct btf *btf;
+	s32 id = kcall(bpf_find_btf_id)(structure, BTF_KIND_STRUCT, &btf);
+	int i;
+
+	if (id >= 0) {
+		for_each_member(i, btf_type_by_id(btf, id), member) {
+			if (strcmp(kcall(btf_name_by_offset)(btf, member->name_off), field) ||
+			    kcall(btf_type_skip_modifiers)(btf, member->type, NULL)->size != size)
+				continue;
+			*offset = __btf_member_bit_offset(btf_type_by_id(btf, id), member) / 8;
+			err = 0;
+		}
+		kcall(btf_put)(btf);
+	}
+	if (err)
+		pr_err("struct %s has no field %s in this kernel: update farmem\n", structure,
+		       field);
+	return err;
+}

@@ -19,7 +19,7 @@ struct chosen_slot {
 static DEFINE_SPINLOCK(chosen_lock);
 static LIST_HEAD(chosen_slots);
 
-static swp_entry_t far_entry_at(struct address_space *mapping, pgoff_t index, unsigned int *order)
+swp_entry_t farmem_file_far_entry(struct address_space *mapping, pgoff_t index, unsigned int *order)
 {
 	XA_STATE(xas, &mapping->i_pages, index);
 	swp_entry_t entry;
@@ -43,7 +43,8 @@ static swp_entry_t far_entry_at(struct address_space *mapping, pgoff_t index, un
 swp_entry_t farmem_shmem_far_entry(struct vm_area_struct *vma, unsigned long address,
 				   unsigned int *order)
 {
-	return far_entry_at(vma->vm_file->f_mapping, linear_page_index(vma, address), order);
+	return farmem_file_far_entry(vma->vm_file->f_mapping, linear_page_index(vma, address),
+				     order);
 }
 
 /*
@@ -55,7 +56,7 @@ swp_entry_t farmem_shmem_far_entry(struct vm_area_struct *vma, unsigned long add
 static void drop_unfit_frame(struct address_space *mapping, pgoff_t index)
 {
 	unsigned int order;
-	swp_entry_t entry = far_entry_at(mapping, index, &order);
+	swp_entry_t entry = farmem_file_far_entry(mapping, index, &order);
 	struct farmem_swapdev *dev __free(farmem_swapdev) =
 		entry.val && !order ? farmem_swapdev_get_entry(entry) : NULL;
 	struct folio *folio __free(folio_put) = dev ? farmem_swapcache_get(entry) : NULL;
@@ -192,11 +193,21 @@ bool farmem_shmem_map(struct vm_fault *vmf)
 	return true;
 }
 
-#ifdef CONFIG_NUMA
+/* farmem_shmem_map() for a page that nobody maps. */
+bool farmem_shmem_restore(struct inode *file, pgoff_t index)
+{
+	struct folio *folio;
+
+	if (shmem_get_folio(file, index, 0, &folio, SGP_NOALLOC))
+		return false;
+	folio_unlock(folio);
+	folio_put(folio);
+	return true;
+}
+
 /* Some process has called mbind() on the file. */
 bool farmem_shmem_has_policy(struct vm_area_struct *vma)
 {
 	return farmem_vma_is_shmem(vma) &&
 	       !RB_EMPTY_ROOT(&SHMEM_I(file_inode(vma->vm_file))->policy.root);
 }
-#endif

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 #include "mm/internal.h"
+#include "mm/memcg.h"
 
 unsigned long farmem_swap_types __read_mostly;
 
@@ -47,11 +48,6 @@ bool farmem_swapdev_was_claimed(unsigned int type)
 	return test_bit(type, &farmem_swap_types);
 }
 
-void farmem_swapdev_fetch_shmem(struct farmem_swapdev *dev)
-{
-	kcall(shmem_unuse)(farmem_swapdev_type(dev));
-}
-
 void farmem_swapdev_fill_header(void *page, u32 slots)
 {
 	union swap_header *header = page;
@@ -63,7 +59,7 @@ void farmem_swapdev_fill_header(void *page, u32 slots)
 
 struct mem_cgroup *farmem_slot_memcg(struct farmem_swapdev *dev, u32 slot)
 {
-	return kcall(mem_cgroup_from_id)(kcall(lookup_swap_cgroup_id)(farmem_entry(dev, slot)));
+	return farmem_memcg_find(kcall(lookup_swap_cgroup_id)(farmem_entry(dev, slot)));
 }
 
 struct folio *farmem_slot_get_kept(struct farmem_swapdev *dev, u32 slot)

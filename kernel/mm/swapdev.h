@@ -170,16 +170,6 @@ void farmem_swapdev_claim(struct farmem_swapdev *dev);
 bool farmem_swapdev_was_claimed(unsigned int type);
 
 /**
- * farmem_swapdev_fetch_shmem() - bring back all shared memory on a device, whoever owns it
- * @dev: a device that the caller holds
- *
- * Linux gives up for good on a page that it cannot read.
- *
- * Context: Sleeps for the reads.
- */
-void farmem_swapdev_fetch_shmem(struct farmem_swapdev *dev);
-
-/**
  * farmem_swapdev_fill_header() - make the first page of a disk that swapon will accept
  * @header: a page of zeros
  * @slots: the size of the disk

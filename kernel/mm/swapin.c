@@ -115,18 +115,36 @@ bool farmem_far_page_is_thp(const struct farmem_far_page *page)
 	       round_down(entry.val, FARMEM_THP_PAGES) == first_of_thp(page).val;
 }
 
-/* Others spin from swapcache_prepare() on, until the frame is in the cache or the claim is undone. */
+/* Linux charges the page of a cgroup that has been removed to whoever touches it. */
+static bool is_charged_to_owner(struct folio *folio, swp_entry_t entry)
+{
+	unsigned short id = kcall(lookup_swap_cgroup_id)(entry);
+	struct mem_cgroup *owner;
+
+	if (likely(id == mem_cgroup_id(folio_memcg(folio))))
+		return true;
+	guard(rcu)();
+	owner = kcall(mem_cgroup_from_id)(id);
+	return !owner || percpu_ref_is_dying(&owner->css.refcnt);
+}
+
+/*
+ * Others spin from swapcache_prepare() on, until the frame is in the cache or the claim is undone.
+ * So the charge, which may sleep for long, comes first.
+ */
 static int add_frame(struct folio *folio, const struct farmem_far_page *page, swp_entry_t entry,
 		     gfp_t gfp)
 {
 	void *shadow = NULL;
 
-	if (kcall(mem_cgroup_swapin_charge_folio)(folio, page->vma->vm_mm, gfp, entry))
+	if (kcall(mem_cgroup_swapin_charge_folio)(folio, page->vma ? page->vma->vm_mm : NULL, gfp,
+						  entry))
 		return -ENOMEM;
 	if (kcall(swapcache_prepare)(entry, folio_nr_pages(folio)))
 		return -EEXIST;
-	/* Until now a huge page's slots could have become another's, or gone to zswap one by one. */
-	if ((folio_test_large(folio) &&
+	/* Until now the slots could have become another's, or a huge page's have gone to zswap. */
+	if (!is_charged_to_owner(folio, entry) ||
+	    (folio_test_large(folio) &&
 	     (!farmem_far_page_is_thp(page) || farmem_zswap_has(entry, FARMEM_THP_PAGES))) ||
 	    farmem_swapcache_add(folio, entry, gfp, &shadow)) {
 		kcall(put_swap_folio)(folio, entry);
@@ -141,15 +159,12 @@ static int add_frame(struct folio *folio, const struct farmem_far_page *page, sw
 struct folio *farmem_swapin_begin(const struct farmem_far_page *page, bool thp, gfp_t gfp)
 {
 	swp_entry_t entry = thp ? first_of_thp(page) : entry_of(page);
-	struct vm_area_struct *vma = page->vma;
 	struct folio *folio;
 	int err;
 
 	if (thp && farmem_zswap_has(entry, FARMEM_THP_PAGES))
 		return ERR_PTR(-EEXIST);
-	folio = thp ? vma_alloc_folio(kcall(vma_thp_gfp_mask)(vma), HPAGE_PMD_ORDER, vma,
-				      page->address, true) :
-		      farmem_frame_get(vma, page->address, gfp);
+	folio = farmem_frame_get(page, thp, gfp);
 	if (!folio)
 		return ERR_PTR(-ENOMEM);
 	__folio_set_locked(folio);
@@ -161,7 +176,7 @@ struct folio *farmem_swapin_begin(const struct farmem_far_page *page, bool thp, 
 		return ERR_PTR(err);
 	}
 	if (thp && !page->shared)
-		farmem_thp_make_anon(folio, vma, page->address & PMD_MASK);
+		farmem_thp_make_anon(folio, page->vma, page->address & PMD_MASK);
 	return folio;
 }
 
@@ -280,7 +295,7 @@ vm_fault_t farmem_swapin_map(struct vm_fault *vmf)
 }
 
 /* Without FAULT_FLAG_ALLOW_RETRY, Linux keeps whichever lock the caller holds. */
-bool farmem_swapin_map_ahead(const struct farmem_far_page *page, struct folio *folio)
+static bool map_as_read_fault(const struct farmem_far_page *page)
 {
 	struct vm_fault vmf = {
 		.vma = page->vma,
@@ -293,12 +308,17 @@ bool farmem_swapin_map_ahead(const struct farmem_far_page *page, struct folio *f
 		.orig_pte = page->pte,
 	};
 
+	return page->shared ? farmem_shmem_map(&vmf) : !(farmem_swapin_map(&vmf) & VM_FAULT_ERROR);
+}
+
+bool farmem_swapin_map_ahead(const struct farmem_far_page *page, struct folio *folio)
+{
 	/* Linux must not start a read of its own, or wait for somebody else's. */
-	if (!folio_test_uptodate(folio) || !folio_test_swapcache(folio))
+	if (!folio_test_uptodate(folio) || !folio_test_swapcache(folio) ||
+	    (page->shared && folio_test_writeback(folio)))
 		return false;
-	if (page->shared)
-		return !folio_test_writeback(folio) && farmem_shmem_map(&vmf);
-	return !(farmem_swapin_map(&vmf) & VM_FAULT_ERROR);
+	return page->vma ? map_as_read_fault(page) :
+			   farmem_shmem_restore(page->file, page->address >> PAGE_SHIFT);
 }
 
 unsigned long farmem_swapin_clear_young(const struct farmem_far_page *pages, unsigned long which)

@@ -13,6 +13,7 @@
 #ifndef FARMEM_MM_SWAPIN_H
 #define FARMEM_MM_SWAPIN_H
 
+#include "mm/numa.h"
 #include "mm/swapdev.h"
 
 /*
@@ -20,15 +21,19 @@
  * All that use @vma need the VMA's lock or the mmap lock to have been held since then.
  */
 struct farmem_far_page {
-	struct vm_area_struct *vma;
-	unsigned long address;
+	struct vm_area_struct *vma; /* NULL if it was found in its file */
+	unsigned long address; /* or its offset in that file */
+	const struct farmem_home *home; /* where its frame goes; NULL for the running task's */
 	u32 slot;
 	u8 type; /* of its device */
 	bool shared; /* its swap entry is in a file, and not in a PTE */
 	bool exclusive; /* it is private, and no other process has it */
 
 	/* For mm/ alone. */
-	pmd_t *pmd;
+	union {
+		pmd_t *pmd;
+		struct inode *file; /* without a @vma */
+	};
 	pte_t pte;
 };
 
@@ -228,6 +233,8 @@ static inline bool farmem_swapin_failed(const struct vm_fault *vmf, vm_fault_t r
  * farmem_swapin_map_ahead() - map a page that nobody has faulted on, as a read fault would
  * @page: the page
  * @folio: its frame, which the caller holds and has not locked
+ *
+ * A page that has no VMA only goes back into its file.
  *
  * Context: Under the VMA's lock or the mmap lock, which is kept. May sleep, but not for a read.
  * Return: True if the page is local again.

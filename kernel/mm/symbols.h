@@ -6,10 +6,13 @@
 #ifndef FARMEM_MM_SYMBOLS_H
 #define FARMEM_MM_SYMBOLS_H
 
+#include <linux/blk-cgroup.h>
 #include <linux/blkdev.h>
 #include <linux/bpf.h>
 #include <linux/btf.h>
+#include <linux/cpuset.h>
 #include <linux/memcontrol.h>
+#include <linux/mempolicy.h>
 #include <linux/migrate.h>
 #include <linux/mm.h>
 #include <linux/mmu_notifier.h>
@@ -18,6 +21,7 @@
 #include <linux/pagewalk.h>
 #include <linux/plist.h>
 #include <linux/rmap.h>
+#include <linux/sched/cputime.h>
 #include <linux/shmem_fs.h>
 #include <linux/static_call.h>
 #include <linux/swap.h>
@@ -39,8 +43,11 @@ int __remove_mapping(struct address_space *mapping, struct folio *folio, bool re
 		     struct mem_cgroup *target_memcg);
 int add_to_swap_cache(struct folio *folio, swp_entry_t entry, gfp_t gfp, void **shadowp);
 int clear_refs_pte_range(pmd_t *pmd, unsigned long start, unsigned long end, struct mm_walk *walk);
+u64 cpu_cfs_period_read_u64(struct cgroup_subsys_state *css, struct cftype *cft);
+s64 cpu_cfs_quota_read_s64(struct cgroup_subsys_state *css, struct cftype *cft);
 void delete_from_swap_cache(struct folio *folio);
 vm_fault_t do_swap_page(struct vm_fault *vmf);
+void drain_local_stock(struct work_struct *unused);
 void flush_tlb_mm_range(struct mm_struct *mm, unsigned long start, unsigned long end,
 			unsigned int stride_shift, bool freed_tables);
 bool folio_isolate_lru(struct folio *folio);
@@ -59,11 +66,13 @@ void try_to_unmap_flush(void);
 /* Redirected to the module; kcall() reaches the original. */
 #define FARMEM_REDIRECTED(X)            \
 	X(clear_refs_pte_range)         \
+	X(do_huge_pmd_anonymous_page)   \
 	X(do_swap_page)                 \
 	X(folio_alloc_swap)             \
 	X(get_user_pages_fast)          \
 	X(get_user_pages_fast_only)     \
 	X(mem_cgroup_get_nr_swap_pages) \
+	X(mem_cgroup_handle_over_high)  \
 	X(mem_cgroup_swap_full)         \
 	X(shmem_fault)                  \
 	X(shmem_swapin_folio)           \
@@ -74,10 +83,13 @@ void try_to_unmap_flush(void);
 	X(try_to_free_mem_cgroup_pages)
 
 #define FARMEM_CALLED(X)                         \
+	X(__cgroup_account_cputime)              \
+	X(__cgroup_account_cputime_field)        \
 	X(__count_memcg_events)                  \
 	X(__delayacct_swapin_end)                \
 	X(__delayacct_swapin_start)              \
 	X(__folio_lock_or_retry)                 \
+	X(__get_vma_policy)                      \
 	X(__mem_cgroup_try_charge_swap)          \
 	X(__mem_cgroup_uncharge_folios)          \
 	X(__mmu_notifier_clear_flush_young)      \
@@ -85,6 +97,7 @@ void try_to_unmap_flush(void);
 	X(__mmu_notifier_invalidate_range_end)   \
 	X(__mmu_notifier_invalidate_range_start) \
 	X(__mmu_notifier_test_young)             \
+	X(__mpol_put)                            \
 	X(__pmd_trans_huge_lock)                 \
 	X(__pte_offset_map)                      \
 	X(__pte_offset_map_lock)                 \
@@ -92,15 +105,24 @@ void try_to_unmap_flush(void);
 	X(__remove_mapping)                      \
 	X(__split_huge_pmd)                      \
 	X(add_to_swap_cache)                     \
+	X(blk_cgroup_congested)                  \
+	X(blkcg_schedule_throttle)               \
 	X(bpf_map_get)                           \
+	X(cgroup_e_css)                          \
 	X(cgroup_rstat_flush)                    \
+	X(cpu_cfs_period_read_u64)               \
+	X(cpu_cfs_quota_read_s64)                \
+	X(cpuset_cpu_is_isolated)                \
+	X(cpuset_mems_allowed)                   \
 	X(css_tryget_online_from_dir)            \
 	X(delete_from_swap_cache)                \
+	X(drain_local_stock)                     \
 	X(find_lock_task_mm)                     \
 	X(finish_fault)                          \
 	X(flush_tlb_mm_range)                    \
 	X(folio_add_anon_rmap_pmd)               \
 	X(folio_add_new_anon_rmap)               \
+	X(folio_alloc_mpol_noprof)               \
 	X(folio_free_swap)                       \
 	X(folio_get_anon_vma)                    \
 	X(folio_isolate_lru)                     \
@@ -124,6 +146,7 @@ void try_to_unmap_flush(void);
 	X(memcg_page_state)                      \
 	X(migrate_pages)                         \
 	X(mm_find_pmd)                           \
+	X(mpol_shared_policy_lookup)             \
 	X(page_vma_mapped_walk)                  \
 	X(pgtable_trans_huge_deposit)            \
 	X(plist_del)                             \
@@ -132,11 +155,11 @@ void try_to_unmap_flush(void);
 	X(reclaim_pages)                         \
 	X(remove_migration_ptes)                 \
 	X(rmap_walk)                             \
-	X(shmem_unuse)                           \
 	X(split_huge_page_to_list_to_order)      \
 	X(swapcache_free_entries)                \
 	X(swapcache_prepare)                     \
 	X(swp_swap_info)                         \
+	X(task_sched_runtime)                    \
 	X(try_to_migrate)                        \
 	X(try_to_unmap)                          \
 	X(try_to_unmap_flush)                    \
@@ -166,17 +189,22 @@ FARMEM_BTF_FUNCTIONS(FARMEM_DECLARE_CALL)
 
 #define kcall(f) static_call(farmem_##f)
 
-/* Variables that are not exported. */
+/* Variables that are not exported, and the place of a field whose structure no header has. */
 struct farmem_kernel_data {
 	struct address_space **swapper_spaces;
 	struct plist_head **swap_avail_heads;
 	spinlock_t *swap_avail_lock;
 	struct xarray **zswap_trees;
+	struct list_head *shmem_swaplist;
+	struct mutex *shmem_swaplist_mutex;
+	struct cgroup_subsys *cpuset_cgrp_subsys;
+	size_t effective_mems; /* its offset in struct cpuset */
 };
 
 extern struct farmem_kernel_data farmem_kernel;
 
 unsigned long farmem_symbol(const char *name);
 int farmem_prototypes_check(void);
+int farmem_field_find(const char *structure, const char *field, size_t size, size_t *offset);
 
 #endif

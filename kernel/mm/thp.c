@@ -172,6 +172,11 @@ static struct folio *lock_pte_mapped(struct mm_struct *mm, pmd_t *pmd, unsigned 
 	return folio;
 }
 
+/* The interrupt itself is all that is needed. */
+static void await_walker(void *unused)
+{
+}
+
 /* Afterwards no CPU, guest or lockless walker can reach the table. */
 static pmd_t detach_table(struct vm_area_struct *vma, pmd_t *pmd, unsigned long address)
 {
@@ -190,8 +195,11 @@ static pmd_t detach_table(struct vm_area_struct *vma, pmd_t *pmd, unsigned long 
 	spin_unlock(ptl);
 	if (notify)
 		kcall(__mmu_notifier_invalidate_range_end)(&range);
-	/* Lockless walkers keep interrupts off, and a hypervisor may have flushed without one. */
-	kick_all_cpus_sync();
+	/*
+	 * Lockless walkers keep interrupts off, and a hypervisor may have flushed without one. They
+	 * walk only the address space that their CPU has loaded.
+	 */
+	on_each_cpu_mask(mm_cpumask(mm), await_walker, NULL, true);
 	return table;
 }
 

@@ -4,6 +4,7 @@
  * so a budget that is too small costs misses but never blocks a thread. The policy chooses among
  * the mapped pages that are cold enough. The sweep has picked the others.
  */
+#include "core/meter.h"
 #include "evict/victims.h"
 #include "mm/lru.h"
 #include "mm/pagecache.h"
@@ -44,7 +45,8 @@ static long still_wanted(struct farmem_pipeline *pipeline, struct farmem_tracker
 }
 
 /* Returns the pages freed. */
-static unsigned long trim_mapped(struct farmem_pipeline *pipeline, struct farmem_tracker *tracker)
+static unsigned long trim_mapped(struct farmem_meter *meter, struct farmem_pipeline *pipeline,
+				 struct farmem_tracker *tracker)
 {
 	struct farmem_hand *hand = &pipeline->att->rounds->hand;
 	unsigned long deadline = jiffies + TIME_SLICE;
@@ -55,6 +57,7 @@ static unsigned long trim_mapped(struct farmem_pipeline *pipeline, struct farmem
 
 	farmem_hand_restrict(hand, farmem_tracker_pick(tracker, FARMEM_KIND_MAPPED).bucket);
 	while (more && fruitless < PATIENCE && time_before(jiffies, deadline) &&
+	       farmem_work_for(meter, tracker->memcg) &&
 	       (wanted = still_wanted(pipeline, tracker, FARMEM_KIND_MAPPED)) > 0) {
 		unsigned long unwanted = pipeline->unwanted;
 
@@ -73,7 +76,8 @@ static unsigned long trim_mapped(struct farmem_pipeline *pipeline, struct farmem
 	return told - first;
 }
 
-static void trim_mapped_if_due(struct farmem_pipeline *pipeline, struct farmem_tracker *tracker)
+static void trim_mapped_if_due(struct farmem_meter *meter, struct farmem_pipeline *pipeline,
+			       struct farmem_tracker *tracker)
 {
 	unsigned long least =
 		max(READ_ONCE(tracker->service.usage) / MIN_TRIM_SHARE, MIN_TRIM_PAGES);
@@ -83,9 +87,11 @@ static void trim_mapped_if_due(struct farmem_pipeline *pipeline, struct farmem_t
 	if (farmem_tracker_excess(tracker, FARMEM_KIND_MAPPED) < least ||
 	    (tracker->rest && time_before(jiffies, tracker->rest_until)))
 		return;
-	freed = trim_mapped(pipeline, tracker);
+	freed = trim_mapped(meter, pipeline, tracker);
 	cost = nsecs_to_jiffies(current->se.sum_exec_runtime - began);
-	if (freed < MIN_TRIM_PAGES / 2)
+	if (farmem_payer_rest(tracker->memcg))
+		tracker->rest = 0;
+	else if (freed < MIN_TRIM_PAGES / 2)
 		tracker->rest = clamp(2 * tracker->rest, MIN_REST, MAX_REST);
 	else if (freed < cost * WORTHWHILE_PAGES_PER_SECOND / HZ)
 		tracker->rest = min(cost * COSTLY_REST, MAX_REST);
@@ -143,7 +149,8 @@ static void trim_frames(struct farmem_pipeline *pipeline, struct farmem_tracker 
 	report_freed(pipeline, tracker, FARMEM_KIND_TMPFS, &told);
 }
 
-static void trim_service(struct farmem_pipeline *pipeline, struct farmem_tracker *tracker)
+static void trim_service(struct farmem_meter *meter, struct farmem_pipeline *pipeline,
+			 struct farmem_tracker *tracker)
 {
 	struct farmem_frame_list *list, *next;
 
@@ -151,17 +158,20 @@ static void trim_service(struct farmem_pipeline *pipeline, struct farmem_tracker
 	/* No demotion: a scan would never see an unmapped page on the node, to promote it. */
 	pipeline->uncharge = true;
 	llist_for_each_entry_safe(list, next, llist_del_all(&tracker->picked), node) {
-		trim_frames(pipeline, tracker, list);
+		/* What is left out, the next sweep picks again. */
+		if (farmem_work_for(meter, tracker->memcg))
+			trim_frames(pipeline, tracker, list);
 		kfree(list);
 		cond_resched();
 	}
 	pipeline->uncharge = false;
-	trim_mapped_if_due(pipeline, tracker);
+	trim_mapped_if_due(meter, pipeline, tracker);
 }
 
 void farmem_trim_work(struct work_struct *work)
 {
 	struct farmem_attachment *att = container_of(work, struct farmem_rounds, trim)->att;
+	CLASS(farmem_meter, meter)(att);
 	struct farmem_pipeline *pipeline = farmem_pipeline_create(att);
 	struct farmem_tracker *tracker;
 	unsigned long id;
@@ -169,6 +179,6 @@ void farmem_trim_work(struct work_struct *work)
 	if (!pipeline)
 		return;
 	farmem_for_each_tracker(tracker, att, id)
-		trim_service(pipeline, tracker);
+		trim_service(&meter, pipeline, tracker);
 	farmem_pipeline_destroy(pipeline);
 }

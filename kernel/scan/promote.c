@@ -7,7 +7,8 @@
 #include <linux/pagemap.h>
 
 #include "backends/shadows.h"
-#include "evict/evictor.h"
+#include "evict/room.h"
+#include "extent/walk.h"
 #include "mm/frames.h"
 #include "mm/lru.h"
 #include "mm/migrate.h"
@@ -25,7 +26,9 @@ struct promotion {
 	struct farmem_attachment *att;
 	struct farmem_walk walk;
 	bool recall; /* for a detach: at any cost, and with no shadow frames */
-	int from, to;
+	int from;
+	int to; /* for this batch */
+	struct farmem_home home;
 	struct folio *unsplittable;
 
 	struct farmem_remap remaps[BATCH_PAGES];
@@ -37,7 +40,18 @@ struct promotion {
 
 static bool promotion_wants_vma(struct farmem_isolator *isolator, struct vm_area_struct *vma)
 {
-	return !farmem_vma_excludes_node(vma, promotion_of(isolator)->to);
+	struct promotion *promotion = promotion_of(isolator);
+	int to = farmem_home_near_node(&promotion->home, vma,
+				       max(vma->vm_start, isolator->table->address));
+
+	if (to == NUMA_NO_NODE)
+		return false;
+	/* A batch goes to one node, so pages for another must wait for the next. */
+	if (isolator->room == BATCH_PAGES)
+		promotion->to = to;
+	else if (promotion->to != to)
+		isolator->room = 0;
+	return true;
 }
 
 static bool promotion_wants(struct farmem_isolator *isolator, struct folio *folio,
@@ -154,10 +168,10 @@ static void move_batch(struct promotion *promotion)
 static struct promotion *promotion_alloc(struct farmem_attachment *att, struct farmem_space *space,
 					 unsigned long *wanted)
 {
-	int from = farmem_node_of(att), to = farmem_mm_near_node(space->mm, from);
+	int from = farmem_node_of(att);
 	struct promotion *promotion;
 
-	if (from == NUMA_NO_NODE || to == NUMA_NO_NODE)
+	if (from == NUMA_NO_NODE)
 		return NULL;
 	promotion = kzalloc(sizeof(*promotion), GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN);
 	if (!promotion)
@@ -172,27 +186,41 @@ static struct promotion *promotion_alloc(struct farmem_attachment *att, struct f
 		.large = promotion_split,
 	};
 	promotion->from = from;
-	promotion->to = to;
 	INIT_LIST_HEAD(&promotion->ordinary);
+	farmem_home_enter(&promotion->home, space->mm, 0);
 	return promotion;
+}
+
+static void promotion_free(struct promotion *promotion)
+{
+	farmem_home_leave(&promotion->home);
+	kfree(promotion);
+}
+
+DEFINE_FREE(promotion, struct promotion *, if (_T) promotion_free(_T))
+
+/* A writer's copy is charged before the old page goes, so it needs room. */
+static bool has_room_for_copies(struct farmem_attachment *att, struct mm_struct *mm)
+{
+	guard(rcu)();
+	return farmem_linux_room(farmem_charged(att, mm)) >= BATCH_PAGES;
 }
 
 void farmem_promote(struct farmem_attachment *att, struct farmem_space *space,
 		    unsigned long address, unsigned long *pages)
 {
-	struct promotion *promotion __free(kfree) = promotion_alloc(att, space, pages);
+	struct promotion *promotion __free(promotion) = promotion_alloc(att, space, pages);
 
 	while (promotion && wants_more(promotion) && !farmem_is_closing(att) &&
-	       farmem_wait_for_room(att, BATCH_PAGES, FARMEM_ROOM_PROMOTION) &&
+	       farmem_wait_for_room(att, space->mm, BATCH_PAGES, FARMEM_ROOM_PROMOTION) &&
 	       !farmem_walk_lock_and_begin(att, &promotion->walk, space, &address,
 					   address + PMD_SIZE)) {
-		/* A writer's copy is charged before the old page goes, so it needs room. */
-		promotion->isolator.watch_writes = farmem_linux_room(att) >= BATCH_PAGES;
+		promotion->isolator.watch_writes = has_room_for_copies(att, space->mm);
 		promotion->walk.record->settled = false;
 		take_batch(promotion);
 		farmem_walk_end_and_unlock(att, &promotion->walk);
 		move_batch(promotion);
-		farmem_evictors_kick(att);
+		farmem_check_room(att, space->mm);
 	}
 }
 
@@ -218,7 +246,7 @@ static bool promote_next_extent(struct promotion *promotion, struct mm_struct *m
 int farmem_promote_all(struct farmem_attachment *att, struct farmem_space *space)
 {
 	DECLARE_BITMAP(pages, FARMEM_EXTENT_PAGES);
-	struct promotion *promotion __free(kfree) = promotion_alloc(att, space, pages);
+	struct promotion *promotion __free(promotion) = promotion_alloc(att, space, pages);
 	unsigned long address = 0;
 	bool more = true;
 

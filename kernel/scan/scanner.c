@@ -6,6 +6,7 @@
 #include <linux/sched/mm.h>
 
 #include "core/counters.h"
+#include "core/meter.h"
 #include "evict/reclaim.h"
 #include "evict/victims.h"
 #include "policy/policy.h"
@@ -22,6 +23,8 @@
 /* The pause after a scan is at least so many times its cost. */
 #define DEFAULT_REST 64
 #define POLICY_REST 8
+/* Walking takes at most this share of the attached cgroup's cpu.max. */
+#define QUOTA_SHARE 16
 /* Longer, and an idle time could wrap before the next scan clamps it. */
 #define MAX_TICKS_APART (U16_MAX - FARMEM_MAX_IDLE_TICKS - 128)
 #define MAX_INTERVAL (MAX_TICKS_APART * FARMEM_TICK_MS / MSEC_PER_SEC * HZ)
@@ -41,6 +44,8 @@
 
 struct scan {
 	struct farmem_attachment *att;
+	struct farmem_meter *meter;
+	bool may_move; /* the process is within its cpu.max */
 	struct farmem_pipeline *pipeline; /* made for the first victim */
 	struct farmem_walk walk;
 	struct farmem_ages ages;
@@ -195,8 +200,8 @@ static bool consult_policy(struct scan *scan)
 	farmem_policy_scan(scan->att, walk);
 	if (walk->extent.nr_node)
 		choose_promotions(scan);
-	/* The controller says how much goes. */
-	if (farmem_is_controlled(scan->att))
+	/* A controller says by itself how much goes. */
+	if (farmem_is_controlled(scan->att) || !scan->may_move)
 		bitmap_zero(walk->victim_bits, FARMEM_EXTENT_PAGES);
 	return farmem_utilisation_judge(&scan->tally, walk);
 }
@@ -221,6 +226,8 @@ static bool scan_extent(struct scan *scan)
 	evict_chosen(scan);
 	if (collapse)
 		farmem_utilisation_collapse(walk->space, walk->record, address);
+	if (!scan->may_move)
+		return touched;
 	if (!bitmap_empty(walk->promotion_bits, FARMEM_EXTENT_PAGES))
 		farmem_promote(scan->att, walk->space, address, walk->promotion_bits);
 	farmem_descent_move(&scan->descent, walk);
@@ -228,7 +235,7 @@ static bool scan_extent(struct scan *scan)
 }
 
 /*
- * Whether the process's pages must stay, because of memory.min or because no tier has room. Only
+ * Whether the process's pages must stay, because they are protected or because no tier has room. Only
  * its own cgroup is checked, since that has most of its pages.
  */
 static bool is_held(struct farmem_attachment *att, struct mm_struct *mm)
@@ -237,12 +244,13 @@ static bool is_held(struct farmem_attachment *att, struct mm_struct *mm)
 
 	guard(rcu)();
 	memcg = farmem_memcg_of_mm(mm);
-	if (!memcg || farmem_unprotected(memcg, att->memcg) <= 0)
+	if (!memcg || farmem_unprotected(att, memcg, att->memcg) <= 0)
 		return true;
 	if (att->survey)
 		return !farmem_memcg_may_swap(memcg);
-	return farmem_node_room(att) <= 0 &&
-	       !(farmem_has_swap(att) && farmem_reclaim_free_slots(memcg) > 0);
+	if (farmem_node_room(att) > 0 && farmem_may_be_on_node(mm, NULL, 0, farmem_node_of(att)))
+		return false;
+	return !(farmem_has_swap(att) && farmem_reclaim_free_slots(memcg) > 0);
 }
 
 static void scan_space(struct scan *scan, struct farmem_space *space)
@@ -259,6 +267,7 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 	while (!farmem_is_closing(att)) {
 		unsigned long address = passed;
 
+		scan->may_move = farmem_work_for_mm(scan->meter, space->mm);
 		err = farmem_walk_lock_and_begin(att, &scan->walk, space, &address, TASK_SIZE_MAX);
 		if (err)
 			break;
@@ -331,9 +340,8 @@ static unsigned long find_least_budget(struct scan *scan)
 	       2 * farmem_headroom(att);
 }
 
-static unsigned long scan_interval(struct farmem_attachment *att)
+static unsigned long wanted_interval(struct farmem_attachment *att, unsigned long rest)
 {
-	unsigned long rest = READ_ONCE(att->scanner->rest);
 	u32 ms = farmem_policy_scan_interval(att);
 
 	if (!ms && (att->survey || farmem_services_are_new(att)))
@@ -344,11 +352,20 @@ static unsigned long scan_interval(struct farmem_attachment *att)
 		       MAX_INTERVAL);
 }
 
+static unsigned long scan_interval(struct farmem_attachment *att)
+{
+	unsigned long rest = READ_ONCE(att->scanner->rest);
+	unsigned long within_quota =
+		rest * QUOTA_SHARE * FARMEM_ONE_CPU / DEFAULT_REST / farmem_cpu_limit(att->memcg);
+
+	return max(wanted_interval(att, rest), min_t(unsigned long, within_quota, MAX_INTERVAL));
+}
+
 static void begin_tally(struct farmem_attachment *att, struct farmem_thp_tally *tally)
 {
 	const struct farmem_thp_tally *last = &att->scanner->tally;
 
-	tally->wanted = farmem_room(att) < 2 * farmem_headroom(att) ||
+	tally->wanted = farmem_margin(att, att->memcg).room < 2 * farmem_headroom(att) ||
 			farmem_policy_evicts_early(att) || farmem_is_controlled(att) || att->survey;
 	tally->node_in_use = att->scanner->node_in_use;
 	tally->samples = max(last->intact / THP_SAMPLE_SHARE, 1) - last->measuring;
@@ -372,7 +389,7 @@ static void scan_attachment(struct scan *scan)
 	/* Eviction may be stuck on pages that no tier wants. */
 	farmem_sampler_begin(&scan->sampler, farmem_near_usage(att),
 			     !scanner->sample.weight || READ_ONCE(att->least_budget) ||
-				     farmem_room(att) < 0);
+				     farmem_margin(att, att->memcg).room < 0);
 	farmem_for_each_tracker(tracker, att, id)
 		farmem_tracker_begin_count(tracker, FARMEM_KIND_MAPPED);
 	farmem_descent_begin(att, &scan->descent, scan_interval(att) / DESCENT_SHARE + 1);
@@ -387,7 +404,9 @@ static void scan_attachment(struct scan *scan)
 	scanner->node_in_use = scan->wanted >= MIN_WANTED_PAGES;
 	if (scanner->hotness)
 		farmem_hotness_prune(att, scanner->hotness);
+	farmem_work_for(scan->meter, NULL);
 	farmem_sweep_if_due();
+	farmem_work_for(scan->meter, att->memcg);
 	publish_scan(scan);
 	WRITE_ONCE(att->least_budget, find_least_budget(scan));
 	farmem_count(att, scans, 1);
@@ -404,7 +423,10 @@ static void scan_work(struct work_struct *work)
 
 	guard(mutex)(&att->scanner->running);
 	if (scan) {
+		CLASS(farmem_meter, meter)(att);
+
 		scan->att = att;
+		scan->meter = &meter;
 		scan_attachment(scan);
 		kfree(scan);
 	}

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* An attachment's list of backends. place.h says which of them a page goes to. */
+#include "mm/bills.h"
 #include "mm/lru.h"
 #include "tier/tiers.h"
 
@@ -92,6 +93,15 @@ void farmem_tiers_describe(struct farmem_attachment *att, char *names, size_t si
 	for (unsigned int i = 0; tiers && i < tiers->nr; i++)
 		length += scnprintf(names + length, size - length, "%s%s", length ? "," : "",
 				    tiers->backend[i]->name);
+}
+
+void farmem_tiers_collect_debt(struct farmem_attachment *att)
+{
+	struct farmem_swap_tiers *tiers = rcu_dereference(att->swap_tiers);
+
+	for (unsigned int i = 0; tiers && i < tiers->nr; i++)
+		if (tiers->backend[i]->store->bdev)
+			farmem_io_collect_debt(tiers->backend[i]->store->bdev);
 }
 
 struct farmem_backend *farmem_node_set(struct farmem_attachment *att,

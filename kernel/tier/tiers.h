@@ -79,6 +79,14 @@ struct farmem_swapdev *farmem_tier_get_next(struct farmem_attachment *att, unsig
 		     (dev = farmem_tier_get_next(att, &next_tier, dev)) != NULL;)
 
 /**
+ * farmem_tiers_collect_debt() - farmem_io_collect_debt() for each tier that is on a block device
+ * @att: the attachment of the current thread
+ *
+ * Context: Under RCU, in process context.
+ */
+void farmem_tiers_collect_debt(struct farmem_attachment *att);
+
+/**
  * farmem_node_set() - replace an attachment's node tier
  * @att: the attachment
  * @backend: an attached node, which @att takes over, or NULL

@@ -302,7 +302,7 @@ struct farmem_detach {
 	X(prefetched_pages, "pages fetched ahead")                                        \
 	X(prefetch_hits, "pages fetched ahead and then used")                             \
 	X(prefetch_wasted, "pages fetched ahead and evicted unused")                      \
-	X(prefetch_dropped, "prefetch requests given up for want of room")                \
+	X(prefetch_dropped, "prefetch requests given up at some limit")                   \
 	X(shootdowns, "TLB shootdowns for eviction")                                      \
 	X(fallback_reclaims, "times that an application thread ran kernel reclaim")       \
 	X(budget_waits, "times that an application thread waited for an evictor")         \

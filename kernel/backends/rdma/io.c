@@ -18,8 +18,6 @@
 
 /* A read that has failed this often, and for the whole timeout, is hopeless. */
 #define MAX_PASSES 16
-/* A huge page would fill the demand ring, and hold up the faults behind it. */
-#define MAX_DEMAND_PAGES 64
 
 struct request_state {
 	struct list_head parked;
@@ -232,9 +230,9 @@ static int choose_source(struct fr_pool *pool, u32 slot, struct fr_transfer *tra
 /* Returns whether anything was posted. If not, @error is the worst reason why. */
 static bool post_reads(struct farmem_io *io, bool polled, int *error)
 {
-	enum fr_queue_class class = io->kind == FARMEM_IO_PREFETCH || io->nr > MAX_DEMAND_PAGES ?
-					    FR_QUEUE_BULK :
-					    FR_QUEUE_DEMAND;
+	/* A long read would fill the demand ring, and hold up the faults behind it. */
+	enum fr_queue_class class =
+		io->kind == FARMEM_IO_PREFETCH || io->nr > 1 ? FR_QUEUE_BULK : FR_QUEUE_DEMAND;
 	struct request_state *state = state_of(io);
 	struct fr_chain chain = { .polled = polled };
 	struct fr_queue *queue = NULL;

@@ -61,7 +61,7 @@ static void tick(struct work_struct *work)
 		queue_work(pool->retry_wq, &pool->retry);
 	if (!bitmap_empty(pool->to_review, pool->nr_regions))
 		queue_work(pool->repair_wq, &pool->repair);
-	queue_delayed_work(pool->io_wq, &pool->tick, FR_TICK);
+	queue_delayed_work(pool->tick_wq, &pool->tick, FR_TICK);
 }
 
 static bool is_address(const struct farmem_rdma_address *address)
@@ -277,7 +277,8 @@ static long pool_control(struct farmem_store *store, u32 command, void __user *a
 
 static void free_pool(struct fr_pool *pool)
 {
-	struct workqueue_struct *wqs[] = { pool->repair_wq, pool->retry_wq, pool->io_wq };
+	struct workqueue_struct *wqs[] = { pool->repair_wq, pool->retry_wq, pool->tick_wq,
+					   pool->io_wq };
 
 	for (int i = 0; i < ARRAY_SIZE(wqs); i++)
 		if (wqs[i])
@@ -343,10 +344,11 @@ static int reserve(struct fr_pool *pool)
 	pool->regions = kvcalloc(pool->nr_regions, sizeof(*pool->regions), GFP_KERNEL);
 	pool->to_review = kvcalloc(BITS_TO_LONGS(pool->nr_regions), sizeof(long), GFP_KERNEL);
 	pool->io_wq = alloc_workqueue("farmem-io", WQ_MEM_RECLAIM | WQ_HIGHPRI, 0);
+	pool->tick_wq = alloc_workqueue("farmem-tick", WQ_MEM_RECLAIM | WQ_UNBOUND | WQ_HIGHPRI, 0);
 	pool->retry_wq = alloc_workqueue("farmem-retry", WQ_MEM_RECLAIM | WQ_UNBOUND, 0);
 	pool->repair_wq = alloc_workqueue("farmem-repair", WQ_MEM_RECLAIM | WQ_UNBOUND, 0);
-	if (!pool->regions || !pool->to_review || !pool->io_wq || !pool->retry_wq ||
-	    !pool->repair_wq)
+	if (!pool->regions || !pool->to_review || !pool->io_wq || !pool->tick_wq ||
+	    !pool->retry_wq || !pool->repair_wq)
 		return -ENOMEM;
 	for (int i = 0; i < FR_COPY_PAGES; i++) {
 		pool->bounce[i].page = alloc_page(GFP_KERNEL);
@@ -384,7 +386,7 @@ static struct fr_pool *alloc_pool(const char *name, u32 slots,
 		free_pool(pool);
 		return ERR_PTR(err);
 	}
-	queue_delayed_work(pool->io_wq, &pool->tick, FR_TICK);
+	queue_delayed_work(pool->tick_wq, &pool->tick, FR_TICK);
 	return pool;
 }
 

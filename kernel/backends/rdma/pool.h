@@ -62,7 +62,7 @@ struct fr_pool {
 	struct crypto_shash *hmac;
 
 	/* Each has a rescuer of its own, as each waits for the first and for the servers'. */
-	struct workqueue_struct *io_wq, *retry_wq, *repair_wq;
+	struct workqueue_struct *io_wq, *tick_wq, *retry_wq, *repair_wq;
 	struct delayed_work tick;
 
 	struct mutex members_lock; /* outermost; serializes adding and removing servers */
