@@ -52,6 +52,20 @@ bool tiers_end_in(const char *backend)
 	return false;
 }
 
+int tiers_node(const struct farmem_status *status)
+{
+	for_each_backend(info) {
+		const char *colon = strchr(info.spec, ':');
+		uint64_t node;
+
+		if (info.kind == FARMEM_STORE_NODE &&
+		    backend_is_among(status->backend, info.name) && colon &&
+		    parse_number(colon + 1, &node))
+			return (int)node;
+	}
+	return -1;
+}
+
 /* @whole times @part / @all, without overflow. */
 static uint64_t share_of(uint64_t whole, uint64_t part, uint64_t all)
 {

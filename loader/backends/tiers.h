@@ -15,6 +15,9 @@ int tiers_check_order(const char *list, bool (*is_node)(const char *name, const 
 /* Whether some attachment has no tier after @backend. */
 bool tiers_end_in(const char *backend);
 
+/* The number of the node among the attachment's tiers, or -1. */
+int tiers_node(const struct farmem_status *status);
+
 /*
  * Adds "tiers" to @object: those of --backend in order, and then any other backend that still has
  * pages of the cgroup. Adds "saved_bytes" too. A module of control version 1 gives neither.

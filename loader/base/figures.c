@@ -8,8 +8,8 @@
 #include "loader/base/text.h"
 #include "loader/base/util.h"
 
-#define FIGURE(key, type, field, meaning, is_counter) \
-	{ key, meaning, offsetof(type, field), sizeof(((type *)0)->field), is_counter }
+#define FIGURE(key, type, field, meaning, counts) \
+	{ key, meaning, offsetof(type, field), sizeof(((type *)0)->field), .is_counter = (counts) }
 
 #define GAUGE(name, meaning) FIGURE(#name, struct farmem_status, name, meaning, false)
 #define COUNTER(name, meaning) FIGURE(#name, struct farmem_status, counters.name, meaning, true),
@@ -37,6 +37,9 @@ const struct figure attachment_figures[] = {
 	GAUGE(scan_interval_ms, "time between scans"),
 	FIGURE("stall_us", struct farmem_status, stall_us, "time stalled on memory, as PSI's some",
 	       true),
+	{ "worker_cpu_seconds", "CPU time that the module's workers have spent for the cgroup",
+	  offsetof(struct farmem_status, worker_cpu_ns), sizeof(__u64), .is_counter = true,
+	  .is_ns = true },
 	FARMEM_COUNTERS(COUNTER) FARMEM_V2_COUNTERS(V2_COUNTER){ 0 },
 };
 
@@ -62,6 +65,8 @@ void figures_describe(const struct figure *figures, const void *source, json_t *
 		memcpy(&value, (const char *)source + figure->offset, figure->size);
 		if (value == FARMEM_UNLIMITED)
 			json_object_set_new(object, figure->key, json_null());
+		else if (figure->is_ns)
+			json_object_set_new(object, figure->key, json_real((double)value / 1e9));
 		else
 			set_number(object, figure->key, value);
 	}
@@ -75,6 +80,8 @@ void figures_print(const struct figure *figures, const json_t *object)
 		printf("  %-23s ", figure->key);
 		if (json_is_null(json_object_get(object, figure->key)))
 			printf("%11s", "max");
+		else if (figure->is_ns)
+			printf("%11.3f", json_real_value(json_object_get(object, figure->key)));
 		else if (ends_with(figure->key, "_bytes"))
 			printf("%11s", size_text(value));
 		else

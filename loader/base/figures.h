@@ -12,6 +12,8 @@ struct figure {
 	const char *meaning;
 	size_t offset, size;
 	bool is_counter;
+	bool is_ns; /* the field is in nanoseconds, and the figure in seconds */
+	bool may_be_unknown; /* null means that, rather than no limit */
 };
 
 /* Of struct farmem_status and struct farmem_backend_info. Each ends with an empty row. */

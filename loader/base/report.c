@@ -2,6 +2,7 @@
 #include "loader/base/report.h"
 
 #include <errno.h>
+#include <float.h>
 #include <pthread.h>
 #include <semaphore.h>
 #include <stdarg.h>
@@ -49,10 +50,11 @@ const char *failure(void)
 	return failure_text;
 }
 
+/* A counter of seconds needs all its digits, or it would grow in ever larger steps. */
 static void print_json(const json_t *result)
 {
 	json_dumpf(result, stdout,
-		   JSON_REAL_PRECISION(6) | (isatty(STDOUT_FILENO) ? JSON_INDENT(2) : 0));
+		   JSON_REAL_PRECISION(DBL_DIG) | (isatty(STDOUT_FILENO) ? JSON_INDENT(2) : 0));
 	putchar('\n');
 }
 

@@ -24,6 +24,12 @@ static inline void free_pointer(void *pointer)
 
 void close_descriptor(const int *fd);
 
+/* max(@bytes - @by, 0), for figures that were not read at the same moment. */
+static inline uint64_t less(uint64_t bytes, uint64_t by)
+{
+	return bytes > by ? bytes - by : 0;
+}
+
 /* Exits if @pointer is NULL. Any command may be cut short, so that is safe. */
 void *allocated(void *pointer) __attribute__((returns_nonnull));
 

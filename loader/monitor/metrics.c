@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The JSON of status and backend list, as OpenMetrics. */
+#include <float.h>
 #include <string.h>
 
 #include "loader/backends/backend.h"
@@ -60,10 +61,19 @@ static const struct figure tier_figures[] = {
 };
 
 static const struct figure service_figures[] = {
-	GAUGE("pressure_percent", "time that the service stalled on memory in the last 10 s"),
-	GAUGE("budget_bytes", "the budget that the controller has chosen for it"),
+	GAUGE("saved_bytes", "the service's share of the attachment's saving"),
 	GAUGE("local_bytes", "its local memory, page cache included"),
-	COUNTER("misses", "uses of pages that had left, page cache included"),
+	GAUGE("far_bytes", "its memory that is only on a backend"),
+	GAUGE("node_bytes", "the part of that on a node, still mapped"),
+	GAUGE("swapped_bytes", "the part on swap-like backends and other swap"),
+	GAUGE("min_bytes", "its memory.min"),
+	GAUGE("low_bytes", "its memory.low"),
+	GAUGE("budget_bytes", "the budget that the controller has chosen for it"),
+	{ "pressure_percent", "time that it stalled on memory in the last 10 s",
+	  .may_be_unknown = true },
+	COUNTER("major_faults", "its faults that waited for a read, from a backend or a file"),
+	{ "misses", "under a controller, uses of pages that had left, page cache included",
+	  .is_counter = true, .may_be_unknown = true },
 	{ 0 },
 };
 
@@ -145,7 +155,7 @@ static void end_sample(const json_t *value, int places)
 	else if (json_is_boolean(value))
 		printf("} %d\n", json_is_true(value));
 	else if (json_is_real(value))
-		printf("} %g\n", json_real_value(value));
+		printf("} %.*g\n", DBL_DIG, json_real_value(value));
 	else if (places)
 		printf("} %.*f\n", places, json_number_value(value) / (places == 3 ? 1e3 : 1e6));
 	else
@@ -153,9 +163,11 @@ static void end_sample(const json_t *value, int places)
 }
 
 /* null is no limit for a size, and no measurement yet for a time. */
-static bool is_sample(const json_t *value, int places)
+static bool is_sample(const struct figure *figure, const json_t *value)
 {
-	return json_is_number(value) || json_is_boolean(value) || (json_is_null(value) && !places);
+	if (json_is_null(value))
+		return !figure->may_be_unknown && !places_of(figure->key);
+	return json_is_number(value) || json_is_boolean(value);
 }
 
 static void print_figure(const struct subject *subject, const struct figure *figure)
@@ -174,7 +186,7 @@ static void print_figure(const struct subject *subject, const struct figure *fig
 	json_array_foreach(subject->objects, i, object) {
 		const json_t *value = json_object_get(object, figure->key);
 
-		if (!is_sample(value, places))
+		if (!is_sample(figure, value))
 			continue;
 		begin_sample(subject, object, name, figure->is_counter ? "_total" : "");
 		end_sample(value, places);

@@ -13,13 +13,17 @@
 
 #include "loader/backends/backend.h"
 #include "loader/backends/health.h"
+#include "loader/backends/tiers.h"
 #include "loader/base/report.h"
 #include "loader/system/cgroup.h"
 #include "loader/system/control.h"
+#include "loader/system/memcg.h"
+#include "loader/system/nodes.h"
 
 /* Linux charges memory and frees slots in batches, so smaller differences say nothing. */
 #define SLACK (1ULL << 20)
 #define SWAPPINESS "/proc/sys/vm/swappiness"
+#define ADD_SWAP "give --backend a swap-like tier that has room"
 
 /* Of a cgroup and all below it, in bytes. */
 struct usage {
@@ -32,17 +36,15 @@ struct usage {
 };
 
 struct search {
+	const char *attached; /* the attachment's own cgroup */
+	int node; /* among the tiers, or -1 */
 	bool needs_swap; /* no node can take the pages instead */
+	uint64_t swap_room; /* on the swap-like tiers, and on the swap that they overflow to */
 	uint64_t nested; /* the memory of attachments below, which have budgets of their own */
 	struct obstacle closed; /* the last that was found, which is the outermost */
 	struct obstacle holder; /* the one that holds most */
 	uint64_t most_held, all_held;
 };
-
-static uint64_t less(uint64_t bytes, uint64_t by)
-{
-	return bytes > by ? bytes - by : 0;
-}
 
 /* These two take @cause over. */
 static void note_closed(struct search *search, char *cause, const char *remedy)
@@ -63,38 +65,6 @@ static void note_held(struct search *search, uint64_t bytes, char *cause, const 
 	search->most_held = bytes;
 }
 
-/* The figure on the line that begins with @key, in a file such as memory.stat; or 0. */
-static uint64_t figure_in(const char *text, const char *key)
-{
-	size_t len = strlen(key);
-
-	for (const char *line = text; line; line = strchr(line + 1, '\n')) {
-		const char *word = line + (*line == '\n');
-
-		if (!strncmp(word, key, len) && strchr(" \t", word[len]))
-			return strtoull(word + len, NULL, 10);
-	}
-	return 0;
-}
-
-static bool read_whole(const char *directory, const char *name, char *text, size_t size)
-{
-	char *path __free = format_text("%s/%s", directory, name);
-	int fd __close = open(path, O_RDONLY | O_CLOEXEC);
-	ssize_t len = fd < 0 ? -1 : read(fd, text, size - 1);
-
-	text[MAX(len, 0)] = '\0';
-	return len > 0;
-}
-
-static uint64_t read_figure(const char *cgroup, const char *name, uint64_t if_absent)
-{
-	char *path __free = format_text("%s/%s", cgroup, name);
-	uint64_t value;
-
-	return read_number(AT_FDCWD, path, &value) ? if_absent : value;
-}
-
 /* All zeros for a cgroup that has gone, or has no memory controller of its own. */
 static struct usage read_usage(const char *cgroup)
 {
@@ -102,7 +72,7 @@ static struct usage read_usage(const char *cgroup)
 
 	read_whole(cgroup, "memory.stat", text, sizeof(text));
 	return (struct usage){
-		.current = read_figure(cgroup, "memory.current", 0),
+		.current = memcg_figure(cgroup, "memory.current", 0),
 		.swap_backed = figure_in(text, "active_anon") + figure_in(text, "inactive_anon"),
 		.cache = figure_in(text, "active_file") + figure_in(text, "inactive_file"),
 		.locked = figure_in(text, "unevictable"),
@@ -114,7 +84,7 @@ static struct usage read_usage(const char *cgroup)
 /* Returns how much of @movable the cgroup's memory.swap.max lets go. */
 static uint64_t cap_by_swap_max(struct search *search, const char *cgroup, uint64_t movable)
 {
-	uint64_t max = read_figure(cgroup, "memory.swap.max", UINT64_MAX);
+	uint64_t max = memcg_figure(cgroup, "memory.swap.max", UINT64_MAX);
 	const char *remedy = "raise it, as far pages count as swap (for a unit: MemorySwapMax=)";
 	uint64_t room;
 	char *cause;
@@ -123,7 +93,7 @@ static uint64_t cap_by_swap_max(struct search *search, const char *cgroup, uint6
 		return movable;
 	/* A page in the swap cache has its slot already. */
 	room = less(max + read_usage(cgroup).swap_cached,
-		    read_figure(cgroup, "memory.swap.current", 0));
+		    memcg_figure(cgroup, "memory.swap.current", 0));
 	if (movable <= room)
 		return movable;
 	cause = format_text("%s/memory.swap.max is %s", cgroup, max ? size_text(max) : "0");
@@ -134,16 +104,34 @@ static uint64_t cap_by_swap_max(struct search *search, const char *cgroup, uint6
 	return room;
 }
 
-static uint64_t cap_by_min(struct search *search, const char *cgroup, uint64_t current,
-			   uint64_t movable)
+static uint64_t cap_by_ancestors(struct search *search, const char *cgroup, uint64_t movable)
 {
-	uint64_t min = read_figure(cgroup, "memory.min", 0);
+	char *path __free = format_text("%s", cgroup);
 
-	if (min)
-		note_held(search, MIN(min, current),
-			  format_text("%s/memory.min is %s", cgroup, size_text(min)),
-			  "lower it (for a unit: MemoryMin=)");
-	return MIN(movable, less(current, min));
+	while (cgroup_go_up(path))
+		movable = cap_by_swap_max(search, path, movable);
+	return movable;
+}
+
+/*
+ * memory.low protects only the cgroups below the attached one. Linux's reclaim overrides it to meet
+ * the budget, but has no way to a node, so it is an obstacle only if no swap takes pages.
+ */
+static uint64_t cap_by_protection(struct search *search, const char *cgroup, uint64_t current,
+				  uint64_t movable)
+{
+	bool low_holds = !search->swap_room && strcmp(cgroup, search->attached) != 0;
+	uint64_t low = low_holds ? memcg_figure(cgroup, "memory.low", 0) : 0;
+	uint64_t min = memcg_figure(cgroup, "memory.min", 0);
+	uint64_t protection = MAX(min, low);
+
+	if (protection)
+		note_held(search, MIN(protection, current),
+			  format_text("%s/memory.%s is %s", cgroup, low > min ? "low" : "min",
+				      protection == UINT64_MAX ? "max" : size_text(protection)),
+			  low > min ? "lower it (for a unit: MemoryLow=), or " ADD_SWAP :
+				      "lower it (for a unit: MemoryMin=)");
+	return MIN(movable, less(current, protection));
 }
 
 /* No cgroup file counts pinned pages, so each process is asked. */
@@ -173,12 +161,8 @@ static uint64_t count_pinned(struct search *search, const char *cgroup)
 	return total;
 }
 
-static bool is_attached(uint64_t cgroup_id)
-{
-	struct farmem_status status;
-
-	return control_find_attachment(cgroup_id, 0, &status);
-}
+static uint64_t search_subtree(struct search *search, const char *cgroup,
+			       const struct usage *usage);
 
 /* Returns how much of @usage->swap_backed could leave, by the limits of @cgroup and below. */
 /* NOLINTNEXTLINE(misc-no-recursion): no deeper than a path is long */
@@ -197,10 +181,10 @@ static uint64_t search_cgroup(struct search *search, const char *cgroup, const s
 			continue;
 		below = read_usage(child);
 		locked = less(locked, below.locked);
-		if (is_attached(entry->d_ino))
+		if (control_is_attached(entry->d_ino))
 			search->nested += below.current;
 		else
-			movable += search_cgroup(search, child, &below);
+			movable += search_subtree(search, child, &below);
 		movable = less(movable, below.swap_backed);
 	}
 	if (dir)
@@ -209,14 +193,34 @@ static uint64_t search_cgroup(struct search *search, const char *cgroup, const s
 		note_held(search, locked,
 			  format_text("memory is locked (unevictable in %s/memory.stat)", cgroup),
 			  "have the program lock less, or mount its tmpfs without noswap");
-	return cap_by_swap_max(search, cgroup, cap_by_min(search, cgroup, usage->current, movable));
+	movable = cap_by_protection(search, cgroup, usage->current, movable);
+	return cap_by_swap_max(search, cgroup, movable);
 }
 
-static uint64_t search_tree(struct search *search, const char *root, const char *name)
+/* search_cgroup(), but pages that a cpuset keeps off the node depend on swap alone. */
+/* NOLINTNEXTLINE(misc-no-recursion): as above */
+static uint64_t search_subtree(struct search *search, const char *cgroup, const struct usage *usage)
 {
-	char *cgroup __free = format_text("%s%s", root, name);
+	char *cpuset __free = search->needs_swap ? NULL : node_barred_by(search->node, cgroup);
+	uint64_t movable;
+
+	if (!cpuset)
+		return search_cgroup(search, cgroup, usage);
+	search->needs_swap = true;
+	movable = cap_by_ancestors(search, cgroup, search_cgroup(search, cgroup, usage));
+	search->needs_swap = false;
+	if (!search->swap_room && usage->swap_backed)
+		note_closed(search,
+			    format_text("%s/cpuset.mems excludes node %d", cpuset, search->node),
+			    "add the node to it (for a unit: AllowedMemoryNodes=), or " ADD_SWAP);
+	return MIN(movable, search->swap_room);
+}
+
+static uint64_t search_tree(struct search *search)
+{
+	const char *cgroup = search->attached;
 	struct usage usage = read_usage(cgroup);
-	uint64_t movable = search_cgroup(search, cgroup, &usage);
+	uint64_t movable = search_subtree(search, cgroup, &usage);
 	uint64_t swappiness;
 
 	note_held(search, less(usage.current, usage.swap_backed + usage.cache + usage.locked),
@@ -226,9 +230,7 @@ static uint64_t search_tree(struct search *search, const char *root, const char 
 	if (!read_number(AT_FDCWD, SWAPPINESS, &swappiness) && !swappiness)
 		note_held(search, usage.unmapped_tmpfs, format_text(SWAPPINESS " is 0"),
 			  "raise it, or Linux keeps the tmpfs files that no process maps");
-	while (cgroup_go_up(cgroup))
-		movable = cap_by_swap_max(search, cgroup, movable);
-	return movable;
+	return cap_by_ancestors(search, cgroup, movable);
 }
 
 static uint64_t room_on(const struct farmem_backend_info *info, const struct farmem_status *status)
@@ -271,8 +273,8 @@ static uint64_t search_backends(struct search *search, const struct farmem_statu
 	json_auto_t *names = backend_names(status->backend);
 	/* A controller stops at the tiers. */
 	bool overflows = status->overflow == FARMEM_OVERFLOW_ON && !*status->controller.name;
-	uint64_t room = 0, other_swap = overflows ? other_swap_room() : 0;
-	bool open = false;
+	bool open = false, has_swap = false;
+	uint64_t room = 0, other_swap;
 	json_t *name;
 	size_t i;
 
@@ -281,6 +283,7 @@ static uint64_t search_backends(struct search *search, const struct farmem_statu
 
 		if (backend_find(json_string_value(name), &info))
 			continue;
+		has_swap |= info.kind != FARMEM_STORE_NODE;
 		free(full->cause);
 		*full = (struct obstacle){ 0 };
 		if (health_refuses_pages(&info)) {
@@ -296,13 +299,18 @@ static uint64_t search_backends(struct search *search, const struct farmem_statu
 		} else {
 			search->needs_swap &= info.kind != FARMEM_STORE_NODE;
 			room += room_on(&info, status);
+			if (info.kind != FARMEM_STORE_NODE)
+				search->swap_room += room_on(&info, status);
 			open = true;
 		}
 	}
+	/* The evictors overflow from a swap-like tier, and never from a node alone. */
+	other_swap = overflows && has_swap ? other_swap_room() : 0;
 	if (open || other_swap) {
 		free(full->cause);
 		*full = (struct obstacle){ 0 };
 	}
+	search->swap_room += other_swap;
 	return room + other_swap;
 }
 
@@ -334,11 +342,14 @@ static bool is_held_back(const struct search *search, const struct farmem_status
 
 uint64_t obstacle_find(const struct farmem_status *status, struct obstacle *obstacle)
 {
-	struct search search = { .needs_swap = true };
+	const char *root = cgroup_root();
+	char *cgroup __free = format_text("%s%s", root ?: "", status->path);
+	struct search search = { .attached = cgroup,
+				 .node = tiers_node(status),
+				 .needs_swap = true };
 	struct obstacle full = { 0 };
 	uint64_t room = search_backends(&search, status, &full);
-	const char *root = cgroup_root();
-	uint64_t movable = root ? search_tree(&search, root, status->path) : room;
+	uint64_t movable = root ? search_tree(&search) : room;
 
 	note_incompressible(&search, status);
 	if (full.cause && search.needs_swap)

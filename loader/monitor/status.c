@@ -14,6 +14,7 @@
 #include "loader/monitor/ages.h"
 #include "loader/monitor/hotness.h"
 #include "loader/monitor/obstacle.h"
+#include "loader/monitor/services.h"
 #include "loader/policy/link.h"
 #include "loader/system/cgroup.h"
 #include "loader/system/control.h"
@@ -166,7 +167,7 @@ json_t *status_describe(const struct farmem_status *status, unsigned int fault_r
 	set_number(object, "observed_seconds", ages->observed_ms / 1000);
 	json_object_set_new(object, "idle_ages", describe_ages(ages));
 	json_object_set_new(object, "parameters", describe_parameters(status));
-	json_object_set_new(object, "services", pressure_describe_services(status));
+	services_describe(status, object);
 	describe_backend(status, object);
 	set_text(object, "pin_path", pins);
 	set_text_or_null(object, "pin_problem", status_pin_problem(status));
@@ -251,10 +252,6 @@ static void print_tiers(const json_t *status)
 
 static void print_pressure(const json_t *status)
 {
-	const json_t *services = json_object_get(status, "services");
-	json_t *service;
-	size_t i;
-
 	if (!json_object_get(status, "pressure_percent"))
 		return;
 	print_member("\npressure ", status, "pressure_percent");
@@ -267,14 +264,6 @@ static void print_pressure(const json_t *status)
 	if (*get_text(status, "ejected_controller")) {
 		print_member("\nejected  the controller ", status, "ejected_controller");
 		print_member(": ", status, "ejected_controller_reason");
-	}
-	json_array_foreach(services, i, service) {
-		if (!strcmp(get_text(service, "service"), get_text(status, "cgroup")))
-			continue;
-		print_member("\nservice  ", service, "service");
-		print_member(": pressure ", service, "pressure_percent");
-		print_member(", budget ", service, "budget_bytes");
-		print_member(", local ", service, "local_bytes");
 	}
 }
 
@@ -317,6 +306,7 @@ static void print_status(const json_t *status)
 	if (*get_text(status, "pin_problem"))
 		printf(": %s; " PIN_REMEDY, get_text(status, "pin_problem"));
 	puts("\n");
+	services_print(status);
 	figures_print(attachment_figures, status);
 	print_ages(status);
 }

@@ -170,6 +170,13 @@ bool control_find_attachment(uint64_t cgroup_id, unsigned int flags, struct farm
 	return found(control_status(cgroup_id, flags, status));
 }
 
+bool control_is_attached(uint64_t cgroup_id)
+{
+	struct farmem_status status;
+
+	return control_find_attachment(cgroup_id, 0, &status);
+}
+
 bool control_next_attachment(struct farmem_status *status)
 {
 	return control_find_attachment(status->cgroup_id + 1, FARMEM_STATUS_NEXT, status);

@@ -31,8 +31,9 @@ bool control_release(char release[FARMEM_NAME_LEN]);
 
 int control_status(uint64_t cgroup_id, unsigned int flags, struct farmem_status *status);
 
-/* This and the next four end the program, with the reason, if the module gives no answer. */
+/* This and the next five end the program, with the reason, if the module gives no answer. */
 bool control_find_attachment(uint64_t cgroup_id, unsigned int flags, struct farmem_status *status);
+bool control_is_attached(uint64_t cgroup_id);
 
 /* Each moves to the one after the one given; start from the initializers below. */
 bool control_next_attachment(struct farmem_status *status);

@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "loader/base/report.h"
+#include "loader/system/cgroup.h"
 
 #define NODE "/sys/devices/system/node/node"
 #define BALANCING "/proc/sys/kernel/numa_balancing"
@@ -51,6 +52,41 @@ char *far_nodes(void)
 	}
 	globfree(&found);
 	return list;
+}
+
+/* @list is such as "0-2,5". */
+static bool list_has_node(char *list, int node)
+{
+	do {
+		long first = strtol(list, &list, 10);
+		long last = *list == '-' ? strtol(list + 1, &list, 10) : first;
+
+		if (first <= node && node <= last)
+			return true;
+	} while (*list++ == ',');
+	return false;
+}
+
+/* A cgroup without the cpuset controller has no such file, and follows its parent. */
+static bool cpuset_bars(const char *cgroup, int node)
+{
+	char *path __free = format_text("%s/cpuset.mems.effective", cgroup);
+	char list[4096];
+
+	return !read_line(AT_FDCWD, path, list, sizeof(list)) && *list &&
+	       !list_has_node(list, node);
+}
+
+char *node_barred_by(int node, const char *cgroup)
+{
+	char *path __free = format_text("%s", cgroup);
+	size_t len = 0;
+
+	do {
+		if (cpuset_bars(path, node))
+			len = strlen(path);
+	} while (cgroup_go_up(path));
+	return len ? format_text("%.*s", (int)len, cgroup) : NULL;
 }
 
 int nodes_check_unmanaged(void)

@@ -12,6 +12,12 @@ bool node_is_far(uint64_t node);
 /* A list for the caller to free, or NULL if there is none. */
 char *far_nodes(void);
 
+/*
+ * The outermost cgroup whose cpuset keeps @cgroup's pages off @node, for the caller to free; or
+ * NULL. Both are paths with the mount point.
+ */
+char *node_barred_by(int node, const char *cgroup);
+
 /* Fails if Linux itself moves pages to or from a far node. */
 int nodes_check_unmanaged(void);
 

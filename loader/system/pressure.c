@@ -75,30 +75,3 @@ void pressure_describe(const struct farmem_status *status, json_t *object)
 	if (status->chosen_budget_bytes < status->budget_bytes)
 		set_number(object, "budget_bytes", status->chosen_budget_bytes);
 }
-
-json_t *pressure_describe_services(const struct farmem_status *status)
-{
-	json_t *services = json_array();
-
-	if (!*status->controller.name)
-		return services;
-	for_each_service(info, status->cgroup_id) {
-		json_t *service;
-		uint64_t misses = 0;
-
-		/* Its pressure is that of the services in it. */
-		if (info.has_children)
-			continue;
-		for (int kind = 0; kind < FARMEM_NR_KINDS; kind++)
-			misses += info.memory[kind].misses;
-		service = json_object();
-		set_text(service, "service", info.path);
-		json_object_set_new(service, "pressure_percent",
-				    pressure_percent(info.pressure_ppm));
-		set_number(service, "budget_bytes", info.budget_bytes);
-		set_number(service, "local_bytes", info.service.usage * PAGE_BYTES);
-		set_number(service, "misses", misses);
-		json_array_append_new(services, service);
-	}
-	return services;
-}

@@ -21,7 +21,4 @@ int pressure_check(const struct cgroup *cgroup);
 /* Adds the pressure, its target and the controller to an attachment's @object. */
 void pressure_describe(const struct farmem_status *status, json_t *object);
 
-/* An array of the services that a controller holds to the target. */
-json_t *pressure_describe_services(const struct farmem_status *status);
-
 #endif

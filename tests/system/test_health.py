@@ -154,6 +154,55 @@ def test_a_full_node_is_in_the_way_only_without_a_tier_below(cgroup, make_backen
         assert cgroup.status()["limited_by"] is None and not complaints()
 
 
+@pytest.mark.parametrize("where", ["parent", "child"])
+def test_a_cpuset_without_the_node_is_in_the_way_only_without_swap(make_cgroup, make_backend, brd,
+                                                                   where):
+    node, parent = make_backend("node", size=16 * MIB), make_cgroup()
+    own = make_cgroup(parent=parent)
+    child = make_cgroup(parent=own)
+    if where == "child":
+        for cgroup in (parent, own):
+            cgroup.write("cgroup.subtree_control", "+cpuset")
+    limiter = {"parent": parent, "child": child}[where]
+    limiter.write("cpuset.mems", "0")
+    # The machine's own swap is no way out, as the evictors do not overflow from a node.
+    with other_swap(), filled(child, 4 * MIB):
+        attach(own, node, local=None)
+        status = own.status()
+        assert status["limited_by"] == f"{limiter}/cpuset.mems excludes node 1"
+        assert "AllowedMemoryNodes=" in status["limited_remedy"]
+        limiter.write("cpuset.mems", "0-1")
+        assert own.status()["limited_by"] is None
+
+        limiter.write("cpuset.mems", "0")
+        own.attach("--backend", f"{node},{brd}")
+        assert own.status()["limited_by"] is None
+        own.write("memory.swap.max", 0)
+        assert own.status()["limited_by"] == f"{own}/memory.swap.max is 0"
+
+
+def test_a_childs_memory_low_is_in_the_way_only_without_swap(make_cgroup, make_backend, brd):
+    node, own = make_backend("node", size=16 * MIB), make_cgroup(memory_low="max")
+    child = make_cgroup(parent=own)
+    with filled(child, 4 * MIB):
+        attach(own, node, local=None)
+        assert own.status()["limited_by"] is None
+        child.write("memory.low", "max")
+        assert own.status()["limited_by"] == f"{child}/memory.low is max"
+        own.attach("--backend", f"{node},{brd}")
+        assert own.status()["limited_by"] is None
+
+
+def test_pages_on_a_node_count_for_their_service(make_cgroup, make_backend):
+    own = make_cgroup()
+    with filled(make_cgroup(parent=own), SIZE):
+        attach(own, make_backend("node", size=16 * MIB))
+        wait_for(lambda: own.status()["node_bytes"] >= SIZE - LOCAL, "pages on the node")
+        status = own.await_idle()
+        for key in ("node_bytes", "far_bytes", "local_bytes", "saved_bytes"):
+            assert status["services"][1][key] == pytest.approx(status[key], abs=SLACK), key
+
+
 def test_a_full_pool_and_a_dead_server(cgroup, make_server, make_client):
     server = make_server(4 * MIB)
     pool = make_client([server], "--size", "32M", "--timeout", "1")
@@ -188,6 +237,7 @@ def assert_metrics_have_every_figure():
     for status in farmemctl("status", "--json"):
         check("farmem_", status)
         check("farmem_idle_", status["idle_ages"][0])
+        check("farmem_service_", status["services"][0])
         for key in status["parameters"]:
             assert f'parameter="{key}"' in text
     for backend in farmemctl("backend", "list", "--json"):

@@ -7,12 +7,14 @@ import json
 import re
 import shutil
 import subprocess
+import threading
 from pathlib import Path
 
 import pytest
 from cli_support import no_backend_left  # noqa: F401
 from harness import CGROUP_ROOT, MIB, PAGE, farmemctl, run, wait_for
 from workloads import CheckMem
+from workloads.offload import attach, filled
 
 TRACING = Path("/sys/kernel/tracing")
 
@@ -35,6 +37,76 @@ def test_promtool_accepts_the_metrics(offloaded):
     run("promtool", "check", "metrics", input=metrics)
     assert run("promtool", "check", "metrics", input=metrics.replace('\\"', '"'),
                check=False).returncode == 1
+
+
+def test_the_workers_cpu_time_is_in_every_form(offloaded):
+    cgroup = offloaded[0]
+    before = cgroup.status()["worker_cpu_seconds"]
+    text = re.search(r"^  worker_cpu_seconds +(\d+\.\d{3}) ", farmemctl("status", cgroup).stdout,
+                     re.MULTILINE)
+    metric = re.search(r"^farmem_worker_cpu_seconds_total\{.*\} (\S+)$",
+                       farmemctl("metrics").stdout, re.MULTILINE)
+    after = cgroup.status()["worker_cpu_seconds"]
+    assert isinstance(before, float) and before <= float(metric[1]) <= after
+    assert before - 0.001 <= float(text[1]) <= after + 0.001
+
+
+def services(status):
+    """The rows, by their paths below the attached cgroup."""
+    return {row["service"].removeprefix(status["cgroup"]): row for row in status["services"]}
+
+
+def test_a_slice_is_broken_down_by_child(make_cgroup, make_backend):
+    top, backend = make_cgroup(), make_backend("zram")
+    inner = make_cgroup("inner", parent=top)
+    big = make_cgroup('big "one"', parent=inner)
+    kept = make_cgroup("kept", parent=top, memory_min="8M", memory_low="max")
+    (kept.path / "no-controller").mkdir()
+    with filled(big, 16 * MIB, "text") as memory, filled(kept, 4 * MIB):
+        attach(top, backend, local=12 * MIB)
+        wait_for(lambda: top.status()["far_bytes"] >= 8 * MIB)
+        memory.verify()
+        status = top.await_idle()
+        rows = services(status)
+        assert list(rows) == ["", "/inner", '/inner/big "one"', "/kept"]
+        for key in ("local_bytes", "far_bytes", "swapped_bytes", "node_bytes"):
+            assert sum(row[key] for row in rows.values()) == pytest.approx(status[key], abs=MIB / 2)
+        assert sum(row["saved_bytes"] for row in rows.values()) == status["saved_bytes"]
+        assert all(row["budget_bytes"] is row["misses"] is None for row in rows.values())
+        _, between, far, local = rows.values()
+        assert between["local_bytes"] + between["far_bytes"] < MIB
+        assert (between["pressure_percent"], between["major_faults"]) == (None, 0)
+        assert far["far_bytes"] >= 8 * MIB and local["far_bytes"] == local["saved_bytes"] == 0
+        assert 0 < far["saved_bytes"] < far["far_bytes"] and far["pressure_percent"] >= 0
+        assert far["major_faults"] == big.read_keys()["pgmajfault"] > 0
+        assert (local["min_bytes"], local["low_bytes"], far["low_bytes"]) == (8 * MIB, None, 0)
+
+        text, metrics = farmemctl("status", top).stdout, farmemctl("metrics").stdout
+        assert re.search(r'^SERVICE .*\n\. .*\ninner .*\ninner/big "one" .*\nkept .* MiB +max$',
+                         text, re.MULTILINE), text
+        run("promtool", "check", "metrics", input=metrics)
+        assert metrics.count("\nfarmem_service_far_bytes{") == 4
+        assert metrics.count("\nfarmem_service_pressure_percent{") == 2
+        assert "\nfarmem_service_misses_total{" not in metrics
+
+        attach(big, backend, local=None)
+        rows = services(top.status())
+        assert list(rows) == ["", "/inner", "/kept"] and rows["/inner"]["far_bytes"] < MIB
+        assert list(services(big.status())) == [""]
+        assert "SERVICE" not in farmemctl("status", big).stdout
+
+
+def test_children_may_come_and_go_during_a_status(cgroup, make_backend):
+    cgroup.write("cgroup.subtree_control", "+memory")
+    attach(cgroup, make_backend("brd"), local=None)
+    children = [cgroup.path / str(number) for number in range(40)]
+    for child in children:
+        child.mkdir()
+    remover = threading.Thread(target=lambda: [child.rmdir() for child in children])
+    remover.start()
+    while remover.is_alive():
+        assert all(row["local_bytes"] < 16 * MIB for row in cgroup.status()["services"])
+    assert len(cgroup.status()["services"]) == 1
 
 
 def test_perf_counts_faults_and_batches_and_their_fields_are_right(offloaded):

@@ -63,7 +63,13 @@ def test_idle_memory_of_each_kind_goes_and_busy_memory_stays(make_cgroup, make_b
         assert status["saved_bytes"] == pytest.approx(
             before - status["local_bytes"] - status["tiers"][0]["ram_bytes"]
             - status["metadata_bytes"] - status["overhead_bytes"], abs=2 * MIB)
-        assert len(status["services"]) == 6
+        services = {row["service"]: row for row in status["services"]}
+        assert len(services) == 7
+        assert all(row["budget_bytes"] is not None for row in services.values())
+        assert sum(row["saved_bytes"] for row in services.values()) == status["saved_bytes"]
+        for cgroup in (cache, mapped):
+            assert services[f"/{top.path.name}/{cgroup.path.name}"]["saved_bytes"] == pytest.approx(
+                IDLE, rel=0.2)
         assert re.search(r"^pressure [\d.e-]+%, against a target of 0.1%; .* budget of \d",
                          farmemctl("status", top).stdout, re.M)
         assert re.search(r"PRESSURE +TARGET.*\n.* 0.1% ", farmemctl("top").stdout)
@@ -240,7 +246,8 @@ def test_a_controller_of_ones_own_is_swapped_ejected_repaired_and_removed(cgroup
         assert controller() == ("pressure", 0.25, "lru") and not cgroup.status()["pin_problem"]
 
         cgroup.attach("--pressure", "off")
-        assert controller() == (None, None, "lru") and cgroup.status()["services"] == []
+        assert controller() == (None, None, "lru")
+        assert [row["budget_bytes"] for row in cgroup.status()["services"]] == [None]
         memory.verify()
 
 
