@@ -81,6 +81,15 @@ def zram_disk() -> Iterator[Path]:
         run("zramctl", "--reset", device)
 
 
+def far_node() -> int:
+    """The node that `tests/vm/run --far-node` adds, which has no CPUs."""
+    found = [int(cpus.parent.name.removeprefix("node"))
+             for cpus in Path("/sys/devices/system/node").glob("node*/cpulist")
+             if not cpus.read_text().strip()]
+    assert found, "no node is without CPUs: give the guest a --far-node"
+    return max(found)
+
+
 def make_key(path: Path) -> Path:
     path.touch(mode=0o600)
     path.write_bytes(os.urandom(32))
@@ -119,7 +128,7 @@ def open_backend(kind: str, size: int = 256 * MIB) -> Iterator[Backend]:
             device = stack.enter_context(ram_disk())
             backend = Backend(name, kind, f"block:{device}", device=device)
         elif kind == "node":
-            backend = Backend(name, kind, "node:1")
+            backend = Backend(name, kind, f"node:{far_node()}")
         elif kind == "rdma":
             key = make_key(Path(stack.enter_context(tempfile.TemporaryDirectory()), "key"))
             server, endpoint = stack.enter_context(memory_server(key, size))

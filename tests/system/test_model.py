@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --cpus 3 --far-node 256M --no-take-turns
+# guest: --cpus 3 --sockets 2 --far-node 256M --mitigations --no-take-turns
 """The seeded programs of tests/model. FARMEM_SEED picks another sequence."""
 
 import json
@@ -57,7 +57,6 @@ def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, se
     policies = [policy["name"] for policy in farmemctl("policies", "--json")]
     attached, leaves, swaps = [], [], []
     for index, backend in enumerate(backends):
-        # A hard limit makes threads wait for the evictors; --local does not.
         hard = index == 0
         limit = max(budget + 4 * MIB, WHOLE_BUDGET if whole else 0)
         cgroup = make_cgroup(memory_max=limit if hard else "max")

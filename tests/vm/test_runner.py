@@ -16,6 +16,7 @@ from runner.streams import Output
 
 RUN = TOP / "tests/vm/run"
 KERNEL = os.environ.get("KERNEL", "newest")
+KASLR_FLAG = 2  # in loadflags, of the x86 boot protocol
 
 
 def guest(script, *options, **keywords):
@@ -54,6 +55,22 @@ def test_the_guest_is_as_promised_and_survives_an_oom_kill(tmp_path):
     assert (tmp_path / "file").read_text() == "host\n"
     assert not (tmp_path / "new").exists()
     assert (tmp_path / "out/file").read_text() == "kept\n"
+
+
+def test_a_guest_can_have_sockets_and_mitigations():
+    done = guest("""set -e
+        cd /sys/devices
+        cat system/node/{has_memory,node*/cpulist}
+        sort virtual/memory_tiering/*/nodelist | xargs
+        od -An -tu1 -j 0x211 -N 1 /sys/kernel/boot_params/data
+        dmesg
+        """, "--cpus", 3, "--sockets", 2, "--far-node", "256M", "--mitigations")
+    assert done.returncode == 0, done.stderr
+    *topology, load_flags, log = done.stdout.split("\n", 6)
+    assert topology == ["0-2", "0-1", "2", "", "0-1 2"]
+    active = [bool(int(load_flags) & KASLR_FLAG), "Mitigation: Retpolines" in log,
+              "Mitigation: untrained return thunk" in log, "page tables isolation: enabled" in log]
+    assert active == [KERNEL != "debug"] * 4
 
 
 @pytest.fixture(scope="module")
@@ -135,6 +152,7 @@ def test_linked_guests_reach_each_other_unless_cut(tmp_path):
 @pytest.mark.parametrize("option, value, complaint", [
     ("--memory", "2048", "such as 512M"),
     ("--cpus", "0", "positive"),
+    ("--sockets", "3", "--sockets 3 is more than --cpus 2"),
     ("--env", "NAME", "NAME=VALUE"),
     ("--kernel", "5.10", "Choose newest"),
 ])

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from .checkmem import PAGE, CheckMem
 from .offload import setting
 
-NEAR, FAR = 0, 1
+NEAR, FAR = 0, 1  # with one socket; harness.backends.far_node() suits any guest
 BALANCING = "/proc/sys/kernel/numa_balancing"
 DEMOTION = "/sys/kernel/mm/numa/demotion_enabled"
 SYS_MOVE_PAGES = 279

@@ -29,6 +29,7 @@ class SetupError(Exception):
 @dataclass
 class Kernel:
     image: Path
+    packed_image: Path
     headers: Path
     modules: Path  # ROOT/lib/modules/RELEASE
 
@@ -68,8 +69,8 @@ def prepare_kernel(which: str) -> Kernel:
             sys.stderr.write(make.stdout)
             raise SetupError(f"could not build for the kernel '{which}'")
         directory = Path(make.stdout.splitlines()[-1])
-        return Kernel(quickest_image(directory), directory / "linux/build",
-                      next(directory.glob("root/lib/modules/*")))
+        return Kernel(quickest_image(directory), directory / "linux/vmlinuz",
+                      directory / "linux/build", next(directory.glob("root/lib/modules/*")))
 
 
 def boot_modules(kernel: Kernel, linked: bool) -> list[str]:

@@ -2,6 +2,8 @@
 """Starts QEMU, watches it, and judges the run."""
 
 import contextlib
+import itertools
+import math
 import os
 import re
 import secrets
@@ -25,7 +27,7 @@ GUEST_FAILED = 125
 PORTS = ("stdin", "stdout", "stderr")
 
 KERNEL_ARGUMENTS = [
-    "console=ttyS0", "loglevel=5", "mitigations=off", "nokaslr", "tsc=reliable", "no_timer_check",
+    "console=ttyS0", "loglevel=5", "tsc=reliable", "no_timer_check",
     "cryptomgr.notests", "net.ifnames=0", "log_buf_len=1M", "printk.devkmsg=on",
     # QEMU can abort if one CPU does MMIO while another sets up PCI; guest-init starts the rest.
     "maxcpus=1",
@@ -40,6 +42,9 @@ KERNEL_ARGUMENTS = [
     # After a timeout an NMI makes it show its memory, its CPUs and its blocked tasks.
     "unknown_nmi_panic", "panic_print=0xc2",
 ]
+NO_MITIGATIONS = ["mitigations=off", "nokaslr"]
+# Linux finds QEMU's CPU free of Retbleed and Meltdown, so it must be told to mitigate them.
+MITIGATIONS = ["spectre_v2=retpoline", "retbleed=force,unret", "pti=on"]
 
 # Most trouble ends in a panic, but lockdep, RCU, kmemleak and the page checks only report it.
 TROUBLE = re.compile(
@@ -52,24 +57,43 @@ def escape(path: object) -> str:
     return str(path).replace(",", ",,")
 
 
-def tier_arguments() -> list[str]:
+def tier_arguments(sockets: int) -> list[str]:
     """Linux puts the far node in a lower tier only if the firmware says that it is slower."""
     arguments = ["-machine", "hmat=on"]
-    for node, nanoseconds, bandwidth in (0, 100, "100G"), (1, 750, "25G"):
-        entry = f"hmat-lb,initiator=0,target={node},hierarchy=memory,data-type=access"
+    for initiator, target in itertools.product(range(sockets), range(sockets + 1)):
+        # Linux ranks nodes while only the first has a CPU online, so no socket may look slower.
+        nanoseconds, bandwidth = (750, "25G") if target == sockets else (100, "100G")
+        entry = f"hmat-lb,initiator={initiator},target={target},hierarchy=memory,data-type=access"
         arguments += ["-numa", f"{entry}-latency,latency={nanoseconds}",
                       "-numa", f"{entry}-bandwidth,bandwidth={bandwidth}"]
     return arguments
 
 
-def memory_arguments(options: Namespace) -> list[str]:
-    if not options.far_node:
-        return ["-m", f"{options.memory}M"]
-    return ["-m", f"{options.memory + options.far_node}M",
-            "-object", f"memory-backend-ram,id=near,size={options.memory}M",
-            "-object", f"memory-backend-ram,id=far,size={options.far_node}M",
-            "-numa", f"node,nodeid=0,memdev=near,cpus=0-{options.cpus - 1}",
-            "-numa", "node,nodeid=1,memdev=far,initiator=0", *tier_arguments()]
+def node_arguments(node: int, mebibytes: int, place: str) -> list[str]:
+    return ["-object", f"memory-backend-ram,id=node{node},size={mebibytes}M",
+            "-numa", f"node,nodeid={node},memdev=node{node},{place}"]
+
+
+def share_of(total: int, node: int, sockets: int) -> range:
+    """The first nodes get what is left over."""
+    return range(math.ceil(total * node / sockets), math.ceil(total * (node + 1) / sockets))
+
+
+def topology_arguments(options: Namespace) -> list[str]:
+    sockets = options.sockets
+    # Linux warns if CPUs of two nodes share a cache, and QEMU's packages are all of one size.
+    packages = options.cpus if sockets > 1 else 1
+    arguments = ["-smp", f"{options.cpus},sockets={packages}",
+                 "-m", f"{options.memory + (options.far_node or 0)}M"]
+    if sockets > 1 or options.far_node:
+        for node in range(sockets):
+            cpus = share_of(options.cpus, node, sockets)
+            arguments += node_arguments(node, len(share_of(options.memory, node, sockets)),
+                                        f"cpus={cpus[0]}-{cpus[-1]}")
+    if options.far_node:
+        arguments += node_arguments(sockets, options.far_node, "initiator=0")
+        arguments += tier_arguments(sockets)
+    return arguments
 
 
 def share_arguments(options: Namespace) -> list[str]:
@@ -90,12 +114,15 @@ def qemu_arguments(options: Namespace, kernel: boot.Kernel, scratch: Path) -> li
     clock = ["-icount", "shift=0,sleep=off"] if options.icount else threads
     # Otherwise Linux patches itself for one CPU, and back again when the second comes online.
     stay_smp = ["noreplace-smp"] if options.cpus > 1 else []
+    mitigations = MITIGATIONS if options.mitigations else NO_MITIGATIONS
+    # It is the code that unpacks the kernel that picks a random address for it.
+    image = kernel.packed_image if options.mitigations else kernel.image
     return ["setpriv", "--pdeathsig", "KILL", str((boot.BUILD / "qemu").resolve()),
             "-nodefaults", "-no-reboot", "-machine", "q35,sata=off,smbus=off", "-display", "none",
             *clock, "-cpu", "max,-erms,-fsrm",
-            "-smp", str(options.cpus), *memory_arguments(options), *share_arguments(options),
-            "-kernel", str(kernel.image), "-initrd", str(scratch / "initramfs.cpio"),
-            "-append", " ".join([*KERNEL_ARGUMENTS, *stay_smp, options.append]),
+            *topology_arguments(options), *share_arguments(options),
+            "-kernel", str(image), "-initrd", str(scratch / "initramfs.cpio"),
+            "-append", " ".join([*KERNEL_ARGUMENTS, *mitigations, *stay_smp, options.append]),
             "-chardev", f"file,id=log,path={escape(options.log)}", "-serial", "chardev:log",
             "-device", "virtio-serial-pci,max_ports=4", "-mon", "monitor"]
 
