@@ -5,6 +5,7 @@
  * checkmem.py describes the commands.
  */
 #include <errno.h>
+#include <linux/mempolicy.h>
 #include <pthread.h>
 #include <setjmp.h>
 #include <signal.h>
@@ -14,6 +15,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <sys/un.h>
 #include <time.h>
 #include <unistd.h>
@@ -25,6 +27,7 @@
 
 #define ARRAY_SIZE(array) (sizeof(array) / sizeof((array)[0]))
 #define MAX_THREADS 256
+#define MAX_NODES 64UL
 
 struct failure {
 	const char *error; /* NULL while all is well */
@@ -292,6 +295,24 @@ static void do_advise(struct range range)
 	answer(done, "madvise");
 }
 
+static void do_set_mempolicy(struct range unused)
+{
+	unsigned long nodes = argument("nodes", 0);
+
+	(void)unused;
+	answer(!syscall(SYS_set_mempolicy, argument("mode", MPOL_DEFAULT), &nodes, MAX_NODES),
+	       "set_mempolicy");
+}
+
+static void do_mbind(struct range range)
+{
+	unsigned long nodes = argument("nodes", 0);
+
+	answer(!syscall(SYS_mbind, page_at(range.first), range.pages * PAGE_BYTES,
+			argument("mode", MPOL_DEFAULT), &nodes, MAX_NODES, 0L),
+	       "mbind");
+}
+
 static void do_lock(struct range range)
 {
 	answer(!mlock(page_at(range.first), range.pages * PAGE_BYTES), "mlock");
@@ -515,6 +536,8 @@ static const struct command {
 	{ "survey", do_survey },
 	{ "touch", do_touch },
 	{ "advise", do_advise },
+	{ "set_mempolicy", do_set_mempolicy },
+	{ "mbind", do_mbind },
 	{ "lock", do_lock },
 	{ "unlock", do_unlock },
 	{ "lock_program", do_lock_program },

@@ -36,6 +36,7 @@ BACKINGS = ("private", "hugetlb", "anonymous", "memfd", "sysv", "tmpfs")
 PAGE_SIZES = {"4k": mmap.MADV_NOHUGEPAGE, "huge": mmap.MADV_HUGEPAGE, "default": mmap.MADV_NORMAL}
 ADVICE = {"willneed": 3, "dontneed": 4, "free": 8, "remove": 9, "mergeable": 12, "hugepage": 14,
           "cold": 20, "pageout": 21, "populate": 22, "collapse": 25, "hwpoison": 100}
+MEMORY_POLICIES = ("default", "preferred", "bind", "interleave")
 
 Kind = TypeVar("Kind", bound="CheckMem")
 
@@ -192,6 +193,16 @@ class CheckMem:
     def advise(self, advice: str, **span: int) -> None:
         """Calls madvise(2) with a key of ADVICE."""
         self.ask("advise", advice=ADVICE[advice], **span)
+
+    def set_mempolicy(self, mode: str, *nodes: int) -> None:
+        """Gives the process one of MEMORY_POLICIES. Pages that it has stay where they are."""
+        self.ask("set_mempolicy", mode=MEMORY_POLICIES.index(mode),
+                 nodes=sum(1 << node for node in nodes))
+
+    def mbind(self, mode: str, *nodes: int, **span: int) -> None:
+        """Like set_mempolicy(), for the region alone."""
+        self.ask("mbind", mode=MEMORY_POLICIES.index(mode),
+                 nodes=sum(1 << node for node in nodes), **span)
 
     def lock(self, **span: int) -> None:
         self.ask("lock", **span)
