@@ -68,6 +68,14 @@ long farmem_headroom(const struct farmem_attachment *att)
 	return headroom_under(att, farmem_budget(att));
 }
 
+long farmem_near_usage_of(const struct farmem_attachment *att, struct mem_cgroup *memcg)
+{
+	int nid = farmem_node_of(att);
+	long on_node = nid == NUMA_NO_NODE ? 0 : farmem_memcg_node_pages(memcg, nid);
+
+	return max(farmem_memcg_usage(memcg) - on_node, 0L);
+}
+
 long farmem_near_room(const struct farmem_attachment *att)
 {
 	return own_limit(att) - farmem_near_usage(att);
@@ -146,7 +154,7 @@ long farmem_unprotected(struct farmem_attachment *att, struct mem_cgroup *memcg,
 		heeds_low &= target || memcg != att->memcg;
 		protection = heeds_low ? limits.protection : limits.min;
 		if (protection)
-			pages = min(pages, farmem_memcg_usage(memcg) - protection);
+			pages = min(pages, farmem_near_usage_of(att, memcg) - protection);
 	}
 	return pages;
 }

@@ -95,7 +95,7 @@ bool farmem_is_at_limit(struct farmem_attachment *att, struct mem_cgroup *memcg)
  *	policy evicts unprompted, against which memory.low protects only the cgroups below @att's
  *
  * Context: Any context.
- * Return: The least usage - protection of the protected cgroups from @memcg up to @target, which
+ * Return: The least local usage - protection of the protected cgroups from @memcg up to @target, which
  * may be negative, or LONG_MAX if none is protected.
  */
 long farmem_unprotected(struct farmem_attachment *att, struct mem_cgroup *memcg,
@@ -135,5 +135,15 @@ static inline long farmem_near_usage(const struct farmem_attachment *att)
 {
 	return max_t(long, farmem_usage(att) - READ_ONCE(att->node.usage), 0);
 }
+
+/**
+ * farmem_near_usage_of() - count any cgroup's pages that are not on an attachment's node
+ * @att: the attachment
+ * @memcg: the cgroup, with its descendants
+ *
+ * Context: Any context.
+ * Return: The count, going by the last flush of Linux's statistics.
+ */
+long farmem_near_usage_of(const struct farmem_attachment *att, struct mem_cgroup *memcg);
 
 #endif

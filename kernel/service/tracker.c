@@ -212,10 +212,7 @@ static void count_refaults(struct farmem_tracker *tracker, bool stalled)
 
 static long near_usage(void *att, struct mem_cgroup *memcg)
 {
-	int nid = farmem_node_of(att);
-	long on_node = nid == NUMA_NO_NODE ? 0 : farmem_memcg_node_pages(memcg, nid);
-
-	return max_t(long, farmem_memcg_usage(memcg) - on_node, 0);
+	return farmem_near_usage_of(att, memcg);
 }
 
 static unsigned long own_usage(struct farmem_tracker *tracker)

@@ -47,7 +47,7 @@ def test_the_workers_cpu_time_is_in_every_form(offloaded):
     metric = re.search(r"^farmem_worker_cpu_seconds_total\{.*\} (\S+)$",
                        farmemctl("metrics").stdout, re.MULTILINE)
     after = cgroup.status()["worker_cpu_seconds"]
-    assert isinstance(before, float) and before <= float(metric[1]) <= after
+    assert isinstance(before, float) and 0 < before <= float(metric[1]) <= after
     assert before - 0.001 <= float(text[1]) <= after + 0.001
 
 
