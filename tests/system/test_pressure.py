@@ -14,6 +14,7 @@ import pytest
 from cli_support import FAILED, PINS, USAGE, machine_state, refused
 
 from harness import BUILD, MIB, PAGE, run, wait_for
+from harness.commands import PATIENCE
 from harness.resident import farmemctl
 from workloads.offload import SIZE, SLACK, filled, proc_bytes
 from workloads.services import (HOT, HOT_PAGES, file_system, mostly_idle, pressure_over, reading,
@@ -302,7 +303,8 @@ def test_a_survey_moves_nothing_and_foretells_the_saving(make_cgroup, make_backe
           reading(cache, tmp_path / "file"), filled(lukewarm, 32 * MIB) as other,
           mostly_idle(forbidden), filled(pinned) as held):
         held.pin()
-        other.churn(writes=0, nap_us=5000)
+        # Lukewarm is by what a miss costs, which is far more on the debug kernel.
+        other.churn(writes=0, nap_us=5000 * PATIENCE)
         smaps = f"/proc/{memory.pid}/smaps_rollup"
         state, huge_bytes = machine_state(), proc_bytes(smaps, "AnonHugePages")
         rows = {row["cgroup"].rpartition("/")[2]: row
