@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
  * Keeps one cgroup's prefetches from filling a backend's queue, behind which the faults of others
- * would wait. A reader is a cgroup, by its mem_cgroup_id(). Nothing here takes a lock.
+ * would wait. A reader is a cgroup, by its short id. Nothing here takes a lock.
  */
 #ifndef FARMEM_TURNS_H
 #define FARMEM_TURNS_H

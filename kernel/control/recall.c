@@ -182,10 +182,10 @@ static long recall_spaces(struct farmem_attachment *att, bool force)
 	return total;
 }
 
-static bool has_far_shmem(struct farmem_attachment *att, struct farmem_swapdev *dev)
+static bool has_far_pages(struct farmem_attachment *att, struct farmem_swapdev *dev)
 {
 	farmem_for_each_used_slot(dev, slot)
-		if (farmem_slot_state(dev, slot).shmem && farmem_attachment_owns(att, dev, slot))
+		if (farmem_slot_state(dev, slot).owned && farmem_attachment_owns(att, dev, slot))
 			return true;
 	return false;
 }
@@ -218,7 +218,7 @@ static int recall_files(struct farmem_attachment *att, struct farmem_swapdev *de
 {
 	struct inode *file = NULL;
 
-	if (!has_far_shmem(att, dev) || !farmem_backend_is_well(farmem_backend_of(dev)))
+	if (!has_far_pages(att, dev) || !farmem_backend_is_well(farmem_backend_of(dev)))
 		return 0;
 	do {
 		file = farmem_far_file_next(file);

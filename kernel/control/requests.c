@@ -6,6 +6,8 @@
 #include "mm/lru.h"
 
 #define MAX_REQUESTS 8192
+/* Of those, so many may be left for later. The others are for the payers that are not in debt. */
+#define MAX_LEFT (MAX_REQUESTS / 8)
 #define RETRY_DELAY (HZ / 10)
 
 static struct farmem_request *next_request(struct farmem_requests *requests)
@@ -93,6 +95,13 @@ static bool evict_range(struct farmem_meter *meter, struct farmem_pipeline *pipe
 	return evict_extents(meter, pipeline, range);
 }
 
+static bool must_be_left(struct farmem_attachment *att, struct farmem_request *request)
+{
+	guard(rcu)();
+	return !farmem_is_closing(att) &&
+	       farmem_payer_rest(farmem_charged(att, request->range.space->mm));
+}
+
 static bool serve_request(struct farmem_meter *meter, struct farmem_pipeline **pipeline,
 			  struct farmem_request *request)
 {
@@ -113,10 +122,17 @@ static void requests_work(struct work_struct *work)
 	CLASS(farmem_meter, meter)(requests->att);
 	struct farmem_pipeline *pipeline = NULL;
 	struct farmem_request *request;
+	unsigned int nr_left = 0;
 	LIST_HEAD(left);
 
 	while ((request = next_request(requests))) {
-		if (serve_request(&meter, &pipeline, request))
+		bool served =
+			!must_be_left(requests->att, request) && serve_request(&meter, &pipeline, request);
+
+		/* Or else to put a request off would add to the debt. */
+		if (!served)
+			farmem_work_for(&meter, NULL);
+		if (served || nr_left++ >= MAX_LEFT)
 			end_request(requests, request);
 		else
 			list_add_tail(&request->node, &left);

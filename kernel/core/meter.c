@@ -2,7 +2,7 @@
 /*
  * Each cgroup with a cpu.max has an account, which all the workers that work below it draw on:
  *
- *   credit += 9/8 * quota - the time of the cgroup's own threads - the workers' time
+ *   credit += quota - 7/8 * the time of the cgroup's own threads - the workers' time
  *
  * Linux holds the threads to the quota, so the sum stays within 9/8 of it, and threads that never
  * sleep still leave the workers 1/8. To learn the threads' time is costly, so an account is
@@ -12,7 +12,7 @@
 
 #include "core/meter.h"
 
-#define EXTRA_SHARE 8
+#define WORKERS_SHARE 8
 /* The most credit that an account can save up is its quota for this long. */
 #define BURST_NS (NSEC_PER_SEC / 4)
 /* With the longest period and cpu.max.burst, threads can run ahead of their quota by so much. */
@@ -24,6 +24,7 @@
 /* Times are in nanoseconds. */
 struct account {
 	atomic64_t billed; /* to workers, since it was settled */
+	unsigned int limit; /* under another, it starts afresh */
 	unsigned long rest_until; /* in jiffies */
 	s64 credit; /* as it was settled */
 	u64 settled;
@@ -53,17 +54,22 @@ static bool has_credit(const struct account *account)
 	return READ_ONCE(account->credit) > atomic64_read(&account->billed);
 }
 
+static void close_account(unsigned long id)
+{
+	struct account *account = xa_erase(&accounts, id);
+
+	if (account)
+		kfree_rcu(account, rcu);
+}
+
 static void close_accounts(u64 settled_before)
 {
 	struct account *account;
 	unsigned long id;
 
-	xa_for_each(&accounts, id, account) {
-		if (account->settled >= settled_before)
-			continue;
-		xa_erase(&accounts, id);
-		kfree_rcu(account, rcu);
-	}
+	xa_for_each(&accounts, id, account)
+		if (account->settled < settled_before)
+			close_account(id);
 }
 
 /* If memory is short, the work goes ahead: it may be what frees some. */
@@ -76,6 +82,7 @@ static void open_account(struct mem_cgroup *memcg, unsigned int limit)
 	close_accounts(now - min(now, STALE_NS));
 	if (!account)
 		return;
+	account->limit = limit;
 	account->rest_until = jiffies;
 	account->credit = quota_for(BURST_NS, limit);
 	account->settled = now;
@@ -85,20 +92,21 @@ static void open_account(struct mem_cgroup *memcg, unsigned int limit)
 		kfree(account);
 }
 
-static void settle(struct account *account, struct mem_cgroup *memcg, unsigned int limit)
+static void settle(struct account *account, struct mem_cgroup *memcg)
 {
+	unsigned int limit = account->limit;
 	u64 now = ktime_get_ns(), quota = quota_for(now - account->settled, limit);
 	s64 workers = atomic64_xchg(&account->billed, 0);
 	u64 usage = farmem_memcg_cpu_usage(memcg), may_use = account->threads_may_use + quota;
 	u64 threads = clamp_t(s64, usage - account->usage - workers, 0, may_use);
-	s64 credit = account->credit + quota + quota / EXTRA_SHARE - threads - workers;
-	s64 burst = quota_for(BURST_NS, limit);
+	s64 credit = account->credit + quota - (threads - threads / WORKERS_SHARE) - workers;
+	s64 burst = quota_for(BURST_NS, limit), most_debt = quota_for(THREADS_BURST_NS, limit);
 
 	lockdep_assert_held(&accounts_lock);
 	account->settled = now;
 	account->usage = usage;
 	account->threads_may_use = min(may_use - threads, quota_for(THREADS_BURST_NS, limit));
-	WRITE_ONCE(account->credit, min(credit, burst));
+	WRITE_ONCE(account->credit, clamp(credit, -most_debt, burst));
 	/* With next to no credit, each piece of work would settle again. */
 	if (credit < burst / 8) {
 		unsigned long rest = nsecs_to_jiffies(max(-credit, 0) * FARMEM_ONE_CPU / limit);
@@ -107,24 +115,31 @@ static void settle(struct account *account, struct mem_cgroup *memcg, unsigned i
 	}
 }
 
-static bool needs_settling(const struct account *account)
+static bool is_up_to_date(const struct account *account, unsigned int limit)
 {
-	return !account || (!has_credit(account) && !rest_of(account));
+	if (!account)
+		return limit == FARMEM_NO_CPU_LIMIT;
+	return account->limit == limit && (has_credit(account) || rest_of(account));
 }
 
-static void settle_if_due(struct mem_cgroup *memcg, unsigned int limit)
+static void update_account(struct mem_cgroup *memcg)
 {
+	unsigned int limit = farmem_memcg_cpu_limit(memcg);
+	unsigned long id = farmem_memcg_id(memcg);
 	struct account *account;
 
 	scoped_guard(rcu)
-		if (!needs_settling(xa_load(&accounts, farmem_memcg_id(memcg))))
+		if (is_up_to_date(xa_load(&accounts, id), limit))
 			return;
 	guard(mutex)(&accounts_lock);
-	account = xa_load(&accounts, farmem_memcg_id(memcg));
-	if (!account)
+	account = xa_load(&accounts, id);
+	if (is_up_to_date(account, limit))
+		return;
+	if (account && account->limit == limit)
+		return settle(account, memcg);
+	close_account(id);
+	if (limit != FARMEM_NO_CPU_LIMIT)
 		open_account(memcg, limit);
-	else if (needs_settling(account))
-		settle(account, memcg, limit);
 }
 
 #define for_each_account(account, memcg)                                        \
@@ -191,12 +206,8 @@ bool farmem_work_for(struct farmem_meter *meter, struct mem_cgroup *payer)
 {
 	might_sleep();
 	change_payer(meter, payer);
-	for (struct mem_cgroup *memcg = meter->payer; memcg; memcg = parent_mem_cgroup(memcg)) {
-		unsigned int limit = farmem_memcg_cpu_limit(memcg);
-
-		if (limit != FARMEM_NO_CPU_LIMIT)
-			settle_if_due(memcg, limit);
-	}
+	for (struct mem_cgroup *memcg = meter->payer; memcg; memcg = parent_mem_cgroup(memcg))
+		update_account(memcg);
 	return !farmem_payer_rest(meter->payer);
 }
 

@@ -15,6 +15,8 @@
 /* PATIENCE is split into naps, so that a paused virtual machine is not taken for a hung backend. */
 #define NAPS 10
 #define NAP (PATIENCE / NAPS)
+/* The longest that a waiter sits out its payer's debt. It then goes on, at its own expense. */
+#define MAX_RESTED (5 * HZ)
 #define CHILDREN_INTERVAL (HZ / 2)
 
 /* A thread that sleeps until @pages have left @target. */
@@ -26,6 +28,7 @@ struct demand {
 	unsigned long pages;
 	unsigned long freed;
 	int naps; /* left */
+	long may_rest; /* left, in jiffies */
 	enum farmem_wait_reason reason;
 };
 
@@ -55,7 +58,7 @@ void farmem_evictors_end_stalls(struct farmem_evictors *evictors)
 
 static unsigned int place_of(struct mem_cgroup *memcg)
 {
-	return mem_cgroup_id(memcg) % FARMEM_MAX_ASKERS;
+	return farmem_memcg_short_id(memcg) % FARMEM_MAX_ASKERS;
 }
 
 /* Whether the evictors have lately given up on a limit of another cgroup than the attached one. */
@@ -63,7 +66,7 @@ static bool is_hopeless(struct farmem_evictors *evictors, struct mem_cgroup *tar
 {
 	struct farmem_hopeless *hopeless = &evictors->hopeless[place_of(target)];
 
-	return READ_ONCE(hopeless->id) == mem_cgroup_id(target) &&
+	return READ_ONCE(hopeless->id) == farmem_memcg_short_id(target) &&
 	       jiffies - READ_ONCE(hopeless->since) < MAX_STALL;
 }
 
@@ -76,8 +79,8 @@ static void ask(struct farmem_attachment *att, struct mem_cgroup *memcg,
 	    is_hopeless(att->evictors, margin->target))
 		return;
 	/* The barrier pairs with the one in evictor_work(): it sees us, or we see that it has ended. */
-	if (READ_ONCE(*asker) != mem_cgroup_id(memcg))
-		smp_store_mb(*asker, mem_cgroup_id(memcg));
+	if (READ_ONCE(*asker) != farmem_memcg_short_id(memcg))
+		smp_store_mb(*asker, farmem_memcg_short_id(memcg));
 	if (!test_bit(0, &att->evictors->running) && !farmem_payer_rest(memcg))
 		farmem_evictor_start(att->evictors, 0);
 }
@@ -117,6 +120,7 @@ bool farmem_evictors_tend(struct farmem_attachment *att, bool thoroughly)
 {
 	struct farmem_evictors *evictors = att->evictors;
 	struct farmem_margin margin = farmem_margin(att, att->memcg);
+	struct farmem_need need;
 
 	/* Or else a child that is over its cpu.max would have its work done for nothing. */
 	if (!has_askers(evictors, NULL) || margin.room < -2 * FARMEM_OVERDRAFT)
@@ -127,8 +131,11 @@ bool farmem_evictors_tend(struct farmem_attachment *att, bool thoroughly)
 	}
 	if (!has_askers(evictors, NULL) || farmem_evictors_are_stalled(att))
 		return false;
-	farmem_evictor_start(evictors, 0);
-	return true;
+	if (farmem_need_find(att, &need)) {
+		farmem_need_put(&need);
+		farmem_evictor_start(evictors, 0);
+	}
+	return has_askers(evictors, NULL);
 }
 
 static void release_demand(struct demand *demand)
@@ -153,7 +160,7 @@ static void credit_demand(struct demand *demand, unsigned long pages, unsigned l
 		release_demand(demand);
 }
 
-void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *target,
+void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *source,
 			    unsigned long pages)
 {
 	struct farmem_evictors *evictors = att->evictors;
@@ -164,9 +171,7 @@ void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *ta
 		return;
 	guard(spinlock)(&evictors->demands_lock);
 	list_for_each_entry_safe(demand, next, &evictors->demands, node)
-		/* Pages freed for an ancestor's sake are still ours. */
-		if (farmem_memcg_within(att->memcg, demand->target) ||
-		    (target && farmem_memcg_within(target, demand->target)))
+		if (farmem_memcg_within(source, demand->target))
 			credit_demand(demand, pages, &room);
 }
 
@@ -206,24 +211,32 @@ void farmem_evictors_give_up(struct farmem_attachment *att, struct mem_cgroup *t
 		return release_waiters(att->evictors, NULL);
 	}
 	WRITE_ONCE(hopeless->since, jiffies);
-	WRITE_ONCE(hopeless->id, mem_cgroup_id(target));
+	WRITE_ONCE(hopeless->id, farmem_memcg_short_id(target));
 	release_waiters(att->evictors, target);
 }
 
-/* While the payer is over its cpu.max the evictors do nothing for it, which is no sign of a hang. */
-static void nap(struct farmem_evictors *evictors, struct demand *demand)
+/*
+ * Returns whether to go on waiting. While the payer is over its cpu.max the evictors do nothing for
+ * it, which is no sign of a hang.
+ */
+static bool nap(struct farmem_evictors *evictors, struct demand *demand)
 {
-	unsigned long rest = farmem_payer_rest(demand->payer);
-	bool slept_through;
+	long rest = farmem_payer_rest(demand->payer), unslept;
 
 	lockdep_assert_held(&evictors->demands_lock);
+	if (rest > demand->may_rest || fatal_signal_pending(current))
+		return false;
 	if (!rest)
 		farmem_evictor_start(evictors, 0);
 	set_current_state(TASK_KILLABLE);
 	spin_unlock(&evictors->demands_lock);
-	slept_through = !schedule_timeout(rest ?: NAP);
+	unslept = schedule_timeout(rest ?: NAP);
 	spin_lock(&evictors->demands_lock);
-	demand->naps -= slept_through && !rest;
+	if (rest)
+		demand->may_rest -= rest;
+	else if (!unslept)
+		demand->naps--;
+	return demand->naps && !list_empty(&demand->node);
 }
 
 unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgroup *target,
@@ -237,6 +250,8 @@ unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgr
 		.payer = payer,
 		.pages = pages,
 		.naps = NAPS,
+		/* A worker has other payers to serve. */
+		.may_rest = current->flags & PF_WQ_WORKER ? 0 : MAX_RESTED,
 		.reason = reason,
 	};
 
@@ -247,8 +262,8 @@ unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgr
 	    (reason == FARMEM_WAIT_ROOM && is_hopeless(evictors, target)))
 		return 0;
 	list_add_tail(&demand.node, &evictors->demands);
-	while (!list_empty(&demand.node) && demand.naps && !fatal_signal_pending(current))
-		nap(evictors, &demand);
+	while (nap(evictors, &demand))
+		;
 	list_del(&demand.node);
 	/* The backend may be hung. Spare the next thread the same wait. */
 	if (!demand.naps && !demand.freed)

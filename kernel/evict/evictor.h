@@ -42,7 +42,7 @@ struct farmem_evictors {
 	unsigned long children_tended; /* in jiffies */
 
 	/*
-	 * Both tables have cgroups by mem_cgroup_id(), at that id modulo their size, and take no
+	 * Both tables have cgroups by their short ids, at that id modulo their size, and take no
 	 * lock. An asker that loses its place to another asks again at its next fault or charge.
 	 */
 	unsigned short askers[FARMEM_MAX_ASKERS];
@@ -126,7 +126,8 @@ bool farmem_evictors_tend(struct farmem_attachment *att, bool thoroughly);
  * @reason: the kind of limit, which decides whether a demotion counts
  *
  * Context: Sleeps killably, and takes demands_lock. Gives up after a second, not counting the time
- * for which @payer is over its cpu.max, or for which the evictors serve earlier waiters.
+ * for which the evictors serve earlier waiters, nor up to 5 s for which @payer is over its cpu.max.
+ * A worker does not wait for a payer that is.
  * Return: The pages freed meanwhile. 0 means that the evictors cannot help.
  */
 unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgroup *target,
@@ -136,14 +137,14 @@ unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgr
 /**
  * farmem_evictors_credit() - tell the waiters that pages were uncharged
  * @att: the attachment
- * @target: the cgroup that they were freed for, or NULL
+ * @source: the lowest cgroup that they are known to have left
  * @pages: how many
  *
  * Waiters that now have enough are woken.
  *
  * Context: Process context. Does not sleep. Takes demands_lock.
  */
-void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *target,
+void farmem_evictors_credit(struct farmem_attachment *att, struct mem_cgroup *source,
 			    unsigned long pages);
 
 /**

@@ -33,6 +33,9 @@ void farmem_pipeline_credit(struct farmem_pipeline *pipeline, struct mem_cgroup 
 	else
 		farmem_count(pipeline->att, evicted_pages, nr);
 	pipeline->freed += nr;
+	/* Pages that left for an ancestor's sake are still the attachment's. */
+	if (!target || !farmem_memcg_within(target, pipeline->att->memcg))
+		target = pipeline->att->memcg;
 	farmem_evictors_credit(pipeline->att, target, nr);
 }
 

@@ -208,6 +208,16 @@ bool farmem_reclaim_by_kernel(struct farmem_attachment *att, struct mem_cgroup *
 	return freed;
 }
 
+/* Reclaim of page cache alone would override memory.low, though a sibling has other pages to give. */
+static long protected_cache(void *unused, struct mem_cgroup *child)
+{
+	long protection = farmem_memcg_limits(child).protection;
+
+	if (!protection)
+		return 0;
+	return max(farmem_memcg_stats(child).cache - max(farmem_memcg_usage(child) - protection, 0L), 0L);
+}
+
 /*
  * The hand sees private pages, and the shared memory that some process maps. Page
  * cache goes first while there is a fair amount of it that is missed less than far
@@ -226,7 +236,8 @@ static void decide_balance(struct farmem_attachment *att, struct farmem_balance 
 	farmem_memcg_flush_stats(memcg, false);
 	stats = farmem_memcg_stats(memcg);
 	/* A quarter is left for the programs' own text. */
-	cache = stats.cache - min(stats.file_mapped, usage / 4);
+	cache = stats.cache - min(stats.file_mapped, usage / 4) -
+		farmem_memcg_sum_children(memcg, protected_cache, NULL);
 	seen = max_t(long, READ_ONCE(att->evictors->hand.shared), stats.file_mapped);
 	orphans = stats.swap_backed - stats.anon - stats.shmem;
 

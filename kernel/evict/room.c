@@ -4,7 +4,6 @@
 
 #include "evict/demand.h"
 #include "evict/room.h"
-#include "mm/process.h"
 #include "mm/thp.h"
 #include "tier/tiers.h"
 
@@ -13,6 +12,9 @@
 /* How far beyond the overdraft a crowd of threads can take a cgroup, at one page each. */
 #define CROWD_PAGES 1024
 
+/* By the attached cgroup's short id. Two attachments that share one only wait a little more. */
+static struct farmem_claim claims[256];
+
 long farmem_check_room(struct farmem_attachment *att, struct mm_struct *mm)
 {
 	guard(rcu)();
@@ -20,8 +22,9 @@ long farmem_check_room(struct farmem_attachment *att, struct mm_struct *mm)
 }
 
 static bool wait_at(struct farmem_attachment *att, struct mem_cgroup *target,
-		    struct mem_cgroup *payer, long pages, bool stalls)
+		    struct mem_cgroup *payer, long pages, enum farmem_room_user user)
 {
+	bool stalls = user == FARMEM_ROOM_FAULT || user == FARMEM_ROOM_ALLOCATION;
 	unsigned long psi_flags, freed;
 
 	if (stalls) {
@@ -47,23 +50,14 @@ static bool await_room(struct farmem_attachment *att, struct mm_struct *mm, long
 {
 	struct mem_cgroup *memcg __free(mem_cgroup_put) = farmem_get_charged(att, mm);
 	long reserve = user == FARMEM_ROOM_PROMOTION ? farmem_headroom(att) / 2 : 0;
+	struct farmem_margin margin = margin_for(att, memcg, user);
+	long lacking = pages + reserve - margin.room;
 
-	for (int tries = 0; tries < MAX_THP_TRIES; tries++) {
-		struct farmem_margin margin = margin_for(att, memcg, user);
-		long lacking = pages + reserve - margin.room;
-
-		if (lacking <= 0)
-			return true;
-		if (user < FARMEM_ROOM_THP_PREFETCH)
-			lacking = min(lacking, 2 * pages);
-		else if (margin.room < -reserve)
-			return false;
-		if (!wait_at(att, margin.tightest, memcg, lacking, user < FARMEM_ROOM_PREFETCH))
-			return false;
-		if (pages < FARMEM_THP_PAGES || lacking == 2 * pages)
-			return true;
-	}
-	return false;
+	if (user != FARMEM_ROOM_PROMOTION)
+		lacking = min(lacking, 2 * pages);
+	else if (margin.room < -reserve)
+		return false;
+	return lacking <= 0 || wait_at(att, margin.tightest, memcg, lacking, user);
 }
 
 bool farmem_wait_for_room(struct farmem_attachment *att, struct mm_struct *mm, long pages,
@@ -74,12 +68,33 @@ bool farmem_wait_for_room(struct farmem_attachment *att, struct mm_struct *mm, l
 	return await_room(att, mm, pages, user);
 }
 
-bool farmem_wait_in_fault(struct farmem_attachment *att, struct vm_fault *vmf, long pages,
-			  enum farmem_room_user user)
+void farmem_claim_end(struct farmem_claim *claim)
 {
-	if (farmem_fault_blocks_writer(vmf))
-		return farmem_check_room(att, vmf->vma->vm_mm) >= pages;
-	return farmem_wait_for_room(att, vmf->vma->vm_mm, pages, user);
+	if (claim)
+		atomic_long_sub(FARMEM_THP_PAGES, &claim->pages);
+}
+
+struct farmem_claim *farmem_claim_thp_room(struct farmem_attachment *att, struct mm_struct *mm,
+					   enum farmem_room_user user, bool may_wait)
+{
+	struct farmem_claim *claim = &claims[farmem_memcg_short_id(att->memcg) % ARRAY_SIZE(claims)];
+	struct mem_cgroup *memcg __free(mem_cgroup_put) = farmem_get_charged(att, mm);
+	const long pages = FARMEM_THP_PAGES;
+	bool paid_twice = false;
+
+	for (int tries = 0; tries < MAX_THP_TRIES; tries++) {
+		long claimed = atomic_long_add_return(pages, &claim->pages);
+		struct farmem_margin margin = margin_for(att, memcg, user);
+
+		if (claimed <= margin.room || paid_twice)
+			return claim;
+		farmem_claim_end(claim);
+		if (!may_wait || (user == FARMEM_ROOM_PREFETCH && margin.room < 0) ||
+		    !wait_at(att, margin.tightest, memcg, min(claimed - margin.room, 2 * pages), user))
+			break;
+		paid_twice = margin.room <= -pages;
+	}
+	return NULL;
 }
 
 /* By how much @pages more would pass the overdraft, if it is any use to wait. */
@@ -117,6 +132,6 @@ bool farmem_wait_after_charge(long pages, bool may_sleep)
 	if (over < CROWD_PAGES + FARMEM_CHARGE_BATCH * num_online_cpus())
 		farmem_memcg_return_stock();
 	memcg = farmem_get_charged(att, current->mm);
-	wait_at(att, att->memcg, memcg, min(over, 2 * pages), true);
+	wait_at(att, att->memcg, memcg, min(over, 2 * pages), FARMEM_ROOM_ALLOCATION);
 	return true;
 }

@@ -5,14 +5,17 @@
 
 #include "core/budget.h"
 
-/* What room is wanted for. */
+/* What room is wanted for. The waits of the first two count as stalls. */
 enum farmem_room_user {
 	FARMEM_ROOM_FAULT, /* on a far page */
-	FARMEM_ROOM_ALLOCATION, /* of a huge page, under farmem's own limit; Linux sees to the others */
+	FARMEM_ROOM_ALLOCATION, /* under farmem's own limit; Linux sees to the others */
 	FARMEM_ROOM_PREFETCH,
-	/* These two give up if the cgroup is over a limit already. */
-	FARMEM_ROOM_THP_PREFETCH,
 	FARMEM_ROOM_PROMOTION, /* needs no charge, and leaves faults half of the headroom */
+};
+
+/* Room for a huge page that has not been charged yet, which no other thread is to take. */
+struct farmem_claim {
+	atomic_long_t pages;
 };
 
 /**
@@ -33,7 +36,7 @@ long farmem_check_room(struct farmem_attachment *att, struct mm_struct *mm);
  * @user: what they are for
  *
  * A cgroup that is far over a limit must go on working as it shrinks. So a caller never waits for
- * more than twice @pages to leave. The wait of a fault or an allocation counts as a stall.
+ * more than twice @pages to leave, and a promotion then gives up.
  *
  * Context: May sleep, as farmem_evictors_wait() does. A fault's lock may be held.
  * Return: True if there was room, or if the evictors freed as much as the caller waited for.
@@ -42,17 +45,27 @@ bool farmem_wait_for_room(struct farmem_attachment *att, struct mm_struct *mm, l
 			  enum farmem_room_user user);
 
 /**
- * farmem_wait_in_fault() - farmem_wait_for_room() for a fault, unless that holds up the evictors
+ * farmem_claim_thp_room() - farmem_wait_for_room() for a huge page, and keep that room
  * @att: the attachment
- * @vmf: the fault
- * @pages: how many it is about to bring in
- * @user: FARMEM_ROOM_FAULT or FARMEM_ROOM_ALLOCATION
+ * @mm: the process's address space
+ * @user: what it is for; a prefetch gives up if the cgroup is over a limit already
+ * @may_wait: false if the caller's locks may be holding up the evictors
  *
- * Context: Under the fault's lock. May sleep.
- * Return: The same.
+ * Context: May sleep, as farmem_evictors_wait() does. A fault's lock may be held.
+ * Return: The claim, which may outlive @att, or NULL if there is no room.
  */
-bool farmem_wait_in_fault(struct farmem_attachment *att, struct vm_fault *vmf, long pages,
-			  enum farmem_room_user user);
+struct farmem_claim *farmem_claim_thp_room(struct farmem_attachment *att, struct mm_struct *mm,
+					   enum farmem_room_user user, bool may_wait);
+
+/**
+ * farmem_claim_end() - end a claim, once its huge page has been charged or given up
+ * @claim: the claim, or NULL
+ *
+ * Context: Any context.
+ */
+void farmem_claim_end(struct farmem_claim *claim);
+
+DEFINE_FREE(farmem_claim, struct farmem_claim *, farmem_claim_end(_T))
 
 /**
  * farmem_note_charge() - start an evictor if a charge of the current thread eats into the headroom

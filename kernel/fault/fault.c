@@ -55,9 +55,11 @@ static void await_prefetch(struct farmem_attachment *att, struct far_fault *faul
 
 static bool read_thp(struct farmem_attachment *att, struct far_fault *fault)
 {
-	if (!farmem_thp_returns_whole(att, &fault->page) ||
-	    !farmem_wait_in_fault(att, fault->vmf, FARMEM_THP_PAGES, FARMEM_ROOM_FAULT) ||
-	    !farmem_thp_read(att, &fault->page, FARMEM_READ_THP))
+	struct farmem_claim *claim __free(farmem_claim) =
+		farmem_claim_thp_room(att, fault->vmf->vma->vm_mm, FARMEM_ROOM_FAULT,
+				      !farmem_fault_blocks_writer(fault->vmf));
+
+	if (!claim || !farmem_thp_read(att, &fault->page, FARMEM_READ_THP))
 		return false;
 	report_once(att, fault, FARMEM_FAULT_HUGE);
 	return true;
@@ -81,7 +83,8 @@ static void read_page(struct farmem_attachment *att, struct far_fault *fault)
 	struct folio *folio;
 
 	/* Before the charge, which would count a memory event at a limit. */
-	farmem_wait_in_fault(att, fault->vmf, 1, FARMEM_ROOM_FAULT);
+	if (!farmem_fault_blocks_writer(fault->vmf))
+		farmem_wait_for_room(att, fault->vmf->vma->vm_mm, 1, FARMEM_ROOM_FAULT);
 	read = farmem_read_alloc(att, purpose, 1);
 	if (!read)
 		return;
@@ -122,7 +125,8 @@ static vm_fault_t bring_in(struct far_fault *fault)
 	fault->owned = farmem_attachment_owns(att, fault->dev, fault->page.slot);
 	await_prefetch(att, fault);
 	state = farmem_slot_state(fault->dev, fault->page.slot);
-	if (state.used && !state.cached && !read_thp(att, fault))
+	if (state.used && !state.cached &&
+	    !(farmem_thp_returns_whole(att, &fault->page) && read_thp(att, fault)))
 		read_page(att, fault);
 	return fault->reported ? VM_FAULT_MAJOR : 0;
 }

@@ -15,7 +15,7 @@
 struct run {
 	struct farmem_attachment *att;
 	struct vm_area_struct *vma; /* NULL for a file */
-	struct farmem_home *home; /* NULL if the process fetches for itself */
+	struct farmem_home *home; /* NULL if a thread fetches for itself */
 	struct farmem_swapdev *dev;
 	struct farmem_read *read;
 	enum farmem_read_purpose purpose;
@@ -64,13 +64,13 @@ static bool is_ours(struct run *run, const struct farmem_far_page *page)
 }
 
 /* A page is charged to the cgroup that has its slot, which need not be its process's. */
-static long room_of(struct farmem_attachment *att, struct mem_cgroup *owner, struct mm_struct *mm)
+static long room_of(struct run *run, struct mem_cgroup *owner)
 {
 	struct farmem_attachment *its;
 
 	lockdep_assert_in_rcu_read_lock();
 	if (!owner || farmem_memcg_is_gone(owner))
-		owner = farmem_charged(att, mm);
+		owner = farmem_charged(run->att, run->vma->vm_mm);
 	its = farmem_attachment_nearest(owner);
 	return min(its ? farmem_margin(its, owner).room : LONG_MAX, farmem_linux_room(owner));
 }
@@ -86,20 +86,21 @@ static bool take_room(struct run *run, const struct farmem_far_page *page)
 	owner = farmem_slot_memcg(run->dev, page->slot);
 	if (!owner || owner != run->owner) {
 		run->owner = owner;
-		run->room = room_of(run->att, owner, run->vma->vm_mm);
+		run->room = room_of(run, owner);
 	}
 	return run->room-- > 0;
 }
 
-static bool await_thp_room(struct run *run, const struct farmem_far_page *page)
+static bool prefetch_thp(struct run *run, const struct farmem_far_page *page)
 {
+	struct farmem_claim *claim __free(farmem_claim) =
+		farmem_claim_thp_room(run->att, run->vma->vm_mm, FARMEM_ROOM_PREFETCH, true);
 	struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_swapdev_get(page->type);
-	struct mm_struct *mm = run->vma->vm_mm;
 
-	if (!dev || !farmem_wait_for_room(run->att, mm, FARMEM_THP_PAGES, FARMEM_ROOM_THP_PREFETCH))
-		return false;
-	guard(rcu)();
-	return room_of(run->att, farmem_slot_memcg(dev, page->slot), mm) >= FARMEM_THP_PAGES;
+	scoped_guard(rcu)
+		if (!claim || !dev || room_of(run, farmem_slot_memcg(dev, page->slot)) < FARMEM_THP_PAGES)
+			return false;
+	return farmem_thp_read(run->att, page, run->purpose);
 }
 
 /*
@@ -116,7 +117,7 @@ static bool fetch_thp_if_dense(struct run *run, const struct farmem_far_page *pa
 			farmem_thp_read(run->att, page, run->purpose);
 		return true;
 	}
-	if (!dense || !await_thp_room(run, page) || !farmem_thp_read(run->att, page, run->purpose))
+	if (!dense || !prefetch_thp(run, page))
 		return false;
 	if (run->counts)
 		farmem_count(run->att, prefetched_pages, FARMEM_THP_PAGES);
@@ -218,8 +219,10 @@ static bool map_page(struct run *run, const struct farmem_far_page *page, struct
 		return true;
 	if (thp)
 		farmem_thp_arrived(run->att, page, !is_recall(run));
-	if (folio_memcg(folio) != run->att->memcg)
-		farmem_kept_copy_drop_if_stray(folio);
+	scoped_guard(rcu)
+		if (farmem_memcg_of_folio(folio) == run->att->memcg)
+			return true;
+	farmem_kept_copy_drop_if_stray(folio);
 	return true;
 }
 
@@ -295,7 +298,7 @@ int farmem_fetch(struct farmem_attachment *att, struct vm_area_struct *vma,
 		return -ENOMEM;
 	run->vma = vma;
 	run->counts = !fetch->recall && !fetch->moving;
-	if (vma->vm_mm == current->mm)
+	if (vma->vm_mm == current->mm && (!fetch->tid || fetch->tid == task_pid_nr(current)))
 		return read_and_map(run, find_in_vma(run, fetch));
 	run->home = &home;
 	farmem_home_enter(&home, vma->vm_mm, fetch->tid);

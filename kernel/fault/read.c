@@ -133,7 +133,7 @@ static bool take_turn(struct farmem_read *read, struct farmem_turns *turns, stru
 	unsigned short reader;
 
 	scoped_guard(rcu)
-		reader = mem_cgroup_id(farmem_charged(read->att, mm));
+		reader = farmem_memcg_short_id(farmem_charged(read->att, mm));
 	farmem_turns_note_reader(turns, reader);
 	if (read->purpose != FARMEM_READ_PREFETCH)
 		return true;

@@ -6,6 +6,7 @@
  */
 #include <linux/ftrace.h>
 #include <linux/psi.h>
+#include <linux/userfaultfd_k.h>
 
 #include "backends/backend.h"
 #include "evict/reclaim.h"
@@ -219,13 +220,16 @@ static void on_mem_cgroup_handle_over_high(gfp_t gfp)
 static vm_fault_t on_do_huge_pmd_anonymous_page(struct vm_fault *vmf)
 {
 	struct farmem_attachment *att = farmem_attachment_get_mm(vmf->vma->vm_mm);
+	struct farmem_claim *claim = NULL;
 	vm_fault_t ret;
 
 	if (att) {
-		farmem_wait_in_fault(att, vmf, FARMEM_THP_PAGES, FARMEM_ROOM_ALLOCATION);
+		claim = farmem_claim_thp_room(att, vmf->vma->vm_mm, FARMEM_ROOM_ALLOCATION,
+					      !farmem_fault_blocks_writer(vmf));
 		farmem_attachment_put(att);
 	}
 	ret = kcall(do_huge_pmd_anonymous_page)(vmf);
+	farmem_claim_end(claim);
 	percpu_ref_put(&callers);
 	return ret;
 }
@@ -317,13 +321,13 @@ static void notrace redirect_debtor(unsigned long ip, unsigned long parent_ip,
 		redirect(ip, parent_ip, ops, regs);
 }
 
-/* A read gets the huge zero page, and Linux falls back to small pages at the ends of a VMA. */
+/* No huge page is kept for a read, for userfaultfd, or at the ends of a VMA. */
 static void notrace redirect_huge(unsigned long ip, unsigned long parent_ip, struct ftrace_ops *ops,
 				  struct ftrace_regs *regs)
 {
 	struct vm_fault *vmf = (struct vm_fault *)ftrace_regs_get_argument(regs, 0);
 
-	if ((vmf->flags & FAULT_FLAG_WRITE) && farmem_nr_attachments() &&
+	if ((vmf->flags & FAULT_FLAG_WRITE) && farmem_nr_attachments() && !userfaultfd_missing(vmf->vma) &&
 	    thp_vma_suitable_order(vmf->vma, vmf->address & PMD_MASK, PMD_ORDER))
 		redirect(ip, parent_ip, ops, regs);
 }

@@ -23,6 +23,12 @@ struct mem_cgroup *farmem_memcg_from_fd(int fd)
 	return mem_cgroup_from_css(css);
 }
 
+struct mem_cgroup *farmem_memcg_get_of_folio(struct folio *folio)
+{
+	guard(rcu)();
+	return farmem_memcg_tryget(farmem_memcg_of_folio(folio));
+}
+
 struct mem_cgroup *farmem_memcg_find(unsigned short short_id)
 {
 	return kcall(mem_cgroup_from_id)(short_id);

@@ -52,6 +52,28 @@ static inline struct mem_cgroup *farmem_memcg_of_mm(struct mm_struct *mm)
 }
 
 /**
+ * farmem_memcg_of_folio() - find the cgroup that a folio is charged to
+ * @folio: a folio that the caller holds
+ *
+ * Context: Under RCU. In later kernels, neither a lock nor isolation keeps the result valid.
+ * Return: The cgroup, or NULL.
+ */
+static inline struct mem_cgroup *farmem_memcg_of_folio(struct folio *folio)
+{
+	lockdep_assert_in_rcu_read_lock();
+	return folio_memcg(folio);
+}
+
+/**
+ * farmem_memcg_get_of_folio() - farmem_memcg_of_folio(), with a reference
+ * @folio: a folio that the caller holds
+ *
+ * Context: Any context.
+ * Return: The cgroup, for mem_cgroup_put(), or NULL.
+ */
+struct mem_cgroup *farmem_memcg_get_of_folio(struct folio *folio);
+
+/**
  * farmem_memcg_hold() - take one more reference, for mem_cgroup_put()
  * @memcg: a cgroup that the caller holds, or NULL
  *
@@ -76,7 +98,19 @@ static inline struct mem_cgroup *farmem_memcg_tryget(struct mem_cgroup *memcg)
 }
 
 /**
- * farmem_memcg_find() - find a cgroup by its mem_cgroup_id(), which a later one may reuse
+ * farmem_memcg_short_id() - the id under which Linux notes a cgroup's slots
+ * @memcg: the cgroup
+ *
+ * Context: Any context.
+ * Return: The id, which a later cgroup may reuse. It is 0 only for a cgroup that has been removed.
+ */
+static inline unsigned short farmem_memcg_short_id(struct mem_cgroup *memcg)
+{
+	return mem_cgroup_id(memcg);
+}
+
+/**
+ * farmem_memcg_find() - find a cgroup by its short id
  * @short_id: that id
  *
  * Context: Under RCU.

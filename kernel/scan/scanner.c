@@ -268,6 +268,9 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 		unsigned long address = passed;
 
 		scan->may_move = farmem_work_for_mm(scan->meter, space->mm);
+		/* The walk goes on, and could keep a child with a small quota in debt for ever. */
+		if (!scan->may_move)
+			farmem_work_for(scan->meter, att->memcg);
 		err = farmem_walk_lock_and_begin(att, &scan->walk, space, &address, TASK_SIZE_MAX);
 		if (err)
 			break;
