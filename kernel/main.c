@@ -15,7 +15,7 @@
 #include "mm/frames.h"
 #include "mm/guest.h"
 #include "mm/linux.h"
-#include "scan/sweep.h"
+#include "scan/scanner.h"
 
 /* Started in this order and stopped in reverse. The BPF core unregisters us itself. */
 static const struct {

@@ -5,7 +5,6 @@
 
 #include "api/api.h"
 #include "core/attachment.h"
-#include "extent/hints.h"
 #include "extent/space.h"
 #include "policy/policy.h"
 #include "uapi/farmem_hints.h"

@@ -10,7 +10,7 @@
 
 #include "api/api.h"
 #include "control/requests.h"
-#include "extent/hints.h"
+#include "extent/space.h"
 #include "extent/walk.h"
 #include "mm/guest.h"
 #include "mm/linux.h"

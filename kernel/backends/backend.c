@@ -119,12 +119,6 @@ static int backend_publish(struct farmem_backend *backend)
 	return backend->index;
 }
 
-static bool backend_exists(const char *name)
-{
-	guard(rwsem_read)(&backends_lock);
-	return find_backend(name);
-}
-
 int farmem_backend_add(struct farmem_backend_add *add)
 {
 	struct farmem_backend *backend;
@@ -132,8 +126,9 @@ int farmem_backend_add(struct farmem_backend_add *add)
 
 	if (ret)
 		return ret;
-	if (backend_exists(add->name))
-		return -EEXIST;
+	scoped_guard(rwsem_read, &backends_lock)
+		if (find_backend(add->name))
+			return -EEXIST;
 	/* Outside the lock: connecting to a server takes a while. */
 	backend = backend_create(add);
 	if (IS_ERR(backend))

@@ -5,7 +5,7 @@
 #include <linux/zlib.h>
 #include <linux/zstd.h>
 
-#include "backends/compressor.h"
+#include "backends/zram.h"
 #include "uapi/farmem.h"
 
 #ifdef CONFIG_ZRAM_DEF_COMP

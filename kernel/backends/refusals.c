@@ -5,7 +5,7 @@
  */
 #include <linux/hash.h>
 
-#include "backends/refusals.h"
+#include "backends/zram.h"
 
 #define TABLE_ENTRIES (PAGE_SIZE / sizeof(u16))
 /* A quarter of a refused page must change before it compresses, which should hit a sampled word. */
@@ -51,11 +51,6 @@ bool farmem_refusals_have(struct farmem_refusals *refusals, struct page *page)
 	u16 noted = table ? READ_ONCE(table[page_to_pfn(page) % TABLE_ENTRIES]) : 0;
 
 	return noted && noted == fingerprint(page);
-}
-
-void farmem_refusals_init(struct farmem_refusals *refusals)
-{
-	xa_init(&refusals->tables);
 }
 
 void farmem_refusals_destroy(struct farmem_refusals *refusals)

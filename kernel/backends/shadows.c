@@ -69,9 +69,6 @@ static bool is_stale(unsigned long pfn)
 	return !folio_ref_count(near) || !farmem_has_shadow(near);
 }
 
-static void prune_work(struct work_struct *work);
-static DECLARE_DELAYED_WORK(pruner, prune_work);
-
 static void prune_work(struct work_struct *work)
 {
 	static unsigned long cursor;
@@ -88,8 +85,10 @@ static void prune_work(struct work_struct *work)
 	}
 	cursor = shadow ? pfn : 0;
 	if (!xa_empty(&shadows))
-		queue_delayed_work(system_unbound_wq, &pruner, PRUNE_INTERVAL);
+		queue_delayed_work(system_unbound_wq, to_delayed_work(work), PRUNE_INTERVAL);
 }
+
+static DECLARE_DELAYED_WORK(pruner, prune_work);
 
 /*
  * An older entry for the frame is always replaced or gone, so it cannot be mistaken for this one.

@@ -16,8 +16,7 @@
 #include <linux/zsmalloc.h>
 
 #include "backends/backend.h"
-#include "backends/compressor.h"
-#include "backends/refusals.h"
+#include "backends/zram.h"
 
 #define LARGEST_WORTHWHILE (PAGE_SIZE * 3 / 4 - 1)
 #define CHUNK_SLOTS 256
@@ -331,7 +330,8 @@ static void zram_describe(struct farmem_store *store, struct farmem_backend_info
 	info->compressed_bytes = percpu_counter_sum_positive(&zram->object_bytes);
 	info->pool_bytes = pool + pool / PAGE_SIZE * HEADER_BYTES_PER_PAGE +
 			   percpu_counter_sum_positive(&zram->index_bytes);
-	info->fixed_bytes = zram->fixed_bytes + farmem_refusals_bytes(&zram->refusals);
+	info->fixed_bytes =
+		zram->fixed_bytes + atomic_long_read(&zram->refusals.nr_tables) * PAGE_SIZE;
 }
 
 static void *alloc_fixed(struct zram_store *zram, size_t size)
@@ -435,7 +435,7 @@ static struct farmem_store *zram_create(const char *name, u32 slots, const void 
 		.nr_chunks = DIV_ROUND_UP(slots, CHUNK_SLOTS),
 		.seed = get_random_u64(),
 	};
-	farmem_refusals_init(&zram->refusals);
+	xa_init(&zram->refusals.tables);
 	if (init_store(zram, name))
 		return &zram->store;
 	zram_destroy(&zram->store);

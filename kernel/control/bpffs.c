@@ -28,7 +28,7 @@ void farmem_bpffs_put(struct dentry *dir)
 {
 	struct super_block *sb;
 
-	if (!dir)
+	if (IS_ERR_OR_NULL(dir))
 		return;
 	sb = dir->d_sb;
 	dput(dir);

@@ -3,7 +3,7 @@
 #include <linux/module.h>
 
 #include "control/life.h"
-#include "scan/hotness.h"
+#include "scan/scanner.h"
 #include "tier/kept.h"
 #include "tier/tiers.h"
 
@@ -159,10 +159,8 @@ static void put_settings(struct settings *settings)
 	if (!IS_ERR(settings->swap_tiers))
 		farmem_swap_tiers_put(settings->swap_tiers);
 	farmem_backend_detach(settings->node);
-	if (!IS_ERR(settings->bpffs_dir))
-		farmem_bpffs_put(settings->bpffs_dir);
-	if (!IS_ERR(settings->hotness))
-		farmem_hotness_put(settings->hotness);
+	farmem_bpffs_put(settings->bpffs_dir);
+	farmem_hotness_put(settings->hotness);
 }
 
 static int get_settings(struct settings *settings, const struct farmem_attach *attach)

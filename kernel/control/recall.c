@@ -6,7 +6,7 @@
 #include "mm/lru.h"
 #include "mm/process.h"
 #include "mm/thp.h"
-#include "scan/promote.h"
+#include "scan/scanner.h"
 #include "tier/kept.h"
 #include "tier/tiers.h"
 

@@ -5,7 +5,7 @@
 #include <linux/sched/mm.h>
 
 #include "core/attachment.h"
-#include "extent/hints.h"
+#include "extent/space.h"
 #include "uapi/farmem_hints.h"
 
 #define PRUNE_INTERVAL HZ

@@ -35,19 +35,14 @@ static struct farmem_packed *packed_of(struct farmem_record *record)
 	return rcu_dereference_raw(record->packed);
 }
 
-static struct packed_page *find_packed(struct farmem_packed *packed, unsigned int index)
-{
-	if (!packed || !test_bit(index, packed->has))
-		return NULL;
-	return &packed->page[bitmap_weight(packed->has, index)];
-}
-
 struct farmem_page_ref __farmem_record_page(struct farmem_record *record, unsigned int index)
 {
-	struct packed_page *page = find_packed(packed_of(record), index);
+	struct farmem_packed *packed = packed_of(record);
+	struct packed_page *page;
 
-	if (!page)
+	if (!packed || !test_bit(index, packed->has))
 		return (struct farmem_page_ref){};
+	page = &packed->page[bitmap_weight(packed->has, index)];
 	return (struct farmem_page_ref){ &page->history, &page->state };
 }
 

@@ -243,7 +243,6 @@ static void update_word(struct farmem_walk *walk, struct farmem_tracker *tracker
 	if (tracker)
 		find_quiet(walk, word);
 
-	walk->extent.nr_present += hweight64(bits->present[word]);
 	walk->extent.nr_accessed += hweight64(bits->accessed[word]);
 	walk->extent.nr_far += hweight64(bits->far[word]);
 	walk->extent.nr_node += hweight64(bits->node[word]);
@@ -253,7 +252,6 @@ static void update_word(struct farmem_walk *walk, struct farmem_tracker *tracker
 static void offer_node_word(struct farmem_walk *walk, int word)
 {
 	walk->bitmaps.present[word] = walk->bitmaps.node[word] & ~walk->record->stuck[word];
-	walk->extent.nr_present += hweight64(walk->bitmaps.present[word]);
 }
 
 /* A page that has arrived since the last walk has no history to go by. */
@@ -265,7 +263,6 @@ static void offer_idle_word(struct farmem_walk *walk, int word)
 	for_each_page_in(i, walk->local[word] & record->local[word] & ~record->stuck[word], word)
 		if (farmem_walk_coldness(walk, i) >= walk->least_coldness)
 			walk->bitmaps.present[word] |= BIT_ULL(i % 64);
-	walk->extent.nr_present += hweight64(walk->bitmaps.present[word]);
 }
 
 static void update_words(struct farmem_walk *walk)
@@ -281,6 +278,7 @@ static void update_words(struct farmem_walk *walk)
 			offer_idle_word(walk, word);
 		else
 			update_word(walk, tracker, word);
+		walk->extent.nr_present += hweight64(walk->bitmaps.present[word]);
 	}
 }
 

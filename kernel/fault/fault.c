@@ -11,7 +11,6 @@
 #include "evict/evictor.h"
 #include "fault/fault.h"
 #include "fault/prefetch.h"
-#include "fault/report.h"
 #include "fault/thp.h"
 #include "mm/process.h"
 #include "service/services.h"

@@ -2,7 +2,8 @@
 #ifndef FARMEM_FAULT_H
 #define FARMEM_FAULT_H
 
-#include <linux/mm.h>
+#include "core/attachment.h"
+#include "mm/swapin.h"
 
 /**
  * farmem_fault() - handle a fault on a page that may be far
@@ -16,5 +17,17 @@
  * Return: The result of the fault so far.
  */
 vm_fault_t farmem_fault(struct vm_fault *vmf, bool shared);
+
+/**
+ * farmem_fault_report() - tell the statistics, the page's history and the policy of a fault
+ * @att: the attachment
+ * @vmf: the fault
+ * @page: the far page that it is for
+ * @flags: the FARMEM_FAULT_* flags that @vmf and @page do not show
+ *
+ * Context: Under the fault's lock. May sleep.
+ */
+void farmem_fault_report(struct farmem_attachment *att, struct vm_fault *vmf,
+			 const struct farmem_far_page *page, u32 flags);
 
 #endif

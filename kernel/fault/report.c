@@ -4,9 +4,8 @@
 
 #include "core/trace.h"
 #include "extent/coldness.h"
-#include "extent/hints.h"
 #include "extent/space.h"
-#include "fault/report.h"
+#include "fault/fault.h"
 #include "mm/guest.h"
 #include "policy/policy.h"
 #include "service/services.h"

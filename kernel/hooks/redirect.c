@@ -17,7 +17,7 @@
 #include "mm/psi.h"
 #include "service/services.h"
 #include "tier/kept.h"
-#include "tier/swapinfo.h"
+#include "tier/census.h"
 
 /* Counts the threads inside a replacement. Unloading waits for them to leave. */
 static struct percpu_ref callers;

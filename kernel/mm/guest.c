@@ -4,21 +4,120 @@
  * worked out from the instruction, and believed only if the guest's own page
  * tables lead from it to the page. Nothing that the guest wrote is trusted.
  */
-#include <linux/uaccess.h>
-
-#include "mm/kvm.h"
+#include "mm/guest.h"
 #include "mm/symbols.h"
+
+#if IS_ENABLED(CONFIG_KVM)
+#include <linux/kvm_host.h>
+#include <linux/module.h>
 
 #define FRAME_MASK GENMASK_ULL(51, PAGE_SHIFT)
 #define TABLE_BITS 9
 #define WIDEST_ACCESS 64
 
-enum {
-	RSP = 4,
-	RBP,
-	RSI,
-	RDI
+struct vcpu_state {
+	u64 root;
+	u64 ip;
+	const unsigned long *registers; /* by their numbers in instructions; RSP may be stale */
 };
+
+/*
+ * KVM is a module that may come and go, and that farmem must neither need nor hold. These are set
+ * and cleared under the lock, and called under RCU.
+ */
+static typeof(&kvm_get_running_vcpu) running_vcpu;
+static typeof(&kvm_get_linear_rip) linear_rip;
+static DEFINE_MUTEX(binding_lock);
+
+static void bind_kvm(void)
+{
+	typeof(running_vcpu) vcpu;
+	typeof(linear_rip) rip;
+
+	guard(mutex)(&binding_lock);
+	vcpu = symbol_get(kvm_get_running_vcpu);
+	rip = symbol_get(kvm_get_linear_rip);
+	if (vcpu && rip) {
+		WRITE_ONCE(linear_rip, rip);
+		WRITE_ONCE(running_vcpu, vcpu);
+	}
+	if (vcpu)
+		symbol_put(kvm_get_running_vcpu);
+	if (rip)
+		symbol_put(kvm_get_linear_rip);
+}
+
+static void unbind_from(struct module *module)
+{
+	guard(mutex)(&binding_lock);
+	if (!running_vcpu || !within_module((unsigned long)running_vcpu, module))
+		return;
+	WRITE_ONCE(running_vcpu, NULL);
+	WRITE_ONCE(linear_rip, NULL);
+	synchronize_rcu();
+}
+
+static int on_module(struct notifier_block *block, unsigned long state, void *module)
+{
+	if (state == MODULE_STATE_LIVE)
+		bind_kvm();
+	else if (state == MODULE_STATE_GOING)
+		unbind_from(module);
+	return NOTIFY_DONE;
+}
+
+static struct notifier_block notifier = { .notifier_call = on_module };
+
+int farmem_kvm_init(void)
+{
+	int err = register_module_notifier(&notifier);
+
+	if (!err)
+		bind_kvm();
+	return err;
+}
+
+void farmem_kvm_exit(void)
+{
+	unregister_module_notifier(&notifier);
+}
+
+/* The tables of a nested or encrypted guest are not what its memory slots show. */
+struct kvm_vcpu *farmem_vcpu(void)
+{
+	typeof(running_vcpu) get = READ_ONCE(running_vcpu);
+	struct kvm_vcpu *vcpu = get && in_task() ? get() : NULL;
+
+	if (!vcpu || vcpu->kvm->mm != current->mm || vcpu->arch.guest_state_protected ||
+	    (vcpu->arch.hflags & HF_GUEST_MASK))
+		return NULL;
+	return vcpu;
+}
+
+/* Only inside KVM's handler of a guest's fault: on Intel this loads KVM's register cache. */
+static bool read_vcpu(struct kvm_vcpu *vcpu, struct vcpu_state *state)
+{
+	typeof(linear_rip) rip = READ_ONCE(linear_rip);
+
+	if (!rip)
+		return false;
+	state->root = vcpu->arch.walk_mmu->get_guest_pgd(vcpu) & FRAME_MASK;
+	state->ip = rip(vcpu);
+	state->registers = vcpu->arch.regs;
+	return true;
+}
+
+/* 0 if the guest has no memory there. */
+static unsigned long host_address(struct kvm_vcpu *vcpu, u64 physical)
+{
+	struct kvm_memory_slot *slot;
+
+	guard(srcu)(&vcpu->kvm->srcu);
+	slot = __gfn_to_memslot(kvm_memslots(vcpu->kvm), gpa_to_gfn(physical));
+	if (!slot || (slot->flags & KVM_MEMSLOT_INVALID))
+		return 0;
+	return __gfn_to_hva_memslot(slot, gpa_to_gfn(physical)) + offset_in_page(physical);
+}
 
 /* Fails rather than wait for a page that is far itself. */
 static bool read_host(void *to, unsigned long address, size_t size)
@@ -28,7 +127,8 @@ static bool read_host(void *to, unsigned long address, size_t size)
 
 unsigned long farmem_guest_to_host(struct kvm_vcpu *vcpu, u64 root, u64 address)
 {
-	unsigned int levels = farmem_vcpu_levels(vcpu), shift = PAGE_SHIFT + levels * TABLE_BITS;
+	unsigned int levels = vcpu->arch.walk_mmu->cpu_role.base.level; /* 4 or 5 in 64-bit mode */
+	unsigned int shift = PAGE_SHIFT + levels * TABLE_BITS;
 	u64 entry = root;
 
 	if (levels < 4 || sign_extend64(address, shift - 1) != address)
@@ -37,16 +137,16 @@ unsigned long farmem_guest_to_host(struct kvm_vcpu *vcpu, u64 root, u64 address)
 		u64 index = (address >> (shift -= TABLE_BITS)) % BIT(TABLE_BITS);
 		u64 place = (entry & FRAME_MASK) + index * sizeof(entry);
 
-		if (!read_host(&entry, farmem_vcpu_host_address(vcpu, place), sizeof(entry)) ||
+		if (!read_host(&entry, host_address(vcpu, place), sizeof(entry)) ||
 		    !(entry & _PAGE_PRESENT))
 			return 0;
 	} while (shift > PAGE_SHIFT && !(entry & _PAGE_PSE));
-	return farmem_vcpu_host_address(vcpu, (entry & FRAME_MASK & -BIT_ULL(shift)) +
-						      address % BIT_ULL(shift));
+	return host_address(vcpu,
+			    (entry & FRAME_MASK & -BIT_ULL(shift)) + address % BIT_ULL(shift));
 }
 
 static bool decode(struct insn *insn, u8 *bytes, struct kvm_vcpu *vcpu,
-		   const struct farmem_vcpu_state *state)
+		   const struct vcpu_state *state)
 {
 	size_t size = min(MAX_INSN_SIZE, PAGE_SIZE - offset_in_page(state->ip));
 
@@ -68,7 +168,7 @@ static u8 extensions(const struct insn *insn)
 }
 
 /* The address that the instruction names, less any segment's base; 0 if it names none. */
-static u64 operand(const struct insn *insn, const struct farmem_vcpu_state *state)
+static u64 operand(const struct insn *insn, const struct vcpu_state *state)
 {
 	u8 modrm = insn->modrm.bytes[0], sib = insn->sib.bytes[0], rex = extensions(insn);
 	unsigned int base = insn->sib.nbytes ? X86_SIB_BASE(sib) : X86_MODRM_RM(modrm);
@@ -77,22 +177,21 @@ static u64 operand(const struct insn *insn, const struct farmem_vcpu_state *stat
 
 	if (!insn->modrm.nbytes || X86_MODRM_MOD(modrm) == 3)
 		return 0;
-	if (insn->sib.nbytes && index != RSP)
+	if (insn->sib.nbytes && index != VCPU_REGS_RSP)
 		address += state->registers[index] << X86_SIB_SCALE(sib);
-	if (X86_MODRM_MOD(modrm) || base != RBP)
+	if (X86_MODRM_MOD(modrm) || base != VCPU_REGS_RBP)
 		return address + state->registers[base + (X86_REX_B(rex) ? 8 : 0)];
 	return insn->sib.nbytes ? address : address + state->ip + insn->length;
 }
 
 /* The operand, the strings, the stack, or the code. An access may begin on the page before. */
-static u64 find_address(struct kvm_vcpu *vcpu, const struct farmem_vcpu_state *state,
-			unsigned long page)
+static u64 find_address(struct kvm_vcpu *vcpu, const struct vcpu_state *state, unsigned long page)
 {
 	u8 bytes[MAX_INSN_SIZE];
 	struct insn insn;
 	u64 guesses[] = { decode(&insn, bytes, vcpu, state) ? operand(&insn, state) : 0,
-			  state->registers[RDI], state->registers[RSI],
-			  state->registers[RSP] - sizeof(u64), state->ip };
+			  state->registers[VCPU_REGS_RDI], state->registers[VCPU_REGS_RSI],
+			  state->registers[VCPU_REGS_RSP] - sizeof(u64), state->ip };
 
 	for (int i = 0; i < ARRAY_SIZE(guesses); i++) {
 		u64 next = (guesses[i] + WIDEST_ACCESS - 1) & PAGE_MASK;
@@ -109,11 +208,36 @@ static u64 find_address(struct kvm_vcpu *vcpu, const struct farmem_vcpu_state *s
 bool farmem_guest_describe(const struct vm_fault *vmf, struct farmem_guest_access *access)
 {
 	struct kvm_vcpu *vcpu = vmf->flags & FAULT_FLAG_RETRY_NOWAIT ? farmem_vcpu() : NULL;
-	struct farmem_vcpu_state state;
+	struct vcpu_state state;
 
-	if (likely(!vcpu) || !farmem_vcpu_read(vcpu, &state))
+	if (likely(!vcpu) || !read_vcpu(vcpu, &state))
 		return false;
 	*access = (struct farmem_guest_access){ state.root, state.ip,
 						find_address(vcpu, &state, vmf->address) };
 	return true;
 }
+#else
+int farmem_kvm_init(void)
+{
+	return 0;
+}
+
+void farmem_kvm_exit(void)
+{
+}
+
+struct kvm_vcpu *farmem_vcpu(void)
+{
+	return NULL;
+}
+
+bool farmem_guest_describe(const struct vm_fault *vmf, struct farmem_guest_access *access)
+{
+	return false;
+}
+
+unsigned long farmem_guest_to_host(struct kvm_vcpu *vcpu, u64 root, u64 address)
+{
+	return 0;
+}
+#endif

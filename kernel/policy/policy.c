@@ -16,19 +16,26 @@ static struct farmem_policy *running(struct farmem_policy_slot *slot)
 	return policy && !READ_ONCE(policy->failed) ? policy : NULL;
 }
 
-static void check_time(struct farmem_policy *policy, u8 *count, unsigned long start)
+/* running(), with the RCU read lock held to the end of the scope. */
+DEFINE_CLASS(running_rcu, struct farmem_policy *, ((void)_T, rcu_read_unlock()),
+	     (rcu_read_lock(), running(slot)), struct farmem_policy_slot *slot)
+
+static noinline void note_slow_call(struct farmem_policy *policy, u8 *count)
 {
 	static const char reason[] = "its hooks kept taking more than 50 ms";
 	u8 slow_calls = READ_ONCE(*count);
 
-	if (likely(time_before_eq(jiffies, start + SLOW_CALL))) {
-		if (unlikely(slow_calls))
-			WRITE_ONCE(*count, 0);
-		return;
-	}
 	WRITE_ONCE(*count, slow_calls + 1);
 	if (slow_calls + 1 >= MAX_SLOW_CALLS)
 		farmem_policy_fail(policy, reason, sizeof(reason));
+}
+
+static void check_time(struct farmem_policy *policy, u8 *count, unsigned long start)
+{
+	if (unlikely(time_after(jiffies, start + SLOW_CALL)))
+		note_slow_call(policy, count);
+	else if (unlikely(READ_ONCE(*count)))
+		WRITE_ONCE(*count, 0);
 }
 
 #define call(policy, hook, args...)                                    \
@@ -65,10 +72,8 @@ void farmem_policy_update_group(struct farmem_policy *policy)
 
 void farmem_policy_update(struct farmem_attachment *att)
 {
-	struct farmem_policy *policy;
+	CLASS(running_rcu, policy)(att->policy);
 
-	guard(rcu)();
-	policy = running(att->policy);
 	if (policy)
 		farmem_policy_update_group(policy);
 }
@@ -120,11 +125,9 @@ static void check_promotions(struct farmem_attachment *att, struct farmem_walk *
 
 void farmem_policy_scan(struct farmem_attachment *att, struct farmem_walk *walk)
 {
-	struct farmem_policy *policy;
+	CLASS(running_rcu, policy)(att->policy);
 
 	lockdep_assert_held(&att->walker->lock);
-	guard(rcu)();
-	policy = running(att->policy);
 	if (!policy || !policy->ops->scan)
 		return;
 	farmem_view_adopt(&walk->view, walk->record, policy->generation);
@@ -134,11 +137,9 @@ void farmem_policy_scan(struct farmem_attachment *att, struct farmem_walk *walk)
 
 bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_walk *walk)
 {
-	struct farmem_policy *policy;
+	CLASS(running_rcu, policy)(att->policy);
 
 	lockdep_assert_held(&att->walker->lock);
-	guard(rcu)();
-	policy = running(att->policy);
 	if (!policy || !policy->ops->promote)
 		return false;
 	farmem_view_adopt(&walk->view, walk->record, policy->generation);
@@ -161,11 +162,9 @@ static void builtin_clock(struct farmem_walk *walk)
 
 u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_walk *walk)
 {
-	struct farmem_policy *policy;
+	CLASS(running_rcu, policy)(att->policy);
 
 	lockdep_assert_held(&att->walker->lock);
-	guard(rcu)();
-	policy = running(att->policy);
 	if (!policy || !policy->ops->evict) {
 		builtin_clock(walk);
 		return 0;
@@ -178,10 +177,8 @@ u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_walk *walk)
 
 void farmem_policy_scan_end(struct farmem_attachment *att)
 {
-	struct farmem_policy *policy;
+	CLASS(running_rcu, policy)(att->policy);
 
-	guard(rcu)();
-	policy = running(att->policy);
 	if (policy && policy->ops->scan_end) {
 		farmem_policy_update_group(policy);
 		call(policy, scan_end);
@@ -190,10 +187,8 @@ void farmem_policy_scan_end(struct farmem_attachment *att)
 
 void farmem_policy_lap_end(struct farmem_attachment *att)
 {
-	struct farmem_policy *policy;
+	CLASS(running_rcu, policy)(att->policy);
 
-	guard(rcu)();
-	policy = running(att->policy);
 	if (!policy)
 		return;
 	farmem_policy_update_group(policy);
@@ -216,44 +211,36 @@ void farmem_policy_blame(struct farmem_attachment *att, u32 generation)
 {
 	static const char reason[] = "it chose no victim under pressure, in " __stringify(
 		FARMEM_MAX_URGENCY) " laps over the cgroup";
-	struct farmem_policy *policy;
+	CLASS(running_rcu, policy)(att->policy);
 
-	guard(rcu)();
-	policy = running(att->policy);
 	if (policy && policy->generation == generation)
 		farmem_policy_fail(policy, reason, sizeof(reason));
 }
 
-/* Under RCU. */
 static u32 scan_interval(struct farmem_policy_slot *slot)
 {
-	struct farmem_policy *policy = running(slot);
+	CLASS(running_rcu, policy)(slot);
 
 	return policy ? READ_ONCE(policy->scan_interval_ms) : 0;
 }
 
 u32 farmem_policy_scan_interval(struct farmem_attachment *att)
 {
-	guard(rcu)();
 	return min_not_zero(scan_interval(att->policy), scan_interval(att->controller));
 }
 
 bool farmem_policy_evicts_early(struct farmem_attachment *att)
 {
-	struct farmem_policy *policy;
+	CLASS(running_rcu, policy)(att->policy);
 
-	guard(rcu)();
-	policy = running(att->policy);
 	return policy && (policy->ops->flags & FARMEM_EVICTS_EARLY);
 }
 
 void farmem_policy_budget_changed(struct farmem_attachment *att, unsigned long old_budget)
 {
-	struct farmem_policy *policy;
-
 	guard(mutex)(&att->policy->lock);
-	guard(rcu)();
-	policy = running(att->policy);
+	CLASS(running_rcu, policy)(att->policy);
+
 	if (policy && policy->ops->budget_changed) {
 		farmem_policy_update_group(policy);
 		call(policy, budget_changed, old_budget == FARMEM_NO_BUDGET ? U64_MAX : old_budget);

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 #include "policy/policy.h"
 #include "pressure/round.h"
-#include "scan/sweep.h"
+#include "scan/scanner.h"
 #include "service/services.h"
 #include "tier/place.h"
 #include "tier/tiers.h"

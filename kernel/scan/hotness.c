@@ -4,7 +4,7 @@
 
 #include "extent/walk.h"
 #include "mm/linux.h"
-#include "scan/hotness.h"
+#include "scan/scanner.h"
 
 struct bpf_map *farmem_hotness_get(int fd)
 {
@@ -24,7 +24,7 @@ struct bpf_map *farmem_hotness_get(int fd)
 
 void farmem_hotness_put(struct bpf_map *map)
 {
-	if (map)
+	if (!IS_ERR_OR_NULL(map))
 		bpf_map_put(map);
 }
 

@@ -13,7 +13,7 @@
 #include "mm/migrate.h"
 #include "mm/process.h"
 #include "mm/thp.h"
-#include "scan/promote.h"
+#include "scan/scanner.h"
 #include "tier/tiers.h"
 
 /* The longer a batch takes, the more of its pages are written meanwhile. */

@@ -10,8 +10,6 @@
 #include "evict/victims.h"
 #include "policy/policy.h"
 #include "scan/descent.h"
-#include "scan/hotness.h"
-#include "scan/promote.h"
 #include "scan/scanner.h"
 #include "service/services.h"
 #include "tier/tiers.h"

@@ -1,16 +1,17 @@
 /* SPDX-License-Identifier: GPL-2.0 */
+/* An attachment's scans, and the sweeps, promotions and hotness map that go with them. */
 #ifndef FARMEM_SCANNER_H
 #define FARMEM_SCANNER_H
 
-#include <linux/mutex.h>
-#include <linux/workqueue.h>
-
-#include "extent/utilisation.h"
-#include "scan/sweep.h"
-#include "uapi/farmem.h"
+#include "extent/space.h"
 
 struct bpf_map;
-struct farmem_attachment;
+
+/* An attachment's page cache by idle time, in stamps. */
+struct farmem_cache_ages {
+	u32 counting[FARMEM_AGE_BUCKETS]; /* the sweep's */
+	u32 counted[FARMEM_AGE_BUCKETS]; /* under the scanner's @ages_lock */
+};
 
 struct farmem_scanner {
 	struct farmem_attachment *att;
@@ -37,6 +38,8 @@ struct farmem_scanner {
 	u64 dropped_pages;
 	size_t hotness_bytes;
 };
+
+/* scanner.c */
 
 /**
  * farmem_scanner_init() - set up an attachment's scanner
@@ -107,5 +110,128 @@ struct bpf_map *farmem_scanner_set_map(struct farmem_attachment *att, struct bpf
  * Context: Process context. Does not sleep. Takes the scanner's @ages_lock.
  */
 void farmem_scanner_describe(struct farmem_attachment *att, struct farmem_status *status);
+
+/* sweep.c. How long the pages that no scan sees have been idle: page cache, and unmapped tmpfs. */
+
+/**
+ * farmem_sweep_if_due() - sweep the machine's frames for all attachments
+ *
+ * It does nothing if a sweep is running, or if the last one is too recent.
+ *
+ * Context: Any attachment's scan. Sleeps. Tries sweep_lock.
+ */
+void farmem_sweep_if_due(void);
+
+/**
+ * farmem_sweep_relax() - go back to stamping a sample of frames if no service is tracked
+ *
+ * That frees all stamps. If a sweep is running, this is left to the sweep.
+ *
+ * Context: Sleeps. Tries sweep_lock.
+ */
+void farmem_sweep_relax(void);
+
+/**
+ * farmem_sweep_read() - report an attachment's page cache by idle time
+ * @att: the attachment
+ * @pages: gets FARMEM_AGE_BUCKETS counts, but is left alone if no frame is stamped
+ *
+ * Context: Process context. Does not sleep. Takes the scanner's @ages_lock.
+ */
+void farmem_sweep_read(struct farmem_attachment *att, u64 *pages);
+
+/**
+ * farmem_sweep_bytes() - measure the memory that sweeps use
+ *
+ * Context: Any. Takes no lock.
+ * Return: The size of the stamps and the doubts, in bytes.
+ */
+size_t farmem_sweep_bytes(void);
+
+/**
+ * farmem_sweep_exit() - free the stamps and the doubts
+ *
+ * Context: Module unload, or a failed load, with no scan left. Sleeps.
+ */
+void farmem_sweep_exit(void);
+
+/* hotness.c */
+
+/**
+ * farmem_hotness_get() - look up a hotness map and check its layout
+ * @fd: a file descriptor of the current process
+ *
+ * Context: Process context.
+ * Return: A reference to the map, or an ERR_PTR(), which is -EINVAL for the wrong kind of map.
+ */
+struct bpf_map *farmem_hotness_get(int fd);
+
+/**
+ * farmem_hotness_bytes() - measure a hotness map
+ * @map: the map
+ *
+ * Context: Does not sleep.
+ * Return: The memory that it uses, in bytes.
+ */
+size_t farmem_hotness_bytes(struct bpf_map *map);
+
+/**
+ * farmem_hotness_put() - drop a reference from farmem_hotness_get()
+ * @map: the map, NULL or an ERR_PTR()
+ *
+ * Context: Process context.
+ */
+void farmem_hotness_put(struct bpf_map *map);
+
+/**
+ * farmem_hotness_publish() - add or update an extent's entry
+ * @map: the map
+ * @pid: the process
+ * @address: the start of the extent
+ * @hotness: the new value
+ *
+ * If the map is full, a new extent is left out.
+ *
+ * Context: A scan, under the scanner's @running mutex. Does not sleep.
+ */
+void farmem_hotness_publish(struct bpf_map *map, u32 pid, unsigned long address,
+			    const struct farmem_hotness *hotness);
+
+/**
+ * farmem_hotness_prune() - remove the entries of processes and extents that are gone
+ * @att: the attachment
+ * @map: its hotness map
+ *
+ * Context: A scan, under the scanner's @running mutex. May sleep.
+ */
+void farmem_hotness_prune(struct farmem_attachment *att, struct bpf_map *map);
+
+/* promote.c. Bringing pages from the node to local memory. */
+
+/**
+ * farmem_promote() - move pages of one extent from the node to local memory
+ * @att: the attachment
+ * @space: the address space
+ * @address: the start of the extent
+ * @pages: a bit for each page to move, which is cleared as the work proceeds
+ *
+ * It gives up on the rest if the evictors cannot make room.
+ *
+ * Context: A scan, with no walk open. Sleeps. Takes the walk lock and the mmap lock.
+ */
+void farmem_promote(struct farmem_attachment *att, struct farmem_space *space,
+		    unsigned long address, unsigned long *pages);
+
+/**
+ * farmem_promote_all() - move all of a process's pages off the node, for a detach
+ * @att: the attachment
+ * @space: the address space
+ *
+ * Pages that cannot be moved stay on the node, where they do no harm.
+ *
+ * Context: Sleeps. Takes the mmap lock, but not the walk lock.
+ * Return: 0, even if pages stay, or -EINTR.
+ */
+int farmem_promote_all(struct farmem_attachment *att, struct farmem_space *space);
 
 #endif

@@ -12,7 +12,6 @@
 #include "extent/coldness.h"
 #include "mm/pagecache.h"
 #include "scan/scanner.h"
-#include "scan/sweep.h"
 #include "service/services.h"
 
 #define MIN_SAMPLE_STRIDE 64UL

@@ -1,12 +1,15 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/*
- * The kernel's compression libraries behind one interface. The crypto API has
- * the same algorithms, but cannot give them a level.
- */
-#ifndef FARMEM_COMPRESSOR_H
-#define FARMEM_COMPRESSOR_H
+/* The parts of the zram store. */
+#ifndef FARMEM_ZRAM_H
+#define FARMEM_ZRAM_H
 
 #include <linux/mm.h>
+#include <linux/xarray.h>
+
+/*
+ * compressor.c. The kernel's compression libraries behind one interface. The crypto API has the
+ * same algorithms, but cannot give them a level.
+ */
 
 /* Some compressors write past a page when the data does not compress. */
 #define FARMEM_COMPRESS_BUFFER (2 * PAGE_SIZE)
@@ -34,5 +37,21 @@ struct farmem_compressor {
  * ERR_PTR(-ENOENT) if this kernel has no such compressor, and -EDOM if that has no such level.
  */
 const struct farmem_compressor *farmem_compressor_find(char *name, size_t size, int *level);
+
+/*
+ * refusals.c. The pages that the store has refused for their contents. A wrong answer never loses
+ * data.
+ */
+
+struct farmem_refusals {
+	struct xarray tables; /* each a page of fingerprints, indexed by page frame number */
+	atomic_long_t nr_tables;
+};
+
+/* These two take no sleeping lock, and the page may be changing. */
+void farmem_refusals_add(struct farmem_refusals *refusals, struct page *page);
+bool farmem_refusals_have(struct farmem_refusals *refusals, struct page *page);
+
+void farmem_refusals_destroy(struct farmem_refusals *refusals);
 
 #endif
