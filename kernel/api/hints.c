@@ -4,7 +4,6 @@
 #include <linux/module.h>
 
 #include "api/api.h"
-#include "core/attachment.h"
 #include "extent/space.h"
 #include "policy/policy.h"
 #include "uapi/farmem_hints.h"

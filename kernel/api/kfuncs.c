@@ -10,13 +10,11 @@
 
 #include "api/api.h"
 #include "control/requests.h"
-#include "extent/space.h"
 #include "extent/walk.h"
 #include "mm/guest.h"
 #include "mm/linux.h"
 #include "policy/policy.h"
 #include "scan/scanner.h"
-#include "service/tracker.h"
 
 /* More would leave no chunks for the other threads. */
 #define MAX_URGENT_PAGES (FARMEM_MAX_CHUNKS * FARMEM_FETCH_PAGES / 4)

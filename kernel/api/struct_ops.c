@@ -9,7 +9,6 @@
 #include <linux/ctype.h>
 
 #include "api/api.h"
-#include "core/attachment.h"
 #include "mm/linux.h"
 #include "policy/policy.h"
 #include "scan/scanner.h"

@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The table of backends, and what all I/O to them has in common. */
 #include <linux/ctype.h>
-#include <linux/module.h>
 
 #include "backends/backend.h"
 #include "core/counters.h"

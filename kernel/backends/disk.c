@@ -8,7 +8,6 @@
  * then zeros, and cannot write, so the disk shows nobody's memory.
  */
 #include <linux/mempool.h>
-#include <linux/module.h>
 
 #include "backends/backend.h"
 #include "core/attachment.h"

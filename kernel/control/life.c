@@ -1,9 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* How an attachment begins, is changed, and ends. */
-#include <linux/module.h>
-
 #include "control/life.h"
-#include "scan/scanner.h"
 #include "tier/kept.h"
 #include "tier/tiers.h"
 

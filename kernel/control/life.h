@@ -5,9 +5,7 @@
 
 #include "control/control.h"
 #include "control/requests.h"
-#include "core/budget.h"
 #include "evict/evictor.h"
-#include "fault/prefetch.h"
 #include "policy/policy.h"
 #include "pressure/round.h"
 #include "scan/scanner.h"

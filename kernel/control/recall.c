@@ -6,7 +6,6 @@
 #include "mm/lru.h"
 #include "mm/process.h"
 #include "mm/thp.h"
-#include "scan/scanner.h"
 #include "tier/kept.h"
 #include "tier/tiers.h"
 

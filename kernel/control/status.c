@@ -1,6 +1,4 @@
 // SPDX-License-Identifier: GPL-2.0
-#include <linux/module.h>
-
 #include "control/life.h"
 #include "core/counters.h"
 #include "evict/pipeline.h"

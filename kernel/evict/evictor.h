@@ -3,7 +3,6 @@
 #define FARMEM_EVICTOR_H
 
 #include <linux/wait.h>
-#include <linux/workqueue.h>
 
 #include "evict/hand.h"
 

@@ -3,8 +3,6 @@
  * Takes the pages that a policy chose off the LRU. The rules are enforced here: a policy cannot
  * evict another cgroup's page, nor one that is locked, pinned or protected.
  */
-#include <linux/pagemap.h>
-
 #include "evict/reclaim.h"
 #include "evict/victims.h"
 #include "mm/lru.h"

@@ -4,7 +4,6 @@
 #include <linux/maple_tree.h>
 #include <linux/sched/mm.h>
 
-#include "core/attachment.h"
 #include "extent/space.h"
 #include "uapi/farmem_hints.h"
 

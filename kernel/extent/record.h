@@ -7,7 +7,6 @@
 #include <linux/mm.h>
 #include <linux/xarray.h>
 
-#include "bpf/farmem_abi.h"
 #include "core/attachment.h"
 #include "extent/utilisation.h"
 #include "mm/extent.h"

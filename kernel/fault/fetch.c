@@ -4,7 +4,6 @@
 #include "evict/evictor.h"
 #include "extent/walk.h"
 #include "fault/fetch.h"
-#include "fault/read.h"
 #include "fault/thp.h"
 #include "mm/process.h"
 #include "tier/kept.h"

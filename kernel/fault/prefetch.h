@@ -3,7 +3,6 @@
 #define FARMEM_PREFETCH_H
 
 #include <linux/wait.h>
-#include <linux/workqueue.h>
 
 #include "fault/fetch.h"
 

@@ -4,7 +4,6 @@
  * are neither freed nor zeroed. No lock is taken on either side.
  */
 #include <linux/llist.h>
-#include <linux/mempolicy.h>
 #include <linux/shrinker.h>
 
 #include "mm/frames.h"

@@ -1,8 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Taking chosen pages of an extent off the LRU, for eviction and for promotion alike. */
-#include "mm/extent.h"
 #include "mm/internal.h"
-#include "mm/lru.h"
 #include "mm/process.h"
 
 static unsigned long address_at(struct farmem_isolator *isolator, unsigned int index)

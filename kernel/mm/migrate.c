@@ -1,7 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Linux's page migration, as it is and with the copy taken out of it. */
-#include <linux/pagemap.h>
-
 #include "mm/frames.h"
 #include "mm/internal.h"
 #include "mm/migrate.h"

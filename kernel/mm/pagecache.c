@@ -1,6 +1,4 @@
 // SPDX-License-Identifier: GPL-2.0
-#include <linux/mm.h>
-#include <linux/pagemap.h>
 #include <linux/part_stat.h>
 
 #include "mm/internal.h"

@@ -4,8 +4,6 @@
  * So the prototypes that the module was compiled with, which its own BTF
  * records, are compared with those in the running kernel's.
  */
-#include <linux/btf.h>
-
 #include "mm/symbols.h"
 
 #define MEMBER(f) typeof(f) *f;

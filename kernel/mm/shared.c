@@ -1,6 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Shared memory in an extent. Its file says where the pages are, and its mappers which are used. */
-#include "mm/extent.h"
 #include "mm/internal.h"
 
 /* Under the mapping's i_mmap lock. Of mappers that begin alike, the oldest comes first. */

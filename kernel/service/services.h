@@ -5,7 +5,6 @@
 
 #include <linux/xarray.h>
 
-#include "core/attachment.h"
 #include "service/tracker.h"
 
 /* Only pressure/round.c changes the table. */

@@ -10,7 +10,6 @@
 #include <linux/memcontrol.h>
 
 #include "bpf/farmem_abi.h"
-#include "mm/psi.h"
 #include "tier/sample.h"
 
 /* A histogram of one kind of memory by coldness, which a scan or a sweep fills in. */

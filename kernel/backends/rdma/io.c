@@ -5,7 +5,6 @@
  * as it takes; a write makes one, and succeeds if each page reached a server.
  */
 #include <linux/delay.h>
-#include <linux/mm.h>
 #include <linux/sched/clock.h>
 #include <linux/xxhash.h>
 
