@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The table of backends, and what all I/O to them has in common. */
 #include <linux/ctype.h>
-#include <linux/module.h>
 
 #include "backends/backend.h"
 #include "core/counters.h"
@@ -119,12 +118,6 @@ static int backend_publish(struct farmem_backend *backend)
 	return backend->index;
 }
 
-static bool backend_exists(const char *name)
-{
-	guard(rwsem_read)(&backends_lock);
-	return find_backend(name);
-}
-
 int farmem_backend_add(struct farmem_backend_add *add)
 {
 	struct farmem_backend *backend;
@@ -132,8 +125,9 @@ int farmem_backend_add(struct farmem_backend_add *add)
 
 	if (ret)
 		return ret;
-	if (backend_exists(add->name))
-		return -EEXIST;
+	scoped_guard(rwsem_read, &backends_lock)
+		if (find_backend(add->name))
+			return -EEXIST;
 	/* Outside the lock: connecting to a server takes a while. */
 	backend = backend_create(add);
 	if (IS_ERR(backend))

@@ -4,8 +4,7 @@
 #include <linux/maple_tree.h>
 #include <linux/sched/mm.h>
 
-#include "core/attachment.h"
-#include "extent/hints.h"
+#include "extent/space.h"
 #include "uapi/farmem_hints.h"
 
 #define PRUNE_INTERVAL HZ

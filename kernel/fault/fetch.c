@@ -4,7 +4,6 @@
 #include "evict/room.h"
 #include "extent/walk.h"
 #include "fault/fetch.h"
-#include "fault/read.h"
 #include "fault/thp.h"
 #include "mm/farfile.h"
 #include "mm/process.h"

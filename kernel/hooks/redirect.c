@@ -20,7 +20,7 @@
 #include "mm/thp.h"
 #include "service/services.h"
 #include "tier/kept.h"
-#include "tier/swapinfo.h"
+#include "tier/census.h"
 
 /* Counts the threads inside a replacement. Unloading waits for them to leave. */
 static struct percpu_ref callers;

@@ -5,7 +5,6 @@
  */
 #include <linux/cc_platform.h>
 #include <linux/llist.h>
-#include <linux/mempolicy.h>
 #include <linux/shrinker.h>
 
 #include "mm/frames.h"
