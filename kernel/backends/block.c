@@ -172,10 +172,12 @@ static unsigned int next_run(const struct block_store *block, const struct farme
 /* How many of @nr pages one cgroup pays for. */
 static unsigned int cut_at_payer(const struct farmem_io_page *pages, unsigned int nr)
 {
-	struct mem_cgroup *payer = folio_memcg(page_folio(pages->page));
+	struct folio *first = page_folio(pages->page);
 
+	guard(rcu)();
 	for (unsigned int i = 1; i < nr && farmem_io_is_billed(); i++)
-		if (folio_memcg(page_folio(pages[i].page)) != payer)
+		if (farmem_memcg_of_folio(page_folio(pages[i].page)) !=
+		    farmem_memcg_of_folio(first))
 			return i;
 	return nr;
 }

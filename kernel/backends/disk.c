@@ -110,19 +110,6 @@ static bool is_swap_discard(struct farmem_backend *backend, const struct bio *bi
 	       farmem_slots_await_discard(dev, first_slot(bio), bio->bi_iter.bi_size >> PAGE_SHIFT);
 }
 
-/* Swap I/O is one folio a bio. */
-static bool is_swap_io(struct bio *bio)
-{
-	struct folio *folio;
-
-	if (!bio->bi_iter.bi_size || bio_flagged(bio, BIO_PAGE_PINNED))
-		return false;
-	folio = page_folio(bio_page(bio));
-	return farmem_folio_has_slot(folio) && farmem_folio_slot(folio) == first_slot(bio) &&
-	       bio_page(bio) == &folio->page && bio_iter_len(bio, bio->bi_iter) == PAGE_SIZE &&
-	       bio->bi_vcnt == 1 && bio->bi_iter.bi_size == folio_size(folio);
-}
-
 static void read_header(struct farmem_backend *backend, struct bio *bio)
 {
 	zero_fill_bio(bio);
@@ -138,7 +125,7 @@ static void disk_submit_bio(struct bio *bio)
 
 	if (op == REQ_OP_DISCARD && is_swap_discard(backend, bio))
 		return start_discard(bio);
-	if ((op == REQ_OP_READ || op == REQ_OP_WRITE) && is_swap_io(bio))
+	if ((op == REQ_OP_READ || op == REQ_OP_WRITE) && farmem_bio_is_swap(bio))
 		return start_transfer(bio);
 	if (op == REQ_OP_READ)
 		read_header(backend, bio);

@@ -126,8 +126,8 @@ static void requests_work(struct work_struct *work)
 	LIST_HEAD(left);
 
 	while ((request = next_request(requests))) {
-		bool served =
-			!must_be_left(requests->att, request) && serve_request(&meter, &pipeline, request);
+		bool served = !must_be_left(requests->att, request) &&
+			      serve_request(&meter, &pipeline, request);
 
 		/* Or else to put a request off would add to the debt. */
 		if (!served)

@@ -250,7 +250,7 @@ bool farmem_attachment_covers(struct farmem_attachment *att, struct mem_cgroup *
  * @dev: a device that the caller holds
  * @slot: one of its slots
  *
- * Context: Any context.
+ * Context: Process context, and not while Linux frees a slot.
  * Return: True if @att covers the cgroup that is charged for @slot.
  */
 bool farmem_attachment_owns(struct farmem_attachment *att, struct farmem_swapdev *dev, u32 slot);

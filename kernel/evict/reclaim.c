@@ -135,7 +135,8 @@ static void assign_own_slot(struct farmem_attachment *att, struct folio *folio,
 	/* Linux splits it and asks again. */
 	if (folio_test_large(folio) && !(farmem_is_thp(folio) && farmem_goes_whole(att, NULL)))
 		return;
-	placement.at_limit = farmem_is_at_limit(att, folio_memcg(folio));
+	scoped_guard(rcu)
+		placement.at_limit = farmem_is_at_limit(att, farmem_memcg_of_folio(folio));
 	placement.pressing = placement.at_limit || !(current->flags & PF_WQ_WORKER);
 	if (!farmem_place_has_only_last_resort(&placement)) {
 		err = assign_on_tiers(&placement, request);
@@ -157,9 +158,10 @@ static void assign_own_slot(struct farmem_attachment *att, struct folio *folio,
 
 void farmem_reclaim_assign_slot(struct folio *folio, struct farmem_slot_request *request)
 {
-	struct farmem_attachment *att __free(farmem_attachment) =
-		get_open_attachment(folio_memcg(folio));
+	struct farmem_attachment *att __free(farmem_attachment) = NULL;
 
+	scoped_guard(rcu)
+		att = get_open_attachment(farmem_memcg_of_folio(folio));
 	if (att)
 		assign_own_slot(att, folio, request);
 	else
@@ -173,7 +175,8 @@ void farmem_reclaim_assign_slot(struct folio *folio, struct farmem_slot_request 
 bool farmem_reclaim_spares_fallocation(struct folio *folio)
 {
 	guard(rcu)();
-	return (current->flags & PF_WQ_WORKER) && farmem_attachment_nearest(folio_memcg(folio));
+	return (current->flags & PF_WQ_WORKER) &&
+	       farmem_attachment_nearest(farmem_memcg_of_folio(folio));
 }
 
 /* On a tier that is failing, Linux would try every page and log each error. */
@@ -215,7 +218,9 @@ static long protected_cache(void *unused, struct mem_cgroup *child)
 
 	if (!protection)
 		return 0;
-	return max(farmem_memcg_stats(child).cache - max(farmem_memcg_usage(child) - protection, 0L), 0L);
+	return max(farmem_memcg_stats(child).cache -
+			   max(farmem_memcg_usage(child) - protection, 0L),
+		   0L);
 }
 
 /*

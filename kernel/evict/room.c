@@ -77,7 +77,8 @@ void farmem_claim_end(struct farmem_claim *claim)
 struct farmem_claim *farmem_claim_thp_room(struct farmem_attachment *att, struct mm_struct *mm,
 					   enum farmem_room_user user, bool may_wait)
 {
-	struct farmem_claim *claim = &claims[farmem_memcg_short_id(att->memcg) % ARRAY_SIZE(claims)];
+	struct farmem_claim *claim =
+		&claims[farmem_memcg_short_id(att->memcg) % ARRAY_SIZE(claims)];
 	struct mem_cgroup *memcg __free(mem_cgroup_put) = farmem_get_charged(att, mm);
 	const long pages = FARMEM_THP_PAGES;
 	bool paid_twice = false;
@@ -90,7 +91,8 @@ struct farmem_claim *farmem_claim_thp_room(struct farmem_attachment *att, struct
 			return claim;
 		farmem_claim_end(claim);
 		if (!may_wait || (user == FARMEM_ROOM_PREFETCH && margin.room < 0) ||
-		    !wait_at(att, margin.tightest, memcg, min(claimed - margin.room, 2 * pages), user))
+		    !wait_at(att, margin.tightest, memcg, min(claimed - margin.room, 2 * pages),
+			     user))
 			break;
 		paid_twice = margin.room <= -pages;
 	}

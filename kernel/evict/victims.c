@@ -43,7 +43,8 @@ static bool swap_would_take(struct farmem_attachment *att, struct folio *folio)
 {
 	guard(rcu)();
 	return farmem_folio_has_slot(folio) ||
-	       (farmem_has_swap(att) && farmem_reclaim_free_slots(folio_memcg(folio)) > 0);
+	       (farmem_has_swap(att) &&
+		farmem_reclaim_free_slots(farmem_memcg_of_folio(folio)) > 0);
 }
 
 static bool goes_to_node(struct taker *taker)
@@ -65,8 +66,9 @@ static bool is_shunned(struct taker *taker, struct folio *folio)
 
 static bool may_go(struct taker *taker, struct folio *folio)
 {
+	guard(rcu)();
 	return farmem_folio_is_movable(folio) && !folio_test_unevictable(folio) &&
-	       !folio_test_mlocked(folio) && cgroup_allows(taker, folio_memcg(folio)) &&
+	       !folio_test_mlocked(folio) && cgroup_allows(taker, farmem_memcg_of_folio(folio)) &&
 	       !is_shunned(taker, folio) &&
 	       ((farmem_may_migrate(folio) && !taker->barred) ||
 		swap_would_take(taker->pipeline->att, folio));
@@ -123,7 +125,7 @@ static bool has_slots_for_thp(struct folio *folio, enum farmem_passage passage)
 	guard(rcu)();
 	return farmem_folio_has_slot(folio) ||
 	       (passage == FARMEM_WHOLE &&
-		farmem_reclaim_free_slots(folio_memcg(folio)) >= FARMEM_THP_PAGES);
+		farmem_reclaim_free_slots(farmem_memcg_of_folio(folio)) >= FARMEM_THP_PAGES);
 }
 
 /* When a policy evicts a range by address, no page outside the range may go with it. */
@@ -237,8 +239,7 @@ void farmem_victims_take_unmapped(struct farmem_pipeline *pipeline, struct folio
 	bool may;
 
 	taker.tiers_are_choosy = farmem_place_is_choosy(&taker.placement);
-	scoped_guard(rcu)
-		may = may_go(&taker, folio) && swap_would_take(pipeline->att, folio);
+	may = may_go(&taker, folio) && swap_would_take(pipeline->att, folio);
 	if (may && folio_test_large(folio))
 		victim_split(&taker, folio, farmem_place_large(&taker.placement, folio));
 	else if (may && farmem_folio_isolate(folio))

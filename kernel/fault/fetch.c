@@ -97,7 +97,8 @@ static bool prefetch_thp(struct run *run, const struct farmem_far_page *page)
 	struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_swapdev_get(page->type);
 
 	scoped_guard(rcu)
-		if (!claim || !dev || room_of(run, farmem_slot_memcg(dev, page->slot)) < FARMEM_THP_PAGES)
+		if (!claim || !dev ||
+		    room_of(run, farmem_slot_memcg(dev, page->slot)) < FARMEM_THP_PAGES)
 			return false;
 	return farmem_thp_read(run->att, page, run->purpose);
 }

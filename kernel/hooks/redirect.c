@@ -327,7 +327,8 @@ static void notrace redirect_huge(unsigned long ip, unsigned long parent_ip, str
 {
 	struct vm_fault *vmf = (struct vm_fault *)ftrace_regs_get_argument(regs, 0);
 
-	if ((vmf->flags & FAULT_FLAG_WRITE) && farmem_nr_attachments() && !userfaultfd_missing(vmf->vma) &&
+	if ((vmf->flags & FAULT_FLAG_WRITE) && farmem_nr_attachments() &&
+	    !userfaultfd_missing(vmf->vma) &&
 	    thp_vma_suitable_order(vmf->vma, vmf->address & PMD_MASK, PMD_ORDER))
 		redirect(ip, parent_ip, ops, regs);
 }

@@ -48,6 +48,19 @@ bool farmem_swapdev_was_claimed(unsigned int type)
 	return test_bit(type, &farmem_swap_types);
 }
 
+bool farmem_bio_is_swap(struct bio *bio)
+{
+	struct folio *folio;
+
+	if (!bio->bi_iter.bi_size || bio_flagged(bio, BIO_PAGE_PINNED))
+		return false;
+	folio = page_folio(bio_page(bio));
+	return farmem_folio_has_slot(folio) &&
+	       farmem_folio_slot(folio) == bio->bi_iter.bi_sector >> PAGE_SECTORS_SHIFT &&
+	       bio_page(bio) == &folio->page && bio_iter_len(bio, bio->bi_iter) == PAGE_SIZE &&
+	       bio->bi_vcnt == 1 && bio->bi_iter.bi_size == folio_size(folio);
+}
+
 void farmem_swapdev_fill_header(void *page, u32 slots)
 {
 	union swap_header *header = page;

@@ -28,7 +28,6 @@ struct farmem_slot_state {
 	bool cached : 1; /* its page is in the swap cache, or on its way in or out */
 	bool owned : 1; /* some page table or file points at it */
 	bool one_owner : 1; /* exactly one does */
-	bool shmem : 1; /* a file does */
 };
 
 /* For mm/ and hooks/ alone. */
@@ -170,6 +169,16 @@ void farmem_swapdev_claim(struct farmem_swapdev *dev);
 bool farmem_swapdev_was_claimed(unsigned int type);
 
 /**
+ * farmem_bio_is_swap() - tell Linux's own swap I/O from anybody else's request
+ * @bio: a read or a write on the disk of a claimed device
+ *
+ * Context: As @bio is submitted.
+ * Return: True if it is for all of one folio in the swap cache, at that folio's slot. Swap I/O on a
+ * claimed device is never for more, since a read of several would fail for all.
+ */
+bool farmem_bio_is_swap(struct bio *bio);
+
+/**
  * farmem_swapdev_fill_header() - make the first page of a disk that swapon will accept
  * @header: a page of zeros
  * @slots: the size of the disk
@@ -196,7 +205,6 @@ static inline struct farmem_slot_state farmem_slot_state(struct farmem_swapdev *
 		.cached = map & SWAP_HAS_CACHE,
 		.owned = count && count != SWAP_MAP_BAD,
 		.one_owner = count == 1 || count == SWAP_MAP_SHMEM,
-		.shmem = count == SWAP_MAP_SHMEM,
 	};
 }
 
@@ -231,7 +239,7 @@ u32 farmem_slot_next_used(struct farmem_swapdev *dev, u32 previous);
  * @dev: a device that the caller holds
  * @slot: one of its slots
  *
- * Context: Under RCU.
+ * Context: Process context, under RCU, and not while Linux frees a slot.
  * Return: The cgroup, or NULL.
  */
 struct mem_cgroup *farmem_slot_memcg(struct farmem_swapdev *dev, u32 slot);

@@ -140,7 +140,8 @@ struct folio *farmem_swapin_begin(const struct farmem_far_page *page, bool thp, 
  * @pages: gets the pages that are neither zeros nor in zswap
  *
  * Context: May sleep. The caller has the folio's lock.
- * Return: The number of @pages. If that is 0, the folio is up to date and has been unlocked.
+ * Return: The number of @pages. If that is 0, the folio has been unlocked, and is up to date
+ * unless zswap failed.
  */
 unsigned int farmem_swapin_fill(struct farmem_swapdev *dev, struct folio *folio,
 				struct farmem_io_page *pages);

@@ -110,8 +110,8 @@ static struct folio *get_picked(struct farmem_tracker *tracker, unsigned long pf
 	if (!folio)
 		return NULL;
 	scoped_guard(rcu)
-		ours = farmem_attachment_covers(tracker->att, folio_memcg(folio)) &&
-		       farmem_tracker_of(tracker->att, folio_memcg(folio)) == tracker;
+		ours = farmem_attachment_covers(tracker->att, farmem_memcg_of_folio(folio)) &&
+		       farmem_tracker_of(tracker->att, farmem_memcg_of_folio(folio)) == tracker;
 	if (ours && !folio_test_referenced(folio))
 		return folio;
 	folio_put(folio);

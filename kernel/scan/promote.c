@@ -59,9 +59,10 @@ static bool promotion_wants(struct farmem_isolator *isolator, struct folio *foli
 {
 	struct promotion *promotion = promotion_of(isolator);
 
+	guard(rcu)();
 	return folio_nid(folio) == promotion->from && farmem_may_migrate(folio) &&
 	       folio != promotion->unsplittable && !folio_maybe_dma_pinned(folio) &&
-	       farmem_attachment_covers(promotion->att, folio_memcg(folio));
+	       farmem_attachment_covers(promotion->att, farmem_memcg_of_folio(folio));
 }
 
 static void promotion_take(struct farmem_isolator *isolator, struct folio *folio,

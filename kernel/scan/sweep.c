@@ -164,7 +164,7 @@ static bool find_service(struct sweep *sweep, struct folio *folio)
 	struct mem_cgroup *memcg;
 
 	guard(rcu)();
-	memcg = folio_memcg(folio);
+	memcg = farmem_memcg_of_folio(folio);
 	if (memcg == sweep->memcg)
 		return sweep->att;
 	put_service(sweep);

@@ -19,12 +19,13 @@ bool farmem_kept_copy_must_go(struct farmem_swapdev *dev, struct folio *folio)
 	struct farmem_backend *backend = farmem_backend_of(dev);
 	struct mem_cgroup *tightest;
 
+	guard(rcu)();
 	/* A page that keeps its slot is written to it again, whatever the write limit says. */
 	return backend->store->takes_ram || !farmem_switches.shadows ||
 	       farmem_health_is_unreadable(&backend->monitor) ||
 	       farmem_wear_allowance(&backend->wear) <= 0 ||
 	       farmem_swapdev_free_slots(dev) < RESERVED_SLOTS ||
-	       farmem_memcg_swap_room(folio_memcg(folio), &tightest) < RESERVED_SLOTS;
+	       farmem_memcg_swap_room(farmem_memcg_of_folio(folio), &tightest) < RESERVED_SLOTS;
 }
 
 static bool is_charged_within(struct farmem_swapdev *dev, u32 slot, struct mem_cgroup *root)
@@ -39,7 +40,7 @@ static bool is_charged_within(struct farmem_swapdev *dev, u32 slot, struct mem_c
 static struct farmem_attachment *attachment_of(struct folio *folio)
 {
 	guard(rcu)();
-	return farmem_attachment_nearest(folio_memcg(folio));
+	return farmem_attachment_nearest(farmem_memcg_of_folio(folio));
 }
 
 static bool is_leaving(struct farmem_attachment *att, struct folio *folio)

@@ -201,8 +201,9 @@ static long destination_make_room(struct farmem_swapout *out, struct folio *firs
 				  unsigned int pages)
 {
 	const struct farmem_placement *placement = destination_of(out)->placement;
+	struct mem_cgroup *memcg __free(mem_cgroup_put) = farmem_memcg_get_of_folio(first);
 
-	farmem_kept_copies_make_way(placement->att, out->dev, folio_memcg(first), pages);
+	farmem_kept_copies_make_way(placement->att, out->dev, memcg, pages);
 	return farmem_place_room(placement, out->dev);
 }
 

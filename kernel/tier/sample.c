@@ -29,7 +29,7 @@ static bool is_foreign(struct farmem_sampler *sampler, struct folio *folio)
 	struct mem_cgroup *memcg;
 
 	guard(rcu)();
-	memcg = folio_memcg(folio);
+	memcg = farmem_memcg_of_folio(folio);
 	return sampler->memcg && !(memcg && farmem_memcg_within(memcg, sampler->memcg));
 }
 
