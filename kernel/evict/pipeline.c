@@ -119,7 +119,7 @@ static void write_done(struct farmem_io *io, int error)
 	complete(&batch->written);
 }
 
-static void close_batch(struct farmem_batch *batch)
+static noinline void close_batch(struct farmem_batch *batch)
 {
 	farmem_swapdev_put(batch->dev);
 	mem_cgroup_put(batch->target);

@@ -56,7 +56,7 @@ static unsigned long swept, cost; /* when the last sweep ended, and its CPU time
 	for (id = 0; id != ULONG_MAX && (att = next_scanned(&id)) != NULL; id += id != ULONG_MAX)
 
 /* The observer comes last, under the id ULONG_MAX. */
-static struct farmem_attachment *next_scanned(unsigned long *id)
+static noinline struct farmem_attachment *next_scanned(unsigned long *id)
 {
 	struct farmem_attachment *att = xa_find(&farmem_attachments, id, ULONG_MAX, XA_PRESENT);
 

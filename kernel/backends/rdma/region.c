@@ -195,7 +195,7 @@ void fr_replica_drop(struct fr_pool *pool, struct fr_replica *replica)
 	WRITE_ONCE(server->nr_replicas, server->nr_replicas - 1);
 }
 
-static struct fr_replica *replica_in(struct fr_server *server, u32 number)
+static noinline struct fr_replica *replica_in(struct fr_server *server, u32 number)
 {
 	struct fr_region *region;
 

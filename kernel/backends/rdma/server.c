@@ -22,7 +22,7 @@ static unsigned int class_size(unsigned int lanes, enum fr_queue_class class)
 	return DIV_ROUND_UP(lanes, sharers[class]);
 }
 
-static unsigned int total_size(unsigned int lanes)
+static noinline unsigned int total_size(unsigned int lanes)
 {
 	unsigned int total = 0;
 

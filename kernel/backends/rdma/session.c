@@ -108,7 +108,7 @@ static int exchange(struct fr_server *server)
 	return err;
 }
 
-static union wire_message *begin(struct fr_server *server, enum wire_type type)
+static noinline union wire_message *begin(struct fr_server *server, enum wire_type type)
 {
 	struct fr_session *session = &server->session;
 
@@ -146,7 +146,7 @@ static int reject_reply(struct fr_server *server)
 	return -EPROTO;
 }
 
-static int call_for_usage(struct fr_server *server, int harmless)
+static noinline int call_for_usage(struct fr_server *server, int harmless)
 {
 	const struct wire_usage *usage = &server->session.reply->usage;
 	bool was_full = server->room_bytes < WIRE_CHUNK_BYTES;
