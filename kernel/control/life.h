@@ -25,7 +25,6 @@ struct farmem_life {
 
 	/* The watch's. */
 	unsigned long watch_delay;
-	long watched_usage;
 	long watched_budget;
 
 	struct mutex recall_lock;

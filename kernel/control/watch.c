@@ -5,7 +5,7 @@
 #include "tier/tiers.h"
 
 /* Linux does not call us when a limit changes, or when one cgroup charges memory to another. */
-#define WATCH_GROWING (HZ / 100)
+#define WATCH_GROWING (HZ / 100) /* while a nested attachment grows, which --local leaves out */
 #define WATCH_STEADY (HZ / 5)
 #define WATCH_UNLIMITED HZ
 
@@ -66,7 +66,7 @@ void farmem_watch_work(struct work_struct *work)
 {
 	struct farmem_attachment *att = container_of(work, struct farmem_attachment, watch.work);
 	CLASS(farmem_meter, meter)(att);
-	long usage = farmem_usage(att), budget;
+	long nested_usage = READ_ONCE(att->nested_usage), budget;
 	unsigned long next_round;
 
 	if (farmem_memcg_is_gone(att->memcg))
@@ -82,12 +82,11 @@ void farmem_watch_work(struct work_struct *work)
 
 	if (budget == FARMEM_NO_BUDGET)
 		att->life->watch_delay = WATCH_UNLIMITED;
-	else if (usage > att->life->watched_usage)
+	else if (READ_ONCE(att->nested_usage) > nested_usage)
 		att->life->watch_delay = WATCH_GROWING;
 	else
 		att->life->watch_delay =
 			clamp(att->life->watch_delay * 2, WATCH_GROWING, WATCH_STEADY);
-	att->life->watched_usage = usage;
 	att->life->watched_budget = budget;
 	queue_delayed_work(farmem_wq, &att->watch, min(att->life->watch_delay, next_round));
 }

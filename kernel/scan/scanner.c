@@ -21,7 +21,7 @@
 /* The pause after a scan is at least so many times its cost. */
 #define DEFAULT_REST 64
 #define POLICY_REST 8
-/* Walking takes at most this share of the attached cgroup's cpu.max. */
+/* Walking a process, or all of them, takes at most this share of its cpu.max. */
 #define QUOTA_SHARE 16
 /* Longer, and an idle time could wrap before the next scan clamps it. */
 #define MAX_TICKS_APART (U16_MAX - FARMEM_MAX_IDLE_TICKS - 128)
@@ -55,6 +55,7 @@ struct scan {
 	struct farmem_sampler sampler;
 	struct farmem_descent descent;
 	u64 walking_ns;
+	unsigned long quota_rest; /* the least pause that the processes' cpu.max allow */
 	long may_promote;
 	unsigned long wanted; /* pages in use on the node */
 	bool touched;
@@ -251,9 +252,18 @@ static bool is_held(struct farmem_attachment *att, struct mm_struct *mm)
 	return !(farmem_has_swap(att) && farmem_reclaim_free_slots(memcg) > 0);
 }
 
+static void rest_for_quota(struct scan *scan, struct mem_cgroup *payer, u64 walking_ns)
+{
+	u64 ns = walking_ns * QUOTA_SHARE * FARMEM_ONE_CPU / farmem_cpu_limit(payer);
+
+	scan->quota_rest =
+		clamp_t(unsigned long, nsecs_to_jiffies(ns), scan->quota_rest, MAX_INTERVAL);
+}
+
 static void scan_space(struct scan *scan, struct farmem_space *space)
 {
 	struct farmem_attachment *att = scan->att;
+	u64 walked_ns = scan->walking_ns;
 	unsigned long passed = 0;
 	bool touched = false;
 	int err = 0;
@@ -266,9 +276,6 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 		unsigned long address = passed;
 
 		scan->may_move = farmem_work_for_mm(scan->meter, space->mm);
-		/* The walk goes on, and could keep a child with a small quota in debt for ever. */
-		if (!scan->may_move)
-			farmem_work_for(scan->meter, att->memcg);
 		err = farmem_walk_lock_and_begin(att, &scan->walk, space, &address, TASK_SIZE_MAX);
 		if (err)
 			break;
@@ -285,6 +292,7 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 		mmput_async(space->mm);
 	}
 	scan->touched |= touched;
+	rest_for_quota(scan, scan->meter->payer, scan->walking_ns - walked_ns);
 	if (scan->tracker)
 		farmem_tracker_put(scan->tracker);
 }
@@ -341,8 +349,9 @@ static unsigned long find_least_budget(struct scan *scan)
 	       2 * farmem_headroom(att);
 }
 
-static unsigned long wanted_interval(struct farmem_attachment *att, unsigned long rest)
+static unsigned long wanted_interval(struct farmem_attachment *att)
 {
+	unsigned long rest = READ_ONCE(att->scanner->rest);
 	u32 ms = farmem_policy_scan_interval(att);
 
 	if (!ms && (att->survey || farmem_services_are_new(att)))
@@ -355,11 +364,7 @@ static unsigned long wanted_interval(struct farmem_attachment *att, unsigned lon
 
 static unsigned long scan_interval(struct farmem_attachment *att)
 {
-	unsigned long rest = READ_ONCE(att->scanner->rest);
-	unsigned long within_quota =
-		rest * QUOTA_SHARE * FARMEM_ONE_CPU / DEFAULT_REST / farmem_cpu_limit(att->memcg);
-
-	return max(wanted_interval(att, rest), min_t(unsigned long, within_quota, MAX_INTERVAL));
+	return max(wanted_interval(att), READ_ONCE(att->scanner->quota_rest));
 }
 
 static void begin_tally(struct farmem_attachment *att, struct farmem_thp_tally *tally)
@@ -412,6 +417,8 @@ static void scan_attachment(struct scan *scan)
 	WRITE_ONCE(att->least_budget, find_least_budget(scan));
 	farmem_count(att, scans, 1);
 	farmem_policy_scan_end(att);
+	rest_for_quota(scan, scan->meter->payer, scan->walking_ns);
+	WRITE_ONCE(scanner->quota_rest, scan->quota_rest);
 	WRITE_ONCE(scanner->rest, nsecs_to_jiffies(scan->walking_ns * DEFAULT_REST));
 	WRITE_ONCE(scanner->idle_scans,
 		   scan->touched ? 0 : min(scanner->idle_scans + 1, MAX_IDLE_SCANS));

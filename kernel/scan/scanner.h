@@ -26,6 +26,7 @@ struct farmem_scanner {
 	unsigned long attached;
 	unsigned long finished;
 	unsigned long rest; /* that the cost of the last scan calls for */
+	unsigned long quota_rest; /* the least pause under a cpu.max, in jiffies */
 	unsigned int idle_scans;
 
 	/* What the last scan found. */
