@@ -18,7 +18,7 @@
 
 struct disk_request {
 	struct farmem_io io;
-	struct farmem_io_page page;
+	struct farmem_io_page page; /* all of the I/O's, unless it has an array for a huge page */
 	struct bio *bio;
 	struct work_struct work;
 };
@@ -40,44 +40,48 @@ static void finish_request(struct disk_request *request, int error)
 	bio_endio(bio);
 }
 
-static void transfer_page(struct disk_request *request)
+static void transfer_pages(struct disk_request *request)
 {
 	struct bio *bio = request->bio;
 
-	request->page = (struct farmem_io_page){ bio_page(bio), first_slot(bio) };
+	for (unsigned int i = 0; i < request->io.nr; i++)
+		request->io.pages[i] =
+			(struct farmem_io_page){ bio_page(bio) + i, first_slot(bio) + i };
 	farmem_io_submit(bio->bi_bdev->bd_disk->private_data, &request->io);
 }
 
 static void transfer_work(struct work_struct *work)
 {
-	transfer_page(container_of(work, struct disk_request, work));
+	transfer_pages(container_of(work, struct disk_request, work));
 }
 
-/*
- * Linux seldom writes a huge page itself, so send one a page at a time, which needs no extra
- * memory.
- */
 static void transfer_done(struct farmem_io *io, int error)
 {
 	struct disk_request *request = container_of(io, struct disk_request, io);
 
-	if (error || request->bio->bi_iter.bi_size == PAGE_SIZE)
+	if (io->pages != &request->page)
+		kfree(io->pages);
+	if (error || request->bio->bi_iter.bi_size == io->nr * PAGE_SIZE)
 		return finish_request(request, error);
 	bio_advance(request->bio, PAGE_SIZE);
 	INIT_WORK(&request->work, transfer_work);
 	queue_work(farmem_io_wq, &request->work);
 }
 
+/* If memory is too short for its array, a huge page goes a page at a time, which needs none. */
 static void start_transfer(struct bio *bio)
 {
 	struct disk_request *request = mempool_alloc(&requests, GFP_NOIO);
+	unsigned int nr = bio->bi_iter.bi_size >> PAGE_SHIFT;
+	struct farmem_io_page *pages =
+		nr > 1 ? kmalloc_array(nr, sizeof(*pages), GFP_NOWAIT | __GFP_NOMEMALLOC) : NULL;
 
 	request->bio = bio;
 	request->io.kind = bio_op(bio) == REQ_OP_WRITE ? FARMEM_IO_WRITE : FARMEM_IO_READ;
-	request->io.nr = 1;
-	request->io.pages = &request->page;
+	request->io.nr = pages ? nr : 1;
+	request->io.pages = pages ?: &request->page;
 	request->io.done = transfer_done;
-	transfer_page(request);
+	transfer_pages(request);
 }
 
 static void discard_work(struct work_struct *work)

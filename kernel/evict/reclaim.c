@@ -244,7 +244,7 @@ static void decide_balance(struct farmem_attachment *att, struct farmem_balance 
 	cache = stats.cache - min(stats.file_mapped, usage / 4) -
 		farmem_memcg_sum_children(memcg, protected_cache, NULL);
 	seen = max_t(long, READ_ONCE(att->evictors->hand.shared), stats.file_mapped);
-	orphans = stats.swap_backed - stats.anon - stats.shmem;
+	orphans = stats.swap_backed - stats.anon - stats.shmem - stats.writeback;
 
 	if (cache > usage / 16 && stats.file_refaults - balance->file_refaults <=
 					  stats.anon_refaults - balance->anon_refaults)

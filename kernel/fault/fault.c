@@ -52,13 +52,37 @@ static void await_prefetch(struct farmem_attachment *att, struct far_fault *faul
 	psi_memstall_leave(&psi_flags);
 }
 
+static bool must_be_read(const struct far_fault *fault)
+{
+	struct farmem_slot_state state = farmem_slot_state(fault->dev, fault->page.slot);
+
+	return state.used && !state.cached;
+}
+
+static bool is_being_written(const struct far_fault *fault)
+{
+	struct folio *folio = farmem_far_page_get_folio(&fault->page);
+	bool written = folio && folio_test_writeback(folio);
+
+	if (folio)
+		folio_put(folio);
+	return written;
+}
+
+/*
+ * A huge page that is on its way out must wait its turn for room too. If it were mapped again as
+ * soon as it had been written, the evictors could free nothing in a busy process.
+ */
 static bool read_thp(struct farmem_attachment *att, struct far_fault *fault)
 {
-	struct farmem_claim *claim __free(farmem_claim) =
-		farmem_claim_thp_room(att, fault->vmf->vma->vm_mm, FARMEM_ROOM_FAULT,
-				      !farmem_fault_blocks_writer(fault->vmf));
+	struct farmem_claim *claim __free(farmem_claim) = NULL;
 
-	if (!claim || !farmem_thp_read(att, &fault->page, FARMEM_READ_THP))
+	if (!farmem_thp_returns_whole(att, &fault->page) ||
+	    !(must_be_read(fault) || is_being_written(fault)))
+		return false;
+	claim = farmem_claim_thp_room(att, fault->vmf->vma->vm_mm, FARMEM_ROOM_FAULT,
+				      !farmem_fault_blocks_writer(fault->vmf));
+	if (!claim || !must_be_read(fault) || !farmem_thp_read(att, &fault->page, FARMEM_READ_THP))
 		return false;
 	report_once(att, fault, FARMEM_FAULT_HUGE);
 	return true;
@@ -109,7 +133,6 @@ static vm_fault_t bring_in(struct far_fault *fault)
 	/* Held only here: mapping may wait for an outage or userfaultfd, and a detach must not. */
 	struct farmem_attachment *att __free(farmem_attachment) =
 		farmem_attachment_get_mm(vmf->vma->vm_mm);
-	struct farmem_slot_state state;
 
 	if (!(vmf->flags & FAULT_FLAG_TRIED))
 		farmem_slot_forget_failed_read(fault->dev, fault->page.slot);
@@ -123,9 +146,7 @@ static vm_fault_t bring_in(struct far_fault *fault)
 		fault->began = farmem_miss_begin();
 	fault->owned = farmem_attachment_owns(att, fault->dev, fault->page.slot);
 	await_prefetch(att, fault);
-	state = farmem_slot_state(fault->dev, fault->page.slot);
-	if (state.used && !state.cached &&
-	    !(farmem_thp_returns_whole(att, &fault->page) && read_thp(att, fault)))
+	if (!read_thp(att, fault) && must_be_read(fault))
 		read_page(att, fault);
 	return fault->reported ? VM_FAULT_MAJOR : 0;
 }

@@ -85,6 +85,7 @@ struct farmem_memcg_stats farmem_memcg_stats(struct mem_cgroup *memcg)
 		.shmem = STATE(NR_SHMEM),
 		.file_mapped = STATE(NR_FILE_MAPPED),
 		.swapcache = STATE(NR_SWAPCACHE),
+		.writeback = STATE(NR_WRITEBACK),
 		.anon_refaults = STATE(WORKINGSET_REFAULT_ANON),
 		.file_refaults = STATE(WORKINGSET_REFAULT_FILE),
 	};

@@ -23,6 +23,7 @@ struct farmem_memcg_stats {
 	long shmem;
 	long file_mapped;
 	long swapcache;
+	long writeback;
 	unsigned long anon_refaults;
 	unsigned long file_refaults;
 };
