@@ -377,6 +377,18 @@ static void begin_tally(struct farmem_attachment *att, struct farmem_thp_tally *
 	tally->samples = max(last->intact / THP_SAMPLE_SHARE, 1) - last->measuring;
 }
 
+static void sweep(struct scan *scan)
+{
+	struct farmem_meter *meter = scan->meter;
+	u64 began = farmem_task_cpu_time(), billed_ns;
+
+	farmem_work_for(meter, scan->att->memcg);
+	farmem_sweep_if_due(meter);
+	billed_ns = meter->payer ? farmem_task_cpu_time() - began : 0;
+	farmem_work_for(meter, scan->att->memcg);
+	rest_for_quota(scan, meter->payer, scan->walking_ns + billed_ns);
+}
+
 static void scan_attachment(struct scan *scan)
 {
 	struct farmem_attachment *att = scan->att;
@@ -410,14 +422,11 @@ static void scan_attachment(struct scan *scan)
 	scanner->node_in_use = scan->wanted >= MIN_WANTED_PAGES;
 	if (scanner->hotness)
 		farmem_hotness_prune(att, scanner->hotness);
-	farmem_work_for(scan->meter, NULL);
-	farmem_sweep_if_due();
-	farmem_work_for(scan->meter, att->memcg);
+	sweep(scan);
 	publish_scan(scan);
 	WRITE_ONCE(att->least_budget, find_least_budget(scan));
 	farmem_count(att, scans, 1);
 	farmem_policy_scan_end(att);
-	rest_for_quota(scan, scan->meter->payer, scan->walking_ns);
 	WRITE_ONCE(scanner->quota_rest, scan->quota_rest);
 	WRITE_ONCE(scanner->rest, nsecs_to_jiffies(scan->walking_ns * DEFAULT_REST));
 	WRITE_ONCE(scanner->idle_scans,

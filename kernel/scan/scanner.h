@@ -6,6 +6,7 @@
 #include "extent/space.h"
 
 struct bpf_map;
+struct farmem_meter;
 
 /* An attachment's page cache by idle time, in stamps. */
 struct farmem_cache_ages {
@@ -116,12 +117,13 @@ void farmem_scanner_describe(struct farmem_attachment *att, struct farmem_status
 
 /**
  * farmem_sweep_if_due() - sweep the machine's frames for all attachments
+ * @meter: the scan's, whose payer pays if only a sample of the frames is swept
  *
  * It does nothing if a sweep is running, or if the last one is too recent.
  *
  * Context: Any attachment's scan. Sleeps. Tries sweep_lock.
  */
-void farmem_sweep_if_due(void);
+void farmem_sweep_if_due(struct farmem_meter *meter);
 
 /**
  * farmem_sweep_relax() - go back to stamping a sample of frames if no service is tracked

@@ -9,6 +9,7 @@
  */
 #include <linux/hash.h>
 
+#include "core/meter.h"
 #include "extent/coldness.h"
 #include "mm/pagecache.h"
 #include "scan/scanner.h"
@@ -376,7 +377,7 @@ static void sweep_all(void)
 	cost = nsecs_to_jiffies(current->se.sum_exec_runtime - began);
 }
 
-void farmem_sweep_if_due(void)
+void farmem_sweep_if_due(struct farmem_meter *meter)
 {
 	scoped_guard(mutex_try, &sweep_lock) {
 		/* A cheap test first, since every attachment's scans come here. */
@@ -385,6 +386,9 @@ void farmem_sweep_if_due(void)
 		set_stride(choose_stride());
 		if (jiffies - swept < choose_rest())
 			return;
+		/* All the frames of a large machine would be too much for one cgroup to pay for. */
+		if (stride == 1)
+			farmem_work_for(meter, NULL);
 		sweep_all();
 		swept = jiffies;
 		/* For a farmem_sweep_relax() that found the lock taken. */

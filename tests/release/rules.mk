@@ -5,12 +5,12 @@
 
 LAST_RELEASE := 526f6e134276d85aae15b7ea78af9f2066b92557
 
-ifneq ($(filter test test-slow last-release,$(MAKECMDGOALS)),)
+ifneq ($(filter test test-slow test-times last-release,$(MAKECMDGOALS)),)
 PACKAGES += git
 endif
 
 .PHONY: last-release
-test test-slow: last-release
+test test-slow test-times: last-release
 last-release: | $(BPFTOOL) $(VMLINUX)
 	$(Q)cached=$$(mk/cache farmem $(LAST_RELEASE)) && ln -sfn "$$cached" $(BUILD)/last-release
 	$(Q)cached=$$(mk/cache module $(LAST_RELEASE) $(KERNEL_RELEASE)) && \

@@ -72,11 +72,11 @@ def assert_thrashes_within_quota(system, attached, tenant, memory):
         return sum(run_seconds(f"{memory.pid}/task/{thread}")
                    for thread in os.listdir(f"/proc/{memory.pid}/task"))
 
-    def billed():
-        return tenant.read_keys("cpu.stat")["usage_usec"] / 1e6
+    def billed(cgroup=tenant):
+        return cgroup.read_keys("cpu.stat")["usage_usec"] / 1e6
 
     def reported():
-        return attached.status().get("worker_cpu_seconds", 0) if isinstance(system, Farmem) else 0
+        return attached.status()["worker_cpu_seconds"] if isinstance(system, Farmem) else 0
 
     system.await_idle(attached)
     idle_share = idle_workers_share()
@@ -84,19 +84,21 @@ def assert_thrashes_within_quota(system, attached, tenant, memory):
     memory.churn(sweeps=1)
 
     traffic, said, start = system.traffic(), reported(), time.monotonic()
-    workers, threads, bill = kernel_workers(), own(), billed()
+    workers, threads, bill, whole = kernel_workers(), own(), billed(), billed(attached)
     time.sleep(WINDOW_SECONDS)
     bill, threads, workers = billed() - bill, own() - threads, workers_since(workers)
+    # What serves a slice as a whole is on the slice's bill alone.
+    common = billed(attached) - whole - bill
     elapsed, said = time.monotonic() - start, reported() - said
     read, written = (new - old for new, old in zip(system.traffic(), traffic))
     quota, unrelated = CPU_SHARE * elapsed, idle_share * elapsed
     print(f"{quota=:.2f} {bill=:.2f} {threads=:.2f} {workers=:.2f} {said=:.2f} {unrelated=:.2f} "
-          f"{read=} {written=}")
+          f"{common=:.2f} {read=} {written=}")
 
     assert min(read, written) >= 64 * PAGE
     assert quota / 2 <= bill <= MARGIN * quota
-    assert threads + workers - unrelated <= MARGIN * quota
-    assert bill == pytest.approx(threads + said, abs=quota / 4)
+    assert threads + workers - unrelated - common <= MARGIN * quota and common < quota / 3
+    assert bill + common == pytest.approx(threads + said, abs=quota / 4)
     assert said == pytest.approx(workers, abs=quota / 4 + unrelated)
     assert said > 0 or not isinstance(system, Farmem)
 
