@@ -52,6 +52,12 @@ def backend_stack():
 
 
 @pytest.fixture
+def enter(backend_stack):
+    """For what must outlast the test's cgroups."""
+    return backend_stack.enter_context
+
+
+@pytest.fixture
 def make_backend(backend_stack):
     """make_backend(kind, size=BYTES) adds a backend of kind zram, brd or rdma."""
     return lambda kind, **options: backend_stack.enter_context(open_backend(kind, **options))

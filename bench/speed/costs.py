@@ -6,6 +6,7 @@ import statistics
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import Any
 
 from contest import running
@@ -64,12 +65,14 @@ def timed(cgroup: Cgroup, *command: object) -> float:
 def overhead(size: int, rounds: int) -> dict[str, Any]:
     """Seconds for fixed work with all memory local. Direct I/O passes the hooks on pins."""
     states = ["no module", "attached", "unattached"]
-    with ram_disk() as disk, Cgroup() as cgroup, \
+    with ram_disk() as disk, Cgroup() as cgroup, NamedTemporaryFile(dir="/dev/shm") as file, \
             Touch("random", "write", size, 100, ("1",)).start(cgroup) as touch:
         loads: dict[str, Callable[[], float]] = {
             "random writes": lambda: touch("1")["seconds"],
             "new memory": lambda: timed(cgroup, "dd", "if=/dev/zero", "of=/dev/null", "count=1",
                                         f"bs={2 * size}"),
+            "new small pages": lambda: timed(cgroup, "dd", "if=/dev/zero", f"of={file.name}",
+                                             f"bs={MIB}", f"count={size // MIB}"),
             "direct reads": lambda: timed(cgroup, "dd", f"if={disk}", "of=/dev/null", "bs=4k",
                                           "iflag=direct", f"count={DIRECT_READS}")}
         times: dict[str, dict[str, list[float]]] = {

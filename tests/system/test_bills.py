@@ -29,12 +29,6 @@ IO_MAX = 2 * MIB
 with_control = pytest.mark.parametrize("name", ["farmem", "swap"])
 
 
-@pytest.fixture
-def enter(backend_stack):
-    """For what must outlast the test's cgroups."""
-    return backend_stack.enter_context
-
-
 def read_proc(name):
     """In a guest, pathlib would make a sample last a good part of the window."""
     with open(f"/proc/{name}", "rb", buffering=0) as file:

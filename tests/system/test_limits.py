@@ -26,12 +26,6 @@ with_control = pytest.mark.parametrize("name", ["farmem", "swap"])
 
 
 @pytest.fixture
-def enter(backend_stack):
-    """For what must outlast the test's cgroups."""
-    return backend_stack.enter_context
-
-
-@pytest.fixture
 def system(enter, name):
     return enter(on_disk(name, enter(ram_disk())))
 
