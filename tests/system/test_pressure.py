@@ -168,7 +168,8 @@ def test_stalls_that_it_did_not_cause_leave_the_budget_steady(cgroup, make_backe
         run("fallocate", "--length", SIZE, tmp_path / "file")
         cgroup.attach("--pressure", "0.01%", "--backend", make_backend("zram"))
         await_far(cgroup)
-        time.sleep(2)
+        # Until then the far pages grow older than any that were watched, and the budget wavers.
+        wait_for(lambda: cgroup.status()["observed_seconds"] >= 16, "the forecast to settle")
         before, budgets = stall_us(cgroup), []
         for _ in range(4):
             # It stalls in Linux's reclaim, as its file does not fit. That is then dropped.
