@@ -165,7 +165,7 @@ def test_it_backs_off_from_a_backend_that_is_slow_failing_or_full(make_cgroup, m
 
 def test_stalls_that_it_did_not_cause_leave_the_budget_steady(cgroup, make_backend, tmp_path):
     with file_system(tmp_path), mostly_idle(cgroup) as memory:
-        run("fallocate", "--length", SIZE, tmp_path / "file")
+        run("fallocate", "--length", 3 * SIZE, tmp_path / "file")
         cgroup.attach("--pressure", "0.01%", "--backend", make_backend("zram"))
         await_far(cgroup)
         # Until then the far pages grow older than any that were watched, and the budget wavers.
