@@ -51,15 +51,16 @@ def module_state(state: str, cgroup: Cgroup, size: int) -> Iterator[None]:
     system = Farmem()
     with system.provide("brd", size), Cgroup() as other:
         attached = cgroup if state == "attached" else other
-        attached.attach("--backend", system.backend, "--local", f"{4 * size}B")
+        attached.attach("--backend", system.backend, "--local", f"{8 * size}B")
         yield
         attached.detach()
 
 
 def timed(cgroup: Cgroup, *command: object) -> float:
-    start = time.perf_counter()
+    """In CPU time, workers' included. The wall clock would add the waits of starting a process."""
+    before = cgroup.read_keys("cpu.stat")["usage_usec"]
     cgroup.run(*command)
-    return time.perf_counter() - start
+    return (cgroup.read_keys("cpu.stat")["usage_usec"] - before) / 1e6
 
 
 def overhead(size: int, rounds: int) -> dict[str, Any]:

@@ -7,6 +7,7 @@ The "swap" cases are the controls: they show that Linux's own swap meets the sam
 
 import contextlib
 import os
+import subprocess
 import time
 
 import pytest
@@ -143,6 +144,31 @@ def test_cpu_max_of_a_child_holds_that_child_and_not_its_sibling(enter, make_cgr
         end_thrashing(system, parent, tenant, memory)
 
 
+def test_a_new_cpu_max_owes_nothing_for_the_time_without_one(enter, make_cgroup):
+    system = enter(on_zstd("farmem"))
+    enter(controller("cpu"))
+    least = "1000 100000"
+    tenant = make_cgroup()
+    with filled(tenant, SIZE) as memory:
+        tenant.write("cpu.max", least)
+        system.manage(tenant, LOCAL)
+        wait_for(lambda: tenant.read_int("memory.swap.current"), "work under the first quota")
+        tenant.write("cpu.max", "max")
+        # At 1% of a CPU, so much would take most of a minute to pay off.
+        wait_for(lambda: memory.touch(write=True) or tenant.status()["worker_cpu_seconds"] > 0.6,
+                 "work without a quota")
+        system.await_idle(tenant)
+        tenant.write("cpu.max", least)
+        before = tenant.status()["evicted_pages"]
+        with subprocess.Popen(["sh", "-c", f"echo 128K >{tenant}/memory.reclaim"]) as reclaim:
+            try:
+                wait_for(lambda: tenant.status()["evicted_pages"] > before, "a batch", timeout=4)
+            finally:
+                reclaim.kill()
+        tenant.write("cpu.max", "max")
+        memory.verify()
+
+
 def test_a_detach_of_a_throttled_cgroup_ends(enter, make_cgroup):
     system = enter(on_zstd("farmem"))
     enter(controller("cpu"))
@@ -176,7 +202,7 @@ def about(figure):
 @with_control
 def test_io_is_billed_and_reads_are_held_to_io_max(enter, make_cgroup, name, kind):
     """Linux never delays a write to swap. It only bills it."""
-    disk = enter(ram_disk() if kind == "brd" else null_disk())
+    disk = enter(ram_disk()) if kind == "brd" else null_disk()
     system = enter(on_disk(name, disk))
     enter(controller("io"))
     traffic = system.traffic if kind == "brd" else lambda: disk_traffic(disk)
@@ -203,7 +229,7 @@ def test_io_is_billed_and_reads_are_held_to_io_max(enter, make_cgroup, name, kin
 @pytest.mark.slow_for("swap")
 @with_control
 def test_each_child_is_billed_for_the_io_of_its_own_pages(enter, make_cgroup, name):
-    disk = enter(null_disk())
+    disk = null_disk()
     system = enter(on_disk(name, disk))
     enter(controller("io"))
     parent = make_cgroup()
@@ -226,7 +252,7 @@ def test_each_child_is_billed_for_the_io_of_its_own_pages(enter, make_cgroup, na
 
 
 def test_a_read_that_io_max_holds_back_harms_neither_backend_nor_neighbour(enter, make_cgroup):
-    disk = enter(null_disk())
+    disk = null_disk()
     system = enter(on_disk("farmem", disk))
     enter(controller("io"))
     tenant, neighbour = make_cgroup(), make_cgroup()
@@ -269,7 +295,7 @@ def test_a_bulk_reader_does_not_starve_the_faults_of_another(enter, make_cgroup,
     threads = 16
     # Linux reads up to 8 pages for each thread, and farmem two requests of 64 for them all.
     fair = threads * 8
-    disk = enter(null_disk(mbps=8))
+    disk = null_disk(mbps=8)
     system = enter(on_disk(name, disk))
     # Or the many threads would keep the one from the CPU as well.
     enter(controller("cpu"))

@@ -13,7 +13,7 @@ import pytest
 from harness import KIB, MIB, PAGE, ram_disk, run, wait_for
 from workloads import CheckMem
 from workloads.allocator import Allocator
-from workloads.offload import SLACK, filled, settle
+from workloads.offload import SLACK, backend_status, filled, settle
 from workloads.services import file_system
 from workloads.tenants import Farmem, disk_with_slow_writes, null_disk, on_disk
 
@@ -89,6 +89,31 @@ def test_threads_that_fault_on_whole_huge_pages_stay_near_the_budget(enter, cgro
     memory.ask("verify")
 
 
+def test_busy_huge_pages_leave_though_their_threads_want_them_back_at_once(enter, cgroup):
+    system = enter(on_disk("farmem", enter(disk_with_slow_writes(100))))
+    with filled(cgroup, 2 * HUGE_BUDGET, "same", page_size="huge") as memory:
+        system.manage(cgroup, HUGE_BUDGET, "--set", "granularity=2M")
+        settle(cgroup, HUGE_BUDGET)
+        with peak_within(cgroup, near(HUGE_BUDGET)):
+            memory.churn(16, writes=100)
+            wait_for(lambda: cgroup.status()["restored_huge_pages"] >= 100, "pages to come and go",
+                     timeout=30)
+            memory.stop()
+        system.limit(cgroup, None)
+        memory.verify()
+
+
+def test_linux_writes_a_huge_page_in_one_request(make_backend, cgroup):
+    """One for each of its pages would hold the huge page for 512 times the disk's delay."""
+    backend = make_backend("brd")
+    with filled(cgroup, 4 * MIB, "same", page_size="huge") as memory:
+        cgroup.attach("--backend", backend, "--set", "granularity=2M")
+        memory.advise("pageout")
+        written = backend_status(backend)
+        assert written["written_pages"] == memory.pages and written["write_requests"] == 2
+        memory.verify()
+
+
 def test_allocations_go_on_when_no_page_can_leave(farmem, cgroup):
     """It has no control, since memory.high all but stops such a process."""
     memory = Allocator(cgroup, 4 * BUDGET)
@@ -101,7 +126,7 @@ def test_allocations_go_on_when_no_page_can_leave(farmem, cgroup):
 
 def test_a_process_can_allocate_while_its_cgroup_shrinks_to_a_new_budget(enter, cgroup):
     """The disk needs 20 s for the excess, so an allocation that waits for all of it shows."""
-    system = enter(on_disk("farmem", enter(null_disk(mbps=2))))
+    system = enter(on_disk("farmem", null_disk(mbps=2)))
     old, new = Allocator(cgroup, 3 * BUDGET), Allocator(cgroup, MIB)
     old.ask("allocate")
     system.manage(cgroup, BUDGET // 2)
@@ -215,6 +240,22 @@ def test_memory_low_protects_a_child_until_nothing_else_can_go(system, make_cgro
         assert idle.far_pages() * PAGE >= 2 * MIB
         idle.verify()
         busy.verify()
+
+
+@pytest.mark.slow_for("swap")
+@with_control
+def test_memory_low_protects_page_cache_too(system, enter, make_cgroup, tmp_path):
+    file = enter(file_system(tmp_path)) / "holes"
+    run("truncate", "--size", 8 * MIB, file)
+    parent = make_cgroup()
+    protected = make_cgroup(parent=parent, memory_low=12 * MIB)
+    protected.run("dd", f"if={file}", "of=/dev/null", "bs=64K")
+    with filled(make_cgroup(parent=parent), 12 * MIB, "text") as other:
+        system.manage(parent, BUDGET)
+        settle(parent, BUDGET)
+        assert protected.read_keys()["file"] >= 8 * MIB
+        assert not protected.read_keys("memory.events")["low"]
+        other.verify()
 
 
 def test_memory_low_protects_a_child_from_a_policy_that_evicts_early(farmem, make_cgroup):

@@ -3,6 +3,7 @@
 
 import contextlib
 import os
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from harness.resident import farmemctl
 from .faulty_disk import dmsetup
 from .offload import backend_status
 
+NULL_DISKS = Path("/sys/kernel/config/nullb")
 SIZE = 256 * MIB
 SECTOR = 512
 
@@ -95,23 +97,28 @@ def on_zstd(name: str) -> Iterator[System]:
             yield stack.enter_context(open_farmem("zram:zstd", SIZE))
 
 
-@contextlib.contextmanager
-def null_disk(mbps: int = 0) -> Iterator[Path]:
-    """A disk with counters, which a RAM disk lacks, and one queue that it serves in order."""
-    limits = [
-        f"mbps={mbps}",
-        # It never ends a request that is larger than what it may move in a fiftieth of a second.
-        f"max_sectors={mbps * 16}",
-        # Or a thread could take many turns without a sleep, and so without ever queueing.
-        "irqmode=2", "completion_nsec=10000000",
-    ] if mbps else []
-    run("modprobe", "null_blk", "memory_backed=1", "gb=1", f"bs={PAGE}", "hw_queue_depth=1024",
-        *limits)
-    try:
-        Path("/sys/block/nullb0/queue/scheduler").write_text("none")
-        yield Path("/dev/nullb0")
-    finally:
-        run("modprobe", "-r", "null_blk")
+def null_disk(mbps: int = 0) -> Path:
+    """A new disk with counters, which a RAM disk lacks, and one queue that it serves in order.
+
+    It is never removed: Linux leaks a disk's throttling data then, and kmemleak would report that.
+    """
+    settings = {"memory_backed": 1, "size": 1024, "blocksize": PAGE, "hw_queue_depth": 1024}
+    if mbps:
+        settings |= {
+            "mbps": mbps,
+            # It never ends a request that is larger than what it may move in a fiftieth of a second.
+            "max_sectors": mbps * 16,
+            # Or a thread could take many turns without a sleep, and so without ever queueing.
+            "irqmode": 2, "completion_nsec": 10_000_000}
+    if not NULL_DISKS.exists():
+        run("modprobe", "null_blk", "nr_devices=0")
+        if not os.path.ismount(NULL_DISKS.parent):
+            run("mount", "-t", "configfs", "none", NULL_DISKS.parent)
+    disk = Path(tempfile.mkdtemp(prefix="tenants", dir=NULL_DISKS))
+    for name, value in (settings | {"power": 1}).items():
+        (disk / name).write_text(str(value))
+    Path("/sys/block", disk.name, "queue/scheduler").write_text("none")
+    return Path("/dev", disk.name)
 
 
 @contextlib.contextmanager
