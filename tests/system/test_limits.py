@@ -253,6 +253,7 @@ def test_memory_low_protects_page_cache_too(system, enter, make_cgroup, tmp_path
     with filled(make_cgroup(parent=parent), 12 * MIB, "text") as other:
         system.manage(parent, BUDGET)
         settle(parent, BUDGET)
+        other.touch(rounds=3)
         assert protected.read_keys()["file"] >= 8 * MIB
         assert not protected.read_keys("memory.events")["low"]
         other.verify()
