@@ -21,6 +21,7 @@ class Job:
     name: str
     files: list[Path]
     guest: list[str] | None  # options for tests/vm/run, or None to run on the host
+    alone: bool = False  # each of its CPUs is to have a core to itself
 
     def threads(self, take_turns: bool) -> int:
         """How many of the host's CPUs it can keep busy."""
@@ -60,7 +61,7 @@ def make_jobs(files: list[Path], share: bool) -> list[Job]:
         guest = shlex.split(header(file, "guest")) if in_guest else None
         group = header(file, "shares") if share else ""
         name = f"shared-{group}" if group else name_of(file)
-        job = jobs.setdefault(name, Job(name, [], guest))
+        job = jobs.setdefault(name, Job(name, [], guest, bool(header(file, "alone"))))
         if job.guest != guest:
             raise SystemExit(f"{file} shares a guest with {job.files[0]}, "
                              "so give both the same '# guest:' line")

@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # guest: --no-take-turns
+# alone: its CPUs spin for each other, and so must really run at once
 # shares: parallel
 """A KVM guest checks its own memory while its host evicts it."""
 

@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
-# guest: --cpus 3 --sockets 2 --far-node 256M --mitigations --no-take-turns
+# guest: --sockets 2 --far-node 256M --mitigations --no-take-turns
+# alone: its CPUs spin for each other, and so must really run at once
 """The seeded programs of tests/model. FARMEM_SEED picks another sequence."""
 
 import json
