@@ -109,7 +109,7 @@ def refaults(cgroup):
     return cgroup.read_keys()["workingset_refault_anon"]
 
 
-@pytest.mark.slow_for("swap")
+@pytest.mark.slow
 @with_control
 def test_cpu_max_covers_the_work_that_is_done_for_a_cgroup(enter, make_cgroup, name):
     system = enter(on_zstd(name))

@@ -74,6 +74,7 @@ def test_the_peak_of_a_fast_allocation_stays_near_the_budget(system, cgroup, nam
     memory.ask("verify")
 
 
+@pytest.mark.slow
 def test_threads_that_fault_on_whole_huge_pages_stay_near_the_budget(enter, cgroup):
     """It has no control, since Linux reads a huge page back in parts."""
     system = enter(on_disk("farmem", enter(disk_with_slow_writes(50))))
