@@ -145,24 +145,29 @@ def test_cpu_max_of_a_child_holds_that_child_and_not_its_sibling(enter, make_cgr
 
 
 def test_a_new_cpu_max_owes_nothing_for_the_time_without_one(enter, make_cgroup):
+    def evicted():
+        """Not from the status, whose scans alone could use up so small a quota."""
+        return tenant.read_keys()["pgsteal_kswapd"]
+
     system = enter(on_zstd("farmem"))
     enter(controller("cpu"))
-    least = "1000 100000"
+    least = f"{2000 * PATIENCE} 100000"
     tenant = make_cgroup()
     with filled(tenant, SIZE) as memory:
         tenant.write("cpu.max", least)
         system.manage(tenant, LOCAL)
         wait_for(lambda: tenant.read_int("memory.swap.current"), "work under the first quota")
         tenant.write("cpu.max", "max")
-        # At 1% of a CPU, so much would take most of a minute to pay off.
-        wait_for(lambda: memory.touch(write=True) or tenant.status()["worker_cpu_seconds"] > 0.6,
+        # Under that quota, so much would take half a minute to pay off.
+        wait_for(lambda: memory.touch(write=True) or
+                 tenant.status()["worker_cpu_seconds"] > 0.6 * PATIENCE,
                  "work without a quota")
         system.await_idle(tenant)
         tenant.write("cpu.max", least)
-        before = tenant.status()["evicted_pages"]
+        before = evicted()
         with subprocess.Popen(["sh", "-c", f"echo 128K >{tenant}/memory.reclaim"]) as reclaim:
             try:
-                wait_for(lambda: tenant.status()["evicted_pages"] > before, "a batch", timeout=4)
+                wait_for(lambda: evicted() > before, "a batch", timeout=8)
             finally:
                 reclaim.kill()
         tenant.write("cpu.max", "max")
