@@ -77,7 +77,8 @@ def test_the_empty_parts_of_a_split_huge_page_count_until_they_are_used(cgroup, 
         cgroup.attach("builtin", "--backend", make_backend("zram"), "--set", "granularity=4K")
         cgroup.reclaim()
         status = wait_for(lambda: (now := cgroup.await_idle())["dropped_zero_bytes"] and now)
-        assert status["dropped_zero_bytes"] == 3 * MIB < status["saved_bytes"] + MIB
+        assert status["dropped_zero_bytes"] == 3 * MIB
+        assert status["saved_bytes"] + status["overhead_bytes"] > 3 * MIB
         memory.fill("text")
         wait_for(lambda: not cgroup.await_idle()["dropped_zero_bytes"], "the parts to be in use")
 
