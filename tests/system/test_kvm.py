@@ -60,7 +60,9 @@ def test_a_policy_sees_a_fault_as_the_guest_does(machine):
     cgroup.attach(BUILD / "tests/policies/witness.bpf.o", "--set", f"start={process.address}",
                   "--set", f"size={process.size}", "--set", "granularity=4K")
     process.fill("varied")
-    evict(cgroup)
+    # Pages that the running guest takes back count again, so one pass can end before the newest.
+    for _ in range(2):
+        evict(cgroup)
     process.verify()
     seen = cgroup.status()["parameters"]
     assert seen["vcpu"] >= seen["inside"] > 0.9 * process.pages

@@ -80,20 +80,26 @@ def test_far_faults_count_as_major_faults_refaults_and_stalls(cgroup, brd):
 
 def test_waiting_for_a_read_is_a_stall(cgroup, backend_stack):
     """With no budget, so that nothing else stalls. Linux counts only pages that were in use."""
+    def restored_with_a_stall_each():
+        evict_all(cgroup, memory)
+        disk.become("slow")
+        before = cgroup.read_keys()["workingset_restore_anon"], stalled_microseconds(cgroup)
+        memory.verify(pages=32)
+        restored = cgroup.read_keys()["workingset_restore_anon"] - before[0]
+        assert stalled_microseconds(cgroup) - before[1] >= restored * 10000
+        disk.become("healthy")
+        memory.verify()
+        return restored
+
     disk = backend_stack.enter_context(open_faulty_disk())
     with filled(cgroup, MIB) as memory:
         attach(cgroup, disk.backend, local=None)
         for _ in range(2):
             evict_all(cgroup, memory)
             memory.verify()
-        evict_all(cgroup, memory)
-        disk.become("slow")
         os.sched_setaffinity(memory.pid, {0})  # Linux averages stalls over the CPUs in use
-        before = cgroup.read_keys()["workingset_restore_anon"], stalled_microseconds(cgroup)
-        memory.verify(pages=32)
-        restored = cgroup.read_keys()["workingset_restore_anon"] - before[0]
-        assert stalled_microseconds(cgroup) - before[1] >= restored * 10000 > 0
-        disk.become("healthy")
+        # Linux forgets that a far page was in use whenever its own reclaim has aged the cgroup.
+        wait_for(restored_with_a_stall_each, "pages that count as having been in use")
 
 
 @contextlib.contextmanager
