@@ -29,17 +29,24 @@ static void end_request(struct farmem_requests *requests, struct farmem_request 
 	kfree(request);
 }
 
-/* Returns false if the payer is over its cpu.max, and leaves the rest in @range. */
+/*
+ * Returns false if the payer is over its cpu.max or the process is changing its mappings, and
+ * leaves the rest in @range.
+ */
 static bool prefetch_range(struct farmem_meter *meter, struct farmem_range *range)
 {
-	struct farmem_fetch fetch;
-
 	while (range->pages && !farmem_is_closing(meter->att)) {
+		struct farmem_range rest = *range;
+		struct farmem_fetch fetch;
+		int err;
+
 		if (!farmem_work_for_mm(meter, range->space->mm))
 			return false;
-		farmem_range_cut(range, &fetch);
-		if (farmem_prefetch_now(meter->att, range->space, &fetch))
-			break;
+		farmem_range_cut(&rest, &fetch);
+		err = farmem_prefetch_now(meter->att, range->space, &fetch);
+		if (err)
+			return err != -EAGAIN;
+		*range = rest;
 		cond_resched();
 	}
 	return true;
@@ -66,12 +73,15 @@ static bool evict_extents(struct farmem_meter *meter, struct farmem_pipeline *pi
 	struct farmem_walk walk = { .any_mapper = true };
 
 	for (; address < end && !farmem_is_closing(att); address += PMD_SIZE) {
+		int err;
+
 		range->address = max(range->address, address);
 		range->pages = (end - range->address) >> PAGE_SHIFT;
 		if (!farmem_work_for_mm(meter, range->space->mm))
 			return false;
-		if (farmem_walk_lock_and_begin(att, &walk, range->space, &address, end))
-			break;
+		err = farmem_walk_lock_and_begin(att, &walk, range->space, &address, end);
+		if (err)
+			return err != -EBUSY;
 		choose_range(&walk, range->address, end);
 		farmem_victims_evict(pipeline, &walk, true);
 	}
@@ -115,7 +125,7 @@ static bool serve_request(struct farmem_meter *meter, struct farmem_pipeline **p
 	return prefetch_range(meter, &request->range);
 }
 
-/* The requests of a payer that is over its cpu.max let the others pass. */
+/* The requests that must be left for later let the others pass. */
 static void requests_work(struct work_struct *work)
 {
 	struct farmem_requests *requests = container_of(work, struct farmem_requests, work.work);

@@ -56,6 +56,10 @@ int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *spac
 	while (fetch->pages && !err && !farmem_mm_is_unstable(space->mm)) {
 		struct vm_area_struct *vma = farmem_vma_trylock(space->mm, fetch->address);
 
+		if (IS_ERR(vma)) {
+			err = PTR_ERR(vma);
+			break;
+		}
 		if (vma && farmem_vma_may_be_far(vma))
 			err = fetch_in_vma(att, vma, fetch);
 		else

@@ -102,10 +102,11 @@ int farmem_prefetch_list(struct farmem_attachment *att, struct farmem_space *spa
  * @space: the address space, to which the caller has a reference
  * @fetch: the run, which is advanced
  *
- * It skips addresses that have no VMA, or whose VMA is being changed.
+ * It skips addresses that have no VMA.
  *
  * Context: A worker, without the walk lock. Sleeps. Tries each VMA's lock.
- * Return: 0, -ESRCH if the process has exited or left @att, or an error of farmem_fetch().
+ * Return: 0, -ESRCH if the process has exited or left @att, -EAGAIN if its mappings are being
+ * changed, or an error of farmem_fetch().
  */
 int farmem_prefetch_now(struct farmem_attachment *att, struct farmem_space *space,
 			struct farmem_fetch *fetch);

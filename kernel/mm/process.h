@@ -52,7 +52,8 @@ static inline bool farmem_fault_blocks_writer(const struct vm_fault *vmf)
  * @address: the address
  *
  * Context: Process context. Does not wait.
- * Return: The VMA, for vma_end_read(), or NULL if there is none or it is being changed.
+ * Return: The VMA, for vma_end_read(); NULL if there is none; or ERR_PTR(-EAGAIN) if the address
+ * space is being changed.
  */
 struct vm_area_struct *farmem_vma_trylock(struct mm_struct *mm, unsigned long address);
 
