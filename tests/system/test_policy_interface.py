@@ -6,6 +6,8 @@ import contextlib
 import errno
 import json
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -123,6 +125,28 @@ def test_the_policy_decides_which_pages_are_prefetched(brd, cgroup, memory, stri
         memory.touch(first=page, pages=1)
     wait_for(lambda: cgroup.status()["prefetch_hits"] == 5, "the hits to be counted")
     assert cgroup.status()["faults"] == faults
+
+
+@contextlib.contextmanager
+def changing_mappings(memory):
+    """Each write to clear_refs locks all the VMAs, as the collapse of a huge page locks one."""
+    loop = "import os\nwhile True: os.write(1, b'1')"
+    with (open(f"/proc/{memory.pid}/clear_refs", "w") as clear_refs,
+          subprocess.Popen([sys.executable, "-Sc", loop], stdout=clear_refs) as writer):
+        try:
+            wait_for(lambda: "syscw: 0\n" not in Path(f"/proc/{writer.pid}/io").read_text(), "a write")
+            yield
+        finally:
+            writer.kill()
+
+
+def test_a_request_outlasts_changes_of_the_mappings(brd, cgroup, memory, spy_on):
+    spy = spy_on(0, "--backend", brd)
+    wait_for(lambda: memory.advise("pageout") or memory.far_pages() == memory.pages,
+             "all pages to leave")
+    with changing_mappings(memory):
+        assert spy.request("prefetch", pages=memory.pages) == 0
+    wait_for(lambda: not memory.far_pages(), "the prefetch")
 
 
 def test_a_policy_without_hooks_leaves_it_to_the_clock(brd, cgroup, memory):
