@@ -44,9 +44,9 @@ static void free_victim(struct farmem_pipeline *pipeline, struct farmem_batch *b
 			struct folio *folio)
 {
 	bool large = folio_test_large(folio);
-	int pages = farmem_swapout_free(&batch->frames, folio);
+	unsigned int pages = farmem_swapout_free(&batch->leavers, folio);
 
-	if (pages <= 0)
+	if (!pages)
 		return;
 	if (large)
 		farmem_count(pipeline->att, evicted_huge_pages, 1);
@@ -55,7 +55,7 @@ static void free_victim(struct farmem_pipeline *pipeline, struct farmem_batch *b
 
 static void release_frames(struct farmem_pipeline *pipeline, struct farmem_batch *batch)
 {
-	unsigned int pages = farmem_swapout_uncharge(&batch->frames);
+	unsigned int pages = farmem_swapout_flush(&batch->leavers);
 
 	if (pages)
 		farmem_pipeline_credit(pipeline, batch->target, pages);
@@ -139,8 +139,9 @@ static void write_victims(struct farmem_pipeline *pipeline, struct farmem_swapde
 	batch->target = pipeline->target;
 	farmem_memcg_hold(batch->target);
 	batch->io.nr = 0;
-	/* A cached frame still uses RAM, and saves little time next to a compression. */
-	batch->frames = (struct farmem_freed_frames){
+	batch->leavers = (struct farmem_leavers){
+		.dev = dev,
+		/* A cached frame still uses RAM, and saves little time next to a compression. */
 		.recycle = farmem_switches.frame_caches && !farmem_backend_of(dev)->store->takes_ram
 	};
 	for (unsigned int i = 0; i < pipeline->nr_victims; i++)

@@ -19,7 +19,7 @@ struct farmem_batch {
 	struct farmem_io_page pages[FARMEM_IO_MAX_PAGES];
 	struct farmem_swapdev *dev;
 	struct mem_cgroup *target;
-	struct farmem_freed_frames frames;
+	struct farmem_leavers leavers;
 	struct completion written;
 	int error;
 };

@@ -36,7 +36,7 @@ static bool cgroup_allows(struct taker *taker, struct mem_cgroup *memcg)
 		    (!target || farmem_memcg_within(memcg, target)))
 			taker->allowed = farmem_unprotected(pipeline->att, memcg, target);
 	}
-	return farmem_pipeline_pages(pipeline) < taker->allowed;
+	return farmem_pipeline_pages(pipeline) + taker->isolator.claimed < taker->allowed;
 }
 
 static bool swap_would_take(struct farmem_attachment *att, struct folio *folio)

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * A fault on a far page: put a frame in the swap cache, start its read, run the
- * policy meanwhile, and let Linux map it. This path never evicts. Whenever
+ * policy meanwhile, and map the page. This path never evicts. Whenever
  * something is unusual it leaves the whole fault to Linux, which reaches the
  * same page through the backend's disk.
  */
@@ -25,7 +25,8 @@ struct far_fault {
 	struct farmem_swapdev *dev;
 	bool reported;
 	bool attached;
-	bool owned; /* the page, by the process's attachment */
+	bool mapped; /* by the module */
+	bool owned; /* the page, by the process's attachment; not set if it is @mapped */
 	u64 began; /* for farmem_miss_end() */
 	struct folio *frame; /* a reference, if this fault began a read of one shared page */
 };
@@ -88,20 +89,23 @@ static bool read_thp(struct farmem_attachment *att, struct far_fault *fault)
 	return true;
 }
 
-static enum farmem_read_purpose purpose_of(const struct far_fault *fault)
+/* Linux is left to wait for a read that has not ended, and to map the rarer kinds of page. */
+static void try_to_map(struct farmem_attachment *att, struct far_fault *fault, struct folio *folio)
 {
-	if (fault->page.shared)
-		return FARMEM_READ_SHARED;
-	if ((fault->vmf->flags & FAULT_FLAG_WRITE) && fault->page.exclusive &&
-	    farmem_backend_of(fault->dev)->store->in_memory)
-		return FARMEM_READ_TO_REWRITE;
-	return FARMEM_READ_PRIVATE;
+	bool write = fault->vmf->flags & FAULT_FLAG_WRITE;
+
+	fault->mapped = !folio_test_locked(folio) &&
+			farmem_swapin_map_run(fault->dev, &fault->page, &folio, 1,
+					      write ? FARMEM_MAP_WRITE : FARMEM_MAP_READ);
+	if (fault->mapped)
+		farmem_kept_copy_settle(att, fault->dev, folio, write);
 }
 
 /* If somebody else is reading the page, or memory is short, Linux takes over. */
 static void read_page(struct farmem_attachment *att, struct far_fault *fault)
 {
-	enum farmem_read_purpose purpose = purpose_of(fault);
+	enum farmem_read_purpose purpose =
+		fault->page.shared ? FARMEM_READ_SHARED : FARMEM_READ_PRIVATE;
 	struct farmem_read *read;
 	struct folio *folio;
 
@@ -116,12 +120,12 @@ static void read_page(struct farmem_attachment *att, struct far_fault *fault)
 		farmem_read_submit(read);
 		report_once(att, fault, 0);
 		farmem_read_wait(read);
-		if (purpose == FARMEM_READ_SHARED)
+		if (purpose == FARMEM_READ_SHARED) {
 			fault->frame = folio;
-		else
+		} else {
+			try_to_map(att, fault, folio);
 			folio_put(folio);
-		if (purpose == FARMEM_READ_TO_REWRITE)
-			farmem_swapin_keep_slot(fault->vmf);
+		}
 	}
 	farmem_read_put(read);
 }
@@ -144,10 +148,11 @@ static vm_fault_t bring_in(struct far_fault *fault)
 		return VM_FAULT_SIGBUS;
 	if (farmem_services_are_tracked(att) && !fault->began)
 		fault->began = farmem_miss_begin();
-	fault->owned = farmem_attachment_owns(att, fault->dev, fault->page.slot);
 	await_prefetch(att, fault);
 	if (!read_thp(att, fault) && must_be_read(fault))
 		read_page(att, fault);
+	if (!fault->mapped)
+		fault->owned = farmem_attachment_owns(att, fault->dev, fault->page.slot);
 	return fault->reported ? VM_FAULT_MAJOR : 0;
 }
 
@@ -200,7 +205,7 @@ static vm_fault_t private_fault(struct far_fault *fault)
 	struct mm_struct *mm = fault->vmf->vma->vm_mm;
 	vm_fault_t ret = bring_in(fault);
 
-	if (ret & VM_FAULT_ERROR)
+	if (fault->mapped || (ret & VM_FAULT_ERROR))
 		return ret;
 	ret |= map_private(fault);
 	if (farmem_swapin_failed(fault->vmf, ret))

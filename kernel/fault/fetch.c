@@ -9,8 +9,6 @@
 #include "mm/process.h"
 #include "tier/kept.h"
 
-#define NOTE_GROUP 16
-
 struct run {
 	struct farmem_attachment *att;
 	struct vm_area_struct *vma; /* NULL for a file */
@@ -179,18 +177,16 @@ static unsigned int find_in_vma(struct run *run, struct farmem_fetch *fetch)
 	return found;
 }
 
-/* Linux maps a page as accessed. Clear the bit, so that it shows whether the prefetch was used. */
-static void note_prefetched(struct run *run, unsigned int first, unsigned int last)
+/* For the pages in @which, counted from @pages, whose accessed bits are clear. */
+static void note_prefetched(struct run *run, const struct farmem_far_page *pages,
+			    unsigned long which)
 {
-	const struct farmem_far_page *pages = run->pages + first;
-	unsigned long fetched = (run->fetched & GENMASK(last, first)) >> first, mapped;
 	struct farmem_record *record = NULL;
 	u16 now = farmem_now();
 	unsigned int i;
 
 	guard(rcu)();
-	mapped = farmem_swapin_clear_young(pages, fetched);
-	for_each_set_bit(i, pages->shared ? &fetched : &mapped, BITS_PER_LONG) {
+	for_each_set_bit(i, &which, BITS_PER_LONG) {
 		unsigned int index = farmem_page_index(pages[i].address);
 
 		if (!record || pages->shared)
@@ -202,14 +198,8 @@ static void note_prefetched(struct run *run, unsigned int first, unsigned int la
 	}
 }
 
-/* Groups are small, since an access before the bit is cleared goes unnoticed. */
-static bool ends_group(const struct run *run, unsigned int first, unsigned int i)
-{
-	return i + 1 == run->nr || i + 1 - first == NOTE_GROUP ||
-	       !is_same_extent(run->pages[i].address, run->pages[i + 1].address);
-}
-
-static bool map_page(struct run *run, const struct farmem_far_page *page, struct folio *folio)
+/* For a page that the module cannot map itself. */
+static bool have_linux_map(struct run *run, const struct farmem_far_page *page, struct folio *folio)
 {
 	bool thp = farmem_is_thp(folio) && !folio_mapped(folio);
 
@@ -226,29 +216,51 @@ static bool map_page(struct run *run, const struct farmem_far_page *page, struct
 	return true;
 }
 
+/* Maps @nr pages of one extent, from @first on. Returns a bit for each of the run's that it mapped. */
+static unsigned long map_extent(struct run *run, unsigned int first, unsigned int nr)
+{
+	const struct farmem_far_page *pages = run->pages + first;
+	struct folio **folios = run->folios + first;
+	unsigned long fetched = is_recall(run) ? 0 : run->fetched >> first;
+	unsigned long mapped = farmem_swapin_map_run(
+		run->dev, pages, folios, nr, is_recall(run) ? FARMEM_MAP_READ : FARMEM_MAP_AHEAD);
+	unsigned int i;
+
+	for_each_set_bit(i, &mapped, nr)
+		farmem_kept_copy_settle(run->att, run->dev, folios[i], false);
+	for_each_clear_bit(i, &mapped, nr) {
+		if (!have_linux_map(run, &pages[i], folios[i]))
+			continue;
+		mapped |= BIT(i);
+		/* Linux maps a page as accessed, which would hide whether the prefetch was used. */
+		if ((fetched & BIT(i)) && !farmem_swapin_clear_young(&pages[i]) && !pages[i].shared)
+			fetched &= ~BIT(i);
+	}
+	note_prefetched(run, pages, mapped & fetched);
+	return mapped << first;
+}
+
 static int map_pages(struct run *run)
 {
+	unsigned long mapped = 0;
 	bool late = false;
-	int mapped = 0;
 
-	for (unsigned int i = 0, first = 0; i < run->nr; i++) {
+	for (unsigned int first = 0, next = 1; first < run->nr; first = next++) {
+		while (next < run->nr &&
+		       is_same_extent(run->pages[first].address, run->pages[next].address))
+			next++;
+		mapped |= map_extent(run, first, next - first);
+	}
+	for (unsigned int i = 0; i < run->nr; i++) {
 		struct folio *folio = run->folios[i];
 
-		if (map_page(run, &run->pages[i], folio)) {
-			mapped++;
-		} else {
-			run->fetched &= ~BIT(i);
+		if (!(mapped & BIT(i)))
 			late |= folio_test_locked(folio) || folio_test_writeback(folio);
-		}
 		folio_put(folio);
-		if (!is_recall(run) && ends_group(run, first, i)) {
-			note_prefetched(run, first, i);
-			first = i + 1;
-		}
 	}
 	if (run->counts)
-		farmem_count(run->att, prefetched_pages, hweight_long(run->fetched));
-	return late && is_recall(run) ? -ETIMEDOUT : mapped;
+		farmem_count(run->att, prefetched_pages, hweight_long(run->fetched & mapped));
+	return late && is_recall(run) ? -ETIMEDOUT : hweight_long(mapped);
 }
 
 static struct run *run_alloc(struct farmem_attachment *att, enum farmem_read_purpose purpose)

@@ -57,16 +57,6 @@ static void read_undo(struct work_struct *work)
 	read_end(read);
 }
 
-/* The kept copy is about to be stale, and on zram it takes memory. */
-static void give_up_copy(struct farmem_read *read)
-{
-	struct farmem_store *store = read->backend->store;
-
-	folio_set_dirty(page_folio(read->pages->page));
-	if (store->ops->free_slot && in_task())
-		store->ops->free_slot(store, read->pages->slot);
-}
-
 static void read_done(struct farmem_io *io, int error)
 {
 	struct farmem_read *read = container_of(io, struct farmem_read, io);
@@ -75,7 +65,7 @@ static void read_done(struct farmem_io *io, int error)
 
 	WRITE_ONCE(read->error, error);
 	/* A private page's fault gets its SIGBUS from Linux, which must find the frame for that. */
-	if (unlikely(error) && read->purpose > FARMEM_READ_TO_REWRITE) {
+	if (unlikely(error) && read->purpose != FARMEM_READ_PRIVATE) {
 		INIT_WORK(&read->failure, read_undo);
 		queue_work(farmem_io_wq, &read->failure);
 		return;
@@ -83,8 +73,6 @@ static void read_done(struct farmem_io *io, int error)
 	/* Linux never maps a page that is not up to date, but the frame held another's data. */
 	if (unlikely(error))
 		clear_highpage(read->pages->page);
-	else if (read->purpose == FARMEM_READ_TO_REWRITE)
-		give_up_copy(read);
 	while ((folio = farmem_io_next_folio(io, &next)))
 		folio_end_read(folio, !error);
 	read_end(read);

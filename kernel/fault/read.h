@@ -8,10 +8,9 @@
 
 struct farmem_attachment;
 
-/* The first three are demand reads: of one small page, which a thread polls for. */
+/* The first two are demand reads: of one small page, which a thread polls for. */
 enum farmem_read_purpose {
 	FARMEM_READ_PRIVATE,
-	FARMEM_READ_TO_REWRITE, /* for a write fault that keeps the slot */
 	FARMEM_READ_SHARED,
 	FARMEM_READ_THP, /* for a fault too */
 	FARMEM_READ_PREFETCH,

@@ -62,6 +62,7 @@ struct farmem_isolator {
 	const struct farmem_page_table *table;
 	unsigned long *pages; /* to be isolated; each bit is cleared as its page is dealt with */
 	int room; /* counts down; the callbacks may lower it too */
+	unsigned int claimed; /* pages that @wants has accepted, and that @take is yet to get */
 	bool spare_young; /* leave a private page that has been accessed */
 	bool watch_writes; /* where possible, make a private page ready to have a shadow frame */
 	bool missed; /* result: a page that was wanted was not on the LRU */

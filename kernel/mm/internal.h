@@ -66,6 +66,40 @@ static inline bool farmem_secondary_clear_young(struct mm_struct *mm, unsigned l
 	       kcall(__mmu_notifier_clear_young)(mm, address, address + size);
 }
 
+/* Starts to tell the secondary MMUs that the PTEs in a range will be cleared. May sleep. */
+static inline void farmem_invalidate_begin(struct mmu_notifier_range *range, struct mm_struct *mm,
+					   unsigned long start, unsigned long end)
+{
+	mmu_notifier_range_init(range, MMU_NOTIFY_CLEAR, MMU_NOTIFIER_RANGE_BLOCKABLE, mm, start,
+				end);
+	if (mm_has_notifiers(mm))
+		kcall(__mmu_notifier_invalidate_range_start)(range);
+}
+
+/* Under a VMA or anon_vma lock, so that no notifier can have been registered since the start. */
+static inline void farmem_invalidate_end(struct mmu_notifier_range *range)
+{
+	if (mm_has_notifiers(range->mm))
+		kcall(__mmu_notifier_invalidate_range_end)(range);
+}
+
+/* Statistics */
+
+/* Whether two folios count in the same cgroup and node, so that one update can serve both. */
+static inline bool farmem_same_lruvec(struct folio *a, struct folio *b)
+{
+	return a->memcg_data == b->memcg_data && folio_nid(a) == folio_nid(b);
+}
+
+/* @nr private pages of @mm have become swap entries, or the reverse if it is negative. */
+static inline void farmem_mm_count_swapped(struct mm_struct *mm, int nr)
+{
+	percpu_counter_add(&mm->rss_stat[MM_ANONPAGES], -nr);
+	percpu_counter_add(&mm->rss_stat[MM_SWAPENTS], nr);
+	kcall(mm_trace_rss_stat)(mm, MM_ANONPAGES);
+	kcall(mm_trace_rss_stat)(mm, MM_SWAPENTS);
+}
+
 /* Swap entries */
 
 /* A bit for each swap type that is, or once was, one of the module's devices. */
@@ -81,6 +115,11 @@ static inline swp_entry_t farmem_entry(struct farmem_swapdev *dev, u32 slot)
 	return swp_entry(farmem_swapdev_type(dev), slot);
 }
 
+static inline swp_entry_t farmem_far_entry(const struct farmem_far_page *page)
+{
+	return swp_entry(page->type, page->slot);
+}
+
 static inline struct farmem_swapdev *farmem_swapdev_get_entry(swp_entry_t entry)
 {
 	return (struct farmem_swapdev *)kcall(get_swap_device)(entry);
@@ -94,6 +133,33 @@ static inline struct farmem_swapdev *farmem_folio_swapdev(struct folio *folio)
 
 /* slots.c */
 
+/* SWAPFILE_CLUSTER, from mm/swapfile.c. */
+#define FARMEM_CLUSTER_SLOTS (IS_ENABLED(CONFIG_THP_SWAP) ? 512U : 256U)
+
+static inline void farmem_slots_unlock(struct swap_cluster_info *locked)
+{
+	if (locked)
+		spin_unlock(&locked->lock);
+}
+
+/*
+ * Locks the cluster of @slot in place of *@locked, which is NULL at first, unless that is the same
+ * one. Returns the slot's byte in the swap map: its number of owners, and SWAP_HAS_CACHE.
+ */
+static inline u8 *farmem_slot_relock(struct farmem_swapdev *dev, u32 slot,
+				     struct swap_cluster_info **locked)
+{
+	struct swap_cluster_info *cluster =
+		&farmem_si(dev)->cluster_info[slot / FARMEM_CLUSTER_SLOTS];
+
+	if (cluster != *locked) {
+		farmem_slots_unlock(*locked);
+		spin_lock(&cluster->lock);
+		*locked = cluster;
+	}
+	return &farmem_si(dev)->swap_map[slot];
+}
+
 unsigned int farmem_slots_alloc(struct farmem_swapdev *dev, swp_entry_t *slots, unsigned int nr,
 				bool dense);
 swp_entry_t farmem_slots_alloc_huge(struct farmem_swapdev *dev);
@@ -104,6 +170,9 @@ bool farmem_slot_charge(struct folio *folio, swp_entry_t slot);
 
 struct folio *farmem_swapcache_get(swp_entry_t entry);
 int farmem_swapcache_add(struct folio *folio, swp_entry_t entry, gfp_t gfp, void **shadow);
+unsigned int farmem_swapcache_add_run(struct folio **folios, const swp_entry_t *entries,
+				      unsigned int nr, void **shadow);
+unsigned long farmem_swapcache_evict(struct farmem_swapdev *dev, struct folio_batch *batch);
 bool farmem_zswap_has(swp_entry_t first, unsigned int nr);
 
 /* For a locked frame. A poisoned page is not up to date either, but its far copy is stale. */
@@ -184,6 +253,8 @@ void farmem_frames_put(struct folio_batch *frames, bool recycle);
 
 /* The other files */
 
+bool farmem_unmap(struct farmem_swapdev *dev, struct folio **folios, unsigned int nr);
+void farmem_lru_remove(struct folio **folios, unsigned int nr);
 struct folio *farmem_home_alloc(const struct farmem_far_page *page, unsigned int order, gfp_t gfp);
 void farmem_count_event(struct mem_cgroup *memcg, enum vm_event_item item, unsigned long count);
 bool farmem_shadow_begin(struct folio *folio, struct vm_area_struct *vma, unsigned long address,

@@ -3,6 +3,9 @@
 #include "mm/internal.h"
 #include "mm/process.h"
 
+/* So many folios leave the LRU under one lock, with interrupts off. */
+#define CLAIMS 32
+
 static unsigned long address_at(struct farmem_isolator *isolator, unsigned int index)
 {
 	return isolator->table->address + index * PAGE_SIZE;
@@ -29,21 +32,45 @@ static bool watch_for_writes(struct folio *folio, struct vm_area_struct *vma, un
 	return false;
 }
 
-/* @ptep is NULL for a shared page. Returns whether the PTE has been write-protected. */
-static bool isolate_small(struct farmem_isolator *isolator, struct folio *folio,
-			  struct vm_area_struct *vma, unsigned int index, pte_t *ptep)
-{
-	bool watched;
+/* Wanted small folios that nobody else can isolate any more, and that are still on their lists. */
+struct claims {
+	struct vm_area_struct *vma;
+	pte_t *ptes; /* their locked page table, or NULL for shared pages */
+	bool protected; /* one of its PTEs has been write-protected */
+	struct folio *folios[CLAIMS];
+	u16 indexes[CLAIMS];
+};
 
-	if (!kcall(folio_isolate_lru)(folio)) {
-		isolator->missed = true;
-		return false;
+static void take_claimed(struct farmem_isolator *isolator, struct claims *claims)
+{
+	unsigned int nr = isolator->claimed;
+
+	farmem_lru_remove(claims->folios, nr);
+	isolator->claimed = 0;
+	for (unsigned int i = 0; i < nr; i++) {
+		unsigned int index = claims->indexes[i];
+		bool watched = isolator->watch_writes && claims->ptes &&
+			       watch_for_writes(claims->folios[i], claims->vma,
+						address_at(isolator, index), claims->ptes + index);
+
+		claims->protected |= watched;
+		isolator->take(isolator, claims->folios[i], index, watched);
 	}
-	watched = isolator->watch_writes && ptep &&
-		  watch_for_writes(folio, vma, address_at(isolator, index), ptep);
+}
+
+static void claim(struct farmem_isolator *isolator, struct claims *claims, struct folio *folio,
+		  unsigned int index)
+{
+	if (!folio_test_clear_lru(folio)) {
+		isolator->missed = true;
+		return;
+	}
+	folio_get(folio);
 	isolator->room--;
-	isolator->take(isolator, folio, index, watched);
-	return watched;
+	claims->folios[isolator->claimed] = folio;
+	claims->indexes[isolator->claimed++] = index;
+	if (isolator->claimed == CLAIMS)
+		take_claimed(isolator, claims);
 }
 
 /* These three stop at a large folio that is wanted and return a reference to it, or else NULL. */
@@ -52,9 +79,9 @@ static struct folio *isolate_ptes(struct farmem_isolator *isolator, struct vm_ar
 {
 	const struct farmem_page_table *table = isolator->table;
 	struct folio *large = NULL;
-	bool flush = false;
 	spinlock_t *ptl;
 	pte_t *ptes = farmem_pte_lock(table->mm, table->pmd, table->address, &ptl);
+	struct claims claims = { vma, ptes };
 
 	if (!ptes) {
 		bitmap_clear(isolator->pages, index, end - index);
@@ -75,12 +102,14 @@ static struct folio *isolate_ptes(struct farmem_isolator *isolator, struct vm_ar
 				folio_get(large);
 				break;
 			}
-			flush |= wanted && isolate_small(isolator, folio, vma, index, ptes + index);
+			if (wanted)
+				claim(isolator, &claims, folio, index);
 		}
 		__clear_bit(index, isolator->pages);
 	}
+	take_claimed(isolator, &claims);
 	/* Under the lock, or a write fault could copy a page that another CPU still writes to. */
-	if (flush)
+	if (claims.protected)
 		kcall(flush_tlb_mm_range)(table->mm, table->address, table->address + PMD_SIZE,
 					  PAGE_SHIFT, false);
 	pte_unmap_unlock(ptes, ptl);
@@ -90,6 +119,9 @@ static struct folio *isolate_ptes(struct farmem_isolator *isolator, struct vm_ar
 static struct folio *isolate_shared(struct farmem_isolator *isolator, struct vm_area_struct *vma,
 				    unsigned int index, unsigned int end)
 {
+	struct claims claims = { vma };
+	struct folio *large = NULL;
+
 	for_each_set_bit_from(index, isolator->pages, end) {
 		struct folio *folio;
 
@@ -100,15 +132,18 @@ static struct folio *isolate_shared(struct farmem_isolator *isolator, struct vm_
 		if (!IS_ERR(folio)) {
 			bool wanted = isolator->wants(isolator, folio, index, 1);
 
-			if (wanted && folio_test_large(folio))
-				return folio;
+			if (wanted && folio_test_large(folio)) {
+				large = folio;
+				break;
+			}
 			if (wanted)
-				isolate_small(isolator, folio, vma, index, NULL);
+				claim(isolator, &claims, folio, index);
 			folio_put(folio);
 		}
 		__clear_bit(index, isolator->pages);
 	}
-	return NULL;
+	take_claimed(isolator, &claims);
+	return large;
 }
 
 static struct folio *isolate_pmd(struct farmem_isolator *isolator)

@@ -5,6 +5,26 @@
 #include "mm/internal.h"
 #include "mm/lru.h"
 
+/* This header's lruvec_del_folio() is inline, but calls two functions that are not exported. */
+#define __mod_lruvec_state static_call(farmem___mod_lruvec_state)
+#define mem_cgroup_update_lru_size static_call(farmem_mem_cgroup_update_lru_size)
+#include <linux/mm_inline.h>
+
+/* The rest of folio_isolate_lru(), for folios whose LRU flags the caller has cleared. */
+void farmem_lru_remove(struct folio **folios, unsigned int nr)
+{
+	for (unsigned int i = 0; i < nr;) {
+		struct folio *first = folios[i];
+		struct lruvec *lruvec = kcall(folio_lruvec_lock_irq)(first);
+
+		__acquire(&lruvec->lru_lock);
+		do {
+			lruvec_del_folio(lruvec, folios[i++]);
+		} while (i < nr && farmem_same_lruvec(folios[i], first));
+		unlock_page_lruvec_irq(lruvec);
+	}
+}
+
 bool farmem_folio_isolate(struct folio *folio)
 {
 	return kcall(folio_isolate_lru)(folio);

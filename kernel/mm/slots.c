@@ -2,8 +2,6 @@
 /* Taking slots from one chosen swap device, which Linux has no call for. */
 #include "mm/internal.h"
 
-/* SWAPFILE_CLUSTER, from mm/swapfile.c. */
-#define CLUSTER_SLOTS (IS_ENABLED(CONFIG_THP_SWAP) ? 512U : 256U)
 #define DISCARD_WAIT (HZ / 10)
 
 static struct swap_cluster_info *first_cluster(struct list_head *list)
@@ -24,14 +22,14 @@ static unsigned int next_cluster_offset(struct swap_info_struct *si, bool dense)
 	if (empty && (!cluster || !dense))
 		cluster = empty;
 	/* Slot 0 is the header. */
-	return cluster ? max((cluster - si->cluster_info) * CLUSTER_SLOTS, 1) : 0;
+	return cluster ? max((cluster - si->cluster_info) * FARMEM_CLUSTER_SLOTS, 1) : 0;
 }
 
 /* A cluster's list follows from how full it is, as in cluster_alloc_range(). */
 static void count_slots(struct swap_info_struct *si, struct swap_cluster_info *cluster,
 			unsigned int nr)
 {
-	bool full = cluster->count + nr == CLUSTER_SLOTS;
+	bool full = cluster->count + nr == FARMEM_CLUSTER_SLOTS;
 
 	if (cluster->flags & CLUSTER_FLAG_FRAG)
 		si->frag_cluster_nr[cluster->order]--;
@@ -47,8 +45,8 @@ static void count_slots(struct swap_info_struct *si, struct swap_cluster_info *c
 static unsigned int take_slots(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr)
 {
 	unsigned int offset = si->cluster_next;
-	unsigned int end = min(round_up(offset + 1, CLUSTER_SLOTS), si->max);
-	struct swap_cluster_info *cluster = &si->cluster_info[offset / CLUSTER_SLOTS];
+	unsigned int end = min(round_up(offset + 1, FARMEM_CLUSTER_SLOTS), si->max);
+	struct swap_cluster_info *cluster = &si->cluster_info[offset / FARMEM_CLUSTER_SLOTS];
 	unsigned int got = 0;
 
 	guard(spinlock)(&cluster->lock);
@@ -106,7 +104,7 @@ unsigned int farmem_slots_alloc(struct farmem_swapdev *dev, swp_entry_t *slots, 
 
 bool farmem_swapdev_fits_thp(struct farmem_swapdev *dev)
 {
-	return CLUSTER_SLOTS == HPAGE_PMD_NR && !list_empty(&farmem_si(dev)->free_clusters);
+	return FARMEM_CLUSTER_SLOTS == HPAGE_PMD_NR && !list_empty(&farmem_si(dev)->free_clusters);
 }
 
 /* The first of a whole cluster, or an empty entry. What is later freed of it serves any page. */
@@ -120,10 +118,10 @@ swp_entry_t farmem_slots_alloc_huge(struct farmem_swapdev *dev)
 	if (!(si->flags & SWP_WRITEOK) || !farmem_swapdev_fits_thp(dev))
 		return (swp_entry_t){};
 	cluster = first_cluster(&si->free_clusters);
-	offset = (cluster - si->cluster_info) * CLUSTER_SLOTS;
+	offset = (cluster - si->cluster_info) * FARMEM_CLUSTER_SLOTS;
 	guard(spinlock)(&cluster->lock);
-	memset(si->swap_map + offset, SWAP_HAS_CACHE, CLUSTER_SLOTS);
-	count_slots(si, cluster, CLUSTER_SLOTS);
+	memset(si->swap_map + offset, SWAP_HAS_CACHE, FARMEM_CLUSTER_SLOTS);
+	count_slots(si, cluster, FARMEM_CLUSTER_SLOTS);
 	return swp_entry(si->type, offset);
 }
 
@@ -148,7 +146,7 @@ bool farmem_slots_await_discard(struct farmem_swapdev *dev, u32 slot, unsigned i
 {
 	struct swap_info_struct *si = farmem_si(dev);
 
-	return nr == CLUSTER_SLOTS && (u64)slot + nr <= si->max &&
+	return nr == FARMEM_CLUSTER_SLOTS && (u64)slot + nr <= si->max &&
 	       !memchr_inv(si->swap_map + slot, SWAP_MAP_BAD, nr);
 }
 
@@ -159,9 +157,9 @@ u32 farmem_slot_next_used(struct farmem_swapdev *dev, u32 previous)
 	for (pgoff_t offset = previous + 1UL; offset < si->max; offset++) {
 		if (offset % SZ_4K == 0)
 			cond_resched();
-		if (offset % CLUSTER_SLOTS == 0 &&
-		    !data_race(si->cluster_info[offset / CLUSTER_SLOTS].count))
-			offset += CLUSTER_SLOTS - 1;
+		if (offset % FARMEM_CLUSTER_SLOTS == 0 &&
+		    !data_race(si->cluster_info[offset / FARMEM_CLUSTER_SLOTS].count))
+			offset += FARMEM_CLUSTER_SLOTS - 1;
 		else if (READ_ONCE(si->swap_map[offset]))
 			return offset;
 	}

@@ -18,11 +18,6 @@ enum farmem_fault_origin farmem_fault_origin(const struct vm_fault *vmf)
 	return FARMEM_ORIGIN_MADV_COLLAPSE;
 }
 
-static swp_entry_t entry_of(const struct farmem_far_page *page)
-{
-	return swp_entry(page->type, page->slot);
-}
-
 /* For a page of which all else is filled in. Returns its entry, which is empty unless it is far. */
 static swp_entry_t find_slot(struct farmem_far_page *page)
 {
@@ -80,12 +75,13 @@ bool farmem_far_page_is_in_file(const struct farmem_far_page *page)
 {
 	unsigned int order;
 
-	return farmem_shmem_far_entry(page->vma, page->address, &order).val == entry_of(page).val;
+	return farmem_shmem_far_entry(page->vma, page->address, &order).val ==
+	       farmem_far_entry(page).val;
 }
 
 struct folio *farmem_far_page_get_folio(const struct farmem_far_page *page)
 {
-	return farmem_swapcache_get(entry_of(page));
+	return farmem_swapcache_get(farmem_far_entry(page));
 }
 
 bool farmem_far_page_may_be_thp(const struct farmem_far_page *page)
@@ -158,7 +154,7 @@ static int add_frame(struct folio *folio, const struct farmem_far_page *page, sw
 
 struct folio *farmem_swapin_begin(const struct farmem_far_page *page, bool thp, gfp_t gfp)
 {
-	swp_entry_t entry = thp ? first_of_thp(page) : entry_of(page);
+	swp_entry_t entry = thp ? first_of_thp(page) : farmem_far_entry(page);
 	struct folio *folio;
 	int err;
 
@@ -229,16 +225,6 @@ void farmem_swapin_stall_end(struct farmem_swapin_stall *stall)
 		kcall(__delayacct_swapin_end)();
 	if (stall->counts)
 		psi_memstall_leave(&stall->psi_flags);
-}
-
-/*
- * At a write fault Linux frees the slot and drains the LRU batch, and the evictor must find a slot
- * again. At a read fault it does neither, and still maps an exclusive page writable. If the page
- * has to be write-protected, the write simply faults once more.
- */
-void farmem_swapin_keep_slot(struct vm_fault *vmf)
-{
-	vmf->flags &= ~FAULT_FLAG_WRITE;
 }
 
 vm_fault_t farmem_swapin_await_write(struct folio *folio, struct vm_fault *vmf)
@@ -321,24 +307,17 @@ bool farmem_swapin_map_ahead(const struct farmem_far_page *page, struct folio *f
 			   farmem_shmem_restore(page->file, page->address >> PAGE_SHIFT);
 }
 
-unsigned long farmem_swapin_clear_young(const struct farmem_far_page *pages, unsigned long which)
+bool farmem_swapin_clear_young(const struct farmem_far_page *page)
 {
 	spinlock_t *ptl;
-	pte_t *ptes =
-		farmem_pte_lock(pages->vma->vm_mm, pages->pmd, pages->address & PMD_MASK, &ptl);
-	unsigned long mapped = 0;
-	unsigned int i;
+	pte_t *ptep = farmem_pte_lock(page->vma->vm_mm, page->pmd, page->address, &ptl);
+	bool mapped;
 
-	if (!ptes)
-		return 0;
-	for_each_set_bit(i, &which, BITS_PER_LONG) {
-		pte_t *ptep = ptes + pte_index(pages[i].address);
-
-		if (pte_present(ptep_get(ptep))) {
-			farmem_clear_young(ptep);
-			mapped |= BIT(i);
-		}
-	}
-	pte_unmap_unlock(ptes, ptl);
+	if (!ptep)
+		return false;
+	mapped = pte_present(ptep_get(ptep));
+	if (mapped)
+		farmem_clear_young(ptep);
+	pte_unmap_unlock(ptep, ptl);
 	return mapped;
 }

@@ -6,7 +6,8 @@
  *   farmem_swapin_begin()                  puts a locked frame for it in the swap cache
  *   farmem_swapin_fill()                   lists what must be read into the frame
  *   folio_end_read() or farmem_swapin_abort()               once the read has ended
- *   farmem_swapin_map() or farmem_swapin_map_ahead()        has Linux map the page
+ *   farmem_swapin_map_run()                maps the pages that are of the common kind
+ *   farmem_swapin_map() or farmem_swapin_map_ahead()        has Linux map any other
  *
  * No slot is claimed here apart from its frame, since later kernels cannot claim one so.
  */
@@ -42,6 +43,13 @@ enum farmem_fault_origin {
 	FARMEM_ORIGIN_TASK,
 	FARMEM_ORIGIN_KHUGEPAGED,
 	FARMEM_ORIGIN_MADV_COLLAPSE,
+};
+
+/* Why a page is mapped. Ahead of any access, it is mapped with its accessed bit clear. */
+enum farmem_map_cause {
+	FARMEM_MAP_READ,
+	FARMEM_MAP_WRITE,
+	FARMEM_MAP_AHEAD,
 };
 
 /* The time that a thread waits for a read, as PSI and delay accounting count it. */
@@ -173,12 +181,22 @@ void farmem_swapin_stall_begin(struct farmem_swapin_stall *stall, struct folio *
 void farmem_swapin_stall_end(struct farmem_swapin_stall *stall);
 
 /**
- * farmem_swapin_keep_slot() - have a write fault on an exclusive page leave the page its slot
- * @vmf: the fault, before farmem_swapin_map()
+ * farmem_swapin_map_run() - map small, exclusive pages whose reads have ended, under one PTE lock
+ * @dev: the device of their slots, held by the caller
+ * @pages: up to BITS_PER_LONG pages of one VMA and one extent
+ * @folios: their frames, which the caller holds and has not locked
+ * @nr: how many there are
+ * @cause: why
  *
- * Context: Under the fault's lock.
+ * Any other page is passed over, and so is one that is busy, in a locked VMA, or write-protected
+ * by userfaultfd. A page that is mapped keeps its slot.
+ *
+ * Context: Under the VMA's lock or the mmap lock. Does not sleep.
+ * Return: A bit for each page that was mapped. Its folio is left locked.
  */
-void farmem_swapin_keep_slot(struct vm_fault *vmf);
+unsigned long farmem_swapin_map_run(struct farmem_swapdev *dev, const struct farmem_far_page *pages,
+				    struct folio **folios, unsigned int nr,
+				    enum farmem_map_cause cause);
 
 /**
  * farmem_swapin_await_write() - let a fault wait until its page has been written out
@@ -243,13 +261,12 @@ static inline bool farmem_swapin_failed(const struct vm_fault *vmf, vm_fault_t r
 bool farmem_swapin_map_ahead(const struct farmem_far_page *page, struct folio *folio);
 
 /**
- * farmem_swapin_clear_young() - undo the accessed bits that farmem_swapin_map_ahead() has set
- * @pages: up to BITS_PER_LONG pages of one extent
- * @which: a bit for each that is meant
+ * farmem_swapin_clear_young() - undo the accessed bit that farmem_swapin_map_ahead() has set
+ * @page: the page
  *
  * Context: Under the VMA's lock or the mmap lock.
- * Return: The bits of @which whose pages are mapped by a PTE.
+ * Return: False if no PTE maps the page.
  */
-unsigned long farmem_swapin_clear_young(const struct farmem_far_page *pages, unsigned long which);
+bool farmem_swapin_clear_young(const struct farmem_far_page *page);
 
 #endif

@@ -100,43 +100,65 @@ static unsigned int choose_victims(struct farmem_swapout *out, struct folio **fo
 	return taken;
 }
 
-/* add_to_swap() with the slot given. The slot is used up either way. */
-static bool add_anon_to_cache(struct folio *folio, swp_entry_t slot)
+/* A shared page enters the swap cache only after the shootdown. */
+static bool enters_cache(struct folio *folio, swp_entry_t slot)
 {
-	if (!farmem_slot_charge(folio, slot))
-		return false;
-	if (farmem_swapcache_add(folio, slot, __GFP_HIGH | __GFP_NOMEMALLOC | __GFP_NOWARN, NULL)) {
-		kcall(put_swap_folio)(folio, slot);
-		return false;
-	}
-	/* The slot holds nothing yet, even if the PTE turns out to be clean. */
-	folio_set_dirty(folio);
-	return true;
+	return slot.val && folio_test_anon(folio);
 }
 
-static unsigned int unmap_victims(struct farmem_swapout *out, struct folio **folios,
-				  swp_entry_t *slots, unsigned int nr)
+static void give_up(struct farmem_swapout *out, struct folio *folio)
 {
-	unsigned int unmapped = 0;
+	out->uncharged += folio_nr_pages(folio);
+	farmem_folio_unlock_and_putback(folio);
+}
+
+/* These two are the halves of add_to_swap(). They return the number of folios that are left. */
+static unsigned int charge_slots(struct farmem_swapout *out, struct folio **folios,
+				 swp_entry_t *slots, unsigned int nr)
+{
+	unsigned int left = 0;
+
+	for (unsigned int i = 0; i < nr; i++) {
+		if (enters_cache(folios[i], slots[i]) && !farmem_slot_charge(folios[i], slots[i])) {
+			give_up(out, folios[i]);
+			continue;
+		}
+		slots[left] = slots[i];
+		folios[left++] = folios[i];
+	}
+	return left;
+}
+
+static unsigned int add_to_cache(struct farmem_swapout *out, struct folio **folios,
+				 swp_entry_t *slots, unsigned int nr)
+{
+	const gfp_t gfp = __GFP_HIGH | __GFP_NOMEMALLOC | __GFP_NOWARN;
+	unsigned int left = 0;
 
 	for (unsigned int i = 0; i < nr; i++) {
 		struct folio *folio = folios[i];
-		/* A private huge page is PTE-mapped by now, but a shared one may still have PMDs. */
-		enum ttu_flags flags = folio_test_large(folio) ? TTU_SPLIT_HUGE_PMD | TTU_SYNC : 0;
 
-		if (slots[i].val && folio_test_anon(folio) && !add_anon_to_cache(folio, slots[i])) {
-			out->uncharged += folio_nr_pages(folio);
-			farmem_folio_unlock_and_putback(folio);
-			continue;
+		if (enters_cache(folio, slots[i])) {
+			unsigned int run = 1;
+
+			while (!folio_test_swapcache(folio) && run < PAGEVEC_SIZE && i + run < nr &&
+			       enters_cache(folios[i + run], slots[i + run]))
+				run++;
+			if (run > 1)
+				farmem_swapcache_add_run(folios + i, slots + i, run, NULL);
+			if (!folio_test_swapcache(folio) &&
+			    farmem_swapcache_add(folio, slots[i], gfp, NULL)) {
+				kcall(put_swap_folio)(folio, slots[i]);
+				give_up(out, folio);
+				continue;
+			}
+			/* The slot holds nothing yet, even if the PTE turns out to be clean. */
+			folio_set_dirty(folio);
 		}
-		kcall(try_to_unmap)(folio, TTU_BATCH_FLUSH | flags);
-		slots[unmapped] = slots[i];
-		folios[unmapped++] = folio;
+		slots[left] = slots[i];
+		folios[left++] = folio;
 	}
-	out->shootdowns += current->tlb_ubc.flush_required;
-	/* Until this returns, another CPU can still write to the pages. */
-	kcall(try_to_unmap_flush)();
-	return unmapped;
+	return left;
 }
 
 /* Whoever holds a pin, or any reference beside ours and a cache's, may be writing. */
@@ -166,7 +188,9 @@ unsigned int farmem_swapout_unmap(struct farmem_swapout *out, struct folio **fol
 	unsigned int leaving = 0;
 
 	nr = choose_victims(out, folios, nr, scratch, passed);
-	nr = unmap_victims(out, folios, scratch->slots, nr);
+	nr = charge_slots(out, folios, scratch->slots, nr);
+	nr = add_to_cache(out, folios, scratch->slots, nr);
+	out->shootdowns += farmem_unmap(out->dev, folios, nr);
 	for (unsigned int i = 0; i < nr; i++) {
 		if (may_leave(out->dev, folios[i], scratch->slots[i]))
 			folios[leaving++] = folios[i];
@@ -214,53 +238,78 @@ static void count_reclaimed(struct mem_cgroup *memcg, unsigned int nr)
 	farmem_count_event(memcg, PGSTEAL_KSWAPD, nr);
 }
 
-unsigned int farmem_swapout_uncharge(struct farmem_freed_frames *frames)
+/* Empties a batch of small folios of one cgroup, which are unlocked and have counts of 0. */
+static unsigned int release(struct folio_batch *batch, bool recycle)
 {
-	unsigned int nr = folio_batch_count(&frames->batch);
+	unsigned int nr = folio_batch_count(batch);
 
 	if (!nr)
 		return 0;
-	count_reclaimed(folio_memcg(frames->batch.folios[0]), nr);
-	kcall(__mem_cgroup_uncharge_folios)(&frames->batch);
-	farmem_frames_put(&frames->batch, frames->recycle);
+	count_reclaimed(folio_memcg(batch->folios[0]), nr);
+	kcall(__mem_cgroup_uncharge_folios)(batch);
+	farmem_frames_put(batch, recycle);
 	return nr;
 }
 
-/* Succeeds if the folio is clean and only we and the swap cache hold it. Freezes its count at 0. */
-static bool remove_from_cache(struct folio *folio)
+unsigned int farmem_swapout_flush(struct farmem_leavers *leavers)
 {
-	if (farmem_folio_is_lazyfree(folio))
-		return folio_ref_freeze(folio, 1);
-	return folio_test_swapcache(folio) && !folio_test_writeback(folio) &&
-	       kcall(__remove_mapping)(folio_mapping(folio), folio, true, folio_memcg(folio));
+	struct folio_batch *batch = &leavers->batch;
+	unsigned int nr = folio_batch_count(batch);
+	unsigned long evicted = leavers->lazyfree ? 0 : farmem_swapcache_evict(leavers->dev, batch);
+
+	folio_batch_reinit(batch);
+	for (unsigned int i = 0; i < nr; i++) {
+		struct folio *folio = batch->folios[i];
+
+		if (leavers->lazyfree ? folio_ref_freeze(folio, 1) : evicted & BIT(i)) {
+			folio_unlock(folio);
+			folio_batch_add(batch, folio);
+		} else {
+			farmem_folio_unlock_and_putback(folio);
+		}
+	}
+	return release(batch, leavers->recycle);
 }
 
-int farmem_swapout_free(struct farmem_freed_frames *frames, struct folio *folio)
+static unsigned int free_thp(struct folio *folio)
 {
-	struct folio_batch *batch = &frames->batch;
-	unsigned int uncharged = 0;
+	if (farmem_folio_is_lazyfree(folio) ? !folio_ref_freeze(folio, 1) :
+					      !kcall(__remove_mapping)(folio_mapping(folio), folio,
+								       true, folio_memcg(folio))) {
+		farmem_folio_unlock_and_putback(folio);
+		return 0;
+	}
+	folio_unlock(folio);
+	count_reclaimed(folio_memcg(folio), HPAGE_PMD_NR);
+	farmem_count_event(folio_memcg(folio), THP_SWPOUT, 1);
+	__folio_put(folio);
+	return HPAGE_PMD_NR;
+}
+
+unsigned int farmem_swapout_free(struct farmem_leavers *leavers, struct folio *folio)
+{
+	struct folio_batch *batch = &leavers->batch;
+	bool lazyfree = farmem_folio_is_lazyfree(folio);
+	unsigned int freed = 0;
 
 	/* Linux marks a page so as it ages, and counts a refault of such a page as pressure. */
 	if (folio_test_active(folio)) {
 		folio_clear_active(folio);
 		folio_set_workingset(folio);
 	}
-	if (!remove_from_cache(folio)) {
+	if (folio_test_writeback(folio)) {
 		farmem_folio_unlock_and_putback(folio);
-		return -EBUSY;
+		return 0;
 	}
-	folio_unlock(folio);
-	if (folio_test_large(folio)) {
-		count_reclaimed(folio_memcg(folio), HPAGE_PMD_NR);
-		farmem_count_event(folio_memcg(folio), THP_SWPOUT, 1);
-		__folio_put(folio);
-		return HPAGE_PMD_NR;
-	}
-	if (folio_batch_count(batch) && folio_memcg(batch->folios[0]) != folio_memcg(folio))
-		uncharged = farmem_swapout_uncharge(frames);
+	if (folio_test_large(folio))
+		return free_thp(folio);
+	if (folio_batch_count(batch) &&
+	    (lazyfree != leavers->lazyfree || folio->memcg_data != batch->folios[0]->memcg_data))
+		freed = farmem_swapout_flush(leavers);
+	leavers->lazyfree = lazyfree;
 	if (!folio_batch_add(batch, folio))
-		uncharged += farmem_swapout_uncharge(frames);
-	return uncharged;
+		freed += farmem_swapout_flush(leavers);
+	return freed;
 }
 
 int farmem_swapout_assign(struct farmem_swapout *out, struct farmem_slot_request *request)

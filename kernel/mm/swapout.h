@@ -44,10 +44,12 @@ struct farmem_swapout_scratch {
 	swp_entry_t slots[FARMEM_BATCH_PAGES];
 };
 
-/* Frames that have left the swap cache and are still charged. All zeros is empty. */
-struct farmem_freed_frames {
+/* Small, locked folios that are to be freed together. The caller sets the first two fields. */
+struct farmem_leavers {
+	struct farmem_swapdev *dev; /* of their slots, held by the caller */
+	bool recycle; /* their frames go to the CPUs that are faulting, if any are */
+	bool lazyfree; /* they all are, and have no slots */
 	struct folio_batch batch;
-	bool recycle; /* they go to the CPUs that are faulting, if any are */
 };
 
 /* A call of Linux's own reclaim for a slot. */
@@ -106,22 +108,23 @@ unsigned int farmem_swapout_start_write(struct farmem_swapdev *dev, struct folio
 
 /**
  * farmem_swapout_free() - free an unmapped folio that is lazyfree, or whose far copy is good
- * @frames: collects small frames, which are uncharged together
+ * @leavers: collects small folios until there is a batch of them
  * @folio: isolated; it is put back if it has been mapped, dirtied or referenced since
  *
- * Context: Process context. The caller has the folio's lock, which is dropped.
- * Return: The pages that this call has uncharged, which may be 0, or -EBUSY if it put @folio back.
+ * Context: Process context. The caller hands over the folio's lock, and must not sleep before it
+ * has called farmem_swapout_flush().
+ * Return: The pages that this call has freed, which may be 0.
  */
-int farmem_swapout_free(struct farmem_freed_frames *frames, struct folio *folio);
+unsigned int farmem_swapout_free(struct farmem_leavers *leavers, struct folio *folio);
 
 /**
- * farmem_swapout_uncharge() - uncharge and free what farmem_swapout_free() has collected
- * @frames: the frames
+ * farmem_swapout_flush() - free the folios that farmem_swapout_free() has collected
+ * @leavers: the folios
  *
  * Context: Process context.
- * Return: The pages uncharged.
+ * Return: The pages freed.
  */
-unsigned int farmem_swapout_uncharge(struct farmem_freed_frames *frames);
+unsigned int farmem_swapout_flush(struct farmem_leavers *leavers);
 
 /**
  * farmem_swapout_assign() - answer Linux's reclaim with a slot on one device

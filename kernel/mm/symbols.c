@@ -91,7 +91,8 @@ int farmem_symbols_bind(void)
 		return err;
 	if (!BIND_DATA(swapper_spaces) || !BIND_DATA(swap_avail_heads) ||
 	    !BIND_DATA(swap_avail_lock) || !BIND_DATA(zswap_trees) || !BIND_DATA(shmem_swaplist) ||
-	    !BIND_DATA(shmem_swaplist_mutex) || !BIND_DATA(cpuset_cgrp_subsys))
+	    !BIND_DATA(shmem_swaplist_mutex) || !BIND_DATA(cpuset_cgrp_subsys) ||
+	    !BIND_DATA(init_mm) || !BIND_DATA(mmlist_lock) || !BIND_DATA(workingset_update_node))
 		return -ENOENT;
 	return farmem_field_find("cpuset", "effective_mems", sizeof(nodemask_t),
 				 &farmem_kernel.effective_mems);

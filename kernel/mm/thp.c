@@ -181,20 +181,15 @@ static void await_walker(void *unused)
 static pmd_t detach_table(struct vm_area_struct *vma, pmd_t *pmd, unsigned long address)
 {
 	struct mm_struct *mm = vma->vm_mm;
-	bool notify = mm_has_notifiers(mm);
 	struct mmu_notifier_range range;
 	spinlock_t *ptl;
 	pmd_t table;
 
-	mmu_notifier_range_init(&range, MMU_NOTIFY_CLEAR, MMU_NOTIFIER_RANGE_BLOCKABLE, mm, address,
-				address + PMD_SIZE);
-	if (notify)
-		kcall(__mmu_notifier_invalidate_range_start)(&range);
+	farmem_invalidate_begin(&range, mm, address, address + PMD_SIZE);
 	ptl = pmd_lock(mm, pmd);
 	table = kcall(pmdp_collapse_flush)(vma, address, pmd);
 	spin_unlock(ptl);
-	if (notify)
-		kcall(__mmu_notifier_invalidate_range_end)(&range);
+	farmem_invalidate_end(&range);
 	/*
 	 * Lockless walkers keep interrupts off, and a hypervisor may have flushed without one. They
 	 * walk only the address space that their CPU has loaded.

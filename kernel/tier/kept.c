@@ -138,6 +138,19 @@ void farmem_kept_copies_drop(struct farmem_attachment *att)
 	}
 }
 
+void farmem_kept_copy_settle(struct farmem_attachment *att, struct farmem_swapdev *dev,
+			     struct folio *folio, bool stale)
+{
+	bool ours;
+
+	scoped_guard(rcu)
+		ours = farmem_memcg_of_folio(folio) == att->memcg;
+	if ((stale && !farmem_backend_of(dev)->store->in_memory) ||
+	    farmem_kept_copy_must_go(dev, folio) || (!ours && !attachment_of(folio)))
+		farmem_folio_free_slot(folio);
+	folio_unlock(folio);
+}
+
 void farmem_kept_copy_drop_if_stray(struct folio *folio)
 {
 	if (attachment_of(folio) || !folio_trylock(folio))

@@ -45,6 +45,19 @@ bool farmem_kept_copies_make_way(struct farmem_attachment *att, struct farmem_sw
 void farmem_kept_copies_drop(struct farmem_attachment *att);
 
 /**
+ * farmem_kept_copy_settle() - keep or free the slot of a page that the module has mapped
+ * @att: the attachment of the process
+ * @dev: the device of the slot
+ * @folio: from farmem_swapin_map_run()
+ * @stale: the page is about to be written to. It then keeps its slot only on a store that is in
+ *	memory, where the next eviction has no use for a run of slots.
+ *
+ * Context: Process context. The folio's lock is dropped.
+ */
+void farmem_kept_copy_settle(struct farmem_attachment *att, struct farmem_swapdev *dev,
+			     struct folio *folio, bool stale);
+
+/**
  * farmem_kept_copy_drop_if_stray() - free a page's kept copy if no attachment covers the page
  * @folio: a folio that has just been mapped again
  *
