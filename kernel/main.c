@@ -11,6 +11,7 @@
 #include "core/meter.h"
 #include "evict/pipeline.h"
 #include "extent/record.h"
+#include "fault/fault.h"
 #include "hooks/redirect.h"
 #include "mm/frames.h"
 #include "mm/guest.h"
@@ -25,6 +26,7 @@ static const struct {
 	{ farmem_symbols_bind },
 	{ farmem_kvm_init, farmem_kvm_exit },
 	{ farmem_frames_init, farmem_frames_exit },
+	{ farmem_reads_init, farmem_reads_exit },
 	{ farmem_records_init, farmem_records_exit },
 	{ farmem_pipelines_init, farmem_pipelines_exit },
 	{ farmem_shadows_init, farmem_shadows_exit },

@@ -30,4 +30,19 @@ vm_fault_t farmem_fault(struct vm_fault *vmf, bool shared);
 void farmem_fault_report(struct farmem_attachment *att, struct vm_fault *vmf,
 			 const struct farmem_far_page *page, u32 flags);
 
+/**
+ * farmem_reads_init() - create the slab cache for the reads that faults make
+ *
+ * Context: Module load. Sleeps.
+ * Return: 0 or -ENOMEM.
+ */
+int farmem_reads_init(void);
+
+/**
+ * farmem_reads_exit() - destroy that cache
+ *
+ * Context: Module unload, or a failed load. No backend is left. Sleeps.
+ */
+void farmem_reads_exit(void);
+
 #endif

@@ -6,13 +6,20 @@
  */
 #include <linux/highmem.h>
 #include <linux/pagemap.h>
+#include <linux/sched/clock.h>
 
 #include "core/attachment.h"
+#include "fault/fault.h"
 #include "fault/read.h"
 
 #define GFP_MODEST (GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN)
 /* The VMA is locked meanwhile. Pages that come later wait in the swap cache. */
 #define READ_TIMEOUT HZ
+/* A fault spins for a device whose reads take this long or less. To sleep would cost about as much. */
+#define QUICK_READ_NS (30 * NSEC_PER_USEC)
+
+/* Having a constructor, its objects are not zeroed at each allocation, as kmalloc()'s may be. */
+static struct kmem_cache *demand_reads;
 
 static bool is_demand(const struct farmem_read *read)
 {
@@ -32,7 +39,10 @@ void farmem_read_put(struct farmem_read *read)
 		farmem_turn_end(read->turn);
 	if (read->holds_off_swapoff)
 		farmem_disk_allow_swapoff(read->backend);
-	kfree(read);
+	if (is_demand(read))
+		kmem_cache_free(demand_reads, read);
+	else
+		kfree(read);
 }
 
 static void read_end(struct farmem_read *read)
@@ -78,21 +88,29 @@ static void read_done(struct farmem_io *io, int error)
 	read_end(read);
 }
 
+static void read_construct(void *object)
+{
+	struct farmem_read *read = object;
+
+	read->io.pages = read->pages;
+	read->io.done = read_done;
+}
+
 struct farmem_read *farmem_read_alloc(struct farmem_attachment *att,
 				      enum farmem_read_purpose purpose, unsigned int pages)
 {
 	bool demand = purpose < FARMEM_READ_THP;
-	struct farmem_read *read = kmalloc(struct_size(read, pages, pages),
-					   demand ? GFP_KERNEL | __GFP_NOWARN : GFP_MODEST);
+	struct farmem_read *read = demand ? kmem_cache_alloc(demand_reads, GFP_KERNEL | __GFP_NOWARN) :
+					    kmalloc(struct_size(read, pages, pages), GFP_MODEST);
 
 	if (!read)
 		return NULL;
+	if (!demand)
+		read_construct(read);
 	read->io.kind = demand				? FARMEM_IO_DEMAND :
 			purpose == FARMEM_READ_PREFETCH ? FARMEM_IO_PREFETCH :
 							  FARMEM_IO_READ;
 	read->io.nr = 0;
-	read->io.pages = read->pages;
-	read->io.done = read_done;
 	read->att = att;
 	read->purpose = purpose;
 	refcount_set(&read->users, 1);
@@ -170,6 +188,18 @@ void farmem_read_submit(struct farmem_read *read)
 	farmem_io_submit(read->backend, &read->io);
 }
 
+/* For a store whose reads end in an interrupt. Under a plug, the request has not even been sent. */
+static void spin_if_quick(struct farmem_read *read, struct farmem_store *store)
+{
+	u64 mean = READ_ONCE(store->read_ns), deadline;
+
+	if (refcount_read(&read->users) == 1 || !mean || mean > QUICK_READ_NS || current->plug)
+		return;
+	deadline = local_clock() + 2 * QUICK_READ_NS;
+	while (refcount_read(&read->users) > 1 && !need_resched() && local_clock() < deadline)
+		cpu_relax();
+}
+
 bool farmem_read_wait(struct farmem_read *read)
 {
 	struct farmem_store *store = read->io.nr ? read->backend->store : NULL;
@@ -177,6 +207,8 @@ bool farmem_read_wait(struct farmem_read *read)
 
 	if (store && is_demand(read) && store->ops->poll)
 		store->ops->poll(store, &read->io);
+	else if (store && is_demand(read))
+		spin_if_quick(read, store);
 	if (store && !is_for_fault(read)) {
 		late = wait_for_completion_killable_timeout(&read->ended, READ_TIMEOUT) <= 0;
 		if (!late && read->error)
@@ -185,4 +217,16 @@ bool farmem_read_wait(struct farmem_read *read)
 	if (read->stalled)
 		farmem_swapin_stall_end(&read->stall);
 	return !late;
+}
+
+int farmem_reads_init(void)
+{
+	demand_reads = kmem_cache_create("farmem_read", struct_size_t(struct farmem_read, pages, 1),
+					 0, SLAB_HWCACHE_ALIGN, read_construct);
+	return demand_reads ? 0 : -ENOMEM;
+}
+
+void farmem_reads_exit(void)
+{
+	kmem_cache_destroy(demand_reads);
 }
