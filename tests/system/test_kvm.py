@@ -7,6 +7,7 @@
 import pytest
 
 from harness import BUILD, MIB, Cgroup, open_backend, wait_for
+from workloads.calls import counted_calls
 from workloads.kvm import inner_guest
 from workloads.offload import grown, proc_bytes, settle
 
@@ -53,6 +54,17 @@ def test_cold_takes_what_is_idle_and_leaves_what_only_the_guest_uses(machine):
     assert grown(cgroup, before)["faults"] < hot.pages / 10
     idle.verify()
     assert grown(cgroup, before)["faults"] > idle.pages / 2
+
+
+def test_kvm_is_told_of_a_run_of_victims_at_once(machine):
+    cgroup, process, _ = machine
+    cgroup.attach("clock", "--set", "granularity=4K")
+    process.verify()
+    before = cgroup.status()
+    with counted_calls("kvm_mmu_notifier_invalidate_range_start") as calls:
+        cgroup.reclaim(process.size // 2)
+    evicted = grown(cgroup, before)["evicted_pages"]
+    assert 0 < sum(calls.values()) < evicted / 4, evicted
 
 
 def test_a_policy_sees_a_fault_as_the_guest_does(machine):

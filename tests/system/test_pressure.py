@@ -1,5 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # guest: --memory 1G --icount --cpus 1
+# shares: counted
 """Offload up to a pressure target, and surveys. The guest's clock counts instructions and skips
 idle time, so that waits cost little and times repeat."""
 

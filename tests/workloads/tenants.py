@@ -97,12 +97,14 @@ def on_zstd(name: str) -> Iterator[System]:
             yield stack.enter_context(open_farmem("zram:zstd", SIZE))
 
 
-def null_disk(mbps: int = 0) -> Path:
+def null_disk(mbps: int = 0, microseconds: int = 0) -> Path:
     """A new disk with counters, which a RAM disk lacks, and one queue that it serves in order.
 
     It is never removed: Linux leaks a disk's throttling data then, and kmemleak would report that.
     """
     settings = {"memory_backed": 1, "size": 1024, "blocksize": PAGE, "hw_queue_depth": 1024}
+    if microseconds:
+        settings |= {"irqmode": 2, "completion_nsec": 1000 * microseconds}
     if mbps:
         settings |= {
             "mbps": mbps,
