@@ -6,8 +6,8 @@
  *   write   one request for the dirty pages; clean ones skip this
  *   free    out of the swap cache, and the frames to the faulting CPUs
  *
- * Pages are locked in the first stage alone. Later a fault can map one again
- * and the last stage then leaves it be; only a shared or huge page must wait for
+ * Pages are not locked while they are written. A fault can then map one again,
+ * and the last stage leaves it be; only a shared or huge page must wait for
  * its write. A shared page leaves its file after the shootdown.
  */
 #include <linux/mempool.h>

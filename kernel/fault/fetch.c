@@ -216,7 +216,7 @@ static bool have_linux_map(struct run *run, const struct farmem_far_page *page, 
 	return true;
 }
 
-/* Maps @nr pages of one extent, from @first on. Returns a bit for each of the run's that it mapped. */
+/* Maps @nr pages of one extent, from @first on. Returns those mapped, as bits like @fetched's. */
 static unsigned long map_extent(struct run *run, unsigned int first, unsigned int nr)
 {
 	const struct farmem_far_page *pages = run->pages + first;

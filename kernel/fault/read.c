@@ -100,8 +100,9 @@ struct farmem_read *farmem_read_alloc(struct farmem_attachment *att,
 				      enum farmem_read_purpose purpose, unsigned int pages)
 {
 	bool demand = purpose < FARMEM_READ_THP;
-	struct farmem_read *read = demand ? kmem_cache_alloc(demand_reads, GFP_KERNEL | __GFP_NOWARN) :
-					    kmalloc(struct_size(read, pages, pages), GFP_MODEST);
+	struct farmem_read *read =
+		demand ? kmem_cache_alloc(demand_reads, GFP_KERNEL | __GFP_NOWARN) :
+			 kmalloc(struct_size(read, pages, pages), GFP_MODEST);
 
 	if (!read)
 		return NULL;

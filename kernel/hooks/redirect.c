@@ -19,8 +19,8 @@
 #include "mm/psi.h"
 #include "mm/thp.h"
 #include "service/services.h"
-#include "tier/kept.h"
 #include "tier/census.h"
+#include "tier/kept.h"
 
 /* Counts the threads inside a replacement. Unloading waits for them to leave. */
 static struct percpu_ref callers;

@@ -2,6 +2,8 @@
 /*
  * The end of do_swap_page(), for the common case: a small, exclusive page in a frame that has just
  * been read. The caller has the frame and the device already, and several pages share one PTE lock.
+ *
+ * folio_throttle_swaprate() is left out: it sees only the devices that Linux takes slots from.
  */
 #include "mm/internal.h"
 
@@ -26,7 +28,7 @@ static bool is_plain_page(const struct farmem_far_page *page, enum farmem_map_ca
 	       (cause != FARMEM_MAP_WRITE || may_be_writable(page));
 }
 
-/* For a locked folio. One that is anonymous has been mapped before, and may be KSM's. */
+/* For a locked folio. One that is anonymous already has an anon_vma, which Linux must check. */
 static bool is_new_frame_of(struct folio *folio, const struct farmem_far_page *page)
 {
 	return folio_test_swapcache(folio) && folio->swap.val == farmem_far_entry(page).val &&

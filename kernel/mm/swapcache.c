@@ -106,6 +106,7 @@ int farmem_swapcache_add(struct folio *folio, swp_entry_t entry, gfp_t gfp, void
 /* Under the tree's lock. The count is frozen first, since a holder may dirty the folio and go. */
 static bool evict(struct address_space *space, struct folio *folio)
 {
+	VM_WARN_ON_FOLIO(!folio_test_locked(folio) || !folio_test_swapcache(folio), folio);
 	if (!folio_ref_freeze(folio, 2))
 		return false;
 	if (unlikely(folio_test_dirty(folio))) {
@@ -162,7 +163,7 @@ static void put_slots(struct farmem_swapdev *dev, struct folio_batch *batch, uns
 /*
  * __remove_mapping() for small, locked folios that have slots on @dev and are not being written.
  * Returns a bit for each that was clean, and held only by the cache and the caller. Those have left
- * the cache, and their counts are frozen at 0.
+ * the cache, and their counts are frozen at 0. mem_cgroup_swapout() is only for cgroup v1.
  */
 unsigned long farmem_swapcache_evict(struct farmem_swapdev *dev, struct folio_batch *batch)
 {

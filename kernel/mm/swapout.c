@@ -112,7 +112,7 @@ static void give_up(struct farmem_swapout *out, struct folio *folio)
 	farmem_folio_unlock_and_putback(folio);
 }
 
-/* These two are the halves of add_to_swap(). They return the number of folios that are left. */
+/* This and add_to_cache() are the halves of add_to_swap(). Each returns how many folios are left. */
 static unsigned int charge_slots(struct farmem_swapout *out, struct folio **folios,
 				 swp_entry_t *slots, unsigned int nr)
 {
@@ -129,25 +129,29 @@ static unsigned int charge_slots(struct farmem_swapout *out, struct folio **foli
 	return left;
 }
 
+/* Adds the first folio, and as many of those after it as can share the lock. */
+static bool add_from(struct folio **folios, swp_entry_t *slots, unsigned int nr)
+{
+	unsigned int run = 1;
+
+	while (run < min(nr, PAGEVEC_SIZE) && enters_cache(folios[run], slots[run]))
+		run++;
+	return (run > 1 && farmem_swapcache_add_run(folios, slots, run, NULL)) ||
+	       !farmem_swapcache_add(*folios, *slots, __GFP_HIGH | __GFP_NOMEMALLOC | __GFP_NOWARN,
+				     NULL);
+}
+
 static unsigned int add_to_cache(struct farmem_swapout *out, struct folio **folios,
 				 swp_entry_t *slots, unsigned int nr)
 {
-	const gfp_t gfp = __GFP_HIGH | __GFP_NOMEMALLOC | __GFP_NOWARN;
 	unsigned int left = 0;
 
 	for (unsigned int i = 0; i < nr; i++) {
 		struct folio *folio = folios[i];
 
 		if (enters_cache(folio, slots[i])) {
-			unsigned int run = 1;
-
-			while (!folio_test_swapcache(folio) && run < PAGEVEC_SIZE && i + run < nr &&
-			       enters_cache(folios[i + run], slots[i + run]))
-				run++;
-			if (run > 1)
-				farmem_swapcache_add_run(folios + i, slots + i, run, NULL);
 			if (!folio_test_swapcache(folio) &&
-			    farmem_swapcache_add(folio, slots[i], gfp, NULL)) {
+			    !add_from(folios + i, slots + i, nr - i)) {
 				kcall(put_swap_folio)(folio, slots[i]);
 				give_up(out, folio);
 				continue;

@@ -10,10 +10,6 @@
 
 #include "mm/internal.h"
 
-/*
- * A notifier's range takes in the pages between the victims too, and a KVM guest must fault to map
- * each of those again. Past this many, a second call is cheaper.
- */
 #define MAX_NOTIFIED_GAP 16
 
 /* The low bits of mm->tlb_flush_batched count the deferred flushes. From mm/rmap.c. */
@@ -38,23 +34,38 @@ static unsigned long address_in(struct vm_area_struct *vma, struct folio *folio)
 	return vma->vm_start + ((folio->index - vma->vm_pgoff) << PAGE_SHIFT);
 }
 
+/*
+ * A notifier's range takes in the pages between the victims too. A KVM guest must fault to map each
+ * of those again, and loses its accessed bit. So a run may pass over only a few, and idle ones.
+ */
+static bool may_pass_over(struct mm_struct *mm, unsigned long start, unsigned long end)
+{
+	if (likely(!mm_has_notifiers(mm)))
+		return true;
+	if (end - start > MAX_NOTIFIED_GAP * PAGE_SIZE)
+		return false;
+	while (start < end && !farmem_secondary_young(mm, start))
+		start += PAGE_SIZE;
+	return start == end;
+}
+
 /* Counts the folios that continue a run, whose first folio is at @address. */
 static unsigned int measure_run(const struct run *run, struct vm_area_struct *vma,
 				unsigned long address)
 {
-	pgoff_t index = run->folios[0]->index;
-	pgoff_t end = index + ((pmd_addr_end(address, vma->vm_end) - address) >> PAGE_SHIFT);
-	pgoff_t max_gap = mm_has_notifiers(vma->vm_mm) ? MAX_NOTIFIED_GAP : PTRS_PER_PTE;
+	unsigned long end = pmd_addr_end(address, vma->vm_end);
+	struct folio *first = run->folios[0];
 	unsigned int nr;
 
 	for (nr = 1; nr < run->nr; nr++) {
 		struct folio *folio = run->folios[nr];
+		unsigned long next = address_in(vma, folio);
 
-		if (folio->mapping != run->folios[0]->mapping || folio->index <= index ||
-		    folio->index >= end || folio->index - index - 1 > max_gap ||
-		    !farmem_same_lruvec(folio, run->folios[0]) || !suits_run(run->dev, folio))
+		if (folio->mapping != first->mapping || next <= address || next >= end ||
+		    !farmem_same_lruvec(folio, first) || !suits_run(run->dev, folio) ||
+		    !may_pass_over(vma->vm_mm, address + PAGE_SIZE, next))
 			break;
-		index = folio->index;
+		address = next;
 	}
 	return nr;
 }
@@ -90,6 +101,7 @@ static bool unmap_page(struct mm_struct *mm, unsigned long address, pte_t *ptep,
 		return false;
 	}
 	set_pte_at(mm, address, ptep, exclusive_swap_pte(folio, pte));
+	/* An exclusive page has no other mapping. The caller updates the statistics. */
 	atomic_dec(&folio->_mapcount);
 	/* The mapping's reference. The swap cache and the caller have one each. */
 	folio_ref_dec(folio);

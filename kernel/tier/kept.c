@@ -145,7 +145,8 @@ void farmem_kept_copy_settle(struct farmem_attachment *att, struct farmem_swapde
 
 	scoped_guard(rcu)
 		ours = farmem_memcg_of_folio(folio) == att->memcg;
-	if ((stale && !farmem_backend_of(dev)->store->in_memory) ||
+	/* Whoever has unmapped the page meanwhile found it locked, and could not free the slot. */
+	if (!folio_mapped(folio) || (stale && !farmem_backend_of(dev)->store->in_memory) ||
 	    farmem_kept_copy_must_go(dev, folio) || (!ours && !attachment_of(folio)))
 		farmem_folio_free_slot(folio);
 	folio_unlock(folio);

@@ -50,7 +50,7 @@ void farmem_kept_copies_drop(struct farmem_attachment *att);
  * @dev: the device of the slot
  * @folio: from farmem_swapin_map_run()
  * @stale: the page is about to be written to. It then keeps its slot only on a store that is in
- *	memory, where the next eviction has no use for a run of slots.
+ *	memory. On any other, new slots let neighbours be written with one request.
  *
  * Context: Process context. The folio's lock is dropped.
  */
