@@ -25,55 +25,6 @@ enum farmem_prefetcher {
 FARMEM_PARAM(enum farmem_prefetcher, prefetch, FARMEM_DEFAULT_PREFETCH, 0, 5,
 	     "what is fetched early; all is stride, guest and restore");
 
-/* The window is halved once for each step of back-off, and the last step closes it. */
-#define FARMEM_WINDOW_ORDER 9
-#define FARMEM_BACKOFF_CLOSED (FARMEM_WINDOW_ORDER + 1)
-/* Hits and waste are judged in samples of at least so many pages. */
-#define FARMEM_BACKOFF_SAMPLE 64
-/* One step is forgiven after so many faults without a sample, to try again. */
-#define FARMEM_BACKOFF_FAULTS 4096
-
-/* Not static: clang would split it into variables whose BTF the kernel refuses. */
-struct {
-	u64 hits; /* the group's counters at the latest change */
-	u64 wasted;
-	u64 faults;
-	u32 steps;
-	bool begun;
-} farmem_backoff;
-
-static __always_inline void farmem_backoff_set(const struct farmem_group *group, s32 steps)
-{
-	farmem_backoff.hits = group->prefetch_hits;
-	farmem_backoff.wasted = group->prefetch_wasted;
-	farmem_backoff.faults = group->faults;
-	farmem_backoff.steps = steps < 0 ? 0 : farmem_min(steps, FARMEM_BACKOFF_CLOSED);
-	farmem_backoff.begun = true;
-}
-
-static __always_inline void farmem_backoff_update(const struct farmem_group *group)
-{
-	u64 hits = group->prefetch_hits - farmem_backoff.hits;
-	u64 wasted = group->prefetch_wasted - farmem_backoff.wasted;
-	s32 steps = farmem_backoff.steps;
-
-	if (!farmem_backoff.begun)
-		steps = 0;
-	else if (hits + wasted >= FARMEM_BACKOFF_SAMPLE)
-		steps += wasted > hits ? 2 : wasted * 4 > hits ? 1 : -1;
-	else if (group->faults - farmem_backoff.faults >= FARMEM_BACKOFF_FAULTS)
-		steps--;
-	else
-		return;
-	farmem_backoff_set(group, steps);
-}
-
-/* In a small cgroup, a full window would push out what it is fetched for. */
-static __always_inline u32 farmem_max_window(const struct farmem_group *group)
-{
-	return farmem_min((1 << FARMEM_WINDOW_ORDER) >> farmem_backoff.steps, group->budget / 16);
-}
-
 static __always_inline void farmem_prefetch_fault(struct farmem_group *group,
 						  const struct farmem_fault *fault)
 {
@@ -82,9 +33,7 @@ static __always_inline void farmem_prefetch_fault(struct farmem_group *group,
 
 	if (prefetcher == PREFETCH_NONE || prefetcher == PREFETCH_RESTORE)
 		return;
-	farmem_backoff_update(group);
-	farmem_stream_fault(group, fault, prefetcher != PREFETCH_NEXT, in_guest,
-			    farmem_max_window(group));
+	farmem_stream_fault(group, fault, prefetcher != PREFETCH_NEXT, in_guest);
 }
 
 static __always_inline void farmem_prefetch_budget_changed(struct farmem_group *group,
@@ -94,7 +43,7 @@ static __always_inline void farmem_prefetch_budget_changed(struct farmem_group *
 
 	if (prefetcher != PREFETCH_RESTORE && prefetcher != PREFETCH_ALL)
 		return;
-	farmem_backoff_update(group);
+	farmem_backoff_update(&farmem_long_backoff, group, FARMEM_LONG_WINDOW_ORDER);
 	if (group->budget < old_budget)
 		farmem_restore_cancel();
 	else
@@ -110,7 +59,7 @@ static __always_inline void farmem_prefetch_scan(struct farmem_group *group,
 /* @interval_ms is the policy's own scan interval, or 0: restoring borrows the scanner. */
 static __always_inline void farmem_prefetch_scan_end(struct farmem_group *group, u32 interval_ms)
 {
-	farmem_restore_scan_end(group, interval_ms, farmem_backoff.steps / 2);
+	farmem_restore_scan_end(group, interval_ms, farmem_long_backoff.steps / 2);
 }
 
 #endif

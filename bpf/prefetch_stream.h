@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * Follows each thread's faults and fetches ahead of them.
+ * Follows the streams in each thread's faults and fetches ahead of them.
  *
  * A page that was fetched in time does not fault, so a healthy stream is seen
  * only now and then: inside its window when the thread has caught up with the
@@ -12,137 +12,199 @@
 #ifndef FARMEM_PREFETCH_STREAM_H
 #define FARMEM_PREFETCH_STREAM_H
 
-#include "policy.h"
+#include "prefetch_backoff.h"
+#include "prefetch_trend.h"
 
-#define FARMEM_STREAMS 256
-#define FARMEM_STREAM_HISTORY 8
+#define FARMEM_FOLLOWERS 64
+#define FARMEM_STREAMS 16
 /* Local pages do not fault either: a stream may step over so many of them. */
 #define FARMEM_STREAM_SLACK 16
-#define FARMEM_STREAM_MAX_STRIDE 32767
+#define FARMEM_STREAM_FIRST_WINDOW 4
+/* A stream is long once it has come so many strides. */
+#define FARMEM_STREAM_LONG 32
+#define FARMEM_SHORT_WINDOW_ORDER 5
+#define FARMEM_LONG_WINDOW_ORDER 9
+/* A stream has ended after so many faults elsewhere, plus one for each stride of its length. */
+#define FARMEM_STREAM_PATIENCE 32
+#define FARMEM_STREAM_MAX_LENGTH 224
+/* One window, and all of a thread's together, may take 1/SHARE of the budget. */
+#define FARMEM_WINDOW_SHARE 16
+#define FARMEM_WINDOWS_SHARE 8
 
-/* Threads that share a slot take it from each other, which costs prefetches and nothing else. */
 struct farmem_stream {
-	u64 page; /* of the latest fault */
-	u64 root; /* of the guest's address space that @page is in, or 0 */
-	u32 tid;
-	s32 stride; /* 0 without a trend */
-	u32 window;
-	u32 ahead; /* strides past @page that have been asked for */
-	u64 steps[2]; /* the latest eight, 16 bits each, the newest lowest */
+	u64 page; /* of its latest fault */
+	u32 owner; /* the thread, and the guest's address space if @page is in one */
+	u32 seen; /* the follower's clock at that fault */
+	s16 stride; /* 0 once it has ended */
+	u16 length; /* in strides, up to FARMEM_STREAM_MAX_LENGTH */
+	u16 window;
+	u16 ahead; /* strides past @page that have been asked for */
+};
+
+/* Threads that share one take no lock: a lost update costs prefetches and nothing else. */
+struct farmem_follower {
+	u32 clock; /* in faults */
+	u32 nr_streams; /* those from here on have ended, so random access searches none */
+	struct farmem_trend trend;
+	struct farmem_stream streams[FARMEM_STREAMS];
 } __attribute__((aligned(64)));
 
-static struct farmem_stream farmem_streams[FARMEM_STREAMS];
-
-static __always_inline struct farmem_stream *farmem_stream_of(u32 tid, u64 root)
-{
-	struct farmem_stream *stream = &FARMEM_AT(farmem_streams, tid + farmem_hash(root));
-
-	if (stream->tid != tid || stream->root != root)
-		*stream = (struct farmem_stream){ .root = root, .tid = tid };
-	return stream;
-}
-
-static __always_inline void farmem_stream_record(struct farmem_stream *stream, s64 step)
-{
-	if (step > FARMEM_STREAM_MAX_STRIDE || step < -FARMEM_STREAM_MAX_STRIDE)
-		step = 0;
-	stream->steps[1] = stream->steps[1] << 16 | stream->steps[0] >> 48;
-	stream->steps[0] = stream->steps[0] << 16 | (u16)step;
-}
-
-/* How many of the four 16-bit steps in @steps equal @step. */
-static __always_inline u64 farmem_stream_votes(u64 steps, u16 step)
-{
-	const u64 ones = 0x0001000100010001ULL, low = 0x7fff * ones;
-	u64 differences = steps ^ (step * ones);
-	u64 equal = ~(((differences & low) + low) | differences | low) >> 15;
-
-	return (equal * ones) >> 48;
-}
-
-/*
- * Leap's majority trend, sought in a short history and then in one twice as
- * long. Only the newest step can have gained a majority, so only it is counted.
- */
-static __always_inline s32 farmem_stream_trend(const struct farmem_stream *stream)
-{
-	u16 step = stream->steps[0];
-	u64 recent = farmem_stream_votes(stream->steps[0], step);
-
-	if (recent > FARMEM_STREAM_HISTORY / 4 ||
-	    recent + farmem_stream_votes(stream->steps[1], step) > FARMEM_STREAM_HISTORY / 2)
-		return (s16)step;
-	return 0;
-}
+static struct farmem_follower farmem_followers[FARMEM_FOLLOWERS];
 
 /* The strides from the latest fault to @page, or 0 if the stream does not lead there. */
 static __always_inline u64 farmem_stream_progress(const struct farmem_stream *stream, u64 page)
 {
 	s64 stride = stream->stride;
 	u64 distance = stride < 0 ? stream->page - page : page - stream->page;
-	u64 length = stride < 0 ? -stride : stride;
+	u64 step = stride < 0 ? -stride : stride;
 
-	if (!length || distance > length * (stream->ahead + FARMEM_STREAM_SLACK) ||
-	    distance % length)
+	if (!step || distance > step * (stream->ahead + FARMEM_STREAM_SLACK) || distance % step)
 		return 0;
-	return distance / length;
+	return distance / step;
+}
+
+/* Returns the stream that leads to @page or is there, or -1. Ends those that have been left. */
+FARMEM_FUNCTION s32 farmem_stream_find(struct farmem_follower *follower, u32 owner, u64 page)
+{
+	u64 nr_streams = farmem_zero;
+
+	if (!follower)
+		return -1;
+	farmem_for(i, follower->nr_streams) {
+		struct farmem_stream *stream = &FARMEM_AT(follower->streams, i);
+
+		if (follower->clock - stream->seen > FARMEM_STREAM_PATIENCE + (u32)stream->length)
+			stream->stride = 0;
+		if (!stream->stride)
+			continue;
+		if (stream->owner == owner &&
+		    (page == stream->page || farmem_stream_progress(stream, page)))
+			return i;
+		nr_streams = i + 1;
+	}
+	follower->nr_streams = nr_streams;
+	return -1;
+}
+
+/* Returns the place of a stream that has ended, or else of the one that has been idle longest. */
+FARMEM_FUNCTION s32 farmem_stream_alloc(struct farmem_follower *follower)
+{
+	u64 chosen = farmem_zero, longest = farmem_zero;
+
+	if (!follower)
+		return 0;
+	farmem_for(i, FARMEM_STREAMS) {
+		const struct farmem_stream *stream = &FARMEM_AT(follower->streams, i);
+		u32 idle = stream->stride ? follower->clock - stream->seen : ~0U;
+
+		if (idle > longest) {
+			longest = idle;
+			chosen = i;
+		}
+	}
+	follower->nr_streams = farmem_max(follower->nr_streams, chosen + 1);
+	return chosen;
+}
+
+/* How many long streams the thread is following now. */
+FARMEM_FUNCTION u32 farmem_streams_count(const struct farmem_follower *follower)
+{
+	u64 count = farmem_zero;
+
+	if (!follower)
+		return 0;
+	farmem_for(i, follower->nr_streams) {
+		const struct farmem_stream *stream = &FARMEM_AT(follower->streams, i);
+
+		count += stream->length >= FARMEM_STREAM_LONG &&
+			 follower->clock - stream->seen <= FARMEM_STREAM_PATIENCE;
+	}
+	return count;
+}
+
+static __always_inline u32 farmem_stream_max_window(const struct farmem_group *group,
+						    const struct farmem_follower *follower,
+						    const struct farmem_stream *stream)
+{
+	bool is_long = stream->length >= FARMEM_STREAM_LONG;
+	u32 window = farmem_backoff_update(
+		is_long ? &farmem_long_backoff : &farmem_short_backoff, group,
+		is_long ? FARMEM_LONG_WINDOW_ORDER : FARMEM_SHORT_WINDOW_ORDER);
+	u64 share = farmem_max(FARMEM_WINDOW_SHARE,
+			       FARMEM_WINDOWS_SHARE * farmem_streams_count(follower));
+
+	return farmem_min(window, group->budget / share);
+}
+
+/* @idle is the number of faults since the stream's last. */
+static __always_inline void farmem_stream_advance(struct farmem_stream *stream, u64 progress,
+						  bool late, u32 idle)
+{
+	/* The page was asked for and is not coming: it found no room, or has left again. */
+	bool lost = progress <= stream->ahead && !late;
+
+	stream->length = farmem_min(stream->length + progress, FARMEM_STREAM_MAX_LENGTH);
+	stream->ahead = lost ? 0 : stream->ahead - farmem_min(progress, stream->ahead);
+	/* If nearly all faults are elsewhere, the window's pages would save more faults there. */
+	if (lost || idle > FARMEM_STREAM_PATIENCE)
+		stream->window /= 2;
+	else
+		stream->window = farmem_max(stream->window * 2, 2);
 }
 
 /* Extends what has been asked for to a whole window past the latest fault. */
 static __always_inline void farmem_stream_fill(struct farmem_group *group,
-					       struct farmem_stream *stream, u32 pid)
+					       struct farmem_stream *stream, u32 pid, u64 root)
 {
 	u32 window = stream->window, ahead = stream->ahead;
 	s64 stride = stream->stride;
 	s64 first = stream->page + stride * (ahead + 1);
-	u64 address = first << FARMEM_PAGE_SHIFT, root = stream->root;
+	u64 address = first << FARMEM_PAGE_SHIFT;
 
-	if (window <= ahead || first < 0)
+	if (window <= ahead || first < 0 || !stride)
 		return;
 	if (!(root ? farmem_guest_prefetch(group, root, address, window - ahead, stride) :
 		     farmem_prefetch(group, pid, address, window - ahead, stride)))
 		stream->ahead = window;
 }
 
-/* For a fault off the stream. Waste is counted too late to stop guesses on random access. */
-static __always_inline u32 farmem_stream_first_window(const struct farmem_stream *stream,
-						      bool by_trend)
-{
-	if (by_trend)
-		return 4;
-	return farmem_stream_votes(stream->steps[0], 1) + farmem_stream_votes(stream->steps[1], 1) >
-	       1;
-}
-
-/*
- * With @by_trend the stride is the thread's majority trend, and nothing is
- * fetched without one. Otherwise it is one page up.
- */
+/* Without @any_stride, only streams that go up by one page are followed. */
 static __always_inline void farmem_stream_fault(struct farmem_group *group,
-						const struct farmem_fault *fault, bool by_trend,
-						bool in_guest, u32 max_window)
+						const struct farmem_fault *fault, bool any_stride,
+						bool in_guest)
 {
-	struct farmem_stream *stream =
-		farmem_stream_of(fault->tid, in_guest ? fault->guest_root : 0);
 	u64 page = (in_guest ? fault->guest_address : fault->address) >> FARMEM_PAGE_SHIFT;
-	u64 progress = farmem_stream_progress(stream, page);
+	u32 owner = fault->tid + (in_guest ? farmem_hash(fault->guest_root) : 0);
+	struct farmem_follower *follower = &FARMEM_AT(farmem_followers, owner);
+	s32 found = follower->nr_streams ? farmem_stream_find(follower, owner, page) : -1;
+	struct farmem_stream *stream;
 
-	if (page == stream->page)
-		return;
-	if (progress) {
-		farmem_stream_record(stream, stream->stride);
-		stream->ahead -= farmem_min(progress, stream->ahead);
-		stream->window = farmem_min(farmem_max(stream->window * 2, 2), max_window);
+	follower->clock++;
+	if (found >= 0) {
+		u64 progress;
+
+		stream = &FARMEM_AT(follower->streams, found);
+		progress = farmem_stream_progress(stream, page);
+		if (!progress)
+			return;
+		farmem_trend_record(&follower->trend, page, stream->stride);
+		farmem_stream_advance(stream, progress, fault->flags & FARMEM_FAULT_LATE_PREFETCH,
+				      follower->clock - stream->seen);
 	} else {
-		farmem_stream_record(stream, page - stream->page);
-		stream->stride = by_trend ? farmem_stream_trend(stream) : 1;
-		stream->ahead = 0;
-		stream->window =
-			farmem_min(farmem_stream_first_window(stream, by_trend), max_window);
+		s32 stride = farmem_trend_find(&follower->trend, page);
+
+		if (!stride || (!any_stride && stride != 1))
+			return;
+		stream = &FARMEM_AT(follower->streams, farmem_stream_alloc(follower));
+		*stream = (struct farmem_stream){ .owner = owner,
+						  .stride = stride,
+						  .window = FARMEM_STREAM_FIRST_WINDOW };
 	}
 	stream->page = page;
-	if (stream->stride)
-		farmem_stream_fill(group, stream, fault->pid);
+	stream->seen = follower->clock;
+	stream->window =
+		farmem_min(stream->window, farmem_stream_max_window(group, follower, stream));
+	farmem_stream_fill(group, stream, fault->pid, in_guest ? fault->guest_root : 0);
 }
 
 #endif
