@@ -22,6 +22,12 @@
 #define OVERDUE_WEIGHT 2
 /* A gap so many times as long as the one before is a pause, and says nothing of the next. */
 #define PAUSE_RATIO 3
+/* A newcomer that is not expected for more looks than this is a bet, lost if it is used in them. */
+#define BET_LOOKS 3
+/* Newcomers go by their idle time alone while one bet in so many is lost. */
+#define DOUBT_RATIO 3
+/* Bets are forgotten over about so many looks. */
+#define BET_MEMORY 16
 
 /* Above all that next_use() can give. */
 #define COLDEST (4 * OVERDUE_WEIGHT * MAX_IDLE)
@@ -57,6 +63,45 @@ static __always_inline union record after_use(union record before, u32 idle,
 			       .missed = page->arrived };
 }
 
+/*
+ * Evicting a newcomer at once pays in a loop or a scan. But a merge sort comes back to its pages
+ * after long gaps too, and then keeps using them, so that each would be read twice. Bets are scored
+ * whether or not they are acted on. Evictors take no lock: a lost update is one bet of many.
+ */
+struct {
+	u32 clock; /* at the latest judgement */
+	u32 open; /* bets that have had little time to be lost */
+	u32 placed; /* the others */
+	u32 lost;
+	bool trusted;
+} bets;
+
+static __always_inline void judge_bets(u32 clock)
+{
+	u32 matured = bets.open / 2;
+
+	bets.clock = clock;
+	bets.trusted = bets.lost * DOUBT_RATIO < bets.placed;
+	bets.open -= matured;
+	bets.placed += matured - bets.placed / BET_MEMORY;
+	bets.lost -= bets.lost / BET_MEMORY;
+}
+
+static __always_inline bool is_bet(union record record)
+{
+	return record.missed && record.expected > BET_LOOKS;
+}
+
+static __always_inline void score_use(union record before, union record after)
+{
+	if (after.used != bets.clock)
+		judge_bets(after.used);
+	if (is_bet(after))
+		bets.open++;
+	else if (is_bet(before) && after.gap <= BET_LOOKS && after.gap <= before.expected / 2)
+		bets.lost++;
+}
+
 static __always_inline u32 next_use(struct farmem_page *page)
 {
 	union record record = { .state = page->state };
@@ -67,13 +112,18 @@ static __always_inline u32 next_use(struct farmem_page *page)
 		idle = farmem_min(farmem_idle_looks(page), MAX_IDLE);
 		record = (union record){ .used = page->clock - idle, .expected = 1 };
 	} else if (page->accessed && idle) {
-		record = after_use(record, idle, page);
+		union record after = after_use(record, idle, page);
+
+		score_use(record, after);
+		record = after;
 		idle = 0;
 	} else if (idle > MAX_IDLE) {
 		record.used = page->clock - MAX_IDLE;
 	}
 	page->state = record.state;
 
+	if (record.missed && !bets.trusted)
+		return OVERDUE_WEIGHT * idle;
 	promised = record.missed ? NEWCOMER_WEIGHT * (record.expected - 1) : record.expected;
 	overdue = idle > record.expected ? idle - record.expected : 0;
 	return promised + OVERDUE_WEIGHT * overdue;
