@@ -117,6 +117,10 @@ static __always_inline u32 next_use(struct farmem_page *page)
 		score_use(record, after);
 		record = after;
 		idle = 0;
+	} else if (page->arrived && !page->accessed) {
+		/* It came with the rest of a huge page, and needs time to be used. */
+		record = (union record){ .used = page->clock, .expected = 1 };
+		idle = 0;
 	} else if (idle > MAX_IDLE) {
 		record.used = page->clock - MAX_IDLE;
 	}

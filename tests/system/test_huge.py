@@ -103,6 +103,31 @@ def test_by_default_the_evenly_used_go_whole_and_the_others_in_parts(cgroup, brd
         memory.verify()
 
 
+@pytest.mark.slow
+def test_auto_gives_the_rest_of_a_restored_one_time_to_be_used(cgroup, brd):
+    def await_scans(count):
+        goal = cgroup.status()["scans"] + count
+        wait_for(lambda: cgroup.status()["scans"] >= goal, "scans")
+
+    with filled(cgroup, HUGE, page_size="huge") as memory:
+        memory.lock_program()
+        cgroup.attach("cold", "--backend", brd, "--set", "min_idle_ms=60000")
+        wait_for(lambda: memory.touch() or cgroup.status()["measured_huge_bytes"], "a judgement")
+        cgroup.attach("auto", "--set", "prefetch=none")
+        await_scans(2)
+        evict_all(cgroup, memory)
+        await_scans(2)
+        with filled(cgroup, SIZE) as idle:
+            await_scans(5)
+            memory.touch(pages=1)
+            assert memory.far_pages() == 0
+            cgroup.attach("--local", "14M")
+            wait_for(lambda: idle.far_pages() >= PARTS, "the idle pages to leave")
+            cgroup.await_idle()
+            assert memory.far_pages() == 0
+        memory.verify()
+
+
 def test_touches_while_one_is_opened_do_not_count_for_all_its_parts(cgroup, brd):
     with filled(cgroup, 2 * SIZE, "same", page_size="huge") as memory:
         memory.send("touch", stride=PARTS // 4, rounds=1 << 40)
