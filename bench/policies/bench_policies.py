@@ -44,7 +44,7 @@ class Bench:
         return self.farmem(trace, policy).reads
 
     def auto(self) -> Claims:
-        for trace in TRACES:
+        for trace in *TRACES, "sorts":
             ratio = self.reads(trace, "auto") / min(self.linux(trace, linux=linux)
                                                     for linux in LINUXES)
             limit = 0.5 if trace == "loop" else 1.05
@@ -53,16 +53,19 @@ class Bench:
 
     def prefetch(self) -> Claims:
         for trace, prefetcher in ("sequential", "next"), ("sequential", "stride"), \
-                ("strides", "stride"):
+                ("strides", "stride"), ("arrays", "stride"), ("merge", "stride"), \
+                ("collector", "stride"):
+            least = {"merge": 0.9, "collector": 0.5}.get(trace, 0.95)
             removed = 1 - (self.farmem(trace, "auto", prefetcher).faults /
                            self.farmem(trace, "auto", "none").faults)
-            yield removed >= 0.95, (f"prefetch={prefetcher} removes {removed:.1%} of the faults "
-                                    f"on {trace} (at least 95%)")
-        for prefetcher in "next", "stride":
-            added = (self.farmem("uniform", "auto", prefetcher).reads /
-                     self.farmem("uniform", "auto", "none").reads) - 1
-            yield added < 0.05, (f"prefetch={prefetcher} adds {added:.1%} to the reads on uniform "
-                                 "(under 5%)")
+            yield removed >= least, (f"prefetch={prefetcher} removes {removed:.1%} of the faults "
+                                     f"on {trace} (at least {least:.0%})")
+        for trace, prefetcher, most in ("uniform", "next", 0.05), ("uniform", "stride", 0.05), \
+                ("sparse", "stride", 0.25):
+            added = (self.farmem(trace, "auto", prefetcher).reads /
+                     self.farmem(trace, "auto", "none").reads) - 1
+            yield added < most, (f"prefetch={prefetcher} adds {added:.1%} to the reads on {trace} "
+                                 f"(under {most:.0%})")
 
     def reuse(self) -> Claims:
         reuse, lru = (self.farmem("matrix", policy, "none").faults for policy in ("reuse", "lru"))

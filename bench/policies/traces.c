@@ -14,6 +14,9 @@
 #define MATRIX_PAGES (MATRIX_ORDER * MATRIX_ORDER * sizeof(double) / 4096)
 #define BLOCK_ROWS 80
 #define TILE_ROWS 16
+#define MERGE_WAYS 12
+#define LINES_PER_PAGE 16
+#define SORTED_PAGES 2048
 
 static size_t random_below(size_t limit)
 {
@@ -121,11 +124,95 @@ static void matrix(size_t pages, touch_fn *touch)
 	}
 }
 
+/* c[i] = a[i] + b[i] */
+static void arrays(size_t pages, touch_fn *touch)
+{
+	size_t length = pages / 3;
+
+	for (int pass = 0; pass < 4; pass++)
+		for (size_t i = 0; i < length; i++)
+			for (enum site site = SITE_A; site <= SITE_C; site++)
+				touch(site * length + i, site);
+}
+
+/* One instruction reads all the inputs, in no fixed turn. */
+static void merge(size_t pages, touch_fn *touch)
+{
+	size_t length = pages / MERGE_WAYS;
+
+	for (int pass = 0; pass < 4; pass++) {
+		size_t done[MERGE_WAYS] = { 0 };
+
+		for (size_t left = length * MERGE_WAYS; left;) {
+			size_t way = random_below(MERGE_WAYS);
+
+			if (done[way] < length) {
+				touch(way * length + done[way]++, SITE_A);
+				left--;
+			}
+		}
+	}
+}
+
+/* Marking jumps about the heap, but an object is often next to the one that points to it. */
+static void mark(size_t pages, touch_fn *touch)
+{
+	for (size_t left = pages, page = 0; left; left--) {
+		page = random_below(2) ? (page + 1) % pages : random_below(pages);
+		touch(page, SITE_A);
+	}
+}
+
+/* A mark and sweep collector. Live and dead objects are swept by different instructions. */
+static void collector(size_t pages, touch_fn *touch)
+{
+	for (int cycle = 0; cycle < 4; cycle++) {
+		mark(pages, touch);
+		for (size_t page = 0; page < pages; page++)
+			touch(page, random_below(2) ? SITE_B : SITE_C);
+	}
+}
+
+/* Reads one page in five, in order, as a scan through an index does. */
+static void sparse(size_t pages, touch_fn *touch)
+{
+	for (int pass = 0; pass < 12; pass++)
+		for (size_t page = 0; page < pages; page++)
+			if (!random_below(5))
+				touch(page, SITE_A);
+}
+
+/* Each merge compares the lines of both its halves, which lie at random in their pages. */
+static void sort_range(size_t first, size_t pages, touch_fn *touch)
+{
+	if (pages > 1) {
+		sort_range(first, pages / 2, touch);
+		sort_range(first + pages / 2, pages - pages / 2, touch);
+	}
+	touch_randomly(first, pages, LINES_PER_PAGE * pages, touch);
+}
+
+/* The text that a merge sort reads, for one table after another. */
+static void sorts(size_t pages, touch_fn *touch)
+{
+	for (size_t table = 0; table < 12; table++)
+		sort_range(table * SORTED_PAGES % pages, SORTED_PAGES, touch);
+}
+
 static const struct trace traces[] = {
-	{ "zipf", 8192, zipf },	       { "scans", HOT_PAGES + 3 * SCAN_PAGES, scans },
-	{ "loop", 5632, loop },	       { "sequential", 16384, sequential },
-	{ "strides", 16384, strides }, { "phases", 4 * HOT_PAGES, phases },
-	{ "uniform", 8192, uniform },  { "matrix", 3 * MATRIX_PAGES, matrix },
+	{ "zipf", 8192, zipf },
+	{ "scans", HOT_PAGES + 3 * SCAN_PAGES, scans },
+	{ "loop", 5632, loop },
+	{ "sequential", 16384, sequential },
+	{ "strides", 16384, strides },
+	{ "phases", 4 * HOT_PAGES, phases },
+	{ "uniform", 8192, uniform },
+	{ "matrix", 3 * MATRIX_PAGES, matrix },
+	{ "arrays", 8192, arrays },
+	{ "merge", 8192, merge },
+	{ "collector", 8192, collector },
+	{ "sparse", 16384, sparse },
+	{ "sorts", 4 * SORTED_PAGES, sorts },
 };
 
 const struct trace *trace_named(const char *name)

@@ -111,6 +111,37 @@ def test_prefetch_keeps_out_of_random_access(cgroup, start, prefetch):
     assert prefetch != "none" or status["prefetched_pages"] == 0
 
 
+def replay(cgroup, backend, trace):
+    """The status after one of bench/policies/traces.c under the default policy."""
+    cgroup.attach("--backend", backend, "--local", "16M")
+    cgroup.run("replay", trace, timeout=600)
+    return cgroup.await_idle()
+
+
+@pytest.mark.parametrize("trace", ["arrays", "merge"])
+@pytest.mark.slow_for("arrays")
+def test_prefetch_follows_several_streams_of_one_thread(cgroup, brd, trace):
+    status = replay(cgroup, brd, trace)
+    assert status["faults"] < 0.2 * status["read_pages"]
+
+
+def test_waste_while_marking_does_not_hold_back_the_sweeps(cgroup, brd):
+    """The sweeps make 3/5 of the reads, and little else can be fetched ahead."""
+    status = replay(cgroup, brd, "collector")
+    assert status["faults"] < 0.5 * status["read_pages"]
+
+
+@pytest.mark.slow
+def test_prefetch_backs_off_from_a_stream_that_skips_most_pages(cgroup, brd):
+    status = replay(cgroup, brd, "sparse")
+    assert status["prefetch_wasted"] < 0.25 * status["faults"]
+
+
+def test_auto_reads_each_page_of_a_merge_sort_once(cgroup, brd):
+    sorted_pages = 12 * 2048
+    assert replay(cgroup, brd, "sorts")["read_pages"] < 1.12 * sorted_pages
+
+
 def test_restore_brings_back_the_most_recently_used(cgroup, start):
     used = 2 * LOCAL_PAGES
     memory = start("lru", 48, prefetch="restore")
