@@ -16,6 +16,7 @@
 #define FARMEM_EXTENT_WORDS (FARMEM_EXTENT_PAGES / 64)
 #define FARMEM_POLICY_NAME_LEN 32
 #define FARMEM_MAX_PREFETCH_PAGES 4096 /* in one request */
+#define FARMEM_MAX_PREFETCH_LIST 1024 /* addresses in one request */
 #define FARMEM_MAX_GUEST_PREFETCH_PAGES 1024
 
 /* Times in a page's history are 16-bit counts of ticks, which wrap. */
@@ -92,7 +93,7 @@ struct farmem_marking {
 } FARMEM_RELOCATABLE;
 
 #define FARMEM_FAULT_WRITE 1
-/* The page had been asked for by farmem_prefetch() but was not mapped yet. */
+/* The page had been asked for by a prefetch but was not mapped yet. */
 #define FARMEM_FAULT_LATE_PREFETCH 2
 /* Another process or the kernel is touching the page: @tid and @ip are not its owner's. */
 #define FARMEM_FAULT_REMOTE 4
@@ -298,6 +299,14 @@ extern __s32 farmem_prefetch(struct farmem_group *group, __u32 pid, __u64 addres
 			     __s32 stride) FARMEM_KFUNC;
 extern __s32 farmem_evict(struct farmem_group *group, __u32 pid, __u64 address,
 			  __u64 pages) FARMEM_KFUNC;
+
+/*
+ * farmem_prefetch() for scattered pages: an address in each, the most urgent first.
+ * The size is in bytes, and may be 0. One address out of range refuses the whole
+ * list. After -EBUSY, only the start of the list has been queued, or none of it.
+ */
+extern __s32 farmem_prefetch_pages(struct farmem_group *group, __u32 pid, const __u64 *addresses,
+				   __u32 addresses__sz) FARMEM_KFUNC;
 
 /*
  * From the fault hook, for a FARMEM_FAULT_VCPU of a 64-bit guest: @address is

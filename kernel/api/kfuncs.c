@@ -44,6 +44,22 @@ static bool is_user_range(u64 address, u64 pages, s32 stride)
 	return last >= 0 && last < limit;
 }
 
+static bool is_user_list(const u64 *addresses, u32 size)
+{
+	if (size % sizeof(*addresses) || size / sizeof(*addresses) > FARMEM_MAX_PREFETCH_LIST)
+		return false;
+	for (u32 i = 0; i < size / sizeof(*addresses); i++)
+		if (!is_user_range(addresses[i], 1, 1))
+			return false;
+	return true;
+}
+
+/* The thread that will use what is fetched in @space, or 0 if that is not known. */
+static pid_t user_of(const struct farmem_space *space)
+{
+	return space->mm == current->mm ? task_pid_nr(current) : 0;
+}
+
 static s32 submit_request(struct farmem_group *group, u32 pid, struct farmem_request *request)
 {
 	struct farmem_range *range = &request->range;
@@ -56,7 +72,7 @@ static s32 submit_request(struct farmem_group *group, u32 pid, struct farmem_req
 	range->space = farmem_space_get(att, pid);
 	if (!range->space)
 		return drop_request(group, -ESRCH);
-	range->tid = range->space->mm == current->mm ? task_pid_nr(current) : 0;
+	range->tid = user_of(range->space);
 	/* A process is about to need what it asks for itself; the rest can queue. */
 	if (!request->evict && range->tid && range->pages <= MAX_URGENT_PAGES)
 		err = farmem_prefetch_soon(att, range);
@@ -72,16 +88,15 @@ static s32 submit_request(struct farmem_group *group, u32 pid, struct farmem_req
 static s32 prefetch_in_guest(struct farmem_attachment *att, struct kvm_vcpu *vcpu, u64 root,
 			     struct farmem_range *guest)
 {
-	struct farmem_page_list *list = kmalloc(sizeof(*list), GFP_NOWAIT | __GFP_NOMEMALLOC);
+	u64 addresses[FARMEM_FETCH_PAGES];
+	unsigned int nr = 0;
 
-	if (!list)
-		return -EBUSY;
-	for (list->nr = 0; guest->pages && list->nr < FARMEM_FETCH_PAGES; guest->pages--) {
-		list->addresses[list->nr] = farmem_guest_to_host(vcpu, root, guest->address);
-		list->nr += !!list->addresses[list->nr];
+	for (; guest->pages && nr < FARMEM_FETCH_PAGES; guest->pages--) {
+		addresses[nr] = farmem_guest_to_host(vcpu, root, guest->address);
+		nr += !!addresses[nr];
 		guest->address += (long)guest->stride * PAGE_SIZE;
 	}
-	return farmem_prefetch_list(att, guest->space, list);
+	return farmem_prefetch_list(att, guest->space, task_pid_nr(current), addresses, nr);
 }
 
 __bpf_kfunc_start_defs();
@@ -130,6 +145,27 @@ __bpf_kfunc s32 farmem_prefetch(struct farmem_group *group, u32 pid, u64 address
 	if (pages > FARMEM_MAX_PREFETCH_PAGES)
 		return drop_request(group, -EINVAL);
 	return submit_request(group, pid, &prefetch);
+}
+
+/* Another CPU may change the list after the check. No VMA holds a bad address, so it is skipped. */
+__bpf_kfunc s32 farmem_prefetch_pages(struct farmem_group *group, u32 pid, const u64 *addresses,
+				      u32 addresses__sz)
+{
+	struct farmem_attachment *att = policy_of(group)->att;
+	struct farmem_space *space;
+	s32 err;
+
+	if (!is_user_list(addresses, addresses__sz))
+		return drop_request(group, -EINVAL);
+	space = farmem_space_get(att, pid);
+	if (!space)
+		return drop_request(group, -ESRCH);
+	err = farmem_prefetch_list(att, space, user_of(space), addresses,
+				   addresses__sz / sizeof(*addresses));
+	farmem_space_put(space);
+	if (err)
+		farmem_count(att, prefetch_dropped, 1);
+	return err;
 }
 
 __bpf_kfunc u64 farmem_guest_translate(struct farmem_group *group, u64 root, u64 address)
@@ -236,6 +272,7 @@ BTF_ID_FLAGS(func, farmem_extent_marks, FARMEM_KF_TRUSTED | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_extent_victims, FARMEM_KF_TRUSTED | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_extent_promotions, FARMEM_KF_TRUSTED | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_prefetch, FARMEM_KF_TRUSTED)
+BTF_ID_FLAGS(func, farmem_prefetch_pages, FARMEM_KF_TRUSTED)
 BTF_ID_FLAGS(func, farmem_guest_translate, FARMEM_KF_TRUSTED)
 BTF_ID_FLAGS(func, farmem_guest_prefetch, FARMEM_KF_TRUSTED)
 BTF_ID_FLAGS(func, farmem_evict, FARMEM_KF_TRUSTED)

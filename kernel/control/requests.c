@@ -30,8 +30,8 @@ static void end_request(struct farmem_requests *requests, struct farmem_request 
 }
 
 /*
- * Returns false if the payer is over its cpu.max or the process is changing its mappings, and
- * leaves the rest in @range.
+ * Returns false if the payer is over its cpu.max, the process is changing its mappings or the
+ * backend is slow to take more, and leaves the rest in @range.
  */
 static bool prefetch_range(struct farmem_meter *meter, struct farmem_range *range)
 {
@@ -43,7 +43,7 @@ static bool prefetch_range(struct farmem_meter *meter, struct farmem_range *rang
 		if (!farmem_work_for_mm(meter, range->space->mm))
 			return false;
 		farmem_range_cut(&rest, &fetch);
-		err = farmem_prefetch_now(meter->att, range->space, &fetch);
+		err = farmem_prefetch_start(meter->att, range->space, &fetch);
 		if (err)
 			return err != -EAGAIN;
 		*range = rest;
@@ -93,6 +93,9 @@ static bool evict_range(struct farmem_meter *meter, struct farmem_pipeline *pipe
 {
 	struct farmem_range whole = *range;
 
+	/* The policy may have asked for these very pages just before. */
+	farmem_prefetch_flush(meter->att, range->space, range->address,
+			      range->address + (range->pages << PAGE_SHIFT));
 	pipeline->missed = false;
 	if (!evict_extents(meter, pipeline, range))
 		return false;
@@ -125,35 +128,52 @@ static bool serve_request(struct farmem_meter *meter, struct farmem_pipeline **p
 	return prefetch_range(meter, &request->range);
 }
 
-/* The requests that must be left for later let the others pass. */
+static void leave_request(struct farmem_requests *requests, struct farmem_request *request)
+{
+	if (requests->nr_left == MAX_LEFT) {
+		if (request->evict)
+			farmem_count(requests->att, dropped_requests, 1);
+		else
+			farmem_count(requests->att, prefetch_dropped, 1);
+		return end_request(requests, request);
+	}
+	if (!requests->nr_left++)
+		requests->retry_at = jiffies + RETRY_DELAY;
+	list_add_tail(&request->node, &requests->left);
+}
+
+static void requeue_left(struct farmem_requests *requests)
+{
+	guard(spinlock)(&requests->lock);
+	list_splice_init(&requests->left, &requests->queue);
+	requests->nr_left = 0;
+}
+
+/* The requests that must be left for later let the others pass, and new ones too. */
 static void requests_work(struct work_struct *work)
 {
 	struct farmem_requests *requests = container_of(work, struct farmem_requests, work.work);
 	CLASS(farmem_meter, meter)(requests->att);
 	struct farmem_pipeline *pipeline = NULL;
 	struct farmem_request *request;
-	unsigned int nr_left = 0;
-	LIST_HEAD(left);
 
+	if (requests->nr_left && time_after_eq(jiffies, requests->retry_at))
+		requeue_left(requests);
 	while ((request = next_request(requests))) {
-		bool served = !must_be_left(requests->att, request) &&
-			      serve_request(&meter, &pipeline, request);
-
-		/* Or else to put a request off would add to the debt. */
-		if (!served)
-			farmem_work_for(&meter, NULL);
-		if (served || nr_left++ >= MAX_LEFT)
+		if (!must_be_left(requests->att, request) &&
+		    serve_request(&meter, &pipeline, request)) {
 			end_request(requests, request);
-		else
-			list_add_tail(&request->node, &left);
+		} else {
+			/* Or else to put a request off would add to the debt. */
+			farmem_work_for(&meter, NULL);
+			leave_request(requests, request);
+		}
 		cond_resched();
 	}
 	farmem_pipeline_destroy(pipeline);
-	if (list_empty(&left))
-		return;
-	scoped_guard(spinlock, &requests->lock)
-		list_splice(&left, &requests->queue);
-	queue_delayed_work(farmem_wq, &requests->work, RETRY_DELAY);
+	if (requests->nr_left)
+		queue_delayed_work(farmem_wq, &requests->work,
+				   max_t(long, requests->retry_at - jiffies, 1));
 }
 
 int farmem_request_queue(struct farmem_attachment *att, const struct farmem_request *request)
@@ -171,7 +191,7 @@ int farmem_request_queue(struct farmem_attachment *att, const struct farmem_requ
 	refcount_inc(&copy->range.space->refs);
 	list_add_tail(&copy->node, &requests->queue);
 	requests->nr++;
-	queue_delayed_work(farmem_wq, &requests->work, 0);
+	mod_delayed_work(farmem_wq, &requests->work, 0);
 	return 0;
 }
 
@@ -180,6 +200,7 @@ void farmem_requests_stop(struct farmem_attachment *att)
 	struct farmem_request *request;
 
 	disable_delayed_work_sync(&att->requests->work);
+	requeue_left(att->requests);
 	while ((request = next_request(att->requests)))
 		end_request(att->requests, request);
 }
@@ -189,5 +210,6 @@ void farmem_requests_init(struct farmem_attachment *att)
 	att->requests->att = att;
 	spin_lock_init(&att->requests->lock);
 	INIT_LIST_HEAD(&att->requests->queue);
+	INIT_LIST_HEAD(&att->requests->left);
 	INIT_DELAYED_WORK(&att->requests->work, requests_work);
 }

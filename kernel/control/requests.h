@@ -22,6 +22,11 @@ struct farmem_requests {
 	struct list_head queue;
 	unsigned int nr;
 	struct delayed_work work;
+
+	/* The worker's own. */
+	struct list_head left; /* for later; they count in @nr */
+	unsigned int nr_left;
+	unsigned long retry_at; /* in jiffies */
 };
 
 /**

@@ -33,8 +33,8 @@ bool farmem_attachment_quiesce(struct farmem_attachment *att)
 	farmem_evictors_release_waiters(att);
 	/* The scanner is always pending, on its timer, and faults go on queueing prefetches. */
 	return !has_busy_evictor(att) && !is_running(&att->scanner->work.work) &&
-	       !is_running(&att->prefetcher->work) && !work_busy(&att->requests->work.work) &&
-	       !is_running(&att->rounds->trim);
+	       !work_busy(&att->requests->work.work) && !is_running(&att->prefetcher->work) &&
+	       !farmem_prefetcher_is_reading(att) && !is_running(&att->rounds->trim);
 }
 
 static long usage_of(void *unused, struct mem_cgroup *memcg)
@@ -56,7 +56,8 @@ static void recount_usage(struct farmem_attachment *att)
 bool farmem_attachment_is_idle(struct farmem_attachment *att)
 {
 	if (is_running(&att->scanner->work.work) || work_busy(&att->requests->work.work) ||
-	    work_busy(&att->prefetcher->work) || work_busy(&att->rounds->trim))
+	    READ_ONCE(att->prefetcher->used) || work_busy(&att->prefetcher->work) ||
+	    work_busy(&att->rounds->trim))
 		return false;
 	recount_usage(att);
 	return !farmem_evictors_tend(att, true) && !has_busy_evictor(att);

@@ -27,6 +27,18 @@ struct run {
 	struct folio *folios[FARMEM_FETCH_PAGES]; /* references */
 };
 
+struct farmem_async_fetch {
+	wait_queue_entry_t *watcher; /* once it has been submitted */
+	unsigned int nr;
+	/* A bit for each page. */
+	unsigned long fetched; /* as in struct run */
+	unsigned long left; /* is still to be mapped or skipped */
+	unsigned long found; /* was still far when its turn came */
+	unsigned long addresses[FARMEM_FETCH_PAGES];
+	u32 slots[FARMEM_FETCH_PAGES];
+	struct run run; /* has the read and the device, and the pages of one VMA at a time */
+};
+
 static bool is_recall(const struct run *run)
 {
 	return run->purpose == FARMEM_READ_RECALL;
@@ -168,12 +180,14 @@ static int add_far_pages(struct run *run, unsigned int found)
 /* Returns how many pages it has put in the run, to be added. */
 static unsigned int find_in_vma(struct run *run, struct farmem_fetch *fetch)
 {
+	/* Faults on the frames that the read has so far must not wait for a huge page. */
+	bool dense = abs(fetch->stride) == 1 && !run->read;
 	unsigned int found = 0;
 
 	while (fetch->pages && farmem_vma_contains(run->vma, fetch->address)) {
 		unsigned int nr = find_far(run, fetch, run->pages + found);
 
-		if (nr && fetch_thp_if_dense(run, run->pages + found, abs(fetch->stride) == 1))
+		if (nr && fetch_thp_if_dense(run, run->pages + found, dense))
 			found += nr;
 	}
 	return found;
@@ -251,16 +265,31 @@ static int map_pages(struct run *run)
 	return late && is_recall(run) ? -ETIMEDOUT : mapped;
 }
 
+static void run_init(struct run *run, struct farmem_attachment *att,
+		     enum farmem_read_purpose purpose)
+{
+	memset(run, 0, offsetof(struct run, pages));
+	run->att = att;
+	run->purpose = purpose;
+}
+
 static struct run *run_alloc(struct farmem_attachment *att, enum farmem_read_purpose purpose)
 {
 	struct run *run = kmalloc(sizeof(*run), GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN);
 
-	if (run) {
-		memset(run, 0, offsetof(struct run, pages));
-		run->att = att;
-		run->purpose = purpose;
-	}
+	if (run)
+		run_init(run, att, purpose);
 	return run;
+}
+
+static void put_read(struct run *run)
+{
+	if (run->read)
+		farmem_read_put(run->read);
+	if (run->dev)
+		farmem_swapdev_put(run->dev);
+	run->read = NULL;
+	run->dev = NULL;
 }
 
 static int read_and_map(struct run *run, unsigned int found)
@@ -280,10 +309,24 @@ static int read_and_map(struct run *run, unsigned int found)
 	mapped = map_pages(run);
 	if (!err && is_recall(run) && READ_ONCE(run->read->error))
 		err = -EIO;
-	farmem_read_put(run->read);
-	if (run->dev)
-		farmem_swapdev_put(run->dev);
+	put_read(run);
 	return err ?: mapped;
+}
+
+/* The frames go where the thread that will use them would have put them. */
+static void enter_home(struct run *run, struct farmem_home *home, pid_t tid)
+{
+	if (run->vma->vm_mm == current->mm && (!tid || tid == task_pid_nr(current)))
+		return;
+	run->home = home;
+	farmem_home_enter(home, run->vma->vm_mm, tid);
+}
+
+static void leave_home(struct run *run)
+{
+	if (run->home)
+		farmem_home_leave(run->home);
+	run->home = NULL;
 }
 
 int farmem_fetch(struct farmem_attachment *att, struct vm_area_struct *vma,
@@ -298,13 +341,171 @@ int farmem_fetch(struct farmem_attachment *att, struct vm_area_struct *vma,
 		return -ENOMEM;
 	run->vma = vma;
 	run->counts = !fetch->recall && !fetch->moving;
-	if (vma->vm_mm == current->mm && (!fetch->tid || fetch->tid == task_pid_nr(current)))
-		return read_and_map(run, find_in_vma(run, fetch));
-	run->home = &home;
-	farmem_home_enter(&home, vma->vm_mm, fetch->tid);
+	enter_home(run, &home, fetch->tid);
 	ret = read_and_map(run, find_in_vma(run, fetch));
-	farmem_home_leave(&home);
+	leave_home(run);
 	return ret;
+}
+
+struct farmem_async_fetch *farmem_async_fetch_alloc(struct farmem_attachment *att)
+{
+	struct farmem_async_fetch *async =
+		kmalloc(sizeof(*async), GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN);
+
+	if (async) {
+		memset(async, 0, offsetof(struct farmem_async_fetch, addresses));
+		run_init(&async->run, att, FARMEM_READ_PREFETCH);
+		async->run.counts = true;
+	}
+	return async;
+}
+
+static struct run *begin_vma(struct farmem_async_fetch *async, struct vm_area_struct *vma)
+{
+	struct run *run = &async->run;
+
+	run->vma = vma;
+	run->owner = NULL;
+	run->nr = 0;
+	run->fetched = 0;
+	return run;
+}
+
+static int add_found(struct farmem_async_fetch *async, unsigned int found)
+{
+	struct run *run = &async->run;
+	int err;
+
+	/* Such a store copies in the caller, so there is no wait to save. */
+	if (!run->read && is_on_device(run, run->pages) &&
+	    farmem_backend_of(run->dev)->store->in_memory)
+		return read_and_map(run, found);
+	run->read = run->read ?: farmem_read_alloc(run->att, run->purpose, FARMEM_FETCH_PAGES);
+	if (!run->read)
+		return -ENOMEM;
+	err = add_far_pages(run, found);
+	for (unsigned int i = 0; i < run->nr; i++, async->nr++) {
+		async->addresses[async->nr] = run->pages[i].address;
+		async->slots[async->nr] = run->pages[i].slot;
+		__set_bit(async->nr, &async->left);
+		__assign_bit(async->nr, &async->fetched, run->fetched & BIT(i));
+		folio_put(run->folios[i]);
+	}
+	return err;
+}
+
+int farmem_async_fetch_add(struct farmem_async_fetch *async, struct vm_area_struct *vma,
+			   struct farmem_fetch *fetch)
+{
+	struct run *run = begin_vma(async, vma);
+	struct farmem_home home;
+	unsigned int found;
+	int ret;
+
+	enter_home(run, &home, fetch->tid);
+	found = find_in_vma(run, fetch);
+	ret = found ? add_found(async, found) : 0;
+	leave_home(run);
+	return ret;
+}
+
+unsigned int farmem_async_fetch_submit(struct farmem_async_fetch *async,
+				       wait_queue_entry_t *watcher)
+{
+	struct farmem_read *read = async->run.read;
+
+	if (!async->nr)
+		return 0;
+	async->watcher = watcher;
+	add_wait_queue(&read->watchers, watcher);
+	if (read->io.nr)
+		farmem_read_submit(read);
+	else
+		wake_up(&read->watchers);
+	return async->nr;
+}
+
+const unsigned long *farmem_async_fetch_next(const struct farmem_async_fetch *async)
+{
+	return async->left ? &async->addresses[__ffs(async->left)] : NULL;
+}
+
+void farmem_async_fetch_skip(struct farmem_async_fetch *async)
+{
+	async->left &= async->left - 1;
+}
+
+/* Puts those of the pages from @first on that are in its extent, and still far, in the run. */
+static void find_again(struct farmem_async_fetch *async, unsigned int first)
+{
+	struct run *run = &async->run;
+	struct farmem_far_page *pages = run->pages + run->nr;
+	unsigned int nr = 0, at = first;
+
+	for (unsigned int i = first;
+	     i < async->nr && is_same_extent(async->addresses[first], async->addresses[i]) &&
+	     farmem_vma_contains(run->vma, async->addresses[i]) &&
+	     __test_and_clear_bit(i, &async->left);
+	     i++)
+		pages[nr++].address = async->addresses[i];
+	nr = farmem_vma_may_be_far(run->vma) ? farmem_far_pages_find(run->vma, pages, nr) : 0;
+	for (unsigned int i = 0; i < nr; i++) {
+		struct folio *folio = NULL;
+
+		while (async->addresses[at] != pages[i].address)
+			at++;
+		if (pages[i].type == farmem_swapdev_type(run->dev) &&
+		    pages[i].slot == async->slots[at])
+			folio = farmem_far_page_get_folio(&pages[i]);
+		if (!folio)
+			continue;
+		__set_bit(at, &async->found);
+		__assign_bit(run->nr, &run->fetched, async->fetched & BIT(at));
+		run->pages[run->nr] = pages[i];
+		run->folios[run->nr++] = folio;
+	}
+}
+
+void farmem_async_fetch_map(struct farmem_async_fetch *async, struct vm_area_struct *vma)
+{
+	struct run *run = begin_vma(async, vma);
+	unsigned int i;
+
+	for_each_set_bit(i, &async->left, FARMEM_FETCH_PAGES)
+		if (farmem_vma_contains(vma, async->addresses[i]))
+			find_again(async, i);
+	map_pages(run);
+}
+
+/* If a page is freed while its frame is locked for a read, Linux keeps the frame and the slot. */
+static void free_orphan(struct farmem_swapdev *dev, u32 slot)
+{
+	struct folio *folio = farmem_slot_get_kept(dev, slot);
+
+	if (!folio)
+		return;
+	if (!folio_mapped(folio) && folio_trylock(folio)) {
+		farmem_folio_free_slot(folio);
+		folio_unlock(folio);
+	}
+	folio_put(folio);
+}
+
+void farmem_async_fetch_free(struct farmem_async_fetch *async)
+{
+	struct run *run = &async->run;
+	unsigned int i;
+
+	if (async->watcher) {
+		WRITE_ONCE(run->read->abandoned, true);
+		remove_wait_queue(&run->read->watchers, async->watcher);
+		if (READ_ONCE(run->read->error))
+			farmem_count(run->att, read_errors, run->read->io.nr);
+	}
+	for_each_clear_bit(i, &async->found, async->nr)
+		free_orphan(run->dev, async->slots[i]);
+	put_read(run);
+	kfree(async);
 }
 
 static struct mem_cgroup *get_owner_if_ours(struct farmem_attachment *att,

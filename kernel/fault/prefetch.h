@@ -2,6 +2,7 @@
 #ifndef FARMEM_PREFETCH_H
 #define FARMEM_PREFETCH_H
 
+#include <linux/timer.h>
 #include <linux/wait.h>
 
 #include "fault/fetch.h"
@@ -17,34 +18,44 @@ struct farmem_range {
 	pid_t tid; /* as in struct farmem_fetch */
 };
 
-/* Pages that no stride describes. */
+/* Pages that no stride describes, in ascending order. */
 struct farmem_page_list {
 	struct rcu_head rcu;
 	unsigned int nr;
 	unsigned long addresses[FARMEM_FETCH_PAGES];
 };
 
+/* Up to FARMEM_FETCH_PAGES that share one read. fault/chunks.h has the rules. */
 struct farmem_chunk {
-	/* Zero if empty; else its place in the queue, doubled, plus one once it is claimed. */
-	unsigned long ticket;
+	atomic_long_t ticket; /* zero if the chunk is free */
+	unsigned long lowest, highest; /* of its addresses */
 	struct farmem_space *space; /* a reference */
-	struct farmem_fetch fetch;
 	struct farmem_page_list *list; /* or NULL; others read it under RCU */
+	struct farmem_fetch fetch; /* with a list, only its tid counts, and it has no stride */
+	struct farmem_prefetcher *prefetcher;
+
+	/* Once it has been started. */
+	struct farmem_async_fetch *async;
+	wait_queue_entry_t watcher;
+	unsigned long started; /* in jiffies */
+	unsigned int frames;
 };
 
 struct farmem_prefetcher {
 	struct farmem_attachment *att;
 	unsigned long used; /* a bit for each chunk */
 	atomic_long_t tickets;
-	wait_queue_head_t finished;
+	wait_queue_head_t
+		changed; /* a chunk has been released or finished, or its read has ended */
 	struct work_struct work;
+	struct timer_list retry;
 	struct farmem_chunk chunks[FARMEM_MAX_CHUNKS];
 };
 
 /* A chunk, as a faulting thread saw it. */
 struct farmem_pending {
 	struct farmem_chunk *chunk;
-	unsigned long ticket;
+	long ticket;
 };
 
 /**
@@ -56,10 +67,19 @@ struct farmem_pending {
 void farmem_prefetcher_init(struct farmem_attachment *att);
 
 /**
- * farmem_prefetcher_stop() - wait until the worker has dropped the queued chunks
- * @att: an attachment that is closing, and whose policies have been removed
+ * farmem_prefetcher_is_reading() - test whether prefetched pages are on their way
+ * @att: the attachment
  *
- * Context: Sleeps.
+ * Context: Any.
+ * Return: True if some chunk was started within the last second, and is not mapped yet.
+ */
+bool farmem_prefetcher_is_reading(struct farmem_attachment *att);
+
+/**
+ * farmem_prefetcher_stop() - stop the worker for good, and drop all chunks
+ * @att: an attachment that no fault, policy or request uses any more
+ *
+ * Context: Sleeps until the worker has finished, but waits for no chunk's read.
  */
 void farmem_prefetcher_stop(struct farmem_attachment *att);
 
@@ -75,7 +95,7 @@ void farmem_range_cut(struct farmem_range *range, struct farmem_fetch *fetch);
 /**
  * farmem_prefetch_soon() - queue a range that the current process is about to need
  * @att: the attachment
- * @range: the range, which keeps the pages that did not fit
+ * @range: at least one page; is used up
  *
  * Each chunk takes its own reference to the space.
  *
@@ -85,19 +105,50 @@ void farmem_range_cut(struct farmem_range *range, struct farmem_fetch *fetch);
 int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_range *range);
 
 /**
- * farmem_prefetch_list() - queue one chunk of scattered pages
+ * farmem_prefetch_list() - queue scattered pages
  * @att: the attachment
- * @space: their address space, to which the chunk takes its own reference
- * @list: from kmalloc(), and consumed even on failure
+ * @space: their address space, to which each chunk takes its own reference
+ * @tid: as in struct farmem_fetch
+ * @addresses: one in each page, the most urgent first
+ * @nr: how many there are
+ *
+ * They fill up a chunk that the thread has queued already, before they take a new one.
  *
  * Context: A policy's hook. Does not sleep. The queue takes no lock.
- * Return: 0, or -EBUSY if the queue is full.
+ * Return: 0, or -EBUSY if the end of the list did not fit in the queue.
  */
-int farmem_prefetch_list(struct farmem_attachment *att, struct farmem_space *space,
-			 struct farmem_page_list *list);
+int farmem_prefetch_list(struct farmem_attachment *att, struct farmem_space *space, pid_t tid,
+			 const u64 *addresses, unsigned int nr);
 
 /**
- * farmem_prefetch_now() - make room for a run of pages, and fetch it
+ * farmem_prefetch_start() - make room for a run of pages, and start its read
+ * @att: the attachment
+ * @space: the address space, to which the caller has a reference
+ * @fetch: the run, which has a stride
+ *
+ * The prefetch worker maps the pages when they have come.
+ *
+ * Context: A worker, without the walk lock. Sleeps, and waits up to 100 ms for earlier reads if
+ * too many are in flight. Tries each VMA's lock.
+ * Return: As for farmem_prefetch_now(), with -EAGAIN in place of -EBUSY and after such a wait.
+ */
+int farmem_prefetch_start(struct farmem_attachment *att, struct farmem_space *space,
+			  const struct farmem_fetch *fetch);
+
+/**
+ * farmem_prefetch_flush() - wait until the pages that are being prefetched in a range are mapped
+ * @att: the attachment
+ * @space: the address space
+ * @start: the range's first address
+ * @end: the address after its last
+ *
+ * Context: A worker, without the walk lock. Sleeps for a second at most.
+ */
+void farmem_prefetch_flush(struct farmem_attachment *att, struct farmem_space *space,
+			   unsigned long start, unsigned long end);
+
+/**
+ * farmem_prefetch_now() - make room for a run of pages, read it and map it
  * @att: the attachment
  * @space: the address space, to which the caller has a reference
  * @fetch: the run, which is advanced
@@ -124,15 +175,15 @@ bool farmem_prefetch_find(struct farmem_attachment *att, struct vm_fault *vmf,
 			  struct farmem_pending *pending);
 
 /**
- * farmem_prefetch_wait() - fetch a pending chunk, or wait for the thread that is fetching it
+ * farmem_prefetch_wait() - see that a pending chunk is read and mapped
  * @att: the attachment
  * @vmf: the fault
  * @pending: from farmem_prefetch_find()
  *
  * The page may still be far afterwards.
  *
- * Context: Under the fault's lock, which stays held. Sleeps. The wait for another thread is
- * killable, and lasts 100 ms at most.
+ * Context: Under the fault's lock, which stays held. Sleeps. The wait for the read and for other
+ * threads is killable, and lasts 100 ms at most.
  */
 void farmem_prefetch_wait(struct farmem_attachment *att, struct vm_fault *vmf,
 			  const struct farmem_pending *pending);

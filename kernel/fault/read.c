@@ -37,8 +37,10 @@ void farmem_read_put(struct farmem_read *read)
 
 static void read_end(struct farmem_read *read)
 {
-	if (!is_for_fault(read))
+	if (!is_for_fault(read)) {
 		complete(&read->ended);
+		wake_up(&read->watchers);
+	}
 	farmem_read_put(read);
 }
 
@@ -75,7 +77,8 @@ static void read_done(struct farmem_io *io, int error)
 
 	WRITE_ONCE(read->error, error);
 	/* A private page's fault gets its SIGBUS from Linux, which must find the frame for that. */
-	if (unlikely(error) && read->purpose > FARMEM_READ_TO_REWRITE) {
+	if (unlikely(error || READ_ONCE(read->abandoned)) &&
+	    read->purpose > FARMEM_READ_TO_REWRITE) {
 		INIT_WORK(&read->failure, read_undo);
 		queue_work(farmem_io_wq, &read->failure);
 		return;
@@ -108,12 +111,14 @@ struct farmem_read *farmem_read_alloc(struct farmem_attachment *att,
 	read->att = att;
 	read->purpose = purpose;
 	refcount_set(&read->users, 1);
-	read->holds_off_swapoff = read->stalled = false;
+	read->holds_off_swapoff = read->abandoned = read->stalled = false;
 	read->backend = NULL;
 	read->turn = NULL;
 	read->error = 0;
-	if (!is_for_fault(read))
+	if (!is_for_fault(read)) {
 		init_completion(&read->ended);
+		init_waitqueue_head(&read->watchers);
+	}
 	return read;
 }
 

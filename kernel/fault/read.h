@@ -27,10 +27,12 @@ struct farmem_read {
 	refcount_t users; /* whoever began it, and the store */
 	atomic_t *turn; /* of a prefetch, or NULL */
 	bool holds_off_swapoff;
+	bool abandoned; /* nobody will map its pages, so they are dropped as if it had failed */
 	bool stalled;
 	struct farmem_swapin_stall stall;
 	int error;
 	struct completion ended; /* only for a prefetch or a recall */
+	wait_queue_head_t watchers; /* likewise; is woken after @ended, from any context */
 	struct work_struct failure;
 	struct farmem_io_page pages[];
 };

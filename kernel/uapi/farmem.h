@@ -319,7 +319,7 @@ struct farmem_detach {
 	X(promotion_aborts, "promotions given up because the page was written or in use") \
 	X(skipped_extents, "extents on the node that a scan passed over as untouched")    \
 	X(scans, "complete scans")                                                        \
-	X(dropped_requests, "policy requests that were out of range")                     \
+	X(dropped_requests, "policy requests that were out of range, or too many")        \
 	X(policy_swaps, "policies installed")                                             \
 	X(policy_ejections, "policies ejected")
 
