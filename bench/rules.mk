@@ -39,7 +39,8 @@ on_this_machine = $(if $(filter 0,$(shell id -u)),,sudo) env FARMEM_BENCH_MACHIN
 bench: bench-speed
 	$(if $(BENCH)$(GUEST),,$(Q)$(MAKE) bench-savings VM="--icount --cpus 1" && $(MAKE) bench-pressure && \
 		$(MAKE) bench-plots && $(MAKE) bench-policies && $(MAKE) bench-tier && \
-		$(MAKE) bench-vms && $(MAKE) bench-lib && $(MAKE) bench-locks)
+		$(MAKE) bench-vms && $(MAKE) bench-lib && $(MAKE) bench-prefetch && \
+		$(MAKE) bench-locks)
 
 bench-speed: all
 	$(Q)$(if $(filter no,$(GUEST)),$(on_this_machine), \

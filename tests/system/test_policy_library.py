@@ -58,7 +58,7 @@ def hot_pages_lost(memory):
 
 
 @pytest.mark.parametrize("policy", LIBRARY)
-@pytest.mark.slow_for("cold", "hotbox", "lfu", "lru", "phase", "reuse", "s3fifo")
+@pytest.mark.slow_for("cold", "hotbox", "lfu", "lru", "markov", "phase", "reuse", "s3fifo")
 def test_a_hot_set_stays_unless_the_policy_is_fifo(cgroup, start, policy):
     memory = start(policy, 16, prefetch="none")
     hot_pages_lost(memory)

@@ -6,6 +6,7 @@ checkmem_sources := $(addprefix tests/workloads/,checkmem.c backing.c pattern.c 
 $(call test_program,checkmem,$(checkmem_sources),-pthread -luring)
 
 $(call test_program,reader,tests/workloads/reader.c,)
+$(call test_program,shuffled-list,tests/workloads/shuffled_list.c,)
 $(call test_program,allocator,tests/workloads/allocator.c,-pthread)
 
 # Lets the compiler give each kind of page a loop of its own.
