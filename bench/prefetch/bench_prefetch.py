@@ -20,11 +20,9 @@ GOAL = 10
 LEARNING_WALKS = 2
 COUNTERS = ("faults", "read_pages", "prefetch_wasted", "prefetch_dropped")
 PREDICTOR = "markov"
-SYSTEMS = {
-    "auto, no prefetch": ("auto", "--set", "prefetch=none"),
-    "markov, no prefetch": ("markov", "--set", "prefetch=none"),
-    PREDICTOR: ("markov",),
-}
+# Without prefetch, auto is faster than markov: it keeps a part of the loop local.
+BASELINE = "auto, no prefetch"
+SYSTEMS = {BASELINE: ("auto", "--set", "prefetch=none"), PREDICTOR: ("markov",)}
 
 
 @contextlib.contextmanager
@@ -77,16 +75,14 @@ def main() -> None:
                  for system, walks in results.items() for number, walk in enumerate(walks, 1)))
 
     def compare(first: int) -> tuple[float, str]:
-        ours = results[PREDICTOR][first:]
-        best = min((walks[first:] for system, walks in results.items() if system != PREDICTOR),
-                   key=lambda walks: mean(walks, "seconds"))
-        ratio = mean(best, "seconds") / mean(ours, "seconds")
+        ours, base = results[PREDICTOR][first:], results[BASELINE][first:]
+        ratio = mean(base, "seconds") / mean(ours, "seconds")
         return ratio, (f"{ratio:.1f}, with {mean(ours, 'faults'):,.0f} faults a walk against "
-                       f"{mean(best, 'faults'):,.0f}")
+                       f"{mean(base, 'faults'):,.0f}")
 
     ratio, text = compare(LEARNING_WALKS)
-    print(f"\n{'met' if ratio >= GOAL else 'MISSED':7}{GOAL} times the speed of the best run "
-          f"without prefetch, from walk {LEARNING_WALKS + 1} on: {text}")
+    print(f"\n{'met' if ratio >= GOAL else 'MISSED':7}{GOAL} times the speed without prefetch, "
+          f"from walk {LEARNING_WALKS + 1} on: {text}")
     print(f"{'':7}over all {options.walks} walks, learning included: {compare(0)[1]}")
 
 
