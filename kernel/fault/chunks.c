@@ -239,7 +239,7 @@ int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_range *ran
 static bool chunk_covers(struct farmem_chunk *chunk, unsigned long address)
 {
 	const struct farmem_page_list *list = READ_ONCE(chunk->list);
-	long stride = data_race(chunk->fetch.stride);
+	long stride = READ_ONCE(chunk->fetch.stride);
 	unsigned long lowest = READ_ONCE(chunk->lowest);
 
 	lockdep_assert_in_rcu_read_lock();

@@ -396,6 +396,11 @@ static int add_found(struct farmem_async_fetch *async, unsigned int found)
 	if (!run->read)
 		return -ENOMEM;
 	err = add_far_pages(run, found);
+	/* With no read, nothing would tell swapoff that the device is being held. */
+	if (!run->fetched && !async->nr) {
+		map_pages(run);
+		return err;
+	}
 	for (unsigned int i = 0; i < run->nr; i++, async->nr++) {
 		async->addresses[async->nr] = run->pages[i].address;
 		async->slots[async->nr] = run->pages[i].slot;
@@ -435,6 +440,11 @@ unsigned int farmem_async_fetch_submit(struct farmem_async_fetch *async,
 	else
 		wake_up(&read->watchers);
 	return async->nr;
+}
+
+u64 farmem_async_fetch_page_ns(const struct farmem_async_fetch *async)
+{
+	return READ_ONCE(farmem_backend_of(async->run.dev)->store->read_ns);
 }
 
 const unsigned long *farmem_async_fetch_next(const struct farmem_async_fetch *async)

@@ -105,6 +105,15 @@ unsigned int farmem_async_fetch_submit(struct farmem_async_fetch *async,
 				       wait_queue_entry_t *watcher);
 
 /**
+ * farmem_async_fetch_page_ns() - find how long a fetch's backend has lately taken to read a page
+ * @async: a fetch that has been submitted, with some pages
+ *
+ * Context: Any context.
+ * Return: The time in nanoseconds, or 0 if it is not known.
+ */
+u64 farmem_async_fetch_page_ns(const struct farmem_async_fetch *async);
+
+/**
  * farmem_async_fetch_next() - find a page that is still to be mapped
  * @async: the prefetch
  *

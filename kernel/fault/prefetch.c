@@ -21,6 +21,8 @@
 #define MAX_READS (FARMEM_MAX_CHUNKS / 2)
 /* A fault's read may have to wait behind all of these in the device. */
 #define MAX_READ_PAGES 1024
+/* A device that serves one page at a time must get through them before it is taken to be hung. */
+#define MAX_READ_NS (2 * NSEC_PER_SEC)
 /* No evictor can take a frame until it is mapped, so such frames get only a share of the limit. */
 #define LIMIT_SHARE 8
 
@@ -28,6 +30,7 @@
 struct load {
 	unsigned int reads;
 	unsigned int pages;
+	u64 ns; /* to read the pages one by one */
 	bool moving; /* some read is not overdue */
 };
 
@@ -36,10 +39,16 @@ static void kick_worker(struct farmem_prefetcher *prefetcher)
 	queue_work(farmem_wq, &prefetcher->work);
 }
 
+/* For a chunk that has been started. */
+static bool is_recent(const struct farmem_chunk *chunk)
+{
+	return time_before(jiffies, READ_ONCE(chunk->started) + READ_PATIENCE);
+}
+
 static bool is_overdue(const struct farmem_chunk *chunk, long ticket)
 {
 	return (ticket & FARMEM_CHUNK_STARTED) && !(ticket & FARMEM_CHUNK_ENDED) &&
-	       time_after(jiffies, READ_ONCE(chunk->started) + READ_PATIENCE);
+	       !is_recent(chunk);
 }
 
 static struct load measure_load(struct farmem_prefetcher *prefetcher)
@@ -53,7 +62,8 @@ static struct load measure_load(struct farmem_prefetcher *prefetcher)
 			continue;
 		load.reads++;
 		load.pages += READ_ONCE(chunk->frames);
-		load.moving |= time_before(jiffies, READ_ONCE(chunk->started) + READ_PATIENCE);
+		load.ns += READ_ONCE(chunk->read_ns);
+		load.moving |= is_recent(chunk);
 	}
 	return load;
 }
@@ -63,7 +73,7 @@ static bool may_start_another(struct farmem_attachment *att, struct mm_struct *m
 	struct load load = measure_load(att->prefetcher);
 	long limit;
 
-	if (load.reads >= MAX_READS || load.pages >= MAX_READ_PAGES)
+	if (load.reads >= MAX_READS || load.pages >= MAX_READ_PAGES || load.ns >= MAX_READ_NS)
 		return false;
 	if (!load.reads)
 		return true;
@@ -148,6 +158,7 @@ static int start_chunk(struct farmem_attachment *att, struct farmem_chunk *chunk
 	}
 	chunk->async = async;
 	WRITE_ONCE(chunk->frames, frames);
+	WRITE_ONCE(chunk->read_ns, frames * farmem_async_fetch_page_ns(async));
 	WRITE_ONCE(chunk->started, jiffies);
 	atomic_long_fetch_or(FARMEM_CHUNK_STARTED, &chunk->ticket);
 	return err;
@@ -171,7 +182,7 @@ static bool start_in_turn(struct farmem_attachment *att, struct farmem_chunk *ch
 {
 	int err;
 
-	if (farmem_is_closing(att))
+	if (farmem_is_closing(att) || !farmem_space_belongs(att, chunk->space))
 		return true;
 	if (!may_start_another(att, chunk->space->mm))
 		return false;
@@ -334,7 +345,7 @@ static bool is_reading_in(struct farmem_prefetcher *prefetcher, struct farmem_sp
 	long ticket;
 
 	farmem_for_each_chunk(chunk, ticket, prefetcher)
-		if ((ticket & FARMEM_CHUNK_STARTED) && !is_overdue(chunk, ticket) &&
+		if ((ticket & FARMEM_CHUNK_STARTED) && is_recent(chunk) &&
 		    READ_ONCE(chunk->space) == space && READ_ONCE(chunk->lowest) < end &&
 		    READ_ONCE(chunk->highest) >= start)
 			return true;
@@ -345,7 +356,9 @@ void farmem_prefetch_flush(struct farmem_attachment *att, struct farmem_space *s
 			   unsigned long start, unsigned long end)
 {
 	wait_event_timeout(att->prefetcher->changed,
-			   !is_reading_in(att->prefetcher, space, start, end), READ_PATIENCE);
+			   farmem_is_closing(att) ||
+				   !is_reading_in(att->prefetcher, space, start, end),
+			   READ_PATIENCE);
 }
 
 /* While another thread is at work on the chunk that a fault needs, the fault starts a later one. */

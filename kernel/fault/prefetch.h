@@ -39,6 +39,7 @@ struct farmem_chunk {
 	wait_queue_entry_t watcher;
 	unsigned long started; /* in jiffies */
 	unsigned int frames;
+	u64 read_ns; /* to read those one by one */
 };
 
 struct farmem_prefetcher {

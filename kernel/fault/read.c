@@ -31,12 +31,18 @@ static bool is_for_fault(const struct farmem_read *read)
 	return read->purpose <= FARMEM_READ_THP;
 }
 
+static void end_turn(struct farmem_read *read)
+{
+	if (read->turn)
+		farmem_turn_end(read->turn);
+	read->turn = NULL;
+}
+
 void farmem_read_put(struct farmem_read *read)
 {
 	if (!refcount_dec_and_test(&read->users))
 		return;
-	if (read->turn)
-		farmem_turn_end(read->turn);
+	end_turn(read);
 	if (read->holds_off_swapoff)
 		farmem_disk_allow_swapoff(read->backend);
 	if (is_demand(read))
@@ -48,6 +54,7 @@ void farmem_read_put(struct farmem_read *read)
 static void read_end(struct farmem_read *read)
 {
 	if (!is_for_fault(read)) {
+		end_turn(read);
 		complete(&read->ended);
 		wake_up(&read->watchers);
 	}

@@ -6,12 +6,23 @@
 
 import pytest
 
-from harness import BUILD, MIB, Cgroup, open_backend, wait_for
+from harness import BUILD, MIB, Cgroup, open_backend, run, wait_for
 from workloads.calls import counted_calls
 from workloads.kvm import inner_guest
-from workloads.offload import grown, proc_bytes, settle
+from workloads.offload import attach, grown, proc_bytes, settle
 
 REGIONS = (8 * MIB, 2 * MIB)
+# KVM hears of every change to the memory of a process that has made a machine, even with no CPU.
+EMPTY_MACHINE = """
+import fcntl, mmap, os
+KVM_CREATE_VM = 0xAE01
+fcntl.ioctl(os.open("/dev/kvm", os.O_RDWR), KVM_CREATE_VM)
+memory = mmap.mmap(-1, 32 << 20, mmap.MAP_PRIVATE)
+memory.madvise(mmap.MADV_NOHUGEPAGE)
+memory[::4096] = b"x" * 8192
+print("ready", flush=True)
+input()
+"""
 
 
 @pytest.fixture(scope="module", params=["ram", pytest.param("memfd", marks=pytest.mark.slow)])
@@ -38,6 +49,16 @@ def evict(cgroup):
     cgroup.await_idle()
 
 
+def test_kvm_is_told_of_a_run_of_victims_at_once(cgroup, make_backend):
+    run("modprobe", "kvm_amd")
+    assert cgroup.start("python3", "-S", "-c", EMPTY_MACHINE).stdout.readline() == "ready\n"
+    with counted_calls("kvm_mmu_notifier_invalidate_range_start") as calls:
+        attach(cgroup, make_backend("brd"), 16 * MIB)
+        settle(cgroup, 16 * MIB)
+    evicted = cgroup.await_idle()["evicted_pages"]
+    assert 0 < sum(calls.values()) < evicted / 8, evicted
+
+
 def test_cold_takes_what_is_idle_and_leaves_what_only_the_guest_uses(machine):
     cgroup, idle, hot = machine
     used = cgroup.read_keys()
@@ -54,17 +75,6 @@ def test_cold_takes_what_is_idle_and_leaves_what_only_the_guest_uses(machine):
     assert grown(cgroup, before)["faults"] < hot.pages / 10
     idle.verify()
     assert grown(cgroup, before)["faults"] > idle.pages / 2
-
-
-def test_kvm_is_told_of_a_run_of_victims_at_once(machine):
-    cgroup, process, _ = machine
-    cgroup.attach("clock", "--set", "granularity=4K")
-    process.verify()
-    before = cgroup.status()
-    with counted_calls("kvm_mmu_notifier_invalidate_range_start") as calls:
-        cgroup.reclaim(process.size // 2)
-    evicted = grown(cgroup, before)["evicted_pages"]
-    assert 0 < sum(calls.values()) < evicted / 4, evicted
 
 
 def test_a_policy_sees_a_fault_as_the_guest_does(machine):
