@@ -3,10 +3,10 @@
 
 import contextlib
 import dataclasses
-import os
 import statistics
 import sys
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,10 +27,20 @@ def machine_counters(cgroup: Cgroup) -> Figures:
             "major_faults": stat["pgmajfault"], "kernel_scanned_pages": stat["pgscan_direct"]}
 
 
-def busy_seconds() -> float:
-    """Of all CPUs. Idle time is measured exactly, where busy time is only sampled."""
-    uptime, idle = map(float, Path("/proc/uptime").read_text("ascii").split())
-    return uptime * (os.cpu_count() or 1) - idle
+def run_seconds() -> float:
+    """Of all threads. /proc/uptime is too coarse for a clock that counts instructions."""
+    time.sleep(0.001)  # a thread's time is added when it leaves its CPU
+    lines = Path("/proc/schedstat").read_text("ascii").splitlines()
+    return sum(int(line.split()[7]) for line in lines if line.startswith("cpu")) / 1e9
+
+
+def counted(system: System, cgroup: Cgroup, work: Callable[[], Figures]) -> Figures:
+    """Does the work, and adds the CPU time and the counters' growth to its figures."""
+    before = system.counters(cgroup) | machine_counters(cgroup)
+    busy = run_seconds()
+    figures = work() | {"cpu_seconds": run_seconds() - busy}
+    after = machine_counters(cgroup) | system.counters(cgroup)
+    return figures | {name: after[name] - before[name] for name in after}
 
 
 @contextlib.contextmanager
@@ -38,17 +48,10 @@ def running(load: Load, system: System, device: str, far: float) -> Iterator[tup
     """A workload that has been cut down to its share of local memory, and then warmed up."""
     # Linux keeps the far copies of clean pages only while its swap is under half full.
     with system.provide(device, 3 * load.size), Cgroup() as cgroup, load.start(cgroup) as work:
-        def counted(variant: str) -> Figures:
-            before = system.counters(cgroup) | machine_counters(cgroup)
-            busy = busy_seconds()
-            figures = work(variant) | {"cpu_seconds": busy_seconds() - busy}
-            after = machine_counters(cgroup) | system.counters(cgroup)
-            return figures | {name: after[name] - before[name] for name in after}
-
         local = int(cgroup.read_int("memory.current") * (1 - far)) // PAGE * PAGE
         with system.limit(cgroup, local):
             work(load.variants[0])
-            yield cgroup, counted
+            yield cgroup, lambda variant: counted(system, cgroup, lambda: work(variant))
 
 
 def run_once(load: Load, system: System, device: str, far: float = 0.5) -> dict[str, Figures]:

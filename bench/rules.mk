@@ -2,6 +2,8 @@
 #
 # BENCH passes options to the speed benchmark, and leaves the others out:
 #   make bench BENCH=--quick
+# INSTRUCTIONS passes options to the count of instructions for each page:
+#   make bench-instructions INSTRUCTIONS='--accesses read'
 # SAVINGS passes options to the benchmark of memory saved:
 #   make bench-savings SAVINGS='--loads redis --budgets 50' VM='--icount --cpus 1'
 # PRESSURE passes options to the benchmark of pressure targets, whose guest counts instructions:
@@ -33,11 +35,13 @@ on_this_machine = $(if $(filter 0,$(shell id -u)),,sudo) env FARMEM_BENCH_MACHIN
 	PYTHONPATH=tests:bench FARMEM_RDMA_ADDRESS=$(RDMA_ADDRESS) \
 	PATH=$(abspath $(BIN)):$(abspath $(TEST_BIN)):$$PATH:/usr/sbin $(PYTHON) -u
 
-.PHONY: bench bench-speed bench-savings bench-pressure bench-plots bench-locks bench-pool demo
+.PHONY: bench bench-speed bench-instructions bench-savings bench-pressure bench-plots bench-locks \
+	bench-pool demo
 
 # One after the other: a benchmark needs the machine to itself.
 bench: bench-speed
-	$(if $(BENCH)$(GUEST),,$(Q)$(MAKE) bench-savings VM="--icount --cpus 1" && $(MAKE) bench-pressure && \
+	$(if $(BENCH)$(GUEST),,$(Q)$(MAKE) bench-instructions && \
+		$(MAKE) bench-savings VM="--icount --cpus 1" && $(MAKE) bench-pressure && \
 		$(MAKE) bench-plots && $(MAKE) bench-policies && $(MAKE) bench-tier && \
 		$(MAKE) bench-vms && $(MAKE) bench-lib && $(MAKE) bench-locks)
 
@@ -45,6 +49,10 @@ bench-speed: all
 	$(Q)$(if $(filter no,$(GUEST)),$(on_this_machine), \
 		$(call in_guest,--timeout 14400 --output $(BUILD)/bench $(VM))) -m speed.main $(BENCH)
 	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m speed.main --plot $(BUILD)/bench
+
+bench-instructions: all
+	$(Q)$(call in_guest,--icount --cpus 1 --output $(BUILD)/bench $(VM)) -m speed.instructions \
+		$(INSTRUCTIONS)
 
 # The JVM would take seconds of a guest's time to link its first concatenation.
 $(BUILD)/savings/Shop.class: bench/savings/Shop.java

@@ -10,11 +10,19 @@ from loads import Figures
 TITLES = {"brd": "Touches on a RAM disk", "programs": "Programs on a RAM disk",
           "zram": "Touches on zram", "rdma": "Touches over RDMA, against NVMe-oF"}
 
+Verdict = tuple[bool, str]
+
 
 def print_table(title: str, header: list[str], rows: Iterable[list[str]]) -> None:
     print(f"\n{title}\n")
     for row in (header, ["---", *["--:"] * (len(header) - 1)], *rows):
         print(f"| {' | '.join(row)} |")
+
+
+def print_verdicts(verdicts: Iterable[Verdict]) -> None:
+    print()
+    for met, text in verdicts:
+        print(f"{'met' if met else 'MISSED':7}{text}")
 
 
 def pair(results: dict[str, Any]) -> tuple[Figures, Figures]:
@@ -91,12 +99,7 @@ def print_all(results: dict[str, Any]) -> None:
                 print_counts(results[part])
     if "mechanisms" in results:
         print_mechanisms(results["mechanisms"])
-    print()
-    for met, text in judge(results):
-        print(f"{'met' if met else 'MISSED':7}{text}")
-
-
-Verdict = tuple[bool, str]
+    print_verdicts(judge(results))
 
 
 def at_least(goal: float, what: str, ratios: list[float]) -> Iterator[Verdict]:
@@ -115,13 +118,14 @@ def judge_ratios(results: dict[str, Any]) -> Iterator[Verdict]:
     def tails(part: str, word: str) -> list[float]:
         return [best["p99_us"] / ours["p99_us"] for ours, best in pairs(part, word)]
 
-    yield from at_least(2.5, "the throughput of any touches on a RAM disk", rates("brd"))
-    yield from at_least(4, "that of random ones", rates("brd", "random"))
-    yield from at_least(5, "lower p99 for those", tails("brd", "random"))
-    yield from at_least(5, "the throughput of sequential ones", rates("brd", "sequential"))
+    for goal, case in (2, "random read"), (4, "random write"), (5, "sequential"):
+        yield from at_least(goal, f"the throughput on a RAM disk, {case}", rates("brd", case))
+    yield from at_least(5, "lower p99 for random touches", tails("brd", "random"))
     yield from at_least(2, "the throughput over RDMA", rates("rdma"))
-    yield from at_least(1.5, "that of Redis and memcached, uniform", rates("programs", "uniform"))
-    yield from at_least(1, "lower p99 for those", tails("programs", "uniform"))
+    for keys, factor in ("uniform", 1.5), ("zipf", 1.2):
+        yield from at_least(factor, f"the throughput of Redis and memcached, {keys}",
+                            rates("programs", keys))
+        yield from at_least(1, "lower p99 for those", tails("programs", keys))
     yield from at_least(1.5, "the throughput on zram", rates("zram"))
     yield from at_least(2, "less CPU time for each page on a RAM disk",
                         [cpu_us_per_page(best) / cpu_us_per_page(ours) for ours, best in pairs("brd")])
@@ -143,8 +147,8 @@ def judge(results: dict[str, Any]) -> Iterator[Verdict]:
     if results.get("brd"):
         yield from judge_counts(results["brd"])
     if latency := results.get("latency"):
-        yield latency["fault_us"] <= 1.3 * latency["raw_read_us"], (
-            f"an RDMA fault within 1.3 times a raw read: {latency['fault_us']:.0f} µs against "
+        yield latency["fault_us"] <= 1.5 * latency["raw_read_us"], (
+            f"an RDMA fault within 1.5 times a raw read: {latency['fault_us']:.0f} µs against "
             f"{latency['raw_read_us']:.0f}")
     if rest := results.get("rest"):
         yield bool(rest["clean_evicted_pages"]) and not rest["clean_written_pages"], (

@@ -12,7 +12,7 @@ from pathlib import Path
 import plots
 import ram
 import savings.tables
-from contest import machine_counters
+from contest import machine_counters, run_seconds
 from harness import BUILD, MIB, PAGE, Cgroup, run
 from loads import Figures, Work
 from savings.loads import Subject, subject
@@ -50,13 +50,6 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("a budget is from 10 to 100")
     options.budgets = sorted(set(options.budgets), reverse=True)
     return options
-
-
-def run_seconds() -> float:
-    """Of all threads. /proc/uptime is too coarse for a clock that counts instructions."""
-    time.sleep(0.001)  # a thread's time is added when it leaves its CPU
-    lines = Path("/proc/schedstat").read_text("ascii").splitlines()
-    return sum(int(line.split()[7]) for line in lines if line.startswith("cpu")) / 1e9
 
 
 def timed(system: Saver, cgroup: Cgroup, work: Work, rounds: int) -> Figures:

@@ -14,7 +14,7 @@ from pathlib import Path
 from harness import BUILD, MIB, PAGE, Cgroup, open_backend, run, wait_for
 from loads import Figures, Work, cache_program, converse
 from systems import read_keys, write
-from tables import Verdict, print_table
+from tables import Verdict, print_table, print_verdicts
 from workloads.offload import setting
 from workloads.tier import BALANCING, DEMOTION, linux_leaves_pages_be
 
@@ -138,9 +138,7 @@ def main() -> None:
                  "promoted and used", "ns a read"],
                 (row(name, system, figures) for name, systems in results.items()
                  for system, figures in systems.items()))
-    print()
-    for met, text in judge(results):
-        print(f"{'met' if met else 'MISSED':7}{text}")
+    print_verdicts(judge(results))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 from harness import BUILD, MIB, Cgroup, open_backend, run
 from systems import Farmem, Linux
-from tables import Verdict, print_table
+from tables import Verdict, print_table, print_verdicts
 from workloads import CheckMem
 from workloads.kvm import InnerMem, inner_guest
 from workloads.offload import evict_all, filled, grown, proc_bytes
@@ -172,9 +172,7 @@ def main() -> None:
         print_table(title, ["", *(heading for heading, _, _ in columns)],
                     ([name, *(format(row[key], form) for _, key, form in columns)]
                      for name, row in results[part].items()))
-        print()
-        for met, text in judge(part, results[part]):
-            print(f"{'met' if met else 'MISSED':7}{text}")
+        print_verdicts(judge(part, results[part]))
     (BUILD / "bench/vms.json").write_text(json.dumps(results, indent=1) + "\n")
     print("\nThe CPUs are emulated: the counts carry over to hardware, the times do not.")
 
