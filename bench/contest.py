@@ -99,20 +99,25 @@ def try_out(load: Load, linux: Linux, device: str) -> float:
     return rate
 
 
+def fastest(best: Linux, choices: dict[str, list[Any]], rate: Callable[[Linux], float]) -> Linux:
+    """Starting from @best, tries each setting in turn, and keeps whatever is faster."""
+    rates: dict[Linux, float] = {}
+    for setting, values in choices.items():
+        for candidate in (dataclasses.replace(best, **{setting: value}) for value in values):
+            if candidate not in rates:
+                rates[candidate] = rate(candidate)
+        best = max(rates, key=rates.__getitem__)
+    return best
+
+
 def tune(load: Load, device: str) -> list[Linux]:
-    """Tries each setting in turn, and keeps whatever is faster."""
     choices: dict[str, list[Any]] = {
         "read_ahead": [0, 8, 32] if load.streams else [0, 1],
         "mglru": [True, False],
         "headroom": [MIB, 4 * MIB],
     }
-    rates: dict[Linux, float] = {}
-    best = dataclasses.replace(likely_best(load, device), headroom=4 * MIB)
-    for setting, values in choices.items():
-        for candidate in (dataclasses.replace(best, **{setting: value}) for value in values):
-            if candidate not in rates:
-                rates[candidate] = try_out(load, candidate, device)
-        best = max(rates, key=rates.__getitem__)
+    best = fastest(dataclasses.replace(likely_best(load, device), headroom=4 * MIB), choices,
+                   lambda linux: try_out(load, linux, device))
     return [dataclasses.replace(best, headroom=0), best]
 
 

@@ -15,12 +15,14 @@ PACKAGES += redis-server redis-tools dmsetup
 ifneq ($(filter bench bench-speed bench-savings bench-pressure bench-plots,$(MAKECMDGOALS)),)
 PACKAGES += memcached gnuplot-nox
 endif
-ifneq ($(filter bench bench-savings bench-pressure,$(MAKECMDGOALS)),)
+ifneq ($(filter bench bench-savings bench-pressure bench-programs,$(MAKECMDGOALS)),)
 PACKAGES += default-jdk-headless
 endif
 # What oomd and PostgreSQL need. They are unpacked and not installed, which would start them here.
 ifneq ($(filter bench bench-pressure,$(MAKECMDGOALS)),)
 PACKAGES += e2fsprogs libjsoncpp25 libsystemd0
+endif
+ifneq ($(filter bench bench-pressure bench-programs,$(MAKECMDGOALS)),)
 PACKAGES += libicu72 libldap-2.5-0 libpq5 libreadline8 libxml2 tzdata
 endif
 
@@ -35,12 +37,12 @@ on_this_machine = $(if $(filter 0,$(shell id -u)),,sudo) env FARMEM_BENCH_MACHIN
 	PYTHONPATH=tests:bench FARMEM_RDMA_ADDRESS=$(RDMA_ADDRESS) \
 	PATH=$(abspath $(BIN)):$(abspath $(TEST_BIN)):$$PATH:/usr/sbin $(PYTHON) -u
 
-.PHONY: bench bench-speed bench-instructions bench-savings bench-pressure bench-plots bench-locks \
-	bench-pool demo
+.PHONY: bench bench-speed bench-instructions bench-savings bench-pressure bench-plots \
+	bench-locks bench-pool demo
 
 # One after the other: a benchmark needs the machine to itself.
 bench: bench-speed
-	$(if $(BENCH)$(GUEST),,$(Q)$(MAKE) bench-instructions && \
+	$(if $(BENCH)$(GUEST),,$(Q)$(MAKE) bench-instructions && $(MAKE) bench-programs && \
 		$(MAKE) bench-savings VM="--icount --cpus 1" && $(MAKE) bench-pressure && \
 		$(MAKE) bench-plots && $(MAKE) bench-policies && $(MAKE) bench-tier && \
 		$(MAKE) bench-vms && $(MAKE) bench-lib && $(MAKE) bench-locks)

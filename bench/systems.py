@@ -166,7 +166,8 @@ class Linux:
     def settings(self) -> str:
         return ", ".join(["MGLRU" if self.mglru else "classic LRU",
                           *[f"read-ahead {self.read_ahead}"] * bool(self.read_ahead),
-                          *[f"{self.headroom // MIB} MiB free"] * bool(self.headroom)])
+                          *[f"{self.headroom // MIB} MiB free"] * bool(self.headroom),
+                          *["memory.high"] * (not self.hard and not self.headroom)])
 
     @contextlib.contextmanager
     def provide(self, kind: str, size: int) -> Iterator[None]:
@@ -216,9 +217,11 @@ class Linux:
 
 
 class Farmem:
-    COUNTERS = ("faults", "read_pages", "written_pages", "evicted_pages", "prefetched_pages",
-                "prefetch_hits", "shootdowns", "fallback_reclaims", "budget_waits")
-    BACKEND_COUNTERS = ("read_requests", "write_requests", "read_latency_sum_ns")
+    COUNTERS = ("faults", "evicted_pages", "prefetched_pages", "prefetch_hits", "shootdowns",
+                "fallback_reclaims", "budget_waits")
+    # The attachment's own count of pages written leaves out those of Linux's reclaim.
+    BACKEND_COUNTERS = ("read_pages", "written_pages", "read_requests", "write_requests",
+                        "read_latency_sum_ns")
 
     def __init__(self, attach_arguments: Sequence[str] = (), switches: Sequence[str] = (),
                  name: str = "farmem") -> None:

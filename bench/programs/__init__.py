@@ -1,0 +1,2 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Debian's own programs at half their memory: `make bench-programs`."""
