@@ -9,6 +9,9 @@
  * For a line "paced SECONDS" it sends REQUESTS a second, as "mixed" does, but only for the newest
  * keys. "moving SECONDS" is the same with a hot set that moves.
  *
+ * For a line "offered RATE" it makes REQUESTS by Zipf's law, one in 500 a write, which fall due at
+ * random, RATE a second. A latency is then that of one request, from the time when it was due.
+ *
  * pressure/files.c and savings/Shop.java have their data already, and answer
  * memcached's "get" alone.
  *
@@ -22,6 +25,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 #include <time.h>
@@ -37,6 +41,7 @@ enum {
 	MAX_VALUE_BYTES = 4096,
 	MAX_MESSAGE = MAX_VALUE_BYTES + 96,
 	WRITE_EVERY = 10,
+	OFFERED_WRITE_EVERY = 500,
 	/* A prime, which scatters the popular keys. */
 	SCATTER = 1000003,
 	/* The other keys, which are the oldest, are idle under a paced load. */
@@ -59,7 +64,13 @@ enum load {
 	MIXED,
 	PASS,
 	PACED,
-	MOVING
+	MOVING,
+	OFFERED
+};
+
+/* When a pipeline was sent, and when its last reply had arrived. */
+struct span {
+	uint64_t start, end;
 };
 
 struct value {
@@ -247,35 +258,55 @@ static char *ask_to_write(char *at, size_t key, struct reply *reply)
 	return put_write(at, key);
 }
 
-/* Returns how long the server took. */
-static uint64_t ask_some(enum load load, size_t first)
+static bool is_write(enum load load, size_t request)
 {
-	bool writes = writable && (load == MIXED || load == PACED || load == MOVING);
+	if (!writable || load == UNIFORM || load == ZIPF || load == PASS)
+		return false;
+	return request % (load == OFFERED ? OFFERED_WRITE_EVERY : WRITE_EVERY) == 0;
+}
+
+static struct span ask_some(enum load load, size_t first, size_t count)
+{
 	struct reply replies[PIPELINE];
 	const char *found = in;
 	size_t expected = 0;
-	uint64_t latency;
+	struct span span;
 	char *at = out;
 
-	for (size_t i = 0; i < PIPELINE; i++) {
+	for (size_t i = 0; i < count; i++) {
 		size_t key = load == PASS ? (first + i) % nr_keys : draw_key(load);
 		struct reply *reply = &replies[i];
 
-		if (writes && (first + i) % WRITE_EVERY == 0)
+		if (is_write(load, first + i))
 			at = ask_to_write(at, key, reply);
 		else
 			at = ask_to_read(at, key, reply);
 		expected += reply->header_size + reply->value.size + strlen(reply->trailer);
 	}
-	latency = now_ns();
+	span.start = now_ns();
 	exchange(at - out, expected);
-	latency = now_ns() - latency;
-	for (const struct reply *reply = replies; reply < replies + PIPELINE; reply++) {
+	span.end = now_ns();
+	for (const struct reply *reply = replies; reply < replies + count; reply++) {
 		found = expect(found, reply->header, reply->header_size);
 		found = expect(found, reply->value.bytes, reply->value.size);
 		found = expect(found, reply->trailer, strlen(reply->trailer));
 	}
-	return latency;
+	return span;
+}
+
+/* Returns how long the server took. */
+static uint64_t ask_pipeline(enum load load, size_t first)
+{
+	struct span span = ask_some(load, first, PIPELINE);
+
+	return span.end - span.start;
+}
+
+static void sleep_until(uint64_t due)
+{
+	struct timespec time = { due / 1000000000, due % 1000000000 };
+
+	clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &time, NULL);
 }
 
 static void measure(enum load load, size_t requests)
@@ -289,7 +320,7 @@ static void measure(enum load load, size_t requests)
 	make_popularity(nr_keys);
 	start = now_ns();
 	for (size_t i = 0; i < pipelines; i++)
-		latencies[i] = ask_some(load, i * PIPELINE);
+		latencies[i] = ask_pipeline(load, i * PIPELINE);
 	report(pipelines * PIPELINE, now_ns() - start, latencies, pipelines);
 	free(latencies);
 }
@@ -307,25 +338,81 @@ static void pace(enum load load, size_t rate, size_t seconds)
 	start = now_ns();
 	for (size_t i = 0; i < pipelines; i++, paced_requests += PIPELINE) {
 		/* At a fixed beat, the requests would always meet the same part of a tick. */
-		uint64_t gap = PIPELINE * 1000000000ULL / rate,
-			 due = start + i * gap + mix(i) % gap;
-		struct timespec time = { due / 1000000000, due % 1000000000 };
+		uint64_t gap = PIPELINE * 1000000000ULL / rate;
 
-		clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &time, NULL);
-		latencies[i] = ask_some(load, paced_requests);
+		sleep_until(start + i * gap + mix(i) % gap);
+		latencies[i] = ask_pipeline(load, paced_requests);
 	}
 	report(pipelines * PIPELINE, now_ns() - start, latencies, pipelines);
 	free(latencies);
 }
 
+static double exponential(uint64_t draw)
+{
+	return -log(((double)mix(~draw) + 1) / 0x1p64);
+}
+
+/* The times of a Poisson process from 0, stretched so that their rate is exact. */
+static uint64_t *make_schedule(size_t rate, size_t requests)
+{
+	uint64_t *due = calloc(requests, sizeof(*due));
+	double total = 0, sum = 0;
+
+	if (!due)
+		err(1, "schedule");
+	for (size_t i = 0; i < requests; i++)
+		total += exponential(i);
+	for (size_t i = 0; i < requests; sum += exponential(i++))
+		due[i] = sum / total * requests * 1e9 / rate;
+	return due;
+}
+
+/*
+ * No reply moves the schedule. What falls due while the server is busy goes out in the next
+ * pipeline, and its wait counts, so a stall shows in every request that it holds up.
+ */
+static void offer(size_t rate, size_t requests)
+{
+	uint64_t *due = make_schedule(rate, requests);
+	uint64_t *latencies = calloc(requests, sizeof(*latencies));
+	uint64_t start;
+
+	if (!latencies)
+		err(1, "latencies");
+	/* By default Linux may end a sleep 50 us late. */
+	if (prctl(PR_SET_TIMERSLACK, 1UL))
+		err(1, "timer slack");
+	make_popularity(nr_keys);
+	start = now_ns();
+	for (size_t next = 0; next < requests;) {
+		uint64_t now = now_ns() - start;
+		size_t count = 0;
+
+		while (count < PIPELINE && next + count < requests && due[next + count] <= now)
+			count++;
+		if (!count) {
+			sleep_until(start + due[next]);
+			continue;
+		}
+		now = ask_some(OFFERED, next, count).end - start;
+		for (; count; count--, next++)
+			latencies[next] = now - due[next];
+	}
+	report(requests, now_ns() - start, latencies, requests);
+	free(latencies);
+	free(due);
+}
+
 static void obey(char *line, size_t requests)
 {
-	static const char *const loads[] = { "uniform", "zipf",	  "mixed", "pass",
-					     "paced",	"moving", NULL };
+	static const char *const loads[] = { "uniform", "zipf",	  "mixed",   "pass",
+					     "paced",	"moving", "offered", NULL };
 	enum load load = choice(strsep(&line, " "), loads);
 
 	if (load == PACED || load == MOVING)
 		pace(load, requests, number(line ?: "", 1, 86400));
+	else if (load == OFFERED)
+		offer(number(line ?: "", 1, 1000000000), requests);
 	else
 		measure(load, requests);
 }

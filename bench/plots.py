@@ -8,6 +8,7 @@ from typing import Any
 import pressure.runs
 from contest import Cases
 from harness import MIB
+from loads import Figures
 from savings.tables import TITLES_OF_LOADS, UNATTACHED, Curves
 from tables import TITLES, pair
 
@@ -105,6 +106,19 @@ def draw_pressure(cases: list[pressure.runs.Case], path: Path) -> None:
         script += [*lines({run.system: [(end, max(share, least)) for end, share in run.windows()]
                            for run in case.shown()}), "unset ylabel"]
     draw(path, f"{max(760, 300 * len(cases))},560", [*script, "unset multiplot"])
+
+
+def draw_tails(systems: dict[str, list[Figures]], path: Path, clock: str) -> None:
+    colours = COLOURS | {"all local": "#009e73"}
+    draw(path, "760,440", [
+        f"set title 'p99 latency of memcached by offered load, half the memory local ({clock})'",
+        "set xlabel 'thousands of requests a second'", "set ylabel 'microseconds'",
+        "set logscale y", "set xrange [0:]",
+        "set key top left Left reverse samplen 1",
+        "plot " + ", ".join(f"'-' title '{name}' with linespoints pointtype 7 pointsize 0.4 "
+                            f"linewidth 2 linecolor '{colours[name]}'" for name in systems),
+        *(line for points in systems.values() for line in
+          [*(f"{point['offered'] / 1000:g} {point['p99_us']:g}" for point in points), "e"])])
 
 
 def draw_all(results: dict[str, Any], directory: Path) -> None:

@@ -4,6 +4,8 @@
 #   make bench BENCH=--quick
 # INSTRUCTIONS passes options to the count of instructions for each page:
 #   make bench-instructions INSTRUCTIONS='--accesses read'
+# TAILS passes options to the benchmark of memcached's p99 against offered load:
+#   make bench-tails TAILS='--device zram' VM='--icount --cpus 1'
 # SAVINGS passes options to the benchmark of memory saved:
 #   make bench-savings SAVINGS='--loads redis --budgets 50' VM='--icount --cpus 1'
 # PRESSURE passes options to the benchmark of pressure targets, whose guest counts instructions:
@@ -12,7 +14,8 @@
 # GUEST=no runs them on this machine, which must have farmem installed and nothing else to do.
 
 PACKAGES += redis-server redis-tools dmsetup
-ifneq ($(filter bench bench-speed bench-savings bench-pressure bench-plots,$(MAKECMDGOALS)),)
+ifneq ($(filter bench bench-speed bench-tails bench-savings bench-pressure bench-plots, \
+	$(MAKECMDGOALS)),)
 PACKAGES += memcached gnuplot-nox
 endif
 ifneq ($(filter bench bench-savings bench-pressure bench-programs,$(MAKECMDGOALS)),)
@@ -37,12 +40,13 @@ on_this_machine = $(if $(filter 0,$(shell id -u)),,sudo) env FARMEM_BENCH_MACHIN
 	PYTHONPATH=tests:bench FARMEM_RDMA_ADDRESS=$(RDMA_ADDRESS) \
 	PATH=$(abspath $(BIN)):$(abspath $(TEST_BIN)):$$PATH:/usr/sbin $(PYTHON) -u
 
-.PHONY: bench bench-speed bench-instructions bench-savings bench-pressure bench-plots \
+.PHONY: bench bench-speed bench-instructions bench-tails bench-savings bench-pressure bench-plots \
 	bench-locks bench-pool demo
 
 # One after the other: a benchmark needs the machine to itself.
 bench: bench-speed
 	$(if $(BENCH)$(GUEST),,$(Q)$(MAKE) bench-instructions && $(MAKE) bench-programs && \
+		$(MAKE) bench-tails && $(MAKE) bench-tails VM="--icount --cpus 1" && \
 		$(MAKE) bench-savings VM="--icount --cpus 1" && $(MAKE) bench-pressure && \
 		$(MAKE) bench-plots && $(MAKE) bench-policies && $(MAKE) bench-tier && \
 		$(MAKE) bench-vms && $(MAKE) bench-lib && $(MAKE) bench-locks)
@@ -55,6 +59,13 @@ bench-speed: all
 bench-instructions: all
 	$(Q)$(call in_guest,--icount --cpus 1 --output $(BUILD)/bench $(VM)) -m speed.instructions \
 		$(INSTRUCTIONS)
+
+tails = -m speed.tails $(if $(filter --icount,$(VM)),--icount) $(TAILS)
+
+bench-tails: all
+	$(Q)$(if $(filter no,$(GUEST)),$(on_this_machine), \
+		$(call in_guest,--output $(BUILD)/bench $(VM))) $(tails)
+	$(Q)PYTHONPATH=tests:bench $(PYTHON) $(tails) --plot $(BUILD)/bench
 
 # The JVM would take seconds of a guest's time to link its first concatenation.
 $(BUILD)/savings/Shop.class: bench/savings/Shop.java
@@ -85,6 +96,8 @@ bench-pressure: all $(BUILD)/savings/Shop.class $(BUILD)/pressure/oomd $(BUILD)/
 
 bench-plots:
 	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m speed.main --plot docs
+	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m speed.tails --plot docs
+	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m speed.tails --icount --plot docs
 	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m savings.main --icount --plot docs
 	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m pressure.main --plot docs
 
