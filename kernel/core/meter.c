@@ -152,7 +152,8 @@ unsigned long farmem_payer_rest(struct mem_cgroup *payer)
 	unsigned long rest = 0;
 
 	guard(rcu)();
-	for_each_account(account, payer) rest = max(rest, rest_of(account));
+	for_each_account(account, payer)
+		rest = max(rest, rest_of(account));
 	return rest;
 }
 
@@ -172,7 +173,8 @@ static void bill(struct farmem_attachment *att, struct mem_cgroup *payer, u64 ns
 	this_cpu_add(att->stats->worker_cpu_ns, ns);
 	farmem_memcg_bill_cpu(payer, ns);
 	guard(rcu)();
-	for_each_account(account, payer) atomic64_add(ns, &account->billed);
+	for_each_account(account, payer)
+		atomic64_add(ns, &account->billed);
 }
 
 static void change_payer(struct farmem_meter *meter, struct mem_cgroup *payer)

@@ -279,10 +279,10 @@ static long owed_at_target(struct farmem_evictors *evictors, struct demand *firs
 
 	if (first->reason != FARMEM_WAIT_ROOM)
 		return pages;
-	list_for_each_entry_continue(
-		demand, &evictors->demands,
-		node) if (demand->reason == FARMEM_WAIT_ROOM && demand->target == first->target &&
-			  !farmem_payer_rest(demand->payer)) pages += demand->pages - demand->freed;
+	list_for_each_entry_continue(demand, &evictors->demands, node)
+		if (demand->reason == FARMEM_WAIT_ROOM && demand->target == first->target &&
+		    !farmem_payer_rest(demand->payer))
+			pages += demand->pages - demand->freed;
 	return pages;
 }
 
