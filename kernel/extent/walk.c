@@ -175,12 +175,9 @@ static bool skip_untouched(struct farmem_walk *walk)
 	return true;
 }
 
-#define for_each_page_in(page, mask, word) \
-	for (u64 left = (mask); left && (page = (word) * 64 + __ffs(left), true); left &= left - 1)
-
 static void update_histories(struct farmem_walk *walk, struct farmem_tracker *tracker, int word)
 {
-	struct farmem_page_data *pages = walk->view.pages;
+	struct farmem_history *histories = walk->view.pages->history + word * 64;
 	const struct farmem_bitmaps *bits = &walk->bitmaps;
 	struct farmem_record *record = walk->record;
 	u64 used = walk->local[word] | bits->node[word] | bits->far[word];
@@ -188,25 +185,25 @@ static void update_histories(struct farmem_walk *walk, struct farmem_tracker *tr
 	u16 now = walk->extent.now, longest = 0;
 	unsigned int i;
 
-	for_each_page_in(i, used & ~READ_ONCE(record->known[word]), word) {
-		pages->history[i] = (struct farmem_history){ .last_used = now };
-		pages->state[i] = 0;
+	farmem_for_each_in_word(i, used & ~READ_ONCE(record->known[word])) {
+		histories[i] = (struct farmem_history){ .last_used = now };
+		walk->view.pages->state[word * 64 + i] = 0;
 	}
 	WRITE_ONCE(record->known[word], used);
 
 	/* A page that has just arrived was counted at its fault, or is new. */
-	for_each_page_in(i, bits->accessed[word] & ~bits->arrived[word], word) {
-		u16 idle = farmem_walk_idle_ticks(walk, i);
+	farmem_for_each_in_word(i, bits->accessed[word] & ~bits->arrived[word]) {
+		u16 idle = farmem_idle_ticks(&histories[i], now);
 
-		farmem_count_reuse(walk->att, tracker, idle, test_bit(i, record->quiet));
+		farmem_count_reuse(walk->att, tracker, idle, record->quiet[word] & BIT_ULL(i));
 		longest = max(longest, idle);
 	}
 	farmem_cast_doubt(&record->doubts[word], farmem_ticks(), longest);
-	for_each_page_in(i, judged & ~bits->accessed[word], word)
-		pages->history[i].looks <<= 1;
-	for_each_page_in(i, bits->accessed[word], word) {
-		pages->history[i].looks = pages->history[i].looks << 1 | 1;
-		pages->history[i].last_used = now;
+	farmem_for_each_in_word(i, judged & ~bits->accessed[word])
+		histories[i].looks <<= 1;
+	farmem_for_each_in_word(i, bits->accessed[word]) {
+		histories[i].looks = histories[i].looks << 1 | 1;
+		histories[i].last_used = now;
 	}
 }
 
@@ -217,9 +214,9 @@ static void find_quiet(struct farmem_walk *walk, int word)
 	u64 quiet = record->quiet[word] & ~walk->local[word];
 	unsigned int i;
 
-	for_each_page_in(i, walk->local[word] & ~walk->bitmaps.accessed[word], word)
-		if (farmem_is_quiet(doubt, now, farmem_walk_idle_ticks(walk, i)))
-			quiet |= BIT_ULL(i % 64);
+	farmem_for_each_in_word(i, walk->local[word] & ~walk->bitmaps.accessed[word])
+		if (farmem_is_quiet(doubt, now, farmem_walk_idle_ticks(walk, word * 64 + i)))
+			quiet |= BIT_ULL(i);
 	WRITE_ONCE(record->quiet[word], quiet);
 }
 
@@ -260,9 +257,9 @@ static void offer_idle_word(struct farmem_walk *walk, int word)
 	struct farmem_record *record = walk->record;
 	unsigned int i;
 
-	for_each_page_in(i, walk->local[word] & record->local[word] & ~record->stuck[word], word)
-		if (farmem_walk_coldness(walk, i) >= walk->least_coldness)
-			walk->bitmaps.present[word] |= BIT_ULL(i % 64);
+	farmem_for_each_in_word(i, walk->local[word] & record->local[word] & ~record->stuck[word])
+		if (farmem_walk_coldness(walk, word * 64 + i) >= walk->least_coldness)
+			walk->bitmaps.present[word] |= BIT_ULL(i);
 }
 
 static void update_words(struct farmem_walk *walk)

@@ -53,64 +53,173 @@ bool farmem_table_find(struct farmem_page_table *table, struct mm_struct *mm, un
 }
 
 /* KVM flushes its guest's TLBs only if it finds a page accessed, so one may be left so. */
+static bool must_leave_young(struct farmem_reading *reading, struct mm_struct *mm)
+{
+	return reading->left_young && !*reading->left_young && mm == reading->table->mm;
+}
+
+/* Reads and clears the accessed bits of any guest that has the range. */
 static bool clear_secondary_young(struct farmem_reading *reading, struct mm_struct *mm,
 				  unsigned long address, unsigned long size)
 {
-	if (!reading->left_young || *reading->left_young || mm != reading->table->mm ||
-	    !farmem_secondary_young(mm, address))
-		return farmem_secondary_clear_young(mm, address, size);
-	*reading->left_young = address;
-	return true;
-}
-
-/* Reads and clears a present entry's accessed bit, and those of any guest that has the page. */
-static __always_inline bool clear_young(struct farmem_reading *reading, struct mm_struct *mm,
-					void *entry, unsigned long address, unsigned long size)
-{
-	bool young = farmem_clear_young(entry);
-
-	if (unlikely(mm_has_notifiers(mm)))
-		young |= clear_secondary_young(reading, mm, address, size);
-	return young;
-}
-
-/* Notes where a private page is, and returns whether it is judged. */
-static __always_inline bool locate_private(struct farmem_reading *reading,
-					   struct vm_area_struct *vma, pte_t pte, unsigned int word,
-					   u64 bit)
-{
-	if (!pte_present(pte)) {
-		unsigned long type = pte_none(pte) ? 0 : BIT(swp_type(pte_to_swp_entry(pte)));
-
-		if (type & READ_ONCE(farmem_swap_types)) {
-			reading->far[word] |= bit;
-			reading->far_types |= type;
+	if (must_leave_young(reading, mm)) {
+		if (farmem_secondary_young(mm, address)) {
+			*reading->left_young = address;
+			return true;
 		}
-		return false;
+		if (size == PAGE_SIZE)
+			return false;
 	}
-	if (!farmem_maps_anon(vma, pte))
-		return false;
-	if (reading->nid == NUMA_NO_NODE || pfn_to_nid(pte_pfn(pte)) != reading->nid) {
-		reading->near[word] |= bit;
-		return reading->judge_near;
-	}
-	reading->node[word] |= bit;
-	if (reading->judge_node && (vma->vm_flags & VM_MERGEABLE) &&
-	    folio_test_ksm(page_folio(pte_page(pte))))
-		reading->merged[word] |= bit;
-	return reading->judge_node;
+	return farmem_secondary_clear_young(mm, address, size);
 }
 
-/* A private mapping of the file may have a copy of its own there. */
-static bool maps_file(struct vm_area_struct *vma, pte_t pte)
+/*
+ * A notifier clears a whole range but gives one answer for it. So only pages that are known to have
+ * been accessed can share a call. @base is the address that place 0 has, or would have, in @mm.
+ */
+static void read_secondary(struct farmem_reading *reading, struct mm_struct *mm, unsigned long base,
+			   const unsigned long *judged)
 {
-	return pte_present(pte) && !(vma->anon_vma && farmem_maps_anon(vma, pte));
+	unsigned long *accessed = (unsigned long *)reading->accessed;
+	DECLARE_BITMAP(known, PTRS_PER_PTE);
+	unsigned int place;
+
+	bitmap_and(known, accessed, judged, PTRS_PER_PTE);
+	for_each_set_bit(place, judged, PTRS_PER_PTE) {
+		unsigned int nr = 1;
+
+		if (test_bit(place, known) && !must_leave_young(reading, mm))
+			nr = find_next_zero_bit(known, PTRS_PER_PTE, place) - place;
+		if (clear_secondary_young(reading, mm, base + place * PAGE_SIZE, nr * PAGE_SIZE))
+			__set_bit(place, accessed);
+		place += nr - 1;
+	}
+}
+
+/* The PTEs that fall in one word of a reading's bitmaps. Bit i is for @ptes[i]. */
+struct pte_word {
+	pte_t *ptes;
+	unsigned int index; /* of the word */
+	u64 mapped; /* present, and with a page of its own */
+	u64 young;
+	u64 dirty;
+	u64 swapped; /* neither present nor empty */
+	unsigned long types; /* a bit for the swap type of each of those */
+};
+
+static unsigned long type_bit(pte_t pte)
+{
+	return BIT(__swp_type((swp_entry_t){ native_pte_val(pte) }));
+}
+
+/*
+ * A lap runs this loop dozens of times for each victim. So it only copies flags, and leaves the
+ * questions that few mappings raise to its callers. It tests the raw entry, since pte_flags() loads
+ * a mask each time and pte_val() is a paravirtual call; neither changes these bits.
+ */
+static noinline void sort_ptes(struct pte_word *word, unsigned int first, unsigned int end)
+{
+	u64 mapped = 0, young = 0, dirty = 0, swapped = 0, bit = BIT_ULL(first);
+	pte_t *ptep = word->ptes + first, *stop = word->ptes + end;
+	unsigned long types = 0;
+
+	for (; ptep < stop; ptep++, bit <<= 1) {
+		pte_t pte = ptep_get(ptep);
+		pteval_t raw = native_pte_val(pte);
+
+		if (!(raw & (_PAGE_PRESENT | _PAGE_PROTNONE))) {
+			if (pte_none(pte))
+				continue;
+			swapped |= bit;
+			types |= type_bit(pte);
+		} else if (!(raw & (_PAGE_SPECIAL | _PAGE_DEVMAP))) {
+			mapped |= bit;
+			if (!(raw & (_PAGE_ACCESSED | _PAGE_DIRTY_BITS)))
+				continue;
+			young |= raw & _PAGE_ACCESSED ? bit : 0;
+			dirty |= raw & _PAGE_DIRTY_BITS ? bit : 0;
+		}
+	}
+	word->mapped = mapped;
+	word->young = young;
+	word->dirty = dirty;
+	word->swapped = swapped;
+	word->types = types;
+}
+
+/* Those of the mapped @pages that are anonymous. */
+static u64 anon_among(struct vm_area_struct *vma, const struct pte_word *word, u64 pages)
+{
+	unsigned int i;
+
+	if (vma_is_anonymous(vma))
+		return pages;
+	if (!vma->anon_vma)
+		return 0;
+	farmem_for_each_in_word(i, pages)
+		if (!farmem_maps_anon(vma, ptep_get(word->ptes + i)))
+			pages &= ~BIT_ULL(i);
+	return pages;
+}
+
+static void locate_far(struct farmem_reading *reading, const struct pte_word *word)
+{
+	unsigned long ours = READ_ONCE(farmem_swap_types);
+	u64 far = word->swapped;
+	unsigned int i;
+
+	if (word->types & ~ours)
+		farmem_for_each_in_word(i, word->swapped)
+			if (!(type_bit(ptep_get(word->ptes + i)) & ours))
+				far &= ~BIT_ULL(i);
+	reading->far[word->index] |= far;
+	reading->far_types |= word->types & ours;
+}
+
+/* Notes where the private pages are, and returns those that are judged. */
+static u64 locate_private(struct farmem_reading *reading, struct vm_area_struct *vma,
+			  const struct pte_word *word)
+{
+	u64 anon = anon_among(vma, word, word->mapped), node = 0;
+	unsigned int i;
+
+	locate_far(reading, word);
+	farmem_for_each_in_word(i, reading->nid == NUMA_NO_NODE ? 0 : anon) {
+		pte_t pte = ptep_get(word->ptes + i);
+
+		if (!farmem_is_on_node(reading, pte_pfn(pte)))
+			continue;
+		node |= BIT_ULL(i);
+		if (reading->judge_node && (vma->vm_flags & VM_MERGEABLE) &&
+		    folio_test_ksm(page_folio(pte_page(pte))))
+			reading->merged[word->index] |= BIT_ULL(i);
+	}
+	reading->near[word->index] |= anon & ~node;
+	reading->node[word->index] |= node;
+	return (reading->judge_near ? anon & ~node : 0) | (reading->judge_node ? node : 0);
+}
+
+/* A private mapping of the file may have copies of its own among the @shared pages. */
+static u64 locate_shared(struct vm_area_struct *vma, const struct pte_word *word, u64 shared)
+{
+	return shared & word->mapped & ~anon_among(vma, word, shared & word->mapped);
+}
+
+static void judge_pages(struct farmem_reading *reading, const struct pte_word *word, u64 judged)
+{
+	unsigned int i;
+
+	farmem_for_each_in_word(i, word->young & judged)
+		farmem_clear_young(word->ptes + i);
+	reading->accessed[word->index] |= word->young & judged;
+	reading->dirty[word->index] |= word->dirty & judged;
 }
 
 static void read_ptes(struct farmem_reading *reading, struct vm_area_struct *vma, pmd_t *pmd,
 		      unsigned long address, unsigned int place, unsigned int nr,
 		      const unsigned long *shared)
 {
+	DECLARE_BITMAP(judged, PTRS_PER_PTE) = {};
 	spinlock_t *ptl;
 	pte_t *first = farmem_pte_lock(vma->vm_mm, pmd, address, &ptl);
 
@@ -118,20 +227,26 @@ static void read_ptes(struct farmem_reading *reading, struct vm_area_struct *vma
 		return;
 	if (nr == PTRS_PER_PTE && vma_is_anonymous(vma) && farmem_thp_in_ptes(first))
 		reading->thp = FARMEM_PTE_MAPPED;
-	for (pte_t *ptep = first; ptep < first + nr; ptep++, place++, address += PAGE_SIZE) {
-		unsigned int word = place / 64;
-		u64 bit = BIT_ULL(place % 64);
-		pte_t pte = ptep_get(ptep);
+	for (unsigned int start = round_down(place, 64); start < place + nr; start += 64) {
+		struct pte_word word = { .ptes = first - place + start, .index = start / 64 };
 
-		if (shared ? !(shared[word] & bit) || !maps_file(vma, pte) :
-			     !locate_private(reading, vma, pte, word, bit))
-			continue;
-		if (pte_dirty(pte))
-			reading->dirty[word] |= bit;
-		if (clear_young(reading, vma->vm_mm, ptep, address, PAGE_SIZE))
-			reading->accessed[word] |= bit;
+		sort_ptes(&word, max(start, place) - start, min(place + nr - start, 64U));
+		judged[word.index] = shared ? locate_shared(vma, &word, shared[word.index]) :
+					      locate_private(reading, vma, &word);
+		judge_pages(reading, &word, judged[word.index]);
 	}
 	pte_unmap_unlock(first, ptl);
+	if (unlikely(mm_has_notifiers(vma->vm_mm)))
+		read_secondary(reading, vma->vm_mm, address - place * PAGE_SIZE, judged);
+}
+
+/* Reads and clears a huge page's accessed bit, and those of any guest that has it. */
+static bool clear_huge_young(struct farmem_reading *reading, struct mm_struct *mm, pmd_t *pmd,
+			     unsigned long address)
+{
+	bool young = farmem_clear_young(pmd);
+
+	return clear_secondary_young(reading, mm, address, PMD_SIZE) || young;
 }
 
 /* Notes where a private huge page is. Returns its pages if they are judged, or else NULL. */
@@ -167,7 +282,7 @@ void farmem_read_table(struct farmem_reading *reading, struct vm_area_struct *vm
 		judged = shared;
 	if (shared && judged && pmd_dirty(pmdp_get(pmd)))
 		farmem_mark_pages(reading->dirty, judged, place, nr);
-	if (judged && clear_young(reading, vma->vm_mm, pmd, address & PMD_MASK, PMD_SIZE))
+	if (judged && clear_huge_young(reading, vma->vm_mm, pmd, address & PMD_MASK))
 		farmem_mark_pages(reading->accessed, judged, place, nr);
 	spin_unlock(ptl);
 }

@@ -14,6 +14,10 @@
 
 #define FARMEM_TABLE_WORDS (PTRS_PER_PTE / 64)
 
+/* @bit takes the number of each bit that is set in @word, which is evaluated once. */
+#define farmem_for_each_in_word(bit, word) \
+	for (u64 left = (word); left && (bit = __ffs(left), true); left &= left - 1)
+
 /* Valid for as long as the mmap lock is held. */
 struct farmem_page_table {
 	struct mm_struct *mm;
