@@ -182,10 +182,10 @@ static bool may_recycle(void)
 }
 
 /* A frame that we hold cannot be moved, so not where Linux relies on moving them. */
-static bool may_keep(struct folio *folio, int node)
+static bool may_keep(struct folio *folio)
 {
-	return folio_nid(folio) == node && folio_zonenum(folio) != ZONE_MOVABLE &&
-	       !folio_test_hwpoison(folio) && !folio_test_mlocked(folio);
+	return folio_zonenum(folio) != ZONE_MOVABLE && !folio_test_hwpoison(folio) &&
+	       !folio_test_mlocked(folio);
 }
 
 void farmem_frame_blank(struct folio *folio)
@@ -197,29 +197,49 @@ void farmem_frame_blank(struct folio *folio)
 	set_mask_bits(&folio->flags, PAGE_FLAGS_CHECK_AT_PREP, 0);
 }
 
-/* Empties a batch of uncharged folios whose counts are zero. With @recycle, faults may get them. */
-void farmem_frames_put(struct folio_batch *frames, bool recycle)
+/*
+ * Looks at the batch from @start on, and gives the frames of @node to a CPU of that node. Those
+ * that must be freed instead move up to @start. Returns where the other nodes' frames begin.
+ */
+static unsigned int recycle_on(struct folio_batch *frames, unsigned int start, int node)
 {
-	int node = folio_nid(frames->folios[0]);
-	struct frame_cache *cache = recycle && may_recycle() ? hungry_cache(node) : NULL;
+	struct frame_cache *cache = hungry_cache(node);
 	struct llist_node *first = NULL, *last = NULL;
-	unsigned int nr = folio_batch_count(frames);
+	unsigned int before = frames->nr;
 
-	while (cache && frames->nr && may_keep(frames->folios[frames->nr - 1], node)) {
-		struct folio *folio = frames->folios[--frames->nr];
+	for (unsigned int i = start; i < frames->nr;) {
+		struct folio *folio = frames->folios[i];
 
-		farmem_frame_blank(folio);
-		folio_ref_unfreeze(folio, 1);
-		node_of(folio)->next = first;
-		first = node_of(folio);
-		last = last ?: first;
+		if (folio_nid(folio) != node) {
+			i++;
+		} else if (!cache || !may_keep(folio)) {
+			frames->folios[i++] = frames->folios[start];
+			frames->folios[start++] = folio;
+		} else {
+			frames->folios[i] = frames->folios[--frames->nr];
+			farmem_frame_blank(folio);
+			folio_ref_unfreeze(folio, 1);
+			node_of(folio)->next = first;
+			first = node_of(folio);
+			last = last ?: first;
+		}
 	}
 	if (first) {
-		atomic_long_add(nr - frames->nr, &cache->given);
+		atomic_long_add(before - frames->nr, &cache->given);
 		llist_add_batch(first, last, &cache->inbox);
 		if (!delayed_work_pending(&idle_work))
 			queue_delayed_work(system_unbound_wq, &idle_work, 2 * IDLE_TIME);
 	}
+	return start;
+}
+
+/* Empties a batch of uncharged folios whose counts are zero. With @recycle, faults may get them. */
+void farmem_frames_put(struct folio_batch *frames, bool recycle)
+{
+	unsigned int done = recycle && may_recycle() ? 0 : frames->nr;
+
+	while (done < frames->nr)
+		done = recycle_on(frames, done, folio_nid(frames->folios[done]));
 	if (frames->nr)
 		kcall(free_unref_folios)(frames);
 }
