@@ -196,10 +196,16 @@ struct farmem_memory {
 
 /* The scan hook evicts idle pages, so it needs to see the parts of huge pages that are in use. */
 #define FARMEM_EVICTS_EARLY 1
+/*
+ * Without this, no two calls of @scan, @promote, @evict and @lap_end overlap, so evictors take
+ * turns. With it, @evict runs for several extents at once, in no strict order, and beside the other
+ * three. No two calls ever have the same extent, and a lap's @lap_end follows all its @evict calls.
+ */
+#define FARMEM_CONCURRENT 2
 
 /*
  * A policy. Every hook is optional, none may sleep, and all but @init and
- * @exit may run on several CPUs at once.
+ * @exit may run on several CPUs at once, within the limits of FARMEM_CONCURRENT.
  *
  * One that has @control is a controller, and runs beside the policy. Its only
  * other hooks are @init, @exit and @missed.
@@ -251,7 +257,7 @@ struct farmem_ops {
 		       struct farmem_fault *fault);
 
 	__u32 abi_version; /* FARMEM_ABI_VERSION */
-	__u32 flags; /* FARMEM_EVICTS_EARLY */
+	__u32 flags; /* FARMEM_EVICTS_EARLY, FARMEM_CONCURRENT */
 	__u64 cgroup_id; /* set by the loader */
 	char name[FARMEM_POLICY_NAME_LEN]; /* set by the loader */
 };

@@ -10,7 +10,7 @@
 #include "backends/shadows.h"
 #include "core/meter.h"
 #include "evict/pipeline.h"
-#include "extent/record.h"
+#include "extent/walk.h"
 #include "hooks/redirect.h"
 #include "mm/frames.h"
 #include "mm/guest.h"
@@ -26,6 +26,7 @@ static const struct {
 	{ farmem_kvm_init, farmem_kvm_exit },
 	{ farmem_frames_init, farmem_frames_exit },
 	{ farmem_records_init, farmem_records_exit },
+	{ farmem_walks_init, farmem_walks_exit },
 	{ farmem_pipelines_init, farmem_pipelines_exit },
 	{ farmem_shadows_init, farmem_shadows_exit },
 	{ .exit = farmem_sweep_exit },

@@ -45,4 +45,5 @@ void FARMEM_HOOK(clock_budget, struct farmem_group *group, u64 old_budget)
 
 FARMEM_POLICY("Second chance, with sequential prefetch", .evict = (void *)clock_evict,
 	      .fault = (void *)clock_fault, .scan = (void *)clock_scan,
-	      .scan_end = (void *)clock_scan_end, .budget_changed = (void *)clock_budget);
+	      .scan_end = (void *)clock_scan_end, .budget_changed = (void *)clock_budget,
+	      .flags = FARMEM_CONCURRENT);

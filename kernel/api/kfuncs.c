@@ -107,9 +107,10 @@ __bpf_kfunc const u16 *farmem_extent_marks(struct farmem_extent *extent, const u
 {
 	struct farmem_walk *walk = walk_of(extent);
 
-	if (!farmem_hints_read(walk->space->mm, extent->address, walk->att->walker->hints))
+	if (!walk->buffers ||
+	    !farmem_hints_read(walk->space->mm, extent->address, walk->buffers->hints))
 		return NULL;
-	return if_it_fits(walk->att->walker->hints, rdonly_buf_size);
+	return if_it_fits(walk->buffers->hints, rdonly_buf_size);
 }
 
 __bpf_kfunc u64 *farmem_extent_victims(struct farmem_extent *extent, const u32 rdwr_buf_size)

@@ -99,7 +99,7 @@ static int ops_init_member(const struct btf_type *type, const struct btf_member 
 		return user->abi_version && user->abi_version <= FARMEM_ABI_VERSION ? 1 : -EPROTO;
 	case offsetof(struct farmem_ops, flags):
 		ops->flags = user->flags;
-		return user->flags & ~FARMEM_EVICTS_EARLY ? -EPROTO : 1;
+		return user->flags & ~(FARMEM_EVICTS_EARLY | FARMEM_CONCURRENT) ? -EPROTO : 1;
 	case offsetof(struct farmem_ops, cgroup_id):
 		ops->cgroup_id = user->cgroup_id;
 		return 1;

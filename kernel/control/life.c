@@ -119,15 +119,14 @@ struct farmem_attachment *farmem_attachment_create(struct mem_cgroup *memcg)
 	mutex_init(&life->recall_lock);
 	init_completion(&life->unused);
 	INIT_DELAYED_WORK(&att->watch, farmem_watch_work);
+	farmem_walker_init(att);
 	farmem_policy_init(att);
 	farmem_prefetcher_init(att);
 	farmem_evictors_init(att);
 	farmem_requests_init(att);
 	farmem_scanner_init(att);
 	att->stats = alloc_percpu(struct farmem_stats);
-	/* Both, since farmem_attachment_destroy() undoes both. */
-	err = farmem_walker_init(att);
-	err = farmem_rounds_init(att) ?: err;
+	err = farmem_rounds_init(att);
 	if (err || !att->stats || percpu_ref_init(&att->users, last_user_left, 0, GFP_KERNEL)) {
 		farmem_attachment_destroy(att);
 		return NULL;

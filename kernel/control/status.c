@@ -41,8 +41,7 @@ static void describe_spaces(struct farmem_attachment *att, struct farmem_status 
 	struct farmem_space *space;
 	unsigned long pid;
 
-	status->metadata_bytes =
-		sizeof(*att->life) + sizeof(*att->walker->pages) + farmem_evictors_bytes(att);
+	status->metadata_bytes = sizeof(*att->life) + farmem_evictors_bytes(att);
 	farmem_for_each_space(space, att, pid) {
 		status->processes++;
 		status->metadata_bytes += sizeof(*space) + READ_ONCE(space->records.bytes);
@@ -63,7 +62,8 @@ static void describe_policies(struct farmem_attachment *att, struct farmem_statu
 /* What serves all attachments: the module itself, its reserves, and the frames that it keeps. */
 static u64 common_bytes(void)
 {
-	u64 sum = THIS_MODULE->btf_data_size + farmem_pipelines_reserved_bytes();
+	u64 sum = THIS_MODULE->btf_data_size + farmem_pipelines_reserved_bytes() +
+		  farmem_walks_reserved_bytes();
 
 	for_class_mod_mem_type(type, core)
 		sum += THIS_MODULE->mem[type].size;

@@ -7,6 +7,7 @@
 
 #include "core/meter.h"
 #include "evict/demand.h"
+#include "mm/swapout.h"
 
 #define MIN_STALL (HZ / 50)
 #define MAX_STALL HZ
@@ -70,6 +71,16 @@ static bool is_hopeless(struct farmem_evictors *evictors, struct mem_cgroup *tar
 	       jiffies - READ_ONCE(hopeless->since) < MAX_STALL;
 }
 
+/*
+ * The cgroup's pages and page tables are most likely on the nodes where its threads run. So is an
+ * evictor then, even if the watch or another evictor starts it.
+ */
+static void note_node(struct farmem_evictors *evictors)
+{
+	if (!(current->flags & PF_KTHREAD) && READ_ONCE(evictors->nid) != numa_node_id())
+		WRITE_ONCE(evictors->nid, numa_node_id());
+}
+
 static void ask(struct farmem_attachment *att, struct mem_cgroup *memcg,
 		const struct farmem_margin *margin)
 {
@@ -81,8 +92,10 @@ static void ask(struct farmem_attachment *att, struct mem_cgroup *memcg,
 	/* The barrier pairs with the one in evictor_work(): it sees us, or we see that it has ended. */
 	if (READ_ONCE(*asker) != farmem_memcg_short_id(memcg))
 		smp_store_mb(*asker, farmem_memcg_short_id(memcg));
-	if (!test_bit(0, &att->evictors->running) && !farmem_payer_rest(memcg))
-		farmem_evictor_start(att->evictors, 0);
+	if (test_bit(0, &att->evictors->running) || farmem_payer_rest(memcg))
+		return;
+	note_node(att->evictors);
+	farmem_evictor_start(att->evictors, 0);
 }
 
 struct farmem_margin farmem_evictors_kick(struct farmem_attachment *att, struct mem_cgroup *memcg)
@@ -261,6 +274,7 @@ unsigned long farmem_evictors_wait(struct farmem_attachment *att, struct mem_cgr
 	if (farmem_evictors_are_stalled(att) ||
 	    (reason == FARMEM_WAIT_ROOM && is_hopeless(evictors, target)))
 		return 0;
+	note_node(evictors);
 	list_add_tail(&demand.node, &evictors->demands);
 	while (nap(evictors, &demand))
 		;
@@ -304,7 +318,7 @@ static bool find_demanded(struct farmem_attachment *att, struct farmem_need *nee
 			.target = demand->target,
 			.payer = demand->payer,
 			.pages = max(lacking, owed_at_target(att->evictors, demand)) - in_flight,
-			.awaited = true,
+			.urgent = true,
 			.exact = demand->reason == FARMEM_WAIT_EXACT,
 			.uncharge = demand->reason != FARMEM_WAIT_ROOM ||
 				    demand->target != att->memcg || (lacking && margin.uncharge),
@@ -324,6 +338,17 @@ static bool pays_for_all(struct farmem_attachment *att, const struct farmem_need
 {
 	return need->target == need->payer ||
 	       (farmem_memcg_within(need->target, att->memcg) && !has_askers(att->evictors, asker));
+}
+
+/*
+ * Whether over half of the headroom is gone, and it could hold another evictor's batch. Waiters are
+ * too late a sign: each batch wakes them all, just before its evictor looks for the next need.
+ */
+static bool is_falling_behind(const struct farmem_margin *margin, long in_flight)
+{
+	long headroom = margin->lacking + margin->room;
+
+	return margin->lacking > headroom / 2 && headroom - in_flight > FARMEM_BATCH_PAGES;
 }
 
 static bool find_asked(struct farmem_attachment *att, struct farmem_need *need,
@@ -346,6 +371,7 @@ static bool find_asked(struct farmem_attachment *att, struct farmem_need *need,
 		.target = margin.target,
 		.payer = payer,
 		.pages = margin.lacking - in_flight,
+		.urgent = is_falling_behind(&margin, in_flight),
 		.uncharge = margin.uncharge,
 	};
 	need->answered = pays_for_all(att, need, asker) ? NULL : asker;

@@ -11,7 +11,7 @@ struct farmem_need {
 	struct mem_cgroup *payer;
 	long pages; /* beyond the batches under way */
 	unsigned int batch; /* the evictor's choice */
-	bool awaited;
+	bool urgent; /* threads wait, or soon will */
 	bool exact; /* no more than @pages are to go */
 	bool uncharge;
 	unsigned short
@@ -30,7 +30,7 @@ void farmem_evictors_end_stalls(struct farmem_evictors *evictors);
 
 void farmem_evictor_start(struct farmem_evictors *evictors, unsigned int index);
 
-/* Under demands_lock: the pages that the batches under way will free. */
+/* Under demands_lock: the pages that the batches under way, or being gathered, will free. */
 long farmem_evictors_in_flight(struct farmem_evictors *evictors);
 
 #endif

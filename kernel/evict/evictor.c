@@ -17,18 +17,24 @@
 void farmem_evictor_start(struct farmem_evictors *evictors, unsigned int index)
 {
 	if (!test_bit(index, &evictors->running) && !test_and_set_bit(index, &evictors->running))
-		queue_work(farmem_evict_wq, &evictors->evictor[index].work);
+		queue_work_node(READ_ONCE(evictors->nid), farmem_evict_wq,
+				&evictors->evictor[index].work);
 }
 
 long farmem_evictors_in_flight(struct farmem_evictors *evictors)
 {
+	unsigned long running = READ_ONCE(evictors->running);
 	long pages = 0;
+	unsigned int i;
 
 	lockdep_assert_held(&evictors->demands_lock);
-	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++) {
+	for_each_set_bit(i, &running, FARMEM_MAX_EVICTORS) {
 		struct farmem_pipeline *pipeline = evictors->evictor[i].pipeline;
 
-		pages += pipeline ? farmem_pipeline_pages(pipeline) : 0;
+		if (pipeline)
+			pages += max_t(long, farmem_pipeline_pages(pipeline),
+				       data_race(pipeline->writing) +
+					       READ_ONCE(evictors->evictor[i].promised));
 	}
 	return pages;
 }
@@ -96,6 +102,7 @@ static bool evict_batch(struct farmem_evictor *evictor, const struct farmem_need
 	if (must_spill(att, need) && spill_node(pipeline, need) && need->uncharge)
 		return true;
 	more = farmem_hand_gather(&att->evictors->hand, pipeline, need->batch, need->pages);
+	WRITE_ONCE(evictor->promised, 0);
 	gathered = farmem_pipeline_gathered(pipeline);
 	farmem_pipeline_push(pipeline);
 	evictor->fruitless += gathered && !is_learning(evictor, unwanted);
@@ -167,14 +174,17 @@ static void take_on(struct farmem_evictor *evictor, struct farmem_need *need)
 	if (need->answered)
 		WRITE_ONCE(*need->answered, 0);
 	need->batch = batch_size(need, cpu_limit);
-	/* Another evictor joins when threads are waiting and more than one batch is owed. */
-	if (need->awaited && need->pages > need->batch && cpu_limit / FARMEM_ONE_CPU >= next &&
+	/* Or else all the evictors would start, and each would gather the same missing batch. */
+	WRITE_ONCE(evictor->promised, need->batch);
+	/* Another evictor joins when the need is urgent and more than one batch is owed. */
+	if (need->urgent && need->pages > need->batch && cpu_limit / FARMEM_ONE_CPU >= next &&
 	    next < min(num_online_cpus() / 2 + 1, FARMEM_MAX_EVICTORS))
 		farmem_evictor_start(att->evictors, next);
 	if (farmem_reclaim_falls_to(att, need->target))
 		serve_need(evictor, need);
 	else
 		serve_neighbours(att, need);
+	WRITE_ONCE(evictor->promised, 0);
 }
 
 static void evict_while_needed(struct farmem_evictor *evictor, struct farmem_meter *meter)
@@ -240,8 +250,9 @@ void farmem_evictors_init(struct farmem_attachment *att)
 
 	spin_lock_init(&evictors->demands_lock);
 	INIT_LIST_HEAD(&evictors->demands);
-	evictors->hand.kind = FARMEM_WALK_EVICT;
-	evictors->node_hand.kind = FARMEM_WALK_SPILL;
+	evictors->nid = NUMA_NO_NODE;
+	farmem_hand_init(&evictors->hand, FARMEM_WALK_EVICT);
+	farmem_hand_init(&evictors->node_hand, FARMEM_WALK_SPILL);
 	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++) {
 		evictors->evictor[i].att = att;
 		INIT_WORK(&evictors->evictor[i].work, evictor_work);

@@ -7,7 +7,6 @@
 #include "core/budget.h"
 #include "evict/hand.h"
 
-#define FARMEM_MAX_EVICTORS 4
 #define FARMEM_MAX_ASKERS 16
 /* Allocations wait once a cgroup is so many pages over farmem's own limit. */
 #define FARMEM_OVERDRAFT 256L
@@ -28,6 +27,7 @@ struct farmem_evictor {
 	struct work_struct work;
 	struct farmem_attachment *att;
 	struct farmem_pipeline *pipeline; /* while it runs; changed under @demands_lock */
+	unsigned int promised; /* the size of the batch that it has set out to gather, or 0 */
 	struct farmem_balance balance;
 	unsigned int fruitless; /* batches in a row */
 	u64 fruitful_lap; /* of the hand, when the evictor began or last freed a page */
@@ -39,6 +39,7 @@ struct farmem_evictors {
 	unsigned long stalled_until; /* in jiffies, if @stall */
 	unsigned long stall;
 	unsigned long children_tended; /* in jiffies */
+	int nid; /* where they start: the node of the last thread that woke them, or waited */
 
 	/*
 	 * Both tables have cgroups by their short ids, at that id modulo their size, and take no

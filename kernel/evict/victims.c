@@ -225,7 +225,7 @@ void farmem_victims_take(struct farmem_pipeline *pipeline, struct farmem_walk *w
 		.placement = farmem_pipeline_placement(pipeline),
 	};
 
-	lockdep_assert_held(&pipeline->att->walker->lock);
+	lockdep_assert_held(walk->lock);
 	taker.tiers_are_choosy = farmem_place_is_choosy(&taker.placement);
 	taker.node_has_room = taker.tiers_are_choosy && farmem_node_room(pipeline->att) > 0;
 	farmem_table_isolate(&taker.isolator);

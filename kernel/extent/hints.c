@@ -36,6 +36,12 @@ static struct hints *find_hints(struct mm_struct *mm)
 	return NULL;
 }
 
+bool farmem_has_hints(struct mm_struct *mm)
+{
+	guard(rcu)();
+	return find_hints(mm);
+}
+
 u16 farmem_hint_at(struct mm_struct *mm, unsigned long address)
 {
 	struct hints *hints = find_hints(mm);

@@ -72,6 +72,7 @@ static size_t node_bytes(struct farmem_records *records, unsigned long extent)
 
 static void account(struct farmem_records *records, ssize_t bytes)
 {
+	lockdep_assert_held(&records->lock);
 	WRITE_ONCE(records->bytes, records->bytes + bytes);
 }
 
@@ -97,6 +98,7 @@ struct farmem_record *farmem_record_get(struct farmem_records *records, unsigned
 	record = kmem_cache_zalloc(cache, FARMEM_GFP_METADATA);
 	if (!record)
 		return NULL;
+	guard(mutex)(&records->lock);
 	nodes = node_bytes(records, address >> PMD_SHIFT);
 	if (xa_insert(&records->extents, address >> PMD_SHIFT, record, FARMEM_GFP_METADATA)) {
 		free_record(record);
@@ -108,10 +110,18 @@ struct farmem_record *farmem_record_get(struct farmem_records *records, unsigned
 
 void farmem_record_remove(struct farmem_records *records, unsigned long address)
 {
-	struct farmem_record *record = xa_erase(&records->extents, address >> PMD_SHIFT);
+	struct farmem_record *record;
 
+	guard(mutex)(&records->lock);
+	record = xa_erase(&records->extents, address >> PMD_SHIFT);
 	account(records, -record_bytes(record) - node_bytes(records, address >> PMD_SHIFT));
 	call_rcu(&record->rcu, free_record_rcu);
+}
+
+void farmem_records_create(struct farmem_records *records)
+{
+	xa_init(&records->extents);
+	mutex_init(&records->lock);
 }
 
 void farmem_records_destroy(struct farmem_records *records)
@@ -242,12 +252,14 @@ void farmem_view_close(struct farmem_view *view, struct farmem_records *records,
 		pack(packed, view->pages);
 	}
 	if (!packed || !bitmap_equal(packed->has, record->known, FARMEM_EXTENT_PAGES)) {
-		if (refit(record, view->pages))
+		if (refit(record, view->pages)) {
+			guard(mutex)(&records->lock);
 			account(records, record_bytes(record) - before);
-		else if (packed)
+		} else if (packed) {
 			bitmap_and(record->known, record->known, packed->has, FARMEM_EXTENT_PAGES);
-		else
+		} else {
 			bitmap_zero(record->known, FARMEM_EXTENT_PAGES);
+		}
 	}
 	/* If a fault adopted the record meanwhile, pack() undid that, so it must happen again. */
 	WRITE_ONCE(record->generation, view->generation);

@@ -5,6 +5,7 @@
 
 #include <linux/jiffies.h>
 #include <linux/mm.h>
+#include <linux/mutex.h>
 #include <linux/xarray.h>
 
 #include "core/attachment.h"
@@ -21,7 +22,7 @@ struct farmem_page_data {
 };
 
 /*
- * One 2 MiB extent. Found under RCU or the walk lock. The fault path writes it without a lock, and
+ * One 2 MiB extent. Found under RCU or its walk lock. The fault path writes it without a lock, and
  * may lose a race with a walk: a page then seems a little hotter or colder than it is.
  */
 struct farmem_record {
@@ -46,9 +47,10 @@ struct farmem_record {
 	struct rcu_head rcu;
 };
 
-/* The records of one address space. Changed under the walk lock. */
+/* The records of one address space. Each comes and goes under its extent's walk lock. */
 struct farmem_records {
 	struct xarray extents; /* by address >> PMD_SHIFT */
+	struct mutex lock; /* for changes to both, since neighbours share the xarray's nodes */
 	size_t bytes;
 };
 
@@ -206,7 +208,7 @@ struct farmem_record *farmem_record_get(struct farmem_records *records, unsigned
  * @records: the records of an address space
  * @address: an address in the extent, which must have a record
  *
- * Context: Under the walk lock.
+ * Context: Under the walk lock. May sleep.
  */
 void farmem_record_remove(struct farmem_records *records, unsigned long address);
 
@@ -220,6 +222,14 @@ void farmem_record_remove(struct farmem_records *records, unsigned long address)
 void farmem_record_adopt(struct farmem_record *record, u32 generation);
 
 /**
+ * farmem_records_create() - set up the records of an address space, with none yet
+ * @records: zeroed by the caller
+ *
+ * Context: Any context.
+ */
+void farmem_records_create(struct farmem_records *records);
+
+/**
  * farmem_records_destroy() - free all the records of an address space
  * @records: the records of an address space
  *
@@ -231,9 +241,9 @@ void farmem_records_destroy(struct farmem_records *records);
  * farmem_view_open() - give a walk a record's page data as full arrays
  * @view: gets the data
  * @record: the extent's record
- * @spare: where to unpack a packed record
+ * @spare: where to unpack the record, unless it has reached full size
  *
- * Context: Under the walk lock, which also protects @spare.
+ * Context: Under the walk lock.
  */
 void farmem_view_open(struct farmem_view *view, struct farmem_record *record,
 		      struct farmem_page_data *spare);

@@ -106,7 +106,7 @@ void farmem_space_add(struct farmem_attachment *att, struct mm_struct *mm)
 	space->mm = mm;
 	space->pid = pid;
 	refcount_set(&space->refs, 1);
-	xa_init(&space->records.extents);
+	farmem_records_create(&space->records);
 	INIT_RCU_WORK(&space->free, free_space);
 	old = xa_store(&att->walker->spaces, pid, space, FARMEM_GFP_METADATA);
 	if (old)

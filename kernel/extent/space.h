@@ -114,7 +114,7 @@ bool farmem_space_within(struct farmem_space *space, struct mem_cgroup *memcg);
  *
  * Linux does not report forks, exits and moves to the module, so scans and laps poll with this.
  *
- * Context: May sleep. The caller may hold the walk lock.
+ * Context: May sleep. The caller may hold a hand's lap lock.
  */
 void farmem_spaces_refresh(struct farmem_attachment *att);
 
@@ -127,6 +127,15 @@ void farmem_spaces_refresh(struct farmem_attachment *att);
  * hints.c. What programs say of their memory. A hint is a FARMEM_MARK_*, with the tag in its upper
  * byte.
  */
+
+/**
+ * farmem_has_hints() - test whether a process has ever given a hint
+ * @mm: the address space
+ *
+ * Context: Any context.
+ * Return: True if it has.
+ */
+bool farmem_has_hints(struct mm_struct *mm);
 
 /**
  * farmem_hint_at() - find a page's hint

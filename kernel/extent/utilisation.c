@@ -78,7 +78,7 @@ void farmem_utilisation_note(struct farmem_walk *walk)
 	struct farmem_utilisation *use = &walk->record->utilisation;
 	unsigned long *accessed = (unsigned long *)walk->bitmaps.accessed;
 
-	lockdep_assert_held(&walk->att->walker->lock);
+	lockdep_assert_held(walk->lock);
 	if (is_measuring(use) && walk->thp != FARMEM_PMD_MAPPED) {
 		bitmap_or(use->used, use->used, accessed, FARMEM_EXTENT_PAGES);
 		if (bitmap_weight(use->used, FARMEM_EXTENT_PAGES) >= EVEN_PARTS)
@@ -154,7 +154,7 @@ bool farmem_utilisation_judge(struct farmem_thp_tally *tally, struct farmem_walk
 	struct farmem_utilisation *use = &walk->record->utilisation;
 	bool collapse = false;
 
-	lockdep_assert_held(&walk->att->walker->lock);
+	lockdep_assert_held(walk->lock);
 	if (is_measuring(use) && (u16)(farmem_now() - use->since) >= MEASURE_TICKS)
 		end_measuring(use);
 	if (walk->thp == FARMEM_PMD_MAPPED)

@@ -1,10 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Finding extents, and turning their page tables into bitmaps and history. */
+#include <linux/mempool.h>
+
 #include "extent/walk.h"
 #include "mm/process.h"
 #include "service/services.h"
 
 #define PATIENT_TRIES 25
+#define RESERVED_BUFFERS 4
 /*
  * munmap() and the kernel's writes do not set a table's accessed bit, so every 8th scan reads the
  * PTEs regardless.
@@ -13,14 +16,29 @@
 
 static_assert(FARMEM_EXTENT_WORDS == FARMEM_TABLE_WORDS);
 
-int farmem_walker_init(struct farmem_attachment *att)
-{
-	struct farmem_walker *walker = att->walker;
+static mempool_t reserve;
 
-	xa_init(&walker->spaces);
-	mutex_init(&walker->lock);
-	walker->pages = kmalloc(sizeof(*walker->pages), GFP_KERNEL);
-	return walker->pages ? 0 : -ENOMEM;
+int farmem_walks_init(void)
+{
+	return mempool_init_kmalloc_pool(&reserve, RESERVED_BUFFERS,
+					 sizeof(struct farmem_walk_buffers));
+}
+
+void farmem_walks_exit(void)
+{
+	mempool_exit(&reserve);
+}
+
+size_t farmem_walks_reserved_bytes(void)
+{
+	return RESERVED_BUFFERS * kmalloc_size_roundup(sizeof(struct farmem_walk_buffers));
+}
+
+void farmem_walker_init(struct farmem_attachment *att)
+{
+	xa_init(&att->walker->spaces);
+	for (int i = 0; i < FARMEM_WALK_LOCKS; i++)
+		mutex_init(&att->walker->locks[i]);
 }
 
 void farmem_walker_destroy(struct farmem_attachment *att)
@@ -31,14 +49,35 @@ void farmem_walker_destroy(struct farmem_attachment *att)
 	xa_for_each(&att->walker->spaces, pid, space)
 		farmem_space_put(space);
 	xa_destroy(&att->walker->spaces);
-	kfree(att->walker->pages);
 }
 
 void farmem_walker_begin_scan(struct farmem_attachment *att)
 {
-	guard(mutex)(&att->walker->lock);
 	farmem_walker_new_epoch(att->walker);
 	WRITE_ONCE(att->walker->scans, att->walker->scans + 1);
+}
+
+/* Forked processes have their extents at the same addresses, so the process counts too. */
+static struct mutex *walk_lock(struct farmem_attachment *att, const struct farmem_space *space,
+			       unsigned long address)
+{
+	return &att->walker->locks[(space->pid + (address >> PMD_SHIFT)) % FARMEM_WALK_LOCKS];
+}
+
+void farmem_walker_forget(struct farmem_attachment *att, struct farmem_space *space,
+			  unsigned long start, unsigned long end)
+{
+	struct farmem_record *record;
+	unsigned long index;
+
+	if (start >= end)
+		return;
+	xa_for_each_range(&space->records.extents, index, record, start >> PMD_SHIFT,
+			  (end - 1) >> PMD_SHIFT) {
+		scoped_guard(mutex, walk_lock(att, space, index << PMD_SHIFT))
+			farmem_record_remove(&space->records, index << PMD_SHIFT);
+		cond_resched();
+	}
 }
 
 bool farmem_next_extent(struct farmem_attachment *att, struct farmem_page_table *table,
@@ -57,48 +96,52 @@ static void unlock_mm(struct mm_struct *mm)
 	mmput_async(mm);
 }
 
-int farmem_walk_begin(struct farmem_attachment *att, struct farmem_walk *walk,
-		      struct farmem_space *space, unsigned long *address, unsigned long end)
+int farmem_walk_find(struct farmem_attachment *att, struct farmem_walk *walk,
+		     struct farmem_space *space, unsigned long *address, unsigned long end)
 {
 	struct mm_struct *mm = space->mm;
-	bool found;
 
-	lockdep_assert_held(&att->walker->lock);
 	if (!mmget_not_zero(mm))
 		return -ENOENT;
 	if (!mmap_read_trylock(mm)) {
 		mmput_async(mm);
 		return -EBUSY;
 	}
-	found = !farmem_mm_is_unstable(mm) &&
-		farmem_next_extent(walk->any_mapper ? NULL : att, &walk->table, mm, *address, end);
-	if (found)
-		*address = walk->table.address;
-	walk->record = found ? farmem_record_get(&space->records, *address) : NULL;
-	if (!walk->record) {
+	if (farmem_mm_is_unstable(mm) ||
+	    !farmem_next_extent(walk->any_mapper ? NULL : att, &walk->table, mm, *address, end)) {
 		unlock_mm(mm);
-		return found ? -ENOMEM : -ENOENT;
+		return -ENOENT;
 	}
+	*address = walk->table.address;
 	walk->att = att;
 	walk->space = space;
-	walk->view.pages = NULL;
 	walk->extent.address = *address;
 	return 0;
 }
 
-void farmem_walk_forget(struct farmem_walk *walk)
+void farmem_walk_abandon(struct farmem_walk *walk)
 {
-	lockdep_assert_held(&walk->att->walker->lock);
-	farmem_record_remove(&walk->space->records, walk->extent.address);
-	walk->view.pages = NULL;
+	unlock_mm(walk->space->mm);
 }
 
-void farmem_walk_end(struct farmem_walk *walk)
+int farmem_walk_begin(struct farmem_walk *walk)
 {
-	lockdep_assert_held(&walk->att->walker->lock);
-	unlock_mm(walk->space->mm);
-	if (walk->view.pages)
-		farmem_view_close(&walk->view, &walk->space->records, walk->record);
+	walk->lock = walk_lock(walk->att, walk->space, walk->extent.address);
+	walk->buffers = NULL;
+	walk->view.pages = NULL;
+	mutex_lock(walk->lock);
+	walk->record = farmem_record_get(&walk->space->records, walk->extent.address);
+	if (walk->record)
+		return 0;
+	farmem_walk_end_and_unlock(walk->att, walk);
+	return -ENOMEM;
+}
+
+void farmem_walk_forget(struct farmem_walk *walk)
+{
+	lockdep_assert_held(walk->lock);
+	farmem_record_remove(&walk->space->records, walk->extent.address);
+	walk->view.pages = NULL;
 }
 
 int farmem_walk_lock_and_begin(struct farmem_attachment *att, struct farmem_walk *walk,
@@ -106,23 +149,21 @@ int farmem_walk_lock_and_begin(struct farmem_attachment *att, struct farmem_walk
 			       unsigned long end)
 {
 	for (int tries = 0;; tries++) {
-		int err;
+		int err = farmem_walk_find(att, walk, space, address, end);
 
-		mutex_lock(&att->walker->lock);
-		err = farmem_walk_begin(att, walk, space, address, end);
-		if (!err)
-			return 0;
-		mutex_unlock(&att->walker->lock);
 		if (err != -EBUSY || tries == PATIENT_TRIES)
-			return err;
+			return err ?: farmem_walk_begin(walk);
 		schedule_timeout_idle(1);
 	}
 }
 
 void farmem_walk_end_and_unlock(struct farmem_attachment *att, struct farmem_walk *walk)
 {
-	farmem_walk_end(walk);
-	mutex_unlock(&att->walker->lock);
+	unlock_mm(walk->space->mm);
+	if (walk->view.pages)
+		farmem_view_close(&walk->view, &walk->space->records, walk->record);
+	mutex_unlock(walk->lock);
+	mempool_free(walk->buffers, &reserve);
 	cond_resched();
 }
 
@@ -159,7 +200,8 @@ static void read_table(struct farmem_walk *walk)
 static bool skip_untouched(struct farmem_walk *walk)
 {
 	struct farmem_record *record = walk->record;
-	unsigned long turn = walk->att->walker->scans + (walk->extent.address >> PMD_SHIFT);
+	unsigned long turn =
+		READ_ONCE(walk->att->walker->scans) + (walk->extent.address >> PMD_SHIFT);
 
 	if (walk->kind != FARMEM_WALK_SCAN || bitmap_empty(record->node, FARMEM_EXTENT_PAGES) ||
 	    !bitmap_empty(record->local, FARMEM_EXTENT_PAGES) || record->shared)
@@ -284,17 +326,20 @@ void farmem_walk_read(struct farmem_attachment *att, struct farmem_walk *walk,
 {
 	struct farmem_record *record = walk->record;
 	unsigned long address = walk->extent.address;
+	u32 epoch = atomic_read(&att->walker->epoch);
 
 	mmap_assert_locked(walk->space->mm);
-	lockdep_assert_held(&att->walker->lock);
+	lockdep_assert_held(walk->lock);
+	if (!record->pages || farmem_has_hints(walk->space->mm))
+		walk->buffers = mempool_alloc(&reserve, GFP_NOIO);
 	memset(walk, 0, offsetof(struct farmem_walk, any_mapper));
 	walk->kind = kind;
 	walk->extent.address = address;
 	walk->extent.pid = walk->space->pid;
 	walk->extent.now = farmem_now();
-	farmem_view_open(&walk->view, record, att->walker->pages);
-	if (record->epoch != att->walker->epoch) {
-		record->epoch = att->walker->epoch;
+	farmem_view_open(&walk->view, record, walk->buffers ? &walk->buffers->pages : NULL);
+	if (record->epoch != epoch) {
+		record->epoch = epoch;
 		bitmap_zero(record->stuck, FARMEM_EXTENT_PAGES);
 	}
 	if (!skip_untouched(walk))

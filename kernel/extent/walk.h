@@ -7,15 +7,24 @@
 #include "extent/coldness.h"
 #include "extent/space.h"
 
+#define FARMEM_WALK_LOCKS 64
+
 /* One for each attachment. */
 struct farmem_walker {
 	struct xarray spaces; /* by process id; read under RCU */
-
-	/* The walk lock. Serialises walks; the fault path changes records without it. */
-	struct mutex lock;
-	u32 epoch; /* a page that could not be evicted is not offered again within one */
+	atomic_t epoch; /* a page that could not be evicted is not offered again within one */
 	u32 scans; /* begun */
-	struct farmem_page_data *pages; /* where a walk unpacks a packed record */
+
+	/*
+	 * An extent's walk lock is one of these, and its neighbours have others. It serialises the
+	 * walks of the extent; the fault path changes records without it. Nobody holds two.
+	 */
+	struct mutex locks[FARMEM_WALK_LOCKS];
+};
+
+/* What a walk borrows once it reads its extent. */
+struct farmem_walk_buffers {
+	struct farmem_page_data pages; /* where it unpacks a packed record */
 	u16 hints[FARMEM_EXTENT_PAGES]; /* filled in for a policy that asks */
 };
 
@@ -53,12 +62,16 @@ struct farmem_walk {
 	unsigned int least_coldness; /* for FARMEM_WALK_TRIM */
 	unsigned long left_young; /* for farmem_flush_tlb() */
 
-	/* Valid between farmem_walk_begin() and farmem_walk_end(). */
+	/* Valid from farmem_walk_find() to the end of the walk. */
 	struct farmem_attachment *att;
 	struct farmem_space *space;
 	struct farmem_page_table table;
+	struct mutex *lock; /* the walk lock */
 	struct farmem_record *record;
-	struct farmem_view view; /* once it has been read */
+
+	/* The same, once the extent has been read. */
+	struct farmem_walk_buffers *buffers; /* NULL for a full record in a process without hints */
+	struct farmem_view view;
 };
 
 #define farmem_for_each_bit(index, words) \
@@ -95,22 +108,43 @@ static inline unsigned int farmem_walk_coldness(const struct farmem_walk *walk, 
  * farmem_walker_new_epoch() - let the pages that could not be evicted be offered again
  * @walker: the attachment's walker
  *
- * Context: Under the walk lock.
+ * Context: Any context.
  */
 static inline void farmem_walker_new_epoch(struct farmem_walker *walker)
 {
-	lockdep_assert_held(&walker->lock);
-	walker->epoch++;
+	atomic_inc(&walker->epoch);
 }
+
+/**
+ * farmem_walks_init() - allocate the reserve of walks' buffers
+ *
+ * Context: Module load. Sleeps.
+ * Return: 0 or -ENOMEM.
+ */
+int farmem_walks_init(void);
+
+/**
+ * farmem_walks_exit() - free the reserve of walks' buffers
+ *
+ * Context: Module unload, or a failed load. May sleep.
+ */
+void farmem_walks_exit(void);
+
+/**
+ * farmem_walks_reserved_bytes() - measure the reserve of walks' buffers
+ *
+ * Context: Any context.
+ * Return: Its size in bytes when it is full.
+ */
+size_t farmem_walks_reserved_bytes(void);
 
 /**
  * farmem_walker_init() - set up an attachment's walker
  * @att: the attachment
  *
- * Context: May sleep.
- * Return: 0 or -ENOMEM. farmem_walker_destroy() may follow either.
+ * Context: Any context, before @att is in use.
  */
-int farmem_walker_init(struct farmem_attachment *att);
+void farmem_walker_init(struct farmem_attachment *att);
 
 /**
  * farmem_walker_destroy() - free what an attachment's walker holds, and drop its spaces
@@ -124,9 +158,21 @@ void farmem_walker_destroy(struct farmem_attachment *att);
  * farmem_walker_begin_scan() - count a new scan, and begin a new epoch
  * @att: the attachment
  *
- * Context: May sleep. Takes the walk lock.
+ * Context: The scanner only.
  */
 void farmem_walker_begin_scan(struct farmem_attachment *att);
+
+/**
+ * farmem_walker_forget() - remove the records of extents that a scan has gone past
+ * @att: the attachment
+ * @space: the space
+ * @start: the first extent's address
+ * @end: where to stop
+ *
+ * Context: The scanner only, with no walk open. Sleeps. Takes each extent's walk lock in turn.
+ */
+void farmem_walker_forget(struct farmem_attachment *att, struct farmem_space *space,
+			  unsigned long start, unsigned long end);
 
 /**
  * farmem_next_extent() - farmem_table_find(), with an attachment's processes as the members
@@ -143,22 +189,39 @@ bool farmem_next_extent(struct farmem_attachment *att, struct farmem_page_table 
 			struct mm_struct *mm, unsigned long address, unsigned long end);
 
 /**
- * farmem_walk_begin() - begin a walk of the first extent at or after an address
+ * farmem_walk_find() - find the first extent at or after an address, for a walk to begin at
  * @att: the attachment
  * @walk: the walk
  * @space: the space
  * @address: where to begin; gets the address of the extent found
  * @end: where to stop
  *
- * It does not wait for the mmap lock, whose holder may be waiting for an evictor.
+ * It does not wait for the mmap lock, whose holder may be waiting for an evictor. On success, the
+ * caller must go on to farmem_walk_begin() or farmem_walk_abandon().
  *
- * Context: Under the walk lock. May sleep. On success, holds the mmap lock for reading until
- * farmem_walk_end().
- * Return: 0; -ENOENT if there is no extent or the process has exited; -EBUSY if the mmap lock is
- * taken; or -ENOMEM.
+ * Context: May sleep. On success, holds the mmap lock for reading.
+ * Return: 0; -ENOENT if there is no extent or the process has exited; or -EBUSY if the mmap lock
+ * is taken.
  */
-int farmem_walk_begin(struct farmem_attachment *att, struct farmem_walk *walk,
-		      struct farmem_space *space, unsigned long *address, unsigned long end);
+int farmem_walk_find(struct farmem_attachment *att, struct farmem_walk *walk,
+		     struct farmem_space *space, unsigned long *address, unsigned long end);
+
+/**
+ * farmem_walk_abandon() - leave the extent that farmem_walk_find() has found
+ * @walk: the walk
+ *
+ * Context: Drops the mmap lock.
+ */
+void farmem_walk_abandon(struct farmem_walk *walk);
+
+/**
+ * farmem_walk_begin() - begin to walk the extent that farmem_walk_find() has found
+ * @walk: the walk
+ *
+ * Context: Sleeps. Holds the mmap lock and the walk lock on success, and neither on failure.
+ * Return: 0 or -ENOMEM.
+ */
+int farmem_walk_begin(struct farmem_walk *walk);
 
 /**
  * farmem_walk_forget() - remove the record of an extent that has no pages
@@ -171,15 +234,7 @@ int farmem_walk_begin(struct farmem_attachment *att, struct farmem_walk *walk,
 void farmem_walk_forget(struct farmem_walk *walk);
 
 /**
- * farmem_walk_end() - end a walk, and store the histories that it changed
- * @walk: the walk
- *
- * Context: Under the walk lock. Drops the mmap lock. May sleep.
- */
-void farmem_walk_end(struct farmem_walk *walk);
-
-/**
- * farmem_walk_lock_and_begin() - take the walk lock, and call farmem_walk_begin()
+ * farmem_walk_lock_and_begin() - call farmem_walk_find() and farmem_walk_begin()
  * @att: the attachment
  * @walk: the walk
  * @space: the space
@@ -187,14 +242,14 @@ void farmem_walk_end(struct farmem_walk *walk);
  * @end: where to stop
  *
  * Context: May sleep. Holds the walk lock and the mmap lock on success, and neither on failure.
- * Return: As farmem_walk_begin(), but -EBUSY only after retries a jiffy apart.
+ * Return: As those two, but -EBUSY only after retries a jiffy apart.
  */
 int farmem_walk_lock_and_begin(struct farmem_attachment *att, struct farmem_walk *walk,
 			       struct farmem_space *space, unsigned long *address,
 			       unsigned long end);
 
 /**
- * farmem_walk_end_and_unlock() - call farmem_walk_end(), and drop the walk lock
+ * farmem_walk_end_and_unlock() - end a walk, and store the histories that it changed
  * @att: the attachment
  * @walk: the walk
  *
@@ -210,7 +265,7 @@ void farmem_walk_end_and_unlock(struct farmem_attachment *att, struct farmem_wal
  *
  * FARMEM_WALK_SCAN and FARMEM_WALK_EVICT also bring the histories up to date.
  *
- * Context: In a walk, so under the walk lock and the mmap lock. May sleep.
+ * Context: Once in a walk, so under the walk lock and the mmap lock. May sleep.
  */
 void farmem_walk_read(struct farmem_attachment *att, struct farmem_walk *walk,
 		      enum farmem_walk_kind kind);

@@ -20,6 +20,41 @@ static struct farmem_policy *running(struct farmem_policy_slot *slot)
 DEFINE_CLASS(running_rcu, struct farmem_policy *, ((void)_T, rcu_read_unlock()),
 	     (rcu_read_lock(), running(slot)), struct farmem_policy_slot *slot)
 
+static bool is_concurrent(const struct farmem_policy *policy)
+{
+	return !policy || (policy->ops->flags & FARMEM_CONCURRENT);
+}
+
+struct turn {
+	struct farmem_policy *policy;
+	struct mutex *held;
+};
+
+/* The policy is looked up again after the wait, since only RCU keeps it. */
+static struct turn begin_turn(struct farmem_policy_slot *slot)
+{
+	struct farmem_policy *policy;
+
+	rcu_read_lock();
+	policy = running(slot);
+	if (is_concurrent(policy))
+		return (struct turn){ policy };
+	rcu_read_unlock();
+	mutex_lock(&slot->turn);
+	rcu_read_lock();
+	return (struct turn){ running(slot), &slot->turn };
+}
+
+static void end_turn(struct turn turn)
+{
+	rcu_read_unlock();
+	if (turn.held)
+		mutex_unlock(turn.held);
+}
+
+/* As running_rcu, for the hooks that must take turns unless the policy is concurrent. */
+DEFINE_CLASS(turn, struct turn, end_turn(_T), begin_turn(slot), struct farmem_policy_slot *slot)
+
 static noinline void note_slow_call(struct farmem_policy *policy, u8 *count)
 {
 	static const char reason[] = "its hooks kept taking more than 50 ms";
@@ -74,8 +109,18 @@ void farmem_policy_update(struct farmem_attachment *att)
 {
 	CLASS(running_rcu, policy)(att->policy);
 
-	if (policy)
-		farmem_policy_update_group(policy);
+	/* Two evictors at once could make a count go backwards, and one update serves both. */
+	if (!policy || test_and_set_bit_lock(0, &policy->updating))
+		return;
+	farmem_policy_update_group(policy);
+	clear_bit_unlock(0, &policy->updating);
+}
+
+bool farmem_policy_is_concurrent(struct farmem_attachment *att)
+{
+	CLASS(running_rcu, policy)(att->policy);
+
+	return is_concurrent(policy);
 }
 
 void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fault,
@@ -125,9 +170,10 @@ static void check_promotions(struct farmem_attachment *att, struct farmem_walk *
 
 void farmem_policy_scan(struct farmem_attachment *att, struct farmem_walk *walk)
 {
-	CLASS(running_rcu, policy)(att->policy);
+	CLASS(turn, turn)(att->policy);
+	struct farmem_policy *policy = turn.policy;
 
-	lockdep_assert_held(&att->walker->lock);
+	lockdep_assert_held(walk->lock);
 	if (!policy || !policy->ops->scan)
 		return;
 	farmem_view_adopt(&walk->view, walk->record, policy->generation);
@@ -137,9 +183,10 @@ void farmem_policy_scan(struct farmem_attachment *att, struct farmem_walk *walk)
 
 bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_walk *walk)
 {
-	CLASS(running_rcu, policy)(att->policy);
+	CLASS(turn, turn)(att->policy);
+	struct farmem_policy *policy = turn.policy;
 
-	lockdep_assert_held(&att->walker->lock);
+	lockdep_assert_held(walk->lock);
 	if (!policy || !policy->ops->promote)
 		return false;
 	farmem_view_adopt(&walk->view, walk->record, policy->generation);
@@ -162,9 +209,10 @@ static void builtin_clock(struct farmem_walk *walk)
 
 u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_walk *walk)
 {
-	CLASS(running_rcu, policy)(att->policy);
+	CLASS(turn, turn)(att->policy);
+	struct farmem_policy *policy = turn.policy;
 
-	lockdep_assert_held(&att->walker->lock);
+	lockdep_assert_held(walk->lock);
 	if (!policy || !policy->ops->evict) {
 		builtin_clock(walk);
 		return 0;
@@ -187,7 +235,8 @@ void farmem_policy_scan_end(struct farmem_attachment *att)
 
 void farmem_policy_lap_end(struct farmem_attachment *att)
 {
-	CLASS(running_rcu, policy)(att->policy);
+	CLASS(turn, turn)(att->policy);
+	struct farmem_policy *policy = turn.policy;
 
 	if (!policy)
 		return;

@@ -25,6 +25,7 @@ struct farmem_policy {
 		u8 fault, scan, promote, scan_end, evict, lap_end, budget_changed, marked;
 		u8 control, missed;
 	} slow_calls; /* in a row */
+	unsigned long updating; /* bit 0: an evictor or a scan is refreshing @group */
 	unsigned long failing; /* bit 0: someone is writing @reason */
 	bool failed;
 	char reason[FARMEM_REASON_LEN];
@@ -35,6 +36,7 @@ struct farmem_policy_slot {
 	struct farmem_policy __rcu *running;
 	/* Guards all changes, and keeps init, exit and budget events apart. */
 	struct mutex lock;
+	struct mutex turn; /* keeps apart the hooks that FARMEM_CONCURRENT would let overlap */
 	const struct farmem_ops *linked; /* stays after an ejection, as the link does */
 	u32 generation;
 	char ejected_name[FARMEM_NAME_LEN];
@@ -151,6 +153,15 @@ u32 farmem_policy_scan_interval(struct farmem_attachment *att);
 bool farmem_policy_evicts_early(struct farmem_attachment *att);
 
 /**
+ * farmem_policy_is_concurrent() - test whether several evictors may ask for victims at once
+ * @att: the attachment
+ *
+ * Context: Any context.
+ * Return: True if the policy has FARMEM_CONCURRENT, or none is running.
+ */
+bool farmem_policy_is_concurrent(struct farmem_attachment *att);
+
+/**
  * farmem_policy_update() - farmem_policy_update_group(), for the running policy if there is one
  * @att: the attachment
  *
@@ -175,7 +186,7 @@ void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fau
  * @att: the attachment
  * @walk: the walk, which gets the victims
  *
- * Context: In a walk, after farmem_walk_read(). Takes the RCU read lock.
+ * Context: In a walk, after farmem_walk_read(). May sleep until it is the hook's turn.
  */
 void farmem_policy_scan(struct farmem_attachment *att, struct farmem_walk *walk);
 
@@ -184,7 +195,7 @@ void farmem_policy_scan(struct farmem_attachment *att, struct farmem_walk *walk)
  * @att: the attachment
  * @walk: the walk, which gets the promotions and victims
  *
- * Context: In a walk, after farmem_walk_read(). Takes the RCU read lock.
+ * Context: In a walk, after farmem_walk_read(). May sleep until it is the hook's turn.
  * Return: False if there is no such hook, so that the caller must choose the promotions.
  */
 bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_walk *walk);
@@ -202,7 +213,7 @@ void farmem_policy_scan_end(struct farmem_attachment *att);
  * @att: the attachment
  * @walk: the walk, which gets the victims
  *
- * Context: In a walk, after farmem_walk_read(). Takes the RCU read lock.
+ * Context: In a walk, after farmem_walk_read(). May sleep until it is the hook's turn.
  * Return: The generation of the policy that chose, or 0 for the built-in clock.
  */
 u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_walk *walk);
@@ -211,7 +222,7 @@ u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_walk *walk)
  * farmem_policy_lap_end() - refresh the policy's figures, and run its lap_end hook
  * @att: the attachment
  *
- * Context: Process context. Takes the RCU read lock.
+ * Context: May sleep until it is the hook's turn.
  */
 void farmem_policy_lap_end(struct farmem_attachment *att);
 

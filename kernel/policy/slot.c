@@ -142,5 +142,6 @@ void farmem_policy_init(struct farmem_attachment *att)
 {
 	att->policy->att = att->controller->att = att;
 	mutex_init(&att->policy->lock);
+	mutex_init(&att->policy->turn);
 	mutex_init(&att->controller->lock);
 }

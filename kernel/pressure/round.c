@@ -139,7 +139,7 @@ int farmem_rounds_init(struct farmem_attachment *att)
 	xa_init(&att->services->trackers);
 	rounds->att = att;
 	INIT_WORK(&rounds->trim, farmem_trim_work);
-	rounds->hand.kind = FARMEM_WALK_TRIM;
+	farmem_hand_init(&rounds->hand, FARMEM_WALK_TRIM);
 	rounds->next = jiffies;
 	return farmem_stalls_init(&att->outlook.stalls);
 }

@@ -53,7 +53,7 @@ unsigned long farmem_round_if_due(struct farmem_attachment *att);
  * farmem_trim_work() - bring every service of an attachment down to its budgets
  * @work: the trim member of a struct farmem_rounds
  *
- * Context: A worker on farmem_wq. Sleeps. Takes the walk lock.
+ * Context: A worker on farmem_wq. Sleeps. Takes walk locks.
  */
 void farmem_trim_work(struct work_struct *work);
 

@@ -76,7 +76,7 @@ void farmem_descent_choose(struct farmem_descent *descent, struct farmem_walk *w
 	const struct farmem_history *history = walk->view.pages->history;
 	unsigned int i;
 
-	lockdep_assert_held(&walk->att->walker->lock);
+	lockdep_assert_held(walk->lock);
 	descent->route = NULL;
 	if (!(walk->far_types & descent->types) || descent->time_left <= 0)
 		return;

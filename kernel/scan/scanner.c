@@ -145,21 +145,6 @@ static bool summarise_extent(struct scan *scan)
 	return true;
 }
 
-/* Under the walk lock: drops the records of extents that the scan went past. */
-static void forget_range(struct farmem_space *space, unsigned long start, unsigned long end)
-{
-	struct farmem_record *record;
-	unsigned long index;
-
-	if (start >= end)
-		return;
-	xa_for_each_range(&space->records.extents, index, record, start >> PMD_SHIFT,
-			  (end - 1) >> PMD_SHIFT) {
-		farmem_record_remove(&space->records, index << PMD_SHIFT);
-		cond_resched();
-	}
-}
-
 /* Evicts the walk's victims, if it has any. Always ends the walk and drops the walk lock. */
 static void evict_chosen(struct scan *scan)
 {
@@ -279,14 +264,12 @@ static void scan_space(struct scan *scan, struct farmem_space *space)
 		err = farmem_walk_lock_and_begin(att, &scan->walk, space, &address, TASK_SIZE_MAX);
 		if (err)
 			break;
-		forget_range(space, passed, address);
 		touched |= scan_extent(scan);
+		farmem_walker_forget(att, space, passed, address);
 		passed = address + PMD_SIZE;
 	}
-	if (err == -ENOENT) {
-		guard(mutex)(&att->walker->lock);
-		forget_range(space, passed, TASK_SIZE_MAX);
-	}
+	if (err == -ENOENT)
+		farmem_walker_forget(att, space, passed, TASK_SIZE_MAX);
 	if (touched && mmget_not_zero(space->mm)) {
 		farmem_flush_tlb(space->mm, scan->walk.left_young);
 		mmput_async(space->mm);

@@ -291,6 +291,7 @@ static int check_abi(const struct policy *policy)
 int policy_load(struct policy *policy, uint64_t cgroup_id)
 {
 	char *cause __free = NULL;
+	__u32 *flags;
 	int err;
 
 	if (!policy->object)
@@ -300,6 +301,10 @@ int policy_load(struct policy *policy, uint64_t cgroup_id)
 	memcpy(ops_field(policy, "cgroup_id", sizeof(cgroup_id)), &cgroup_id, sizeof(cgroup_id));
 	memcpy(ops_field(policy, "name", FARMEM_POLICY_NAME_LEN), policy->name,
 	       FARMEM_POLICY_NAME_LEN);
+	/* That module refuses the flag, and any policy works with hooks that take turns. */
+	flags = ops_field(policy, "flags", sizeof(*flags));
+	if (flags && control_is_version_1())
+		*flags &= ~FARMEM_CONCURRENT;
 
 	bpf_log_begin();
 	progress_begin("Verifying the policy", NULL, NULL);

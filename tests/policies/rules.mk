@@ -3,6 +3,8 @@
 TEST_PROGRAMS += $(patsubst %.c,$(BUILD)/%.o,$(wildcard tests/policies/*.bpf.c))
 TEST_PROGRAMS += $(BUILD)/tests/policies/keep.bpf.o
 
+$(BUILD)/tests/policies/concurrent.bpf.o: tests/policies/overlaps.bpf.c
+
 $(BUILD)/tests/policies/keep.bpf.o: tests/policies/build-tutorial docs/policies.md $(POLICY_HEADERS)
 	$(call say,MANUAL)
 	+$(Q)$< $@

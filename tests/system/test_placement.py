@@ -336,3 +336,21 @@ def test_a_request_to_evict_leaves_an_isolated_cpu_alone(isolated, cgroup, make_
             isolated.fill(pages=8)
             request(cgroup, memory, "evict", PAGES)
         memory.verify()
+
+
+def test_an_evictor_starts_where_the_threads_last_ran(cgroup, make_backend):
+    with filled(cgroup, 4 * SIZE) as memory:
+        os.sched_setaffinity(memory.pid, {HOME_CPU})
+        attach(cgroup, make_backend("brd"), 3 * SIZE)
+        wait_for(lambda: cgroup.await_idle()["far_bytes"], "pages to leave")
+        memory.touch(rounds=2)
+        cgroup.await_idle()
+
+        # The process is asleep, so a thread on another node starts the evictor.
+        (TRACING / "trace").write_text("")
+        with setting(TRACING / "events/workqueue/workqueue_queue_work/enable", 1):
+            cgroup.attach("--local", f"{2 * SIZE}B")
+            wait_for(lambda: cgroup.read_int("memory.current") <= 2 * SIZE, "the lower budget")
+        cpus = re.findall(r"function=evictor_work.* req_cpu=(\d+)", (TRACING / "trace").read_text())
+        assert set(cpus) == {str(HOME_CPU)}
+        memory.verify()

@@ -303,6 +303,19 @@ def test_a_failing_policy_is_ejected_with_the_reason(brd, cgroup, memory, vice, 
     assert (status["policy"], status["ejected_policy"]) == ("minimal", None)
 
 
+def test_hooks_overlap_only_if_the_policy_says_that_they_may(brd, cgroup, memory):
+    def counts():
+        return cgroup.status()["parameters"]
+
+    cgroup.attach(policy("concurrent"), "--backend", brd, "--local", "8M")
+    memory.churn()
+    wait_for(lambda: counts()["overlaps"], "an evictor to run beside the scan")
+    cgroup.attach(policy("overlaps"))
+    wait_for(lambda: counts()["lingers"] >= 2, "the scan to give the evictors two chances")
+    memory.stop()
+    assert counts()["overlaps"] == 0
+
+
 def test_a_policy_whose_hooks_dawdle_is_ejected(brd, cgroup, memory):
     cgroup.attach(policy("rogue"), "--backend", brd, *settings(vice="slow"))
     wait_for(lambda: cgroup.status()["ejected_policy"] == "rogue", "the ejection")
