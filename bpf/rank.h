@@ -4,16 +4,21 @@
  *
  * There is no list to sort. Each lap of the hand counts the pages by coldness,
  * and the next lap takes those above the cutoff that marked off the coldest
- * sixteenth. Evictors update the counts without a lock: a lost update moves the
- * cutoff by a page.
+ * sixteenth. Evictors may be at different extents at once, and take no lock:
+ * each CPU has counts of its own, and a lap's allowance of victims is settled
+ * once for each extent.
  */
 #ifndef FARMEM_RANK_H
 #define FARMEM_RANK_H
 
 #include "prefetch.h"
+#include "rank_chance.h"
 
 /* A coldness that evicts the page at once, even from a scan and with no pressure. */
 #define FARMEM_EVICT_NOW (~0U)
+
+/* From @idle_coldness: the page needs a full look. */
+#define FARMEM_RANK_UNSURE (~0U)
 
 #define FARMEM_STATE_BITS 29
 #define FARMEM_STATE_MASK ((1U << FARMEM_STATE_BITS) - 1)
@@ -22,6 +27,8 @@
 #define FARMEM_RANK_MAX_WAIT 7
 #define FARMEM_RANK_SHARE 16
 #define FARMEM_RANK_MIN_QUOTA 32
+/* CPUs beyond so many share their counts, where a lost update moves the cutoff by a page. */
+#define FARMEM_RANK_SHARDS 8
 
 /* One look at a local page. A prefetched page is not shown until it has been used. */
 struct farmem_page {
@@ -48,6 +55,14 @@ struct farmem_ranking {
 	void (*marked)(struct farmem_group *group, struct farmem_marking *marking);
 	/* A parameter, as a rule. */
 	const volatile u32 *scan_interval_ms;
+	/*
+	 * A short cut for laps, most of whose pages are idle and have no mark: what @coldness would
+	 * return for such a page, if it would leave the state alone. FARMEM_RANK_UNSURE otherwise.
+	 * The pages that are cold enough to go are then shown to @coldness too. Use few branches.
+	 */
+	u32 (*idle_coldness)(u32 state, u32 clock);
+	/* Laps take more victims while the ranking does no better than chance: rank_chance.h. */
+	bool widens_laps;
 };
 
 struct {
@@ -59,7 +74,8 @@ struct {
 	u32 dry_laps; /* in a row, without a victim */
 	u32 clock;
 	u32 interval_ms;
-	u32 pages[FARMEM_BUCKETS];
+	u32 shards; /* a bit for each that this lap has counted in */
+	u32 pages[FARMEM_RANK_SHARDS][FARMEM_BUCKETS];
 } farmem_rank;
 
 /* It stands still through a lap with few victims, so that the next finds what that one counted. */
@@ -84,16 +100,43 @@ static __always_inline bool farmem_rank_reached(u32 coldness)
 	return farmem_bucket(coldness) >= farmem_rank.cutoff;
 }
 
-static __always_inline bool farmem_rank_take(u32 coldness)
+/* An evictor's copy of the lap's figures, for one extent. */
+struct farmem_rank_allowance {
+	u32 cutoff;
+	s32 ties;
+	s32 spare;
+	u32 shard;
+};
+
+static __always_inline struct farmem_rank_allowance farmem_rank_allow(void)
+{
+	u32 shard = bpf_get_smp_processor_id() % FARMEM_RANK_SHARDS;
+
+	__sync_fetch_and_or(&farmem_rank.shards, 1U << shard);
+	return (struct farmem_rank_allowance){ farmem_rank.cutoff, farmem_rank.ties,
+					       farmem_rank.spare, shard };
+}
+
+static __always_inline void farmem_rank_settle(const struct farmem_rank_allowance *before,
+					       const struct farmem_rank_allowance *after)
+{
+	s32 ties = before->ties - after->ties, spare = before->spare - after->spare;
+
+	__sync_fetch_and_add(&farmem_rank.ties, -ties);
+	__sync_fetch_and_add(&farmem_rank.spare, -spare);
+	__sync_fetch_and_add(&farmem_rank.taken, ties + spare);
+}
+
+/* Counts a page, and returns whether it is a victim. */
+static __always_inline bool farmem_rank_take(struct farmem_rank_allowance *allowance, u32 coldness)
 {
 	u64 bucket = farmem_bucket(coldness);
+	s32 *left = bucket == allowance->cutoff ? &allowance->ties : &allowance->spare;
 
-	FARMEM_AT(farmem_rank.pages, bucket)++;
-	if (bucket < farmem_rank.cutoff)
+	FARMEM_AT(FARMEM_AT(farmem_rank.pages, allowance->shard), bucket)++;
+	if (bucket < allowance->cutoff || *left <= 0)
 		return false;
-	if (bucket == farmem_rank.cutoff ? farmem_rank.ties-- <= 0 : farmem_rank.spare-- <= 0)
-		return false;
-	farmem_rank.taken++;
+	--*left;
 	return true;
 }
 
@@ -107,6 +150,9 @@ struct farmem_rank_word {
 	u32 pid;
 	u16 now;
 	bool scanning;
+	/* Of the whole extent, unless @scanning. */
+	struct farmem_rank_allowance allowance;
+	struct farmem_uses uses;
 };
 
 union farmem_rank_history {
@@ -131,9 +177,20 @@ static __always_inline u64 farmem_rank_unused(u32 state, bool arrived, bool scan
 	return (state & FARMEM_STATE_MASK) | FARMEM_RANK_VICTIM;
 }
 
+static __always_inline void farmem_rank_note_use(struct farmem_uses *uses,
+						 const struct farmem_page *page, bool victim)
+{
+	if (page->arrived)
+		uses->missed += !page->streamed;
+	else if (page->accessed)
+		uses->woken += !(page->history.looks & 2);
+	else
+		uses->idle_victims += victim;
+}
+
 static __always_inline u64 farmem_rank_judge(const struct farmem_ranking *ranking,
-					     const struct farmem_rank_word *word, u64 index,
-					     u32 state, u32 history, u32 mark)
+					     struct farmem_rank_word *word, u64 index, u32 state,
+					     u32 history, u32 mark)
 {
 	u64 bit = 1ULL << index % 64, run = bit << 1 | bit | bit >> 1;
 	bool awaited = state >> FARMEM_STATE_BITS;
@@ -152,18 +209,71 @@ static __always_inline u64 farmem_rank_judge(const struct farmem_ranking *rankin
 		.history = (union farmem_rank_history){ .word = history }.history,
 	};
 	u32 coldness;
+	bool victim;
 
 	if (word->unused & bit)
 		return farmem_rank_unused(state, word->arrived & bit, word->scanning);
 	coldness = ranking->coldness(&page);
 	state = page.state & FARMEM_STATE_MASK;
-	if (coldness == FARMEM_EVICT_NOW || (!word->scanning && farmem_rank_take(coldness)))
-		return state | FARMEM_RANK_VICTIM;
-	return state;
+	victim = coldness == FARMEM_EVICT_NOW ||
+		 (!word->scanning && farmem_rank_take(&word->allowance, coldness));
+	if (ranking->widens_laps)
+		farmem_rank_note_use(&word->uses, &page, victim);
+	return victim ? state | FARMEM_RANK_VICTIM : state;
+}
+
+struct farmem_rank_states {
+	u32 of[64];
+};
+
+/* Counts those of a word's @idle pages that are too warm to go, and returns them. */
+u64 farmem_rank_sift(struct farmem_rank_allowance *allowance, struct farmem_rank_states *states,
+		     u64 idle);
+
+static __always_inline u64 farmem_rank_sift_by(const struct farmem_ranking *ranking,
+					       const struct farmem_rank_allowance *allowance,
+					       const struct farmem_rank_states *states, u64 idle)
+{
+	u64 floor = farmem_min(allowance->cutoff + (allowance->ties <= 0), FARMEM_BUCKETS - 1);
+	u32 *pages = FARMEM_AT(farmem_rank.pages, allowance->shard);
+	u32 clock = farmem_clock();
+	u64 rest = idle;
+
+	while (rest && can_loop) {
+		u64 bit = rest & -rest, bucket = FARMEM_BUCKETS;
+		u32 state = FARMEM_AT(states->of, farmem_lowest_bit(rest));
+
+		rest ^= bit;
+		if (state <= FARMEM_STATE_MASK)
+			bucket = farmem_bucket(ranking->idle_coldness(state, clock));
+		if (bucket < floor)
+			pages[farmem_index(bucket, FARMEM_BUCKETS)]++;
+		else
+			idle ^= bit;
+	}
+	return idle;
+}
+
+/* Moves @word on to the extent's word @number, and returns its pages that need a full look. */
+static __always_inline u64 farmem_rank_load(struct farmem_rank_word *word,
+					    const struct farmem_view *view, u64 number, bool sift)
+{
+	u64 i = farmem_index(number, FARMEM_EXTENT_WORDS), present = view->bitmaps->present[i];
+
+	word->accessed = view->bitmaps->accessed[i];
+	word->arrived = view->bitmaps->arrived[i];
+	word->dirty = view->bitmaps->dirty[i];
+	word->unused = view->bitmaps->prefetched[i];
+	if (!sift)
+		return present;
+	return present &
+	       ~farmem_rank_sift(&word->allowance, (struct farmem_rank_states *)view->states + i,
+				 present & ~(word->accessed | word->arrived | word->unused));
 }
 
 /* One loop serves for words and for bits, since nested ones would swamp the verifier. */
-static __always_inline void farmem_rank_look(struct farmem_extent *extent, bool scanning)
+static __always_inline void farmem_rank_look(const struct farmem_ranking *ranking,
+					     struct farmem_extent *extent, bool scanning)
 {
 	struct farmem_rank_word word = { .address = extent->address,
 					 .pid = extent->pid,
@@ -171,21 +281,21 @@ static __always_inline void farmem_rank_look(struct farmem_extent *extent, bool 
 					 .scanning = scanning };
 	u64 next = farmem_zero, rest = farmem_zero;
 	const u16 *marks = farmem_extent_marks(extent, FARMEM_EXTENT_PAGES * sizeof(*marks));
+	bool sift = ranking->idle_coldness && !scanning && !marks;
+	struct farmem_rank_allowance before;
 	struct farmem_view view;
 
 	if (!farmem_view(extent, &view))
 		return;
+	if (!scanning)
+		word.allowance = before = farmem_rank_allow();
 	while (can_loop) {
 		u64 index, verdict;
 
 		if (!rest) {
 			if (next >= FARMEM_EXTENT_WORDS)
-				return;
-			rest = FARMEM_AT(view.bitmaps->present, next);
-			word.accessed = FARMEM_AT(view.bitmaps->accessed, next);
-			word.arrived = FARMEM_AT(view.bitmaps->arrived, next);
-			word.dirty = FARMEM_AT(view.bitmaps->dirty, next);
-			word.unused = FARMEM_AT(view.bitmaps->prefetched, next);
+				break;
+			rest = farmem_rank_load(&word, &view, next, sift);
 			next = farmem_opaque(next + 1);
 			continue;
 		}
@@ -199,6 +309,25 @@ static __always_inline void farmem_rank_look(struct farmem_extent *extent, bool 
 		if (verdict >> 32)
 			farmem_choose(&view, index);
 	}
+	if (scanning)
+		return;
+	farmem_rank_settle(&before, &word.allowance);
+	if (ranking->widens_laps)
+		farmem_chance_add(&word.uses, extent);
+}
+
+/* Moves a shard's counts to the first. */
+FARMEM_FUNCTION s32 farmem_rank_merge(u64 shard)
+{
+	u32 *pages = FARMEM_AT(farmem_rank.pages, shard);
+
+	farmem_for(i, FARMEM_BUCKETS) {
+		u64 bucket = farmem_index(i, FARMEM_BUCKETS);
+
+		farmem_rank.pages[0][bucket] += pages[bucket];
+		pages[bucket] = 0;
+	}
+	return 0;
 }
 
 /* The pages counted in this lap in @first and the buckets above it. */
@@ -207,7 +336,7 @@ FARMEM_FUNCTION s64 farmem_rank_count(u64 first)
 	u64 pages = farmem_zero;
 
 	farmem_for(i, FARMEM_BUCKETS - first)
-		pages += FARMEM_AT(farmem_rank.pages, first + i);
+		pages += FARMEM_AT(farmem_rank.pages[0], first + i);
 	return pages;
 }
 
@@ -218,7 +347,7 @@ FARMEM_FUNCTION s64 farmem_rank_cut(s64 quota)
 
 	farmem_for(i, FARMEM_BUCKETS) {
 		u32 bucket = FARMEM_BUCKETS - 1 - i;
-		u32 *pages = &FARMEM_AT(farmem_rank.pages, bucket);
+		u32 *pages = &FARMEM_AT(farmem_rank.pages[0], bucket);
 
 		if (quota > 0) {
 			farmem_rank.cutoff = bucket;
@@ -231,14 +360,19 @@ FARMEM_FUNCTION s64 farmem_rank_cut(s64 quota)
 	return ties_seen;
 }
 
-static __always_inline void farmem_rank_lap_end(void)
+static __always_inline void farmem_rank_lap_end(const struct farmem_ranking *ranking)
 {
 	u32 old_cutoff = farmem_rank.cutoff;
-	s64 above = farmem_rank_count(old_cutoff + 1);
-	s64 quota =
-		farmem_max((u64)farmem_rank_count(0) / FARMEM_RANK_SHARE, FARMEM_RANK_MIN_QUOTA);
-	s64 ties_seen;
+	u32 shards = __sync_lock_test_and_set(&farmem_rank.shards, 0);
+	s64 above, quota, ties_seen;
 
+	farmem_for(shard, FARMEM_RANK_SHARDS)
+		if (shard && shards >> shard & 1)
+			farmem_rank_merge(shard);
+	above = farmem_rank_count(old_cutoff + 1);
+	quota = farmem_max((u64)farmem_rank_count(0) / FARMEM_RANK_SHARE, FARMEM_RANK_MIN_QUOTA);
+	if (ranking->widens_laps)
+		quota = farmem_max(quota, farmem_chance_quota());
 	farmem_rank.spare = 2 * quota;
 	ties_seen = farmem_rank_cut(quota);
 
@@ -306,6 +440,13 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 						mark) :                                           \
 			      state;                                                              \
 	}                                                                                         \
+	FARMEM_FUNCTION u64 farmem_rank_sift(struct farmem_rank_allowance *allowance,             \
+					     struct farmem_rank_states *states, u64 idle)         \
+	{                                                                                         \
+		if (!farmem_ranking.idle_coldness || !allowance || !states)                       \
+			return 0;                                                                 \
+		return farmem_rank_sift_by(&farmem_ranking, allowance, states, idle);             \
+	}                                                                                         \
 	s32 FARMEM_HOOK(rank_init, struct farmem_group *group)                                    \
 	{                                                                                         \
 		farmem_rank_set_interval(&farmem_ranking, group);                                 \
@@ -317,7 +458,7 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 	}                                                                                         \
 	void FARMEM_HOOK(rank_scan, struct farmem_group *group, struct farmem_extent *extent)     \
 	{                                                                                         \
-		farmem_rank_look(extent, true);                                                   \
+		farmem_rank_look(&farmem_ranking, extent, true);                                  \
 		farmem_prefetch_scan(group, extent);                                              \
 	}                                                                                         \
 	void FARMEM_HOOK(rank_scan_end, struct farmem_group *group)                               \
@@ -326,11 +467,11 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 	}                                                                                         \
 	void FARMEM_HOOK(rank_evict, struct farmem_group *group, struct farmem_extent *extent)    \
 	{                                                                                         \
-		farmem_rank_look(extent, false);                                                  \
+		farmem_rank_look(&farmem_ranking, extent, false);                                 \
 	}                                                                                         \
 	void FARMEM_HOOK(rank_lap_end, struct farmem_group *group)                                \
 	{                                                                                         \
-		farmem_rank_lap_end();                                                            \
+		farmem_rank_lap_end(&farmem_ranking);                                             \
 	}                                                                                         \
 	void FARMEM_HOOK(rank_budget, struct farmem_group *group, u64 old_budget)                 \
 	{                                                                                         \

@@ -6,7 +6,7 @@
  *
  * Good: skewed popularity, scans, loops larger than memory, changes of phase.
  * Bad: a new working set that is first read as a stream is taken for a scan, and
- * read twice. On uniform access nothing beats chance, and clock takes less CPU time.
+ * read twice. On uniform access nothing beats chance, so it then looks at fewer pages.
  */
 #include <farmem/rank.h>
 
@@ -57,11 +57,25 @@ static __always_inline union record after_use(union record before, u32 idle,
 			       .missed = page->arrived };
 }
 
+/* How far off the next use seems. It has no branches, which a lap would keep mispredicting. */
+static __always_inline u32 distance(union record record, u32 idle)
+{
+	s32 expected = record.expected, late = idle - expected;
+	u32 penalty = NEWCOMER_WEIGHT * (expected - 1) - expected;
+	u32 overdue = late & ~(s32)farmem_opaque(late >> 31);
+
+	return expected + farmem_opaque(record.missed) * penalty + OVERDUE_WEIGHT * overdue;
+}
+
+static __always_inline u32 idle_looks(union record record, u32 clock)
+{
+	return (clock - record.used) & STAMP_MASK;
+}
+
 static __always_inline u32 next_use(struct farmem_page *page)
 {
 	union record record = { .state = page->state };
-	u32 idle = (page->clock - record.used) & STAMP_MASK;
-	u32 promised, overdue;
+	u32 idle = idle_looks(record, page->clock);
 
 	if (!record.expected) {
 		idle = farmem_min(farmem_idle_looks(page), MAX_IDLE);
@@ -73,10 +87,7 @@ static __always_inline u32 next_use(struct farmem_page *page)
 		record.used = page->clock - MAX_IDLE;
 	}
 	page->state = record.state;
-
-	promised = record.missed ? NEWCOMER_WEIGHT * (record.expected - 1) : record.expected;
-	overdue = idle > record.expected ? idle - record.expected : 0;
-	return promised + OVERDUE_WEIGHT * overdue;
+	return distance(record, idle);
 }
 
 static __always_inline u32 coldness(struct farmem_page *page)
@@ -88,6 +99,16 @@ static __always_inline u32 coldness(struct farmem_page *page)
 	if (page->mark == FARMEM_MARK_STREAM || page->mark == FARMEM_MARK_COLD)
 		return COLDEST;
 	return unmarked;
+}
+
+static __always_inline u32 idle_coldness(u32 state, u32 clock)
+{
+	union record record = { .state = state };
+	u32 idle = idle_looks(record, clock);
+
+	if (!record.expected || idle > MAX_IDLE)
+		return FARMEM_RANK_UNSURE;
+	return distance(record, idle) + 1;
 }
 
 static __always_inline void fetch_if_soon(struct farmem_group *group,
@@ -108,5 +129,8 @@ static __always_inline void fetch_if_soon(struct farmem_group *group,
 	}
 }
 
-FARMEM_RANKED_POLICY("Adapts to the workload, and resists scans and loops", .coldness = coldness,
-		     .marked = fetch_if_soon);
+FARMEM_RANKED_HOOKS(.coldness = coldness, .idle_coldness = idle_coldness, .marked = fetch_if_soon,
+		    .widens_laps = true)
+
+FARMEM_POLICY("Adapts to the workload, and resists scans and loops", FARMEM_RANKED_OPS,
+	      .flags = FARMEM_CONCURRENT);

@@ -2,10 +2,13 @@
 # shares: library
 """Each shipped policy and prefetcher does the thing that it is named for."""
 
+import json
+
 import pytest
 
-from harness import BUILD, MIB, TOP, open_backend, wait_for
+from harness import BUILD, MIB, TOP, open_backend, run, wait_for
 from workloads import CheckMem
+from workloads.offload import setting
 
 LIBRARY = sorted(path.name.removesuffix(".bpf.c") for path in (TOP / "policies").glob("*.bpf.c"))
 LOCAL_PAGES = 2048
@@ -91,6 +94,26 @@ def test_a_scan_past_an_idle_hot_set(start, policy, resists):
     memory.touch(first=3 * hot, pages=5 * LOCAL_PAGES // 4)
     lost = memory.far_pages(pages=hot) / hot
     assert lost < 0.3 if resists else lost > 0.7
+
+
+def victims_in_a_lap(cgroup, work):
+    def laps():
+        programs = json.loads(run("bpftool", "-j", "prog", "show").stdout)
+        newest = max((program for program in programs if program.get("name") == "rank_lap_end"),
+                     key=lambda program: program["id"])
+        return newest.get("run_cnt", 0)
+
+    with setting("/proc/sys/kernel/bpf_stats_enabled", 1):
+        before = laps()
+        return cost(cgroup, "evicted_pages", work) / (laps() - before)
+
+
+def test_auto_takes_long_laps_only_while_ranking_gains_nothing(cgroup, start):
+    memory = start("auto", 16, prefetch="none")
+    wait_for(lambda: victims_in_a_lap(cgroup, lambda: memory.touch(stride=0, rounds=2)) >
+             LOCAL_PAGES / 10, "long laps on uniform access")
+    wait_for(lambda: victims_in_a_lap(cgroup, memory.touch) < LOCAL_PAGES / 10,
+             "short laps on a loop")
 
 
 @pytest.mark.parametrize("prefetch, stride", [("next", 1), ("stride", 3), ("stride", -2)])
