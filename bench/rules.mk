@@ -16,6 +16,9 @@ endif
 ifneq ($(filter bench bench-savings bench-pressure,$(MAKECMDGOALS)),)
 PACKAGES += default-jdk-headless
 endif
+ifneq ($(filter bench bench-locks,$(MAKECMDGOALS)),)
+PACKAGES += linux-perf
+endif
 # What oomd and PostgreSQL need. They are unpacked and not installed, which would start them here.
 ifneq ($(filter bench bench-pressure,$(MAKECMDGOALS)),)
 PACKAGES += e2fsprogs libjsoncpp25 libsystemd0
@@ -79,7 +82,8 @@ bench-plots:
 	$(Q)PYTHONPATH=tests:bench $(PYTHON) -m pressure.main --plot docs
 
 bench-locks: all
-	$(Q)$(call in_guest,--cpus 8) bench/locks/evictors.py
+	$(Q)$(call in_guest,--cpus 12 --memory 2G) bench/locks/evictors.py
+	$(Q)$(call in_guest,--icount --cpus 1) bench/locks/shares.py
 	$(Q)$(call in_guest,--debug --cpus 8 --timeout 3600) bench/locks/locks.py
 
 # What checksums and mirroring cost.

@@ -26,7 +26,8 @@ def evictors_during(action: Callable[[], object]) -> int:
 
 
 def main() -> None:
-    load = Touch("random", "write", 64 * MIB, 2, ("1", "2", "8"))
+    # Each evictor needs a batch of the headroom to itself, and that is 1/32 of the budget.
+    load = Touch("random", "write", 512 * MIB, 0.25, ("1", "2", "16"))
     with running(load, Farmem(), "brd", 0.5) as (_, work):
         time.sleep(2)
         print(f"idle: {evictors_during(partial(time.sleep, 2))} evictors")
