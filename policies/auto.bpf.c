@@ -110,7 +110,7 @@ static __always_inline u32 if_negative(s32 number)
 
 /*
  * How far off the next use seems: promised + OVERDUE_WEIGHT * max(idle - expected, 0). A newcomer
- * promises NEWCOMER_WEIGHT * (expected - 1), and counts as expected at once unless bets are trusted.
+ * promises NEWCOMER_WEIGHT * (expected - 1), but is expected at once unless bets are trusted.
  * This has no branches, since a lap runs it for every page and would keep mispredicting them.
  */
 static __always_inline u32 distance(union record record, u32 idle)
