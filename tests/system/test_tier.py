@@ -159,15 +159,18 @@ def test_pages_written_throughout_their_promotion_keep_every_write(cgroup, shado
 
 def test_soft_dirty_bits_cleared_in_mid_move_still_catch_the_next_write(cgroup, node):
     """Linux's clear_refs leaves a migration entry writable."""
-    with filled(cgroup, MIB) as memory:
-        attach(cgroup, node, None, SHUTTLE)
-        cgroup.attach("--set", "down=1", "--set", "up=1")
+    def moved_enough():
         for _ in range(150):
             Path(f"/proc/{memory.pid}/clear_refs").write_text("4")
             assert not any(entry & PAGEMAP_SOFT_DIRTY for entry in memory.pagemap())
             memory.fill("zero")
             assert all(entry & PAGEMAP_SOFT_DIRTY for entry in memory.pagemap())
-        assert cgroup.status()["demoted_pages"] > 4 * memory.pages
+        return cgroup.status()["demoted_pages"] > 4 * memory.pages
+
+    with filled(cgroup, MIB) as memory:
+        attach(cgroup, node, None, SHUTTLE)
+        cgroup.attach("--set", "down=1", "--set", "up=1")
+        wait_for(moved_enough, "enough moves among the writes")
 
 
 def test_shared_pages_take_the_ordinary_migration(cgroup, node):
