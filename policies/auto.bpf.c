@@ -6,7 +6,7 @@
  *
  * Good: skewed popularity, scans, loops larger than memory, changes of phase.
  * Bad: a new working set that is first read as a stream is taken for a scan, and
- * read twice. On uniform access nothing beats chance, and clock takes less CPU time.
+ * read twice. On uniform access nothing beats chance, so it then looks at fewer pages.
  */
 #include <farmem/rank.h>
 
@@ -102,11 +102,38 @@ static __always_inline void score_use(union record before, union record after)
 		bets.lost++;
 }
 
+/* All ones if @number is negative, or else 0. The compiler must not turn it into a branch. */
+static __always_inline u32 if_negative(s32 number)
+{
+	return farmem_opaque((u32)(number >> 31));
+}
+
+/*
+ * How far off the next use seems: promised + OVERDUE_WEIGHT * max(idle - expected, 0). A newcomer
+ * promises NEWCOMER_WEIGHT * (expected - 1), but is expected at once unless bets are trusted.
+ * This has no branches, since a lap runs it for every page and would keep mispredicting them.
+ */
+static __always_inline u32 distance(union record record, u32 idle)
+{
+	u32 newcomer = if_negative(-record.missed);
+	u32 believed = ~newcomer | if_negative(-bets.trusted);
+	u32 expected = record.expected & believed;
+	u32 promised =
+		(NEWCOMER_WEIGHT * (expected - 1) & newcomer & believed) | (expected & ~newcomer);
+	s32 late = idle - expected;
+
+	return promised + OVERDUE_WEIGHT * (late & ~if_negative(late));
+}
+
+static __always_inline u32 idle_looks(union record record, u32 clock)
+{
+	return (clock - record.used) & STAMP_MASK;
+}
+
 static __always_inline u32 next_use(struct farmem_page *page)
 {
 	union record record = { .state = page->state };
-	u32 idle = (page->clock - record.used) & STAMP_MASK;
-	u32 promised, overdue;
+	u32 idle = idle_looks(record, page->clock);
 
 	if (!record.expected) {
 		idle = farmem_min(farmem_idle_looks(page), MAX_IDLE);
@@ -125,12 +152,7 @@ static __always_inline u32 next_use(struct farmem_page *page)
 		record.used = page->clock - MAX_IDLE;
 	}
 	page->state = record.state;
-
-	if (record.missed && !bets.trusted)
-		return OVERDUE_WEIGHT * idle;
-	promised = record.missed ? NEWCOMER_WEIGHT * (record.expected - 1) : record.expected;
-	overdue = idle > record.expected ? idle - record.expected : 0;
-	return promised + OVERDUE_WEIGHT * overdue;
+	return distance(record, idle);
 }
 
 static __always_inline u32 coldness(struct farmem_page *page)
@@ -142,6 +164,16 @@ static __always_inline u32 coldness(struct farmem_page *page)
 	if (page->mark == FARMEM_MARK_STREAM || page->mark == FARMEM_MARK_COLD)
 		return COLDEST;
 	return unmarked;
+}
+
+static __always_inline u32 idle_coldness(u32 state, u32 clock)
+{
+	union record record = { .state = state };
+	u32 idle = idle_looks(record, clock);
+
+	if (!record.expected || idle > MAX_IDLE)
+		return FARMEM_RANK_UNSURE;
+	return distance(record, idle) + 1;
 }
 
 static __always_inline void fetch_if_soon(struct farmem_group *group,
@@ -162,5 +194,8 @@ static __always_inline void fetch_if_soon(struct farmem_group *group,
 	}
 }
 
-FARMEM_RANKED_POLICY("Adapts to the workload, and resists scans and loops", .coldness = coldness,
-		     .marked = fetch_if_soon);
+FARMEM_RANKED_HOOKS(.coldness = coldness, .idle_coldness = idle_coldness, .marked = fetch_if_soon,
+		    .widens_laps = true)
+
+FARMEM_POLICY("Adapts to the workload, and resists scans and loops", FARMEM_RANKED_OPS,
+	      .flags = FARMEM_CONCURRENT);
