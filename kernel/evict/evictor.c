@@ -13,6 +13,7 @@
 #define MIN_BATCH_PAGES 32
 #define MAX_FRUITLESS_BATCHES 4
 #define LEARNING_LAPS 3
+#define SIBLING_WAIT (HZ / 10)
 
 void farmem_evictor_start(struct farmem_evictors *evictors, unsigned int index)
 {
@@ -133,6 +134,32 @@ static bool free_slots(struct farmem_attachment *att, const struct farmem_need *
 	return freed;
 }
 
+static bool any_pipeline_has_pages(struct farmem_evictors *evictors)
+{
+	guard(spinlock)(&evictors->demands_lock);
+	for (int i = 0; i < FARMEM_MAX_EVICTORS; i++)
+		if (evictors->evictor[i].pipeline &&
+		    farmem_pipeline_pages(evictors->evictor[i].pipeline))
+			return true;
+	return false;
+}
+
+/*
+ * The other evictors may have isolated all the pages that can leave. To give up would then release
+ * the waiters just before those pages are freed. Returns whether there were any, and they are done.
+ */
+static bool await_siblings(struct farmem_evictors *evictors)
+{
+	long waited;
+
+	for (waited = 0; any_pipeline_has_pages(evictors); waited++) {
+		if (waited == SIBLING_WAIT)
+			return false;
+		schedule_timeout_idle(1);
+	}
+	return waited;
+}
+
 static void serve_need(struct farmem_evictor *evictor, const struct farmem_need *need)
 {
 	struct farmem_attachment *att = evictor->att;
@@ -147,7 +174,7 @@ static void serve_need(struct farmem_evictor *evictor, const struct farmem_need 
 			(linux_may_do_better(pipeline) &&
 			 farmem_reclaim_by_kernel(att, need->target, need->batch,
 						  farmem_has_swap(att)));
-		if (!freed && !free_slots(att, need))
+		if (!freed && !free_slots(att, need) && !await_siblings(att->evictors))
 			farmem_evictors_give_up(att, need->target);
 	}
 	if (!freed && pipeline->freed == before)

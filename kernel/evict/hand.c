@@ -172,11 +172,15 @@ static void end_step(struct step *step, bool keep_victims)
 static int find_extent(struct step *step, struct farmem_space *space)
 {
 	unsigned long end = step->resumed ? step->at.address + PMD_SIZE : TASK_SIZE_MAX;
+	unsigned long patience = jiffies + LONG_SHUT_OUT;
 	int err;
 
 	for (int tries = 1;; tries++) {
 		err = farmem_walk_find(step->pipeline->att, &step->walk, space, &step->at.address,
 				       end);
+		/* A writer that waits for another of our walks shuts us out, but not for long. */
+		if (atomic_read(&space->walks) && time_before(jiffies, patience))
+			tries = 0;
 		if (err != -EBUSY || tries == BUSY_TRIES)
 			break;
 		usleep_range(BUSY_PAUSE_US, 2 * BUSY_PAUSE_US);

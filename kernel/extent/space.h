@@ -13,6 +13,7 @@ struct farmem_space {
 	struct mm_struct *mm; /* mmgrab() */
 	u32 pid;
 	refcount_t refs;
+	atomic_t walks; /* that hold its mmap lock */
 	struct farmem_records records;
 	struct rcu_work free;
 };

@@ -89,9 +89,12 @@ bool farmem_next_extent(struct farmem_attachment *att, struct farmem_page_table 
 	return farmem_table_find(table, mm, address, end, att ? &members : NULL);
 }
 
-static void unlock_mm(struct mm_struct *mm)
+static void unlock_mm(struct farmem_space *space)
 {
+	struct mm_struct *mm = space->mm;
+
 	mmap_read_unlock(mm);
+	atomic_dec(&space->walks);
 	/* Others wait for this thread, so it must not be the one to tear down a dead process. */
 	mmput_async(mm);
 }
@@ -107,9 +110,10 @@ int farmem_walk_find(struct farmem_attachment *att, struct farmem_walk *walk,
 		mmput_async(mm);
 		return -EBUSY;
 	}
+	atomic_inc(&space->walks);
 	if (farmem_mm_is_unstable(mm) ||
 	    !farmem_next_extent(walk->any_mapper ? NULL : att, &walk->table, mm, *address, end)) {
-		unlock_mm(mm);
+		unlock_mm(space);
 		return -ENOENT;
 	}
 	*address = walk->table.address;
@@ -121,7 +125,7 @@ int farmem_walk_find(struct farmem_attachment *att, struct farmem_walk *walk,
 
 void farmem_walk_abandon(struct farmem_walk *walk)
 {
-	unlock_mm(walk->space->mm);
+	unlock_mm(walk->space);
 }
 
 int farmem_walk_begin(struct farmem_walk *walk)
@@ -159,7 +163,7 @@ int farmem_walk_lock_and_begin(struct farmem_attachment *att, struct farmem_walk
 
 void farmem_walk_end_and_unlock(struct farmem_attachment *att, struct farmem_walk *walk)
 {
-	unlock_mm(walk->space->mm);
+	unlock_mm(walk->space);
 	if (walk->view.pages)
 		farmem_view_close(&walk->view, &walk->space->records, walk->record);
 	mutex_unlock(walk->lock);

@@ -88,6 +88,8 @@ void farmem_policy_update_group(struct farmem_policy *policy)
 	unsigned long budget = farmem_budget(att);
 	struct farmem_counters counters;
 
+	/* Two updates at once could make a count go backwards. */
+	guard(spinlock)(&policy->update_lock);
 	farmem_sum_percpu(&counters, &att->stats->counters, sizeof(counters));
 	WRITE_ONCE(group->usage, farmem_near_usage(att));
 	WRITE_ONCE(group->node_usage, READ_ONCE(att->node.usage));
@@ -109,11 +111,9 @@ void farmem_policy_update(struct farmem_attachment *att)
 {
 	CLASS(running_rcu, policy)(att->policy);
 
-	/* Two evictors at once could make a count go backwards, and one update serves both. */
-	if (!policy || test_and_set_bit_lock(0, &policy->updating))
-		return;
-	farmem_policy_update_group(policy);
-	clear_bit_unlock(0, &policy->updating);
+	/* One update serves all the evictors that come meanwhile. */
+	if (policy && !spin_is_locked(&policy->update_lock))
+		farmem_policy_update_group(policy);
 }
 
 bool farmem_policy_is_concurrent(struct farmem_attachment *att)
@@ -235,8 +235,9 @@ void farmem_policy_scan_end(struct farmem_attachment *att)
 
 void farmem_policy_lap_end(struct farmem_attachment *att)
 {
-	CLASS(turn, turn)(att->policy);
-	struct farmem_policy *policy = turn.policy;
+	/* Even for a concurrent policy: a trim's lap may end together with the evictors'. */
+	guard(mutex)(&att->policy->turn);
+	CLASS(running_rcu, policy)(att->policy);
 
 	if (!policy)
 		return;

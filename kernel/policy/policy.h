@@ -25,7 +25,7 @@ struct farmem_policy {
 		u8 fault, scan, promote, scan_end, evict, lap_end, budget_changed, marked;
 		u8 control, missed;
 	} slow_calls; /* in a row */
-	unsigned long updating; /* bit 0: an evictor or a scan is refreshing @group */
+	spinlock_t update_lock; /* held to refresh @group */
 	unsigned long failing; /* bit 0: someone is writing @reason */
 	bool failed;
 	char reason[FARMEM_REASON_LEN];

@@ -58,6 +58,7 @@ int farmem_policy_install(struct farmem_attachment *att, const struct farmem_ops
 	guard(mutex)(&slot->lock);
 	policy->ops = ops;
 	policy->att = att;
+	spin_lock_init(&policy->update_lock);
 	policy->budget = FARMEM_NO_BUDGET;
 	policy->generation = ++slot->generation;
 	policy->group.cgroup_id = ops->cgroup_id;
