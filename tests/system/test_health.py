@@ -199,8 +199,12 @@ def test_pages_on_a_node_count_for_their_service(make_cgroup, make_backend):
         attach(own, make_backend("node", size=16 * MIB))
         wait_for(lambda: own.status()["node_bytes"] >= SIZE - LOCAL, "pages on the node")
         status = own.await_idle()
-        for key in ("node_bytes", "far_bytes", "local_bytes", "saved_bytes"):
-            assert status["services"][1][key] == pytest.approx(status[key], abs=SLACK), key
+        service = status["services"][1]
+        for key in ("node_bytes", "far_bytes", "local_bytes"):
+            assert service[key] == pytest.approx(status[key], abs=SLACK), key
+        # The module's own memory counts against the attached cgroup's row.
+        gross = status["saved_bytes"] + status["metadata_bytes"] + status["overhead_bytes"]
+        assert service["saved_bytes"] == pytest.approx(gross, abs=SLACK / 4)
 
 
 def test_a_full_pool_and_a_dead_server(cgroup, make_server, make_client):
