@@ -156,7 +156,7 @@ static blk_opf_t operation(const struct farmem_io *io)
 /* The subpages of a huge page in one run are contiguous, and need only one vector. */
 static unsigned int count_vectors(const struct farmem_io_page *pages, unsigned int nr)
 {
-	return page_folio(pages[0].page) == page_folio(pages[nr - 1].page) ? 1 : nr;
+	return nr == 1 || page_folio(pages[0].page) == page_folio(pages[nr - 1].page) ? 1 : nr;
 }
 
 /* How many pages from @first on fit in a bio with so many @vectors. */

@@ -129,31 +129,42 @@ static bool clear_referenced(struct xa_state *xas, struct folio *folio)
 	return referenced;
 }
 
-static void read_file_entry(struct window *window, struct xa_state *xas, void *entry)
+/* Sets the bits of the owned pages among @nr, of which at least one is owned. */
+static __always_inline void mark_owned(const struct window *window, u64 *bitmap, unsigned int place,
+				       unsigned int nr)
+{
+	if (nr == 1)
+		bitmap[place / 64] |= BIT_ULL(place % 64);
+	else
+		farmem_mark_pages(bitmap, window->owned, place, nr);
+}
+
+/* Inlined twice, so that a small page takes a few operations on single bits. */
+static __always_inline void read_file_entry(struct window *window, struct xa_state *xas,
+					    void *entry, unsigned int place, unsigned int nr)
 {
 	struct farmem_reading *reading = window->reading;
-	unsigned long size = BIT(xas_get_order(xas)), first = round_down(xas->xa_index, size);
-	unsigned int place, nr = clip(window, first, first + size - 1, &place);
 	bool on_node;
 
+	if (nr == 1 ? !test_bit(place, window->owned) :
+		      find_next_bit(window->owned, place + nr, place) == place + nr)
+		return;
 	if (xa_is_value(entry)) {
 		if (farmem_entry_may_be_far(radix_to_swp_entry(entry))) {
-			farmem_mark_pages(reading->far, window->owned, place, nr);
+			mark_owned(window, reading->far, place, nr);
 			reading->far_types |= BIT(swp_type(radix_to_swp_entry(entry)));
 		}
 		return;
 	}
-	if (find_next_bit(window->owned, place + nr, place) == place + nr)
-		return;
 	on_node = farmem_is_on_node(reading, folio_pfn(entry));
-	farmem_mark_pages(on_node ? reading->node : reading->near, window->owned, place, nr);
+	mark_owned(window, on_node ? reading->node : reading->near, place, nr);
 	reading->one_accessed_bit |= nr == PTRS_PER_PTE;
 	reading->nr_shared += nr;
 	if (!(on_node ? reading->judge_node : reading->judge_near))
 		return;
-	farmem_mark_pages((u64 *)window->judged, window->owned, place, nr);
+	mark_owned(window, (u64 *)window->judged, place, nr);
 	if (clear_referenced(xas, entry))
-		farmem_mark_pages(reading->accessed, window->owned, place, nr);
+		mark_owned(window, reading->accessed, place, nr);
 }
 
 static void read_file(struct window *window)
@@ -162,9 +173,21 @@ static void read_file(struct window *window)
 	void *entry;
 
 	guard(rcu)();
-	xas_for_each(&xas, entry, window->last)
-		if (!xas_retry(&xas, entry))
-			read_file_entry(window, &xas, entry);
+	xas_for_each(&xas, entry, window->last) {
+		unsigned int place = window->place + xas.xa_index - window->first, nr;
+		unsigned long size, first;
+
+		if (xas_retry(&xas, entry))
+			continue;
+		size = BIT(xas_get_order(&xas));
+		if (likely(size == 1)) {
+			read_file_entry(window, &xas, entry, place, 1);
+			continue;
+		}
+		first = round_down(xas.xa_index, size);
+		nr = clip(window, first, first + size - 1, &place);
+		read_file_entry(window, &xas, entry, place, nr);
+	}
 }
 
 /* The i_mmap lock keeps another process's page tables, as it does for Linux's reclaim. */
