@@ -128,13 +128,19 @@ static bool is_worth_measuring(struct farmem_thp_tally *tally, struct farmem_wal
 static void judge_pmd_mapped(struct farmem_thp_tally *tally, struct farmem_walk *walk)
 {
 	struct farmem_utilisation *use = &walk->record->utilisation;
+	bool may_collapse;
 
 	if (owes_collapse(use))
 		use->state = FARMEM_THP_RECOLLAPSED;
 	else if (is_measuring(use))
 		use->state = FARMEM_THP_IDLE;
-	if (is_worth_measuring(tally, walk) && farmem_thp_map_by_ptes(&walk->table))
-		begin_measuring(walk->att, use, true);
+	if (!is_worth_measuring(tally, walk))
+		return;
+	/* A sample must not cost a program its huge page, but a need for memory may. */
+	may_collapse = farmem_thp_may_collapse(&walk->table);
+	if ((may_collapse || (tally->wanted && !always_whole(walk->att))) &&
+	    farmem_thp_map_by_ptes(&walk->table))
+		begin_measuring(walk->att, use, may_collapse);
 }
 
 static bool judge_pte_mapped(struct farmem_thp_tally *tally, struct farmem_walk *walk)

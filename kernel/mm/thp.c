@@ -5,12 +5,21 @@
 #include "mm/thp.h"
 
 /* The mappings whose PTEs say nothing that a PMD could not. @address is aligned. */
-bool farmem_vma_suits_thp(struct vm_area_struct *vma, unsigned long address)
+static bool is_plain_extent(struct vm_area_struct *vma, unsigned long address)
 {
 	return vma_is_anonymous(vma) && vma->anon_vma && !userfaultfd_armed(vma) &&
 	       !(vma->vm_flags & (VM_LOCKED | VM_SHADOW_STACK | VM_DROPPABLE)) &&
-	       !vma_thp_disabled(vma, vma->vm_flags) && address >= vma->vm_start &&
-	       address + PMD_SIZE <= vma->vm_end;
+	       address >= vma->vm_start && address + PMD_SIZE <= vma->vm_end;
+}
+
+bool farmem_vma_suits_thp(struct vm_area_struct *vma, unsigned long address)
+{
+	return is_plain_extent(vma, address) && !vma_thp_disabled(vma, vma->vm_flags);
+}
+
+bool farmem_thp_may_collapse(const struct farmem_page_table *table)
+{
+	return farmem_vma_suits_thp(vma_lookup(table->mm, table->address), table->address);
 }
 
 /* Under the lock of a table in an anonymous mapping: the huge page that fills it, if one does. */
@@ -93,7 +102,7 @@ bool farmem_thp_map_by_ptes(const struct farmem_page_table *table)
 	struct vm_area_struct *vma = vma_lookup(table->mm, table->address);
 	pmd_t *pmd = table->pmd;
 	spinlock_t *ptl =
-		farmem_vma_suits_thp(vma, table->address) ? farmem_huge_pmd_lock(pmd, vma) : NULL;
+		is_plain_extent(vma, table->address) ? farmem_huge_pmd_lock(pmd, vma) : NULL;
 	bool suits;
 
 	if (!ptl)

@@ -23,13 +23,24 @@ static inline bool farmem_is_thp(struct folio *folio)
 }
 
 /**
+ * farmem_thp_may_collapse() - test whether an extent's mapping allows a huge page to be collapsed
+ * @table: an extent that one private huge page fills
+ *
+ * A program that switches huge pages off, as Redis does, keeps those that it had by then.
+ *
+ * Context: Under the mmap lock.
+ * Return: False if the page would stay PTE-mapped for good.
+ */
+bool farmem_thp_may_collapse(const struct farmem_page_table *table);
+
+/**
  * farmem_thp_map_by_ptes() - PTE-map the private huge page that fills an extent
  * @table: the extent
  *
  * No part is marked as accessed afterwards.
  *
  * Context: Under the mmap lock. May sleep.
- * Return: False if the page could not be collapsed again, or is pinned or shared with a child.
+ * Return: False if the page is pinned, locked, shared with a child or watched by userfaultfd.
  */
 bool farmem_thp_map_by_ptes(const struct farmem_page_table *table);
 

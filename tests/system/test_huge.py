@@ -103,6 +103,17 @@ def test_by_default_the_evenly_used_go_whole_and_the_others_in_parts(cgroup, brd
         memory.verify()
 
 
+def test_idle_parts_leave_after_a_program_has_switched_huge_pages_off(cgroup, brd):
+    with filled(cgroup, HUGE, page_size="huge") as memory:
+        memory.advise("nohugepage")
+        assert mapped_huge(memory) == HUGE
+        cgroup.attach("cold", "--backend", brd, "--set", "prefetch=none")
+        memory.trickle(pages=PARTS // 8)
+        wait_for(lambda: memory.far_pages(first=PARTS // 8) == PARTS * 7 // 8, "the idle parts")
+        memory.stop()
+        memory.verify()
+
+
 @pytest.mark.slow
 def test_auto_gives_the_rest_of_a_restored_one_time_to_be_used(cgroup, brd):
     def await_scans(count):
