@@ -68,6 +68,7 @@ struct farmem_attachment {
 	long policy_budget; /* policy/: from farmem_set_budget() */
 	bool controlled; /* policy/: a controller is installed */
 	u64 laps; /* evict/: of the hands that ask the policy */
+	atomic_long_t prefetching; /* fault/: frames in the swap cache that are yet to be mapped */
 	struct farmem_outlook outlook; /* pressure/ */
 
 	/* Each layer's state, lowest first. All but @survey last as long as the attachment. */

@@ -234,7 +234,9 @@ static void decide_balance(struct farmem_attachment *att, struct farmem_balance 
 			   struct mem_cgroup *memcg)
 {
 	long usage = farmem_memcg_usage(memcg);
-	long reading = farmem_goes_whole(att, NULL) ? farmem_headroom(att) : 0;
+	/* Nobody maps the frames that are being read either. */
+	long reading = atomic_long_read(&att->prefetching) +
+		       (farmem_goes_whole(att, NULL) ? farmem_headroom(att) : 0);
 	struct farmem_memcg_stats stats;
 	long seen, cache, orphans;
 

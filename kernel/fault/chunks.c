@@ -86,8 +86,10 @@ void farmem_chunk_finish(struct farmem_chunk *chunk)
 	struct farmem_page_list *list = chunk->list;
 
 	/* First, since the read's end changes the ticket. */
-	if (chunk->async)
+	if (chunk->async) {
 		farmem_async_fetch_free(chunk->async);
+		atomic_long_sub(chunk->frames, &prefetcher->att->prefetching);
+	}
 	chunk->async = NULL;
 	WRITE_ONCE(chunk->list, NULL);
 	if (list)

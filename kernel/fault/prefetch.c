@@ -158,6 +158,7 @@ static int start_chunk(struct farmem_attachment *att, struct farmem_chunk *chunk
 	}
 	chunk->async = async;
 	WRITE_ONCE(chunk->frames, frames);
+	atomic_long_add(frames, &att->prefetching);
 	WRITE_ONCE(chunk->read_ns, frames * farmem_async_fetch_page_ns(async));
 	WRITE_ONCE(chunk->started, jiffies);
 	atomic_long_fetch_or(FARMEM_CHUNK_STARTED, &chunk->ticket);

@@ -107,6 +107,18 @@ def test_a_process_may_exit_while_its_pages_are_read(cgroup, faulty, memory, det
     await_empty_backends()
 
 
+def test_frames_in_flight_do_not_hand_eviction_to_linux(cgroup, faulty, memory):
+    # Zeros can leave without a write.
+    with filled(cgroup, SIZE, "zero") as other, faulty.suspended():
+        other.lock_program()
+        ask(cgroup, memory, "list")
+        await_reads(cgroup, ASKED)
+        before = cgroup.status()
+        cgroup.reclaim(SIZE // 4)
+        figures = grown(cgroup, before)
+        assert figures["evicted_pages"] > figures["kernel_reclaimed_pages"] == 0
+
+
 def test_a_bad_list_is_refused_whole(cgroup, memory):
     requests = [({"pages": 1025}, errno.EINVAL),
                 ({"cut": 4}, errno.EINVAL),
