@@ -6,7 +6,9 @@
 #include "loader/attach/attach.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "loader/backends/backend.h"
 #include "loader/backends/servers.h"
@@ -20,6 +22,9 @@
 #include "loader/system/control.h"
 #include "loader/system/host.h"
 #include "loader/system/pins.h"
+
+#define EXIT_TRIES 100
+#define EXIT_PAUSE_US 20000
 #include "loader/system/pressure.h"
 
 struct change {
@@ -433,6 +438,32 @@ static int report_detach(const struct farmem_status *before, uint64_t left)
 			   before->path, size_text(returned), size_text(left), before->backend);
 }
 
+static bool has_no_process(const struct farmem_status *status)
+{
+	char *path __free = format_text("%s%s/cgroup.events", cgroup_root() ?: "", status->path);
+	int events __close = open(path, O_RDONLY | O_CLOEXEC);
+
+	return events >= 0 && !cgroup_is_populated(events);
+}
+
+/*
+ * A process that has exited keeps its memory for a moment if a worker was using it just then. Its
+ * far pages must not pass for ones that do not fit back.
+ */
+static int request_detach(const struct farmem_status *status, struct farmem_detach *request)
+{
+	const struct farmem_detach asked = *request;
+
+	for (int tries = 1;; tries++) {
+		int err = control_call(FARMEM_IOC_DETACH, request);
+
+		if (err != -ENOSPC || tries == EXIT_TRIES || !has_no_process(status))
+			return err;
+		*request = asked;
+		usleep(EXIT_PAUSE_US);
+	}
+}
+
 int detach_cgroup(const struct farmem_status *status, bool force, uint64_t *left_bytes)
 {
 	struct farmem_detach request = {
@@ -442,7 +473,7 @@ int detach_cgroup(const struct farmem_status *status, bool force, uint64_t *left
 	int err;
 
 	progress_begin("Bringing far pages back", far_bytes, &status->cgroup_id);
-	err = control_call(FARMEM_IOC_DETACH, &request);
+	err = request_detach(status, &request);
 	progress_end();
 	/* ENOENT: the cgroup was removed meanwhile, which did the job. */
 	if (err && err != -ENOENT)

@@ -44,13 +44,6 @@ static int remove_cgroup(const char *path)
 	return access(path, F_OK) ? 0 : -1;
 }
 
-static bool is_populated(int events)
-{
-	char text[256] = "";
-
-	return pread(events, text, sizeof(text) - 1, 0) > 0 && strstr(text, "populated 1");
-}
-
 /* Removes what runs that were killed left behind. A living one has a lock on its cgroup. */
 static void sweep_cgroups(const char *root)
 {
@@ -63,7 +56,7 @@ static void sweep_cgroups(const char *root)
 		int dir __close = open(found.gl_pathv[i], O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 		int events __close = openat(dir, "cgroup.events", O_RDONLY | O_CLOEXEC);
 
-		if (!flock(dir, LOCK_EX | LOCK_NB) && !is_populated(events))
+		if (!flock(dir, LOCK_EX | LOCK_NB) && !cgroup_is_populated(events))
 			remove_cgroup(found.gl_pathv[i]);
 	}
 	globfree(&found);
@@ -171,7 +164,7 @@ static void remove_when_empty(const struct cgroup *cgroup, int events)
 	close_range(STDOUT_FILENO, ~0U, 0);
 	if (chdir("/"))
 		_exit(EXIT_FAILED);
-	while (is_populated(change.fd))
+	while (cgroup_is_populated(change.fd))
 		poll(&change, 1, -1);
 	_exit(remove_cgroup(cgroup->path) ? EXIT_FAILED : 0);
 }
@@ -184,7 +177,7 @@ static void clean_up(struct cgroup *cgroup)
 	struct farmem_status status;
 
 	cgroup_close(cgroup);
-	if (is_populated(events) || remove_cgroup(cgroup->path)) {
+	if (cgroup_is_populated(events) || remove_cgroup(cgroup->path)) {
 		remove_when_empty(cgroup, events);
 		return;
 	}

@@ -9,6 +9,7 @@
 #include <string.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
+#include <unistd.h>
 
 #include "loader/base/report.h"
 #include "loader/system/control.h"
@@ -266,6 +267,13 @@ static int fail_not_attached(const struct cgroup *cgroup)
 				       cgroup->name, status.path);
 	return fail_as(EXIT_NOT_ATTACHED, "%s is not attached; 'farmemctl status' lists what is",
 		       cgroup->name);
+}
+
+bool cgroup_is_populated(int events)
+{
+	char text[256] = "";
+
+	return pread(events, text, sizeof(text) - 1, 0) > 0 && strstr(text, "populated 1");
 }
 
 int cgroup_status(const char *spec, unsigned int flags, struct farmem_status *status)

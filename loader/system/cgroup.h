@@ -36,6 +36,9 @@ int cgroup_check_usable(const struct cgroup *cgroup);
 /* Local and swapped memory together. */
 uint64_t cgroup_memory(const struct cgroup *cgroup);
 
+/* Whether there is a process in a cgroup or below it. @events is its cgroup.events, open. */
+bool cgroup_is_populated(int events);
+
 /* The status of the cgroup that @spec names; EXIT_NOT_ATTACHED if it has none. */
 int cgroup_status(const char *spec, unsigned int flags, struct farmem_status *status);
 

@@ -5,6 +5,7 @@
 
 import contextlib
 import itertools
+import threading
 from pathlib import Path
 
 import pytest
@@ -181,3 +182,17 @@ def test_it_goes_to_a_node_and_back(cgroup, make_backend):
         cgroup.attach("--set", "down=0")
         wait_for(lambda: cgroup.status()["node_bytes"] < MIB / 4, "the pages to come up")
         memory.verify()
+
+
+def test_a_detach_waits_for_the_memory_of_an_empty_cgroup_to_be_freed(make_cgroup, brd):
+    """The file stands for a process that has exited, and whose memory a worker has yet to free."""
+    cgroup, file = make_cgroup(memory_high=4 * MIB), Path("/dev/shm/outlives")
+    attach(cgroup, brd, local=None)
+    cgroup.run("dd", "if=/dev/zero", f"of={file}", "bs=64K", "count=192")
+    assert cgroup.read_int("memory.swap.current") > 4 * MIB
+    removal = threading.Timer(0.5, file.unlink)
+    removal.start()
+    try:
+        cgroup.detach()
+    finally:
+        removal.join()
