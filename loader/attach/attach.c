@@ -22,10 +22,10 @@
 #include "loader/system/control.h"
 #include "loader/system/host.h"
 #include "loader/system/pins.h"
+#include "loader/system/pressure.h"
 
 #define EXIT_TRIES 100
 #define EXIT_PAUSE_US 20000
-#include "loader/system/pressure.h"
 
 struct change {
 	const struct cgroup *cgroup;
