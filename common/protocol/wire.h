@@ -7,10 +7,12 @@
 #ifndef FARMEM_WIRE_H
 #define FARMEM_WIRE_H
 
+#include <asm/byteorder.h>
 #include <linux/types.h>
 
 #define WIRE_MAGIC 0x6d726166 /* "farm" */
-#define WIRE_VERSION 1
+#define WIRE_VERSION 1 /* the oldest, and the one in every header but those of the greetings */
+#define WIRE_NEWEST_VERSION 2
 #define WIRE_PORT 7476
 
 #define WIRE_MAX_MESSAGE 4096
@@ -18,11 +20,16 @@
 #define WIRE_MIN_QUEUES 3
 #define WIRE_MAX_QUEUES 192
 #define WIRE_MAX_LISTED 168
+#define WIRE_MAX_RUNS 512 /* in one WIRE_READ or WIRE_WRITE */
+#define WIRE_MAX_DATA (2U << 20) /* bytes in all of them */
 
 #define WIRE_NONCE_LEN 32
 #define WIRE_PROOF_LEN 32
 #define WIRE_TOKEN_LEN 16
 #define WIRE_NAME_LEN 96
+
+/* In a login's features; bit 0 is WIRE_FEATURE_OBJECTS. */
+#define WIRE_FEATURE_RESUME 2ULL /* an object session outlives its link */
 
 /* Requests are odd and replies even. */
 enum wire_type {
@@ -31,7 +38,8 @@ enum wire_type {
 	WIRE_CHALLENGE = 2, /* struct wire_hello */
 	WIRE_LOGIN = 3,
 	WIRE_WELCOME = 4,
-	WIRE_JOIN = 5, /* answered by accepting the connection */
+	WIRE_JOIN = 5, /* over RDMA, answered by accepting the connection */
+	WIRE_JOINED = 6, /* only a header; over TCP */
 	WIRE_PING = 7, /* only a header */
 	WIRE_USAGE = 8,
 	WIRE_ALLOC = 9,
@@ -40,6 +48,12 @@ enum wire_type {
 	WIRE_LIST = 13,
 	WIRE_CHUNKS = 14,
 	WIRE_LEAVE = 15, /* only a header; answered by WIRE_USAGE */
+
+	/* On a queue over TCP. 17 and 18 are in wire_objects.h. */
+	WIRE_READ = 19, /* struct wire_transfer */
+	WIRE_DATA = 20, /* a header, and the bytes of each run */
+	WIRE_WRITE = 21, /* struct wire_transfer, and the bytes of each run */
+	WIRE_WRITTEN = 22, /* only a header */
 };
 
 enum wire_code {
@@ -55,7 +69,7 @@ enum wire_code {
 
 struct wire_header {
 	__le32 magic;
-	__le16 version; /* in WIRE_HELLO the client's newest, from then on the server's choice */
+	__le16 version; /* WIRE_HELLO: the client's newest; WIRE_CHALLENGE: the one chosen */
 	__le16 type;
 	__le32 length; /* of the whole message */
 	__le32 sequence; /* a reply repeats its request's */
@@ -84,11 +98,20 @@ struct wire_handshake {
 	__le16 port;
 };
 
+/*
+ * The versions in the two greetings, which have no proof of their own, repeated
+ * under one. A peer that knows only version 1 sends zeros, and ignores them.
+ */
+struct wire_versions {
+	__le16 offered;
+	__le16 chosen;
+};
+
 struct wire_login {
 	struct wire_header header;
-	__le64 features; /* none so far; unknown bits are ignored */
+	__le64 features; /* unknown bits are ignored */
 	__le32 queues; /* wanted */
-	__le32 reserved;
+	struct wire_versions versions; /* as the client saw them */
 	__u8 claim[WIRE_PROOF_LEN]; /* a proof of the token to resume with, or of zeros */
 	char name[WIRE_NAME_LEN]; /* for reports; printable ASCII, then NULs */
 	__u8 proof[WIRE_PROOF_LEN];
@@ -102,11 +125,11 @@ struct wire_welcome {
 	__u8 token[WIRE_TOKEN_LEN]; /* the same as before, unless the session is new */
 	__le64 instance; /* random at each start of the server */
 	__le32 grace_seconds;
-	__le32 reserved;
+	struct wire_versions versions; /* the login's, once the server has checked them */
 	__u8 proof[WIRE_PROOF_LEN];
 };
 
-/* Opens a queue for one-sided reads and writes. Each number can be used once on a link. */
+/* Opens a queue for reads and writes. Each number can be used once on a link. */
 struct wire_join {
 	struct wire_header header;
 	__le32 link;
@@ -160,6 +183,20 @@ struct wire_chunks {
 	struct wire_chunk chunks[WIRE_MAX_LISTED];
 };
 
+/* Bytes that are next to each other in one chunk, named as for RDMA. */
+struct wire_run {
+	__le64 address; /* the chunk's, plus an offset */
+	__le32 rkey;
+	__le32 bytes;
+};
+
+/* Begins a WIRE_READ or WIRE_WRITE. @count of struct wire_run follow. */
+struct wire_transfer {
+	struct wire_header header;
+	__le32 count;
+	__le32 reserved;
+};
+
 union wire_message {
 	struct wire_header header;
 	struct wire_error error;
@@ -176,12 +213,14 @@ union wire_message {
 	__u8 bytes[WIRE_MAX_MESSAGE];
 };
 
-/* The length of a message of @type, or 0 if this version has none such. */
+/* The length of a message of @type, or 0 if it is unknown or has no fixed length. */
 static inline __u32 wire_length(unsigned int type)
 {
 	switch (type) {
+	case WIRE_JOINED:
 	case WIRE_PING:
 	case WIRE_LEAVE:
+	case WIRE_WRITTEN:
 		return sizeof(struct wire_header);
 	case WIRE_ERROR:
 		return sizeof(struct wire_error);
@@ -209,6 +248,14 @@ static inline __u32 wire_length(unsigned int type)
 	default:
 		return 0;
 	}
+}
+
+/* Whether a peer that proved @theirs saw the same greetings as we did, who saw @ours. */
+static inline int wire_versions_agree(struct wire_versions ours, struct wire_versions theirs)
+{
+	if (!theirs.offered && !theirs.chosen)
+		return ours.chosen == __cpu_to_le16(WIRE_VERSION);
+	return theirs.offered == ours.offered && theirs.chosen == ours.chosen;
 }
 
 _Static_assert(sizeof(union wire_message) == WIRE_MAX_MESSAGE, "a message is too long");
