@@ -59,6 +59,8 @@ struct farmem_group {
 	__u64 stall_ns; /* on memory, as PSI's "some" counts it, since the attachment began */
 	__u64 backend_read_ns; /* of the first tier that has room; 0 until it is known */
 	__u64 backend_room; /* on the tiers that are well */
+
+	__u64 nr_tiers; /* they are numbered from 0: a node first, then the rest of --backend */
 } FARMEM_RELOCATABLE;
 
 /*
@@ -121,6 +123,86 @@ struct farmem_fault {
 	__u64 guest_ip;
 	__u64 guest_address; /* virtual; 0 where it cannot be had */
 } FARMEM_RELOCATABLE;
+
+/* A prefetch has brought the page, and not a fault. */
+#define FARMEM_ARRIVAL_PREFETCH 1
+
+/* A page has come back from a swap-like backend. Read-only. */
+struct farmem_arrival {
+	__u64 address; /* exact for a fault, and the start of the page for a prefetch */
+	__u32 pid;
+	__u32 flags;
+	const void *reserved; /* as in farmem_group */
+} FARMEM_RELOCATABLE;
+
+enum farmem_place {
+	FARMEM_PLACE_NONE, /* never touched, given up, or a file's page that is not mapped */
+	FARMEM_PLACE_LOCAL,
+	FARMEM_PLACE_NODE, /* mapped, on the node that is a tier */
+	FARMEM_PLACE_FAR, /* a use is a fault; so too while the page is being written or read */
+};
+
+/* The page is on no tier of the attachment's, though it may be on the machine's own swap. */
+#define FARMEM_NO_TIER 255
+
+/* A page that is being evicted, or a huge page that goes whole. Read-only. */
+struct farmem_victim {
+	__u64 address;
+	__u32 pid;
+	__u16 pages;
+	__u8 place; /* where it is now */
+	__u8 tier;
+} FARMEM_RELOCATABLE;
+
+#define FARMEM_PAGE_ACCESSED 1 /* through this mapping, since the latest look */
+#define FARMEM_PAGE_DIRTY 2 /* through this mapping */
+#define FARMEM_PAGE_HUGE 4 /* mapped as a huge page, whose parts share those two bits */
+#define FARMEM_PAGE_PREFETCHED 8 /* fetched ahead, and not used yet */
+#define FARMEM_PAGE_KNOWN 16 /* a look has seen it; @history and @state are zero otherwise */
+
+/* From farmem_page_read(). */
+struct farmem_page_info {
+	struct farmem_history history;
+	__u32 state; /* see farmem_extent_states() */
+	__u32 flags;
+	__u16 mark;
+	__u16 now; /* in ticks */
+	__u8 place;
+	__u8 tier;
+	__u16 zero;
+};
+
+enum farmem_mapping_kind {
+	FARMEM_MAPPING_ANON, /* private memory that is none of the next two */
+	FARMEM_MAPPING_HEAP, /* that of brk() */
+	FARMEM_MAPPING_STACK, /* the main thread's */
+	FARMEM_MAPPING_SHMEM, /* memfd, tmpfs, System V or shared anonymous memory */
+	FARMEM_MAPPING_FILE, /* any other file, of which only private copies can be far */
+	FARMEM_MAPPING_OTHER, /* hugetlb, a device's memory, the vDSO: none of it can be far */
+};
+
+#define FARMEM_MAPPING_READ 1
+#define FARMEM_MAPPING_WRITE 2
+#define FARMEM_MAPPING_EXEC 4
+#define FARMEM_MAPPING_SHARED 8
+#define FARMEM_MAPPING_LOCKED 16
+
+#define FARMEM_MAPPING_NAME_LEN 64
+
+/* From farmem_mapping_read(): a line of /proc/PID/maps. */
+struct farmem_mapping_info {
+	__u64 start;
+	__u64 end; /* the address after its last byte */
+	__u64 offset; /* of @start in the file, in bytes; 0 without a file, like @inode */
+	__u64 inode;
+	__u32 kind;
+	__u32 flags;
+	/*
+	 * What PR_SET_VMA_ANON_NAME has set, or else the file's name without its directory, such
+	 * as "memfd:cache". It is cut to fit, and filled up with at least one NUL.
+	 */
+	char name[FARMEM_MAPPING_NAME_LEN];
+};
 
 /*
  * One look at an aligned 2 MiB of a process. Read-only. A shared page is shown
@@ -250,6 +332,24 @@ struct farmem_ops {
 	/* In the program that set the mark. Past 1 GiB of marks a second, some are not told of. */
 	void (*marked)(struct farmem_group *group, struct farmem_marking *marking);
 
+	/*
+	 * Once a page has been read for a fault or a prefetch, in the thread that maps it. The
+	 * other parts of a huge page come without a call, and a race may repeat one.
+	 */
+	void (*arrived)(struct farmem_group *group, struct farmem_arrival *arrival);
+
+	/*
+	 * For each victim, before it leaves. Returns the tier to try first. If that is full, is
+	 * failing or refuses the page, the tiers are tried in their order, as they are for 0.
+	 */
+	__u32 (*place)(struct farmem_group *group, struct farmem_victim *victim);
+
+	/*
+	 * Once a victim has left for @victim's place. There is no call for a page that Linux
+	 * evicts by itself or that moves down the tiers, nor while its mapping is being changed.
+	 */
+	void (*left)(struct farmem_group *group, struct farmem_victim *victim);
+
 	/* For each service in turn, twice a second. The place to set its budgets. */
 	void (*control)(struct farmem_group *group, struct farmem_service *service);
 
@@ -292,6 +392,21 @@ extern __u64 *farmem_extent_victims(struct farmem_extent *extent,
 /* The same, for the promote hook: the pages on the node that are to come near. */
 extern __u64 *farmem_extent_promotions(struct farmem_extent *extent,
 				       const __u32 rdwr_buf_size) FARMEM_KFUNC;
+
+/* The page's bytes, up to 4096, as words. The process may be changing them. */
+extern const __u64 *farmem_arrival_contents(struct farmem_arrival *arrival,
+					    const __u32 rdonly_buf_size) FARMEM_KFUNC;
+
+/*
+ * From any hook: copy a struct farmem_page_info or a struct farmem_mapping_info, or as much of
+ * its start as is asked for. They change no accessed bit. They return 0, -EINVAL for a larger
+ * size, -ESRCH for a process outside the cgroup, -ENOENT if no mapping has @address, or -EAGAIN
+ * if the process is changing its mappings.
+ */
+extern __s32 farmem_page_read(struct farmem_group *group, __u32 pid, __u64 address, void *info,
+			      __u32 info__sz) FARMEM_KFUNC;
+extern __s32 farmem_mapping_read(struct farmem_group *group, __u32 pid, __u64 address, void *info,
+				 __u32 info__sz) FARMEM_KFUNC;
 
 /*
  * Requests, from any hook, served in the background. They return 0, -EINVAL or

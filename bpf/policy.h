@@ -31,6 +31,12 @@ typedef u64 farmem_decimal;
 		__attribute__((btf_decl_tag("farmem:" #least ":" #most ":" description))) = \
 			initial
 
+/* Defines counter_KEY, which `status` and `metrics` show. It starts from 0 with the policy. */
+#define FARMEM_COUNTER(key) u64 counter_##key SEC(".data.counters")
+
+/* Adds to such a counter, from any hook. */
+#define farmem_count(key, number) ((void)__sync_fetch_and_add(&counter_##key, number))
+
 /* farmem_give_up(group, "reason") */
 #define farmem_give_up(group, reason)                     \
 	do {                                              \
