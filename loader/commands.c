@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-#include "loader/backends/rdma.h"
+#include "loader/backends/pool.h"
 #include "loader/cli/commands.h"
 #include "loader/config/config.h"
 
@@ -285,7 +285,7 @@ const struct command commands[] = {
 		.min_words = 2,
 		.max_words = 2,
 		.access = ACCESS_CHANGE,
-		.run = rdma_extend_command,
+		.run = pool_extend_command,
 		.summary = "add a server to an rdma backend",
 		.details =
 			"Adds a farmemd with the backend's key, for new pages and missing copies.\n"
@@ -299,7 +299,7 @@ const struct command commands[] = {
 		.max_words = 2,
 		.options = OPTION(FORCE),
 		.access = ACCESS_READ, /* it takes long, and the module keeps it in order */
-		.run = rdma_drain_command,
+		.run = pool_drain_command,
 		.summary = "move an rdma backend's pages off a server, and let it go",
 		.details =
 			"Moves a server's pages to the others while programs run, and removes it.\n"

@@ -10,7 +10,7 @@
 #include <sys/swap.h>
 
 #include "loader/backends/health.h"
-#include "loader/backends/rdma.h"
+#include "loader/backends/pool.h"
 #include "loader/backends/tiers.h"
 #include "loader/base/report.h"
 #include "loader/base/text.h"

@@ -21,7 +21,7 @@ static uint64_t bytes_per_gib(enum tables tables)
 	static const uint64_t own[] = {
 		[TABLES_CHECKSUMS] = SLOTS * 4,
 		[TABLES_ZRAM] = SLOTS * 24, /* struct zram_table_entry, with its access time */
-		[TABLES_RDMA] = SLOTS / 1024 * 65 / 8, /* a pointer and a bit for each chunk */
+		[TABLES_POOL] = SLOTS / 1024 * 65 / 8, /* a pointer and a bit for each chunk */
 	};
 	uint64_t swap_map = SLOTS, swap_cgroup = SLOTS * 2, zero_map = SLOTS / 8;
 	uint64_t clusters = SLOTS / 512 * 24;

@@ -10,7 +10,7 @@ enum tables {
 	TABLES_SWAP_ONLY,
 	TABLES_CHECKSUMS,
 	TABLES_ZRAM, /* of one of Linux's zram devices */
-	TABLES_RDMA,
+	TABLES_POOL,
 };
 
 uint64_t tables_bytes(enum tables tables, uint64_t size);

@@ -102,7 +102,7 @@ static uint64_t ram_for_tables(const struct farmem_backend_info *info)
 	enum tables tables = TABLES_CHECKSUMS;
 
 	if (info->kind == FARMEM_STORE_RDMA)
-		tables = TABLES_RDMA;
+		tables = TABLES_POOL;
 	else if (info->kind == FARMEM_STORE_FILE)
 		tables = TABLES_CHECKSUMS;
 	else if (is_on(info, "zram"))

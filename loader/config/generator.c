@@ -20,7 +20,7 @@
 #include <sys/wait.h>
 
 #include "loader/backends/backend.h"
-#include "loader/backends/rdma.h"
+#include "loader/backends/pool.h"
 #include "loader/base/report.h"
 #include "loader/base/text.h"
 #include "loader/config/config.h"

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Making and describing a backend of kind rdma. */
-#include "loader/backends/rdma.h"
+/* Making and describing a pool of farmemd servers. */
+#include "loader/backends/pool.h"
 
 #include <errno.h>
 #include <string.h>
@@ -27,19 +27,19 @@ static int call(const char *backend, enum farmem_rdma_command command, const voi
 	return control_call(FARMEM_IOC_BACKEND_CONTROL, &control);
 }
 
-int rdma_status(const char *backend, struct farmem_rdma_status *status)
+int pool_status(const char *backend, struct farmem_rdma_status *status)
 {
 	memset(status, 0, sizeof(*status));
 	return call(backend, FARMEM_RDMA_STATUS, status, sizeof(*status));
 }
 
-int rdma_control(const char *backend, enum farmem_rdma_command command,
+int pool_control(const char *backend, enum farmem_rdma_command command,
 		 const struct farmem_rdma_address *server)
 {
 	return call(backend, command, server, sizeof(*server));
 }
 
-int rdma_resolve(const char *text, struct farmem_rdma_address *server)
+int pool_resolve(const char *text, struct farmem_rdma_address *server)
 {
 	struct address address;
 	const char *problem = address_parse(text, &address);
@@ -95,7 +95,7 @@ static struct trouble diagnose(int error)
 	return (struct trouble){ error, strerror(error), "see the kernel's log and farmemd's" };
 }
 
-int rdma_explain(const char *server, int error)
+int pool_explain(const char *server, int error)
 {
 	struct trouble trouble = diagnose(error);
 
@@ -145,7 +145,7 @@ static int resolve_servers(const char *target, struct farmem_rdma_config *config
 	char *list __free = format_text("%s", target + 2);
 
 	for (char *rest = list; rest;)
-		if (rdma_resolve(strsep(&rest, ","), &config->servers[config->nr_servers++]))
+		if (pool_resolve(strsep(&rest, ","), &config->servers[config->nr_servers++]))
 			return -1;
 	return 0;
 }
@@ -183,7 +183,7 @@ static int submit(struct farmem_backend_add *add, struct farmem_rdma_config *con
 	err = backend_submit(add, FARMEM_STORE_RDMA, config, sizeof(*config));
 	config->report = 0;
 	if (err && status.copies && status.nr_servers < config->nr_servers)
-		return rdma_explain(config->servers[status.nr_servers].name, -err);
+		return pool_explain(config->servers[status.nr_servers].name, -err);
 	if (err && err != -ECANCELED)
 		return -1;
 	*room = capacity(&status);
@@ -203,7 +203,7 @@ static int choose_size(struct farmem_backend_add *add, struct farmem_rdma_config
 	if (!room)
 		return fail("the servers have no room left for this client; raise farmemd's --size "
 			    "or --quota, or add a server");
-	add->size_bytes = tables_default_size(TABLES_RDMA, room);
+	add->size_bytes = tables_default_size(TABLES_POOL, room);
 	return 0;
 }
 
@@ -218,7 +218,7 @@ static int create(const char *target, const struct args *args, struct farmem_bac
 	uint64_t room = 0;
 	int err;
 
-	if (tables_check(TABLES_RDMA, add->size_bytes) || resolve_servers(target, &config))
+	if (tables_check(TABLES_POOL, add->size_bytes) || resolve_servers(target, &config))
 		return -1;
 	if (keyfile_read(args->key, &key, problem))
 		return fail("%s", problem);
@@ -228,7 +228,7 @@ static int create(const char *target, const struct args *args, struct farmem_bac
 	err = (add->size_bytes ? 0 : choose_size(add, config)) ?: submit(add, &config, &room);
 	keyfile_wipe(&key);
 	if (!err && !args->size)
-		tables_note_cap(TABLES_RDMA, add->size_bytes, room);
+		tables_note_cap(TABLES_POOL, add->size_bytes, room);
 	if (!err && room < add->size_bytes)
 		note("the servers have room for only %s of %s; pages that do not fit will stay local",
 		     size_text(room), size_text(add->size_bytes));
@@ -239,7 +239,7 @@ static bool matches(const struct args *args, const struct farmem_backend_info *i
 {
 	struct farmem_rdma_status status;
 
-	return !rdma_status(info->name, &status) &&
+	return !pool_status(info->name, &status) &&
 	       (!args->copies || args->copies == status.copies) &&
 	       (!args->timeout || args->timeout == status.timeout_seconds);
 }
@@ -272,7 +272,7 @@ static void describe(const struct farmem_backend_info *info, json_t *object)
 	struct farmem_rdma_status status;
 	json_t *servers;
 
-	if (rdma_status(info->name, &status))
+	if (pool_status(info->name, &status))
 		return;
 	set_number(object, "copies", status.copies);
 	set_number(object, "timeout_seconds", status.timeout_seconds);

@@ -4,7 +4,7 @@
 #include <string.h>
 
 #include "common/protocol/address.h"
-#include "loader/backends/rdma.h"
+#include "loader/backends/pool.h"
 #include "loader/base/report.h"
 #include "loader/base/text.h"
 
@@ -27,7 +27,7 @@ static int find_pool(const char *name, struct farmem_rdma_status *status)
 	if (info.kind != FARMEM_STORE_RDMA)
 		return fail("the backend '%s' is %s, which has no servers; name an rdma backend",
 			    name, info.spec);
-	err = rdma_status(name, status);
+	err = pool_status(name, status);
 	return err ? fail("cannot read the state of '%s': %s", name, strerror(-err)) : 0;
 }
 
@@ -38,18 +38,18 @@ static int report_member(const struct member *member, const char *outcome)
 			   "%s: %s %s", member->backend, member->address.name, outcome);
 }
 
-int rdma_extend_command(const struct args *args)
+int pool_extend_command(const struct args *args)
 {
 	struct member member = { .backend = args->words[0] };
 	struct farmem_rdma_status status;
 	int err;
 
-	if (rdma_resolve(args->words[1], &member.address) || find_pool(member.backend, &status))
+	if (pool_resolve(args->words[1], &member.address) || find_pool(member.backend, &status))
 		return -1;
 	progress_begin("Connecting", NULL, NULL);
-	err = rdma_control(member.backend, FARMEM_RDMA_ADD, &member.address);
+	err = pool_control(member.backend, FARMEM_RDMA_ADD, &member.address);
 	progress_end();
-	return err ? rdma_explain(member.address.name, -err) : report_member(&member, "is in use");
+	return err ? pool_explain(member.address.name, -err) : report_member(&member, "is in use");
 }
 
 static bool is_same(const struct farmem_rdma_address *a, const struct farmem_rdma_address *b)
@@ -72,7 +72,7 @@ static int find_member(const char *text, const struct farmem_rdma_status *status
 		if (!strcmp(member->address.name, parsed.name))
 			return 0;
 	}
-	if (rdma_resolve(text, &member->address))
+	if (pool_resolve(text, &member->address))
 		return -1;
 	for (uint32_t i = 0; i < status->nr_servers; i++) {
 		if (is_same(&member->address, &status->servers[i].address))
@@ -88,7 +88,7 @@ static uint64_t bytes_left(const void *context)
 	const struct member *member = context;
 	struct farmem_rdma_status status;
 
-	rdma_status(member->backend, &status);
+	pool_status(member->backend, &status);
 	for (uint32_t i = 0; i < status.nr_servers; i++)
 		if (is_same(&member->address, &status.servers[i].address))
 			return status.servers[i].held_bytes;
@@ -113,13 +113,13 @@ static int remove_when_drained(const struct member *member, bool patient)
 	for (;;) {
 		uint64_t before = left;
 		struct farmem_rdma_status status;
-		int err = rdma_status(member->backend, &status);
+		int err = pool_status(member->backend, &status);
 
 		if (err)
 			return err;
 		left = bytes_left(member);
 		if (!left)
-			err = rdma_control(member->backend, FARMEM_RDMA_REMOVE, &member->address);
+			err = pool_control(member->backend, FARMEM_RDMA_REMOVE, &member->address);
 		if (!left && err != -EBUSY)
 			return err;
 		if (left < before || status.rebuilding || (patient && a_server_may_return(&status)))
@@ -132,7 +132,7 @@ static int remove_when_drained(const struct member *member, bool patient)
 
 static int drain(const struct member *member, bool patient)
 {
-	int err = rdma_control(member->backend, FARMEM_RDMA_DRAIN, &member->address);
+	int err = pool_control(member->backend, FARMEM_RDMA_DRAIN, &member->address);
 
 	if (err)
 		return err;
@@ -142,7 +142,7 @@ static int drain(const struct member *member, bool patient)
 	return err;
 }
 
-int rdma_drain_command(const struct args *args)
+int pool_drain_command(const struct args *args)
 {
 	struct member member = { .backend = args->words[0] };
 	const char *name = member.address.name;
@@ -153,7 +153,7 @@ int rdma_drain_command(const struct args *args)
 		return -1;
 	err = drain(&member, !(args->given & OPTION(FORCE)));
 	if ((err == -ERANGE || err == -EBUSY) && (args->given & OPTION(FORCE)))
-		err = rdma_control(member.backend, FARMEM_RDMA_ABANDON, &member.address);
+		err = pool_control(member.backend, FARMEM_RDMA_ABANDON, &member.address);
 
 	if (err == -ERANGE)
 		return fail(
@@ -161,7 +161,7 @@ int rdma_drain_command(const struct args *args)
 			"one with 'farmemctl backend extend', or give up its pages with --force",
 			name, member.backend, status.copies, status.copies == 1 ? "y" : "ies");
 	if (err == -EBUSY) {
-		rdma_control(member.backend, FARMEM_RDMA_ADD, &member.address);
+		pool_control(member.backend, FARMEM_RDMA_ADD, &member.address);
 		return fail("%s stays, as %s on it could not be moved: it is down, or the others "
 			    "lack room; bring it back, add a server with 'farmemctl backend "
 			    "extend', or give up its pages with --force",
