@@ -27,6 +27,8 @@
 /* A stream has ended after so many faults elsewhere, plus one for each stride of its length. */
 #define FARMEM_STREAM_PATIENCE 32
 #define FARMEM_STREAM_MAX_LENGTH 224
+/* So many advances with a common factor show that the stride is longer by that factor. */
+#define FARMEM_STREAM_DOUBTS 4
 /* One window, and all of a thread's together, may take 1/SHARE of the budget. */
 #define FARMEM_WINDOW_SHARE 16
 #define FARMEM_WINDOWS_SHARE 8
@@ -39,6 +41,9 @@ struct farmem_stream {
 	u16 length; /* in strides, up to FARMEM_STREAM_MAX_LENGTH */
 	u16 window;
 	u16 ahead; /* strides past @page that have been asked for */
+	u16 factor; /* that the latest advances have in common, or 0 */
+	u16 doubts; /* how many of those suggest a longer stride */
+	bool proven; /* the stride has been put to that test once */
 };
 
 /* Threads that share one take no lock: a lost update costs prefetches and nothing else. */
@@ -136,15 +141,51 @@ static __always_inline u32 farmem_stream_max_window(const struct farmem_group *g
 	return farmem_min(window, group->budget / share);
 }
 
+FARMEM_FUNCTION u32 farmem_gcd(u32 a, u32 b)
+{
+	while (b && can_loop) {
+		u32 rest = a % b;
+
+		a = b;
+		b = rest;
+	}
+	return a;
+}
+
+/*
+ * A stream also leads to the faults of one whose stride is a multiple of its own, and would fetch
+ * all the pages in between. This happens in a walk by columns, whose first pages are neighbours.
+ * Returns the multiple once that is plain, or else 1.
+ */
+static __always_inline u32 farmem_stream_multiple(struct farmem_stream *stream, u64 progress,
+						  bool late)
+{
+	u32 factor = progress == stream->ahead + 1U ? 1 : farmem_gcd(progress, stream->factor);
+	s32 stride;
+
+	/* In a steady stream, late faults come at the sizes of the reads, which may all be alike. */
+	stream->doubts += !late || !stream->proven;
+	stream->factor = factor;
+	if (factor > 1 && stream->doubts < FARMEM_STREAM_DOUBTS)
+		return 1;
+	stream->doubts = stream->factor = 0;
+	stream->proven = true;
+	stride = stream->stride * (s32)factor;
+	return factor <= FARMEM_STREAM_SLACK && stride == (s16)stride ? factor : 1;
+}
+
 /* @idle is the number of faults since the stream's last. */
 static __always_inline void farmem_stream_advance(struct farmem_stream *stream, u64 progress,
 						  bool late, u32 idle)
 {
 	/* The page was asked for and is not coming: it found no room, or has left again. */
 	bool lost = progress <= stream->ahead && !late;
+	u32 multiple = farmem_stream_multiple(stream, progress, late);
 
 	stream->length = farmem_min(stream->length + progress, FARMEM_STREAM_MAX_LENGTH);
 	stream->ahead = lost ? 0 : stream->ahead - farmem_min(progress, stream->ahead);
+	stream->ahead /= multiple;
+	stream->stride *= multiple;
 	/* If nearly all faults are elsewhere, the window's pages would save more faults there. */
 	if (lost || idle > FARMEM_STREAM_PATIENCE)
 		stream->window /= 2;

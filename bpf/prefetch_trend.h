@@ -22,7 +22,7 @@
 #define FARMEM_REGION_MAX_STRIDE 16
 /* With fewer steps in a row, random access to a small heap would pass for streams. */
 #define FARMEM_REGION_VOTES 3
-/* Local pages do not fault, so a step of up to so many pages agrees with a step of one. */
+/* Local pages do not fault, so a step of up to so many strides agrees with a step of one. */
 #define FARMEM_REGION_MAX_HOP 4
 
 /* Regions share these by a hash. A fault in another region breaks the row of steps. */
@@ -78,22 +78,25 @@ static __always_inline s32 farmem_trend_of_thread(struct farmem_trend *trend, u6
 	return 0;
 }
 
+/* Whether @step is a whole number of strides, and few. */
+static __always_inline bool farmem_is_hop(s32 step, s32 stride)
+{
+	u32 square = stride * stride, product = step * stride;
+
+	return product <= FARMEM_REGION_MAX_HOP * square && product % square == 0;
+}
+
 /* Counts a short step in a region. Returns the stride once enough steps agree, or 0. */
 FARMEM_FUNCTION s32 farmem_region_vote(struct farmem_region *region, s32 step)
 {
-	s32 stride, product;
+	s32 stride = step;
 
 	if (!region || !step)
 		return 0;
-	stride = region->votes ? region->stride : step;
-	product = stride * step;
-	if (product > 0 && product <= FARMEM_REGION_MAX_HOP && step != stride) {
-		/* They go the same way, and one of them is a single page. */
-		stride = step > 0 ? 1 : -1;
-	} else if (step != stride) {
-		stride = step;
+	if (region->votes && farmem_is_hop(step, region->stride))
+		stride = region->stride;
+	else if (!farmem_is_hop(region->stride, step))
 		region->votes = 0;
-	}
 	region->stride = stride;
 	if (++region->votes < FARMEM_REGION_VOTES)
 		return 0;
