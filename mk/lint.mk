@@ -31,9 +31,11 @@ tidy-objects: $(call objects,$(sort $(C_SOURCES)))
 
 # kbuild does not fail on a warning, so any output at all fails here. Sparse cannot follow the
 # locks that guard() releases; lockdep checks those in the debug kernel.
+lint-module: CHECKED := W=1 C=2 CF=-Wno-context
 lint-module: | $(VMLINUX)
 	$(call link_module_sources,$(KERNEL_DIR)/lint)
-	+$(Q)output=$$($(call kbuild,$(KERNEL_DIR)/lint) W=1 C=2 CF=-Wno-context farmem.o 2>&1) && \
+	+$(Q)output=$$($(call kbuild,$(KERNEL_DIR)/lint) $(CHECKED) farmem.o 2>&1 && \
+		$(call kbuild,$(KERNEL_DIR)/lint,/backends/rdma) $(CHECKED) farmem_rdma.o 2>&1) && \
 		[ -z "$$output" ] || { echo "$$output" | sed 's|$(abspath $(KERNEL_DIR))/lint/||g'; false; }
 
 lint-layers:

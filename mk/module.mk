@@ -26,11 +26,12 @@ KERNEL_DIR := $(BUILD)/kernel/$(KERNEL_RELEASE)
 KERNEL_HEADERS := $(KERNEL_DIR)/linux/build
 VMLINUX := $(KERNEL_HEADERS)/vmlinux
 MODULE := $(if $(wildcard kernel/Kbuild),$(KERNEL_DIR)/src/kernel/farmem.ko)
+RDMA_MODULE := $(if $(MODULE),$(KERNEL_DIR)/src/kernel/backends/rdma/farmem_rdma.ko)
 MODULE_SOURCES := $(shell find kernel -name '*.[chS]' -o -name 'Kbuild*' 2>/dev/null) \
 		  $(wildcard bpf/*.h) common/protocol/wire.h
 
-# $(call kbuild,DIRECTORY) runs the kernel's make on the links in DIRECTORY.
-kbuild = $(MAKE) $(if $(V),V=1,-s) -C $(KERNEL_HEADERS)/ M=$(abspath $(1))/kernel
+# $(call kbuild,DIRECTORY[,/FOLDER]) runs the kernel's make on the links in DIRECTORY.
+kbuild = $(MAKE) $(if $(V),V=1,-s) -C $(KERNEL_HEADERS)/ M=$(abspath $(1))/kernel$(2)
 
 define link_module_sources
 	$(Q)mkdir -p $(1) && find $(1) -xtype l -delete
@@ -49,8 +50,15 @@ $(KERNEL_DIR)/src/kernel/farmem.ko: $(MODULE_SOURCES) | $(VMLINUX)
 	$(Q)readelf -S $@ | grep -q '\.BTF' || { echo '$@ has no BTF: install pahole' >&2; false; }
 	$(Q)touch $@
 
-$(KERNEL_DIR)/root/ready: $(MODULE) | $(VMLINUX)
-	$(Q)mk/module-tree $(KERNEL_DIR)/linux $(@D) $(MODULE)
+# After farmem.ko, whose rule makes the links.
+$(RDMA_MODULE): $(filter kernel/backends/rdma/%,$(MODULE_SOURCES)) kernel/backends/pool/transport.h \
+		common/protocol/wire.h | $(MODULE)
+	$(call say,KBUILD)
+	+$(Q)$(call kbuild,$(KERNEL_DIR)/src,/backends/rdma) modules
+	$(Q)touch $@
+
+$(KERNEL_DIR)/root/ready: $(MODULE) $(RDMA_MODULE) | $(VMLINUX)
+	$(Q)mk/module-tree $(KERNEL_DIR)/linux $(@D) $(MODULE) $(RDMA_MODULE)
 	$(Q)touch $@
 
 # Before 8.1, QEMU can keep a stale translation of code that another CPU is patching, and the guest

@@ -22,6 +22,8 @@ struct farmem_rdma_address {
 
 /* Connect, fill in the report, and then fail with ECANCELED. */
 #define FARMEM_RDMA_PROBE 1
+/* Use @tos, and not the system's default type of service. */
+#define FARMEM_RDMA_TOS 2
 
 /*
  * Every server must answer. The report lists those before the first that did not,
@@ -31,6 +33,10 @@ struct farmem_rdma_address {
  * EPROTO: a malformed reply. EUSERS: it takes no more clients.
  * ECONNREFUSED, ETIMEDOUT, EHOSTUNREACH: nothing answers there.
  * ENODEV: no RDMA device leads there. EALREADY: it is listed twice.
+ * EMEDIUMTYPE: the device that leads there is an iWARP one.
+ *
+ * There is no report with these. ENOPKG: the module farmem_rdma cannot be loaded.
+ * ELIBBAD: it is of a release that does not fit this module.
  */
 struct farmem_rdma_config {
 	__u32 nr_servers;
@@ -40,7 +46,7 @@ struct farmem_rdma_config {
 	__u64 key; /* user pointer */
 	__u64 report; /* user pointer to a struct farmem_rdma_status, or 0 */
 	__u32 key_size;
-	__u32 reserved;
+	__u32 tos; /* at most 255; 0 without FARMEM_RDMA_TOS */
 	struct farmem_rdma_address servers[FARMEM_RDMA_MAX_SERVERS];
 };
 
@@ -53,7 +59,8 @@ struct farmem_rdma_server_status {
 	__u32 queues;
 	__u32 ping_us;
 	__u32 grace_seconds;
-	__u32 reserved;
+	__u16 flags; /* as in the configuration; a module that knows none gives 0 */
+	__u16 tos;
 	__u64 held_bytes;
 	__u64 quota_bytes;
 	__u64 room_bytes;

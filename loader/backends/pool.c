@@ -12,6 +12,7 @@
 #include "loader/base/report.h"
 #include "loader/base/text.h"
 #include "loader/system/control.h"
+#include "loader/system/host.h"
 
 #define DEFAULT_TIMEOUT 60
 
@@ -84,6 +85,8 @@ static struct trouble diagnose(int error)
 		{ EHOSTUNREACH, "it cannot be reached", "check the address and the network" },
 		{ ENETUNREACH, "there is no route to it", "check the address and the network" },
 		{ ENODEV, "no RDMA device leads to it", "see 'farmemctl doctor'" },
+		{ EMEDIUMTYPE, "an iWARP device leads to it, and iWARP is not supported",
+		  "put the card in RoCE mode, or use a tcp:// backend" },
 		{ EALREADY, "the backend has that server already", "name each server once" },
 		{ ECONNRESET, "it closed the connection", "see its log" },
 		{ E2BIG, "the backend has 16 servers, which is the limit", "drain one" },
@@ -181,7 +184,15 @@ static int submit(struct farmem_backend_add *add, struct farmem_rdma_config *con
 
 	config->report = (uintptr_t)&status;
 	err = backend_submit(add, FARMEM_STORE_RDMA, config, sizeof(*config));
+	/* The kernel cannot tell why the transport did not load, so try it here. */
+	if (err == -ENOPKG && module_load(RDMA_MODULE))
+		return -1;
+	if (err == -ENOPKG)
+		err = backend_submit(add, FARMEM_STORE_RDMA, config, sizeof(*config));
 	config->report = 0;
+	if (err == -ELIBBAD)
+		return fail("the modules farmem and " RDMA_MODULE " are of different releases; "
+			    "run 'farmemctl revert --all' and unload both with rmmod");
 	if (err && status.copies && status.nr_servers < config->nr_servers)
 		return pool_explain(config->servers[status.nr_servers].name, -err);
 	if (err && err != -ECANCELED)

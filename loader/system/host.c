@@ -57,40 +57,59 @@ bool module_is_loaded(const char *name)
 	return !access(path, F_OK);
 }
 
-static int check_vermagic(const struct kmod_module *module, const char *release)
+/* A field of the module's file, as modinfo shows it, or NULL. */
+static char *module_info(const struct kmod_module *module, const char *key)
 {
 	struct kmod_list *info = NULL, *item;
-	int err = 0;
+	char *value = NULL;
 
 	kmod_module_get_info(module, &info);
-	kmod_list_foreach(item, info) {
-		const char *value = kmod_module_info_get_value(item);
-		int len = (int)strcspn(value, " ");
-
-		if (strcmp(kmod_module_info_get_key(item), "vermagic") != 0)
-			continue;
-		if (len != (int)strlen(release) || strncmp(value, release, len) != 0)
-			err = fail("%s was built for the kernel %.*s, but %s is running; "
-				   "install linux-headers-%s and rebuild it",
-				   kmod_module_get_path(module), len, value, release, release);
-	}
+	kmod_list_foreach(item, info)
+		if (!value && !strcmp(kmod_module_info_get_key(item), key))
+			value = format_text("%s", kmod_module_info_get_value(item));
 	kmod_module_info_free_list(info);
-	return err;
+	return value;
+}
+
+static int check_vermagic(const struct kmod_module *module, const char *release)
+{
+	char *built_for __free = module_info(module, "vermagic");
+
+	if (!built_for)
+		return 0;
+	built_for[strcspn(built_for, " ")] = '\0';
+	if (strcmp(built_for, release) != 0)
+		return fail("%s was built for the kernel %s, but %s is running; "
+			    "install linux-headers-%s and rebuild it",
+			    kmod_module_get_path(module), built_for, release, release);
+	return 0;
+}
+
+/* Where the RDMA transport cannot be built, DKMS installs a module that only says why. */
+static int check_available(const struct kmod_module *module)
+{
+	char *reason __free = module_info(module, "unavailable");
+
+	if (reason)
+		return fail("the %s module was not built, as %s; see make.log under "
+			    "/var/lib/dkms/farmem, or use another kind of backend",
+			    kmod_module_get_name(module), reason);
+	return 0;
 }
 
 static int check_installed(const struct kmod_module *module)
 {
 	const char *name = kmod_module_get_name(module);
+	bool is_ours = !strcmp(name, "farmem") || !strcmp(name, RDMA_MODULE);
 	struct utsname host;
 
 	uname(&host);
 	if (!kmod_module_get_path(module))
 		return fail("the %s module is not installed for the kernel %s; install %s%s", name,
 			    host.release,
-			    strcmp(name, "farmem") ? "linux-image-" :
-						     "farmem-dkms and linux-headers-",
+			    is_ours ? "farmem-dkms and linux-headers-" : "linux-image-",
 			    host.release);
-	return check_vermagic(module, host.release);
+	return check_vermagic(module, host.release) ?: check_available(module);
 }
 
 static int insert(struct kmod_module *module)
@@ -113,6 +132,11 @@ static int insert(struct kmod_module *module)
 		return fail(
 			"the farmem module has no BTF, or does not match this kernel's functions, "
 			"as dmesg tells; install pahole and this kernel's headers, and rebuild it");
+	/* Linux gives these for a symbol that has another version, or is missing. */
+	if ((err == -EINVAL || err == -ENOENT) && !strcmp(name, RDMA_MODULE))
+		return fail("the " RDMA_MODULE " module was built for another RDMA stack than this "
+			    "kernel's, as dmesg tells; rebuild it with "
+			    "'dpkg-reconfigure farmem-dkms'");
 	if (err == -EKEYREJECTED || err == -ENOKEY)
 		return fail("the kernel refuses the unsigned %s module; sign it with a key "
 			    "that is enrolled for Secure Boot, as 'man farmemctl' tells",

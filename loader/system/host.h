@@ -6,6 +6,8 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#define RDMA_MODULE "farmem_rdma"
+
 int host_check_kernel(void);
 int host_check_kernel_btf(void);
 

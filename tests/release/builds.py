@@ -49,7 +49,7 @@ class Build:
         path = os.environ["PATH"]
         unload()
         run("modprobe", "-a", "zram",
-            *run("modinfo", "-F", "depends", module).stdout.strip().split(","))
+            *run("modinfo", "-F", "depends", module).stdout.replace(",", " ").split())
         run("insmod", module)
         os.environ["PATH"] = f"{self.build}/bin:{path}"
         try:

@@ -1,348 +1,398 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * A queue pair for one-sided transfers, and the ring that remembers them.
+ * A queue pair for one-sided transfers.
  *
- * A work request's id is the ring position after its last page. Only the last of
- * a chain asks for a completion, which then vouches for all before it.
+ * A run is transfers whose pages are neighbours both here and on the server, as those of a huge
+ * page are. It takes one DMA mapping and one scatter-gather entry. Runs that are neighbours on the
+ * server share a work request, whose id is the ring position after its last page. Only the last
+ * request of a chain asks for a completion, which then vouches for all before it.
  */
-#include <linux/delay.h>
+#include <linux/hash.h>
 #include <linux/slab.h>
+#include <linux/timer.h>
 
-#include "pool.h"
+#include "rdma.h"
 
-#define MAX_SGES 16
 #define POLL_BATCH 4
+#define MIN_REQUESTS 8
 
 static const struct {
-	u32 depth; /* a power of two */
-	u32 chain;
+	u32 requests; /* that the queue pair holds */
+	u32 sges; /* in a request */
+	u32 chain; /* the most runs that are posted at once */
 } shapes[FR_NR_QUEUE_CLASSES] = {
-	[FR_QUEUE_DEMAND] = { 128, 16 },
-	[FR_QUEUE_BULK] = { 512, 64 },
-	[FR_QUEUE_WRITE] = { 1024, 256 },
+	[FR_QUEUE_DEMAND] = { 64, 1, 16 },
+	[FR_QUEUE_BULK] = { 128, 16, 64 },
+	[FR_QUEUE_WRITE] = { 256, 16, 256 },
 };
 
-static struct fr_server *server_of(struct fr_queue *queue)
-{
-	return queue->endpoint.server;
-}
+struct run {
+	u64 dma;
+	u32 pages;
+	bool starts_request;
+};
+
+/* Under the queue's lock, but for the endpoint. */
+struct fr_rdma_queue {
+	struct fr_queue *queue;
+	struct ib_qp *qp; /* NULL while nothing may be posted */
+	struct ib_cq *cq; /* NULL while it must not be polled */
+	struct ib_pd *pd;
+	u32 posted; /* the ring position up to which transfers are mapped and posted */
+	u32 free_requests, max_sges, max_run;
+	struct run *runs; /* each at the ring position of its first page */
+
+	/* The chain that is being built. */
+	struct ib_rdma_wr *wrs;
+	struct ib_sge *sges;
+	u32 nr_wrs, nr_sges;
+	u64 end_address; /* of its last request */
+
+	struct timer_list retry; /* after a mapping has failed */
+	struct fr_endpoint endpoint;
+};
 
 static enum dma_data_direction direction(struct fr_queue *queue)
 {
 	return queue->class == FR_QUEUE_WRITE ? DMA_TO_DEVICE : DMA_FROM_DEVICE;
 }
 
-static bool is_empty(struct fr_queue *queue)
+static struct run *run_at(struct fr_rdma_queue *rdma, u32 position)
 {
-	return READ_ONCE(queue->head) == READ_ONCE(queue->tail);
+	return &rdma->runs[position & (rdma->queue->depth - 1)];
 }
 
-static bool is_full(struct fr_queue *queue)
+static u32 measure_run(struct fr_rdma_queue *rdma)
 {
-	return READ_ONCE(queue->head) - READ_ONCE(queue->tail) >= queue->depth;
+	struct fr_queue *queue = rdma->queue;
+	const struct fr_transfer *first = fr_queue_at(queue, rdma->posted);
+	u32 limit = min(queue->head - rdma->posted, rdma->max_run), pages;
+
+	for (pages = 1; pages < limit; pages++) {
+		const struct fr_transfer *next = fr_queue_at(queue, rdma->posted + pages);
+
+		if (next->page != first->page + pages || next->rkey != first->rkey ||
+		    next->address != first->address + pages * PAGE_SIZE)
+			break;
+	}
+	return pages;
 }
 
-static void schedule_reap(struct fr_queue *queue)
+static bool continues_request(struct fr_rdma_queue *rdma, const struct fr_transfer *transfer)
 {
-	queue_work(server_of(queue)->pool->io_wq, &queue->reap);
+	const struct ib_rdma_wr *last;
+
+	if (!rdma->nr_wrs)
+		return false;
+	last = &rdma->wrs[rdma->nr_wrs - 1];
+	return last->rkey == transfer->rkey && rdma->end_address == transfer->address &&
+	       last->wr.num_sge < rdma->max_sges;
+}
+
+static void start_request(struct fr_rdma_queue *rdma, const struct fr_transfer *transfer)
+{
+	struct ib_rdma_wr *request = &rdma->wrs[rdma->nr_wrs++];
+	bool writes = rdma->queue->class == FR_QUEUE_WRITE;
+
+	*request = (struct ib_rdma_wr){
+		.wr.opcode = writes ? IB_WR_RDMA_WRITE : IB_WR_RDMA_READ,
+		.wr.sg_list = &rdma->sges[rdma->nr_sges],
+		.remote_addr = transfer->address,
+		.rkey = transfer->rkey,
+	};
+	if (request != rdma->wrs)
+		request[-1].wr.next = &request->wr;
+	rdma->free_requests--;
+}
+
+/* Adds the next run to the chain. If it cannot, a completion or the timer brings another try. */
+static bool add_run(struct fr_rdma_queue *rdma)
+{
+	const struct fr_transfer *first = fr_queue_at(rdma->queue, rdma->posted);
+	struct run *run = run_at(rdma, rdma->posted);
+	struct ib_device *device = rdma->pd->device;
+	struct ib_send_wr *request;
+	u32 bytes;
+
+	run->starts_request = !continues_request(rdma, first);
+	if (run->starts_request && !rdma->free_requests)
+		return false;
+	run->pages = measure_run(rdma);
+	bytes = run->pages * PAGE_SIZE;
+	run->dma = ib_dma_map_page(device, first->page, 0, bytes, direction(rdma->queue));
+	if (ib_dma_mapping_error(device, run->dma)) {
+		mod_timer(&rdma->retry, jiffies + 1);
+		return false;
+	}
+
+	if (run->starts_request)
+		start_request(rdma, first);
+	rdma->posted += run->pages;
+	rdma->end_address = first->address + bytes;
+	rdma->sges[rdma->nr_sges++] = (struct ib_sge){ run->dma, bytes, rdma->pd->local_dma_lkey };
+	request = &rdma->wrs[rdma->nr_wrs - 1].wr;
+	request->wr_id = rdma->posted;
+	request->num_sge++;
+	return true;
+}
+
+static void post_chain(struct fr_rdma_queue *rdma)
+{
+	struct fr_link *link = rdma->queue->link;
+	int err;
+
+	if (!rdma->nr_wrs)
+		return;
+	rdma->wrs[rdma->nr_wrs - 1].wr.send_flags = IB_SEND_SIGNALED;
+	rdma->nr_wrs = 0;
+	rdma->nr_sges = 0;
+
+	/* Some of the chain may have been taken, so only closing the queue can fail it. */
+	err = ib_post_send(rdma->qp, &rdma->wrs[0].wr, NULL);
+	if (err) {
+		rdma->qp = NULL;
+		link->fail(link, err);
+	}
+}
+
+static void send_locked(struct fr_rdma_queue *rdma)
+{
+	struct fr_queue *queue = rdma->queue;
+
+	while (rdma->qp && rdma->posted != queue->head && add_run(rdma))
+		if (rdma->nr_sges == shapes[queue->class].chain)
+			post_chain(rdma);
+	post_chain(rdma);
+}
+
+void fr_rdma_send(struct fr_queue *queue)
+{
+	guard(spinlock)(&queue->lock);
+	send_locked(queue->private);
+}
+
+/* The device has finished with the runs before @end. */
+static void end_runs(struct fr_rdma_queue *rdma, u32 end, bool succeeded)
+{
+	struct fr_queue *queue = rdma->queue;
+	u32 position = queue->completed;
+
+	while ((s32)(end - position) > 0) {
+		struct run *run = run_at(rdma, position);
+
+		ib_dma_unmap_page(rdma->pd->device, run->dma, run->pages * PAGE_SIZE,
+				  direction(queue));
+		rdma->free_requests += run->starts_request;
+		position += run->pages;
+	}
+	fr_queue_complete(queue, position, succeeded);
+}
+
+static void handle_completion(struct fr_rdma_queue *rdma, const struct ib_wc *wc)
+{
+	struct fr_queue *queue = rdma->queue;
+	u32 end = wc->wr_id;
+	/* When its firmware fails during a flush, mlx5 repeats ids that it has reported. */
+	bool is_due = end - queue->completed - 1 < rdma->posted - queue->completed;
+
+	if (!is_due || wc->status != IB_WC_SUCCESS)
+		queue->link->fail(queue->link, -EIO);
+	if (is_due)
+		end_runs(rdma, end, wc->status == IB_WC_SUCCESS);
+}
+
+void fr_rdma_poll(struct fr_queue *queue)
+{
+	struct fr_rdma_queue *rdma = queue->private;
+	struct ib_wc wcs[POLL_BATCH];
+	int n;
+
+	guard(spinlock)(&queue->lock);
+	if (!rdma->cq)
+		return;
+	do {
+		n = ib_poll_cq(rdma->cq, POLL_BATCH, wcs);
+		for (int i = 0; i < n; i++)
+			handle_completion(rdma, &wcs[i]);
+	} while (n == POLL_BATCH);
+	send_locked(rdma);
+}
+
+void fr_rdma_arm(struct fr_queue *queue)
+{
+	struct fr_rdma_queue *rdma = queue->private;
+
+	guard(spinlock)(&queue->lock);
+	if (rdma->cq && queue->completed != queue->head &&
+	    ib_req_notify_cq(rdma->cq, IB_CQ_NEXT_COMP | IB_CQ_REPORT_MISSED_EVENTS))
+		fr_queue_notify(queue);
 }
 
 static void handle_interrupt(struct ib_cq *cq, void *queue)
 {
-	schedule_reap(queue);
+	fr_queue_notify(queue);
 }
 
-static void arm_locked(struct fr_queue *queue)
+static void retry_mapping(struct timer_list *timer)
 {
-	if (queue->cq && !is_empty(queue) &&
-	    ib_req_notify_cq(queue->cq, IB_CQ_NEXT_COMP | IB_CQ_REPORT_MISSED_EVENTS))
-		schedule_reap(queue);
+	fr_queue_notify(container_of(timer, struct fr_rdma_queue, retry)->queue);
 }
 
-/* From here on, what is in the ring completes without anybody polling. */
-void fr_queue_arm(struct fr_queue *queue)
+/*
+ * Drivers do not tell where their interrupts go, but they commonly give vector i the i-th CPU by
+ * distance from the card. Takes @cpu's own vector, or else shares those of its node evenly.
+ */
+static u32 choose_vector(struct ib_device *device, int cpu)
 {
-	guard(spinlock)(&queue->lock);
-	arm_locked(queue);
-}
+	u32 chosen = cpu % device->num_comp_vectors, neighbours = 0;
 
-static void poll_locked(struct fr_queue *queue)
-{
-	struct ib_wc wcs[POLL_BATCH];
-	int n;
+	for (u32 vector = 0; vector < device->num_comp_vectors; vector++) {
+		int target = cpumask_local_spread(vector, ibdev_to_node(device));
 
-	do {
-		n = ib_poll_cq(queue->cq, POLL_BATCH, wcs);
-		for (int i = 0; i < n; i++) {
-			if (wcs[i].status != IB_WC_SUCCESS)
-				fr_server_fail(server_of(queue), -EIO);
-			else if (queue->succeeded == queue->completed)
-				queue->succeeded = wcs[i].wr_id;
-			queue->completed = wcs[i].wr_id;
-		}
-	} while (n == POLL_BATCH);
-}
-
-/* Drops the lock around each transfer, whose checksum and callback take a while. */
-static void retire_locked(struct fr_queue *queue)
-{
-	while (queue->tail != queue->completed) {
-		struct fr_transfer transfer = queue->ring[queue->tail & (queue->depth - 1)];
-		bool succeeded = (s32)(queue->succeeded - queue->tail) > 0;
-
-		ib_dma_unmap_page(server_of(queue)->pd->device, transfer.dma, PAGE_SIZE,
-				  direction(queue));
-		WRITE_ONCE(queue->tail, queue->tail + 1);
-		spin_unlock(&queue->lock);
-		fr_io_transferred(&transfer, succeeded);
-		spin_lock(&queue->lock);
+		if (target == cpu)
+			return vector;
+		if (cpu_to_node(target) == cpu_to_node(cpu) &&
+		    hash_32(cpu + vector, 16) % ++neighbours == 0)
+			chosen = vector;
 	}
-	/* Sleepers enter the wait queue under the lock, so no barrier is needed. */
-	if (waitqueue_active(&queue->space) && !is_full(queue))
-		wake_up_all(&queue->space);
+	return chosen;
 }
 
-void fr_queue_reap(struct fr_queue *queue)
+static int create_queues(struct fr_rdma_queue *rdma, u32 requests, u32 sges)
 {
-	guard(spinlock)(&queue->lock);
-	if (queue->cq)
-		poll_locked(queue);
-	retire_locked(queue);
-}
-
-static void reap_work(struct work_struct *work)
-{
-	struct fr_queue *queue = container_of(work, struct fr_queue, reap);
-
-	fr_queue_reap(queue);
-	fr_queue_arm(queue);
-}
-
-/* Once a tick. Ticks are counted, not time, which also passes while this machine is paused. */
-bool fr_queue_stalled(struct fr_queue *queue)
-{
-	u32 tail = READ_ONCE(queue->tail);
-
-	if (is_empty(queue) || tail != queue->watched_tail) {
-		queue->watched_tail = tail;
-		queue->stalled_ticks = 0;
-		return false;
-	}
-	/* It may be the poller that is held up, not the server. */
-	schedule_reap(queue);
-	return ++queue->stalled_ticks >= FR_STALL_TICKS;
-}
-
-static void post_locked(struct fr_queue *queue)
-{
-	struct ib_send_wr *last;
+	struct ib_qp_cap cap = {
+		.max_send_wr = requests, .max_send_sge = sges, .max_recv_wr = 1, .max_recv_sge = 1
+	};
+	struct fr_queue *queue = rdma->queue;
+	struct ib_cq_init_attr attributes = {
+		.cqe = requests + 1, /* a flush completes the unsignalled ones too */
+		.comp_vector = choose_vector(rdma->pd->device, queue->cpu),
+	};
+	struct ib_cq *cq;
 	int err;
 
-	if (!queue->nr_wrs)
-		return;
-	last = &queue->wrs[queue->nr_wrs - 1].wr;
-	last->next = NULL;
-	last->send_flags = IB_SEND_SIGNALED;
-	queue->nr_wrs = 0;
-	queue->nr_sges = 0;
-
-	/* Some of the chain may have been taken, so only closing the queue can fail it. */
-	err = ib_post_send(queue->endpoint.id->qp, &queue->wrs[0].wr, NULL);
-	if (err) {
-		queue->accepting = false;
-		fr_server_fail(server_of(queue), err);
-	}
-}
-
-void fr_chain_post(struct fr_chain *chain)
-{
-	struct fr_queue *queue = chain->queue;
-
-	if (!queue)
-		return;
-	post_locked(queue);
-	if (!chain->polled)
-		arm_locked(queue);
-	spin_unlock(&queue->lock);
-	chain->queue = NULL;
-}
-
-static void await_space_locked(struct fr_queue *queue)
-{
-	DEFINE_WAIT(wait);
-
-	post_locked(queue);
-	arm_locked(queue);
-	while (queue->accepting && is_full(queue)) {
-		prepare_to_wait(&queue->space, &wait, TASK_UNINTERRUPTIBLE);
-		spin_unlock(&queue->lock);
-		schedule();
-		spin_lock(&queue->lock);
-	}
-	finish_wait(&queue->space, &wait);
-}
-
-/* The request that covers @address: the last one, if that is where it ends. */
-static struct ib_rdma_wr *request_for(struct fr_queue *queue, u64 address, u32 rkey)
-{
-	struct ib_rdma_wr *next = &queue->wrs[queue->nr_wrs];
-
-	if (queue->nr_wrs) {
-		struct ib_rdma_wr *last = next - 1;
-
-		if (last->rkey == rkey && last->wr.num_sge < queue->max_sges &&
-		    last->remote_addr + last->wr.num_sge * PAGE_SIZE == address)
-			return last;
-		last->wr.next = &next->wr;
-	}
-	*next = (struct ib_rdma_wr){
-		.wr.opcode = queue->class == FR_QUEUE_WRITE ? IB_WR_RDMA_WRITE : IB_WR_RDMA_READ,
-		.wr.sg_list = &queue->sges[queue->nr_sges],
-		.remote_addr = address,
-		.rkey = rkey,
-	};
-	queue->nr_wrs++;
-	return next;
-}
-
-/* Sleeps while the ring is full. Unless it fails, fr_io_transferred() follows. */
-int fr_chain_add(struct fr_chain *chain, struct fr_queue *queue, const struct fr_transfer *transfer,
-		 u64 address, u32 rkey)
-{
-	struct fr_transfer *entry;
-	struct ib_rdma_wr *request;
-	struct ib_pd *pd;
-
-	if (chain->queue != queue) {
-		fr_chain_post(chain);
-		spin_lock(&queue->lock);
-		chain->queue = queue;
-	}
-	if (queue->nr_sges == shapes[queue->class].chain)
-		post_locked(queue);
-	if (is_full(queue))
-		await_space_locked(queue);
-	if (!queue->accepting)
-		return -ENOTCONN;
-
-	pd = server_of(queue)->pd;
-	entry = &queue->ring[queue->head & (queue->depth - 1)];
-	*entry = *transfer;
-	entry->dma = ib_dma_map_page(pd->device, transfer->io->pages[transfer->index].page, 0,
-				     PAGE_SIZE, direction(queue));
-	if (ib_dma_mapping_error(pd->device, entry->dma))
-		return -ENOMEM;
-	WRITE_ONCE(queue->head, queue->head + 1);
-
-	request = request_for(queue, address, rkey);
-	request->wr.wr_id = queue->head;
-	request->wr.num_sge++;
-	queue->sges[queue->nr_sges++] = (struct ib_sge){
-		.addr = entry->dma,
-		.length = PAGE_SIZE,
-		.lkey = pd->local_dma_lkey,
-	};
-	return 0;
-}
-
-static int create_cq(struct fr_queue *queue, struct ib_device *device, u32 number)
-{
-	struct ib_cq_init_attr attributes = {
-		.cqe = queue->depth + 1,
-		.comp_vector = number % device->num_comp_vectors,
-	};
-	struct ib_cq *cq = ib_create_cq(device, handle_interrupt, NULL, queue, &attributes);
-
+	cq = ib_create_cq(rdma->pd->device, handle_interrupt, NULL, queue, &attributes);
 	if (IS_ERR(cq))
 		return PTR_ERR(cq);
+	err = fr_endpoint_create_qp(&rdma->endpoint, rdma->pd, cq, cap);
+	if (err) {
+		ib_destroy_cq(cq);
+		return err;
+	}
 	guard(spinlock)(&queue->lock);
-	queue->cq = cq;
+	rdma->cq = cq;
+	rdma->posted = queue->head;
+	rdma->free_requests = requests;
+	rdma->max_sges = sges;
 	return 0;
 }
 
-/* Even after an error, the caller owes fr_queue_close(). */
-int fr_queue_open(struct fr_queue *queue, u32 number)
+/*
+ * Some cards need contiguous memory for a queue pair, which a reconnection cannot compact. A small
+ * queue pair is slower than a large one, but it brings pages back.
+ */
+static int create_largest_queues(struct fr_rdma_queue *rdma)
 {
-	struct ib_device *device = server_of(queue)->pd->device;
-	struct ib_qp_cap cap = { .max_send_wr = queue->depth, .max_recv_wr = 1, .max_recv_sge = 1 };
-	struct wire_join join;
+	const struct ib_device_attr *limits = &rdma->pd->device->attrs;
+	enum fr_queue_class class = rdma->queue->class;
+	u32 requests = min_t(u32, shapes[class].requests, limits->max_qp_wr);
+	u32 sges = min_t(u32, shapes[class].sges, limits->max_send_sge);
 	int err;
 
-	err = fr_session_sign_join(server_of(queue), number, &join) ?:
-		      fr_endpoint_resolve(&queue->endpoint);
+	if (class != FR_QUEUE_WRITE)
+		sges = clamp_t(u32, limits->max_sge_rd, 1, sges);
+	while ((err = create_queues(rdma, requests, sges)) && requests > MIN_REQUESTS) {
+		requests /= 2;
+		sges = DIV_ROUND_UP(sges, 2);
+	}
+	return err;
+}
+
+/* Bounce buffers, as a confidential guest has, limit a mapping to 256 KiB. */
+static u32 longest_run(struct ib_device *device)
+{
+	size_t bytes = ib_dma_max_seg_size(device);
+
+	if (device->dma_device)
+		bytes = min(bytes, dma_max_mapping_size(device->dma_device));
+	return bytes / PAGE_SIZE;
+}
+
+int fr_rdma_open(struct fr_queue *queue, const struct wire_join *join)
+{
+	struct fr_rdma_link *link = queue->link->private;
+	struct fr_rdma_queue *rdma = queue->private;
+	int err;
+
+	err = fr_endpoint_resolve(&rdma->endpoint);
 	if (err)
 		return err;
-	if (queue->endpoint.id->device != device)
+	if (rdma->endpoint.id->device != link->pd->device)
 		return -EXDEV;
-
-	queue->max_sges = min(device->attrs.max_send_sge, MAX_SGES);
-	if (queue->class != FR_QUEUE_WRITE)
-		queue->max_sges = clamp_t(u32, device->attrs.max_sge_rd, 1, queue->max_sges);
-	cap.max_send_sge = queue->max_sges;
-	err = create_cq(queue, device, number) ?:
-		      fr_endpoint_connect(&queue->endpoint, queue->cq, cap, &join.header);
+	rdma->pd = link->pd;
+	rdma->max_run = longest_run(link->pd->device);
+	err = create_largest_queues(rdma) ?: fr_endpoint_connect(&rdma->endpoint, &join->header);
 	if (err)
 		return err;
 
 	guard(spinlock)(&queue->lock);
-	queue->accepting = true;
+	rdma->qp = rdma->endpoint.id->qp;
 	return 0;
 }
 
-/* Has the device flush the ring, so that reads fall over long before the queue is closed. */
-void fr_queue_stop(struct fr_queue *queue)
+void fr_rdma_stop(struct fr_queue *queue)
 {
-	scoped_guard(spinlock, &queue->lock)
-		queue->accepting = false;
-	wake_up_all(&queue->space);
-	fr_endpoint_disconnect(&queue->endpoint);
-	fr_queue_arm(queue);
-}
-
-void fr_queue_await_flush(struct fr_queue *queue, unsigned long deadline)
-{
-	while (!is_empty(queue) && time_before(jiffies, deadline))
-		fsleep(1000);
-}
-
-void fr_queue_close(struct fr_queue *queue)
-{
-	struct ib_cq *cq = queue->cq;
+	struct fr_rdma_queue *rdma = queue->private;
 
 	scoped_guard(spinlock, &queue->lock)
-		queue->cq = NULL;
-	fr_endpoint_destroy_qp(&queue->endpoint);
+		rdma->qp = NULL;
+	fr_endpoint_disconnect(&rdma->endpoint);
+}
 
-	/* Only now is it certain that the device leaves the remaining pages alone. */
-	scoped_guard(spinlock, &queue->lock) {
-		queue->completed = queue->head;
-		retire_locked(queue);
-		queue->succeeded = queue->head;
-	}
-	if (cq)
+void fr_rdma_close(struct fr_queue *queue)
+{
+	struct fr_rdma_queue *rdma = queue->private;
+	struct ib_cq *cq = rdma->cq;
+
+	scoped_guard(spinlock, &queue->lock)
+		rdma->cq = NULL;
+	timer_delete_sync(&rdma->retry);
+	fr_endpoint_destroy_qp(&rdma->endpoint);
+	if (cq) {
+		/* Only now is it certain that the device leaves the remaining pages alone. */
+		scoped_guard(spinlock, &queue->lock)
+			end_runs(rdma, rdma->posted, false);
 		ib_destroy_cq(cq);
-	cancel_work_sync(&queue->reap);
-	fr_endpoint_release(&queue->endpoint);
+	}
+	fr_endpoint_release(&rdma->endpoint);
 }
 
-/* Even after an error, the caller owes fr_queue_exit(). */
-int fr_queue_init(struct fr_queue *queue, struct fr_server *server, enum fr_queue_class class)
+int fr_rdma_queue_init(struct fr_queue *queue)
 {
-	spin_lock_init(&queue->lock);
-	init_waitqueue_head(&queue->space);
-	INIT_WORK(&queue->reap, reap_work);
-	queue->endpoint.server = server;
-	queue->class = class;
-	queue->depth = shapes[class].depth;
-	queue->ring = kvcalloc(queue->depth, sizeof(*queue->ring), GFP_KERNEL);
-	queue->wrs = kvcalloc(shapes[class].chain, sizeof(*queue->wrs), GFP_KERNEL);
-	queue->sges = kvcalloc(shapes[class].chain, sizeof(*queue->sges), GFP_KERNEL);
-	return queue->ring && queue->wrs && queue->sges ? 0 : -ENOMEM;
+	u32 chain = shapes[queue->class].chain;
+	int node = cpu_to_node(queue->cpu);
+	struct fr_rdma_queue *rdma = kzalloc_node(sizeof(*rdma), GFP_KERNEL, node);
+
+	if (!rdma)
+		return -ENOMEM;
+	queue->private = rdma;
+	rdma->queue = queue;
+	rdma->endpoint.link = queue->link;
+	timer_setup(&rdma->retry, retry_mapping, 0);
+	rdma->runs = kvcalloc_node(queue->depth, sizeof(*rdma->runs), GFP_KERNEL, node);
+	rdma->wrs = kvcalloc_node(chain, sizeof(*rdma->wrs), GFP_KERNEL, node);
+	rdma->sges = kvcalloc_node(chain, sizeof(*rdma->sges), GFP_KERNEL, node);
+	return rdma->runs && rdma->wrs && rdma->sges ? 0 : -ENOMEM;
 }
 
-void fr_queue_exit(struct fr_queue *queue)
+void fr_rdma_queue_exit(struct fr_queue *queue)
 {
-	kvfree(queue->sges);
-	kvfree(queue->wrs);
-	kvfree(queue->ring);
+	struct fr_rdma_queue *rdma = queue->private;
+
+	if (!rdma)
+		return;
+	kvfree(rdma->sges);
+	kvfree(rdma->wrs);
+	kvfree(rdma->runs);
+	kfree(rdma);
 }

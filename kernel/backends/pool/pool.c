@@ -1,5 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The pool as a whole: making and ending it, its members, and its health. */
+#include <linux/kmod.h>
+#include <linux/module.h>
 #include <linux/random.h>
 #include <linux/slab.h>
 #include <linux/uaccess.h>
@@ -194,6 +196,8 @@ static void describe_server(struct fr_server *server, struct farmem_rdma_server_
 	}
 	for (int class = 0; class < FR_NR_QUEUE_CLASSES; class ++)
 		status->queues += READ_ONCE(server->nr_queues[class]);
+	status->flags = server->pool->flags;
+	status->tos = server->pool->tos;
 	status->ping_us = READ_ONCE(server->ping_us);
 	status->grace_seconds = READ_ONCE(server->grace_seconds);
 	status->held_bytes = (u64)READ_ONCE(server->nr_replicas) * WIRE_CHUNK_BYTES;
@@ -358,7 +362,7 @@ static int reserve(struct fr_pool *pool)
 	return 0;
 }
 
-static struct fr_pool *alloc_pool(const char *name, u32 slots,
+static struct fr_pool *alloc_pool(const struct fr_transport *transport, const char *name, u32 slots,
 				  const struct farmem_rdma_config *config)
 {
 	struct fr_pool *pool = kzalloc(sizeof(*pool), GFP_KERNEL);
@@ -366,7 +370,9 @@ static struct fr_pool *alloc_pool(const char *name, u32 slots,
 
 	if (!pool)
 		return ERR_PTR(-ENOMEM);
-	pool->store.ops = &farmem_rdma_ops;
+	pool->transport = transport;
+	pool->flags = config->flags;
+	pool->tos = config->tos;
 	strscpy(pool->name, name);
 	pool->nr_regions = DIV_ROUND_UP((u64)slots, FR_REGION_SLOTS);
 	pool->copies = config->copies;
@@ -392,7 +398,8 @@ static struct fr_pool *alloc_pool(const char *name, u32 slots,
 
 static bool is_config(const struct farmem_rdma_config *config, size_t size)
 {
-	if (size != sizeof(*config) || config->reserved || (config->flags & ~FARMEM_RDMA_PROBE))
+	if (size != sizeof(*config) || (config->flags & ~(FARMEM_RDMA_PROBE | FARMEM_RDMA_TOS)) ||
+	    config->tos > (config->flags & FARMEM_RDMA_TOS ? U8_MAX : 0))
 		return false;
 	if (!in_range(config->nr_servers, 1, FARMEM_RDMA_MAX_SERVERS) ||
 	    !in_range(config->copies, 1, min(config->nr_servers, FARMEM_RDMA_MAX_COPIES)) ||
@@ -405,7 +412,9 @@ static bool is_config(const struct farmem_rdma_config *config, size_t size)
 	return true;
 }
 
-static struct farmem_store *pool_create(const char *name, u32 slots, const void *data, size_t size)
+static struct farmem_store *pool_create(const struct farmem_store_ops *ops,
+					const struct fr_transport *transport, const char *name,
+					u32 slots, const void *data, size_t size)
 {
 	const struct farmem_rdma_config *config = data;
 	struct fr_pool *pool;
@@ -413,9 +422,10 @@ static struct farmem_store *pool_create(const char *name, u32 slots, const void 
 
 	if (!is_config(config, size))
 		return ERR_PTR(-EINVAL);
-	pool = alloc_pool(name, slots, config);
+	pool = alloc_pool(transport, name, slots, config);
 	if (IS_ERR(pool))
 		return ERR_CAST(pool);
+	pool->store.ops = ops;
 
 	scoped_guard(mutex, &pool->members_lock)
 		for (u32 i = 0; i < config->nr_servers && !err; i++)
@@ -431,14 +441,39 @@ static struct farmem_store *pool_create(const char *name, u32 slots, const void 
 	return &pool->store;
 }
 
+static struct farmem_store *rdma_create(const char *name, u32 slots, const void *data, size_t size)
+{
+	const struct fr_transport *transport;
+	struct farmem_store *store;
+
+	if (!is_config(data, size))
+		return ERR_PTR(-EINVAL);
+	transport = try_then_request_module(symbol_get(farmem_rdma_transport), "farmem_rdma");
+	if (!transport)
+		return ERR_PTR(-ENOPKG);
+	if (transport->version == FR_TRANSPORT_VERSION)
+		store = pool_create(&farmem_rdma_ops, transport, name, slots, data, size);
+	else
+		store = ERR_PTR(-ELIBBAD);
+	if (IS_ERR(store))
+		symbol_put(farmem_rdma_transport);
+	return store;
+}
+
+static void rdma_destroy(struct farmem_store *store)
+{
+	pool_destroy(store);
+	symbol_put(farmem_rdma_transport);
+}
+
+/* The operations that do not depend on the transport. */
+#define POOL_OPS                                                                     \
+	.submit = fr_io_submit, .poll = fr_io_poll, .free_slot = pool_free_slot,     \
+	.holds = pool_holds, .in_outage = pool_in_outage, .describe = pool_describe, \
+	.control = pool_control
+
 const struct farmem_store_ops farmem_rdma_ops = {
-	.create = pool_create,
-	.destroy = pool_destroy,
-	.submit = fr_io_submit,
-	.poll = fr_io_poll,
-	.free_slot = pool_free_slot,
-	.holds = pool_holds,
-	.in_outage = pool_in_outage,
-	.describe = pool_describe,
-	.control = pool_control,
+	.create = rdma_create,
+	.destroy = rdma_destroy,
+	POOL_OPS,
 };

@@ -171,15 +171,21 @@ static bool get_replica(struct fr_replica *replica)
 	return false;
 }
 
-/* Takes over the reference on the transfer's replica. */
-static bool post(struct fr_chain *chain, struct fr_queue *queue, const struct fr_transfer *transfer)
+/* Says where the transfer goes, and takes over the reference on its replica. */
+static bool post(struct fr_chain *chain, struct fr_queue *queue, struct fr_transfer *transfer)
 {
-	u32 offset = transfer->io->pages[transfer->index].slot % FR_REGION_SLOTS * PAGE_SIZE;
+	struct farmem_io_page *page = &transfer->io->pages[transfer->index];
 	struct request_state *state = state_of(transfer->io);
 	struct fr_replica *replica = transfer->replica;
 
+	transfer->page = page->page;
+	transfer->chunk = replica->chunk;
+	transfer->rkey = replica->rkey;
+	transfer->offset = page->slot % FR_REGION_SLOTS * PAGE_SIZE;
+	transfer->address = replica->address + transfer->offset;
+
 	atomic_inc(&state->pending);
-	if (!fr_chain_add(chain, queue, transfer, replica->address + offset, replica->rkey))
+	if (!fr_chain_add(chain, queue, transfer))
 		return true;
 	atomic_dec(&state->pending);
 	fr_replica_put(replica);

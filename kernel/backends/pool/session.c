@@ -12,24 +12,6 @@
 
 #include "pool.h"
 
-int fr_session_errno(const struct wire_error *error)
-{
-	switch (le32_to_cpu(error->code)) {
-	case WIRE_BAD_VERSION:
-		return -EPROTONOSUPPORT;
-	case WIRE_DENIED:
-		return -EKEYREJECTED;
-	case WIRE_BUSY:
-		return -EUSERS;
-	case WIRE_NO_ROOM:
-		return -ENOSPC;
-	case WIRE_NO_CHUNK:
-		return -ENOENT;
-	default:
-		return -EPROTO;
-	}
-}
-
 static void set_header(struct wire_header *header, enum wire_type type, u32 sequence)
 {
 	memset(header, 0, wire_length(type));
@@ -62,50 +44,16 @@ static int prove(struct fr_server *server, const void *text, size_t length, u8 *
 	return err;
 }
 
-static void handle_completion(struct ib_cq *cq, struct ib_wc *wc)
-{
-	struct fr_server *server = cq->cq_context;
-	struct fr_session *session = &server->session;
-
-	if (wc->status != IB_WC_SUCCESS) {
-		fr_server_fail(server, wc->status == IB_WC_LOC_LEN_ERR ? -EPROTO : -ECONNRESET);
-		return;
-	}
-	if (wc->wr_cqe == &session->received)
-		session->reply_length = wc->byte_len;
-	if (atomic_dec_and_test(&session->pending))
-		wake_up_all(&server->wait);
-}
-
-/* A buffer is posted only for a reply that is due, so none changes while it is checked. */
 static int exchange(struct fr_server *server)
 {
-	struct fr_session *session = &server->session;
-	struct ib_device *device = server->pd->device;
-	struct ib_qp *qp = session->endpoint.id->qp;
-	u32 lkey = server->pd->local_dma_lkey;
-	struct ib_sge in = { session->reply_dma, WIRE_MAX_MESSAGE, lkey };
-	struct ib_sge out = { session->request_dma, le32_to_cpu(session->request->header.length),
-			      lkey };
-	struct ib_recv_wr receive = { .wr_cqe = &session->received, .sg_list = &in, .num_sge = 1 };
-	struct ib_send_wr send = {
-		.wr_cqe = &session->sent,
-		.sg_list = &out,
-		.num_sge = 1,
-		.opcode = IB_WR_SEND,
-		.send_flags = IB_SEND_SIGNALED,
-	};
-	int err;
+	struct fr_link *link = &server->link;
+	int ret = link->transport->request(link) ?:
+			  link->transport->await_reply(link, FR_REPLY_TIMEOUT);
 
-	atomic_set(&session->pending, 2);
-	ib_dma_sync_single_for_device(device, in.addr, in.length, DMA_FROM_DEVICE);
-	ib_dma_sync_single_for_device(device, out.addr, out.length, DMA_TO_DEVICE);
-	err = ib_post_recv(qp, &receive, NULL)	    ?:
-		      ib_post_send(qp, &send, NULL) ?:
-		      fr_server_wait(server, !atomic_read_acquire(&session->pending));
-	if (!err)
-		ib_dma_sync_single_for_cpu(device, in.addr, in.length, DMA_FROM_DEVICE);
-	return err;
+	if (ret < 0)
+		return ret == -EAGAIN ? -ETIMEDOUT : ret;
+	server->session.reply_length = ret;
+	return 0;
 }
 
 static noinline union wire_message *begin(struct fr_server *server, enum wire_type type)
@@ -113,16 +61,17 @@ static noinline union wire_message *begin(struct fr_server *server, enum wire_ty
 	struct fr_session *session = &server->session;
 
 	lockdep_assert_held(&session->lock);
-	set_header(&session->request->header, type, ++session->sequence);
-	return session->request;
+	set_header(&server->link.request->header, type, ++session->sequence);
+	return server->link.request;
 }
 
-static int check_reply(struct fr_session *session, enum wire_type type)
+static int check_reply(struct fr_server *server, enum wire_type type)
 {
-	const union wire_message *reply = session->reply;
+	const union wire_message *reply = server->link.reply;
+	struct fr_session *session = &server->session;
 
 	if (is_message(&reply->header, session->reply_length, WIRE_ERROR, session->sequence))
-		return fr_session_errno(&reply->error);
+		return fr_wire_errno(&reply->error);
 	if (!is_message(&reply->header, session->reply_length, type, session->sequence))
 		return -EPROTO;
 	return 0;
@@ -131,9 +80,7 @@ static int check_reply(struct fr_session *session, enum wire_type type)
 /* Sends what begin() started. Only @harmless, if not 0, may come back without failing @server. */
 static int call(struct fr_server *server, enum wire_type reply, int harmless)
 {
-	int err = READ_ONCE(server->error) ?:
-			  exchange(server) ?:
-					     check_reply(&server->session, reply);
+	int err = READ_ONCE(server->link.error) ?: exchange(server) ?: check_reply(server, reply);
 
 	if (err && err != harmless)
 		fr_server_fail(server, err);
@@ -148,7 +95,7 @@ static int reject_reply(struct fr_server *server)
 
 static noinline int call_for_usage(struct fr_server *server, int harmless)
 {
-	const struct wire_usage *usage = &server->session.reply->usage;
+	const struct wire_usage *usage = &server->link.reply->usage;
 	bool was_full = server->room_bytes < WIRE_CHUNK_BYTES;
 	int err = call(server, WIRE_USAGE, harmless);
 
@@ -194,7 +141,7 @@ static bool is_chunk(const struct wire_chunk *chunk)
 
 int fr_session_alloc(struct fr_server *server, u32 tag, struct wire_chunk *chunk)
 {
-	const struct wire_grant *grant = &server->session.reply->grant;
+	const struct wire_grant *grant = &server->link.reply->grant;
 	struct wire_alloc *request;
 	int err;
 
@@ -230,7 +177,7 @@ int fr_session_free(struct fr_server *server, u32 id, u32 tag)
 /* Returns how many of the WIRE_MAX_LISTED @chunks it filled in, or an errno. */
 int fr_session_list(struct fr_server *server, u32 first_id, struct wire_chunk *chunks)
 {
-	const struct wire_chunks *reply = &server->session.reply->chunks;
+	const struct wire_chunks *reply = &server->link.reply->chunks;
 	u32 count;
 	int err;
 
@@ -297,7 +244,7 @@ static int log_in(struct fr_server *server, u32 *queues)
 	return prove(server, server->session.token, WIRE_TOKEN_LEN, login->claim)	      ?:
 		       prove(server, login, offsetof(struct wire_login, proof), login->proof) ?:
 		       call(server, WIRE_WELCOME, 0)					      ?:
-		       accept_welcome(server, &server->session.reply->welcome, queues);
+		       accept_welcome(server, &server->link.reply->welcome, queues);
 }
 
 static void note_address(struct wire_handshake *handshake,
@@ -314,93 +261,31 @@ static void note_address(struct wire_handshake *handshake,
 
 static int greet(struct fr_server *server)
 {
-	struct ib_qp_cap cap = {
-		.max_send_wr = 2, .max_recv_wr = 2, .max_send_sge = 1, .max_recv_sge = 1
-	};
 	struct fr_session *session = &server->session;
-	const struct wire_hello *challenge = &session->endpoint.greeting;
-	struct wire_hello hello;
-	int err;
+	struct fr_link *link = &server->link;
+	struct wire_hello *hello = &link->request->hello;
+	int length;
 
-	set_header(&hello.header, WIRE_HELLO, 0);
-	get_random_bytes(hello.nonce, WIRE_NONCE_LEN);
-	err = fr_endpoint_connect(&session->endpoint, session->cq, cap, &hello.header);
-	if (err)
-		return err;
-	if (!is_message(&challenge->header, sizeof(*challenge), WIRE_CHALLENGE, 0))
+	set_header(&hello->header, WIRE_HELLO, 0);
+	get_random_bytes(hello->nonce, WIRE_NONCE_LEN);
+	length = link->transport->connect(link);
+	if (length < 0)
+		return length;
+	if (is_message(&link->reply->header, length, WIRE_ERROR, 0))
+		return fr_wire_errno(&link->reply->error);
+	if (!is_message(&link->reply->header, length, WIRE_CHALLENGE, 0))
 		return -EPROTO;
-	memcpy(session->handshake.client, hello.nonce, WIRE_NONCE_LEN);
-	memcpy(session->handshake.server, challenge->nonce, WIRE_NONCE_LEN);
+	memcpy(session->handshake.client, hello->nonce, WIRE_NONCE_LEN);
+	memcpy(session->handshake.server, link->reply->hello.nonce, WIRE_NONCE_LEN);
 	note_address(&session->handshake, &server->address);
 	return 0;
-}
-
-static int map_buffers(struct fr_session *session, struct ib_device *device)
-{
-	session->request_dma =
-		ib_dma_map_single(device, session->request, WIRE_MAX_MESSAGE, DMA_TO_DEVICE);
-	if (ib_dma_mapping_error(device, session->request_dma))
-		return -ENOMEM;
-	session->reply_dma =
-		ib_dma_map_single(device, session->reply, WIRE_MAX_MESSAGE, DMA_FROM_DEVICE);
-	if (!ib_dma_mapping_error(device, session->reply_dma))
-		return 0;
-	ib_dma_unmap_single(device, session->request_dma, WIRE_MAX_MESSAGE, DMA_TO_DEVICE);
-	return -ENOMEM;
-}
-
-static int claim_device(struct fr_server *server, struct ib_device *device)
-{
-	struct fr_session *session = &server->session;
-	struct ib_pd *pd;
-	struct ib_cq *cq;
-	int err;
-
-	pd = ib_alloc_pd(device, 0);
-	if (IS_ERR(pd))
-		return PTR_ERR(pd);
-	cq = ib_alloc_cq_any(device, server, 4, IB_POLL_SOFTIRQ);
-	if (IS_ERR(cq)) {
-		err = PTR_ERR(cq);
-		goto dealloc_pd;
-	}
-	err = map_buffers(session, device);
-	if (err)
-		goto free_cq;
-	server->pd = pd;
-	session->cq = cq;
-	return 0;
-
-free_cq:
-	ib_free_cq(cq);
-dealloc_pd:
-	ib_dealloc_pd(pd);
-	return err;
-}
-
-static void release_device(struct fr_server *server)
-{
-	struct fr_session *session = &server->session;
-	struct ib_pd *pd = server->pd;
-
-	if (!pd)
-		return;
-	ib_free_cq(session->cq);
-	ib_dma_unmap_single(pd->device, session->reply_dma, WIRE_MAX_MESSAGE, DMA_FROM_DEVICE);
-	ib_dma_unmap_single(pd->device, session->request_dma, WIRE_MAX_MESSAGE, DMA_TO_DEVICE);
-	ib_dealloc_pd(pd);
-	server->pd = NULL;
 }
 
 /* Asks for @queues and may get fewer. Even after an error, the caller owes fr_session_close(). */
 int fr_session_open(struct fr_server *server, u32 *queues)
 {
-	struct fr_endpoint *endpoint = &server->session.endpoint;
-	int err;
+	int err = greet(server);
 
-	err = fr_endpoint_resolve(endpoint)			 ?:
-		      claim_device(server, endpoint->id->device) ?:
-								   greet(server);
 	if (err)
 		return err;
 	guard(mutex)(&server->session.lock);
@@ -414,28 +299,25 @@ void fr_session_close(struct fr_server *server)
 
 	scoped_guard(mutex, &session->lock)
 		session->link = 0;
-	fr_endpoint_disconnect(&session->endpoint);
-	fr_endpoint_destroy_qp(&session->endpoint);
-	release_device(server);
-	fr_endpoint_release(&session->endpoint);
+	server->link.transport->disconnect(&server->link);
 }
 
 /* Even after an error, the caller owes fr_session_exit(). */
 int fr_session_init(struct fr_server *server)
 {
-	struct fr_session *session = &server->session;
+	struct fr_link *link = &server->link;
 
-	mutex_init(&session->lock);
-	session->endpoint.server = server;
-	session->sent.done = handle_completion;
-	session->received.done = handle_completion;
-	session->request = kzalloc(sizeof(*session->request), GFP_KERNEL);
-	session->reply = kzalloc(sizeof(*session->reply), GFP_KERNEL);
-	return session->request && session->reply ? 0 : -ENOMEM;
+	mutex_init(&server->session.lock);
+	link->request = kzalloc(sizeof(*link->request), GFP_KERNEL);
+	link->reply = kzalloc(sizeof(*link->reply), GFP_KERNEL);
+	if (link->transport->link_init(link) || !link->request || !link->reply)
+		return -ENOMEM;
+	return 0;
 }
 
 void fr_session_exit(struct fr_server *server)
 {
-	kfree_sensitive(server->session.reply);
-	kfree_sensitive(server->session.request);
+	server->link.transport->link_exit(&server->link);
+	kfree_sensitive(server->link.reply);
+	kfree_sensitive(server->link.request);
 }

@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * The rdma store: a pool of servers.
+ * The pool: a store that keeps pages on servers, over any transport.
  *
  * Slots are grouped into regions. A region in use has replicas, each a chunk on
  * a different server, and a word for each slot: the page's checksum, and a bit
@@ -11,8 +11,8 @@
  *
  * Reads and writes find regions under RCU and take no lock of the pool's.
  */
-#ifndef FARMEM_RDMA_POOL_H
-#define FARMEM_RDMA_POOL_H
+#ifndef FARMEM_POOL_H
+#define FARMEM_POOL_H
 
 #include <crypto/hash.h>
 
@@ -53,6 +53,8 @@ struct fr_pool {
 	struct farmem_store store;
 	struct fr_region __rcu **regions;
 	u32 nr_regions;
+	const struct fr_transport *transport;
+	u32 flags, tos; /* as in the configuration */
 	unsigned int copies;
 	unsigned long timeout;
 	u64 seed; /* of the checksums; no server learns it */

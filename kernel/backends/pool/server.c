@@ -1,5 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* A server's life: connect, ping, fail, disconnect, and connect again. */
+#include <linux/in.h>
+#include <linux/in6.h>
 #include <linux/sched/mm.h>
 #include <linux/slab.h>
 
@@ -40,11 +42,11 @@ static noinline unsigned int total_size(unsigned int lanes)
 void fr_server_fail(struct fr_server *server, int error)
 {
 	guard(spinlock_irqsave)(&server->lock);
-	if (server->error)
+	if (server->link.error)
 		return;
-	WRITE_ONCE(server->error, error);
+	WRITE_ONCE(server->link.error, error);
 	WRITE_ONCE(server->last_error, error);
-	wake_up_all(&server->wait);
+	wake_up_all(&server->link.wait);
 	if (!server->up)
 		return;
 
@@ -52,6 +54,11 @@ void fr_server_fail(struct fr_server *server, int error)
 	/* Pairs with fr_server_up(). */
 	smp_store_release(&server->up, false);
 	mod_delayed_work(server->wq, &server->work, 0);
+}
+
+static void fail_link(struct fr_link *link, int error)
+{
+	fr_server_fail(fr_link_server(link), error);
 }
 
 void fr_server_watch(struct fr_server *server)
@@ -74,6 +81,7 @@ static void disconnect(struct fr_server *server)
 	for_each_queue(server, queue)
 		fr_queue_close(queue);
 	fr_session_close(server);
+	server->connected = false;
 }
 
 static int open_queues(struct fr_server *server, u32 granted)
@@ -124,8 +132,8 @@ static int go_up(struct fr_server *server)
 
 	guard(spinlock_irqsave)(&server->lock);
 	/* Pairs with fr_server_up(). */
-	smp_store_release(&server->up, !server->error);
-	return server->error;
+	smp_store_release(&server->up, !server->link.error);
+	return server->link.error;
 }
 
 /*
@@ -138,7 +146,7 @@ static int connect(struct fr_server *server)
 	int err;
 
 	scoped_guard(spinlock_irqsave, &server->lock)
-		WRITE_ONCE(server->error, 0);
+		WRITE_ONCE(server->link.error, 0);
 	err = fr_session_open(server, &queues);
 	if (!err) {
 		fr_replicas_close(server);
@@ -149,6 +157,7 @@ static int connect(struct fr_server *server)
 		disconnect(server);
 		return err;
 	}
+	server->connected = true;
 	queue_work(server->pool->retry_wq, &server->pool->retry);
 	fr_repair_survey(server->pool);
 	return 0;
@@ -158,9 +167,9 @@ static void recover(struct fr_server *server)
 {
 	struct fr_pool *pool = server->pool;
 
-	if (server->pd) {
+	if (server->connected) {
 		pr_notice_ratelimited("%s: lost %s (%pe), reconnecting\n", pool->name,
-				      server->address.name, ERR_PTR(server->error));
+				      server->address.name, ERR_PTR(server->link.error));
 		fr_repair_note_loss(pool);
 		disconnect(server);
 	}
@@ -187,11 +196,28 @@ static void server_work(struct work_struct *work)
 			   fr_server_up(server) ? PING_INTERVAL : RECONNECT_INTERVAL);
 }
 
+static void to_sockaddr(const struct farmem_rdma_address *address, struct sockaddr_storage *to)
+{
+	struct sockaddr_in6 *in6 = (struct sockaddr_in6 *)to;
+	struct sockaddr_in *in = (struct sockaddr_in *)to;
+
+	*to = (struct sockaddr_storage){ .ss_family = address->family };
+	if (address->family == AF_INET) {
+		in->sin_port = htons(address->port);
+		memcpy(&in->sin_addr, address->ip, sizeof(in->sin_addr));
+	} else {
+		in6->sin6_port = htons(address->port);
+		in6->sin6_scope_id = address->scope_id;
+		memcpy(&in6->sin6_addr, address->ip, sizeof(in6->sin6_addr));
+	}
+}
+
 int fr_server_start(struct fr_server *server, const struct farmem_rdma_address *address)
 {
 	int err;
 
 	server->address = *address;
+	to_sockaddr(address, &server->link.address);
 	server->reconnects = 0;
 	server->resets = 0;
 	server->down_since = jiffies;
@@ -235,7 +261,8 @@ static int alloc_queues(struct fr_server *server)
 		server->queues[class] = queue;
 		server->nr_queues[class] = class_size(lanes, class);
 		for (unsigned int i = 0; i < server->nr_queues[class]; i++)
-			if (fr_queue_init(queue++, server, class))
+			if (fr_queue_init(queue++, server, class,
+					  cpumask_local_spread(i, NUMA_NO_NODE)))
 				return -ENOMEM;
 	}
 	return 0;
@@ -248,12 +275,16 @@ struct fr_server *fr_server_alloc(struct fr_pool *pool)
 	if (!server)
 		return NULL;
 	server->pool = pool;
+	server->link.transport = pool->transport;
+	server->link.tos = pool->flags & FARMEM_RDMA_TOS ? pool->tos : -1;
+	server->link.timeout = FR_REPLY_TIMEOUT;
+	server->link.fail = fail_link;
 	spin_lock_init(&server->lock);
-	init_waitqueue_head(&server->wait);
+	init_waitqueue_head(&server->link.wait);
 	INIT_DELAYED_WORK(&server->work, server_work);
 	disable_delayed_work(&server->work);
 	server->wq = alloc_ordered_workqueue("farmem-server", WQ_MEM_RECLAIM);
-	if (!server->wq || fr_session_init(server) || alloc_queues(server)) {
+	if (fr_session_init(server) || !server->wq || alloc_queues(server)) {
 		fr_server_free(server);
 		return NULL;
 	}
