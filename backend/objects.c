@@ -63,7 +63,12 @@ static bool store(struct engine *engine, uint64_t address, const void *bytes, si
 	return true;
 }
 
-static const struct engine_ops pool_ops = { owns, map, unmap, load, store };
+static const void *view(struct engine *engine, uint64_t address)
+{
+	return translate(engine, address);
+}
+
+static const struct engine_ops pool_ops = { owns, map, unmap, load, store, view };
 
 struct objects *objects_open(struct server *server, struct session *session, unsigned int depth)
 {
@@ -87,7 +92,9 @@ struct objects *objects_open(struct server *server, struct session *session, uns
 /* The chunks go with the session. */
 void objects_close(struct objects *objects)
 {
-	if (objects)
-		free(objects->regions);
+	if (!objects)
+		return;
+	engine_close(&objects->engine);
+	free(objects->regions);
 	free(objects);
 }

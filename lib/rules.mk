@@ -48,10 +48,12 @@ endef
 
 LIB_EXAMPLES := $(basename $(notdir $(filter-out %_plugin.c,$(wildcard lib/examples/*.c))))
 $(foreach name,$(LIB_EXAMPLES),$(call lib_program,$(BUILD)/examples/$(name),lib/examples/$(name).c,))
-$(call lib_plugin,$(BUILD)/examples/plugins/count_above.so,lib/examples/count_above_plugin.c)
+EXAMPLE_PLUGINS := $(patsubst lib/examples/%_plugin.c,%,$(wildcard lib/examples/*_plugin.c))
+$(foreach name,$(EXAMPLE_PLUGINS), \
+	$(call lib_plugin,$(BUILD)/examples/plugins/$(name).so,lib/examples/$(name)_plugin.c))
 
 ALL += $(LIBRARY)
-TEST_PROGRAMS += $(LIB_EXAMPLES:%=$(BUILD)/examples/%) $(BUILD)/examples/plugins/count_above.so
+TEST_PROGRAMS += $(LIB_EXAMPLES:%=$(BUILD)/examples/%) $(EXAMPLE_PLUGINS:%=$(BUILD)/examples/plugins/%.so)
 
 INSTALL += install-lib
 .PHONY: install-lib

@@ -45,6 +45,23 @@ enum wire_outcome engine_store(struct engine *engine, uint64_t address, const vo
 	return transfer(engine, address, NULL, bytes, size);
 }
 
+enum wire_outcome engine_view(struct engine *engine, uint64_t address, size_t size, void *spare,
+			      const void **bytes)
+{
+	*bytes = spare;
+	if (!engine->ops->view || !size || size > WIRE_CHUNK_BYTES - address % WIRE_CHUNK_BYTES ||
+	    engine_check(engine, address, size))
+		return engine_load(engine, address, spare, size);
+	engine->work += size > WIRE_MIN_WORK ? size : WIRE_MIN_WORK;
+	*bytes = engine->ops->view(engine, address);
+	return WIRE_DONE;
+}
+
+bool engine_names_plugin(const struct operation *op)
+{
+	return op->payload_size >= WIRE_PLUGIN_LEN && memchr(op->payload, 0, WIRE_PLUGIN_LEN);
+}
+
 static enum wire_outcome do_nothing(struct engine *engine, const struct operation *op)
 {
 	(void)engine;
@@ -96,6 +113,11 @@ static enum wire_outcome (*const handlers[])(struct engine *, const struct opera
 	[WIRE_OP_PUT] = engine_put,
 	[WIRE_OP_DELETE] = engine_delete,
 	[WIRE_OP_REHASH] = engine_rehash,
+	[WIRE_OP_CONSTRUCT] = engine_construct,
+	[WIRE_OP_DESTROY] = engine_destroy,
+	[WIRE_OP_EXTEND] = engine_extend,
+	[WIRE_OP_OPERATE] = engine_operate,
+	[WIRE_OP_SCAN] = engine_scan,
 };
 
 /* A later release may give these a meaning, and its clients must learn that this one did not. */
@@ -113,6 +135,9 @@ static bool is_known(const struct wire_op *op)
 	case WIRE_OP_DELETE:
 	case WIRE_OP_REHASH:
 		return true; /* the variant is a key's size */
+	case WIRE_OP_OPERATE:
+	case WIRE_OP_SCAN:
+		return true; /* the plug-in's code, or a number of columns */
 	default:
 		return !op->variant;
 	}
@@ -122,6 +147,7 @@ static bool is_known(const struct wire_op *op)
 static size_t run(struct engine *engine, const struct wire_op *op, const unsigned char *payload,
 		  unsigned char *reply)
 {
+	size_t length = wire_result_bytes(op);
 	struct wire_result result;
 	struct operation operation = {
 		.address = le64toh(op->address),
@@ -131,9 +157,9 @@ static size_t run(struct engine *engine, const struct wire_op *op, const unsigne
 		.payload = payload,
 		.payload_size = le32toh(op->payload),
 		.result = reply + sizeof(result),
+		.result_size = &length,
 	};
 	enum wire_outcome outcome;
-	size_t length;
 
 	if (!is_known(op))
 		outcome = WIRE_UNKNOWN;
@@ -141,7 +167,8 @@ static size_t run(struct engine *engine, const struct wire_op *op, const unsigne
 		outcome = WIRE_TOO_COSTLY;
 	else
 		outcome = handlers[op->code](engine, &operation);
-	length = outcome ? 0 : wire_result_bytes(op);
+	if (outcome)
+		length = 0;
 	result = (struct wire_result){ htole32(outcome), htole32(length) };
 	memcpy(reply, &result, sizeof(result));
 	return sizeof(result) + length;
@@ -191,6 +218,7 @@ size_t engine_answer(struct engine *engine, const void *request, size_t size, vo
 		return 0;
 
 	engine->work = 0;
+	engine->structure_work = 0;
 	for (size_t at = sizeof(header); at < size; at += sizeof(op) + le32toh(op.payload)) {
 		memcpy(&op, batch + at, sizeof(op));
 		length +=

@@ -2,8 +2,8 @@
 /*
  * Runs batches of object operations: in farmemd on a client's chunks, and in
  * libfarmem on a file. Neither a batch nor what is stored is trusted. The
- * operations reach storage only through engine_load() and engine_store(), which
- * check every byte against the regions that the client has.
+ * operations reach storage only through engine_load(), engine_view() and
+ * engine_store(), which check every byte against the regions that the client has.
  */
 #ifndef FARMEM_ENGINE_H
 #define FARMEM_ENGINE_H
@@ -25,12 +25,15 @@ struct engine_ops {
 	/* Within one region that is owned. */
 	bool (*load)(struct engine *engine, uint64_t address, void *bytes, size_t size);
 	bool (*store)(struct engine *engine, uint64_t address, const void *bytes, size_t size);
+	/* Where an owned byte is, if regions are in memory. Otherwise this is NULL. */
+	const void *(*view)(struct engine *engine, uint64_t address);
 };
 
 struct engine {
 	const struct engine_ops *ops;
 	const struct plugins *plugins;
-	uint64_t work; /* of this batch so far */
+	uint64_t work, structure_work; /* of this batch so far */
+	struct structure **structures; /* by number; NULL before the first */
 	_Alignas(16) unsigned char scratch[UINT16_MAX + WIRE_HASH_BYTES];
 };
 
@@ -41,6 +44,7 @@ struct operation {
 	const unsigned char *payload;
 	size_t payload_size;
 	unsigned char *result; /* has room for wire_result_bytes() */
+	size_t *result_size; /* that many, unless the operation lowers it */
 };
 
 /*
@@ -52,6 +56,11 @@ enum wire_outcome engine_check(struct engine *engine, uint64_t address, uint64_t
 enum wire_outcome engine_load(struct engine *engine, uint64_t address, void *bytes, size_t size);
 enum wire_outcome engine_store(struct engine *engine, uint64_t address, const void *bytes,
 			       size_t size);
+/* Points @bytes at them, where they lie or else in a copy at @spare. */
+enum wire_outcome engine_view(struct engine *engine, uint64_t address, size_t size, void *spare,
+			      const void **bytes);
+/* Whether the payload starts with a well-formed name. */
+bool engine_names_plugin(const struct operation *op);
 
 /* engine_compute.c */
 enum wire_outcome engine_clear(struct engine *engine, const struct operation *op);
@@ -61,6 +70,17 @@ enum wire_outcome engine_aggregate(struct engine *engine, const struct operation
 enum wire_outcome engine_call(struct engine *engine, const struct operation *op);
 size_t number_size(unsigned int type); /* 0 if there is no such type */
 void totals_merge(struct wire_totals *totals, const struct wire_totals *more, unsigned int type);
+
+/* engine_scan.c */
+enum wire_outcome engine_scan(struct engine *engine, const struct operation *op);
+
+/* engine_structure.c */
+enum wire_outcome engine_construct(struct engine *engine, const struct operation *op);
+enum wire_outcome engine_destroy(struct engine *engine, const struct operation *op);
+enum wire_outcome engine_extend(struct engine *engine, const struct operation *op);
+enum wire_outcome engine_operate(struct engine *engine, const struct operation *op);
+/* Destroys the structures that are left. It does not touch storage. */
+void engine_close(struct engine *engine);
 
 /* engine_table.c */
 enum wire_outcome engine_get(struct engine *engine, const struct operation *op);

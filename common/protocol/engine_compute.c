@@ -211,11 +211,10 @@ enum wire_outcome engine_call(struct engine *engine, const struct operation *op)
 	enum wire_outcome outcome;
 	bool writes;
 
-	if (op->payload_size < WIRE_PLUGIN_LEN || call.state_size > sizeof(state) ||
-	    !memchr(op->payload, 0, WIRE_PLUGIN_LEN))
+	if (!engine_names_plugin(op) || call.state_size > sizeof(state))
 		return WIRE_INVALID;
 	plugin = plugins_find(engine->plugins, (const char *)op->payload);
-	if (!plugin)
+	if (!plugin || !plugin->run)
 		return WIRE_UNKNOWN;
 	/* The client must know that its own copies are about to go stale. */
 	writes = plugin->flags & FARMEM_PLUGIN_WRITES;
@@ -226,7 +225,7 @@ enum wire_outcome engine_call(struct engine *engine, const struct operation *op)
 	outcome = check_span(engine, op->address, (uint64_t)op->count * op->width);
 	for (size_t first = 0; !outcome && first < op->count; first += call.count) {
 		outcome = load_elements(engine, op, first, &call.count);
-		if (!outcome && plugin->run(&call))
+		if (!outcome && plugin_run(plugin, &call))
 			outcome = WIRE_DECLINED;
 		if (!outcome && writes)
 			outcome = engine_store(engine, op->address + first * op->width,

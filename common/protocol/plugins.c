@@ -6,6 +6,7 @@
 #include <errno.h>
 #include <fnmatch.h>
 #include <limits.h>
+#include <pthread.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -19,7 +20,21 @@ const struct farmem_plugin *plugins_find(const struct plugins *plugins, const ch
 	for (unsigned int i = 0; i < plugins->count; i++)
 		if (!strcmp(plugins->plugins[i]->name, name))
 			return plugins->plugins[i];
-	return NULL;
+	return strcmp(map_plugin.name, name) ? NULL : &map_plugin;
+}
+
+/* A plug-in from the time when farmemd had one thread may have variables that it does not guard. */
+int plugin_run(const struct farmem_plugin *plugin, const struct farmem_call *call)
+{
+	static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
+	int err;
+
+	if (plugin->flags & FARMEM_PLUGIN_CONCURRENT)
+		return plugin->run(call);
+	pthread_mutex_lock(&turn);
+	err = plugin->run(call);
+	pthread_mutex_unlock(&turn);
+	return err;
 }
 
 /* These return NULL, or what is wrong. A plug-in can reach every client's memory. */
@@ -34,9 +49,10 @@ static const char *check_mode(const char *path)
 
 static const char *check_plugin(const struct plugins *plugins, const struct farmem_plugin *plugin)
 {
-	if (!plugin || plugin->size < FIRST_PLUGIN_SIZE || !plugin->name || !plugin->run)
+	if (!plugin || plugin->size < FIRST_PLUGIN_SIZE || !plugin->name ||
+	    !(plugin->run || plugin_has(plugin, scan) || plugin_has(plugin, operate)))
 		return "it does not define 'farmem_plugin' as <libfarmem/plugin.h> shows";
-	if (plugin->flags & ~FARMEM_PLUGIN_WRITES)
+	if (plugin->flags & ~(FARMEM_PLUGIN_WRITES | FARMEM_PLUGIN_CONCURRENT))
 		return "it has flags of a later release; upgrade farmem";
 	if (!*plugin->name || strlen(plugin->name) >= WIRE_PLUGIN_LEN)
 		return "its name must have 1 to 31 characters";

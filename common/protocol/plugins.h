@@ -16,9 +16,17 @@ struct plugins {
 	void *handles[MAX_PLUGINS];
 };
 
+/* Whether it has a @hook that the first release lacked, and an old plug-in has no room for. */
+#define plugin_has(plugin, hook) ((plugin)->size >= HOOKS_PLUGIN_SIZE && (plugin)->hook)
+#define HOOKS_PLUGIN_SIZE (offsetof(struct farmem_plugin, destroy) + sizeof(void *))
+
+/* engine_map.c. It is found without being loaded. */
+extern const struct farmem_plugin map_plugin;
+
 /* Loads every *.so in @directory, or none: then @error names the file, cause and remedy. */
 bool plugins_load(struct plugins *plugins, const char *directory, char error[PLUGINS_ERROR_LEN]);
 void plugins_unload(struct plugins *plugins);
 const struct farmem_plugin *plugins_find(const struct plugins *plugins, const char *name);
+int plugin_run(const struct farmem_plugin *plugin, const struct farmem_call *call);
 
 #endif

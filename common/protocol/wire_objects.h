@@ -8,6 +8,7 @@
 #define FARMEM_WIRE_OBJECTS_H
 
 #include <endian.h>
+#include <stdbool.h>
 
 #include "wire.h"
 
@@ -26,6 +27,11 @@
 #define WIRE_MAX_PROBES 1024
 #define WIRE_MAX_STATE 4096
 #define WIRE_PLUGIN_LEN 32
+#define WIRE_MAX_STRUCTURES 4096
+#define WIRE_MAX_STRUCTURE_WORK (4U << 20) /* in a batch, beside WIRE_MAX_WORK */
+#define WIRE_MAX_COLUMNS 32
+#define WIRE_MAX_ROW (32U << 10) /* the widths of a scan's columns, together */
+#define WIRE_MAX_SCAN (4U << 20) /* bytes of all its columns */
 
 enum wire_opcode {
 	WIRE_OP_NOTHING = 0,
@@ -42,6 +48,11 @@ enum wire_opcode {
 	WIRE_OP_PUT = 11,
 	WIRE_OP_DELETE = 12,
 	WIRE_OP_REHASH = 13,
+	WIRE_OP_CONSTRUCT = 14,
+	WIRE_OP_DESTROY = 15,
+	WIRE_OP_EXTEND = 16,
+	WIRE_OP_OPERATE = 17,
+	WIRE_OP_SCAN = 18,
 };
 
 enum wire_outcome {
@@ -54,12 +65,13 @@ enum wire_outcome {
 	WIRE_TOO_COSTLY = 6,
 	WIRE_DECLINED = 7, /* by the plug-in */
 	WIRE_BROKEN = 8, /* the storage failed */
+	WIRE_OVER_LIMIT = 9, /* on structures, or on one operation of theirs */
 };
 
 struct wire_op {
 	__u8 code;
-	__u8 variant; /* a number type, whether a call writes, or a key's size */
-	__le16 width; /* of an element, or of a slot after its hash */
+	__u8 variant; /* what it means depends on the code */
+	__le16 width; /* of an element, a slot after its hash or a result; a structure's number */
 	__le32 payload; /* bytes that follow */
 	__le64 address;
 	__le32 count; /* bytes, elements, regions, or a table's slots */
@@ -68,7 +80,7 @@ struct wire_op {
 
 struct wire_result {
 	__le32 outcome;
-	__le32 length; /* bytes that follow: wire_result_bytes() after WIRE_DONE, or else none */
+	__le32 length; /* bytes that follow; see wire_result_fits() */
 };
 
 enum wire_number {
@@ -99,12 +111,19 @@ struct wire_rehash {
 	__le32 reserved;
 };
 
+struct wire_column {
+	__le64 address;
+	__le32 width;
+	__le32 reserved;
+};
+
 static inline __u64 wire_result_bytes(const struct wire_op *op)
 {
 	__u64 width = le16toh(op->width), payload = le32toh(op->payload);
 
 	switch (op->code) {
 	case WIRE_OP_READ:
+	case WIRE_OP_OPERATE:
 		return le32toh(op->count);
 	case WIRE_OP_GATHER:
 		return payload / sizeof(__le64) * width;
@@ -116,9 +135,21 @@ static inline __u64 wire_result_bytes(const struct wire_op *op)
 		return width > op->variant ? width - op->variant : 0;
 	case WIRE_OP_PUT:
 		return 1; /* the WIRE_SLOT_* that it was */
+	case WIRE_OP_CONSTRUCT:
+		return sizeof(op->width);
+	case WIRE_OP_SCAN:
+		return width;
 	default:
 		return 0;
 	}
+}
+
+/* Only a structure's reply may be shorter than the room for it. */
+static inline bool wire_result_fits(const struct wire_op *op, const struct wire_result *result)
+{
+	__u64 room = result->outcome ? 0 : wire_result_bytes(op), length = le32toh(result->length);
+
+	return op->code == WIRE_OP_OPERATE ? length <= room : length == room;
 }
 
 static inline struct wire_header wire_batch_header(__u16 type, __u32 length, __le32 sequence)

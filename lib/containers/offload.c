@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: MIT
 /* Work on arrays that is done at the store. */
+#include <stdlib.h>
 #include <string.h>
 
 #include "common/protocol/engine.h"
@@ -7,6 +8,10 @@
 
 #define GATHER_BYTES (32U << 10) /* of one request, and of its result */
 #define IN_FLIGHT 16
+#define MAX_SCAN_REQUEST (32U << 10)
+#define MAX_SCAN_RESULT (60U << 10)
+#define SCAN_BUFFER_BYTES (512U << 10) /* for the parts that are in flight */
+#define MAX_SCAN_PARTS 64
 
 _Static_assert((int)FARMEM_I32 == WIRE_I32 && (int)FARMEM_DOUBLE == WIRE_F64, "types differ");
 
@@ -243,5 +248,111 @@ int farmem_array_call(struct farmem_thread *thread, struct farmem_array *array, 
 			err = write_back(heap, array, first, span, NULL) ?:
 				      store_run(heap->store, &request, 1);
 	}
+	return err;
+}
+
+static int check_scan(const struct farmem_thread *thread, const struct farmem_scan_options *scan,
+		      size_t first, size_t count, size_t *row_bytes)
+{
+	int err = 0;
+
+	if (scan->size < sizeof(*scan) || scan->size > 4096 || !scan->plugin || !scan->merge)
+		return fail(EINVAL, "set the scan's size, plugin and merge");
+	for (size_t i = sizeof(*scan); i < scan->size; i++)
+		if (((const char *)scan)[i])
+			return fail(E2BIG,
+				    "an option of a later release is set; upgrade libfarmem");
+	if (strlen(scan->plugin) >= WIRE_PLUGIN_LEN || scan->request_size > MAX_SCAN_REQUEST ||
+	    scan->result_size > MAX_SCAN_RESULT)
+		return fail(EINVAL, "a plug-in's name has at most 31 bytes, a scan's request "
+				    "32 KiB, and its result 60 KiB");
+	for (size_t i = 0; !err && i < scan->nr_arrays; i++) {
+		*row_bytes += scan->arrays[i]->element_size;
+		err = check_work(thread, scan->arrays[i], first, count);
+	}
+	if (!*row_bytes || *row_bytes > WIRE_MAX_ROW || scan->nr_arrays > WIRE_MAX_COLUMNS)
+		return fail(EINVAL, "a scan takes 1 to 32 arrays, whose elements total 32 KiB");
+	return err;
+}
+
+static size_t scan_payload_bytes(const struct farmem_scan_options *scan)
+{
+	return WIRE_PLUGIN_LEN + scan->nr_arrays * sizeof(struct wire_column) + scan->request_size;
+}
+
+/* Makes the request for up to @count rows. @buffer takes its result, and then its payload. */
+static int prepare_part(struct farmem_heap *heap, const struct farmem_scan_options *scan,
+			size_t first, size_t count, char *buffer, struct request *request)
+{
+	char *payload = buffer + scan->result_size, *end = payload + WIRE_PLUGIN_LEN;
+	int err = 0;
+
+	for (size_t i = 0; i < scan->nr_arrays; i++)
+		count = span_length(scan->arrays[i], first, count);
+	memcpy(payload, scan->plugin, strlen(scan->plugin) + 1);
+	for (size_t i = 0; !err && i < scan->nr_arrays; i++) {
+		struct wire_column column = {
+			.address = htole64(address_of(scan->arrays[i], first)),
+			.width = htole32(scan->arrays[i]->element_size),
+		};
+
+		end = mempcpy(end, &column, sizeof(column));
+		err = write_back(heap, scan->arrays[i], first, count, NULL);
+	}
+	if (scan->request_size)
+		memcpy(end, scan->request, scan->request_size);
+	*request = make_request(WIRE_OP_SCAN, 0, count, payload, scan_payload_bytes(scan), buffer);
+	request->op.variant = scan->nr_arrays;
+	request->op.width = htole16(scan->result_size);
+	return err;
+}
+
+static int run_parts(struct farmem_heap *heap, const struct farmem_scan_options *scan,
+		     struct request *requests, size_t count)
+{
+	int err = store_run(heap->store, requests, count);
+
+	if (err && requests->outcome == WIRE_UNKNOWN)
+		return fail(EOPNOTSUPP, "the server is too old to scan arrays; upgrade farmemd");
+	if (err && requests->outcome == WIRE_ABSENT)
+		return fail(EOPNOTSUPP,
+			    "the store has no plug-in '%s' that scans; see farmemd --plugins",
+			    scan->plugin);
+	for (size_t i = 0; !err && i < count; i++)
+		scan->merge(scan->context, requests[i].result);
+	return err;
+}
+
+/* It has buffers of its own, since @merge may call the library. */
+int farmem_array_scan(struct farmem_thread *thread, const struct farmem_scan_options *scan,
+		      size_t first, size_t count)
+{
+	struct farmem_heap *heap = thread_of(thread)->heap;
+	size_t row_bytes = 0, stride, room;
+	int err = check_scan(thread, scan, first, count, &row_bytes);
+	struct request *requests;
+	char *buffers;
+
+	if (err)
+		return err;
+	stride = divide_up(scan->result_size + scan_payload_bytes(scan), 16) * 16;
+	room = least(SCAN_BUFFER_BYTES / stride, MAX_SCAN_PARTS);
+	buffers = allocate(room, stride + sizeof(*requests));
+	if (!buffers)
+		return -ENOMEM;
+	requests = (struct request *)(buffers + room * stride);
+	while (!err && count) {
+		size_t listed;
+
+		for (listed = 0; !err && count && listed < room; listed++) {
+			err = prepare_part(heap, scan, first,
+					   least(count, WIRE_MAX_SCAN / row_bytes),
+					   buffers + listed * stride, &requests[listed]);
+			first += le32toh(requests[listed].op.count);
+			count -= le32toh(requests[listed].op.count);
+		}
+		err = err ?: run_parts(heap, scan, requests, listed);
+	}
+	free(buffers);
 	return err;
 }

@@ -83,7 +83,7 @@ static bool store(struct engine *engine, uint64_t address, const void *bytes, si
 	return pwrite(file_of(engine)->fd, bytes, size, address) == (ssize_t)size;
 }
 
-static const struct engine_ops file_ops = { owns, map, unmap, load, store };
+static const struct engine_ops file_ops = { owns, map, unmap, load, store, NULL };
 
 static void *file_buffer(struct transport *transport)
 {
@@ -114,6 +114,7 @@ static void file_close(struct transport *transport)
 {
 	struct file *file = container_of(transport, struct file, transport);
 
+	engine_close(&file->engine);
 	plugins_unload(&file->plugins);
 	close(file->fd);
 	free(file);

@@ -63,6 +63,8 @@ static uint64_t work_of(const struct request *request)
 	case WIRE_OP_REHASH:
 		return le32toh(((const struct wire_rehash *)request->payload)->slots) *
 		       slot_work(width);
+	case WIRE_OP_SCAN:
+		return WIRE_MAX_SCAN;
 	default:
 		return 0; /* the batch's length bounds these well enough */
 	}
@@ -113,8 +115,7 @@ static int check_results(const struct request *request, const unsigned char *rep
 
 	for (; request && at + sizeof(result) <= size; request = request->next) {
 		memcpy(&result, reply + at, sizeof(result));
-		if (le32toh(result.length) !=
-		    (result.outcome ? 0 : wire_result_bytes(&request->op)))
+		if (!wire_result_fits(&request->op, &result))
 			break;
 		if (le32toh(result.outcome) == WIRE_BROKEN)
 			return fail(EIO, "reading or writing its storage failed");
@@ -141,6 +142,7 @@ static size_t complete(struct request *request, const unsigned char *results)
 		}
 		next = request->next;
 		request->outcome = le32toh(result.outcome);
+		request->length = le32toh(result.length);
 		if (request->done)
 			request->done(request);
 	}

@@ -21,6 +21,7 @@ struct request {
 	struct request *next;
 	void (*done)(struct request *request); /* for store_post(); it must not wait */
 	uint32_t outcome;
+	uint32_t length; /* of the result */
 };
 
 static inline struct request make_request(enum wire_opcode code, uint64_t address, uint32_t count,

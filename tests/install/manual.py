@@ -58,7 +58,8 @@ BEFORE = {
     "sum.c": "cp example.c sum.c",
     "examples/lookup": f"mkdir -p build/examples; cc -o build/examples/lookup {EXAMPLES}/lookup.c "
                        "$(pkg-config --cflags --libs libfarmem)",
-    "_plugin.c": f"mkdir -p plugins; cp {EXAMPLES}/*_plugin.c .",
+    "_plugin.c": f"mkdir -p plugins; cp {EXAMPLES}/*_plugin.c .\n"
+                 "[ -e pool.key ] || (umask 077; head -c 32 /dev/urandom >pool.key)",
 }
 
 # How the guest differs from the machine of the examples.

@@ -6,9 +6,11 @@
  *	write N		makes N more objects of 4 KiB, or stops at the first error
  *	check		reads all objects
  *	put N, get N	likewise for the first N keys of a hash table
+ *	insert N, lookup N, erase N	likewise for an ordered map
  *	free [N]	frees the last N objects, or all
  *	moves		counts the objects that have been compacted so far
  */
+#include <libfarmem/structures.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -19,6 +21,7 @@
 #define MAX_ERRNO 256
 
 static struct farmem_ptr ptrs[MAX_OBJECTS];
+static struct farmem_map *map;
 static size_t nr_objects, outcomes[MAX_ERRNO];
 
 static void write_more(struct farmem_thread *thread, size_t count)
@@ -39,6 +42,27 @@ static void use_keys(struct farmem_thread *thread, struct farmem_hash *hash, boo
 		fill(value, sizeof(value), put ? key : 0);
 		result = put ? farmem_hash_put(thread, hash, &key, value) :
 			       farmem_hash_get(thread, hash, &key, value);
+		expect(result || is_filled(value, sizeof(value), key));
+		outcomes[-result]++;
+	}
+}
+
+static void use_map(struct farmem_thread *thread, char command, size_t count)
+{
+	map = map ?: farmem_map_new(thread);
+	expect(map);
+	for (uint64_t key = 1; key <= count; key++) {
+		unsigned char value[16000];
+		size_t size = sizeof(value);
+		int result;
+
+		fill(value, size, command == 'l' ? 0 : key);
+		if (command == 'i')
+			result = farmem_map_put(thread, map, &key, sizeof(key), value, size);
+		else if (command == 'l')
+			result = farmem_map_get(thread, map, &key, sizeof(key), value, &size);
+		else
+			result = farmem_map_delete(thread, map, &key, sizeof(key));
 		expect(result || is_filled(value, sizeof(value), key));
 		outcomes[-result]++;
 	}
@@ -70,6 +94,8 @@ int main(void)
 			write_more(thread, count);
 		if (*line == 'p' || *line == 'g')
 			use_keys(thread, hash, *line == 'p', count);
+		if (*line == 'i' || *line == 'l' || *line == 'e')
+			use_map(thread, *line, count);
 		for (size_t i = nr_objects; *line == 'c' && i; i--)
 			outcomes[check_object(thread, &ptrs[i - 1], i)]++;
 		for (size_t i = count ?: nr_objects; *line == 'f' && i && nr_objects; i--)
@@ -77,6 +103,7 @@ int main(void)
 		if (*line == 'm')
 			outcomes[0] = stats_of(heap).moves;
 	}
+	farmem_map_free(thread, map);
 	farmem_hash_free(thread, hash);
 	farmem_detach(thread);
 	farmem_close(heap);

@@ -10,6 +10,8 @@
 #include <string.h>
 
 #include "backend/server.h"
+#include "common/protocol/wire_map.h"
+#include "plugin.h"
 
 #define QUOTA_CHUNKS 2
 #define POOL_CHUNKS (2 * QUOTA_CHUNKS + 1)
@@ -59,8 +61,9 @@ static void check_reply(const unsigned char *batch, size_t size, const unsigned 
 	for (size_t i = at; i < size; i += sizeof(op) + le32toh(op.payload)) {
 		memcpy(&op, batch + i, sizeof(op));
 		memcpy(&result, reply + at, sizeof(result));
-		assert(le32toh(result.outcome) < WIRE_BROKEN);
-		assert(le32toh(result.length) == (result.outcome ? 0 : wire_result_bytes(&op)));
+		assert(le32toh(result.outcome) <= WIRE_OVER_LIMIT);
+		assert(le32toh(result.outcome) != WIRE_BROKEN);
+		assert(wire_result_fits(&op, &result));
 		at += sizeof(result) + le32toh(result.length);
 	}
 	assert(at == length);
@@ -82,6 +85,7 @@ static void run(const unsigned char *bytes, size_t size)
 		check_reply(batch, size, reply, length);
 	assert(le32toh(header.length) == length);
 	assert(objects->engine.work < WIRE_MAX_WORK + 2ULL * WIRE_CHUNK_BYTES);
+	assert(objects->engine.structure_work < WIRE_MAX_STRUCTURE_WORK + 2ULL * WIRE_CHUNK_BYTES);
 	assert(client.bytes <= server.options.quota);
 	assert(client.bytes + neighbour.bytes + server.free_bytes == server.options.size);
 	free(batch);
@@ -152,6 +156,86 @@ static size_t cook(const uint8_t *recipe, unsigned char *to)
 	return sizeof(op) + size;
 }
 
+static size_t put_op(struct wire_op op, const void *payload, size_t size, unsigned char *to)
+{
+	op.payload = htole32(size);
+	memcpy(mempcpy(to, &op, sizeof(op)), payload, size);
+	return sizeof(op) + size;
+}
+
+/* Structure 0 is a map and 1 a chain, both where the other operations often write. */
+static size_t cook_structures(unsigned char *to)
+{
+	static const char names[][WIRE_PLUGIN_LEN] = { WIRE_MAP_NAME, "add" };
+	struct wire_op op = { .code = WIRE_OP_CONSTRUCT, .count = htole32(2048) };
+	size_t size = put_op(op, names[0], WIRE_PLUGIN_LEN, to);
+
+	op.address = htole64(WIRE_CHUNK_BYTES - 64);
+	return size + put_op(op, names[1], WIRE_PLUGIN_LEN, to + size);
+}
+
+static size_t cook_for_map(const uint8_t *recipe, unsigned char *to)
+{
+	struct wire_op op = { .code = WIRE_OP_OPERATE,
+			      .variant = recipe[1] % 4,
+			      .count = htole32(pick_number(recipe[2]) % 8192) };
+	__le16 sizes[] = { htole16(recipe[3] % 40), htole16(recipe[4]), htole16(recipe[5]),
+			   htole16(recipe[6] % 5) };
+	unsigned char request[sizeof(sizes) + 2 * UINT8_MAX];
+	size_t head = op.variant % 2 * (op.variant + 1) * sizeof(*sizes);
+
+	memset(mempcpy(request, sizes, head), recipe[7] % 4, sizeof(request) - head);
+	return put_op(op, request, head + le16toh(sizes[0]) + (head ? recipe[4] : 0), to);
+}
+
+static size_t cook_scan(const uint8_t *recipe, unsigned char *to)
+{
+	struct wire_op op = { .code = WIRE_OP_SCAN,
+			      .variant = recipe[1] % 4,
+			      .width = htole16(recipe[7] % 32),
+			      .count = htole32(pick_number(recipe[2])) };
+	struct {
+		char name[WIRE_PLUGIN_LEN];
+		struct wire_column columns[3];
+	} payload = {
+		"add",
+		{
+			{ htole64(pick_address(recipe[3])), htole32(pick_number(recipe[4])), 0 },
+			{ htole64(pick_address(recipe[5])), htole32(pick_number(recipe[6])), 0 },
+			{ htole64(64), htole32(1), 0 },
+		}
+	};
+
+	return put_op(op, &payload, sizeof(payload), to);
+}
+
+static size_t cook_for_plugins(const uint8_t *recipe, unsigned char *to)
+{
+	struct wire_op op = { .code = WIRE_OP_OPERATE, .width = htole16(1), .count = htole32(8) };
+	uint64_t word = recipe[2] % 2 ? pick_address(recipe[3]) : recipe[3] * sizeof(word);
+
+	switch (recipe[0] % 8) {
+	case 0:
+		return cook_scan(recipe, to);
+	case 1:
+		op.variant = recipe[1] % NR_CHAIN_CODES;
+		break;
+	case 2: /* It damages the map. */
+		op.code = WIRE_OP_WRITE;
+		op.address = htole64(recipe[1] * sizeof(word));
+		break;
+	case 3:
+		op = (struct wire_op){ .code = WIRE_OP_EXTEND,
+				       .width = htole16(recipe[1] % 3),
+				       .address = htole64(word),
+				       .count = htole32(pick_number(recipe[4]) * 8) };
+		break;
+	default:
+		return cook_for_map(recipe, to);
+	}
+	return put_op(op, &word, sizeof(word), to);
+}
+
 /* The input serves as a whole message, as the body of a batch, and as recipes for one. */
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 {
@@ -173,9 +257,11 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 	memcpy(batch + sizeof(header), bytes, size);
 	run(batch, sizeof(header) + size);
 
+	engine_close(&objects->engine);
+	length += cook_structures(batch + length);
 	for (size_t at = 0; at + RECIPE_BYTES <= size && length < sizeof(batch) / 2;
 	     at += RECIPE_BYTES)
-		length += cook(bytes + at, batch + length);
+		length += (bytes[at] < 128 ? cook : cook_for_plugins)(bytes + at, batch + length);
 	header = wire_batch_header(WIRE_BATCH, length, 0);
 	memcpy(batch, &header, sizeof(header));
 	run(batch, length);

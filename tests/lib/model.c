@@ -6,7 +6,7 @@
 #include "suite.h"
 
 static const struct part *const parts[] = {
-	&own_objects, &shared_objects, &arrays, &slices, &lists, &queues, &hashes,
+	&own_objects, &shared_objects, &arrays, &slices, &lists, &queues, &hashes, &maps,
 };
 
 #define NR_PARTS (sizeof(parts) / sizeof(const struct part *))

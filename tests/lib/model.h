@@ -25,6 +25,7 @@ struct part {
 };
 
 extern const struct part own_objects, shared_objects, arrays, slices, lists, queues, hashes;
+extern const struct part maps;
 
 static inline uint64_t roll(struct worker *worker, uint64_t limit)
 {

@@ -43,13 +43,32 @@ static void check_sum(struct worker *worker, size_t first, size_t count)
 	expect(!totals.sum.u);
 }
 
+static void add_result(void *context, const void *result)
+{
+	*(uint64_t *)context += *(const uint64_t *)result;
+}
+
+static void check_squares(struct worker *worker, size_t first, size_t count)
+{
+	struct farmem_array *twice[] = { array, array };
+	uint64_t one = 1, sum = 0;
+	struct farmem_scan_options scan = {
+		sizeof(scan), "add", twice, 2, &one, sizeof(one), sizeof(sum), add_result, &sum,
+	};
+
+	expect(!farmem_array_scan(worker->thread, &scan, first, count));
+	for (size_t i = first; i < first + count; i++)
+		sum -= plain[i] * plain[i];
+	expect(!sum);
+}
+
 static void slices_step(struct worker *worker)
 {
 	size_t row = roll(worker, ROWS - 1), first = slice_at(worker, row), count = LENGTH(row);
 	size_t source = slice_at(worker, row + 1);
 	uint64_t amount = next_random(&worker->dice) | 1;
 
-	switch (roll(worker, 5)) {
+	switch (roll(worker, 6)) {
 	case 0:
 		fill(plain + first, count * sizeof(*plain), amount);
 		expect(!farmem_array_write(worker->thread, array, first, count, plain + first, 0));
@@ -66,6 +85,9 @@ static void slices_step(struct worker *worker)
 		break;
 	case 3:
 		check_sum(worker, first, count);
+		break;
+	case 4:
+		check_squares(worker, first, count);
 		break;
 	default:
 		check(worker, first, count);

@@ -13,8 +13,8 @@ from .parts import Server
 
 BATCH, RESULTS = 17, 18
 (NOTHING, MAP, UNMAP, READ, WRITE, CLEAR, COPY, GATHER, AGGREGATE, CALL, GET, PUT, DELETE,
- REHASH) = range(14)
-DONE, INVALID, UNKNOWN, NOT_OWNED, FULL, ABSENT, TOO_COSTLY = range(7)
+ REHASH, CONSTRUCT, DESTROY, EXTEND, OPERATE, SCAN) = range(19)
+DONE, INVALID, UNKNOWN, NOT_OWNED, FULL, ABSENT, TOO_COSTLY, DECLINED, BROKEN, OVER_LIMIT = range(10)
 
 
 def op(code: int, address: int = 0, count: int = 0, payload: bytes = b"", width: int = 0,

@@ -44,5 +44,6 @@ int main(int argc, char **argv)
 	setenv("FARMEM_TEST_PLUGINS", "build/tests/plugins", 0);
 	if (argc > 1)
 		cmocka_set_test_filter(argv[1]);
-	return !!(run_heap_tests() + run_container_tests() + run_model_tests());
+	return !!(run_heap_tests() + run_container_tests() + run_structure_tests() +
+		  run_model_tests());
 }

@@ -30,6 +30,7 @@ void flood(const struct fixture *fixture);
 
 int run_heap_tests(void);
 int run_container_tests(void);
+int run_structure_tests(void);
 int run_model_tests(void);
 
 #endif

@@ -149,8 +149,8 @@ def test_it_exports_what_it_declares_and_each_with_a_version():
     declared = set(re.findall(r"^(?!static|typedef)\w[^(\n]*\b(farmem_\w+)\(", headers,
                               re.MULTILINE))
     symbols = run("nm", "-D", "--defined-only", BUILD / "lib/libfarmem.so").stdout
-    assert {line.split()[2] for line in symbols.splitlines() if " A " not in line} == \
-        {f"{name}@@LIBFARMEM_0.1" for name in declared}
+    assert {re.sub(r"@@LIBFARMEM_0\.\d+$", "@", line.split()[2]) for line in symbols.splitlines()
+            if " A " not in line} == {f"{name}@" for name in declared}
 
 
 def test_it_is_built_from_permissive_files_alone():

@@ -88,6 +88,30 @@ int farmem_array_call(struct farmem_thread *thread, struct farmem_array *array, 
 		      size_t count, const char *plugin, void *state, size_t state_size,
 		      unsigned int flags);
 
+/* @result is aligned to 16 bytes, and is good until this returns. */
+typedef void farmem_merger(void *context, const void *result);
+
+/* Start from all zeros. Later releases add fields at the end. */
+struct farmem_scan_options {
+	size_t size; /* sizeof(struct farmem_scan_options) */
+	const char *plugin;
+	struct farmem_array *const *arrays; /* up to 32, whose elements total at most 32 KiB */
+	size_t nr_arrays;
+	const void *request;
+	size_t request_size; /* at most 32 KiB */
+	size_t result_size; /* at most 60 KiB */
+	farmem_merger *merge;
+	void *context;
+};
+
+/*
+ * Runs a plug-in over the same range of several arrays, which it only reads. The
+ * rules and errors are those of farmem_array_call(). The range is cut into parts,
+ * many of which are in flight, and @merge is given the result of each in order.
+ */
+int farmem_array_scan(struct farmem_thread *thread, const struct farmem_scan_options *options,
+		      size_t first, size_t count);
+
 /* An array that grows. One thread at a time changes its length; elements never move. */
 struct farmem_vector;
 
