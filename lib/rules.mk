@@ -9,7 +9,7 @@ LIBDIR ?= $(PREFIX)/lib
 INCLUDEDIR ?= $(PREFIX)/include
 
 # Every one of these, and what they include, must be available under the MIT licence.
-LIB_OWN := $(wildcard lib/*.c lib/store/*.c lib/heap/*.c lib/containers/*.c)
+LIB_OWN := $(wildcard lib/*.c lib/tasks/*.c lib/store/*.c lib/heap/*.c lib/containers/*.c)
 LIB_SOURCES := $(LIB_OWN) common/keyfile.c $(wildcard common/protocol/*.c)
 LIB_HEADERS := $(wildcard lib/include/libfarmem/*.h)
 LIB_LIBS := -lrdmacm -libverbs -lcrypto -lxxhash -pthread

@@ -9,11 +9,18 @@
 #include <string.h>
 #include <time.h>
 
-static __thread char last_error[ERROR_LEN];
+#define MAX_OPTIONS_SIZE 4096
+
+static __thread char own_error[ERROR_LEN], *redirected;
+
+void redirect_errors(char *text)
+{
+	redirected = text;
+}
 
 const char *farmem_error(void)
 {
-	return last_error;
+	return redirected ?: own_error;
 }
 
 void set_error(int error, const char *format, ...)
@@ -21,7 +28,7 @@ void set_error(int error, const char *format, ...)
 	va_list arguments;
 
 	va_start(arguments, format);
-	vsnprintf(last_error, sizeof(last_error), format, arguments);
+	vsnprintf(redirected ?: own_error, ERROR_LEN, format, arguments);
 	va_end(arguments);
 	errno = error;
 }
@@ -32,6 +39,20 @@ int fail_system(const char *what, const char *object)
 
 	errno = error;
 	return fail(error, "cannot %s %s: %m", what, object);
+}
+
+int copy_options(void *options, size_t size, const void *given, size_t first_size, const char *name)
+{
+	size_t given_size = given ? *(const size_t *)given : 0;
+
+	if (given_size < first_size || given_size > MAX_OPTIONS_SIZE)
+		return fail(EINVAL, "set the options' size to sizeof(struct %s)", name);
+	for (size_t i = size; i < given_size; i++)
+		if (((const char *)given)[i])
+			return fail(E2BIG,
+				    "an option of a later release is set; upgrade libfarmem");
+	memcpy(options, given, least(given_size, size));
+	return 0;
 }
 
 void *allocate(size_t count, size_t size)
@@ -60,13 +81,18 @@ int start_thread(pthread_t *thread, const char *name, void *(*run)(void *), void
 	return 0;
 }
 
+uint64_t now_ns(void)
+{
+	struct timespec now;
+
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	return now.tv_sec * NS_PER_SECOND + now.tv_nsec;
+}
+
 bool wait_ms(pthread_cond_t *condition, pthread_mutex_t *lock, unsigned int ms)
 {
-	struct timespec until;
+	uint64_t ns = now_ns() + ms * NS_PER_MS;
+	struct timespec until = { ns / NS_PER_SECOND, ns % NS_PER_SECOND };
 
-	clock_gettime(CLOCK_MONOTONIC, &until);
-	until.tv_nsec += ms * 1000000L;
-	until.tv_sec += until.tv_nsec / 1000000000;
-	until.tv_nsec %= 1000000000;
 	return !pthread_cond_clockwait(condition, lock, CLOCK_MONOTONIC, &until);
 }

@@ -10,6 +10,8 @@
 #include <stdint.h>
 
 #define ERROR_LEN 512
+#define NS_PER_MS 1000000ULL
+#define NS_PER_SECOND 1000000000ULL
 
 #define container_of(pointer, type, member) ((type *)((char *)(pointer) - offsetof(type, member)))
 
@@ -43,11 +45,23 @@ void set_error(int error, const char *format, ...) __attribute__((format(printf,
 /* Likewise with errno as it is, whose text is added. */
 int fail_system(const char *what, const char *object);
 
+/* From now on the thread's errors go to @text, of ERROR_LEN bytes, or with NULL to its own. */
+void redirect_errors(char *text);
+
+/*
+ * Copies the program's `struct @name`, which begins with its size, into this
+ * release's, which is zeroed. @first_size is what the first release's had.
+ */
+int copy_options(void *options, size_t size, const void *given, size_t first_size,
+		 const char *name);
+
 /* calloc(), which sets the error. */
 void *allocate(size_t count, size_t size);
 
 /* The thread takes none of the program's signals. */
 int start_thread(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
+
+uint64_t now_ns(void); /* monotonic */
 
 /* Returns false when the time is up. */
 bool wait_ms(pthread_cond_t *condition, pthread_mutex_t *lock, unsigned int ms);

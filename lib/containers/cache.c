@@ -53,8 +53,6 @@ int cache_init(struct thread *thread, struct cache *cache, size_t key_size, size
 	}
 	for (size_t i = 0; i < cache->nr_segments; i++)
 		memset(segment_memory(heap, cache->segments[i]), 0, segment_bytes(heap));
-	for (size_t i = 0; i < NR_STRIPES; i++)
-		pthread_mutex_init(&cache->stripes[i].lock, NULL);
 	return 0;
 }
 
@@ -158,10 +156,10 @@ void cache_add(struct thread *thread, struct cache *cache, uint64_t hash, uint64
 	struct stripe *stripe = stripe_of(cache, hash);
 
 	farmem_enter(&thread->public);
-	pthread_mutex_lock(&stripe->lock);
+	farmem_lock(&stripe->lock);
 	if (stripe->version == version && !stripe->changes && !find(thread, cache, hash, entry))
 		insert(thread, cache, hash, entry);
-	pthread_mutex_unlock(&stripe->lock);
+	farmem_unlock(&stripe->lock);
 	farmem_leave(&thread->public);
 }
 
@@ -171,20 +169,20 @@ void cache_begin_change(struct cache *cache, uint64_t hash)
 	struct stripe *stripe = stripe_of(cache, hash);
 	uint64_t *bucket = bucket_of(cache, hash);
 
-	pthread_mutex_lock(&stripe->lock);
+	farmem_lock(&stripe->lock);
 	stripe->changes++;
 	for (uint64_t *word = bucket; word < bucket + WAYS; word++)
 		if (has_tag(load_acquire(word), hash))
 			drop(cache, word);
-	pthread_mutex_unlock(&stripe->lock);
+	farmem_unlock(&stripe->lock);
 }
 
 void cache_end_change(struct cache *cache, uint64_t hash)
 {
 	struct stripe *stripe = stripe_of(cache, hash);
 
-	pthread_mutex_lock(&stripe->lock);
+	farmem_lock(&stripe->lock);
 	stripe->changes--;
 	store_release(&stripe->version, stripe->version + 1);
-	pthread_mutex_unlock(&stripe->lock);
+	farmem_unlock(&stripe->lock);
 }

@@ -13,7 +13,7 @@
 
 /* Keeps a value that was read before a change out of the cache after it. */
 struct stripe {
-	pthread_mutex_t lock;
+	struct farmem_mutex lock;
 	uint64_t version; /* of changes that have ended */
 	unsigned int changes; /* under way */
 };

@@ -28,7 +28,7 @@ struct farmem_hash {
 	uint64_t seed; /* random, so that nobody can choose keys that collide */
 	size_t entry_size; /* a key and a value */
 	size_t group; /* keys in flight */
-	pthread_rwlock_t lock; /* held for writing to replace the table */
+	struct rwlock lock; /* held for writing to replace the table */
 	struct table table;
 	uint64_t used; /* slots that are not empty, or that a put may be about to take */
 	uint64_t length;
@@ -119,16 +119,16 @@ static int lock_with_room(struct farmem_hash *hash, size_t count)
 	int err = 0;
 
 	while (!err) {
-		pthread_rwlock_rdlock(&hash->lock);
+		read_lock(&hash->lock);
 		if (!count || add_relaxed(&hash->used, count) <= load_limit(&hash->table))
 			return 0;
 		add_relaxed(&hash->used, -count);
-		pthread_rwlock_unlock(&hash->lock);
+		read_unlock(&hash->lock);
 
-		pthread_rwlock_wrlock(&hash->lock);
+		write_lock(&hash->lock);
 		if (hash->used + count > load_limit(&hash->table))
 			err = rebuild(hash, hash->length + count);
-		pthread_rwlock_unlock(&hash->lock);
+		write_unlock(&hash->lock);
 	}
 	return err;
 }
@@ -136,7 +136,6 @@ static int lock_with_room(struct farmem_hash *hash, size_t count)
 struct farmem_hash *farmem_hash_new(struct farmem_thread *thread, size_t key_size,
 				    size_t value_size, size_t expected)
 {
-	pthread_rwlockattr_t attributes;
 	struct farmem_hash *hash;
 
 	if (!key_size || key_size > UINT8_MAX || value_size > FARMEM_MAX_OBJECT - key_size) {
@@ -151,9 +150,6 @@ struct farmem_hash *farmem_hash_new(struct farmem_thread *thread, size_t key_siz
 	hash->entry_size = key_size + value_size;
 	hash->group = least(GROUP_BYTES / slot_bytes(hash), MAX_GROUP);
 	arc4random_buf(&hash->seed, sizeof(hash->seed));
-	pthread_rwlockattr_init(&attributes);
-	pthread_rwlockattr_setkind_np(&attributes, PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP);
-	pthread_rwlock_init(&hash->lock, &attributes);
 
 	if (cache_init(thread_of(thread), &hash->cache, key_size, value_size, expected))
 		goto free_hash;
@@ -302,7 +298,7 @@ static int get_group(struct farmem_thread *thread, struct farmem_hash *hash, str
 	add_relaxed(&hash->heap->counters.fetches, group.count);
 	lock_with_room(hash, 0);
 	fly(hash, &group);
-	pthread_rwlock_unlock(&hash->lock);
+	read_unlock(&hash->lock);
 	for (size_t i = 0; i < group.count; i++)
 		report(call, group.flights[i].number,
 		       result_of(hash, &group.requests[i]) ?:
@@ -337,7 +333,7 @@ static int change(struct farmem_hash *hash, struct call *call, struct group *gro
 		count_change(hash, &group->requests[i], &group->flights[i]);
 		report(call, group->flights[i].number, result_of(hash, &group->requests[i]));
 	}
-	pthread_rwlock_unlock(&hash->lock);
+	read_unlock(&hash->lock);
 	return 0;
 }
 

@@ -64,7 +64,7 @@ size_t farmem_list_length(const struct farmem_list *list)
 static void fetch_ahead(struct farmem_thread *thread, struct farmem_list *list, struct node *node,
 			enum farmem_side towards)
 {
-	size_t depth = least(AHEAD, log_prefetch_bytes(thread_of(thread)->heap) /
+	size_t depth = least(AHEAD, log_prefetch_bytes(thread_of(thread)) /
 					    footprint(list->per_node * list->element_size));
 	struct farmem_ptr *blocks[AHEAD];
 	bool due = false;

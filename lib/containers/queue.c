@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: MIT
 /* Stacks and queues: a list under a lock. */
 #include <libfarmem/containers.h>
+#include <libfarmem/tasks.h>
 #include <stdlib.h>
 
 #include "lib/util.h"
 
 struct locked_list {
-	pthread_mutex_t lock;
+	struct farmem_mutex lock;
 	struct farmem_list *list;
 };
 
@@ -16,7 +17,6 @@ static void *create(struct farmem_thread *thread, size_t element_size)
 
 	if (!locked)
 		return NULL;
-	pthread_mutex_init(&locked->lock, NULL);
 	locked->list = farmem_list_new(thread, element_size);
 	if (locked->list)
 		return locked;
@@ -38,9 +38,9 @@ static size_t length(void *container)
 	struct locked_list *locked = container;
 	size_t count;
 
-	pthread_mutex_lock(&locked->lock);
+	farmem_lock(&locked->lock);
 	count = farmem_list_length(locked->list);
-	pthread_mutex_unlock(&locked->lock);
+	farmem_unlock(&locked->lock);
 	return count;
 }
 
@@ -48,13 +48,13 @@ static size_t length(void *container)
 static struct farmem_list *lock(struct farmem_thread *thread, struct locked_list *locked)
 {
 	farmem_enter(thread);
-	pthread_mutex_lock(&locked->lock);
+	farmem_lock(&locked->lock);
 	return locked->list;
 }
 
 static int unlock(struct farmem_thread *thread, struct locked_list *locked, int result)
 {
-	pthread_mutex_unlock(&locked->lock);
+	farmem_unlock(&locked->lock);
 	farmem_leave(thread);
 	return result;
 }

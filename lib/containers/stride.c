@@ -59,7 +59,7 @@ static struct stream *stream_of(struct thread *thread, const struct farmem_array
 static void run_ahead(struct thread *thread, const struct farmem_array *array,
 		      struct stream *stream, unsigned int flags)
 {
-	size_t depth = least(log_prefetch_bytes(thread->heap) / footprint(block_bytes(array)),
+	size_t depth = least(log_prefetch_bytes(thread) / footprint(block_bytes(array)),
 			     least(2 * stream->run, MAX_AHEAD));
 	size_t from = stream->index;
 

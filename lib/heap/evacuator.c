@@ -110,7 +110,7 @@ static bool keep(struct evacuator *evacuator, uint64_t *owner, uint64_t word)
 		pthread_mutex_lock(&heap->lock);
 		if (evacuator->open)
 			log_seal(heap, evacuator->open, LANE_MAIN);
-		evacuator->open = log_take_reserve(heap);
+		evacuator->open = log_take_any(heap);
 		evacuator->opened = heap->next_age;
 		pthread_mutex_unlock(&heap->lock);
 		evacuator->gain -= !!evacuator->open;
@@ -328,7 +328,7 @@ static void give_up(struct evacuator *evacuator)
 
 	snprintf(heap->why_stuck, sizeof(heap->why_stuck), "%s", evacuator->why);
 	store_release(&heap->stuck, evacuator->refusal);
-	pthread_cond_broadcast(&heap->freed);
+	farmem_cond_broadcast(&heap->freed);
 	evacuator->drained = store_is_lost(heap->store);
 	forget_failures(evacuator);
 }
@@ -362,7 +362,7 @@ static bool evacuate(struct evacuator *evacuator)
 	run_round(evacuator, victims, count, insist);
 	pthread_mutex_lock(&heap->lock);
 	heap->evacuating = false;
-	pthread_cond_broadcast(&heap->freed);
+	farmem_cond_broadcast(&heap->freed);
 	seal_if_stale(evacuator);
 
 	evacuator->barren += count;

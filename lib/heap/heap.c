@@ -26,13 +26,11 @@ static const char *from_environment(const char *name)
 
 static int complete_options(const struct farmem_options *given, struct farmem_options *options)
 {
-	if (!given || given->size < FIRST_OPTIONS_SIZE || given->size > 4096)
-		return fail(EINVAL, "set the options' size to sizeof(struct farmem_options)");
-	for (size_t i = sizeof(*options); i < given->size; i++)
-		if (((const char *)given)[i])
-			return fail(E2BIG,
-				    "an option of a later release is set; upgrade libfarmem");
-	memcpy(options, given, least(given->size, sizeof(*options)));
+	int err = copy_options(options, sizeof(*options), given, FIRST_OPTIONS_SIZE,
+			       "farmem_options");
+
+	if (err)
+		return err;
 	options->store = options->store ?: from_environment("FARMEM_STORE") ?: DEFAULT_STORE;
 	options->key = options->key ?: from_environment("FARMEM_KEY");
 	options->scope_bytes = options->scope_bytes ?: DEFAULT_SCOPE_BYTES;
@@ -50,6 +48,7 @@ static int lay_out(struct farmem_heap *heap, const struct farmem_options *option
 		if (++shift > MAX_SEGMENT_SHIFT)
 			return fail(EINVAL,
 				    "keep local_bytes to 8 TiB, and scope_bytes to 512 MiB");
+	heap->scope_bytes = options->scope_bytes;
 	heap->segment_shift = shift;
 	heap->nr_segments = options->local_bytes >> shift;
 	if (heap->nr_segments < MIN_SEGMENTS)
@@ -107,6 +106,7 @@ struct farmem_heap *farmem_open(const struct farmem_options *options)
 
 	if (!heap)
 		return NULL;
+	nesting_count_heap(1);
 	err = set_up(heap, options);
 	if (!err)
 		return heap;
@@ -129,6 +129,7 @@ void farmem_close(struct farmem_heap *heap)
 		munmap(heap->memory, heap->nr_segments * segment_bytes(heap));
 	free(heap->segments);
 	free(heap);
+	nesting_count_heap(-1);
 }
 
 void farmem_stats(struct farmem_heap *heap, struct farmem_stats *stats, size_t size)
@@ -169,40 +170,48 @@ int farmem_add_handler(struct farmem_heap *heap, farmem_handler *handler, void *
 	return number <= MAX_HANDLERS ? number : fail(ENOSPC, "a heap has at most 63 handlers");
 }
 
+void thread_register(struct thread *thread, struct farmem_heap *heap)
+{
+	thread->heap = heap;
+	thread->public.epoch = &heap->scopes.epoch;
+	thread->public.detour = true;
+	pthread_mutex_lock(&heap->scopes.lock);
+	LIST_INSERT_HEAD(&heap->scopes.threads, thread, entry);
+	pthread_mutex_unlock(&heap->scopes.lock);
+	nesting_add(thread);
+}
+
+void thread_unregister(struct thread *thread)
+{
+	nesting_remove(thread);
+	pthread_mutex_lock(&thread->heap->scopes.lock);
+	LIST_REMOVE(thread, entry);
+	pthread_mutex_unlock(&thread->heap->scopes.lock);
+	free(thread->scratch);
+}
+
 struct farmem_thread *farmem_attach(struct farmem_heap *heap)
 {
 	struct thread *thread = allocate_apart(sizeof(*thread));
 
 	if (!thread)
 		return NULL;
-	thread->heap = heap;
-	thread->public.epoch = &heap->scopes.epoch;
-	thread->public.detour = true;
-	if (log_attach(thread)) {
+	if (log_attach(heap)) {
 		free(thread);
 		return NULL;
 	}
-	pthread_mutex_lock(&heap->scopes.lock);
-	LIST_INSERT_HEAD(&heap->scopes.threads, thread, entry);
-	pthread_mutex_unlock(&heap->scopes.lock);
-	nesting_add(thread);
+	thread->host = thread;
+	thread_register(thread, heap);
 	return &thread->public;
 }
 
 void farmem_detach(struct farmem_thread *handle)
 {
-	struct thread *thread;
-
-	if (!handle)
+	if (!handle || thread_of(handle)->reserve)
 		return;
-	thread = thread_of(handle);
-	nesting_remove(thread);
-	pthread_mutex_lock(&thread->heap->scopes.lock);
-	LIST_REMOVE(thread, entry);
-	pthread_mutex_unlock(&thread->heap->scopes.lock);
-	log_detach(thread);
-	free(thread->scratch);
-	free(thread);
+	thread_unregister(thread_of(handle));
+	log_detach(thread_of(handle));
+	free(thread_of(handle));
 }
 
 void *thread_scratch(struct thread *thread, size_t size)

@@ -26,6 +26,7 @@
 #include <sys/queue.h>
 
 #include "lib/store/space.h"
+#include "lib/tasks/wait.h"
 
 /* A word. The inline path knows the first two bits and the shift, so those are fixed. */
 #define WORD_READABLE (1ULL << 0) /* local, hot, and neither marked nor busy */
@@ -87,16 +88,41 @@ struct stream {
 
 struct nesting {
 	LIST_ENTRY(thread) entry;
-	const char *user; /* the thread that enters scopes with this handle */
-	const char *waiter; /* that thread, while it waits for @awaited inside one */
+	const void *user; /* the thread or task that enters scopes with this handle */
+	const void *waiter; /* the same, while it waits for @awaited inside one */
 	const struct farmem_heap *awaited;
 };
 
+/* A task that waits to enter a scope. */
+struct entrant {
+	STAILQ_ENTRY(entrant) entry;
+	struct task *task;
+};
+
+#define RESERVE_SEGMENTS 2 /* the tapped one and a spare; other spares are on loan */
+
+/* What one thread's tasks have in place of spare segments of their own; see reserve.c. */
+struct reserve {
+	struct farmem_heap *heap;
+	struct segments spares;
+	size_t nr_spares;
+	struct segment *tapped; /* was a spare, and is being filled */
+	size_t scope_bytes;
+	size_t allowed; /* the sum of the tasks' allowances */
+	STAILQ_HEAD(, entrant) queue;
+	struct task *starved; /* the head of that, while it waits for another's scope to end */
+};
+
+/* The handle of a thread or of a task. */
 struct thread {
 	struct farmem_thread public;
 	struct farmem_heap *heap;
+	struct thread *host; /* whose open segments it uses: itself, unless it is a task's */
 	struct segment *open[NR_LANES];
-	struct segment *spare; /* what its next scope can count on */
+	struct segment *spare; /* what a thread's next scope can count on */
+	struct reserve *reserve; /* a task's, and NULL for a thread */
+	bool admitted; /* it has had an allowance, of which... */
+	size_t allowance; /* ...this is left */
 	struct stream streams[NR_STREAMS];
 	unsigned int next_stream;
 	void *scratch;
@@ -124,7 +150,7 @@ struct farmem_heap {
 	struct segment *segments;
 	size_t nr_segments;
 	unsigned int segment_shift;
-	size_t low, high; /* the evacuator starts and stops at so many free segments */
+	size_t scope_bytes;
 	struct evacuator *evacuator;
 	struct {
 		farmem_handler *run;
@@ -133,11 +159,14 @@ struct farmem_heap {
 	int nr_handlers;
 
 	_Alignas(64) pthread_mutex_t lock; /* for all from here, but the counters */
-	pthread_cond_t freed, needed;
+	pthread_cond_t needed;
+	struct farmem_cond freed;
 	struct segments free, sealed[NR_LANES];
 	size_t nr_free, nr_sealed[NR_LANES];
 	size_t nr_promised; /* to threads and indexes, and out of the evacuator's reach */
+	size_t nr_lent; /* likewise, to reserves */
 	size_t nr_threads, nr_waiters;
+	size_t low, high; /* the evacuator starts and stops at so many free segments */
 	uint64_t next_age;
 	bool evacuating; /* a round has settled, and will end whatever the threads do */
 	bool stopping;
@@ -227,7 +256,10 @@ static inline void far_set(struct farmem_ptr *ptr, struct far far)
 	ptr->far = (union far_bits){ .far = far }.bits;
 }
 
-/* heap.c. Returns memory that is good until the thread's next call of this. */
+/* heap.c. These two are for a handle that is zeros but for its host and reserve. */
+void thread_register(struct thread *thread, struct farmem_heap *heap);
+void thread_unregister(struct thread *thread);
+/* Returns memory that is good until the next call of this with the same handle. */
 void *thread_scratch(struct thread *thread, size_t size);
 
 /* scopes.c */
@@ -237,6 +269,7 @@ void scopes_settle(struct scopes *scopes);
 bool scopes_any_open(struct scopes *scopes);
 
 /* nesting.c */
+void nesting_count_heap(int change);
 void nesting_add(struct thread *thread);
 void nesting_remove(struct thread *thread);
 void nesting_claim(struct thread *thread);
@@ -248,19 +281,33 @@ void nesting_end_wait(void);
 void log_init(struct farmem_heap *heap);
 void log_seal(struct farmem_heap *heap, struct segment *segment, enum lane lane); /* locked */
 void log_release(struct farmem_heap *heap, struct segment *segment); /* locked */
-struct segment *log_take_reserve(struct farmem_heap *heap); /* locked */
-int log_attach(struct thread *thread);
+struct segment *log_take_any(struct farmem_heap *heap); /* locked */
+struct segment *log_take_waiting(struct farmem_heap *heap, bool in_scope);
+struct segment *log_take_loan(struct farmem_heap *heap); /* does not wait */
+void log_end_loan(struct farmem_heap *heap);
+void log_put(struct farmem_heap *heap, struct segment *segment); /* seals or releases it */
+int log_promise(struct farmem_heap *heap, size_t count, const char *what);
+int log_attach(struct farmem_heap *heap);
 void log_detach(struct thread *thread);
-void log_restock(struct thread *thread);
+bool log_restock(struct thread *thread);
 int log_borrow(struct thread *thread, struct segment **segments, size_t count);
 void log_return(struct farmem_heap *heap, struct segment **segments, size_t count);
 void log_unstick(struct farmem_heap *heap);
-size_t log_prefetch_bytes(const struct farmem_heap *heap);
+size_t log_prefetch_bytes(const struct thread *thread);
 /* @owner is BUSY. Unless @needed, it neither waits, dips into the spare, nor sets the error. */
 struct object *log_alloc(struct thread *thread, uint64_t *owner, size_t size, unsigned int flags,
 			 bool needed);
 struct object *log_append(struct farmem_heap *heap, struct segment *segment, uint64_t *owner,
 			  size_t size);
+
+/* reserve.c */
+int reserve_init(struct reserve *reserve, struct farmem_heap *heap, size_t scope_bytes);
+void reserve_destroy(struct reserve *reserve);
+/* Before a task's scope. Fails only if the heap is stuck, or to wait might never end. */
+bool reserve_admit(struct thread *thread);
+void reserve_note_suspended(struct thread *thread);
+/* Returns NULL if the task's allowance is too small. */
+struct object *reserve_alloc(struct thread *thread, uint64_t *owner, size_t size);
 
 /* object.c. Locking returns what the word was. */
 uint64_t word_lock(uint64_t *word);

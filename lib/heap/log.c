@@ -7,6 +7,7 @@
  * uses that up, it waits for another before it enters again.
  */
 #include "heap.h"
+#include "lib/tasks/scheduler.h"
 
 #define RESERVE 1 /* free segments that only the evacuator may take, to compact into */
 #define THREAD_SEGMENTS (NR_LANES + 1)
@@ -14,7 +15,6 @@
 void log_init(struct farmem_heap *heap)
 {
 	pthread_mutex_init(&heap->lock, NULL);
-	pthread_cond_init(&heap->freed, NULL);
 	pthread_cond_init(&heap->needed, NULL);
 	TAILQ_INIT(&heap->free);
 	TAILQ_INIT(&heap->sealed[LANE_MAIN]);
@@ -38,11 +38,20 @@ void log_release(struct farmem_heap *heap, struct segment *segment)
 	segment->dead = 0;
 	TAILQ_INSERT_HEAD(&heap->free, segment, entry);
 	heap->nr_free++;
-	if (heap->nr_waiters)
-		pthread_cond_broadcast(&heap->freed);
+	farmem_cond_broadcast(&heap->freed);
 }
 
-struct segment *log_take_reserve(struct farmem_heap *heap)
+void log_put(struct farmem_heap *heap, struct segment *segment)
+{
+	pthread_mutex_lock(&heap->lock);
+	if (segment->used)
+		log_seal(heap, segment, LANE_MAIN);
+	else
+		log_release(heap, segment);
+	pthread_mutex_unlock(&heap->lock);
+}
+
+struct segment *log_take_any(struct farmem_heap *heap)
 {
 	struct segment *segment = TAILQ_FIRST(&heap->free);
 
@@ -58,10 +67,10 @@ static struct segment *take(struct farmem_heap *heap, size_t keep)
 {
 	if (heap->nr_free <= heap->low + heap->nr_waiters && !heap->stuck)
 		pthread_cond_signal(&heap->needed);
-	return heap->nr_free > RESERVE + keep ? log_take_reserve(heap) : NULL;
+	return heap->nr_free > RESERVE + keep ? log_take_any(heap) : NULL;
 }
 
-static struct segment *take_waiting(struct farmem_heap *heap, bool in_scope)
+struct segment *log_take_waiting(struct farmem_heap *heap, bool in_scope)
 {
 	struct segment *segment;
 
@@ -71,7 +80,7 @@ static struct segment *take_waiting(struct farmem_heap *heap, bool in_scope)
 		add_relaxed(&heap->counters.waits, 1);
 	heap->nr_waiters++;
 	while (!segment && !heap->stuck && (heap->evacuating || !in_scope)) {
-		pthread_cond_wait(&heap->freed, &heap->lock);
+		cond_wait(&heap->freed, &heap->lock);
 		segment = take(heap, 0);
 	}
 	heap->nr_waiters--;
@@ -84,19 +93,40 @@ static struct segment *take_waiting(struct farmem_heap *heap, bool in_scope)
 	return segment;
 }
 
+/* The reserves of all threads together may borrow an eighth of the budget. */
+struct segment *log_take_loan(struct farmem_heap *heap)
+{
+	struct segment *segment = NULL;
+
+	pthread_mutex_lock(&heap->lock);
+	if (heap->nr_lent < heap->nr_segments / 8)
+		segment = take(heap, heap->nr_waiters);
+	heap->nr_lent += !!segment;
+	pthread_mutex_unlock(&heap->lock);
+	return segment;
+}
+
+void log_end_loan(struct farmem_heap *heap)
+{
+	pthread_mutex_lock(&heap->lock);
+	heap->nr_lent--;
+	pthread_mutex_unlock(&heap->lock);
+}
+
 /* A scope of another heap can hold this one's evacuator up, just as one of its own does. */
 static struct segment *take_outside_scope(struct farmem_heap *heap)
 {
-	struct segment *segment = take_waiting(heap, !nesting_begin_wait(heap));
+	struct segment *segment = log_take_waiting(heap, !nesting_begin_wait(heap));
 
 	nesting_end_wait();
 	return segment;
 }
 
 /* Outside a scope. It goes without only if the heap is stuck, or to wait might never end. */
-void log_restock(struct thread *thread)
+bool log_restock(struct thread *thread)
 {
 	thread->spare = take_outside_scope(thread->heap);
+	return thread->spare;
 }
 
 /* Something has been freed, so it is worth trying again. */
@@ -110,7 +140,7 @@ void log_unstick(struct farmem_heap *heap)
 }
 
 /* What is left must be enough for the evacuator to work with. */
-static int promise(struct farmem_heap *heap, size_t count, const char *what)
+int log_promise(struct farmem_heap *heap, size_t count, const char *what)
 {
 	bool fits;
 
@@ -125,12 +155,12 @@ static int promise(struct farmem_heap *heap, size_t count, const char *what)
 		    2 * count * segment_bytes(heap));
 }
 
-int log_attach(struct thread *thread)
+int log_attach(struct farmem_heap *heap)
 {
-	int err = promise(thread->heap, THREAD_SEGMENTS, "thread");
+	int err = log_promise(heap, THREAD_SEGMENTS, "thread");
 
 	if (!err)
-		add_relaxed(&thread->heap->nr_threads, 1);
+		add_relaxed(&heap->nr_threads, 1);
 	return err;
 }
 
@@ -152,10 +182,10 @@ void log_detach(struct thread *thread)
 /* Whole segments for an index, so that it counts against the budget. @segments is zeroed. */
 int log_borrow(struct thread *thread, struct segment **segments, size_t count)
 {
-	int err = promise(thread->heap, count, "hash table");
+	int err = log_promise(thread->heap, count, "hash table");
 
 	for (size_t i = 0; !err && i < count; i++) {
-		segments[i] = thread->public.depth ? take_waiting(thread->heap, true) :
+		segments[i] = thread->public.depth ? log_take_waiting(thread->heap, true) :
 						     take_outside_scope(thread->heap);
 		if (!segments[i]) {
 			err = -errno;
@@ -174,10 +204,14 @@ void log_return(struct farmem_heap *heap, struct segment **segments, size_t coun
 	pthread_mutex_unlock(&heap->lock);
 }
 
-/* How far a thread may fetch ahead, and not have it evicted before it gets there. */
-size_t log_prefetch_bytes(const struct farmem_heap *heap)
+/* How far a thread or task may fetch ahead, and not have it evicted before it gets there. */
+size_t log_prefetch_bytes(const struct thread *thread)
 {
-	return victims_once_floor(heap) * segment_bytes(heap) / 2 / load_relaxed(&heap->nr_threads);
+	const struct farmem_heap *heap = thread->heap;
+	const struct task *task = task_current();
+
+	return victims_once_floor(heap) * segment_bytes(heap) / 2 /
+	       load_relaxed(&heap->nr_threads) / (task ? task->scheduler->nr_tasks : 1);
 }
 
 /* Returns NULL if there is no room, or no @segment. */
@@ -209,34 +243,42 @@ static bool reopen(struct thread *thread, enum lane lane, struct segment *segmen
 	return segment;
 }
 
-struct object *log_alloc(struct thread *thread, uint64_t *owner, size_t size, unsigned int flags,
-			 bool needed)
+/* No segment is free, and the scope cannot go on without the object. */
+static struct object *alloc_from_spare(struct thread *thread, enum lane lane, uint64_t *owner,
+				       size_t size)
 {
-	enum lane lane = flags & FARMEM_ONCE ? LANE_ONCE : LANE_MAIN;
 	struct farmem_heap *heap = thread->heap;
+	struct object *object = thread->reserve ? reserve_alloc(thread, owner, size) : NULL;
 	struct segment *segment;
-	struct object *object;
-
-	/* What is left of the spare is promised to this scope. */
-	if (!needed && thread->public.depth && !thread->spare)
-		return NULL;
-	object = log_append(heap, thread->open[lane], owner, size);
-	if (object)
-		return object;
-	if (reopen(thread, lane, NULL))
-		return log_append(heap, thread->open[lane], owner, size);
-	if (!needed)
-		return NULL;
 
 	/* The one spare has to do for both lanes. */
-	object = thread->spare ? NULL : log_append(heap, thread->open[!lane], owner, size);
+	if (!object && !thread->spare)
+		object = log_append(heap, thread->host->open[!lane], owner, size);
 	if (object)
 		return object;
-	segment = thread->spare ?: take_waiting(heap, true);
+	segment = thread->spare ?: log_take_waiting(heap, true);
 	if (!segment)
 		return NULL;
 	thread->spare = NULL;
 	thread->public.detour = true;
-	reopen(thread, lane, segment);
+	reopen(thread->host, lane, segment);
 	return log_append(heap, segment, owner, size);
+}
+
+struct object *log_alloc(struct thread *thread, uint64_t *owner, size_t size, unsigned int flags,
+			 bool needed)
+{
+	enum lane lane = flags & FARMEM_ONCE ? LANE_ONCE : LANE_MAIN;
+	struct thread *host = thread->host;
+	struct object *object;
+
+	/* What is left of the spare is promised to the scope that took it. */
+	if (!needed && host->public.depth && !host->spare)
+		return NULL;
+	object = log_append(thread->heap, host->open[lane], owner, size);
+	if (object)
+		return object;
+	if (reopen(host, lane, NULL))
+		return log_append(thread->heap, host->open[lane], owner, size);
+	return needed ? alloc_from_spare(thread, lane, owner, size) : NULL;
 }

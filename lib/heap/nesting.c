@@ -5,10 +5,19 @@
  * those that do take place never form one.
  */
 #include "heap.h"
+#include "lib/tasks/scheduler.h"
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static LIST_HEAD(, thread) handles; /* of all heaps */
-static __thread char self; /* its address names the thread */
+static int nr_heaps; /* with only one, there is no circle to look for */
+
+/* An address that names the calling task or thread. */
+static const void *self(void)
+{
+	static __thread char thread;
+
+	return (const void *)task_current() ?: &thread;
+}
 
 static void lock_handles(void)
 {
@@ -24,6 +33,11 @@ static void unlock_handles(void)
 static void prepare_for_forks(void)
 {
 	pthread_atfork(lock_handles, unlock_handles, unlock_handles);
+}
+
+void nesting_count_heap(int change)
+{
+	add_relaxed(&nr_heaps, change);
 }
 
 void nesting_add(struct thread *thread)
@@ -45,7 +59,7 @@ void nesting_remove(struct thread *thread)
 
 void nesting_claim(struct thread *thread)
 {
-	store_release(&thread->nesting.user, &self);
+	store_release(&thread->nesting.user, self());
 }
 
 /* These two run under the lock. */
@@ -54,13 +68,13 @@ static void set_awaited(const struct farmem_heap *heap)
 	struct thread *thread;
 
 	LIST_FOREACH(thread, &handles, nesting.entry) {
-		if (thread->nesting.waiter == &self)
+		if (thread->nesting.waiter == self())
 			thread->nesting.waiter = NULL;
 		if (!heap || thread->heap == heap || thread->nesting.waiter ||
-		    load_relaxed(&thread->nesting.user) != &self ||
+		    load_relaxed(&thread->nesting.user) != self() ||
 		    !load_relaxed(&thread->public.scope))
 			continue;
-		thread->nesting.waiter = &self;
+		thread->nesting.waiter = self();
 		thread->nesting.awaited = heap;
 	}
 }
@@ -71,7 +85,7 @@ static bool waits_for_caller(const struct farmem_heap *heap)
 
 	LIST_FOREACH(thread, &handles, nesting.entry)
 		if (thread->heap == heap && thread->nesting.waiter &&
-		    (thread->nesting.waiter == &self || waits_for_caller(thread->nesting.awaited)))
+		    (thread->nesting.waiter == self() || waits_for_caller(thread->nesting.awaited)))
 			return true;
 	return false;
 }
@@ -80,6 +94,8 @@ bool nesting_begin_wait(const struct farmem_heap *heap)
 {
 	bool circle;
 
+	if (load_relaxed(&nr_heaps) == 1)
+		return true;
 	lock_handles();
 	set_awaited(heap);
 	circle = waits_for_caller(heap);
@@ -91,6 +107,8 @@ bool nesting_begin_wait(const struct farmem_heap *heap)
 
 void nesting_end_wait(void)
 {
+	if (load_relaxed(&nr_heaps) == 1)
+		return;
 	lock_handles();
 	set_awaited(NULL);
 	unlock_handles();

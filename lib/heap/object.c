@@ -1,14 +1,12 @@
 // SPDX-License-Identifier: MIT
 /* Words, and the local objects that they point at. */
 #include <limits.h>
-#include <linux/futex.h>
 #include <sched.h>
 #include <string.h>
-#include <sys/syscall.h>
-#include <unistd.h>
 #include <xxhash.h>
 
 #include "heap.h"
+#include "lib/tasks/scheduler.h"
 
 #define INSIST_MS 100
 
@@ -21,8 +19,7 @@ static uint64_t word_wait(uint64_t *word)
 
 	while ((seen = load_acquire(word)) & WORD_BUSY)
 		if ((seen & WORD_WAITERS) || try_swap(word, &seen, seen | WORD_WAITERS))
-			syscall(SYS_futex, word, FUTEX_WAIT_PRIVATE,
-				(uint32_t)(seen | WORD_WAITERS), NULL);
+			park(word, seen | WORD_WAITERS);
 	return seen;
 }
 
@@ -45,7 +42,7 @@ uint64_t word_lock(uint64_t *word)
 void word_unlock(uint64_t *word, uint64_t value)
 {
 	if (__atomic_exchange_n(word, word_finish(value), __ATOMIC_ACQ_REL) & WORD_WAITERS)
-		syscall(SYS_futex, word, FUTEX_WAKE_PRIVATE, INT_MAX);
+		unpark(word, INT_MAX);
 }
 
 /* With the old word BUSY. Afterwards the evacuator is not looking at that, and never will. */
@@ -135,6 +132,22 @@ static void *move_aside(struct thread *thread, uint64_t *word, uint64_t seen, un
 	return object_at(seen)->bytes;
 }
 
+/* Under the lock. Not for long: a scope that the round waits for may be waiting for this one. */
+static void await_settling(struct scopes *scopes)
+{
+	uint64_t round = scopes->round, until = now_ns() + INSIST_MS * NS_PER_MS;
+
+	if (!task_or_host()) {
+		wait_ms(&scopes->settling, &scopes->lock, INSIST_MS);
+		return;
+	}
+	while (!scopes->settled && scopes->round == round && now_ns() < until) {
+		pthread_mutex_unlock(&scopes->lock);
+		farmem_wait_fd(-1, 0, 1);
+		pthread_mutex_lock(&scopes->lock);
+	}
+}
+
 /* Returns NULL if the word has changed. Under the lock, no round can start or settle. */
 static void *use_marked(struct thread *thread, uint64_t *word, uint64_t seen, unsigned int flags)
 {
@@ -142,9 +155,8 @@ static void *use_marked(struct thread *thread, uint64_t *word, uint64_t seen, un
 	bool settled, awaited, done;
 
 	pthread_mutex_lock(&scopes->lock);
-	/* Not for long: a scope that the round waits for may be waiting for this one. */
 	if (!scopes->settled && scopes->insist && thread->public.scope >= scopes->round)
-		wait_ms(&scopes->settling, &scopes->lock, INSIST_MS);
+		await_settling(scopes);
 	settled = scopes->settled;
 	awaited = thread->public.scope < scopes->round;
 	if (settled) {

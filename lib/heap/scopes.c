@@ -32,11 +32,11 @@ void scopes_init(struct scopes *scopes)
 void farmem_enter_slowly(struct farmem_thread *handle)
 {
 	struct thread *thread = thread_of(handle);
+	bool stocked;
 
 	nesting_claim(thread);
-	if (!thread->spare)
-		log_restock(thread);
-	handle->detour = !thread->spare || !thread->heap->scopes.fenceless;
+	stocked = thread->reserve ? reserve_admit(thread) : thread->spare || log_restock(thread);
+	handle->detour = !stocked || !thread->heap->scopes.fenceless;
 	store_release(&handle->scope, load_acquire(handle->epoch));
 	__atomic_thread_fence(__ATOMIC_SEQ_CST);
 }

@@ -3,6 +3,9 @@
  * The address space is cut into units of 64 KiB. A large allocation is a run of
  * them, and small ones of a size class share one as a slab. A region is mapped
  * while any of its units is taken.
+ *
+ * A task is never suspended under the lock: the evacuator takes it too, and must
+ * not depend on when the program next runs its tasks.
  */
 #include "space.h"
 
@@ -57,7 +60,7 @@ static int set_mapped(struct space *space, uint64_t region, uint32_t wanted)
 	bool mapped = wanted;
 	struct request request = make_request(mapped ? WIRE_OP_MAP : WIRE_OP_UNMAP,
 					      region * WIRE_CHUNK_BYTES, wanted, NULL, 0, NULL);
-	int err = store_run(space->store, &request, 1);
+	int err = store_run_blocking(space->store, &request, 1);
 
 	if (err)
 		return err;
@@ -131,7 +134,7 @@ static int clear(struct space *space, uint64_t address, uint64_t size)
 	for (uint64_t at = 0; at < size; at += WIRE_MAX_SPAN)
 		requests[count++] = make_request(WIRE_OP_CLEAR, address + at,
 						 least(size - at, WIRE_MAX_SPAN), NULL, 0, NULL);
-	return store_run(space->store, requests, count);
+	return store_run_blocking(space->store, requests, count);
 }
 
 static uint32_t count_unmapped(const struct space *space, uint64_t first, uint64_t count)

@@ -5,6 +5,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "lib/tasks/scheduler.h"
+
 #define KEEPALIVE_MS 5000
 /* A guess at a batch's work must leave room for being wrong. */
 #define PLANNED_WORK (WIRE_MAX_WORK / 2)
@@ -130,6 +132,7 @@ static int check_results(const struct request *request, const unsigned char *rep
 static size_t complete(struct request *request, const unsigned char *results)
 {
 	struct wire_result result = { htole32(OUTCOME_LOST), 0 };
+	struct task *waiters, **end = &waiters;
 	size_t count = 0;
 
 	for (struct request *next; request; request = next, count++) {
@@ -143,9 +146,15 @@ static size_t complete(struct request *request, const unsigned char *results)
 		next = request->next;
 		request->outcome = le32toh(result.outcome);
 		request->length = le32toh(result.length);
+		if (request->waiter) {
+			*end = request->waiter;
+			end = &request->waiter->next;
+		}
 		if (request->done)
 			request->done(request);
 	}
+	*end = NULL;
+	task_wake_list(waiters);
 	return count;
 }
 
@@ -237,23 +246,44 @@ static void *serve(void *argument)
 	return NULL;
 }
 
-void store_post(struct store *store, struct request *first)
+/* Has the store's thread see to all that is in the queue. */
+static void post_queue(void *argument)
 {
+	struct store *store = argument;
+
 	pthread_mutex_lock(&store->lock);
-	store->last_posted = submit(store, first);
+	store->last_posted = store->submitted;
 	pthread_mutex_unlock(&store->lock);
 	pthread_cond_signal(&store->posted);
 }
 
-int store_run(struct store *store, struct request *requests, size_t count)
+void store_post(struct store *store, struct request *first)
+{
+	pthread_mutex_lock(&store->lock);
+	submit(store, first);
+	pthread_mutex_unlock(&store->lock);
+	post_queue(store);
+}
+
+/* With no @task, the thread waits. */
+static int run(struct store *store, struct request *requests, size_t count, struct task *task)
 {
 	if (!count)
 		return 0;
-	for (size_t i = 0; i < count; i++)
+	for (size_t i = 0; i < count; i++) {
 		requests[i].next = i + 1 < count ? &requests[i + 1] : NULL;
+		requests[i].waiter = i + 1 < count ? NULL : task;
+	}
 	pthread_mutex_lock(&store->lock);
-	wait_until_completed(store, submit(store, requests));
+	submit(store, requests);
+	if (!task)
+		wait_until_completed(store, store->submitted);
 	pthread_mutex_unlock(&store->lock);
+	if (task) {
+		/* Not posted until the tasks beside it have had their turn, and added theirs. */
+		task_defer(task, post_queue, store);
+		task_suspend(task);
+	}
 
 	for (size_t i = 0; i < count; i++)
 		if (requests[i].outcome &&
@@ -261,6 +291,16 @@ int store_run(struct store *store, struct request *requests, size_t count)
 		     (requests[i].op.code != WIRE_OP_GET && requests[i].op.code != WIRE_OP_DELETE)))
 			return store_explain(store, requests[i].outcome);
 	return 0;
+}
+
+int store_run(struct store *store, struct request *requests, size_t count)
+{
+	return run(store, requests, count, task_current());
+}
+
+int store_run_blocking(struct store *store, struct request *requests, size_t count)
+{
+	return run(store, requests, count, NULL);
 }
 
 bool store_is_lost(const struct store *store)

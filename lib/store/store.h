@@ -2,7 +2,7 @@
 /*
  * Requests to a store. Those of all threads join one queue, travel in batches,
  * and take effect in order. Whoever waits for one does the sending and receiving
- * for all, and the store's own thread does when nobody waits.
+ * for all. The store's own thread does when nobody waits, or only tasks do.
  *
  * Any break in the connection or the protocol loses the store for good, so a
  * request is never repeated and never reaches a server that has restarted.
@@ -20,6 +20,7 @@ struct request {
 	void *result;
 	struct request *next;
 	void (*done)(struct request *request); /* for store_post(); it must not wait */
+	struct task *waiter; /* to be woken; the store sets it */
 	uint32_t outcome;
 	uint32_t length; /* of the result */
 };
@@ -43,8 +44,13 @@ struct store *store_open(const struct farmem_options *options);
 /* Finishes what was posted. */
 void store_close(struct store *store);
 
-/* Waits for all, and returns the first one's error. A key's absence is none. */
+/*
+ * Waits for all, and returns the first one's error. A key's absence is none. No
+ * other request comes between them. A task is suspended meanwhile.
+ */
 int store_run(struct store *store, struct request *requests, size_t count);
+/* Likewise, but even a task keeps its thread. */
+int store_run_blocking(struct store *store, struct request *requests, size_t count);
 /* Takes a list of them, and does not wait. */
 void store_post(struct store *store, struct request *first);
 

@@ -6,33 +6,7 @@
 
 #include "suite.h"
 
-#define PAGE (4 * KIB)
 #define HANG_SECONDS 120 /* after which a test that would wait for ever is killed */
-
-static struct farmem_ptr *make_objects(const struct fixture *f, size_t count, size_t size,
-				       int handler)
-{
-	struct farmem_ptr *ptrs = zeroed(count, sizeof(*ptrs));
-
-	for (size_t i = 0; i < count; i++) {
-		expect(!farmem_new(f->thread, &ptrs[i], size, handler));
-		expect(!write_object(f->thread, &ptrs[i], i + 1));
-	}
-	return ptrs;
-}
-
-static void check_objects(const struct fixture *f, struct farmem_ptr *ptrs, size_t count)
-{
-	for (size_t i = 0; i < count; i++)
-		expect(!check_object(f->thread, &ptrs[i], i + 1));
-}
-
-static void free_objects(const struct fixture *f, struct farmem_ptr *ptrs, size_t count)
-{
-	for (size_t i = 0; i < count; i++)
-		farmem_free(f->thread, &ptrs[i]);
-	free(ptrs);
-}
 
 static size_t count_local(const struct farmem_ptr *ptrs, size_t count)
 {

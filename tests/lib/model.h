@@ -1,8 +1,9 @@
 /* SPDX-License-Identifier: MIT */
 /*
- * Threads work at random on far objects and containers, their own and shared
+ * Workers use far objects and containers at random, their own and shared
  * ones, beside a model in ordinary memory. The heap is far too small for them.
- * FARMEM_SEED and FARMEM_STEPS vary a run.
+ * FARMEM_SEED and FARMEM_STEPS vary a run, and FARMEM_TASKS says how many of the
+ * workers are tasks.
  */
 #ifndef TESTS_LIB_MODEL_H
 #define TESTS_LIB_MODEL_H

@@ -1,6 +1,5 @@
 // SPDX-License-Identifier: MIT
 /* The model of far pointers. */
-#include <sched.h>
 #include <stdlib.h>
 
 #include "model.h"
@@ -55,11 +54,11 @@ static void hold(struct worker *worker, struct own *object)
 	farmem_enter(worker->thread);
 	before = farmem_deref(worker->thread, object->ptr, roll(worker, 2) * FARMEM_ONCE);
 	expect(before);
-	sched_yield();
+	farmem_yield();
 	expect(is_filled(before, object->size, object->seed));
 	after = farmem_deref(worker->thread, object->ptr, FARMEM_WRITE);
 	expect(after == before);
-	sched_yield();
+	farmem_yield();
 	object->seed = next_random(&worker->dice);
 	fill(after, object->size, object->seed);
 	farmem_leave(worker->thread);
@@ -136,7 +135,7 @@ static void shared_step(struct worker *worker)
 		expect(tallies[i]);
 	}
 	if (!roll(worker, 4))
-		sched_yield();
+		farmem_yield();
 	for (size_t i = 0; i < HELD; i++) {
 		expect(++tallies[i]->by[worker->number] == ++counts[worker->number][picks[i]]);
 		__atomic_add_fetch(&tallies[i]->total, 1, __ATOMIC_RELAXED);

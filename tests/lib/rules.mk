@@ -4,8 +4,8 @@
 
 PACKAGES += libclang-rt-19-dev
 
-LIB_SUITE := $(addprefix tests/lib/,suite.c support.c heap_tests.c container_tests.c) \
-	     tests/lib/structure_tests.c $(wildcard tests/lib/model*.c)
+LIB_SUITE := $(addprefix tests/lib/,suite.c support.c) \
+	     $(wildcard tests/lib/*_tests.c tests/lib/model*.c)
 LIB_TEST_PLUGIN := $(BUILD)/tests/plugins/add.so
 
 $(call lib_plugin,$(LIB_TEST_PLUGIN),tests/lib/plugin.c)

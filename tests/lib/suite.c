@@ -22,6 +22,30 @@ int tear_down(void **state)
 	return 0;
 }
 
+struct farmem_ptr *make_objects(const struct fixture *f, size_t count, size_t size, int handler)
+{
+	struct farmem_ptr *ptrs = zeroed(count, sizeof(*ptrs));
+
+	for (size_t i = 0; i < count; i++) {
+		expect(!farmem_new(f->thread, &ptrs[i], size, handler));
+		expect(!write_object(f->thread, &ptrs[i], i + 1));
+	}
+	return ptrs;
+}
+
+void check_objects(const struct fixture *f, struct farmem_ptr *ptrs, size_t count)
+{
+	for (size_t i = 0; i < count; i++)
+		expect(!check_object(f->thread, &ptrs[i], i + 1));
+}
+
+void free_objects(const struct fixture *f, struct farmem_ptr *ptrs, size_t count)
+{
+	for (size_t i = 0; i < count; i++)
+		farmem_free(f->thread, &ptrs[i]);
+	free(ptrs);
+}
+
 /* Objects that are only read stay zeros, so this sends nothing of its own. */
 void flood(const struct fixture *fixture)
 {
@@ -45,5 +69,5 @@ int main(int argc, char **argv)
 	if (argc > 1)
 		cmocka_set_test_filter(argv[1]);
 	return !!(run_heap_tests() + run_container_tests() + run_structure_tests() +
-		  run_model_tests());
+		  run_task_tests() + run_model_tests());
 }

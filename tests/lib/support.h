@@ -5,6 +5,7 @@
 
 #include <errno.h>
 #include <libfarmem/containers.h>
+#include <libfarmem/tasks.h>
 #include <stdbool.h>
 
 #define KIB 1024UL

@@ -21,15 +21,16 @@ EXAMPLES = BUILD / "examples"
 def test_the_suite_over_tcp(sanitizer):
     with Server("tcp", 96 * MIB, "--plugins", PLUGINS) as server:
         run(BUILD / f"tests/unit/lib-{sanitizer}", *["test_model*"] * (sanitizer == "tsan"),
-            env=server.environment(FARMEM_SEED="2"), timeout=600)
+            env=server.environment(FARMEM_SEED="2", FARMEM_TASKS="8"), timeout=600)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sanitizer", ["asan", "tsan"])
-@pytest.mark.parametrize("seed", range(3, 6))
-def test_the_model_at_length(sanitizer, seed):
+@pytest.mark.parametrize("seed, tasks", [(3, 0), (4, 4), (5, 8)])
+def test_the_model_at_length(sanitizer, seed, tasks):
     run(BUILD / f"tests/unit/lib-{sanitizer}", "test_model*", cwd=TOP, timeout=1800,
-        env={**os.environ, "FARMEM_SEED": str(seed), "FARMEM_STEPS": "40000"})
+        env={**os.environ, "FARMEM_SEED": str(seed), "FARMEM_STEPS": "40000",
+             "FARMEM_TASKS": str(tasks)})
 
 
 @pytest.mark.parametrize("harm", ["restart", "pause"])
