@@ -1,262 +1,306 @@
 // SPDX-License-Identifier: GPL-2.0
-/* A client's link, whatever carries it, and the handshake that admits it. */
+/* The life of a link that has logged in, on a thread of its own, whatever carries it. */
 #include <err.h>
-#include <netdb.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/epoll.h>
-#include <unistd.h>
 
 #include "common/size.h"
 #include "server.h"
 
-void name_peer(const struct sockaddr *address, char peer[PEER_LEN])
+void link_interrupt_locked(struct link *link, const char *why)
 {
-	if (getnameinfo(address, sizeof(struct sockaddr_storage), peer, PEER_LEN, NULL, 0,
-			NI_NUMERICHOST))
-		memcpy(peer, "?", sizeof("?"));
+	if (link->trouble)
+		return;
+	link->trouble = why;
+	link->transport->interrupt(link);
+	pthread_cond_broadcast(&link->server->progress);
 }
 
-/* After this, nothing that the client has sent can still land in its memory. */
-static void close_queues(struct server *server, struct link *link)
+void links_expire_locked(struct server *server)
 {
-	verbs_close_queues(link);
-	if (link->session)
-		session_detach(server, link->session);
-	link->session = NULL;
-}
+	struct link *link;
 
-void link_close(struct server *server, struct link *link, const char *why)
-{
-	struct session *session = link->session;
-
-	if (session && session->objects)
-		session_end(server, session, why);
-	else if (session)
-		warnx("'%s' at %s %s; keeping %s for %u s", session->name, link->peer, why,
-		      size_text(session->bytes), server->options.grace_seconds);
-	else if (!link->parting)
-		status_refused(server, link->peer, why);
-	close_queues(server, link);
-	TAILQ_REMOVE(&server->links, link, entry);
-	if (link->id) {
-		verbs_release(link);
-		rdma_destroy_id(link->id);
-	} else {
-		close(link->stream.fd);
-	}
-	objects_close(link->objects);
-	free(link);
-}
-
-void link_poll(struct server *server, struct link *link)
-{
-	const char *trouble = link->id ? verbs_poll(server, link) : tcp_poll(server, link);
-
-	if (trouble)
-		link_close(server, link, trouble);
-}
-
-void links_expire(struct server *server)
-{
-	for (struct link *link = TAILQ_FIRST(&server->links), *next; link; link = next) {
-		next = TAILQ_NEXT(link, entry);
+	TAILQ_FOREACH(link, &server->links, entry)
 		if (server->now_ms >= link->expires_ms)
-			link_close(server, link, link->session ? "fell silent" : "did not log in");
-	}
+			link_interrupt_locked(link, "fell silent");
 }
 
-/* The link stays just long enough for its last reply to arrive. */
-static void part(struct server *server, struct link *link)
+/* Finds the @link that @join is good for. Whether its queue is still free is for the caller. */
+enum wire_code link_to_join_locked(struct server *server, const struct transport *transport,
+				   const union wire_message *join, struct link **link)
 {
-	close_queues(server, link);
+	struct link *found;
+
+	TAILQ_FOREACH(found, &server->links, entry)
+		if (found->number == le32toh(join->join.link) && found->transport == transport)
+			break;
+	if (!found || found->trouble || le32toh(join->join.queue) >= found->nr_queues)
+		return WIRE_BUSY;
+	*link = found;
+	return message_is_genuine(join, &server->key, &found->handshake) ? WIRE_OK : WIRE_DENIED;
+}
+
+static const char *send_out(struct link *link)
+{
+	return link->transport->send(link, &link->out, message_length(&link->out));
+}
+
+static void send_last_reply(struct link *link)
+{
 	link->parting = true;
-	link->expires_ms = server->now_ms + PARTING_MS;
+	link->expires_ms = link->server->now_ms + PARTING_MS;
+	send_out(link);
 }
 
-static void refuse(struct server *server, struct link *link, const union wire_message *request,
-		   enum wire_code code, const char *why)
+/* Answers the login with an error. */
+void link_refuse(struct link *link, enum wire_code code, const char *why)
 {
-	status_refused(server, link->peer, why);
-	message_error(&link->out, code, &request->header);
-	part(server, link);
+	status_refused(link->server, link->peer, why);
+	message_error(&link->out, code, &link->login.header);
+	send_last_reply(link);
+}
+
+/* An object client may be unable to come back, so it gets its grace time before it is cut off. */
+static void note_sign_of_life(struct link *link)
+{
+	const struct server *server = link->server;
+	uint64_t patience_ms = SILENCE_MS;
+
+	if (session_has_objects(link->session))
+		patience_ms += server->options.grace_seconds * 1000ULL;
+	atomic_store_explicit(&link->expires_ms, server->now_ms + patience_ms,
+			      memory_order_relaxed);
 }
 
 /*
- * A crowd from one address pushes out its own oldest, and not another's handshake.
- * TCP is far easier to reach, so a crowd there never pushes out one over RDMA.
+ * Waits until the session's old link is gone with all its queues, so that none of its writes can
+ * land after the welcome. If this fails, the link has no session.
  */
-static void limit_strangers(struct server *server, const char *peer, bool tcp)
+static const char *inherit_session(struct link *link)
 {
-	struct link *link, *oldest = NULL, *own = NULL;
-	unsigned int count = 0;
+	struct server *server = link->server;
+	struct session *session;
 
-	TAILQ_FOREACH(link, &server->links, entry) {
-		if (link->session || tcp != !link->id)
-			continue;
-		count++;
-		oldest = oldest ?: link;
-		if (!own && !strcmp(link->peer, peer))
-			own = link;
+	server_lock(server);
+	while (!link->trouble && (link->session->link || link->session->tended))
+		pthread_cond_wait(&server->progress, &server->lock);
+	session = link->session;
+	if (session) {
+		session->heir = NULL;
+		pthread_cond_signal(&server->chores);
 	}
-	if (count >= MAX_STRANGERS)
-		link_close(server, own ?: oldest, "did not log in");
+	if (session && !session->ended && !link->trouble)
+		session->link = link;
+	else
+		link->session = NULL;
+	server_unlock(server);
+	return link->session ? NULL : "could not take over its session";
 }
 
-struct link *link_create(struct server *server, const struct sockaddr *peer,
-			 const struct sockaddr *local, bool tcp)
+static const char *prepare(struct link *link)
 {
-	struct link *link = calloc(1, sizeof(*link));
+	struct server *server = link->server;
+	struct session *session = link->session;
+	unsigned int queues = lesser(le32toh(link->login.queues), server->options.queues);
 
-	if (!link)
-		return NULL;
-	name_peer(peer, link->peer);
-	limit_strangers(server, link->peer, tcp);
-	link->epoll = server->epoll;
-	link->number = ++server->last_link ?: ++server->last_link;
-	link->expires_ms = server->now_ms + LOGIN_MS;
-	handshake_set_address(&link->handshake, local);
-	return link;
+	if (!session_has_objects(session))
+		return link->transport->prepare(link, queues);
+	if (!session->objects)
+		session->objects = objects_open(server, session);
+	if (!session->objects)
+		return "needs memory; raise RLIMIT_MEMLOCK by 2 MiB for each object client";
+	return link->transport->prepare(link, 0);
 }
 
-void link_greet(struct link *link, const struct wire_hello *hello)
-{
-	memcpy(link->handshake.client, hello->nonce, WIRE_NONCE_LEN);
-	fill_randomly(link->handshake.server, WIRE_NONCE_LEN);
-	message_begin(&link->out, WIRE_CHALLENGE, &hello->header);
-	memcpy(link->out.hello.nonce, link->handshake.server, WIRE_NONCE_LEN);
-}
-
-static struct session *open_paging(struct server *server, struct link *link,
-				   const struct wire_login *login)
-{
-	struct session *session = session_find(server, login, &link->handshake);
-	uint32_t wanted = le32toh(login->queues);
-
-	if (session && session->link)
-		link_close(server, session->link, "is reconnecting");
-	if (!session || session->ended)
-		session = session_create(server, false);
-	if (!session)
-		return NULL;
-	if (!session_bind(session, link->id)) {
-		session_detach(server, session);
-		return NULL;
-	}
-	link->nr_queues = wanted < server->options.queues ? wanted : server->options.queues;
-	return session;
-}
-
-static bool watch_among_heaps(struct server *server, struct link *link)
-{
-	struct epoll_event event = { .events = EPOLLIN, .data.ptr = link };
-	int fd = link->id ? link->channel->fd : link->stream.fd;
-
-	if (epoll_ctl(server->heaps, EPOLL_CTL_ADD, fd, &event))
-		return false;
-	epoll_ctl(link->epoll, EPOLL_CTL_DEL, fd, NULL);
-	link->epoll = server->heaps;
-	return true;
-}
-
-/* Such a session has no queues and no rkeys, and is never resumed. */
-static struct session *open_objects(struct server *server, struct link *link)
-{
-	struct session *session = session_create(server, true);
-
-	if (!session)
-		return NULL;
-	link->objects = objects_open(server, session, link->id ? WIRE_WINDOW : 1);
-	if (!link->objects)
-		warnx("no memory for an object client; raise RLIMIT_MEMLOCK by 1 MiB for each");
-	if (link->objects && (!link->id || verbs_await_batches(link)) &&
-	    watch_among_heaps(server, link))
-		return session;
-	session_detach(server, session);
-	return NULL;
-}
-
-static void welcome(struct server *server, struct link *link, const struct wire_login *login)
+static const char *welcome(struct link *link)
 {
 	struct wire_welcome *welcome = &link->out.welcome;
+	struct server *server = link->server;
 	struct session *session = link->session;
 
-	session->link = link;
-	memcpy(session->name, login->name, sizeof(session->name));
-	memcpy(session->peer, link->peer, sizeof(session->peer));
-	server->changed = true;
-	warnx("'%s' at %s connected, holding %s", session->name, link->peer,
-	      size_text(session->bytes));
-
-	message_begin(&link->out, WIRE_WELCOME, &login->header);
-	welcome->features = htole64(session->objects ? WIRE_FEATURE_OBJECTS : 0);
+	message_begin(&link->out, WIRE_WELCOME, &link->login.header);
+	welcome->features = htole64(session->features);
 	welcome->queues = htole32(link->nr_queues);
 	welcome->link = htole32(link->number);
 	memcpy(welcome->token, session->token, WIRE_TOKEN_LEN);
 	welcome->instance = htole64(server->instance);
 	welcome->grace_seconds = htole32(server->options.grace_seconds);
+	welcome->versions = link->login.versions;
+
+	server_lock(server);
 	message_sign(&link->out, &server->key, &link->handshake);
+	warnx("'%s' at %s connected, holding %s", session->name, link->peer,
+	      size_text(session->bytes));
+	server->changed = true;
+	server_unlock(server);
+	return send_out(link);
 }
 
-static void log_in(struct server *server, struct link *link, const union wire_message *request)
+static void leave(struct link *link)
 {
-	bool objects = le64toh(request->login.features) & WIRE_FEATURE_OBJECTS;
-
-	if (!message_is_genuine(request, &server->key, &link->handshake)) {
-		refuse(server, link, request, WIRE_DENIED,
-		       "has another key, or dialled another address");
-		return;
-	}
-	if (!objects && !link->id) {
-		refuse(server, link, request, WIRE_UNSUPPORTED, "wants to page over TCP");
-		return;
-	}
-	link->session =
-		objects ? open_objects(server, link) : open_paging(server, link, &request->login);
-	if (link->session)
-		welcome(server, link, &request->login);
-	else
-		refuse(server, link, request, WIRE_BUSY, "is one client too many");
+	link->transport->close_queues(link);
+	server_lock(link->server);
+	session_end_locked(link->server, link->session, "left");
+	server_unlock(link->server);
+	send_last_reply(link);
 }
 
-/* An object client cannot come back, so it gets its grace time before its link is closed. */
-static void note_sign_of_life(struct server *server, struct link *link)
-{
-	link->expires_ms = server->now_ms + SILENCE_MS;
-	if (link->objects)
-		link->expires_ms += server->options.grace_seconds * 1000ULL;
-}
-
-const char *link_answer(struct server *server, struct link *link, size_t size)
+static const char *answer_message(struct link *link, const void *bytes, size_t size)
 {
 	union wire_message request;
-	enum wire_code code = message_parse(&link->in, size, false, &request);
-	struct session *session = link->session;
+	enum wire_code code = message_parse(bytes, size, false, &request);
+	bool leaving = message_type(&request) == WIRE_LEAVE;
 
 	if (code != WIRE_OK && code != WIRE_UNSUPPORTED)
 		return "sent a malformed message";
-	if (session)
-		session_answer(server, session, &request, &link->out);
-	else if (message_type(&request) == WIRE_LOGIN)
-		log_in(server, link, &request);
+	if (session_has_objects(link->session) && !leaving)
+		message_error(&link->out, WIRE_UNSUPPORTED, &request.header);
 	else
-		return "sent a request before logging in";
+		session_answer(link->server, link->session, &request, &link->out);
+	if (!leaving)
+		return send_out(link);
+	leave(link);
+	return "left";
+}
 
-	if (session && message_type(&request) == WIRE_LEAVE) {
-		part(server, link);
-		session_end(server, session, "left");
+static const char *answer(struct link *link, const void *bytes, size_t size)
+{
+	struct objects *objects = link->session->objects;
+	struct wire_header header = { 0 };
+	const void *reply;
+
+	memcpy(&header, bytes, lesser(size, sizeof(header)));
+	if (!objects || le16toh(header.type) != WIRE_BATCH)
+		return answer_message(link, bytes, size);
+	reply = objects_answer(objects, bytes, size);
+	if (!reply)
+		return "sent a malformed message";
+	memcpy(&header, reply, sizeof(header));
+	return link->transport->send(link, reply, le32toh(header.length));
+}
+
+static const char *serve(struct link *link)
+{
+	const char *trouble = welcome(link);
+	const void *request;
+	size_t size;
+
+	while (!trouble) {
+		note_sign_of_life(link);
+		trouble = link->transport->receive(link, &request, &size) ?: link->trouble;
+		if (!trouble)
+			trouble = answer(link, request, size);
 	}
+	return trouble;
+}
+
+/* Closing at once could lose the last reply, so this waits for the client to hang up. */
+static void linger(struct link *link)
+{
+	const void *request;
+	size_t size;
+
+	link->transport->receive(link, &request, &size);
+}
+
+static void report_end_locked(struct link *link)
+{
+	struct session *session = link->session;
+
+	if (!session_is_resumable(session))
+		session_end_locked(link->server, session, link->trouble);
+	else
+		warnx("'%s' at %s %s; keeping %s for %u s", session->name, link->peer,
+		      link->trouble, size_text(session->bytes),
+		      link->server->options.grace_seconds);
+}
+
+/* The session is let go last, as the transport may use its buffers until then. */
+static void take_down(struct link *link, const char *why)
+{
+	struct server *server = link->server;
+
+	server_lock(server);
+	link_interrupt_locked(link, why);
 	if (!link->parting)
-		note_sign_of_life(server, link);
+		report_end_locked(link);
+	server_unlock(server);
+
+	link->transport->close_queues(link);
+	link->transport->release(link);
+
+	server_lock(server);
+	TAILQ_REMOVE(&server->links, link, entry);
+	if (link->session)
+		session_detach_locked(server, link->session);
+	server_unlock(server);
+	free(link);
+}
+
+static void *link_run(void *argument)
+{
+	struct link *link = argument;
+	const char *trouble = inherit_session(link) ?: prepare(link);
+
+	if (trouble)
+		link_refuse(link, WIRE_BUSY, trouble);
+	else
+		trouble = serve(link);
+	if (link->parting)
+		linger(link);
+	take_down(link, trouble);
 	return NULL;
 }
 
-const char *link_answer_batch(struct server *server, struct link *link, struct exchange *exchange,
-			      size_t size, size_t *reply_size)
+/* The newest login wins, as the client has given up all earlier ones. */
+static void become_heir_locked(struct link *link, struct session *session)
 {
-	if (!link->session)
-		return "sent a request before logging in";
-	*reply_size = engine_answer(&link->objects->engine, exchange->in, size, exchange->out);
-	note_sign_of_life(server, link);
-	return *reply_size ? NULL : "sent a malformed message";
+	if (session->link)
+		link_interrupt_locked(session->link, "is reconnecting");
+	if (session->heir) {
+		link_interrupt_locked(session->heir, "is reconnecting");
+		session->heir->session = NULL;
+	}
+	session->heir = link;
+	memcpy(session->name, link->login.name, sizeof(session->name));
+	memcpy(session->peer, link->peer, sizeof(session->peer));
+	session->transport = link->transport->name;
+	link->session = session;
+	link->expires_ms = link->server->now_ms + SILENCE_MS;
+	TAILQ_INSERT_TAIL(&link->server->links, link, entry);
+}
+
+/* The thread's first step is to take the lock, so it finds all that is done here. */
+static const char *start_locked(struct link *link)
+{
+	struct server *server = link->server;
+	struct session *session = session_open_locked(server, link);
+	size_t stack_bytes = STACK_BYTES;
+
+	if (!session)
+		return "is one client too many";
+	if (session_has_objects(session))
+		stack_bytes = locking_plugin_stack(server);
+	if (thread_start(NULL, stack_bytes, link_run, link)) {
+		become_heir_locked(link, session);
+		return NULL;
+	}
+	/* Only a session that was made for this link has had no transport. */
+	session->ended |= !session->transport;
+	pthread_cond_signal(&server->chores);
+	return "needs a thread; raise RLIMIT_MEMLOCK, or the limit on tasks";
+}
+
+/* Gives @link, whose login is genuine, a session and a thread. Returns NULL, or why it cannot. */
+const char *link_start(struct link *link)
+{
+	struct server *server = link->server;
+	const char *trouble;
+
+	if (!link->transport->hand_over(link))
+		return "needs file descriptors; raise RLIMIT_NOFILE";
+	server_lock(server);
+	trouble = start_locked(link);
+	server_unlock(server);
+	return trouble;
 }

@@ -10,6 +10,7 @@
 #include "server.h"
 
 #define SURVEY_MS 1000
+#define FIRST_DEVICE_SURVEY_MS 10000 /* on a machine without RDMA, each look runs modprobe */
 
 /* Asking also makes librdmacm close the devices that are going away, if any other is left. */
 static bool list_devices(struct server *server)
@@ -58,6 +59,31 @@ static void close_listener(struct server *server)
 {
 	rdma_destroy_id(server->listener);
 	server->listener = NULL;
+	status_touch(server);
+}
+
+/* [::] takes IPv4 too. RoCE answers in the class of the request, so only iWARP uses ours. */
+static void set_options(struct server *server)
+{
+	uint8_t tos = server->options.tos;
+	int off = 0;
+
+	if (server->options.listen.socket.any.sa_family == AF_INET6)
+		rdma_set_option(server->listener, RDMA_OPTION_ID, RDMA_OPTION_ID_AFONLY, &off,
+				sizeof(off));
+	if (server->options.tos >= 0)
+		rdma_set_option(server->listener, RDMA_OPTION_ID, RDMA_OPTION_ID_TOS, &tos,
+				sizeof(tos));
+}
+
+static bool open_events(struct server *server)
+{
+	if (server->events)
+		return true;
+	server->events = rdma_create_event_channel();
+	if (server->events && !watch(server, server->events->fd, server->events))
+		err(EXIT_FAILURE, "cannot wait for /dev/infiniband/rdma_cm");
+	return server->events;
 }
 
 /* Returns 0 or an errno. */
@@ -68,6 +94,7 @@ static int bind_listener(struct server *server)
 
 	if (rdma_create_id(server->events, &server->listener, NULL, RDMA_PS_TCP))
 		return errno;
+	set_options(server);
 	if (rdma_bind_addr(server->listener, &address->socket.any))
 		error = errno;
 	else if (!server->listener->verbs && !address_is_wildcard(address))
@@ -77,22 +104,33 @@ static int bind_listener(struct server *server)
 	return error;
 }
 
+/* A server that has TCP too does without a device until one turns up. */
+static void do_without_device(struct server *server, const char *problem)
+{
+	if (!server->options.tcp.port)
+		errx(EXIT_FAILURE,
+		     "%s; load the card's driver and rdma_ucm, make a software one with 'rdma link "
+		     "add rxe0 type rxe netdev INTERFACE', or serve over TCP with --tcp",
+		     problem);
+	warnx("%s; serving over TCP alone until that changes", problem);
+}
+
 void listener_bind(struct server *server)
 {
 	struct address *address = &server->options.listen;
-	const char *problem = address_resolve(address);
 	int error;
 
-	if (problem)
-		errx(EXIT_FAILURE, "cannot resolve '%s': %s; give --listen an address",
-		     address->host, problem);
-	if (!list_devices(server))
-		errx(EXIT_FAILURE,
-		     "there is no RDMA device; load the card's driver and rdma_ucm, or make a "
-		     "software one with 'rdma link add rxe0 type rxe netdev INTERFACE'");
-	server->events = rdma_create_event_channel();
-	if (!server->events || !watch(server, server->events->fd, server->events))
-		err(EXIT_FAILURE, "cannot open /dev/infiniband/rdma_cm");
+	/* A real card's driver cuts us off when it goes. Freeing what we had must then succeed. */
+	setenv("RDMAV_ALLOW_DISASSOC_DESTROY", "1", 0);
+	resolve_own_address(address, "--listen");
+	if (!list_devices(server)) {
+		do_without_device(server, "there is no RDMA device");
+		return;
+	}
+	if (!open_events(server)) {
+		do_without_device(server, "cannot open /dev/infiniband/rdma_cm");
+		return;
+	}
 
 	error = bind_listener(server);
 	if (error == EADDRINUSE)
@@ -111,53 +149,118 @@ void listener_start(struct server *server)
 {
 	if (rdma_listen(server->listener, SOMAXCONN))
 		err(EXIT_FAILURE, "cannot listen on %s", server->options.listen.name);
+	for (struct ibv_context **device = server->devices; *device; device++)
+		if (!server->listener->verbs || server->listener->verbs == *device)
+			device_warn_of_limits(server, *device);
 }
 
-static void leave_device(struct server *server)
+/* Each of a device's connections hears of its removal, and one line does for them all. */
+static void report_removal_locked(struct server *server)
+{
+	static uint64_t quiet_until_ms;
+
+	if (server->now_ms < quiet_until_ms)
+		return;
+	quiet_until_ms = server->now_ms + SURVEY_MS;
+	warnx("an RDMA device is going away; keeping its clients' memory until one is back");
+}
+
+/* Has the janitor let go of the device for the session whose anchor is @id, if there is one. */
+static void note_removal(struct server *server, const struct rdma_cm_id *id)
 {
 	struct session *session;
 
-	warnx("the RDMA device is going away; keeping the clients' memory until one is back");
-	for (struct link *link = TAILQ_FIRST(&server->links), *next; link; link = next) {
-		next = TAILQ_NEXT(link, entry);
-		if (link->id)
-			link_close(server, link, "lost its device");
-	}
+	server_lock(server);
+	report_removal_locked(server);
 	TAILQ_FOREACH(session, &server->sessions, entry)
-		session_unbind(session);
-	if (server->listener)
-		close_listener(server);
-	server->changed = true;
+		if (id && session->binding.anchor == id)
+			session->binding.gone = true;
+	pthread_cond_signal(&server->chores);
+	server_unlock(server);
+}
+
+/* With no device left, tells all that hold on to one to let go. Returns whether they have. */
+static bool leave_devices(struct server *server)
+{
+	struct session *session;
+	struct link *link;
+	bool held = false;
+
+	TAILQ_FOREACH(link, &server->strangers, entry)
+		held |= link->transport == &verbs_transport;
+	server_lock(server);
+	TAILQ_FOREACH(link, &server->links, entry) {
+		if (link->transport != &verbs_transport)
+			continue;
+		link_interrupt_locked(link, "lost its device");
+		held = true;
+	}
+	TAILQ_FOREACH(session, &server->sessions, entry) {
+		if (!session->binding.anchor)
+			continue;
+		session->binding.gone = true;
+		held = true;
+	}
+	pthread_cond_signal(&server->chores);
+	server_unlock(server);
+	return !held;
 }
 
 static void listen_again(struct server *server)
 {
-	if (bind_listener(server))
+	if (!open_events(server) || bind_listener(server))
 		return;
 	if (rdma_listen(server->listener, SOMAXCONN)) {
 		close_listener(server);
 		return;
 	}
+	server_lock(server);
 	warnx("listening on %s again", server->options.listen.name);
 	server->changed = true;
+	server_unlock(server);
 }
 
 void listener_tick(struct server *server)
 {
-	if (server->listener && server->now_ms < server->next_survey_ms)
+	bool lost = server->events && !server->listener;
+
+	if (!lost && server->now_ms < server->next_survey_ms)
 		return;
-	server->next_survey_ms = server->now_ms + SURVEY_MS;
+	server->next_survey_ms =
+		server->now_ms + (server->events ? SURVEY_MS : FIRST_DEVICE_SURVEY_MS);
 	if (list_devices(server)) {
 		if (!server->listener)
 			listen_again(server);
 	} else if (server->devices && no_device_is_left()) {
 		/* A listener on every device is not told when one of them goes. */
-		if (server->listener)
-			leave_device(server);
-		release_devices(server);
+		if (server->listener) {
+			note_removal(server, NULL);
+			close_listener(server);
+		}
+		if (leave_devices(server))
+			release_devices(server);
 	}
 }
 
+/* @id is only compared, as an anchor's holder may have destroyed it by now. */
+static void handle_bad_news(struct server *server, const struct rdma_cm_id *id,
+			    enum rdma_cm_event_type type)
+{
+	struct link *link;
+
+	if (type == RDMA_CM_EVENT_DEVICE_REMOVAL)
+		note_removal(server, id);
+	/* Its device has gone, or its address has moved to another. The next tick listens anew. */
+	if (id == server->listener)
+		close_listener(server);
+	TAILQ_FOREACH(link, &server->strangers, entry)
+		if (link->transport == &verbs_transport && link->rdma.id == id)
+			break;
+	if (link)
+		stranger_close(link, "disconnected");
+}
+
+/* These are the events of the listener, the strangers and the anchors. A link has its own. */
 void listener_poll(struct server *server)
 {
 	unsigned char data[UINT8_MAX];
@@ -174,8 +277,6 @@ void listener_poll(struct server *server)
 
 	if (event.event == RDMA_CM_EVENT_CONNECT_REQUEST)
 		verbs_request(server, event.id, &event.param.conn);
-	else if (event.event == RDMA_CM_EVENT_DEVICE_REMOVAL)
-		leave_device(server);
-	else if (event.event != RDMA_CM_EVENT_ESTABLISHED && event.id->context)
-		link_close(server, event.id->context, "disconnected");
+	else if (event.event != RDMA_CM_EVENT_ESTABLISHED)
+		handle_bad_news(server, event.id, event.event);
 }

@@ -8,6 +8,7 @@
  */
 #include <err.h>
 #include <linux/magic.h>
+#include <malloc.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -19,12 +20,14 @@
 #include "common/size.h"
 #include "server.h"
 
-/* For the heap, the stack and the data, and apart from those for a device's queues. */
+/* For the heap, the stacks and the data, and apart from those for a device's queues. */
 #define LOCK_MARGIN (8ULL << 20)
 /* Our record of a chunk and the verbs library's; the margin has room for so many chunks. */
 #define RECORD_BYTES 256
 #define RECORDS_IN_MARGIN 4096
-#define STACK_BYTES (256 << 10)
+#define MAIN_STACK_BYTES (256 << 10)
+#define LEAST_PLUGIN_STACK (256 << 10)
+#define AMPLE_PLUGIN_STACK (8 << 20)
 
 static bool may_lock_any_amount(void)
 {
@@ -68,10 +71,14 @@ static void make_room_for_records(struct options *options, uint64_t spare)
 		options->quota = options->size;
 }
 
-void locking_check_limit(struct options *options)
+void locking_check_limit(struct server *server)
 {
+	struct options *options = &server->options;
 	uint64_t needed = options->size + LOCK_MARGIN, limit = lock_limit();
 
+	server->lock_limit = limit;
+	/* Each further arena of malloc's would count for 64 MiB. */
+	mallopt(M_ARENA_MAX, 1);
 	if (!options->listen.port)
 		return;
 	if (limit < needed)
@@ -86,7 +93,7 @@ void locking_check_limit(struct options *options)
 /* A locked stack that has to grow when the limit is used up gets SIGSEGV. */
 static __attribute__((noinline)) void grow_stack(void)
 {
-	char room[STACK_BYTES];
+	char room[MAIN_STACK_BYTES];
 
 	explicit_bzero(room, sizeof(room));
 }
@@ -140,11 +147,19 @@ static bool lock_present(void)
 
 /*
  * Once future memory is locked, an allocation beyond the limit fails. A server that has only TCP
- * serves no backend, and must not turn clients away for that, so it does this only without a limit.
+ * starts under any limit and must not turn clients away for that, so it does this only without one.
  */
-static bool should_lock_future(const struct options *options)
+static bool should_lock_future(const struct server *server)
 {
-	return options->listen.port || lock_limit() == RLIM_INFINITY;
+	return server->options.listen.port || server->lock_limit == RLIM_INFINITY;
+}
+
+/* The stack for a thread that runs plug-ins: as large as usual, unless it counts against a limit. */
+size_t locking_plugin_stack(const struct server *server)
+{
+	if (should_lock_future(server) && server->lock_limit != RLIM_INFINITY)
+		return LEAST_PLUGIN_STACK;
+	return AMPLE_PLUGIN_STACK;
 }
 
 bool locking_lock_all(const struct server *server)
@@ -154,7 +169,7 @@ bool locking_lock_all(const struct server *server)
 	grow_stack();
 	/* The pool comes first, as it matters most under a limit that is too small for it all. */
 	if (!mlock(server->memory, options->size) &&
-	    (!should_lock_future(options) || !mlockall(MCL_FUTURE | MCL_ONFAULT)) && lock_present())
+	    (!should_lock_future(server) || !mlockall(MCL_FUTURE | MCL_ONFAULT)) && lock_present())
 		return true;
 	if (options->listen.port)
 		err(EXIT_FAILURE, "cannot lock a pool of %s and the server's own memory in RAM",

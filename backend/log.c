@@ -5,11 +5,8 @@
  * a log, and may wait for the server, while the server never waits for it.
  */
 #include <err.h>
-#include <errno.h>
 #include <fcntl.h>
 #include <linux/magic.h>
-#include <pthread.h>
-#include <signal.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
@@ -18,8 +15,6 @@
 
 #include "server.h"
 
-/* The stack counts against RLIMIT_MEMLOCK. */
-#define STACK_BYTES (128 << 10)
 #define EXIT_PATIENCE_SECONDS 2
 
 static pthread_t writer;
@@ -55,21 +50,6 @@ static bool may_be_on_tmpfs(int fd)
 	       (fs.f_type == TMPFS_MAGIC || fs.f_type == OVERLAYFS_SUPER_MAGIC);
 }
 
-static int start_writer(void)
-{
-	pthread_attr_t attributes;
-	sigset_t all;
-	int error;
-
-	sigfillset(&all);
-	pthread_attr_init(&attributes);
-	pthread_attr_setstacksize(&attributes, STACK_BYTES);
-	pthread_attr_setsigmask_np(&attributes, &all);
-	error = pthread_create(&writer, &attributes, write_lines, NULL);
-	pthread_attr_destroy(&attributes);
-	return error;
-}
-
 void log_decouple(void)
 {
 	if (!may_be_on_tmpfs(STDERR_FILENO))
@@ -77,8 +57,8 @@ void log_decouple(void)
 	file = fcntl(STDERR_FILENO, F_DUPFD_CLOEXEC, 0);
 	if (file < 0 || pipe2(queue, O_CLOEXEC) || fcntl(queue[1], F_SETFL, O_NONBLOCK))
 		err(EXIT_FAILURE, "cannot set up the log");
-	errno = start_writer();
-	if (errno || dup2(queue[1], STDERR_FILENO) < 0)
+	if (!thread_start(&writer, STACK_BYTES, write_lines, NULL) ||
+	    dup2(queue[1], STDERR_FILENO) < 0)
 		err(EXIT_FAILURE, "cannot start the log's thread");
 	close(queue[1]);
 	atexit(finish_writing);

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 /* farmemd's start, its event loop and its end. */
 #include <err.h>
-#include <fcntl.h>
+#include <openssl/crypto.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
-#include <sys/random.h>
+#include <sys/resource.h>
 #include <sys/signalfd.h>
 #include <time.h>
 #include <unistd.h>
@@ -14,22 +14,6 @@
 #include "server.h"
 
 #define TICK_MS 250
-
-/* Reading @fd never blocks afterwards. */
-bool watch(struct server *server, int fd, void *owner)
-{
-	struct epoll_event event = { .events = EPOLLIN, .data.ptr = owner };
-
-	return !fcntl(fd, F_SETFL, O_NONBLOCK) &&
-	       !epoll_ctl(server->epoll, EPOLL_CTL_ADD, fd, &event);
-}
-
-/* Once this has worked at the start, it cannot fail or fall short. */
-void fill_randomly(void *bytes, size_t size)
-{
-	if (getentropy(bytes, size))
-		err(EXIT_FAILURE, "cannot get random bytes");
-}
 
 static void advance_clock(struct server *server)
 {
@@ -60,7 +44,7 @@ static int open_signals(struct server *server)
 	return fd;
 }
 
-static unsigned int count_clients(const struct server *server)
+static unsigned int count_clients_locked(const struct server *server)
 {
 	const struct session *session;
 	unsigned int count = 0;
@@ -70,48 +54,45 @@ static unsigned int count_clients(const struct server *server)
 	return count;
 }
 
+static bool may_stop_locked(const struct server *server, unsigned int signal)
+{
+	unsigned int clients = count_clients_locked(server);
+
+	if (signal == SIGQUIT || (signal != SIGUSR1 && !clients))
+		return true;
+	status_log_locked(server);
+	if (signal != SIGUSR1)
+		warnx("not stopping under %u client%s; run 'farmemctl backend drain' on each, or "
+		      "force it with 'kill -QUIT %d' and lose their pages here",
+		      clients, clients == 1 ? "" : "s", getpid());
+	return false;
+}
+
 /* Returns whether to go on. */
 static bool handle_signal(struct server *server, int fd)
 {
-	unsigned int clients = count_clients(server);
 	struct signalfd_siginfo info;
+	bool stop;
 
 	if (read(fd, &info, sizeof(info)) != sizeof(info))
 		return true;
-	if (info.ssi_signo == SIGUSR1) {
-		status_log(server);
-		return true;
-	}
-	if (!clients || info.ssi_signo == SIGQUIT)
-		return false;
-	status_log(server);
-	warnx("not stopping under %u client%s; run 'farmemctl backend drain' on each, or force it "
-	      "with 'kill -QUIT %d' and lose their pages here",
-	      clients, clients == 1 ? "" : "s", getpid());
-	return true;
+	server_lock(server);
+	stop = may_stop_locked(server, info.ssi_signo);
+	server_unlock(server);
+	return !stop;
 }
 
 static void tick(struct server *server)
 {
-	const struct session *session;
-
-	links_expire(server);
-	sessions_expire(server);
+	strangers_expire(server);
+	server_lock(server);
+	links_expire_locked(server);
+	sessions_expire_locked(server);
+	server_unlock(server);
 	if (server->options.listen.port)
 		listener_tick(server);
 	tcp_tick(server);
-	TAILQ_FOREACH(session, &server->sessions, entry)
-		server->changed |= !session->link;
-	if (server->changed)
-		server->changed = !status_write(server);
-}
-
-static void serve_one_heap(struct server *server)
-{
-	struct epoll_event event;
-
-	if (epoll_wait(server->heaps, &event, 1, 0) == 1)
-		link_poll(server, event.data.ptr);
+	status_write(server);
 }
 
 static void dispatch(struct server *server, void *owner)
@@ -120,10 +101,8 @@ static void dispatch(struct server *server, void *owner)
 		listener_poll(server);
 	else if (owner == &server->tcp)
 		tcp_accept(server);
-	else if (owner == &server->heaps)
-		serve_one_heap(server);
 	else
-		link_poll(server, owner);
+		stranger_poll(owner);
 }
 
 static void serve(struct server *server, int signals)
@@ -133,8 +112,7 @@ static void serve(struct server *server, int signals)
 	for (;;) {
 		struct epoll_event event;
 		/* One at a time, as handling an event may free the owner of the next. */
-		int ready =
-			epoll_wait(server->epoll, &event, 1, sessions_scrub(server) ? 0 : TICK_MS);
+		int ready = epoll_wait(server->epoll, &event, 1, TICK_MS);
 
 		advance_clock(server);
 		if (ready == 1 && event.data.ptr)
@@ -146,6 +124,17 @@ static void serve(struct server *server, int signals)
 			next_tick_ms = server->now_ms + TICK_MS;
 		}
 	}
+}
+
+/* Each queue over TCP is a descriptor. */
+static void raise_file_limit(void)
+{
+	struct rlimit limit;
+
+	if (getrlimit(RLIMIT_NOFILE, &limit))
+		return;
+	limit.rlim_cur = limit.rlim_max;
+	setrlimit(RLIMIT_NOFILE, &limit);
 }
 
 static void load_plugins(struct server *server)
@@ -166,23 +155,26 @@ static void set_up(struct server *server)
 
 	TAILQ_INIT(&server->sessions);
 	TAILQ_INIT(&server->links);
+	TAILQ_INIT(&server->strangers);
+	/* Clients' threads may still be using it at the exit. */
+	OPENSSL_init_crypto(OPENSSL_INIT_NO_ATEXIT, NULL);
 	fill_randomly(&server->instance, sizeof(server->instance));
 	if (keyfile_read(options->key_path, &server->key, problem))
 		errx(EXIT_FAILURE, "%s", problem);
 	server->epoll = epoll_create1(EPOLL_CLOEXEC);
-	server->heaps = epoll_create1(EPOLL_CLOEXEC);
-	if (server->epoll < 0 || server->heaps < 0 || !watch(server, server->heaps, &server->heaps))
+	if (server->epoll < 0)
 		err(EXIT_FAILURE, "cannot wait for events");
-	locking_check_limit(options);
+	raise_file_limit();
+	locking_check_limit(server);
 	load_plugins(server);
-	if (options->listen.port) {
-		log_decouple();
+	log_decouple();
+	if (options->listen.port)
 		listener_bind(server);
-	}
 	if (options->tcp.port)
 		tcp_bind(server);
 	/* Last, so that the providers and plug-ins are loaded before memory is locked. */
-	memory_init(server);
+	memory_init(server, device_node(server));
+	janitor_start(server);
 }
 
 static void announce(const struct options *options, const struct address *address, const char *how)
@@ -195,24 +187,32 @@ static void announce(const struct options *options, const struct address *addres
 
 int main(int argc, char **argv)
 {
-	static struct server server;
+	static struct server server = {
+		.lock = PTHREAD_MUTEX_INITIALIZER,
+		.progress = PTHREAD_COND_INITIALIZER,
+		.chores = PTHREAD_COND_INITIALIZER,
+		.changed = true,
+	};
 	const struct options *options = &server.options;
 	int signals;
 
 	options_parse(argc, argv, &server.options);
 	set_up(&server);
 	signals = open_signals(&server);
-	if (options->listen.port)
+	if (server.listener)
 		listener_start(&server);
 	if (options->tcp.port)
 		tcp_start(&server);
 	if (!status_write(&server))
 		err(EXIT_FAILURE, "cannot write the --status file %s", options->status_path);
-	announce(options, &options->listen, "");
+	if (server.listener)
+		announce(options, &options->listen, "");
 	announce(options, &options->tcp, " (TCP)");
 
 	serve(&server, signals);
 
+	/* For good, so that the other threads stop at their next step. */
+	server_lock(&server);
 	warnx("stopping, with %s lent", size_text(options->size - server.free_bytes));
 	if (options->status_path)
 		unlink(options->status_path);

@@ -1,16 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The pool of chunks. A free chunk holds only zeros, and no device can reach it. */
+/* The pool of chunks. No device can reach a free chunk, and it is scrubbed before it is lent. */
 #include <err.h>
+#include <limits.h>
+#include <linux/mempolicy.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
 
 #include "common/size.h"
 #include "server.h"
 
 #define HUGE_PAGE_SHIFT 21
 #define HUGE_PAGE_BYTES (1UL << HUGE_PAGE_SHIFT)
+#define MAX_NODES 1024
 
 static uint64_t available_memory(void)
 {
@@ -60,8 +65,22 @@ static unsigned char *map_ordinary(uint64_t size)
 	return memory;
 }
 
+/* Other nodes make up for what @node lacks. A policy that the operator has set goes first. */
+static void prefer_node(void *memory, uint64_t size, int node)
+{
+	unsigned long nodes[MAX_NODES / LONG_BIT] = { 0 };
+	int policy;
+
+	if (node < 0 || node >= MAX_NODES ||
+	    syscall(SYS_get_mempolicy, &policy, NULL, 0UL, NULL, 0UL) || policy != MPOL_DEFAULT)
+		return;
+	nodes[node / LONG_BIT] = 1UL << node % LONG_BIT;
+	if (!syscall(SYS_mbind, memory, size, MPOL_PREFERRED, nodes, MAX_NODES + 1UL, 0U))
+		warnx("placing the pool on NUMA node %d, where its RDMA device is", node);
+}
+
 /* All of it is taken now: a shortage must not show when a client is counting on us. */
-void memory_init(struct server *server)
+void memory_init(struct server *server, int node)
 {
 	uint64_t size = server->options.size;
 
@@ -71,13 +90,14 @@ void memory_init(struct server *server)
 		server->memory = map_ordinary(size);
 	if (madvise(server->memory, size, MADV_DONTDUMP))
 		err(EXIT_FAILURE, "cannot keep the pool out of core dumps");
+	prefer_node(server->memory, size, node);
 
 	server->nr_chunks = size / WIRE_CHUNK_BYTES;
 	server->chunks = calloc(server->nr_chunks, sizeof(*server->chunks));
 	if (!server->chunks)
 		err(EXIT_FAILURE, "cannot keep track of a pool of %s", size_text(size));
 	for (uint32_t id = server->nr_chunks; id--;)
-		LIST_INSERT_HEAD(&server->free_chunks, &server->chunks[id], entry);
+		LIST_INSERT_HEAD(&server->clean, &server->chunks[id], entry);
 	server->free_bytes = size;
 	if (!locking_lock_all(server))
 		memset(server->memory, 0, size);
@@ -88,67 +108,99 @@ unsigned char *chunk_memory(const struct server *server, const struct chunk *chu
 	return server->memory + (size_t)(chunk - server->chunks) * WIRE_CHUNK_BYTES;
 }
 
-/* There must be a free one. */
-struct chunk *chunk_take(struct server *server, struct session *owner, uint32_t tag)
+/* Takes a dirty chunk off its list and zeroes it, dropping the lock meanwhile. */
+static struct chunk *scrub_locked(struct server *server)
 {
-	struct chunk *chunk = LIST_FIRST(&server->free_chunks);
+	struct chunk *chunk = LIST_FIRST(&server->dirty);
 
 	LIST_REMOVE(chunk, entry);
-	LIST_INSERT_HEAD(&owner->chunks, chunk, entry);
-	chunk->owner = owner;
-	chunk->tag = tag;
-	owner->bytes += WIRE_CHUNK_BYTES;
-	server->free_bytes -= WIRE_CHUNK_BYTES;
-	server->changed = true;
+	server_unlock(server);
+	memset(chunk_memory(server, chunk), 0, WIRE_CHUNK_BYTES);
+	server_lock(server);
 	return chunk;
 }
 
-bool chunk_unregister(struct chunk *chunk)
+/* Makes one dirty chunk clean, and drops the lock meanwhile. False if there is none. */
+bool memory_scrub_locked(struct server *server)
 {
-	int error = chunk->mr ? ibv_dereg_mr(chunk->mr) : 0;
+	struct chunk *chunk;
 
-	chunk->mr = NULL;
-	if (error)
-		warnx("cannot take a chunk from '%s': %s", chunk->owner->name, strerror(error));
-	return !error;
+	if (LIST_EMPTY(&server->dirty))
+		return false;
+	chunk = scrub_locked(server);
+	LIST_INSERT_HEAD(&server->clean, chunk, entry);
+	pthread_cond_broadcast(&server->progress);
+	return true;
 }
 
-void chunk_give_back(struct server *server, struct chunk *chunk)
+/* There must be a free one. This drops the lock if none is clean. */
+struct chunk *chunk_take_locked(struct server *server, struct session *owner, uint32_t tag)
 {
-	bool sealed = chunk_unregister(chunk);
+	struct chunk *chunk;
 
-	LIST_REMOVE(chunk, entry);
+	owner->bytes += WIRE_CHUNK_BYTES;
+	server->free_bytes -= WIRE_CHUNK_BYTES;
+	server->changed = true;
+	while (LIST_EMPTY(&server->clean) && LIST_EMPTY(&server->dirty))
+		pthread_cond_wait(&server->progress, &server->lock);
+	chunk = LIST_FIRST(&server->clean);
+	if (chunk)
+		LIST_REMOVE(chunk, entry);
+	else
+		chunk = scrub_locked(server);
+
+	LIST_INSERT_HEAD(&owner->chunks, chunk, entry);
+	chunk->owner = owner;
+	chunk->tag = tag;
+	chunk->lease = ++server->last_lease ?: ++server->last_lease;
+	chunk->users = 1;
+	return chunk;
+}
+
+/* Holds the chunk @id, if @owner has it under @lease, so that it is not lent to another. */
+struct chunk *chunk_get(struct server *server, const struct session *owner, uint64_t id,
+			uint32_t lease)
+{
+	struct chunk *chunk;
+	unsigned int users;
+
+	if (id >= server->nr_chunks || !lease)
+		return NULL;
+	chunk = &server->chunks[id];
+	users = chunk->users;
+	do {
+		if (!users)
+			return NULL;
+	} while (!atomic_compare_exchange_weak(&chunk->users, &users, users + 1));
+	if (chunk->owner == owner && chunk->lease == lease)
+		return chunk;
+	chunk_put(server, chunk);
+	return NULL;
+}
+
+void chunk_put(struct server *server, struct chunk *chunk)
+{
+	if (--chunk->users)
+		return;
+	server_lock(server);
 	chunk->owner->bytes -= WIRE_CHUNK_BYTES;
 	chunk->owner = NULL;
-	server->changed = true;
-
 	/* What the old owner can still reach is never lent again. */
-	if (!sealed)
-		return;
-	memset(chunk_memory(server, chunk), 0, WIRE_CHUNK_BYTES);
-	LIST_INSERT_HEAD(&server->free_chunks, chunk, entry);
-	server->free_bytes += WIRE_CHUNK_BYTES;
+	if (!chunk->exposed) {
+		LIST_INSERT_HEAD(&server->dirty, chunk, entry);
+		server->free_bytes += WIRE_CHUNK_BYTES;
+	}
+	server->changed = true;
+	pthread_cond_signal(&server->chores);
+	pthread_cond_broadcast(&server->progress);
+	server_unlock(server);
 }
 
-/* Opens the chunk to its owner's queue pairs, and to no others. */
-bool chunk_describe(struct server *server, struct chunk *chunk, struct wire_chunk *description)
+/* For the holder of its owner. It does not wait for a request that is using it, or for a scrub. */
+void chunk_give_back(struct server *server, struct chunk *chunk)
 {
-	unsigned int access =
-		IBV_ACCESS_LOCAL_WRITE | IBV_ACCESS_REMOTE_READ | IBV_ACCESS_REMOTE_WRITE;
-	unsigned char *memory = chunk_memory(server, chunk);
-
-	if (!chunk->mr)
-		chunk->mr = ibv_reg_mr(chunk->owner->pd, memory, WIRE_CHUNK_BYTES, access);
-	if (!chunk->mr) {
-		warn("cannot register memory for '%s'", chunk->owner->name);
-		return false;
-	}
-	*description = (struct wire_chunk){
-		.id = htole32(chunk - server->chunks),
-		.tag = htole32(chunk->tag),
-		.rkey = htole32(chunk->mr->rkey),
-		.bytes = htole32(WIRE_CHUNK_BYTES),
-		.address = htole64((uintptr_t)memory),
-	};
-	return true;
+	chunk->exposed = !device_unregister(server, chunk);
+	chunk->lease = 0;
+	LIST_REMOVE(chunk, entry);
+	chunk_put(server, chunk);
 }

@@ -27,11 +27,10 @@ static enum wire_outcome map(struct engine *engine, uint32_t region, uint64_t wa
 {
 	struct objects *objects = objects_of(engine);
 
-	if (region >= objects->nr_regions ||
-	    session_room(objects->server, objects->session) < wanted)
+	if (region >= objects->nr_regions)
 		return WIRE_FULL;
-	objects->regions[region] = chunk_take(objects->server, objects->session, region);
-	return WIRE_DONE;
+	objects->regions[region] = session_take(objects->server, objects->session, region, wanted);
+	return objects->regions[region] ? WIRE_DONE : WIRE_FULL;
 }
 
 static enum wire_outcome unmap(struct engine *engine, uint32_t region)
@@ -70,10 +69,10 @@ static const void *view(struct engine *engine, uint64_t address)
 
 static const struct engine_ops pool_ops = { owns, map, unmap, load, store, view };
 
-struct objects *objects_open(struct server *server, struct session *session, unsigned int depth)
+struct objects *objects_open(struct server *server, struct session *session)
 {
 	uint64_t nr_regions = server->options.quota / WIRE_CHUNK_BYTES * SPARSENESS;
-	struct objects *objects = calloc(1, sizeof(*objects) + depth * sizeof(struct exchange));
+	struct objects *objects = calloc(1, sizeof(*objects));
 
 	if (!objects)
 		return NULL;
@@ -87,6 +86,32 @@ struct objects *objects_open(struct server *server, struct session *session, uns
 		return objects;
 	free(objects);
 	return NULL;
+}
+
+/*
+ * Returns the reply, or NULL if @batch is malformed. A client that has resumed cannot know which of
+ * its unanswered batches have run, so it sends them all again, and those get their old replies.
+ */
+const void *objects_answer(struct objects *objects, const void *batch, size_t size)
+{
+	struct wire_header header;
+	uint32_t age = 0;
+	void *reply;
+
+	if (size < sizeof(header))
+		return NULL;
+	memcpy(&header, batch, sizeof(header));
+	if (session_is_resumable(objects->session))
+		age = (uint32_t)objects->batches - le32toh(header.sequence);
+	if (age > lesser(objects->batches, WIRE_WINDOW))
+		return NULL;
+	reply = objects->exchanges[(objects->batches - age) % WIRE_WINDOW].out;
+	if (age)
+		return reply;
+	if (!engine_answer(&objects->engine, batch, size, reply))
+		return NULL;
+	objects->batches++;
+	return reply;
 }
 
 /* The chunks go with the session. */

@@ -25,6 +25,7 @@ enum {
 	STATUS,
 	TCP,
 	PLUGINS,
+	TOS,
 	HELP,
 	VERSION,
 	NR_OPTIONS
@@ -42,17 +43,18 @@ static const struct {
 		    "how long an absent client's memory is kept (default 600)" },
 	[QUEUES] = { "queues", "N", "most data queues for one client (default 192)" },
 	[STATUS] = { "status", "FILE", "keep the clients and their usage in FILE, as JSON" },
-	[TCP] = { "tcp", "ADDRESS[:PORT]",
-		  "serve libfarmem over TCP too, or alone without --listen" },
+	[TCP] = { "tcp", "ADDRESS[:PORT]", "serve over TCP too, or alone without --listen" },
 	[PLUGINS] = { "plugins", "DIRECTORY", "offer libfarmem the operation in each *.so there" },
+	[TOS] = { "tos", "N", "traffic class of replies (default the client's)" },
 	[HELP] = { "help", NULL, "show this help" },
 	[VERSION] = { "version", NULL, "show the release and the protocol's version" },
 };
 
 static void print_help(void)
 {
-	puts("Usage: farmemd --listen ADDRESS[:PORT] --size SIZE --key FILE [OPTION]...\n\n"
-	     "Lends memory to farmem's rdma backend, and to programs that use libfarmem.\n");
+	puts("Usage: farmemd --listen ADDRESS[:PORT] --size SIZE --key FILE [OPTION]...\n"
+	     "       farmemd --tcp ADDRESS[:PORT] --size SIZE --key FILE [OPTION]...\n\n"
+	     "Lends memory to farmem's rdma and tcp backends, and to programs that use libfarmem.\n");
 	for (int i = 0; i < NR_OPTIONS; i++)
 		printf("  --%s %-*s %s\n", rows[i].name, 21 - (int)strlen(rows[i].name),
 		       rows[i].value ?: "", rows[i].help);
@@ -86,6 +88,9 @@ static void collect(int argc, char **argv, const char *values[NR_OPTIONS])
 			errx(EXIT_USAGE, "%s needs a value; see farmemd --help", argv[optind - 1]);
 		if (found >= NR_OPTIONS)
 			refuse_option(argv[optind - 1]);
+		/* The service passes both, and its settings may leave either empty. */
+		if ((found == LISTEN || found == TCP) && !*optarg)
+			continue;
 		if (values[found])
 			errx(EXIT_USAGE, "--%s is given twice; leave one out", rows[found].name);
 		values[found] = optarg ?: "";
@@ -146,6 +151,7 @@ static void interpret(const char *values[NR_OPTIONS], struct options *options)
 	if (values[QUEUES])
 		options->queues =
 			parse_number(QUEUES, values[QUEUES], WIRE_MIN_QUEUES, WIRE_MAX_QUEUES);
+	options->tos = values[TOS] ? (int)parse_number(TOS, values[TOS], 0, UINT8_MAX) : -1;
 	options->key_path = values[KEY];
 	options->status_path = values[STATUS];
 	options->plugins_path = values[PLUGINS];
@@ -159,7 +165,7 @@ void options_parse(int argc, char **argv, struct options *options)
 	if (values[HELP])
 		print_help();
 	else if (values[VERSION])
-		printf("farmemd %s, protocol %d\n", FARMEM_RELEASE, WIRE_VERSION);
+		printf("farmemd %s, protocol %d\n", FARMEM_RELEASE, WIRE_NEWEST_VERSION);
 	if (values[HELP] || values[VERSION])
 		exit(EXIT_SUCCESS);
 

@@ -3,7 +3,7 @@
 PACKAGES += libcap-dev libibverbs-dev libjansson-dev librdmacm-dev libssl-dev
 
 SERVER_SOURCES := $(wildcard backend/*.c common/protocol/*.c) common/keyfile.c common/size.c
-SERVER_LIBS := -lrdmacm -libverbs -lcrypto -ljansson -lcap -pthread
+SERVER_LIBS := -lrdmacm -libverbs -lssl -lcrypto -ljansson -lcap -pthread
 
 $(call objects,backend/options.c): EXTRA_CFLAGS += -DFARMEM_RELEASE='"$(file <VERSION)"'
 $(call objects,backend/options.c): $(wildcard VERSION)

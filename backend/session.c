@@ -6,127 +6,145 @@
 #include "common/size.h"
 #include "server.h"
 
-struct session *session_find(struct server *server, const struct wire_login *login,
-			     const struct wire_handshake *handshake)
+static uint64_t features_for(const struct wire_login *login)
+{
+	uint64_t wanted = le64toh(login->features);
+
+	if (!(wanted & WIRE_FEATURE_OBJECTS))
+		return 0;
+	return wanted & (WIRE_FEATURE_OBJECTS | WIRE_FEATURE_RESUME);
+}
+
+static struct session *find_claimed(struct server *server, const struct link *link)
 {
 	struct session *session;
 
 	TAILQ_FOREACH(session, &server->sessions, entry)
-		if (!session->ended && !session->objects &&
-		    message_claims(login, session->token, &server->key, handshake))
+		if (!session->ended && session_is_resumable(session) &&
+		    session->features == features_for(&link->login) &&
+		    message_claims(&link->login, session->token, &server->key, &link->handshake))
 			return session;
 	return NULL;
 }
 
 /* Each kind has its own limit: heaps must not keep a paging client out. */
-struct session *session_create(struct server *server, bool objects)
+static struct session *create(struct server *server, uint64_t features)
 {
 	struct session *session;
 	unsigned int count = 0;
 
 	TAILQ_FOREACH(session, &server->sessions, entry)
-		count += session->objects == objects;
+		count += !((session->features ^ features) & WIRE_FEATURE_OBJECTS);
 	if (count == MAX_SESSIONS)
 		return NULL;
 	session = calloc(1, sizeof(*session));
 	if (!session)
 		return NULL;
-	session->objects = objects;
+	session->features = features;
 	fill_randomly(session->token, sizeof(session->token));
 	TAILQ_INSERT_TAIL(&server->sessions, session, entry);
 	return session;
 }
 
-/* Lets go of the device, but not of the memory. The session has no link. */
-void session_unbind(struct session *session)
+/* The session that the link's login claims, or else a new one. */
+struct session *session_open_locked(struct server *server, const struct link *link)
 {
-	struct chunk *chunk;
-
-	LIST_FOREACH(chunk, &session->chunks, entry)
-		chunk_unregister(chunk);
-	if (session->pd)
-		ibv_dealloc_pd(session->pd);
-	if (session->anchor)
-		rdma_destroy_id(session->anchor);
-	session->pd = NULL;
-	session->anchor = NULL;
+	return find_claimed(server, link) ?: create(server, features_for(&link->login));
 }
 
-/* To the device of the connection @id. */
-bool session_bind(struct session *session, struct rdma_cm_id *id)
-{
-	struct sockaddr_storage address = id->route.addr.src_storage;
-
-	if (session->pd && session->pd->context == id->verbs)
-		return true;
-	session_unbind(session);
-	/* Any port will do. It is at the same place in both families. */
-	((struct sockaddr_in *)&address)->sin_port = 0;
-	if (!rdma_create_id(id->channel, &session->anchor, NULL, RDMA_PS_TCP) &&
-	    !rdma_bind_addr(session->anchor, (struct sockaddr *)&address))
-		session->pd = ibv_alloc_pd(id->verbs);
-	return session->pd;
-}
-
-/* Its link's data queue pairs are destroyed. With no memory, there is nothing to keep. */
-void session_detach(struct server *server, struct session *session)
+/* Its link is gone. A paging session with no memory has nothing to keep. */
+void session_detach_locked(struct server *server, struct session *session)
 {
 	session->link = NULL;
 	session->expires_ms = server->now_ms + server->options.grace_seconds * 1000ULL;
-	session->ended = !session->bytes || session->objects;
+	if (!session_is_resumable(session) ||
+	    (!session->bytes && !session->objects && !session->heir))
+		session->ended = true;
 	server->changed = true;
+	pthread_cond_broadcast(&server->progress);
+	pthread_cond_signal(&server->chores);
 }
 
-void session_end(struct server *server, struct session *session, const char *why)
+void session_end_locked(struct server *server, struct session *session, const char *why)
 {
 	warnx("'%s' at %s %s; taking back %s", session->name, session->peer, why,
 	      size_text(session->bytes));
 	session->ended = true;
 	server->changed = true;
+	pthread_cond_signal(&server->chores);
 }
 
-void sessions_expire(struct server *server)
-{
-	struct session *session;
-
-	TAILQ_FOREACH(session, &server->sessions, entry)
-		if (!session->link && !session->ended && server->now_ms >= session->expires_ms)
-			session_end(server, session, "did not come back in time");
-}
-
-/* Does one chunk's worth, so that a large client's end holds nobody up. False if idle. */
-bool sessions_scrub(struct server *server)
+void sessions_expire_locked(struct server *server)
 {
 	struct session *session;
 
 	TAILQ_FOREACH(session, &server->sessions, entry) {
-		if (!session->ended)
+		if (session->link || session->heir || session->ended)
 			continue;
-		if (session->bytes) {
-			chunk_give_back(server, LIST_FIRST(&session->chunks));
-			return true;
-		}
-		session_unbind(session);
-		TAILQ_REMOVE(&server->sessions, session, entry);
-		free(session);
-		return true;
+		/* The status file counts its grace time down. */
+		server->changed = true;
+		if (server->now_ms >= session->expires_ms)
+			session_end_locked(server, session, "did not come back in time");
 	}
-	return false;
 }
 
-uint64_t session_room(const struct server *server, const struct session *session)
+static uint64_t room_locked(const struct server *server, const struct session *session)
 {
-	uint64_t allowed = server->options.quota - session->bytes;
+	return lesser(lesser(server->options.quota - session->bytes, server->free_bytes),
+		      device_room_locked(server, session));
+}
 
-	return allowed < server->free_bytes ? allowed : server->free_bytes;
+static uint64_t room(struct server *server, const struct session *session)
+{
+	uint64_t bytes;
+
+	server_lock(server);
+	bytes = room_locked(server, session);
+	server_unlock(server);
+	return bytes;
+}
+
+/* Takes a chunk of zeros, or returns NULL unless the session has room for @wanted bytes. */
+struct chunk *session_take(struct server *server, struct session *session, uint32_t tag,
+			   uint64_t wanted)
+{
+	struct chunk *chunk = NULL;
+
+	server_lock(server);
+	if (room_locked(server, session) >= wanted)
+		chunk = chunk_take_locked(server, session, tag);
+	server_unlock(server);
+	return chunk;
+}
+
+/* Over TCP, an address is an offset in the pool. */
+static bool describe(struct server *server, struct chunk *chunk, struct wire_chunk *description)
+{
+	uint64_t id = chunk - server->chunks;
+
+	if (chunk->owner->binding.pd && !device_register(server, chunk))
+		return false;
+	*description = (struct wire_chunk){
+		.id = htole32(id),
+		.tag = htole32(chunk->tag),
+		.rkey = htole32(chunk->mr ? chunk->mr->rkey : chunk->lease),
+		.bytes = htole32(WIRE_CHUNK_BYTES),
+		.address = htole64(chunk->mr ? (uintptr_t)chunk_memory(server, chunk) :
+					       id * WIRE_CHUNK_BYTES),
+	};
+	return true;
 }
 
 static enum wire_code answer_usage(struct server *server, struct session *session,
 				   const struct wire_header *request, union wire_message *reply)
 {
+	uint64_t quota = server->options.quota;
+
+	if (session->binding.pd)
+		quota = lesser(quota, session->binding.max_bytes);
 	message_begin(reply, WIRE_USAGE, request);
-	reply->usage.quota_bytes = htole64(server->options.quota);
-	reply->usage.room_bytes = htole64(session_room(server, session));
+	reply->usage.quota_bytes = htole64(quota);
+	reply->usage.room_bytes = htole64(room(server, session));
 	return WIRE_OK;
 }
 
@@ -137,44 +155,57 @@ static enum wire_code answer_alloc(struct server *server, struct session *sessio
 
 	if (le32toh(request->bytes) != WIRE_CHUNK_BYTES)
 		return WIRE_UNSUPPORTED;
-	if (!session_room(server, session))
+	chunk = session_take(server, session, le32toh(request->tag), WIRE_CHUNK_BYTES);
+	if (!chunk)
 		return WIRE_NO_ROOM;
-	chunk = chunk_take(server, session, le32toh(request->tag));
 	message_begin(reply, WIRE_GRANT, &request->header);
-	if (!chunk_describe(server, chunk, &reply->grant.chunk)) {
+	if (!describe(server, chunk, &reply->grant.chunk)) {
 		chunk_give_back(server, chunk);
 		return WIRE_NO_ROOM;
 	}
-	reply->grant.room_bytes = htole64(session_room(server, session));
+	reply->grant.room_bytes = htole64(room(server, session));
 	return WIRE_OK;
+}
+
+/* Finds up to @most of the session's chunks with an id from @first up to @end, in order. */
+static uint32_t find_chunks(struct server *server, const struct session *session, uint64_t first,
+			    uint64_t end, struct chunk **found, uint32_t most)
+{
+	uint32_t count = 0;
+
+	server_lock(server);
+	for (uint64_t id = first; id < lesser(end, server->nr_chunks) && count < most; id++)
+		if (server->chunks[id].owner == session && server->chunks[id].lease)
+			found[count++] = &server->chunks[id];
+	server_unlock(server);
+	return count;
 }
 
 static enum wire_code answer_free(struct server *server, struct session *session,
 				  const struct wire_free *request, union wire_message *reply)
 {
-	uint32_t id = le32toh(request->id);
+	uint64_t id = le32toh(request->id);
+	struct chunk *chunk;
 
-	if (id >= server->nr_chunks || server->chunks[id].owner != session ||
-	    server->chunks[id].tag != le32toh(request->tag))
+	if (!find_chunks(server, session, id, id + 1, &chunk, 1) ||
+	    chunk->tag != le32toh(request->tag))
 		return WIRE_NO_CHUNK;
-	chunk_give_back(server, &server->chunks[id]);
+	chunk_give_back(server, chunk);
 	return answer_usage(server, session, &request->header, reply);
 }
 
 static enum wire_code answer_list(struct server *server, struct session *session,
 				  const struct wire_list *request, union wire_message *reply)
 {
-	uint32_t id = le32toh(request->first_id), count = 0;
+	struct chunk *chunks[WIRE_MAX_LISTED];
+	uint32_t count = find_chunks(server, session, le32toh(request->first_id), UINT64_MAX,
+				     chunks, WIRE_MAX_LISTED);
 
 	message_begin(reply, WIRE_CHUNKS, &request->header);
-	for (; id < server->nr_chunks && count < WIRE_MAX_LISTED; id++) {
-		struct chunk *chunk = &server->chunks[id];
-
-		/* To leave a chunk out would tell the client that it is lost. */
-		if (chunk->owner == session &&
-		    !chunk_describe(server, chunk, &reply->chunks.chunks[count++]))
+	/* To leave a chunk out would tell the client that it is lost. */
+	for (uint32_t i = 0; i < count; i++)
+		if (!describe(server, chunks[i], &reply->chunks.chunks[i]))
 			return WIRE_BUSY;
-	}
 	reply->chunks.count = htole32(count);
 	return WIRE_OK;
 }

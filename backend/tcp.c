@@ -1,34 +1,72 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Links over TCP, for object clients. Nothing is read from one until it has taken its reply. */
+/* Links over TCP. Nothing is read from one until it has taken its reply. */
 #include <err.h>
 #include <errno.h>
+#include <fcntl.h>
+#include <netinet/ip.h>
 #include <netinet/tcp.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/epoll.h>
 #include <unistd.h>
 
+#include "common/protocol/tls.h"
 #include "server.h"
 
-static bool wait_for(int epoll, int fd, void *owner, uint32_t events)
-{
-	struct epoll_event event = { .events = events, .data.ptr = owner };
+static const char disconnected[] = "disconnected";
+static const struct transport tcp_transport;
 
-	return !epoll_ctl(epoll, EPOLL_CTL_MOD, fd, &event);
+static bool set_option(int fd, int level, int name, int value)
+{
+	return !setsockopt(fd, level, name, &value, sizeof(value));
+}
+
+/* A socket for IPv6 may carry IPv4, and one for IPv4 just refuses the second. */
+static void set_traffic_class(int fd, int tos)
+{
+	set_option(fd, IPPROTO_IP, IP_TOS, tos);
+	set_option(fd, IPPROTO_IPV6, IPV6_TCLASS, tos);
+}
+
+/* The class of the packet that completed the connection, as far as @level knows it, or 0. */
+static int received_class(int fd, int level)
+{
+	bool ipv6 = level == IPPROTO_IPV6;
+	union {
+		struct cmsghdr header;
+		char room[CMSG_SPACE(sizeof(int))];
+	} options;
+	socklen_t size = sizeof(options);
+	int tos = 0;
+
+	if (set_option(fd, level, ipv6 ? IPV6_RECVTCLASS : IP_RECVTOS, 1) &&
+	    !getsockopt(fd, level, ipv6 ? IPV6_2292PKTOPTIONS : IP_PKTOPTIONS, &options, &size) &&
+	    size >= CMSG_LEN(sizeof(tos)))
+		memcpy(&tos, CMSG_DATA(&options.header), sizeof(tos));
+	/* Otherwise Linux would keep a copy of each packet's options from now on. */
+	set_option(fd, level, ipv6 ? IPV6_RECVTCLASS : IP_RECVTOS, 0);
+	return IPTOS_DSCP(tos);
+}
+
+/* Pages that a fault waits for travel in replies, so those need the class that the client chose. */
+static void adopt_traffic_class(const struct link *link)
+{
+	int level = strchr(link->peer, ':') ? IPPROTO_IPV6 : IPPROTO_IP;
+
+	if (link->server->options.tos < 0)
+		set_traffic_class(link->tcp.fd, received_class(link->tcp.fd, level));
 }
 
 void tcp_bind(struct server *server)
 {
 	struct address *address = &server->options.tcp;
-	const char *problem = address_resolve(address);
-	int on = 1;
 
-	if (problem)
-		errx(EXIT_FAILURE, "cannot resolve '%s': %s; give --tcp an address", address->host,
-		     problem);
+	resolve_own_address(address, "--tcp");
 	server->tcp = socket(address->socket.any.sa_family, SOCK_STREAM | SOCK_CLOEXEC, 0);
-	if (server->tcp >= 0 &&
-	    !setsockopt(server->tcp, SOL_SOCKET, SO_REUSEADDR, &on, sizeof(on)) &&
+	set_option(server->tcp, IPPROTO_IPV6, IPV6_V6ONLY, 0);
+	if (server->options.tos >= 0)
+		set_traffic_class(server->tcp, server->options.tos);
+	if (server->tcp >= 0 && set_option(server->tcp, SOL_SOCKET, SO_REUSEADDR, 1) &&
 	    !bind(server->tcp, &address->socket.any, sizeof(address->socket)))
 		return;
 	err(EXIT_FAILURE,
@@ -45,123 +83,254 @@ void tcp_start(struct server *server)
 void tcp_tick(struct server *server)
 {
 	if (server->tcp_paused)
-		server->tcp_paused = !wait_for(server->epoll, server->tcp, &server->tcp, EPOLLIN);
+		server->tcp_paused = !watch(server, server->tcp, &server->tcp);
 }
 
 void tcp_accept(struct server *server)
 {
 	struct sockaddr_storage peer = { 0 }, local = { 0 };
 	socklen_t peer_size = sizeof(peer), local_size = sizeof(local);
-	int on = 1, fd = accept4(server->tcp, (struct sockaddr *)&peer, &peer_size, SOCK_CLOEXEC);
+	int fd = accept4(server->tcp, (struct sockaddr *)&peer, &peer_size, SOCK_CLOEXEC);
 	struct link *link = NULL;
 
 	/* Without a descriptor to spare, the listener would stay ready and the server spin. */
-	if (fd < 0 && (errno == EMFILE || errno == ENFILE))
-		server->tcp_paused = wait_for(server->epoll, server->tcp, &server->tcp, 0);
+	if (fd < 0 && (errno == EMFILE || errno == ENFILE)) {
+		unwatch(server, server->tcp);
+		server->tcp_paused = true;
+	}
 	if (fd < 0)
 		return;
 	if (!getsockname(fd, (struct sockaddr *)&local, &local_size) &&
-	    !setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &on, sizeof(on)))
-		link = link_create(server, (struct sockaddr *)&peer, (struct sockaddr *)&local,
-				   true);
+	    set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1))
+		link = stranger_create(server, &tcp_transport, (struct sockaddr *)&peer,
+				       (struct sockaddr *)&local);
 	if (!link || !watch(server, fd, link)) {
 		free(link);
 		close(fd);
 		return;
 	}
-	link->stream.fd = fd;
-	TAILQ_INSERT_TAIL(&server->links, link, entry);
+	link->tcp.fd = fd;
+	TAILQ_INSERT_TAIL(&server->strangers, link, entry);
 }
 
-/* These return NULL, or why the link must go. */
-static const char *send_reply(struct link *link)
+/* Only a stranger's socket does not block, and its few short replies always fit. */
+static const char *send_plain(int fd, const unsigned char *bytes, size_t size)
 {
-	struct stream *stream = &link->stream;
-	ssize_t sent = send(stream->fd, stream->reply, stream->unsent, MSG_NOSIGNAL);
+	while (size) {
+		ssize_t count = send(fd, bytes, size, MSG_NOSIGNAL);
 
-	if (sent < 0 && errno != EAGAIN)
-		return "disconnected";
-	if (sent > 0) {
-		stream->reply += sent;
-		stream->unsent -= sent;
+		if (count < 0 && errno == EINTR)
+			continue;
+		if (count < 0)
+			return disconnected;
+		bytes += count;
+		size -= count;
 	}
-	if (stream->blocked == !!stream->unsent)
-		return NULL;
-	stream->blocked = stream->unsent;
-	if (!wait_for(link->epoll, stream->fd, link, stream->blocked ? EPOLLOUT : EPOLLIN))
-		return "cannot be waited for";
 	return NULL;
 }
 
-static const char *receive_up_to(struct stream *stream, unsigned char *buffer, size_t size)
+static const char *tcp_send(struct link *link, const void *reply, size_t size)
 {
-	ssize_t count;
+	struct tcp_link *tcp = &link->tcp;
 
-	if (stream->received >= size)
-		return NULL;
-	count = recv(stream->fd, buffer + stream->received, size - stream->received, 0);
-	if (count > 0)
-		stream->received += count;
-	return count > 0 || (count < 0 && errno == EAGAIN) ? NULL : "disconnected";
-}
-
-static const char *greet(struct link *link, size_t size)
-{
-	union wire_message hello;
-	enum wire_code code = message_parse(&link->in, size, false, &hello);
-
-	if (code == WIRE_BAD_VERSION)
-		return "speaks another version of the protocol";
-	if (code != WIRE_OK || message_type(&hello) != WIRE_HELLO)
-		return "did not begin with a greeting";
-	link_greet(link, &hello.hello);
-	link->stream.greeted = true;
+	if (!tcp->secured)
+		return send_plain(tcp->fd, reply, size);
+	while (tls_send(tcp->tls, reply, size))
+		if (errno != EAGAIN)
+			return disconnected;
 	return NULL;
 }
 
-static const char *answer(struct server *server, struct link *link, size_t size)
+/* Receives until @buffer has @size bytes, or until a stranger's socket has no more. */
+static const char *receive_up_to(struct tcp_link *tcp, unsigned char *buffer, size_t size)
 {
-	struct stream *stream = &link->stream;
+	while (tcp->received < size) {
+		unsigned char *end = buffer + tcp->received;
+		ssize_t count = tcp->secured ? tls_receive(tcp->tls, end, size - tcp->received) :
+					       recv(tcp->fd, end, size - tcp->received, 0);
+
+		if (count > 0)
+			tcp->received += count;
+		else if (count && (errno == EAGAIN || errno == EINTR))
+			break;
+		else if (count && errno == EBADMSG)
+			return "had its bytes changed on the way";
+		else
+			return disconnected;
+	}
+	return NULL;
+}
+
+/* Goes on with the next message. Its @size is 0 until it is whole. */
+static const char *receive_more(struct tcp_link *tcp, unsigned char *buffer, size_t room,
+				size_t *size)
+{
+	struct wire_header header;
+	const char *trouble = receive_up_to(tcp, buffer, sizeof(header));
+	size_t length;
+
+	*size = 0;
+	if (trouble || tcp->received < sizeof(header))
+		return trouble;
+	memcpy(&header, buffer, sizeof(header));
+	length = le32toh(header.length);
+	if (le32toh(header.magic) != WIRE_MAGIC || length < sizeof(header))
+		return "sent a malformed message";
+	if (length > room)
+		return "sent an oversized message";
+	trouble = receive_up_to(tcp, buffer, length);
+	if (trouble || tcp->received < length)
+		return trouble;
+	tcp->received = 0;
+	*size = length;
+	return NULL;
+}
+
+/* The welcome is the last that goes in the clear. */
+static const char *tcp_receive(struct link *link, const void **request, size_t *size)
+{
+	struct objects *objects = link->session ? link->session->objects : NULL;
+	unsigned char *buffer = objects ? objects->exchanges->in : link->in.bytes;
 	const char *trouble;
 
-	if (link->objects) {
-		stream->reply = link->objects->exchanges->out;
-		return link_answer_batch(server, link, link->objects->exchanges, size,
-					 &stream->unsent);
-	}
-	trouble = stream->greeted ? link_answer(server, link, size) : greet(link, size);
-	stream->reply = link->out.bytes;
-	stream->unsent = message_length(&link->out);
+	link->tcp.secured = link->tcp.tls;
+	do {
+		trouble = receive_more(&link->tcp, buffer,
+				       objects ? WIRE_MAX_BATCH : WIRE_MAX_MESSAGE, size);
+	} while (!trouble && !*size);
+	*request = buffer;
 	return trouble;
 }
 
-/* One request at most, so that no client can keep the server to itself. */
-static const char *receive_request(struct server *server, struct link *link)
+static bool tcp_hand_over(struct link *link)
 {
-	unsigned char *buffer = link->objects ? link->objects->exchanges->in : link->in.bytes;
-	struct stream *stream = &link->stream;
-	struct wire_header header;
-	const char *trouble = receive_up_to(stream, buffer, sizeof(header));
+	unwatch(link->server, link->tcp.fd);
+	adopt_traffic_class(link);
+	return !fcntl(link->tcp.fd, F_SETFL, 0);
+}
+
+static enum wire_code add_queue_locked(struct link *stranger, const union wire_message *join)
+{
+	uint32_t number = le32toh(join->join.queue);
+	struct link *link;
+	enum wire_code code = link_to_join_locked(stranger->server, &tcp_transport, join, &link);
+
+	if (code != WIRE_OK)
+		return code;
+	if (link->tcp.queues[number])
+		return WIRE_DENIED;
+	if (!tcp_hand_over(stranger))
+		return WIRE_BUSY;
+	link->tcp.queues[number] = tcp_queue_start(link, stranger->tcp.fd, &join->header);
+	return link->tcp.queues[number] ? WIRE_OK : WIRE_BUSY;
+}
+
+/* Turns the stranger's socket into a queue of the link that it names. */
+static const char *join(struct link *stranger, const union wire_message *join)
+{
+	struct server *server = stranger->server;
+	enum wire_code code;
+
+	server_lock(server);
+	code = add_queue_locked(stranger, join);
+	server_unlock(server);
+	if (code != WIRE_OK) {
+		message_error(&stranger->out, code, &join->header);
+		tcp_send(stranger, &stranger->out, message_length(&stranger->out));
+		return "made a request that cannot be granted";
+	}
+	TAILQ_REMOVE(&server->strangers, stranger, entry);
+	free(stranger);
+	return NULL;
+}
+
+static const char *answer_first_message(struct link *link, size_t size)
+{
+	union wire_message message;
+	enum wire_code code = message_parse(&link->in, size, false, &message);
+
+	if (code == WIRE_BAD_VERSION)
+		return "speaks another version of the protocol";
+	if (code == WIRE_OK && message_type(&message) == WIRE_JOIN)
+		return join(link, &message);
+	if (code != WIRE_OK || message_type(&message) != WIRE_HELLO)
+		return "did not begin with a greeting";
+	stranger_greet(link, &message.hello);
+	return tcp_send(link, &link->out, message_length(&link->out));
+}
+
+static const char *tcp_poll(struct link *link)
+{
+	const char *trouble;
 	size_t size;
 
-	if (trouble || stream->received < sizeof(header))
+	if (link->parting)
+		return disconnected;
+	trouble = receive_more(&link->tcp, link->in.bytes, WIRE_MAX_MESSAGE, &size);
+	if (trouble || !size)
 		return trouble;
-	memcpy(&header, buffer, sizeof(header));
-	size = le32toh(header.length);
-	if (le32toh(header.magic) != WIRE_MAGIC || size < sizeof(header))
-		return "sent a malformed message";
-	if (size > (link->objects ? WIRE_MAX_BATCH : WIRE_MAX_MESSAGE))
-		return "sent an oversized message";
-	trouble = receive_up_to(stream, buffer, size);
-	if (trouble || stream->received < size)
-		return trouble;
-	stream->received = 0;
-	return answer(server, link, size) ?: send_reply(link);
+	return link->versions.chosen ? stranger_log_in(link, size) :
+				       answer_first_message(link, size);
 }
 
-const char *tcp_poll(struct server *server, struct link *link)
+static void tcp_interrupt(struct link *link)
 {
-	if (link->stream.unsent)
-		return send_reply(link);
-	return link->parting ? "disconnected" : receive_request(server, link);
+	shutdown(link->tcp.fd, SHUT_RDWR);
 }
+
+static const char *tcp_prepare(struct link *link, unsigned int queues)
+{
+	struct server *server = link->server;
+	struct session *session = link->session;
+	bool secure = session->objects && le16toh(link->versions.chosen) > WIRE_VERSION;
+	unsigned char secret[WIRE_PROOF_LEN];
+	bool derived;
+
+	/* Its last link may have been over RDMA. */
+	device_unbind(server, session);
+	server_lock(server);
+	link->nr_queues = lesser(queues, MAX_TCP_QUEUES);
+	derived = secure && handshake_secret(&link->handshake, &server->key, secret);
+	if (secure)
+		session->transport = "tls";
+	server_unlock(server);
+
+	if (derived)
+		link->tcp.tls = tls_open(link->tcp.fd, TLS_SERVER, secret);
+	explicit_bzero(secret, sizeof(secret));
+	return secure && !link->tcp.tls ? "needs TLS, which OpenSSL could not set up" : NULL;
+}
+
+static void tcp_close_queues(struct link *link)
+{
+	struct tcp_queue **queues = link->tcp.queues;
+	unsigned int count = link->nr_queues;
+
+	server_lock(link->server);
+	link->nr_queues = 0;
+	server_unlock(link->server);
+	for (unsigned int i = 0; i < count; i++)
+		if (queues[i])
+			tcp_queue_stop(queues[i]);
+	for (unsigned int i = 0; i < count; i++)
+		if (queues[i])
+			tcp_queue_close(queues[i]);
+}
+
+static void tcp_release(struct link *link)
+{
+	tls_close(link->tcp.tls);
+	close(link->tcp.fd);
+}
+
+static const struct transport tcp_transport = {
+	.name = "tcp",
+	.poll = tcp_poll,
+	.hand_over = tcp_hand_over,
+	.interrupt = tcp_interrupt,
+	.prepare = tcp_prepare,
+	.receive = tcp_receive,
+	.send = tcp_send,
+	.close_queues = tcp_close_queues,
+	.release = tcp_release,
+};

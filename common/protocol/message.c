@@ -137,3 +137,42 @@ bool message_claims(const struct wire_login *login, const unsigned char token[WI
 	return prove(token, WIRE_TOKEN_LEN, key, handshake, claim) &&
 	       !CRYPTO_memcmp(claim, login->claim, sizeof(claim));
 }
+
+/* No message begins as the label does, and no token is as long, so no proof gives this away. */
+bool handshake_secret(const struct wire_handshake *handshake, const struct keyfile *key,
+		      unsigned char secret[WIRE_PROOF_LEN])
+{
+	static const char label[] = "TLS 1.3 pre-shared key";
+
+	return prove(label, strlen(label), key, handshake, secret);
+}
+
+size_t transfer_head_bytes(const struct wire_transfer *request)
+{
+	unsigned int type = le16toh(request->header.type);
+	size_t count = le32toh(request->count);
+	size_t bytes = sizeof(*request) + count * sizeof(struct wire_run);
+
+	if (le32toh(request->header.magic) != WIRE_MAGIC ||
+	    le16toh(request->header.version) != WIRE_VERSION ||
+	    (type != WIRE_READ && type != WIRE_WRITE) || !count || count > WIRE_MAX_RUNS ||
+	    le32toh(request->header.length) < bytes)
+		return 0;
+	return bytes;
+}
+
+size_t transfer_data_bytes(const struct wire_transfer *request, const void *runs)
+{
+	uint64_t length = transfer_head_bytes(request), total = 0;
+	struct wire_run run;
+
+	for (size_t i = 0; i < le32toh(request->count); i++) {
+		memcpy(&run, (const unsigned char *)runs + i * sizeof(run), sizeof(run));
+		if (!run.bytes)
+			return 0;
+		total += le32toh(run.bytes);
+	}
+	if (le16toh(request->header.type) == WIRE_WRITE)
+		length += total;
+	return total <= WIRE_MAX_DATA && length == le32toh(request->header.length) ? total : 0;
+}

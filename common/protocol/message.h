@@ -37,6 +37,16 @@ bool message_is_genuine(const union wire_message *message, const struct keyfile 
 bool message_claims(const struct wire_login *login, const unsigned char token[WIRE_TOKEN_LEN],
 		    const struct keyfile *key, const struct wire_handshake *handshake);
 
+/* The pre-shared key for TLS, which never crosses the wire. */
+bool handshake_secret(const struct wire_handshake *handshake, const struct keyfile *key,
+		      unsigned char secret[WIRE_PROOF_LEN]);
+
+/* The length of a WIRE_READ or WIRE_WRITE up to the end of its runs, or 0 if it is neither. */
+size_t transfer_head_bytes(const struct wire_transfer *request);
+
+/* The bytes in all its @runs, which need not be aligned, or 0 if the request is malformed. */
+size_t transfer_data_bytes(const struct wire_transfer *request, const void *runs);
+
 static inline enum wire_type message_type(const union wire_message *message)
 {
 	return le16toh(message->header.type);

@@ -19,15 +19,9 @@
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size);
 
-static struct server server;
+static struct server server = { .lock = PTHREAD_MUTEX_INITIALIZER };
 static struct session client, neighbour;
 static struct objects *objects;
-
-/* main.c's, which only a new session needs. */
-void fill_randomly(void *bytes, size_t size)
-{
-	arc4random_buf(bytes, size);
-}
 
 static void set_up(void)
 {
@@ -35,19 +29,21 @@ static void set_up(void)
 
 	server.options.size = (uint64_t)POOL_CHUNKS * WIRE_CHUNK_BYTES;
 	server.options.quota = (uint64_t)QUOTA_CHUNKS * WIRE_CHUNK_BYTES;
-	memory_init(&server);
+	memory_init(&server, -1);
 	server.plugins = (struct plugins){ .count = 1, .plugins = { &farmem_plugin } };
+	server_lock(&server);
 	for (int i = 0; i < POOL_CHUNKS; i++) {
-		struct chunk *chunk = chunk_take(&server, &neighbour, 0);
+		struct chunk *chunk = chunk_take_locked(&server, &neighbour, 0);
 
 		if (i % 2)
 			spared[i / 2] = chunk;
 		else
 			ASAN_POISON_MEMORY_REGION(chunk_memory(&server, chunk), WIRE_CHUNK_BYTES);
 	}
+	server_unlock(&server);
 	for (int i = 0; i < QUOTA_CHUNKS; i++)
 		chunk_give_back(&server, spared[i]);
-	objects = objects_open(&server, &client, 0);
+	objects = objects_open(&server, &client);
 	assert(objects);
 }
 

@@ -1,13 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0
 """An object client over TCP, written from docs/protocol.md."""
 
-import contextlib
 import os
-import socket
 import struct
 
 from pool import wire
-from pool.wire import Closed, message
+from pool.wire import message
 
 from .parts import Server
 
@@ -23,37 +21,13 @@ def op(code: int, address: int = 0, count: int = 0, payload: bytes = b"", width:
                        reserved) + payload
 
 
-class Peer:
+class Peer(wire.Stream):
+    """It speaks version 1, which has no TLS."""
+
     def __init__(self, server: Server, source: str = "127.0.0.1") -> None:
+        super().__init__(source)
         self.server = server
-        self.socket = socket.create_connection(("127.0.0.1", server.port), 60, (source, 0))
-
-    def __enter__(self) -> "Peer":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        self.socket.close()
-
-    def read(self, size: int) -> bytes:
-        data = b""
-        while len(data) < size:
-            with contextlib.suppress(ConnectionResetError):
-                if more := self.socket.recv(size - len(data)):
-                    data += more
-                    continue
-            raise Closed
-        return data
-
-    def receive(self) -> bytes:
-        header = self.read(wire.HEADER.size)
-        return header + self.read(wire.HEADER.unpack(header)[3] - len(header))
-
-    def exchange(self, request: bytes) -> bytes:
-        self.socket.sendall(request)
-        return self.receive()
+        self.dial(server.tcp)
 
     def log_in(self, features: int = 1) -> "Peer":
         nonce, key = os.urandom(32), self.server.key.read_bytes()
@@ -63,7 +37,7 @@ class Peer:
         reply = self.exchange(wire.signed(key, handshake, wire.LOGIN, login))
         body = wire.body_of(reply, wire.WELCOME)
         assert reply == wire.signed(key, handshake, wire.WELCOME, body[:-32])
-        assert struct.unpack_from("<QI", body) == (1, 0)
+        assert struct.unpack_from("<QI", body) == (features & 3, 0)
         return self
 
     def __call__(self, *ops: bytes) -> list[bytes | int]:

@@ -14,6 +14,8 @@ $(call lib_program,$(TEST_BIN)/lib-client,tests/lib/client.c tests/lib/support.c
 $(call lib_program,$(TEST_BIN)/lib-hinted,tests/lib/hinted.c tests/lib/support.c,)
 TEST_PROGRAMS += $(LIB_TEST_PLUGIN) $(addprefix $(TEST_BIN)/lib-,suite client hinted)
 TEST_PROGRAMS += $(BUILD)/tests/lib/tagged.bpf.o
+$(call lib_plugin,$(BUILD)/tests/stall/stall.so,tests/lib/stall_plugin.c)
+TEST_PROGRAMS += $(BUILD)/tests/stall/stall.so
 
 SANITIZE_asan := -fsanitize=address,undefined -fno-sanitize-recover=all
 SANITIZE_tsan := -fsanitize=thread
@@ -41,12 +43,14 @@ UNIT_TESTS += $(UNIT_BIN)/lib-asan $(UNIT_BIN)/lib-tsan
 
 $(call sanitized,asan,$(TEST_BIN)/lib-client-asan,tests/lib/client.c tests/lib/support.c \
 	$(LIB_SOURCES),$(LIB_LIBS))
-$(call sanitized,asan,$(TEST_BIN)/farmemd-asan,$(SERVER_SOURCES),$(SERVER_LIBS))
+$(foreach kind,asan tsan,$(call sanitized,$(kind),$(TEST_BIN)/farmemd-$(kind), \
+	$(SERVER_SOURCES),$(SERVER_LIBS)))
 $(call sanitized,fuzz,$(BUILD)/fuzz/objects,tests/lib/fuzz.c tests/lib/plugin.c common/size.c \
-	$(wildcard common/protocol/engine*.c) $(addprefix common/protocol/,message.c plugins.c) \
-	$(addprefix backend/,locking.c memory.c objects.c session.c), \
+	$(wildcard common/protocol/engine*.c) $(addprefix common/protocol/,address.c message.c plugins.c) \
+	$(addprefix backend/,device.c locking.c memory.c objects.c session.c system.c), \
 	$(SERVER_LIBS))
-TEST_PROGRAMS += $(TEST_BIN)/lib-client-asan $(TEST_BIN)/farmemd-asan $(BUILD)/fuzz/objects
+TEST_PROGRAMS += $(TEST_BIN)/lib-client-asan $(TEST_BIN)/farmemd-asan $(TEST_BIN)/farmemd-tsan
+TEST_PROGRAMS += $(BUILD)/fuzz/objects
 C_SOURCES += tests/lib/fuzz.c
 
 .PHONY: fuzz fuzz-objects

@@ -30,7 +30,7 @@ def connect(server):
 
 
 def test_every_operation_is_checked_against_the_clients_own_regions(connect):
-    owner, other = connect().log_in(), connect().log_in(features=2**64 - 1)
+    owner, other = connect().log_in(), connect().log_in(features=2**64 - 3)
     assert owner(op(MAP, CHUNK), op(WRITE, CHUNK, payload=SECRET)) == [DONE, DONE]
     assert other(op(MAP, 0)) == [DONE]
     head = b"hashk"

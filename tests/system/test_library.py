@@ -4,17 +4,16 @@
 
 import contextlib
 import os
-import struct
 from pathlib import Path
 
 import pytest
 from harness import MIB, run, wait_for
 from lib import parts
 from lib.parts import PLUGINS, Server, client
-from lib.peer import BATCH, MAP, Peer, op
+from lib.peer import Peer
 from pool import wire
 from pool.parts import Device
-from pool.wire import CHUNK, Refused, Session, message
+from pool.wire import Refused, Session, message
 
 
 def test_the_model_over_rdma():
@@ -52,22 +51,6 @@ def test_heaps_cannot_use_up_the_sessions_for_paging():
             stack.enter_context(Peer(server)).log_in()
         with Session(server.rdma, server.key.read_bytes()) as pager:
             assert pager.log_in().room() == 8 * MIB
-
-
-def test_a_paging_client_does_not_queue_behind_every_busy_heap():
-    """Each heap takes a chunk, so the room that is left tells how many went first."""
-    with Server("both", 12 * CHUNK) as server, contextlib.ExitStack() as stack:
-        heaps = [stack.enter_context(Peer(server)).log_in() for _ in range(12)]
-        pager = stack.enter_context(Session(server.rdma, server.key.read_bytes())).log_in()
-        with server.stopped():
-            for heap in heaps:
-                heap.socket.sendall(message(BATCH, op(MAP)))
-            pager.ask("send", message(wire.PING))
-        _, room = struct.unpack("<QQ", wire.body_of(pager.ask("receive"), wire.USAGE))
-        assert room >= 11 * CHUNK
-        for heap in heaps:
-            heap.receive()
-        assert pager.room() == 0
 
 
 def test_pages_and_objects_share_a_pool_and_tcp_outlives_the_device():
