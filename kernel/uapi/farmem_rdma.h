@@ -34,6 +34,8 @@ struct farmem_rdma_address {
  * ECONNREFUSED, ETIMEDOUT, EHOSTUNREACH: nothing answers there.
  * ENODEV: no RDMA device leads there. EALREADY: it is listed twice.
  * EMEDIUMTYPE: the device that leads there is an iWARP one.
+ * EMSGSIZE: short messages arrive, and long ones do not.
+ * EREMOTEIO: a page cannot be written there and read back.
  *
  * There is no report with these. ENOPKG: the module farmem_rdma cannot be loaded.
  * ELIBBAD: it is of a release that does not fit this module.

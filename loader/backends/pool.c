@@ -88,6 +88,10 @@ static struct trouble diagnose(int error)
 		{ EMEDIUMTYPE, "an iWARP device leads to it, and iWARP is not supported",
 		  "put the card in RoCE mode, or use a tcp:// backend" },
 		{ EALREADY, "the backend has that server already", "name each server once" },
+		{ EMSGSIZE, "it answers short messages but not long ones",
+		  "give both ends and the switches the same MTU, and see its log" },
+		{ EREMOTEIO, "a page cannot be written there and read back",
+		  "check the cards and the MTU at both ends, and see its log" },
 		{ ECONNRESET, "it closed the connection", "see its log" },
 		{ E2BIG, "the backend has 16 servers, which is the limit", "drain one" },
 	};

@@ -106,7 +106,8 @@ def test_pages_spread_over_the_servers_and_space_is_given_back(make_server, make
     state = client.state()
     assert (state["size_bytes"], state["health"]) == (32 * MIB, "ok")
     assert all(server["held_bytes"] >= 8 * MIB for server in state["servers"])
-    assert [server["queues"] for server in state["servers"]] == [os.cpu_count() + 2, 3]
+    for server, queues in zip(servers, (os.cpu_count() + 2, 3)):
+        client.await_server(server.endpoint(), "queues", queues)
 
     client.memory.close()
     wait_for(lambda: not any(server.status()["used_bytes"] for server in servers), "the space")

@@ -23,7 +23,7 @@ struct request_state {
 	struct fr_pool *pool;
 	struct fr_queue *polled; /* where the submitter looks for a demand read */
 	struct completion *copier; /* set for the repair worker's own I/O */
-	unsigned long started;
+	unsigned long first_tick;
 	atomic_t pending; /* transfers, and one for the pass that is posting them */
 	u32 passes;
 	bool finished;
@@ -45,8 +45,9 @@ static struct farmem_io *io_of(struct request_state *state)
 
 static void init_state(struct fr_pool *pool, struct farmem_io *io, struct completion *copier)
 {
-	*state_of(io) =
-		(struct request_state){ .pool = pool, .copier = copier, .started = jiffies };
+	*state_of(io) = (struct request_state){ .pool = pool,
+						.copier = copier,
+						.first_tick = fr_pool_ticks(pool) };
 }
 
 static u32 checksum(struct fr_pool *pool, struct page *page)
@@ -60,6 +61,14 @@ static void finish(struct farmem_io *io, int error)
 {
 	WRITE_ONCE(state_of(io)->finished, true);
 	farmem_io_done(io, error);
+}
+
+static void fail_read(struct farmem_io *io, int error)
+{
+	struct request_state *state = state_of(io);
+
+	fr_explain_failed_read(state->pool, io, state->arrived, state->passes);
+	finish(io, error);
 }
 
 /* With @work, the request is looked at soon; without, by the next tick. */
@@ -113,7 +122,7 @@ static void end_pass(struct farmem_io *io)
 	else if (bitmap_full(state->arrived, io->nr))
 		finish(io, 0);
 	else if (io->kind == FARMEM_IO_PREFETCH && !bitmap_empty(state->suspect, io->nr))
-		finish(io, -EIO);
+		fail_read(io, -EIO);
 	else
 		park(io, &state->pool->parked_reads, state->pool->retry_wq, &state->pool->retry);
 }
@@ -179,10 +188,7 @@ static bool post(struct fr_chain *chain, struct fr_queue *queue, struct fr_trans
 	struct fr_replica *replica = transfer->replica;
 
 	transfer->page = page->page;
-	transfer->chunk = replica->chunk;
-	transfer->rkey = replica->rkey;
-	transfer->offset = page->slot % FR_REGION_SLOTS * PAGE_SIZE;
-	transfer->address = replica->address + transfer->offset;
+	fr_transfer_set_place(transfer, &replica->chunk, page->slot);
 
 	atomic_inc(&state->pending);
 	if (!fr_chain_add(chain, queue, transfer))
@@ -192,12 +198,18 @@ static bool post(struct fr_chain *chain, struct fr_queue *queue, struct fr_trans
 	return false;
 }
 
+/* One tick more, as @tick may have been all but over. */
+static bool has_timed_out(struct fr_pool *pool, unsigned long tick)
+{
+	return fr_pool_ticks(pool) - tick > pool->timeout_ticks;
+}
+
 static bool worth_waiting_for(struct fr_pool *pool, struct fr_replica *replica)
 {
 	struct fr_server *server = READ_ONCE(replica->server);
 
-	return server && (fr_server_up(server) ||
-			  time_before(jiffies, READ_ONCE(server->down_since) + pool->timeout));
+	return server &&
+	       (fr_server_up(server) || !has_timed_out(pool, READ_ONCE(server->down_tick)));
 }
 
 /* Fills in where to read from. -EAGAIN: nowhere just now. -EIO: nowhere, and no use waiting. */
@@ -268,14 +280,13 @@ static void read_pass(struct farmem_io *io, bool polled)
 	struct request_state *state = state_of(io);
 	int error;
 
-	if (state->passes >= MAX_PASSES &&
-	    time_after(jiffies, state->started + state->pool->timeout)) {
-		finish(io, -ETIMEDOUT);
+	if (state->passes >= MAX_PASSES && has_timed_out(state->pool, state->first_tick)) {
+		fail_read(io, -ETIMEDOUT);
 	} else if (post_reads(io, polled, &error)) {
 		state->passes++;
 		end_pass(io);
 	} else if (error == -EIO || io->kind == FARMEM_IO_PREFETCH) {
-		finish(io, -EIO);
+		fail_read(io, -EIO);
 	} else {
 		park(io, &state->pool->parked_reads, NULL, NULL);
 	}
@@ -381,7 +392,8 @@ void fr_io_submit(struct farmem_store *store, struct farmem_io *io)
 	init_state(pool, io, NULL);
 	if (io->kind != FARMEM_IO_WRITE)
 		read_pass(io, io->kind == FARMEM_IO_DEMAND);
-	else if (!fr_io_try_write(io))
+	else if (!fr_io_try_write(io) &&
+		 !(fr_repair_prepare_nowait(pool, io) && fr_io_try_write(io)))
 		park(io, &pool->parked_writes, pool->repair_wq, &pool->repair);
 }
 
@@ -407,32 +419,43 @@ void fr_io_poll(struct farmem_store *store, struct farmem_io *io)
 	}
 }
 
-/*
- * Copies the slots named in the first @nr bounce pages to those of @targets that
- * lack them, as far as it can. They are all in one region, which is frozen: a
- * slot may be freed meanwhile, but it cannot come to hold anything else.
- */
-void fr_io_copy(struct fr_pool *pool, unsigned int nr, u32 targets)
+static void start_copy_pass(struct farmem_io *io)
 {
-	struct farmem_io io = { .kind = FARMEM_IO_PREFETCH, .nr = nr, .pages = pool->bounce };
-	DECLARE_COMPLETION_ONSTACK(done);
-	unsigned int i;
 	int error;
 
-	init_state(pool, &io, &done);
-	/* A second pass reads from another replica what the first found corrupt. */
-	for (int pass = 0; pass < FR_MAX_REPLICAS && post_reads(&io, false, &error); pass++) {
-		end_pass(&io);
-		wait_for_completion(&done);
+	post_reads(io, false, &error);
+	end_pass(io);
+}
+
+/* Starts reading the slots that the batch's first @nr pages name. */
+void fr_io_copy_read(struct fr_pool *pool, struct fr_copy *batch, unsigned int nr)
+{
+	batch->io =
+		(struct farmem_io){ .kind = FARMEM_IO_PREFETCH, .nr = nr, .pages = batch->pages };
+	init_completion(&batch->done);
+	init_state(pool, &batch->io, &batch->done);
+	start_copy_pass(&batch->io);
+}
+
+/* Waits for the reads, and starts writing the pages that came. The batch's completion follows. */
+void fr_io_copy_write(struct fr_copy *batch, u32 targets)
+{
+	struct farmem_io *io = &batch->io;
+	unsigned long *arrived = state_of(io)->arrived;
+	unsigned int nr = io->nr, i;
+
+	wait_for_completion(&batch->done);
+	/* Another pass reads from another replica what the last found corrupt. */
+	for (int pass = 1; pass < FR_MAX_REPLICAS && !bitmap_full(arrived, nr); pass++) {
+		start_copy_pass(io);
+		wait_for_completion(&batch->done);
 	}
 
-	io.kind = FARMEM_IO_WRITE;
-	io.nr = 0;
-	for_each_set_bit(i, state_of(&io)->arrived, nr) {
-		swap(pool->bounce[io.nr], pool->bounce[i]);
-		io.nr++;
+	io->kind = FARMEM_IO_WRITE;
+	io->nr = 0;
+	for_each_set_bit(i, arrived, nr) {
+		swap(batch->pages[io->nr], batch->pages[i]);
+		io->nr++;
 	}
-	write_pass(&io, targets);
-	wait_for_completion(&done);
-	WRITE_ONCE(pool->rebuilt_pages, pool->rebuilt_pages + io.nr);
+	write_pass(io, targets);
 }

@@ -56,9 +56,10 @@ static void tick(struct work_struct *work)
 {
 	struct fr_pool *pool = container_of(work, struct fr_pool, tick.work);
 
+	WRITE_ONCE(pool->ticks, pool->ticks + 1);
 	fr_for_each_server(pool, server)
 		if (fr_server_up(server))
-			fr_server_watch(server);
+			fr_queues_watch(server);
 	if (!list_empty(&pool->parked_reads))
 		queue_work(pool->retry_wq, &pool->retry);
 	if (!bitmap_empty(pool->to_review, pool->nr_regions))
@@ -195,14 +196,14 @@ static void describe_server(struct fr_server *server, struct farmem_rdma_server_
 		status->down_seconds = (jiffies - READ_ONCE(server->down_since)) / HZ;
 	}
 	for (int class = 0; class < FR_NR_QUEUE_CLASSES; class ++)
-		status->queues += READ_ONCE(server->nr_queues[class]);
+		status->queues += READ_ONCE(server->queues.nr_open[class]);
 	status->flags = server->pool->flags;
 	status->tos = server->pool->tos;
 	status->ping_us = READ_ONCE(server->ping_us);
 	status->grace_seconds = READ_ONCE(server->grace_seconds);
 	status->held_bytes = (u64)READ_ONCE(server->nr_replicas) * WIRE_CHUNK_BYTES;
 	status->quota_bytes = READ_ONCE(server->quota_bytes);
-	status->room_bytes = READ_ONCE(server->room_bytes);
+	status->room_bytes = READ_ONCE(server->room_bytes) + fr_spares_bytes(server);
 	status->reconnects = READ_ONCE(server->reconnects);
 	status->resets = READ_ONCE(server->resets);
 	status->checksum_errors = atomic64_read(&server->checksum_errors);
@@ -216,7 +217,7 @@ static struct farmem_rdma_status *take_status(struct fr_pool *pool)
 		return NULL;
 	guard(mutex)(&pool->members_lock);
 	status->copies = pool->copies;
-	status->timeout_seconds = pool->timeout / HZ;
+	status->timeout_seconds = pool->timeout_ticks * FR_TICK / HZ;
 	/* First, so that what follows is final if this says so. */
 	status->rebuilding = fr_repair_busy(pool);
 	status->rebuilt_pages = READ_ONCE(pool->rebuilt_pages);
@@ -289,8 +290,7 @@ static void free_pool(struct fr_pool *pool)
 			destroy_workqueue(wqs[i]);
 	fr_for_each_server(pool, server)
 		fr_server_free(server);
-	for (int i = 0; i < FR_COPY_PAGES && pool->bounce[i].page; i++)
-		__free_page(pool->bounce[i].page);
+	fr_copy_exit(pool);
 	crypto_free_shash(pool->hmac);
 	kvfree(pool->to_review);
 	kvfree(pool->regions);
@@ -354,12 +354,7 @@ static int reserve(struct fr_pool *pool)
 	if (!pool->regions || !pool->to_review || !pool->io_wq || !pool->tick_wq ||
 	    !pool->retry_wq || !pool->repair_wq)
 		return -ENOMEM;
-	for (int i = 0; i < FR_COPY_PAGES; i++) {
-		pool->bounce[i].page = alloc_page(GFP_KERNEL);
-		if (!pool->bounce[i].page)
-			return -ENOMEM;
-	}
-	return 0;
+	return fr_copy_init(pool);
 }
 
 static struct fr_pool *alloc_pool(const struct fr_transport *transport, const char *name, u32 slots,
@@ -376,7 +371,7 @@ static struct fr_pool *alloc_pool(const struct fr_transport *transport, const ch
 	strscpy(pool->name, name);
 	pool->nr_regions = DIV_ROUND_UP((u64)slots, FR_REGION_SLOTS);
 	pool->copies = config->copies;
-	pool->timeout = (unsigned long)config->timeout_seconds * HZ;
+	pool->timeout_ticks = (unsigned long)config->timeout_seconds * HZ / FR_TICK;
 	pool->seed = get_random_u64();
 	mutex_init(&pool->members_lock);
 	mutex_init(&pool->lock);

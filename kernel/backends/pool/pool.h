@@ -32,11 +32,10 @@
 struct fr_replica {
 	struct fr_server *server; /* NULL if there is no such replica */
 	atomic_t refs; /* one while it is open, and one for each transfer */
-	u32 rkey;
-	u64 address;
-	u32 chunk;
 	u8 number; /* in its region */
 	bool open;
+	struct wire_chunk chunk;
+	struct rb_node node; /* in its server's tree */
 };
 
 struct fr_region {
@@ -49,6 +48,13 @@ struct fr_region {
 	struct rcu_head rcu;
 };
 
+/* A batch of pages that the repair worker copies. */
+struct fr_copy {
+	struct farmem_io io;
+	struct completion done;
+	struct farmem_io_page pages[FR_COPY_PAGES];
+};
+
 struct fr_pool {
 	struct farmem_store store;
 	struct fr_region __rcu **regions;
@@ -56,7 +62,7 @@ struct fr_pool {
 	const struct fr_transport *transport;
 	u32 flags, tos; /* as in the configuration */
 	unsigned int copies;
-	unsigned long timeout;
+	unsigned long timeout_ticks;
 	u64 seed; /* of the checksums; no server learns it */
 	struct fr_server *servers[FARMEM_RDMA_MAX_SERVERS]; /* only ever added to */
 
@@ -66,6 +72,7 @@ struct fr_pool {
 	/* Each has a rescuer of its own, as each waits for the first and for the servers'. */
 	struct workqueue_struct *io_wq, *tick_wq, *retry_wq, *repair_wq;
 	struct delayed_work tick;
+	unsigned long ticks;
 
 	struct mutex members_lock; /* outermost; serializes adding and removing servers */
 	struct mutex lock; /* regions and replicas come and go under it */
@@ -80,7 +87,7 @@ struct fr_pool {
 	atomic_t surveys_asked, surveys_done;
 	atomic_t loss_noted; /* and not yet passed on */
 	bool reviewing;
-	struct farmem_io_page bounce[FR_COPY_PAGES];
+	struct fr_copy *batches;
 	u64 rebuilt_pages;
 };
 
@@ -93,6 +100,12 @@ struct fr_pool {
 #define fr_for_each_replica(region, replica)                  \
 	for (struct fr_replica *replica = (region)->replicas; \
 	     replica < (region)->replicas + FR_MAX_REPLICAS; replica++)
+
+/* The clock for giving up. Unlike jiffies, it stands still while this machine is paused. */
+static inline unsigned long fr_pool_ticks(struct fr_pool *pool)
+{
+	return READ_ONCE(pool->ticks);
+}
 
 static inline struct fr_region *fr_region_at(struct fr_pool *pool, u32 number)
 {
@@ -107,6 +120,20 @@ static inline atomic_t *fr_slot(struct fr_region *region, u32 slot)
 static inline u32 fr_slot_checksum(u32 word)
 {
 	return word & ~FR_SLOT_HOLDERS;
+}
+
+static inline u32 fr_slot_holders(struct fr_region *region, u32 slot)
+{
+	return atomic_read(fr_slot(region, slot)) & FR_SLOT_HOLDERS;
+}
+
+static inline void fr_transfer_set_place(struct fr_transfer *transfer,
+					 const struct wire_chunk *chunk, u32 slot)
+{
+	transfer->chunk = le32_to_cpu(chunk->id);
+	transfer->rkey = le32_to_cpu(chunk->rkey);
+	transfer->offset = slot % FR_REGION_SLOTS * PAGE_SIZE;
+	transfer->address = le64_to_cpu(chunk->address) + transfer->offset;
 }
 
 static inline struct fr_region *fr_replica_region(struct fr_replica *replica)
@@ -124,7 +151,7 @@ static inline void fr_region_flag(struct fr_pool *pool, struct fr_region *region
 }
 
 /* region.c */
-struct fr_region *fr_region_create(struct fr_pool *pool, u32 number);
+struct fr_region *fr_region_create(struct fr_pool *pool, u32 number, bool may_wait);
 void fr_region_destroy(struct fr_pool *pool, struct fr_region *region);
 void fr_region_freeze(struct fr_region *region);
 void fr_region_thaw(struct fr_region *region);
@@ -133,11 +160,13 @@ u32 fr_region_readable(struct fr_region *region);
 u32 fr_region_writable(struct fr_region *region);
 bool fr_region_settled(struct fr_pool *pool, struct fr_region *region);
 struct fr_replica *fr_region_replica_on(struct fr_region *region, struct fr_server *server);
-int fr_replica_add(struct fr_region *region, struct fr_server *server);
+int fr_replica_add(struct fr_region *region, struct fr_server *server, bool may_wait);
 void fr_replica_drop(struct fr_pool *pool, struct fr_replica *replica);
 void fr_replica_put(struct fr_replica *replica);
 void fr_slot_add_holder(struct fr_replica *replica, u32 slot, u32 checksum);
 void fr_slot_drop_holder(struct fr_replica *replica, u32 slot, u32 checksum);
+struct fr_replica *fr_replicas_first(struct fr_server *server);
+struct fr_replica *fr_replicas_find_gap(struct fr_server *server, u32 *slot);
 void fr_replicas_close(struct fr_server *server);
 int fr_replicas_reconcile(struct fr_server *server);
 void fr_replicas_abandon(struct fr_server *server);
@@ -152,10 +181,23 @@ void fr_io_retry(struct work_struct *work);
 void fr_io_transferred(const struct fr_transfer *transfer, bool succeeded);
 struct farmem_io *fr_io_next_parked_write(struct fr_pool *pool);
 bool fr_io_try_write(struct farmem_io *io);
-void fr_io_copy(struct fr_pool *pool, unsigned int nr, u32 targets);
+void fr_io_copy_read(struct fr_pool *pool, struct fr_copy *batch, unsigned int nr);
+void fr_io_copy_write(struct fr_copy *batch, u32 targets);
+
+/* explain.c */
+void fr_explain_failed_read(struct fr_pool *pool, const struct farmem_io *io,
+			    const unsigned long *arrived, u32 passes);
+
+/* copy.c */
+int fr_copy_init(struct fr_pool *pool);
+void fr_copy_exit(struct fr_pool *pool);
+u32 fr_copy_next(struct fr_region *region, u32 slot, u32 targets);
+u32 fr_copy_slots(struct fr_pool *pool, struct fr_region *region, u32 slot, u32 targets);
+void fr_copy_rest(struct fr_pool *pool);
 
 /* repair.c */
 void fr_repair_work(struct work_struct *work);
+bool fr_repair_prepare_nowait(struct fr_pool *pool, struct farmem_io *io);
 void fr_repair_survey(struct fr_pool *pool);
 void fr_repair_note_loss(struct fr_pool *pool);
 bool fr_repair_busy(struct fr_pool *pool);

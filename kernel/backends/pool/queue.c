@@ -41,7 +41,10 @@ static void retire_locked(struct fr_queue *queue)
 
 		WRITE_ONCE(queue->tail, queue->tail + 1);
 		spin_unlock(&queue->lock);
-		fr_io_transferred(&transfer, succeeded);
+		if (likely(transfer.io))
+			fr_io_transferred(&transfer, succeeded);
+		else
+			fr_probe_transferred(fr_link_server(queue->link), succeeded);
 		spin_lock(&queue->lock);
 	}
 	/* Sleepers enter the wait queue under the lock, so no barrier is needed. */

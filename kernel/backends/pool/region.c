@@ -6,18 +6,18 @@
 #include "pool.h"
 
 #define FROZEN INT_MIN
-#define LIST_TIMEOUT (10 * HZ)
+#define LIST_TIMEOUT (10UL * HZ)
 
-/* If there is no memory to be had, the write that wanted the region fails. */
-#define REGION_GFP (GFP_NOIO | __GFP_HIGH | __GFP_NORETRY | __GFP_NOWARN)
-
-struct fr_region *fr_region_create(struct fr_pool *pool, u32 number)
+struct fr_region *fr_region_create(struct fr_pool *pool, u32 number, bool may_wait)
 {
-	struct fr_region *region __free(kfree) = kzalloc(sizeof(*region), REGION_GFP);
+	/* If there is no memory even after a wait, the write that wanted the region fails. */
+	gfp_t gfp = may_wait ? GFP_NOIO | __GFP_HIGH | __GFP_NORETRY | __GFP_NOWARN :
+			       GFP_NOWAIT | __GFP_NOMEMALLOC;
+	struct fr_region *region __free(kfree) = kzalloc(sizeof(*region), gfp);
 
 	if (!region)
 		return NULL;
-	region->slots = kcalloc(FR_REGION_SLOTS, sizeof(*region->slots), REGION_GFP);
+	region->slots = kcalloc(FR_REGION_SLOTS, sizeof(*region->slots), gfp);
 	if (!region->slots)
 		return NULL;
 	region->number = number;
@@ -134,9 +134,7 @@ void fr_slot_drop_holder(struct fr_replica *replica, u32 slot, u32 checksum)
 
 static void open_replica(struct fr_replica *replica, const struct wire_chunk *chunk)
 {
-	replica->chunk = le32_to_cpu(chunk->id);
-	replica->rkey = le32_to_cpu(chunk->rkey);
-	replica->address = le64_to_cpu(chunk->address);
+	replica->chunk = *chunk;
 	replica->open = true;
 	atomic_set_release(&replica->refs, 1);
 }
@@ -157,17 +155,63 @@ static void close_replica(struct fr_replica *replica)
 	wait_var_event(&replica->refs, !atomic_read_acquire(&replica->refs));
 }
 
-/* The region has a vacancy, and no replica on @server yet. */
-int fr_replica_add(struct fr_region *region, struct fr_server *server)
+static struct fr_replica *replica_at(const struct rb_node *node)
+{
+	return rb_entry_safe(node, struct fr_replica, node);
+}
+
+static int compare_chunk(const void *chunk, const struct rb_node *node)
+{
+	u32 id = le32_to_cpu(((const struct wire_chunk *)chunk)->id);
+	u32 other = le32_to_cpu(replica_at(node)->chunk.id);
+
+	return (id > other) - (id < other);
+}
+
+static int compare_replicas(struct rb_node *node, const struct rb_node *other)
+{
+	return compare_chunk(&replica_at(node)->chunk, other);
+}
+
+struct fr_replica *fr_replica_of_chunk(struct fr_server *server, const struct wire_chunk *chunk)
+{
+	struct fr_replica *replica = replica_at(rb_find(chunk, &server->replicas, compare_chunk));
+
+	return replica && replica->chunk.tag == chunk->tag ? replica : NULL;
+}
+
+struct fr_replica *fr_replicas_first(struct fr_server *server)
+{
+	lockdep_assert_held(&server->pool->lock);
+	return replica_at(rb_first(&server->replicas));
+}
+
+static struct fr_replica *next_replica(struct fr_replica *replica)
+{
+	return replica ? replica_at(rb_next(&replica->node)) : NULL;
+}
+
+/* The body may drop @replica. */
+#define for_each_replica_on(server, replica)                         \
+	for (struct fr_replica *replica = fr_replicas_first(server), \
+			       *next_ = next_replica(replica);       \
+	     replica; replica = next_, next_ = next_replica(replica))
+
+/* The region has a vacancy, and no replica on @server yet. See fr_chunk_take() for @may_wait. */
+int fr_replica_add(struct fr_region *region, struct fr_server *server, bool may_wait)
 {
 	struct fr_replica *replica = fr_region_replica_on(region, NULL);
 	struct wire_chunk chunk;
 	int err;
 
-	lockdep_assert_held(&server->pool->lock);
-	err = fr_session_alloc(server, region->number, &chunk);
+	err = fr_chunk_take(server, &chunk, may_wait);
 	if (err)
 		return err;
+	replica->chunk = chunk;
+	if (rb_find_add(&replica->node, &server->replicas, compare_replicas)) {
+		fr_server_fail(server, -EPROTO);
+		return -EPROTO;
+	}
 	if (atomic_read(&region->used))
 		WRITE_ONCE(region->unsettled, true);
 	WRITE_ONCE(replica->server, server);
@@ -181,6 +225,7 @@ void fr_replica_drop(struct fr_pool *pool, struct fr_replica *replica)
 {
 	struct fr_region *region = fr_replica_region(replica);
 	struct fr_server *server = replica->server;
+	bool was_open = replica->open;
 
 	lockdep_assert_held(&pool->lock);
 	close_replica(replica);
@@ -189,49 +234,47 @@ void fr_replica_drop(struct fr_pool *pool, struct fr_replica *replica)
 		fr_slot_drop_holder(replica, slot,
 				    fr_slot_checksum(atomic_read(fr_slot(region, slot))));
 	WRITE_ONCE(replica->server, NULL);
-
-	/* If the server is away, the chunk turns up as a stray when it is back. */
-	fr_session_free(server, replica->chunk, region->number);
+	rb_erase(&replica->node, &server->replicas);
 	WRITE_ONCE(server->nr_replicas, server->nr_replicas - 1);
+
+	/* A closed replica's chunk turns up in the server's next list, if it still exists. */
+	if (was_open)
+		fr_chunk_put(server, &replica->chunk);
 }
 
-static noinline struct fr_replica *replica_in(struct fr_server *server, u32 number)
+/* A replica on @server with a free slot, which goes in @slot. Returns NULL if all are full. */
+struct fr_replica *fr_replicas_find_gap(struct fr_server *server, u32 *slot)
 {
-	struct fr_region *region;
+	for_each_replica_on(server, replica) {
+		struct fr_region *region = fr_replica_region(replica);
 
-	if (number >= server->pool->nr_regions)
-		return NULL;
-	region = fr_region_at(server->pool, number);
-	return region ? fr_region_replica_on(region, server) : NULL;
+		if (atomic_read(&region->used) >= FR_REGION_SLOTS)
+			continue;
+		for (u32 i = 0; i < FR_REGION_SLOTS; i++) {
+			if (!(fr_slot_holders(region, i) & BIT(replica->number))) {
+				*slot = i;
+				return replica;
+			}
+		}
+	}
+	return NULL;
 }
 
-struct fr_replica *fr_replica_of_chunk(struct fr_server *server, const struct wire_chunk *chunk)
-{
-	struct fr_replica *replica = replica_in(server, le32_to_cpu(chunk->tag));
-
-	return replica && replica->chunk == le32_to_cpu(chunk->id) ? replica : NULL;
-}
-
-/* For a server that is down. Its replicas keep their pages, but their keys are void. */
+/* For a server that is down. Its replicas keep their pages, but all keys are void. */
 void fr_replicas_close(struct fr_server *server)
 {
 	guard(mutex)(&server->pool->lock);
-	for (u32 number = 0; number < server->pool->nr_regions; number++) {
-		struct fr_replica *replica = replica_in(server, number);
-
-		if (replica)
-			close_replica(replica);
-	}
+	for_each_replica_on(server, replica)
+		close_replica(replica);
+	fr_spares_forget(server);
 }
 
 static unsigned long drop_closed(struct fr_server *server)
 {
 	unsigned long dropped = 0;
 
-	for (u32 number = 0; number < server->pool->nr_regions; number++) {
-		struct fr_replica *replica = replica_in(server, number);
-
-		if (replica && !replica->open) {
+	for_each_replica_on(server, replica) {
+		if (!replica->open) {
 			fr_replica_drop(server->pool, replica);
 			dropped++;
 		}
@@ -253,8 +296,8 @@ int fr_for_each_chunk(struct fr_server *server,
 {
 	struct fr_pool *pool = server->pool;
 	/* More than could ever have been granted: a list without end is a lie. */
-	long budget = (long)pool->nr_regions * FR_MAX_REPLICAS + WIRE_MAX_LISTED;
-	unsigned long deadline = jiffies + LIST_TIMEOUT;
+	long budget = (long)pool->nr_regions * FR_MAX_REPLICAS + FR_MAX_SPARES + WIRE_MAX_LISTED;
+	unsigned long deadline = jiffies + max(LIST_TIMEOUT, 3 * fr_session_patience(server));
 	u32 first_id = 0;
 
 	lockdep_assert_held(&pool->lock);
@@ -277,10 +320,10 @@ static void reopen(struct fr_server *server, const struct wire_chunk *chunk)
 {
 	struct fr_replica *replica = fr_replica_of_chunk(server, chunk);
 
-	if (!replica)
-		WRITE_ONCE(server->has_strays, true);
-	else if (!replica->open)
+	if (replica && !replica->open)
 		open_replica(replica, chunk);
+	else if (!replica && !fr_spares_add(server, chunk))
+		WRITE_ONCE(server->has_strays, true);
 }
 
 /* After fr_replicas_close(): reopens the replicas that the server still has, and drops the rest. */

@@ -12,6 +12,15 @@
 
 #include "pool.h"
 
+/* What the server could give a region now. */
+static u64 room_on(struct fr_server *server)
+{
+	if (!READ_ONCE(server->proven))
+		return 0;
+	return fr_spares_bytes(server) +
+	       (READ_ONCE(server->session.overdue) ? 0 : READ_ONCE(server->room_bytes));
+}
+
 /* The most room wins. Ties go round, which spreads the first replicas and so the reads. */
 static struct fr_server *choose_server(struct fr_pool *pool, struct fr_region *region)
 {
@@ -20,7 +29,7 @@ static struct fr_server *choose_server(struct fr_pool *pool, struct fr_region *r
 	unsigned int ties = 0;
 
 	fr_for_each_server(pool, server) {
-		u64 room = READ_ONCE(server->room_bytes);
+		u64 room = room_on(server);
 
 		if (room < best_room || !fr_server_writable(server) ||
 		    fr_region_replica_on(region, server))
@@ -34,7 +43,7 @@ static struct fr_server *choose_server(struct fr_pool *pool, struct fr_region *r
 	return best;
 }
 
-static void add_replicas(struct fr_pool *pool, struct fr_region *region)
+static void add_replicas(struct fr_pool *pool, struct fr_region *region, bool may_wait)
 {
 	for (int tries = 0; tries < FARMEM_RDMA_MAX_SERVERS; tries++) {
 		struct fr_server *server;
@@ -43,15 +52,15 @@ static void add_replicas(struct fr_pool *pool, struct fr_region *region)
 		    !fr_region_replica_on(region, NULL))
 			return;
 		server = choose_server(pool, region);
-		if (!server)
+		if (!server || fr_replica_add(region, server, may_wait) == -EAGAIN)
 			return;
-		fr_replica_add(region, server);
 	}
 }
 
-static int prepare_region(struct fr_pool *pool, u32 number)
+static int prepare_region(struct fr_pool *pool, u32 number, bool may_wait)
 {
-	struct fr_region *region = fr_region_at(pool, number) ?: fr_region_create(pool, number);
+	struct fr_region *region =
+		fr_region_at(pool, number) ?: fr_region_create(pool, number, may_wait);
 
 	if (!region)
 		return -ENOMEM;
@@ -59,8 +68,29 @@ static int prepare_region(struct fr_pool *pool, u32 number)
 		return 0;
 	/* Older pages are missing from a new replica, and an unused region must go again. */
 	fr_region_flag(pool, region);
-	add_replicas(pool, region);
+	add_replicas(pool, region, may_wait);
 	return hweight32(fr_region_writable(region)) >= fr_pool_copies_due(pool) ? 0 : -ENOSPC;
+}
+
+static int prepare_write(struct fr_pool *pool, struct farmem_io *io, bool may_wait)
+{
+	int err = 0;
+
+	for (unsigned int i = 0; i < io->nr && !err; i++)
+		err = prepare_region(pool, io->pages[i].slot / FR_REGION_SLOTS, may_wait);
+	return err;
+}
+
+/* In the writer's own thread: gives a write its regions, if the lock is free and spares suffice. */
+bool fr_repair_prepare_nowait(struct fr_pool *pool, struct farmem_io *io)
+{
+	int err;
+
+	if (!mutex_trylock(&pool->lock))
+		return false;
+	err = prepare_write(pool, io, false);
+	mutex_unlock(&pool->lock);
+	return !err;
 }
 
 /* No region may be frozen. */
@@ -69,19 +99,12 @@ static void serve_writes(struct fr_pool *pool)
 	struct farmem_io *io;
 
 	while ((io = fr_io_next_parked_write(pool))) {
-		int err = 0;
+		int err = prepare_write(pool, io, true);
 
-		for (unsigned int i = 0; i < io->nr && !err; i++)
-			err = prepare_region(pool, io->pages[i].slot / FR_REGION_SLOTS);
 		if (err || !fr_io_try_write(io))
 			farmem_io_done(io, err ?: -EIO);
 		cond_resched();
 	}
-}
-
-static u32 holders_of(struct fr_region *region, u32 slot)
-{
-	return atomic_read(fr_slot(region, slot)) & FR_SLOT_HOLDERS;
 }
 
 static unsigned int pages_in(struct fr_replica *replica)
@@ -89,7 +112,8 @@ static unsigned int pages_in(struct fr_replica *replica)
 	unsigned int pages = 0;
 
 	for (u32 slot = 0; slot < FR_REGION_SLOTS; slot++)
-		pages += !!(holders_of(fr_replica_region(replica), slot) & BIT(replica->number));
+		pages += !!(fr_slot_holders(fr_replica_region(replica), slot) &
+			    BIT(replica->number));
 	return pages;
 }
 
@@ -114,28 +138,15 @@ static u32 choose_targets(struct fr_pool *pool, struct fr_region *region)
 	return targets;
 }
 
-static bool can_copy(struct fr_region *region, u32 slot, u32 targets)
-{
-	u32 holders = holders_of(region, slot);
-
-	return (targets & ~holders) && (holders & fr_region_readable(region));
-}
-
 static void fill_targets(struct fr_pool *pool, struct fr_region *region, u32 targets)
 {
-	for (u32 slot = 0; slot < FR_REGION_SLOTS;) {
-		unsigned int nr = 0;
-
+	for (u32 slot = 0;;) {
 		targets &= fr_region_writable(region);
-		if (!can_copy(region, slot, targets)) {
-			slot++;
-			continue;
-		}
+		slot = fr_copy_next(region, slot, targets);
+		if (slot == FR_REGION_SLOTS)
+			return;
 		fr_region_freeze(region);
-		for (; slot < FR_REGION_SLOTS && nr < FR_COPY_PAGES; slot++)
-			if (can_copy(region, slot, targets))
-				pool->bounce[nr++].slot = region->number * FR_REGION_SLOTS + slot;
-		fr_io_copy(pool, nr, targets);
+		slot = fr_copy_slots(pool, region, slot, targets);
 		fr_region_thaw(region);
 		serve_writes(pool);
 	}
@@ -145,7 +156,7 @@ static void fill_targets(struct fr_pool *pool, struct fr_region *region, u32 tar
 static bool is_covered(struct fr_pool *pool, struct fr_region *region, u32 among, u32 targets)
 {
 	for (u32 slot = 0; slot < FR_REGION_SLOTS; slot++) {
-		u32 holders = holders_of(region, slot);
+		u32 holders = fr_slot_holders(region, slot);
 
 		if ((holders & among) && hweight32(holders & targets) < pool->copies)
 			return false;
@@ -220,7 +231,7 @@ static void review(struct fr_pool *pool, struct fr_region *region)
 
 	if (release_if_unused(pool, region))
 		return;
-	add_replicas(pool, region);
+	add_replicas(pool, region, true);
 	targets = choose_targets(pool, region);
 	fill_targets(pool, region, targets);
 	if (drop_others(pool, region, targets) && !has_lost_pages(region) &&
@@ -230,17 +241,18 @@ static void review(struct fr_pool *pool, struct fr_region *region)
 
 static void free_if_stray(struct fr_server *server, const struct wire_chunk *chunk)
 {
-	if (fr_replica_of_chunk(server, chunk))
+	if (fr_replica_of_chunk(server, chunk) || fr_spares_include(server, chunk))
 		return;
-	fr_session_free(server, le32_to_cpu(chunk->id), le32_to_cpu(chunk->tag));
+	fr_chunk_free(server, chunk);
 	serve_writes(server->pool);
 }
 
 static void survey(struct fr_pool *pool)
 {
 	fr_for_each_server(pool, server)
-		if (server->has_strays && fr_server_up(server))
-			server->has_strays = fr_for_each_chunk(server, free_if_stray) != 0;
+		if (fr_server_up(server) && xchg(&server->has_strays, false) &&
+		    fr_for_each_chunk(server, free_if_stray))
+			WRITE_ONCE(server->has_strays, true);
 	for (u32 number = 0; number < pool->nr_regions; number++) {
 		struct fr_region *region = fr_region_at(pool, number);
 
@@ -292,6 +304,7 @@ void fr_repair_work(struct work_struct *work)
 		pass_on_loss(pool);
 		cond_resched();
 	}
+	fr_copy_rest(pool);
 	/* Pairs with fr_repair_busy(). */
 	smp_store_release(&pool->reviewing, false);
 	memalloc_noio_restore(flags);

@@ -2,41 +2,23 @@
 /* A server's life: connect, ping, fail, disconnect, and connect again. */
 #include <linux/in.h>
 #include <linux/in6.h>
+#include <linux/random.h>
 #include <linux/sched/mm.h>
 #include <linux/slab.h>
 
 #include "pool.h"
 
-#define MAX_LANES 128
 #define PING_INTERVAL HZ
-#define RECONNECT_INTERVAL (HZ / 2)
-#define FLUSH_TIMEOUT (HZ / 2)
 
-/* How many CPUs share a queue. */
-static const unsigned int sharers[FR_NR_QUEUE_CLASSES] = {
-	[FR_QUEUE_DEMAND] = 1,
-	[FR_QUEUE_BULK] = 4,
-	[FR_QUEUE_WRITE] = 8,
-};
+/* A connection that has lasted this long is stable, and its failure starts a new count. */
+#define STABLE_TICKS (10 * HZ / FR_TICK)
 
-static unsigned int class_size(unsigned int lanes, enum fr_queue_class class)
-{
-	return DIV_ROUND_UP(lanes, sharers[class]);
-}
+/* After n failures in a row, the next attempt waits for about min(FIRST << (n - 2), LONGEST). */
+#define FIRST_BACKOFF (HZ / 4)
+#define LONGEST_BACKOFF (2 * HZ)
 
-static noinline unsigned int total_size(unsigned int lanes)
-{
-	unsigned int total = 0;
-
-	for (int class = 0; class < FR_NR_QUEUE_CLASSES; class ++)
-		total += class_size(lanes, class);
-	return total;
-}
-
-/* All that were allocated, connected or not. They are one array. */
-#define for_each_queue(server, queue)                      \
-	for (struct fr_queue *queue = (server)->queues[0]; \
-	     queue < (server)->queues[0] + total_size((server)->lanes); queue++)
+/* Each attempt that times out doubles the next one's patience, or a slow server would never win. */
+#define MAX_DOUBLINGS 2
 
 /* Any context. Only the first error of a connection counts. */
 void fr_server_fail(struct fr_server *server, int error)
@@ -51,6 +33,7 @@ void fr_server_fail(struct fr_server *server, int error)
 		return;
 
 	WRITE_ONCE(server->down_since, jiffies);
+	WRITE_ONCE(server->down_tick, fr_pool_ticks(server->pool));
 	/* Pairs with fr_server_up(). */
 	smp_store_release(&server->up, false);
 	mod_delayed_work(server->wq, &server->work, 0);
@@ -61,46 +44,13 @@ static void fail_link(struct fr_link *link, int error)
 	fr_server_fail(fr_link_server(link), error);
 }
 
-void fr_server_watch(struct fr_server *server)
-{
-	for_each_queue(server, queue)
-		if (fr_queue_stalled(queue))
-			fr_server_fail(server, -ETIMEDOUT);
-}
-
 /* Takes no lock of the pool's, whose holder may be waiting for these very transfers. */
 static void disconnect(struct fr_server *server)
 {
-	unsigned long deadline;
-
-	for_each_queue(server, queue)
-		fr_queue_stop(queue);
-	deadline = jiffies + FLUSH_TIMEOUT;
-	for_each_queue(server, queue)
-		fr_queue_await_flush(queue, deadline);
-	for_each_queue(server, queue)
-		fr_queue_close(queue);
+	cancel_work_sync(&server->spares.work);
+	fr_queues_close(&server->queues);
 	fr_session_close(server);
 	server->connected = false;
-}
-
-static int open_queues(struct fr_server *server, u32 granted)
-{
-	unsigned int lanes = server->lanes;
-	u32 number = 0;
-
-	while (total_size(lanes) > granted)
-		lanes--;
-	for (int class = 0; class < FR_NR_QUEUE_CLASSES; class ++) {
-		WRITE_ONCE(server->nr_queues[class], class_size(lanes, class));
-		for (unsigned int i = 0; i < server->nr_queues[class]; i++) {
-			int err = fr_queue_open(&server->queues[class][i], number++);
-
-			if (err)
-				return err;
-		}
-	}
-	return 0;
 }
 
 /*
@@ -117,17 +67,24 @@ static bool has_twin(struct fr_server *server)
 	return false;
 }
 
-static int go_up(struct fr_server *server)
+/* Takes the session that the server has offered, with whatever that still holds. */
+static int adopt_session(struct fr_server *server)
 {
 	int err;
 
 	guard(mutex)(&server->pool->lock);
+	err = has_twin(server) ? -EALREADY : fr_replicas_reconcile(server);
+	if (!err)
+		memcpy(server->session.token, server->session.offered_token, WIRE_TOKEN_LEN);
+	return err;
+}
+
+static int go_up(struct fr_server *server)
+{
+	guard(mutex)(&server->pool->lock);
+	/* Again, since a twin may have come up during the probe. */
 	if (has_twin(server))
 		return -EALREADY;
-	err = fr_replicas_reconcile(server);
-	if (err)
-		return err;
-	memcpy(server->session.token, server->session.offered_token, WIRE_TOKEN_LEN);
 	server->instance = server->session.offered_instance;
 
 	guard(spinlock_irqsave)(&server->lock);
@@ -136,47 +93,93 @@ static int go_up(struct fr_server *server)
 	return server->link.error;
 }
 
+static int open_session(struct fr_server *server, u32 *queues)
+{
+	scoped_guard(spinlock_irqsave, &server->lock)
+		WRITE_ONCE(server->link.error, 0);
+	WRITE_ONCE(server->link.timeout, FR_REPLY_TIMEOUT << min(server->timeouts, MAX_DOUBLINGS));
+	*queues = fr_queues_wanted(&server->queues);
+	return fr_session_open(server, queues);
+}
+
 /*
  * A thread that saw the last connection up may post as soon as a queue opens,
  * with a key from that time. So the replicas are closed first.
  */
+static int bring_up(struct fr_server *server)
+{
+	u32 queues;
+	int err = open_session(server, &queues);
+
+	if (err)
+		return err;
+	fr_replicas_close(server);
+	err = fr_queues_open_first(&server->queues, queues) ?: fr_session_ping(server);
+	if (!err)
+		err = adopt_session(server);
+	return err ?: fr_probe_run(server) ?: go_up(server);
+}
+
 static int connect(struct fr_server *server)
 {
-	u32 queues = total_size(server->lanes);
-	int err;
+	int err = bring_up(server);
 
-	scoped_guard(spinlock_irqsave, &server->lock)
-		WRITE_ONCE(server->link.error, 0);
-	err = fr_session_open(server, &queues);
-	if (!err) {
-		fr_replicas_close(server);
-		err = open_queues(server, queues) ?: fr_session_ping(server) ?: go_up(server);
-	}
 	if (err) {
 		fr_server_fail(server, err);
+		WRITE_ONCE(server->last_error, err);
 		disconnect(server);
+		server->timeouts += err == -ETIMEDOUT || err == -EMSGSIZE || err == -EREMOTEIO;
 		return err;
 	}
 	server->connected = true;
+	server->up_tick = fr_pool_ticks(server->pool);
 	queue_work(server->pool->retry_wq, &server->pool->retry);
 	fr_repair_survey(server->pool);
+	fr_spares_tend(server);
+
+	/* The server drops the whole link if we give up on a queue that it has accepted. */
+	WRITE_ONCE(server->link.timeout, FR_REPLY_TIMEOUT << MAX_DOUBLINGS);
+	fr_queues_open_rest(server);
 	return 0;
 }
 
-static void recover(struct fr_server *server)
+/* Counts a failure. The wait is partly random, so that a server's clients do not return at once. */
+static unsigned long back_off(struct fr_server *server)
 {
-	struct fr_pool *pool = server->pool;
+	unsigned long wait;
 
-	if (server->connected) {
-		pr_notice_ratelimited("%s: lost %s (%pe), reconnecting\n", pool->name,
-				      server->address.name, ERR_PTR(server->link.error));
-		fr_repair_note_loss(pool);
-		disconnect(server);
-	}
+	if (!server->failures++)
+		return 0;
+	wait = min(FIRST_BACKOFF << min(server->failures - 2, 8U), LONGEST_BACKOFF);
+	return wait - get_random_u32_below(wait / 4);
+}
+
+/* These three return the time until the next step. */
+static unsigned long keep_up(struct fr_server *server)
+{
+	if (fr_pool_ticks(server->pool) - server->up_tick > STABLE_TICKS)
+		server->failures = server->timeouts = 0;
+	if (!fr_session_ping(server))
+		fr_spares_tend(server);
+	return PING_INTERVAL;
+}
+
+static unsigned long take_down(struct fr_server *server)
+{
+	pr_notice_ratelimited("%s: lost %s (%pe), reconnecting\n", server->pool->name,
+			      server->address.name, ERR_PTR(server->link.error));
+	fr_repair_note_loss(server->pool);
+	disconnect(server);
+	return back_off(server);
+}
+
+static unsigned long reconnect(struct fr_server *server)
+{
 	if (connect(server))
-		return;
+		return back_off(server);
 	WRITE_ONCE(server->reconnects, server->reconnects + 1);
-	pr_notice_ratelimited("%s: %s is back\n", pool->name, server->address.name);
+	pr_notice_ratelimited("%s: %s is back\n", server->pool->name, server->address.name);
+	return PING_INTERVAL;
 }
 
 static void server_work(struct work_struct *work)
@@ -184,16 +187,45 @@ static void server_work(struct work_struct *work)
 	struct fr_server *server = container_of(work, struct fr_server, work.work);
 	/* Reclaim must not wait for the very connection that this is making. */
 	unsigned int flags = memalloc_noio_save();
+	unsigned long wait;
 
 	if (fr_server_up(server))
-		fr_session_ping(server);
+		wait = keep_up(server);
 	else
-		recover(server);
+		wait = server->connected ? take_down(server) : reconnect(server);
 	memalloc_noio_restore(flags);
 
 	/* This does not put off a run that a failure has asked for. */
-	queue_delayed_work(server->wq, &server->work,
-			   fr_server_up(server) ? PING_INTERVAL : RECONNECT_INTERVAL);
+	queue_delayed_work(server->wq, &server->work, wait);
+}
+
+/* The server takes back all that it holds for us. */
+static void leave(struct fr_server *server)
+{
+	fr_session_leave(server);
+	fr_server_fail(server, -ESHUTDOWN);
+	disconnect(server);
+}
+
+struct first_attempt {
+	struct work_struct work;
+	struct fr_server *server;
+	int error;
+};
+
+/* In a worker, since a socket would join the cgroup of the thread that adds the server. */
+static void first_attempt_work(struct work_struct *work)
+{
+	struct first_attempt *attempt = container_of(work, struct first_attempt, work);
+	struct fr_server *server = attempt->server;
+	u32 queues;
+
+	attempt->error = connect(server);
+	/* Or the server would keep the probe's chunk for its grace time. */
+	if (attempt->error && fr_spares_bytes(server)) {
+		open_session(server, &queues);
+		leave(server);
+	}
 }
 
 static void to_sockaddr(const struct farmem_rdma_address *address, struct sockaddr_storage *to)
@@ -214,21 +246,27 @@ static void to_sockaddr(const struct farmem_rdma_address *address, struct sockad
 
 int fr_server_start(struct fr_server *server, const struct farmem_rdma_address *address)
 {
-	int err;
+	struct first_attempt attempt = { .server = server };
 
 	server->address = *address;
 	to_sockaddr(address, &server->link.address);
 	server->reconnects = 0;
 	server->resets = 0;
+	server->failures = 0;
+	server->timeouts = 0;
 	server->down_since = jiffies;
+	fr_spares_forget(server);
 	atomic64_set(&server->checksum_errors, 0);
 	memset(server->session.token, 0, WIRE_TOKEN_LEN);
 
 	/* No page may go there before the work that would recover it can run. */
 	WRITE_ONCE(server->draining, true);
-	err = connect(server);
-	if (err)
-		return err;
+	INIT_WORK_ONSTACK(&attempt.work, first_attempt_work);
+	queue_work(server->wq, &attempt.work);
+	flush_work(&attempt.work);
+	destroy_work_on_stack(&attempt.work);
+	if (attempt.error)
+		return attempt.error;
 	enable_delayed_work(&server->work);
 	queue_delayed_work(server->wq, &server->work, 0);
 	WRITE_ONCE(server->draining, false);
@@ -236,36 +274,14 @@ int fr_server_start(struct fr_server *server, const struct farmem_rdma_address *
 	return 0;
 }
 
-/* The server takes back all that it holds for us. */
 void fr_server_stop(struct fr_server *server)
 {
 	/* Cut short an attempt to connect. */
 	if (!fr_server_up(server))
 		fr_server_fail(server, -ESHUTDOWN);
 	disable_delayed_work_sync(&server->work);
-	fr_session_leave(server);
-	fr_server_fail(server, -ESHUTDOWN);
-	disconnect(server);
-}
-
-static int alloc_queues(struct fr_server *server)
-{
-	/* A CPU that is offline now gets a queue too; one that is added later shares. */
-	unsigned int lanes = min_t(unsigned int, num_present_cpus(), MAX_LANES);
-	struct fr_queue *queue = kvcalloc(total_size(lanes), sizeof(*queue), GFP_KERNEL);
-
-	if (!queue)
-		return -ENOMEM;
-	server->lanes = lanes;
-	for (int class = 0; class < FR_NR_QUEUE_CLASSES; class ++) {
-		server->queues[class] = queue;
-		server->nr_queues[class] = class_size(lanes, class);
-		for (unsigned int i = 0; i < server->nr_queues[class]; i++)
-			if (fr_queue_init(queue++, server, class,
-					  cpumask_local_spread(i, NUMA_NO_NODE)))
-				return -ENOMEM;
-	}
-	return 0;
+	fr_queues_open_no_more(&server->queues);
+	leave(server);
 }
 
 struct fr_server *fr_server_alloc(struct fr_pool *pool)
@@ -277,14 +293,15 @@ struct fr_server *fr_server_alloc(struct fr_pool *pool)
 	server->pool = pool;
 	server->link.transport = pool->transport;
 	server->link.tos = pool->flags & FARMEM_RDMA_TOS ? pool->tos : -1;
-	server->link.timeout = FR_REPLY_TIMEOUT;
 	server->link.fail = fail_link;
 	spin_lock_init(&server->lock);
 	init_waitqueue_head(&server->link.wait);
 	INIT_DELAYED_WORK(&server->work, server_work);
 	disable_delayed_work(&server->work);
-	server->wq = alloc_ordered_workqueue("farmem-server", WQ_MEM_RECLAIM);
-	if (fr_session_init(server) || !server->wq || alloc_queues(server)) {
+	fr_spares_init(server);
+	server->wq = alloc_workqueue("farmem-server", WQ_MEM_RECLAIM | WQ_UNBOUND, 0);
+	if (fr_session_init(server) || !server->wq || fr_queues_init(server) ||
+	    fr_probe_init(&server->probe)) {
 		fr_server_free(server);
 		return NULL;
 	}
@@ -295,9 +312,8 @@ void fr_server_free(struct fr_server *server)
 {
 	if (server->wq)
 		destroy_workqueue(server->wq);
-	for_each_queue(server, queue)
-		fr_queue_exit(queue);
-	kvfree(server->queues[0]);
+	fr_probe_exit(&server->probe);
+	fr_queues_exit(&server->queues);
 	fr_session_exit(server);
 	kfree_sensitive(server);
 }

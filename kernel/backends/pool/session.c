@@ -1,8 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The control connection: the handshake, then one request at a time. A reply
- * that is late or malformed fails the server, so the two sides never go on with
- * different ideas of who holds what.
+ * The control connection: the handshake, then one request at a time. A malformed reply fails the
+ * server, so the two sides never go on with different ideas of who holds what.
+ *
+ * So does a late reply, unless the queues are moving pages: a server that is slow with its card's
+ * commands would only get more of them from a reconnection. The call then ends with -ETIME, as do
+ * all others until the reply has come.
  */
 #include <crypto/utils.h>
 #include <linux/random.h>
@@ -44,16 +47,42 @@ static int prove(struct fr_server *server, const void *text, size_t length, u8 *
 	return err;
 }
 
-static int exchange(struct fr_server *server)
+/* How long a reply may take, in jiffies. */
+unsigned long fr_session_patience(struct fr_server *server)
+{
+	return fr_server_up(server) ? FR_REPLY_TIMEOUT : READ_ONCE(server->link.timeout);
+}
+
+/* A tick at a time, so that a pause of this machine counts as one tick. */
+static int await_reply(struct fr_server *server, unsigned int ticks)
 {
 	struct fr_link *link = &server->link;
-	int ret = link->transport->request(link) ?:
-			  link->transport->await_reply(link, FR_REPLY_TIMEOUT);
+	int ret = -EAGAIN;
 
+	while (ret == -EAGAIN && ticks--)
+		ret = link->transport->await_reply(link, FR_TICK);
+	if (ret == -EAGAIN)
+		return fr_server_up(server) && fr_queues_are_moving(&server->queues) ? -ETIME :
+										       -ETIMEDOUT;
 	if (ret < 0)
-		return ret == -EAGAIN ? -ETIMEDOUT : ret;
+		return ret;
 	server->session.reply_length = ret;
 	return 0;
+}
+
+static int exchange(struct fr_server *server)
+{
+	return server->link.transport->request(&server->link) ?:
+		       await_reply(server, fr_session_patience(server) / FR_TICK);
+}
+
+/* Returns 0 if a request can be made, or else why not. */
+static int check_ready(struct fr_server *server)
+{
+	lockdep_assert_held(&server->session.lock);
+	if (!server->session.link)
+		return -ENOTCONN;
+	return server->session.overdue ? -ETIME : 0;
 }
 
 static noinline union wire_message *begin(struct fr_server *server, enum wire_type type)
@@ -82,8 +111,13 @@ static int call(struct fr_server *server, enum wire_type reply, int harmless)
 {
 	int err = READ_ONCE(server->link.error) ?: exchange(server) ?: check_reply(server, reply);
 
-	if (err && err != harmless)
+	if (err == -ETIME) {
+		WRITE_ONCE(server->session.overdue, true);
+		pr_notice_ratelimited("%s: %s is slow to answer, but its queues work\n",
+				      server->pool->name, server->address.name);
+	} else if (err && err != harmless) {
 		fr_server_fail(server, err);
+	}
 	return err;
 }
 
@@ -109,12 +143,35 @@ static noinline int call_for_usage(struct fr_server *server, int harmless)
 	return 0;
 }
 
+/* Nobody waits for this reply any more. If it grants a chunk, that is a stray. */
+static int discard_late_reply(struct fr_server *server)
+{
+	struct fr_session *session = &server->session;
+	int err = await_reply(server, 1);
+
+	if (!err && (session->reply_length < sizeof(struct wire_header) ||
+		     le32_to_cpu(server->link.reply->header.sequence) != session->sequence))
+		err = -EPROTO;
+	if (err && err != -ETIME)
+		fr_server_fail(server, err);
+	if (err)
+		return err;
+	WRITE_ONCE(session->overdue, false);
+	if (le16_to_cpu(server->link.request->header.type) != WIRE_PING)
+		WRITE_ONCE(server->has_strays, true);
+	fr_repair_survey(server->pool);
+	return 0;
+}
+
 int fr_session_ping(struct fr_server *server)
 {
 	ktime_t start;
 	int err;
 
 	guard(mutex)(&server->session.lock);
+	err = server->session.overdue ? discard_late_reply(server) : 0;
+	if (err)
+		return err;
 	start = ktime_get();
 	begin(server, WIRE_PING);
 	err = call_for_usage(server, 0);
@@ -127,7 +184,7 @@ int fr_session_ping(struct fr_server *server)
 void fr_session_leave(struct fr_server *server)
 {
 	guard(mutex)(&server->session.lock);
-	if (!fr_server_up(server))
+	if (check_ready(server))
 		return;
 	begin(server, WIRE_LEAVE);
 	call_for_usage(server, 0);
@@ -139,15 +196,17 @@ static bool is_chunk(const struct wire_chunk *chunk)
 	       le64_to_cpu(chunk->address) <= U64_MAX - WIRE_CHUNK_BYTES;
 }
 
-int fr_session_alloc(struct fr_server *server, u32 tag, struct wire_chunk *chunk)
+/* The caller holds the session's lock. */
+int fr_session_alloc(struct fr_server *server, struct wire_chunk *chunk)
 {
 	const struct wire_grant *grant = &server->link.reply->grant;
+	int err = check_ready(server);
 	struct wire_alloc *request;
-	int err;
+	u32 tag;
 
-	guard(mutex)(&server->session.lock);
-	if (!fr_server_up(server))
-		return -ENOTCONN;
+	if (err)
+		return err;
+	tag = ++server->session.last_tag;
 	request = &begin(server, WIRE_ALLOC)->alloc;
 	request->tag = cpu_to_le32(tag);
 	request->bytes = cpu_to_le32(WIRE_CHUNK_BYTES);
@@ -161,17 +220,19 @@ int fr_session_alloc(struct fr_server *server, u32 tag, struct wire_chunk *chunk
 	return 0;
 }
 
-int fr_session_free(struct fr_server *server, u32 id, u32 tag)
+/* The caller holds the session's lock. It is no error if the chunk has been freed already. */
+int fr_session_free(struct fr_server *server, const struct wire_chunk *chunk)
 {
+	int err = check_ready(server);
 	struct wire_free *request;
 
-	guard(mutex)(&server->session.lock);
-	if (!fr_server_up(server))
-		return -ENOTCONN;
+	if (err)
+		return err;
 	request = &begin(server, WIRE_FREE)->free;
-	request->id = cpu_to_le32(id);
-	request->tag = cpu_to_le32(tag);
-	return call_for_usage(server, -ENOENT);
+	request->id = chunk->id;
+	request->tag = chunk->tag;
+	err = call_for_usage(server, -ENOENT);
+	return err == -ENOENT ? 0 : err;
 }
 
 /* Returns how many of the WIRE_MAX_LISTED @chunks it filled in, or an errno. */
@@ -182,10 +243,14 @@ int fr_session_list(struct fr_server *server, u32 first_id, struct wire_chunk *c
 	int err;
 
 	guard(mutex)(&server->session.lock);
-	if (!server->session.link)
-		return -ENOTCONN;
+	err = check_ready(server);
+	if (err)
+		return err;
 	begin(server, WIRE_LIST)->list.first_id = cpu_to_le32(first_id);
 	err = call(server, WIRE_CHUNKS, 0);
+	/* A connection's first long message, and so the first that an MTU can be too small for. */
+	if (!first_id && (err == -ETIMEDOUT || err == -ECONNRESET))
+		return -EMSGSIZE;
 	if (err)
 		return err;
 	count = le32_to_cpu(reply->count);
@@ -297,8 +362,10 @@ void fr_session_close(struct fr_server *server)
 {
 	struct fr_session *session = &server->session;
 
-	scoped_guard(mutex, &session->lock)
+	scoped_guard(mutex, &session->lock) {
 		session->link = 0;
+		WRITE_ONCE(session->overdue, false);
+	}
 	server->link.transport->disconnect(&server->link);
 }
 

@@ -19,7 +19,7 @@
 static const struct {
 	u32 requests; /* that the queue pair holds */
 	u32 sges; /* in a request */
-	u32 chain; /* the most runs that are posted at once */
+	u32 chain; /* pages after which a chain ends, so that its completion shows progress */
 } shapes[FR_NR_QUEUE_CLASSES] = {
 	[FR_QUEUE_DEMAND] = { 64, 1, 16 },
 	[FR_QUEUE_BULK] = { 128, 16, 64 },
@@ -45,7 +45,7 @@ struct fr_rdma_queue {
 	/* The chain that is being built. */
 	struct ib_rdma_wr *wrs;
 	struct ib_sge *sges;
-	u32 nr_wrs, nr_sges;
+	u32 nr_wrs, nr_sges, nr_pages;
 	u64 end_address; /* of its last request */
 
 	struct timer_list retry; /* after a mapping has failed */
@@ -128,6 +128,7 @@ static bool add_run(struct fr_rdma_queue *rdma)
 	if (run->starts_request)
 		start_request(rdma, first);
 	rdma->posted += run->pages;
+	rdma->nr_pages += run->pages;
 	rdma->end_address = first->address + bytes;
 	rdma->sges[rdma->nr_sges++] = (struct ib_sge){ run->dma, bytes, rdma->pd->local_dma_lkey };
 	request = &rdma->wrs[rdma->nr_wrs - 1].wr;
@@ -146,6 +147,7 @@ static void post_chain(struct fr_rdma_queue *rdma)
 	rdma->wrs[rdma->nr_wrs - 1].wr.send_flags = IB_SEND_SIGNALED;
 	rdma->nr_wrs = 0;
 	rdma->nr_sges = 0;
+	rdma->nr_pages = 0;
 
 	/* Some of the chain may have been taken, so only closing the queue can fail it. */
 	err = ib_post_send(rdma->qp, &rdma->wrs[0].wr, NULL);
@@ -160,7 +162,7 @@ static void send_locked(struct fr_rdma_queue *rdma)
 	struct fr_queue *queue = rdma->queue;
 
 	while (rdma->qp && rdma->posted != queue->head && add_run(rdma))
-		if (rdma->nr_sges == shapes[queue->class].chain)
+		if (rdma->nr_pages >= shapes[queue->class].chain)
 			post_chain(rdma);
 	post_chain(rdma);
 }
