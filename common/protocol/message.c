@@ -129,6 +129,13 @@ bool message_is_genuine(const union wire_message *message, const struct keyfile 
 	       !CRYPTO_memcmp(proof, message->bytes + signed_length(message), sizeof(proof));
 }
 
+void message_claim(struct wire_login *login, const unsigned char token[WIRE_TOKEN_LEN],
+		   const struct keyfile *key, const struct wire_handshake *handshake)
+{
+	if (!prove(token, WIRE_TOKEN_LEN, key, handshake, login->claim))
+		warnx("cannot compute a claim, so the session will be a new one");
+}
+
 bool message_claims(const struct wire_login *login, const unsigned char token[WIRE_TOKEN_LEN],
 		    const struct keyfile *key, const struct wire_handshake *handshake)
 {

@@ -33,6 +33,9 @@ void message_sign(union wire_message *message, const struct keyfile *key,
 bool message_is_genuine(const union wire_message *message, const struct keyfile *key,
 			const struct wire_handshake *handshake);
 
+/* Makes @login ask for the session that has @token, or with zeros for a new one. */
+void message_claim(struct wire_login *login, const unsigned char token[WIRE_TOKEN_LEN],
+		   const struct keyfile *key, const struct wire_handshake *handshake);
 /* Whether @login asks for the session that has @token. */
 bool message_claims(const struct wire_login *login, const unsigned char token[WIRE_TOKEN_LEN],
 		    const struct keyfile *key, const struct wire_handshake *handshake);

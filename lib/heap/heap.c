@@ -9,7 +9,6 @@
 
 #define FIRST_OPTIONS_SIZE (offsetof(struct farmem_options, timeout_ms) + sizeof(uint64_t))
 #define DEFAULT_STORE "file:/var/tmp"
-#define DEFAULT_TIMEOUT_MS 60000
 #define DEFAULT_SCOPE_BYTES (64U << 10)
 #define MIN_SEGMENTS 16
 #define MIN_SEGMENT_SHIFT 17
@@ -34,7 +33,7 @@ static int complete_options(const struct farmem_options *given, struct farmem_op
 	options->store = options->store ?: from_environment("FARMEM_STORE") ?: DEFAULT_STORE;
 	options->key = options->key ?: from_environment("FARMEM_KEY");
 	options->scope_bytes = options->scope_bytes ?: DEFAULT_SCOPE_BYTES;
-	options->timeout_ms = least(options->timeout_ms ?: DEFAULT_TIMEOUT_MS, INT_MAX);
+	options->timeout_ms = least(options->timeout_ms, INT_MAX);
 	return 0;
 }
 

@@ -1,16 +1,12 @@
 // SPDX-License-Identifier: MIT
-/* Reaching a store by its name, and logging in to a server. */
+/* Connecting to a server, and logging in. */
 #include <poll.h>
-#include <stdio.h>
 #include <string.h>
 #include <time.h>
 #include <unistd.h>
 
 #include "common/protocol/message.h"
-#include "transport.h"
-
-typedef struct transport *connector(const struct address *server, int timeout_ms,
-				    const struct wire_hello *hello, union wire_message *challenge);
+#include "session.h"
 
 int transport_wait(struct pollfd *fds, int count, int timeout_ms)
 {
@@ -75,42 +71,32 @@ static int check_reply(const union wire_message *reply, enum wire_type type, con
 	return fail(EPROTO, "%s is not a farmemd that speaks this version", server);
 }
 
-static void name_client(char name[WIRE_NAME_LEN], const char *wanted)
+static int log_in(struct transport *transport, const struct session *session,
+		  const struct wire_handshake *handshake, union wire_message *welcome)
 {
-	if (wanted)
-		snprintf(name, WIRE_NAME_LEN, "%s", wanted);
-	else
-		snprintf(name, WIRE_NAME_LEN, "%s[%d]", program_invocation_short_name, getpid());
-	for (char *c = name; *c; c++)
-		if (*c < ' ' || *c > '~')
-			*c = '?';
-}
-
-static int log_in(struct transport *transport, const struct farmem_options *options,
-		  const struct keyfile *key, const struct wire_handshake *handshake)
-{
-	union wire_message login, welcome;
+	union wire_message login;
 	int err;
 
 	message_begin(&login, WIRE_LOGIN, &(struct wire_header){ 0 });
-	login.login.features = htole64(WIRE_FEATURE_OBJECTS);
+	login.login.features = htole64(WIRE_FEATURE_OBJECTS | WIRE_FEATURE_RESUME);
 	login.login.queues = htole32(WIRE_MIN_QUEUES);
-	name_client(login.login.name, options->name);
-	message_sign(&login, key, handshake);
-	err = transport_ask(transport, &login.header, &welcome);
+	memcpy(login.login.name, session->name, WIRE_NAME_LEN);
+	message_claim(&login.login, session->token, &session->key, handshake);
+	message_sign(&login, &session->key, handshake);
+	err = transport_ask(transport, &login.header, welcome);
 	if (!err)
-		err = check_reply(&welcome, WIRE_WELCOME, options->store);
+		err = check_reply(welcome, WIRE_WELCOME, session->store);
 	if (err)
 		return err;
-	if (!message_is_genuine(&welcome, key, handshake))
-		return fail(EACCES, "%s could not prove that it has the key", options->store);
-	if (!(le64toh(welcome.welcome.features) & WIRE_FEATURE_OBJECTS))
-		return fail(EPROTO, "%s does not serve objects; upgrade farmemd", options->store);
+	if (!message_is_genuine(welcome, &session->key, handshake))
+		return fail(EACCES, "%s could not prove that it has the key", session->store);
+	if (!(le64toh(welcome->welcome.features) & WIRE_FEATURE_OBJECTS))
+		return fail(EPROTO, "%s does not serve objects; upgrade farmemd", session->store);
 	return 0;
 }
 
-static struct transport *greet(connector *dial, const struct address *server,
-			       const struct farmem_options *options, const struct keyfile *key)
+struct transport *session_connect(const struct session *session, int timeout_ms,
+				  union wire_message *welcome)
 {
 	union wire_message hello, challenge;
 	struct wire_handshake handshake;
@@ -122,62 +108,17 @@ static struct transport *greet(connector *dial, const struct address *server,
 		fail_system("get", "random bytes");
 		return NULL;
 	}
-	transport = dial(server, options->timeout_ms, &hello.hello, &challenge);
+	transport = session->dial(&session->server, timeout_ms, &hello.hello, &challenge);
 	if (!transport)
 		return NULL;
 	memcpy(handshake.client, hello.hello.nonce, WIRE_NONCE_LEN);
 	memcpy(handshake.server, challenge.hello.nonce, WIRE_NONCE_LEN);
-	handshake_set_address(&handshake, &server->socket.any);
-	err = check_reply(&challenge, WIRE_CHALLENGE, options->store) ?:
-		      log_in(transport, options, key, &handshake);
+	handshake_set_address(&handshake, &session->server.socket.any);
+	err = check_reply(&challenge, WIRE_CHALLENGE, session->store) ?:
+		      log_in(transport, session, &handshake, welcome);
 	if (!err)
 		return transport;
 	transport->close(transport);
 	errno = -err;
-	return NULL;
-}
-
-static struct transport *reach(connector *dial, const char *where,
-			       const struct farmem_options *options)
-{
-	char why[KEYFILE_ERROR_LEN];
-	struct transport *transport = NULL;
-	struct address server;
-	struct keyfile key;
-	const char *problem = address_parse(where, &server) ?: address_resolve(&server);
-
-	if (problem)
-		set_error(EINVAL, "bad store '%s': %s", options->store, problem);
-	else if (options->plugins)
-		set_error(EINVAL, "a server has its own plug-ins; give farmemd --plugins instead");
-	else if (!options->key)
-		set_error(EINVAL, "%s needs a key file; name it in FARMEM_KEY", options->store);
-	else if (keyfile_read(options->key, &key, why))
-		set_error(EINVAL, "%s", why);
-	else
-		transport = greet(dial, &server, options, &key);
-	keyfile_wipe(&key);
-	return transport;
-}
-
-static const char *after(const char *text, const char *prefix)
-{
-	return strncmp(text, prefix, strlen(prefix)) ? NULL : text + strlen(prefix);
-}
-
-struct transport *transport_open(const struct farmem_options *options)
-{
-	const char *rest;
-
-	if ((rest = after(options->store, "file:")))
-		return file_open(rest, options->plugins);
-	if ((rest = after(options->store, "tcp://")))
-		return reach(tcp_connect, rest, options);
-	if ((rest = after(options->store, "rdma://")))
-		return reach(verbs_connect, rest, options);
-	set_error(
-		EINVAL,
-		"unknown store '%s'; choose file:DIRECTORY, tcp://HOST[:PORT] or rdma://HOST[:PORT]",
-		options->store);
 	return NULL;
 }

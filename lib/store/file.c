@@ -154,6 +154,6 @@ struct transport *file_open(const char *directory, const char *plugins)
 	}
 	file->engine.ops = &file_ops;
 	file->engine.plugins = &file->plugins;
-	file->transport = (struct transport){ file_buffer, file_send, file_receive, file_close };
+	file->transport = (struct transport){ file_buffer, file_send, file_receive, file_close, 0 };
 	return &file->transport;
 }

@@ -3,13 +3,15 @@
 
 #include <stdio.h>
 #include <stdlib.h>
-#include <string.h>
+#include <sys/queue.h>
+#include <unistd.h>
 
+#include "batch.h"
 #include "lib/tasks/scheduler.h"
+#include "session.h"
 
 #define KEEPALIVE_MS 5000
-/* A guess at a batch's work must leave room for being wrong. */
-#define PLANNED_WORK (WIRE_MAX_WORK / 2)
+#define EXIT_WAIT_MS 1000
 
 struct queue {
 	struct request *first, **end;
@@ -20,19 +22,24 @@ struct store {
 	pthread_cond_t progress, posted;
 	struct queue queue;
 	uint64_t submitted, completed, last_posted; /* requests are numbered in order */
-	bool pumping, stopping;
+	bool pumping, stopping, exiting;
 	pthread_t thread;
 
 	/* These are for the thread that pumps. */
-	struct transport *transport;
+	struct session session;
 	struct queue unsent;
 	struct request *batches[WIRE_WINDOW];
 	uint64_t sent, received;
 
 	bool lost;
 	char why_lost[ERROR_LEN];
-	uint64_t round_trips, sent_bytes, received_bytes;
+	uint64_t round_trips, sent_bytes, received_bytes, reconnects;
+
+	LIST_ENTRY(store) entry;
 };
+
+static pthread_mutex_t stores_lock = PTHREAD_MUTEX_INITIALIZER;
+static LIST_HEAD(, store) stores;
 
 static void queue_init(struct queue *queue)
 {
@@ -49,113 +56,49 @@ static void queue_move(struct queue *to, struct queue *from)
 	queue_init(from);
 }
 
-static uint64_t work_of(const struct request *request)
+static int transmit(struct store *store, uint64_t number)
 {
-	uint64_t count = le32toh(request->op.count), width = le16toh(request->op.width);
+	struct transport *transport = store->session.transport;
+	size_t size = batch_encode(store->batches[number % WIRE_WINDOW], number,
+				   transport->buffer(transport));
 
-	switch (request->op.code) {
-	case WIRE_OP_UNMAP:
-		return WIRE_CHUNK_BYTES;
-	case WIRE_OP_CLEAR:
-	case WIRE_OP_COPY:
-		return 2 * count;
-	case WIRE_OP_AGGREGATE:
-	case WIRE_OP_CALL:
-		return 2 * count * width;
-	case WIRE_OP_REHASH:
-		return le32toh(((const struct wire_rehash *)request->payload)->slots) *
-		       slot_work(width);
-	case WIRE_OP_SCAN:
-		return WIRE_MAX_SCAN;
-	default:
-		return 0; /* the batch's length bounds these well enough */
-	}
-}
-
-/* Sends as many of the unsent as fit in one batch. */
-static int send_batch(struct store *store)
-{
-	size_t size = sizeof(struct wire_header), reply = size, work = 0;
-	unsigned char *batch = store->transport->buffer(store->transport);
-	struct request **link = &store->unsent.first, *request;
-	struct wire_header header;
-
-	for (; (request = *link); link = &request->next) {
-		size_t payload = le32toh(request->op.payload);
-
-		reply += sizeof(struct wire_result) + wire_result_bytes(&request->op);
-		work += work_of(request);
-		if (size + sizeof(request->op) + payload > WIRE_MAX_BATCH ||
-		    reply > WIRE_MAX_BATCH || work > PLANNED_WORK)
-			break;
-		memcpy(batch + size, &request->op, sizeof(request->op));
-		if (payload)
-			memcpy(batch + size + sizeof(request->op), request->payload, payload);
-		size += sizeof(request->op) + payload;
-	}
-	if (request == store->unsent.first)
-		return fail(EMSGSIZE, "a request does not fit in a batch");
-	store->batches[store->sent % WIRE_WINDOW] = store->unsent.first;
-	*link = NULL;
-	store->unsent.first = request;
-	if (!request)
-		queue_init(&store->unsent);
-
-	header = wire_batch_header(WIRE_BATCH, size, htole32(store->sent++));
-	memcpy(batch, &header, sizeof(header));
 	add_relaxed(&store->sent_bytes, size);
-	return store->transport->send(store->transport, size);
+	return transport->send(transport, size);
 }
 
-/* All of it is checked before any of it is believed. */
-static int check_results(const struct request *request, const unsigned char *reply, size_t size,
-			 uint32_t sequence)
+/* Sends the batches from @first on again, and then as many of the unsent as the window takes. */
+static int fill_window(struct store *store, uint64_t first)
 {
-	struct wire_header header = wire_batch_header(WIRE_RESULTS, size, htole32(sequence));
-	size_t at = sizeof(header);
-	struct wire_result result;
+	int err = 0;
 
-	for (; request && at + sizeof(result) <= size; request = request->next) {
-		memcpy(&result, reply + at, sizeof(result));
-		if (!wire_result_fits(&request->op, &result))
-			break;
-		if (le32toh(result.outcome) == WIRE_BROKEN)
-			return fail(EIO, "reading or writing its storage failed");
-		at += sizeof(result) + le32toh(result.length);
+	for (uint64_t number = first; !err && number < store->sent; number++)
+		err = transmit(store, number);
+	while (!err && store->unsent.first && store->sent - store->received < WIRE_WINDOW) {
+		struct request *batch = batch_cut(&store->unsent.first);
+
+		if (!batch)
+			return fail(EMSGSIZE, "a request does not fit in a batch");
+		if (!store->unsent.first)
+			queue_init(&store->unsent);
+		store->batches[store->sent % WIRE_WINDOW] = batch;
+		err = transmit(store, store->sent++);
 	}
-	if (request || at != size || memcmp(reply, &header, sizeof(header)))
-		return fail(EPROTO, "the server sent a malformed reply");
-	return 0;
+	return err;
 }
 
-/* With no @results, they fail. Returns how many there were. */
-static size_t complete(struct request *request, const unsigned char *results)
+static int await_reply(struct store *store, const void **reply, size_t *size)
 {
-	struct wire_result result = { htole32(OUTCOME_LOST), 0 };
-	struct task *waiters, **end = &waiters;
-	size_t count = 0;
+	struct session *session = &store->session;
+	struct outage outage = { 0 };
 
-	for (struct request *next; request; request = next, count++) {
-		if (results) {
-			memcpy(&result, results, sizeof(result));
-			if (result.length)
-				memcpy(request->result, results + sizeof(result),
-				       le32toh(result.length));
-			results += sizeof(result) + le32toh(result.length);
-		}
-		next = request->next;
-		request->outcome = le32toh(result.outcome);
-		request->length = le32toh(result.length);
-		if (request->waiter) {
-			*end = request->waiter;
-			end = &request->waiter->next;
-		}
-		if (request->done)
-			request->done(request);
+	for (uint64_t first = store->sent;; first = store->received) {
+		int err = fill_window(store, first) ?:
+				  session->transport->receive(session->transport, reply, size);
+
+		if (!err || session_resume(session, &outage, err))
+			return err;
+		add_relaxed(&store->reconnects, 1);
 	}
-	*end = NULL;
-	task_wake_list(waiters);
-	return count;
 }
 
 static size_t fail_all(struct store *store)
@@ -166,11 +109,11 @@ static size_t fail_all(struct store *store)
 		snprintf(store->why_lost, sizeof(store->why_lost), "%s", farmem_error());
 		store_release(&store->lost, true);
 		/* So that a server that was only slow takes its memory back. */
-		store->transport->close(store->transport);
+		session_close(&store->session);
 	}
 	while (store->received < store->sent)
-		count += complete(store->batches[store->received++ % WIRE_WINDOW], NULL);
-	count += complete(store->unsent.first, NULL);
+		count += batch_complete(store->batches[store->received++ % WIRE_WINDOW], NULL);
+	count += batch_complete(store->unsent.first, NULL);
 	queue_init(&store->unsent);
 	return count;
 }
@@ -179,21 +122,16 @@ static size_t fail_all(struct store *store)
 static size_t exchange(struct store *store)
 {
 	struct request **oldest = &store->batches[store->received % WIRE_WINDOW];
-	const void *reply;
-	size_t size;
+	const void *reply = NULL;
+	size_t size = 0;
 
-	if (store->lost)
-		return fail_all(store);
-	while (store->unsent.first && store->sent - store->received < WIRE_WINDOW)
-		if (send_batch(store))
-			return fail_all(store);
-	if (store->transport->receive(store->transport, &reply, &size) ||
-	    check_results(*oldest, reply, size, store->received))
+	if (store->lost || await_reply(store, &reply, &size) ||
+	    batch_check(*oldest, reply, size, store->received))
 		return fail_all(store);
 	store->received++;
 	add_relaxed(&store->round_trips, 1);
 	add_relaxed(&store->received_bytes, size);
-	return complete(*oldest, (const unsigned char *)reply + sizeof(struct wire_header));
+	return batch_complete(*oldest, (const unsigned char *)reply + sizeof(struct wire_header));
 }
 
 /* The rest run under the lock. This one drops it meanwhile. */
@@ -202,7 +140,7 @@ static void wait_until_completed(struct store *store, uint64_t number)
 	while (store->completed < number) {
 		size_t count;
 
-		if (store->pumping) {
+		if (store->pumping || store->exiting) {
 			pthread_cond_wait(&store->progress, &store->lock);
 			continue;
 		}
@@ -334,6 +272,29 @@ void store_count(const struct store *store, struct farmem_stats *stats)
 	stats->batches = load_relaxed(&store->round_trips);
 	stats->sent_bytes = load_relaxed(&store->sent_bytes);
 	stats->received_bytes = load_relaxed(&store->received_bytes);
+	stats->reconnects = load_relaxed(&store->reconnects);
+}
+
+/* A child has none of its parent's stores. */
+static void forget_stores(void)
+{
+	pthread_mutex_init(&stores_lock, NULL);
+	LIST_INIT(&stores);
+}
+
+static void prepare_for_forks(void)
+{
+	pthread_atfork(NULL, NULL, forget_stores);
+}
+
+static void remember(struct store *store)
+{
+	static pthread_once_t once = PTHREAD_ONCE_INIT;
+
+	pthread_once(&once, prepare_for_forks);
+	pthread_mutex_lock(&stores_lock);
+	LIST_INSERT_HEAD(&stores, store, entry);
+	pthread_mutex_unlock(&stores_lock);
 }
 
 struct store *store_open(const struct farmem_options *options)
@@ -347,23 +308,52 @@ struct store *store_open(const struct farmem_options *options)
 	pthread_cond_init(&store->posted, NULL);
 	queue_init(&store->queue);
 	queue_init(&store->unsent);
-	store->transport = transport_open(options);
-	if (store->transport && !start_thread(&store->thread, "farmem-store", serve, store))
+	if (!session_open(&store->session, options) &&
+	    !start_thread(&store->thread, "farmem-store", serve, store)) {
+		remember(store);
 		return store;
-	if (store->transport)
-		store->transport->close(store->transport);
+	}
+	session_close(&store->session);
 	free(store);
 	return NULL;
 }
 
 void store_close(struct store *store)
 {
+	pthread_mutex_lock(&stores_lock);
+	LIST_REMOVE(store, entry);
+	pthread_mutex_unlock(&stores_lock);
 	pthread_mutex_lock(&store->lock);
 	store->stopping = true;
 	pthread_cond_signal(&store->posted);
 	pthread_mutex_unlock(&store->lock);
 	pthread_join(store->thread, NULL);
-	if (!store->lost)
-		store->transport->close(store->transport);
+	session_leave(&store->session, store->sent - store->received, 0);
+	session_close(&store->session);
 	free(store);
+}
+
+/* Threads that still want the store wait for the process to end, and see no error. */
+static void leave_at_exit(struct store *store)
+{
+	/* exit() may have been called by a signal's handler, with the lock held. */
+	for (int ms = 0; pthread_mutex_trylock(&store->lock); usleep(1000))
+		if (ms++ == EXIT_WAIT_MS)
+			return;
+	store->exiting = true;
+	while (store->pumping && wait_ms(&store->progress, &store->lock, EXIT_WAIT_MS))
+		;
+	if (!store->pumping)
+		session_leave(&store->session, store->sent - store->received, EXIT_WAIT_MS);
+	pthread_mutex_unlock(&store->lock);
+}
+
+/* A server cannot tell an exit from a broken connection, and would keep the objects. */
+static __attribute__((destructor)) void leave_all(void)
+{
+	if (pthread_mutex_trylock(&stores_lock))
+		return;
+	for (struct store *store = LIST_FIRST(&stores); store; store = LIST_NEXT(store, entry))
+		leave_at_exit(store);
+	pthread_mutex_unlock(&stores_lock);
 }

@@ -4,8 +4,10 @@
  * and take effect in order. Whoever waits for one does the sending and receiving
  * for all. The store's own thread does when nobody waits, or only tasks do.
  *
- * Any break in the connection or the protocol loses the store for good, so a
- * request is never repeated and never reaches a server that has restarted.
+ * Batches are numbered. After a break in the connection, those without a reply are
+ * sent again. The server has kept the replies to any that it had run, so a request
+ * takes effect exactly once, and need not be idempotent. If the session cannot be
+ * resumed, or the protocol is broken, the store is lost for good.
  */
 #ifndef LIBFARMEM_STORE_H
 #define LIBFARMEM_STORE_H

@@ -10,7 +10,7 @@
 
 struct tcp {
 	struct transport transport;
-	int fd, timeout_ms;
+	int fd;
 	size_t start, end; /* of what has come in and has not been handed on */
 	unsigned char out[WIRE_MAX_BATCH];
 	unsigned char in[WIRE_WINDOW * WIRE_MAX_BATCH];
@@ -23,7 +23,7 @@ static struct tcp *tcp_of(struct transport *transport)
 
 static int wait_for(struct tcp *tcp, short events)
 {
-	return transport_wait(&(struct pollfd){ tcp->fd, events, 0 }, 1, tcp->timeout_ms);
+	return transport_wait(&(struct pollfd){ tcp->fd, events, 0 }, 1, tcp->transport.timeout_ms);
 }
 
 /* Takes up to @wanted bytes of what is there, without waiting. */
@@ -141,8 +141,8 @@ struct transport *tcp_connect(const struct address *server, int timeout_ms,
 
 	if (!tcp)
 		return NULL;
-	tcp->transport = (struct transport){ tcp_buffer, tcp_send, tcp_receive, tcp_close };
-	tcp->timeout_ms = timeout_ms;
+	tcp->transport =
+		(struct transport){ tcp_buffer, tcp_send, tcp_receive, tcp_close, timeout_ms };
 	err = dial(tcp, server) ?: transport_ask(&tcp->transport, &hello->header, challenge);
 	if (!err)
 		return &tcp->transport;

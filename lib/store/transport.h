@@ -16,6 +16,7 @@ struct transport {
 	/* The reply has at least a header's bytes, and is good until the next call of any. */
 	int (*receive)(struct transport *transport, const void **reply, size_t *size);
 	void (*close)(struct transport *transport);
+	int timeout_ms; /* for each wait; its user may change it */
 };
 
 struct transport *file_open(const char *directory, const char *plugins);
@@ -26,9 +27,7 @@ struct transport *tcp_connect(const struct address *server, int timeout_ms,
 struct transport *verbs_connect(const struct address *server, int timeout_ms,
 				const struct wire_hello *hello, union wire_message *challenge);
 
-/* connect.c: reaches the store that @options names, whose defaults are filled in. */
-struct transport *transport_open(const struct farmem_options *options);
-/* Sends @request, and copies the reply. */
+/* connect.c. Sends @request, and copies the reply. */
 int transport_ask(struct transport *transport, const struct wire_header *request,
 		  union wire_message *reply);
 /* Returns 0 once poll() finds any of them ready. */

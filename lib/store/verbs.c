@@ -17,7 +17,6 @@ struct verbs {
 		unsigned char out[WIRE_MAX_BATCH], in[WIRE_MAX_BATCH];
 	} buffers[WIRE_WINDOW];
 	struct transport transport;
-	int timeout_ms;
 	unsigned int sent, received;
 	struct rdma_event_channel *events;
 	struct rdma_cm_id *id;
@@ -80,7 +79,7 @@ static int sleep_until_completion(struct verbs *verbs)
 {
 	struct pollfd fds[] = { { verbs->channel->fd, POLLIN, 0 },
 				{ verbs->events->fd, POLLIN, 0 } };
-	int err = transport_wait(fds, 2, verbs->timeout_ms);
+	int err = transport_wait(fds, 2, verbs->transport.timeout_ms);
 	struct ibv_cq *cq;
 	void *unused;
 
@@ -140,7 +139,7 @@ static bool expect(struct verbs *verbs, enum rdma_cm_event_type wanted, union wi
 	struct rdma_cm_event *event;
 	enum rdma_cm_event_type type;
 
-	if (transport_wait(&events, 1, verbs->timeout_ms) ||
+	if (transport_wait(&events, 1, verbs->transport.timeout_ms) ||
 	    rdma_get_cm_event(verbs->events, &event))
 		return false;
 	type = event->event;
@@ -160,9 +159,9 @@ static int find_route(struct verbs *verbs, const struct address *server)
 		return fail(ENODEV, "there is no RDMA device to use; load its driver and rdma_ucm, "
 				    "or use tcp://");
 	if (rdma_create_id(verbs->events, &verbs->id, NULL, RDMA_PS_TCP) ||
-	    rdma_resolve_addr(verbs->id, NULL, &copy.socket.any, verbs->timeout_ms) ||
+	    rdma_resolve_addr(verbs->id, NULL, &copy.socket.any, verbs->transport.timeout_ms) ||
 	    !expect(verbs, RDMA_CM_EVENT_ADDR_RESOLVED, NULL) ||
-	    rdma_resolve_route(verbs->id, verbs->timeout_ms) ||
+	    rdma_resolve_route(verbs->id, verbs->transport.timeout_ms) ||
 	    !expect(verbs, RDMA_CM_EVENT_ROUTE_RESOLVED, NULL))
 		return fail_system("find a way over RDMA to", server->name);
 	return 0;
@@ -213,9 +212,8 @@ struct transport *verbs_connect(const struct address *server, int timeout_ms,
 
 	if (!verbs)
 		return NULL;
-	verbs->transport =
-		(struct transport){ verbs_buffer, verbs_send, verbs_receive, verbs_close };
-	verbs->timeout_ms = timeout_ms;
+	verbs->transport = (struct transport){ verbs_buffer, verbs_send, verbs_receive, verbs_close,
+					       timeout_ms };
 	err = find_route(verbs, server);
 	if (!err)
 		err = create_queues(verbs) ?: greet(verbs, server, hello, challenge);

@@ -9,6 +9,8 @@
  *	insert N, lookup N, erase N	likewise for an ordered map
  *	free [N]	frees the last N objects, or all
  *	moves		counts the objects that have been compacted so far
+ *	reconnects	likewise, the connections that were made again
+ *	exit		exits with the heap open
  */
 #include <libfarmem/structures.h>
 #include <stdio.h>
@@ -102,6 +104,10 @@ int main(void)
 			farmem_free(thread, &ptrs[--nr_objects]);
 		if (*line == 'm')
 			outcomes[0] = stats_of(heap).moves;
+		if (*line == 'r')
+			outcomes[0] = stats_of(heap).reconnects;
+		if (*line == 'e')
+			exit(EXIT_SUCCESS);
 	}
 	farmem_map_free(thread, map);
 	farmem_hash_free(thread, hash);

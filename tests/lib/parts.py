@@ -135,7 +135,8 @@ def client(environment: dict[str, str], *prefix: str) -> Iterator[Client]:
 def check_loss(kind: str, harm: str) -> None:
     """After "restart" or "pause", far objects give errors, and local ones still work."""
     patience = "60000" if harm == "restart" else "4000"
-    with Server(kind) as server, client(server.environment(FARMEM_TEST_TIMEOUT_MS=patience)) as ask:
+    with Server(kind, 64 * MIB, "--grace", 2) as server, \
+            client(server.environment(FARMEM_TEST_TIMEOUT_MS=patience)) as ask:
         assert ask("put 20") == ask("get 20") == {"OK": 20}
         assert ask("write 1500") == {"OK": 1500}
         if harm == "restart":
@@ -167,7 +168,8 @@ def check_full(ask: Client) -> None:
 
 
 def check_quota(kind: str) -> None:
-    with Server(kind, 16 * MIB, "--quota", "8M") as server, client(server.environment()) as other:
+    with Server(kind, 16 * MIB, "--quota", "8M", "--grace", 2) as server, \
+            client(server.environment()) as other:
         assert other("write 1500") == {"OK": 1500}
         with client(server.environment()) as ask:
             check_full(ask)

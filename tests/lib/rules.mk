@@ -4,7 +4,7 @@
 
 PACKAGES += libclang-rt-19-dev
 
-LIB_SUITE := $(addprefix tests/lib/,suite.c support.c) \
+LIB_SUITE := $(addprefix tests/lib/,suite.c support.c relayed.c) \
 	     $(wildcard tests/lib/*_tests.c tests/lib/model*.c)
 LIB_TEST_PLUGIN := $(BUILD)/tests/plugins/add.so
 
@@ -42,7 +42,7 @@ $(foreach kind,asan tsan,$(call sanitized,$(kind),$(UNIT_BIN)/lib-$(kind), \
 UNIT_TESTS += $(UNIT_BIN)/lib-asan $(UNIT_BIN)/lib-tsan
 
 $(call sanitized,asan,$(TEST_BIN)/lib-client-asan,tests/lib/client.c tests/lib/support.c \
-	$(LIB_SOURCES),$(LIB_LIBS))
+	tests/lib/relayed.c $(LIB_SOURCES),$(LIB_LIBS))
 $(foreach kind,asan tsan,$(call sanitized,$(kind),$(TEST_BIN)/farmemd-$(kind), \
 	$(SERVER_SOURCES),$(SERVER_LIBS)))
 $(call sanitized,fuzz,$(BUILD)/fuzz/objects,tests/lib/fuzz.c tests/lib/plugin.c common/size.c \

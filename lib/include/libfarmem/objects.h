@@ -42,7 +42,11 @@ struct farmem_options {
 	const char *name; /* in the server's reports; default the program's and its pid */
 	const char *plugins; /* for a file store, in place of farmemd's --plugins */
 	size_t scope_bytes; /* what any one scope is sure to be able to fetch; default 64 KiB */
-	uint64_t timeout_ms; /* after which a silent server is lost; default a minute */
+	/*
+	 * After which a server that is silent or out of reach is lost. The default is as
+	 * long as the server keeps the heap's objects, and at least a minute.
+	 */
+	uint64_t timeout_ms;
 };
 
 /* A heap is of no use in a forked child. */
@@ -67,6 +71,7 @@ struct farmem_stats {
 	uint64_t batches; /* round trips */
 	uint64_t sent_bytes; /* with the protocol's headers */
 	uint64_t received_bytes;
+	uint64_t reconnects; /* times that the connection broke and was made again */
 };
 
 /* @size is sizeof(*@stats). */

@@ -1,0 +1,73 @@
+# SPDX-License-Identifier: GPL-2.0
+"""A heap whose connection breaks, over TCP on loopback."""
+
+import threading
+
+import pytest
+from harness import BUILD, MIB, run, wait_for
+from lib.parts import PLUGINS, Server, client
+from lib.relay import Relay
+
+
+@pytest.mark.parametrize("sanitizer", ["asan", "tsan"])
+@pytest.mark.slow_for("tsan")
+def test_the_model_agrees_while_connections_drop(sanitizer):
+    """Its plug-ins add and its tables count, so a request that ran twice or never would show."""
+    with Server("tcp", 96 * MIB, "--plugins", PLUGINS) as server, Relay(server, MIB) as relay:
+        run(BUILD / f"tests/unit/lib-{sanitizer}", "test_model*", timeout=600,
+            env=relay.environment(FARMEM_STEPS="600"))
+        assert relay.connections > 30
+
+
+def test_an_outage_within_the_grace_time_loses_nothing():
+    with Server("tcp") as server, Relay(server) as relay, client(relay.environment()) as ask:
+        assert ask("write 1500") == {"OK": 1500}
+
+        def mend():
+            wait_for(lambda: relay.connections > 4, "several attempts")
+            relay.down = False
+
+        relay.down = True
+        threading.Thread(target=mend).start()
+        assert ask("check") == {"OK": 1500} and ask("reconnects") == {"OK": 1}
+
+
+@pytest.mark.slow
+def test_a_silent_connection_is_replaced():
+    with Server("tcp") as server, Relay(server) as relay, client(relay.environment()) as ask:
+        relay.mute = True
+        assert ask("put 20") == ask("get 20") == {"OK": 20}
+        assert ask("reconnects") == {"OK": 1}
+
+
+def test_after_the_grace_time_the_objects_are_lost():
+    with Server("tcp", 64 * MIB, "--grace", 1) as server, Relay(server) as relay, \
+            client(relay.environment()) as ask:
+        assert ask("write 1500") == {"OK": 1500}
+        wait_for(server.used, "the status file")
+
+        def mend():
+            wait_for(lambda: not server.used(), "the grace time to pass")
+            relay.down = False
+
+        relay.down = True
+        threading.Thread(target=mend).start()
+        assert ask("check")["ENOTCONN"] and "grace time had passed" in ask.error
+
+
+@pytest.mark.slow
+def test_a_programs_own_timeout_ends_the_attempts():
+    with Server("tcp") as server, Relay(server) as relay, \
+            client(relay.environment(FARMEM_TEST_TIMEOUT_MS="4000")) as ask:
+        relay.down = True
+        assert ask("put 1") == {"OK": 0, "ENOTCONN": 1} and relay.connections > 2
+
+
+@pytest.mark.parametrize("command", ["", "exit"], ids=["closed", "left-open"])
+def test_a_program_that_ends_does_not_keep_its_memory_for_the_grace_time(command):
+    with Server("tcp") as server:
+        with client(server.environment()) as ask:
+            assert ask("write 1500") == {"OK": 1500}
+            wait_for(server.used, "the status file")
+            print(command, file=ask.process.stdin, flush=True)
+        wait_for(lambda: not server.used(), "the server to take its memory back")
