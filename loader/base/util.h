@@ -66,6 +66,11 @@ int read_line(int dir, const char *name, char *line, size_t size);
 int read_number(int dir, const char *name, uint64_t *number); /* "max" is UINT64_MAX */
 int write_text(int dir, const char *name, const char *text);
 
+/* Returns 0, or -1 with errno set. */
+int write_all(int fd, const void *bytes, size_t size);
+
+bool is_same_file(const char *path, const char *other);
+
 /* Whether @word is in a list that is set apart by spaces. */
 bool has_word(const char *list, const char *word);
 bool ends_with(const char *text, const char *suffix);

@@ -265,18 +265,27 @@ static int parse_value(const struct params *params, const struct param *param, c
 	return 0;
 }
 
+const struct param *params_find(const struct params *params, const char *setting)
+{
+	size_t len = strcspn(setting, "=");
+
+	for (const struct param *param = params->items; param < params->items + params->nr; param++)
+		if (strlen(param->key) == len && !strncasecmp(param->key, setting, len))
+			return param;
+	return NULL;
+}
+
 static const struct param *find_param(const struct params *params, const char *setting,
 				      const char *policy)
 {
+	const struct param *param = params_find(params, setting);
 	size_t len = strcspn(setting, "=");
 	char *keys __free = NULL;
 
-	for (const struct param *param = params->items; param < params->items + params->nr;
-	     param++) {
-		if (strlen(param->key) == len && !strncasecmp(param->key, setting, len))
-			return param;
-		list_append(&keys, param->key);
-	}
+	if (param)
+		return param;
+	for (unsigned int i = 0; i < params->nr; i++)
+		list_append(&keys, params->items[i].key);
 	record_failure(EXIT_USAGE, "the policy %s has no parameter '%.*s'; %s%s", policy, (int)len,
 		       setting, keys ? "choose from: " : "it has none at all", keys ?: "");
 	return NULL;

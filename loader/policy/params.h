@@ -40,6 +40,9 @@ struct params {
 /* The BTF may come from any file: nothing is taken on trust. */
 int params_read(struct params *params, const struct btf *btf, void *values, size_t size);
 
+/* The parameter that KEY=VALUE names, or NULL. */
+const struct param *params_find(const struct params *params, const char *setting);
+
 /* Changes every value or none. @policy is for messages. */
 int params_apply(struct params *params, const struct settings *settings, const char *policy);
 

@@ -162,11 +162,20 @@ static int find_ops(struct policy *policy)
 }
 
 /* libbpf keeps a hook's program in the hook's place until it loads them. */
-static bool has_hook(const struct policy *policy, const char *name)
+const struct bpf_program *policy_hook(const struct policy *policy, const char *name)
 {
 	void *const *hook = ops_field(policy, name, sizeof(void *));
+	struct bpf_program *program;
 
-	return hook && *hook;
+	bpf_object__for_each_program(program, policy->object)
+		if (hook && *hook == program)
+			return program;
+	return NULL;
+}
+
+static bool has_hook(const struct policy *policy, const char *name)
+{
+	return policy_hook(policy, name);
 }
 
 static int check_role(const struct policy *policy)
@@ -274,18 +283,24 @@ void policy_close(struct policy *policy)
 	*policy = (struct policy){ 0 };
 }
 
-static int check_abi(const struct policy *policy)
+int policy_check_abi(const struct policy *policy, unsigned int newest, const char *runner)
 {
-	struct farmem_version module = { 0 };
 	__u32 abi;
 
 	memcpy(&abi, ops_field(policy, "abi_version", sizeof(abi)), sizeof(abi));
-	control_call(FARMEM_IOC_VERSION, &module);
-	if (abi && abi <= module.policy_abi)
+	if (abi && abi <= newest)
 		return 0;
-	return fail("the %s %s is for ABI version %u, but the module has %u; compile it "
+	return fail("the %s %s is for ABI version %u, but the %s has %u; compile it "
 		    "against this release's headers",
-		    policy_role(policy), policy->path, abi, module.policy_abi);
+		    policy_role(policy), policy->path, abi, runner, newest);
+}
+
+static int check_abi(const struct policy *policy)
+{
+	struct farmem_version module = { 0 };
+
+	control_call(FARMEM_IOC_VERSION, &module);
+	return policy_check_abi(policy, module.policy_abi, "module");
 }
 
 int policy_load(struct policy *policy, uint64_t cgroup_id)

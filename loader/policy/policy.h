@@ -42,6 +42,12 @@ static inline const char *policy_role(const struct policy *policy)
 	return policy->is_controller ? "controller" : "policy";
 }
 
+/* The program of a hook such as "evict", or NULL. Not for the built-in clock, nor once loaded. */
+const struct bpf_program *policy_hook(const struct policy *policy, const char *name);
+
+/* Fails unless @runner, such as "module", which has the ABI version @newest, can run the policy. */
+int policy_check_abi(const struct policy *policy, unsigned int newest, const char *runner);
+
 /* Verifies the policy. It does not run until it is installed. */
 int policy_load(struct policy *policy, uint64_t cgroup_id);
 
