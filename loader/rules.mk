@@ -5,7 +5,7 @@ PACKAGES += libblkid-dev libcap-dev libjansson-dev libkmod-dev
 LOADER_OWN := $(wildcard loader/*.c loader/*/*.c)
 LOADER_SOURCES := $(LOADER_OWN) common/protocol/address.c common/size.c common/keyfile.c
 LOADER_CFLAGS := -DFARMEM_RELEASE='"$(file <VERSION)"'
-LOADER_LIBS := $(LIBBPF_LIBS) -lblkid -lcap -ljansson -lkmod
+LOADER_LIBS := $(LIBBPF_LIBS) -lblkid -lcap -lelf -ljansson -lkmod -lz
 
 $(call objects,$(LOADER_OWN)): EXTRA_CFLAGS += $(LOADER_CFLAGS)
 $(call objects,$(LOADER_OWN)): $(wildcard VERSION)
