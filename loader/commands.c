@@ -167,6 +167,23 @@ const struct command commands[] = {
 		.examples = { "policies", "policies cold", "policies ./mine.bpf.o" },
 	},
 	{
+		.name = "simulate",
+		.operands = "TRACE [POLICY]...",
+		.min_words = 1,
+		.max_words = MAX_WORDS,
+		.options = OPTION(LOCAL) | OPTION(SET) | OPTION(SVG),
+		.run = simulate_command,
+		.summary = "replay a trace under policies, beside the optimum",
+		.details =
+			"Replays TRACE under each POLICY, or else auto, and prints its faults, reads\n"
+			"and writes beside Belady's optimum. It needs no module and no root. TRACE is\n"
+			"what record writes, or text with an address on each line; - is standard input.\n"
+			"--local is required. --svg draws the counts over a range of budgets.",
+		.examples = { "simulate redis.trace auto lru ./mine.bpf.o --local 50%",
+			      "simulate addresses.txt --local 1G --set prefetch=none --json",
+			      "simulate redis.trace auto s3fifo --local 2G --svg budgets.svg" },
+	},
+	{
 		.name = "doctor",
 		.operands = "",
 		.access = ACCESS_OPTIONAL,

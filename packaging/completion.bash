@@ -36,7 +36,7 @@ _farmem_value() {
 		fi
 		;;
 	NAME) _farmem_offer < <(_farmem_json_names backend list) ;;
-	FILE | DIRECTORY) _filedir ;;
+	FILE | DIRECTORY | TRACE) _filedir ;;
 	SPEC) compopt -o nospace && _farmem_offer < <(printf '%s\n' zram block:/dev/ file:/ rdma://) ;;
 	*'|'*) _farmem_offer <<<"${1//|/$'\n'}" ;;
 	KEY=VALUE)
@@ -68,6 +68,10 @@ _farmem_arguments() {
 		fi
 	done
 	read -ra operands < <(sed -n '1s/.*OPTION]\.\.\.//p' <<<"$help" | tr -d '[]')
+	# An operand such as POLICY... may be repeated.
+	if ((${#operands[@]} && count >= ${#operands[@]} - 1)) && [[ ${operands[*]} = *POLICY... ]]; then
+		operands[count]=POLICY
+	fi
 	if [[ $cur = -* || -z ${operands[count]-} || ${operands[count]} = -- ]]; then
 		_farmem_offer < <(grep -oP '^ +(-., )?\K--[a-z-]+' <<<"$help")
 	else

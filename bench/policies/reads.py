@@ -2,11 +2,12 @@
 """Counts what it takes to follow a trace in LOCAL bytes: under farmem, under Linux, and at best."""
 
 import contextlib
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import MIB, PAGE, Backend, Cgroup, ram_disk, run
+from harness import MIB, Backend, Cgroup, ram_disk, run
 
 LOCAL = 16 * MIB
 SWAP_SIZE = 256 * MIB
@@ -46,7 +47,9 @@ def swapped_in() -> int:
 
 
 def optimum(trace: str) -> int:
-    return int(run("replay", trace, LOCAL // PAGE).stdout)
+    done = run("sh", "-c", f"replay {trace} --print | "
+               f"farmemctl simulate - optimum --local {LOCAL}B --json")
+    return int(json.loads(done.stdout)[0]["read_pages"])
 
 
 def under_linux(trace: str, linux: str) -> int:

@@ -1,21 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * replay TRACE         writes every page once, then follows the trace and checks what it reads
- * replay TRACE FRAMES  prints Belady's optimum for the same accesses
+ * replay TRACE          writes every page once, then follows the trace and checks what it reads
+ * replay TRACE --print  prints the same accesses, for farmemctl simulate
  */
 #include <err.h>
 #include <stdint.h>
 #include <stdio.h>
-#include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
 
-#include "belady.h"
 #include "tests/workloads/pattern.h"
 #include "traces.h"
 
+#define TEXT_ADDRESS 0x7f0000000000
+#define TEXT_IP 0x401000
+
 static volatile uint64_t (*memory)[PAGE_WORDS];
-static size_t *accesses;
-static size_t nr_accesses;
 
 /* Never zero: a page of zeros is not stored, and so never read. */
 static uint64_t mark(size_t page)
@@ -57,37 +57,29 @@ static void run(const struct trace *trace)
 	trace->follow(trace->pages, check);
 }
 
-static void record(size_t page, enum site site)
+static void print_access(size_t page, enum site site)
 {
-	static size_t capacity;
-
-	(void)site;
-	if (nr_accesses == capacity) {
-		capacity = 2 * capacity + 4096;
-		accesses = reallocarray(accesses, capacity, sizeof(*accesses));
-		if (!accesses)
-			err(1, "cannot record the trace");
-	}
-	accesses[nr_accesses++] = page;
+	printf("%#zx,%#x\n", TEXT_ADDRESS + page * sizeof(*memory), TEXT_IP + site * 16);
 }
 
-static void print_optimum(const struct trace *trace, size_t frames)
+static void print(const struct trace *trace)
 {
+	puts("address,ip");
 	for (size_t page = 0; page < trace->pages; page++)
-		record(page, SITE_A);
-	trace->follow(trace->pages, record);
-	printf("%zu\n", belady_reads(accesses, nr_accesses, trace->pages, frames));
+		print_access(page, SITE_A);
+	trace->follow(trace->pages, print_access);
+	if (fflush(stdout) || ferror(stdout))
+		err(1, "cannot print the trace");
 }
 
 int main(int argc, char **argv)
 {
 	const struct trace *trace = argc > 1 ? trace_named(argv[1]) : NULL;
-	size_t frames = argc > 2 ? strtoul(argv[2], NULL, 10) : 0;
 
-	if (!trace || argc > 3 || (argc == 3 && !frames))
-		errx(2, "usage: replay TRACE [FRAMES]; traces.c names the traces");
-	if (frames)
-		print_optimum(trace, frames);
+	if (!trace || argc > 3 || (argc == 3 && strcmp(argv[2], "--print") != 0))
+		errx(2, "usage: replay TRACE [--print]; traces.c names the traces");
+	if (argc == 3)
+		print(trace);
 	else
 		run(trace);
 	return 0;

@@ -2,10 +2,7 @@
 
 here := bench/policies
 
-$(call test_program,replay,$(addprefix $(here)/,replay.c traces.c belady.c) \
-	tests/workloads/pattern.c)
-$(call unit_test,belady,$(addprefix $(here)/,test_belady.c belady.c) \
-	tests/workloads/pattern.c)
+$(call test_program,replay,$(addprefix $(here)/,replay.c traces.c) tests/workloads/pattern.c)
 
 # PARTS="auto prefetch" runs only those; see bench_policies.py.
 .PHONY: bench-policies

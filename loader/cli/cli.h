@@ -10,7 +10,7 @@
 #include "loader/cli/granularity.h"
 #include "loader/system/privilege.h"
 
-#define MAX_WORDS 4
+#define MAX_WORDS 64
 #define MAX_SETTINGS 64
 
 enum option_id {

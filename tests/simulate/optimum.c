@@ -6,7 +6,7 @@
 
 #include <cmocka.h>
 
-#include "belady.h"
+#include "loader/simulate/optimum.h"
 #include "tests/workloads/pattern.h"
 
 #define PAGES 6
@@ -37,6 +37,17 @@ static size_t fewest_reads(const size_t *accesses, size_t count, unsigned int lo
 	return best + !!(seen & page);
 }
 
+static size_t optimal_reads(const size_t *accesses, size_t count, size_t pages, size_t frames)
+{
+	struct optimum optimum;
+
+	optimum_begin(&optimum, pages, count, frames);
+	for (size_t i = 0; i < count; i++)
+		optimum_use(&optimum, accesses[i], false);
+	optimum_end(&optimum);
+	return optimum.reads;
+}
+
 static void agrees_with_exhaustive_search(void **unused)
 {
 	uint64_t seed = 1;
@@ -48,7 +59,7 @@ static void agrees_with_exhaustive_search(void **unused)
 
 		for (int i = 0; i < COUNT; i++)
 			accesses[i] = random_next(&seed) % PAGES;
-		assert_int_equal(belady_reads(accesses, COUNT, PAGES, frames),
+		assert_int_equal(optimal_reads(accesses, COUNT, PAGES, frames),
 				 fewest_reads(accesses, COUNT, 0, 0, frames));
 	}
 }
