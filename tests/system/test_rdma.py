@@ -15,6 +15,7 @@ from pool import wire
 from pool.fixtures import make_client, make_server  # noqa: F401
 from pool.parts import KEY, Client, key_file
 from workloads import CheckMem, Sigbus
+from workloads.offload import kernel_log
 
 LIAR = "192.0.2.1:17999"
 
@@ -72,6 +73,7 @@ LIES = {
     "short": (wire.PING, lambda *both: honest_reply(*both)[:20], "no sense"),
     "oversized": (wire.PING, lambda *both: honest_reply(*both) + bytes(8000), "server " + LIAR),
     "out of turn": (wire.PING, patched(12, b"\xff"), "no sense"),
+    "no long messages": (wire.LIST, None, "same MTU"),
     "overlong list": (wire.LIST, patched(16, b"\xff\xff"), "no sense"),
     "empty chunk": (wire.LIST, patched(16, b"\x01"), "no sense"),
     "endless list": (wire.LIST, endless_list, "no sense"),
@@ -79,6 +81,7 @@ LIES = {
 
 
 @pytest.mark.parametrize("lie", LIES)
+@pytest.mark.slow_for("no long messages")
 def test_the_servers_replies_are_not_trusted(lie):
     when, false_reply, complaint = LIES[lie]
     with wire.Peer() as liar:
@@ -93,7 +96,8 @@ def test_the_servers_replies_are_not_trusted(lie):
                     request = liar.ask("receive")
                     assert KEY not in request
                     reply = false_reply if request[6] == when else honest_reply
-                    liar.ask("send", reply(request, handshake))
+                    if reply:
+                        liar.ask("send", reply(request, handshake))
             assert complaint in add.stderr.read()
             assert add.wait() == 1
 
@@ -135,6 +139,8 @@ def test_a_corrupt_page_is_never_mapped(make_server, make_client):
     assert client.do("survey") == 10
     state = client.state()
     assert state["lost_pages"] == 10
+    assert any(re.search(f"{client.name}: cannot read slot .* copy was corrupt", line)
+               for line in kernel_log())
     assert state["servers"][0]["checksum_errors"] >= 20, "each is read twice before it is given up"
 
 

@@ -42,16 +42,20 @@ static void describe_slot(struct seq_buf *text, struct fr_pool *pool, u32 slot)
 void fr_explain_failed_read(struct fr_pool *pool, const struct farmem_io *io,
 			    const unsigned long *arrived, u32 passes)
 {
-	/* A failed prefetch does no harm, and must not use up the lines of a read that does. */
-	static DEFINE_RATELIMIT_STATE(prefetches, DEFAULT_RATELIMIT_INTERVAL, 1);
-	static DEFINE_RATELIMIT_STATE(others, DEFAULT_RATELIMIT_INTERVAL, 3);
 	bool prefetch = io->kind == FARMEM_IO_PREFETCH;
 	u32 slot = io->pages[find_first_zero_bit(arrived, io->nr)].slot;
 	DECLARE_SEQ_BUF(text, 384);
 
-	if (!__ratelimit(prefetch ? &prefetches : &others))
+	if (!__ratelimit(prefetch ? &pool->failed_prefetches : &pool->failed_reads))
 		return;
 	describe_slot(&text, pool, slot);
 	pr_notice("%s: cannot %s slot %u, after %u tries%s\n", pool->name,
 		  prefetch ? "prefetch" : "read", slot, passes, seq_buf_str(&text));
+}
+
+/* A failed prefetch does no harm, and must not use up the lines of a read that does. */
+void fr_explain_init(struct fr_pool *pool)
+{
+	ratelimit_state_init(&pool->failed_prefetches, DEFAULT_RATELIMIT_INTERVAL, 1);
+	ratelimit_state_init(&pool->failed_reads, DEFAULT_RATELIMIT_INTERVAL, 3);
 }

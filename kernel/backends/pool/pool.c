@@ -381,6 +381,7 @@ static struct fr_pool *alloc_pool(const struct fr_transport *transport, const ch
 	INIT_WORK(&pool->retry, fr_io_retry);
 	INIT_WORK(&pool->repair, fr_repair_work);
 	INIT_DELAYED_WORK(&pool->tick, tick);
+	fr_explain_init(pool);
 
 	err = set_key(pool, config) ?: reserve(pool);
 	if (err) {

@@ -15,6 +15,7 @@
 #define FARMEM_POOL_H
 
 #include <crypto/hash.h>
+#include <linux/ratelimit.h>
 
 #include "server.h"
 
@@ -81,6 +82,7 @@ struct fr_pool {
 	spinlock_t parked_lock;
 	struct list_head parked_reads, parked_writes;
 	struct work_struct retry;
+	struct ratelimit_state failed_reads, failed_prefetches; /* for the log */
 
 	struct work_struct repair;
 	unsigned long *to_review; /* a bit for each region */
@@ -185,6 +187,7 @@ void fr_io_copy_read(struct fr_pool *pool, struct fr_copy *batch, unsigned int n
 void fr_io_copy_write(struct fr_copy *batch, u32 targets);
 
 /* explain.c */
+void fr_explain_init(struct fr_pool *pool);
 void fr_explain_failed_read(struct fr_pool *pool, const struct farmem_io *io,
 			    const unsigned long *arrived, u32 passes);
 

@@ -116,7 +116,7 @@ static int bring_up(struct fr_server *server)
 	fr_replicas_close(server);
 	err = fr_queues_open_first(&server->queues, queues) ?: fr_session_ping(server);
 	if (!err)
-		err = adopt_session(server);
+		err = fr_session_try_long_reply(server) ?: adopt_session(server);
 	return err ?: fr_probe_run(server) ?: go_up(server);
 }
 

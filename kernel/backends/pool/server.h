@@ -203,6 +203,7 @@ void fr_session_close(struct fr_server *server);
 int fr_session_sign_join(struct fr_server *server, u32 number, struct wire_join *join);
 unsigned long fr_session_patience(struct fr_server *server);
 int fr_session_ping(struct fr_server *server);
+int fr_session_try_long_reply(struct fr_server *server);
 void fr_session_leave(struct fr_server *server);
 int fr_session_alloc(struct fr_server *server, struct wire_chunk *chunk);
 int fr_session_free(struct fr_server *server, const struct wire_chunk *chunk);

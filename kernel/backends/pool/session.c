@@ -235,6 +235,20 @@ int fr_session_free(struct fr_server *server, const struct wire_chunk *chunk)
 	return err == -ENOENT ? 0 : err;
 }
 
+/*
+ * Has the server send a long message, which a smaller MTU on the way would stop. Reconciling would
+ * find that out too, but with the pool's lock held for as long as it waited.
+ */
+int fr_session_try_long_reply(struct fr_server *server)
+{
+	int err;
+
+	guard(mutex)(&server->session.lock);
+	begin(server, WIRE_LIST);
+	err = call(server, WIRE_CHUNKS, 0);
+	return err == -ETIMEDOUT || err == -ECONNRESET ? -EMSGSIZE : err;
+}
+
 /* Returns how many of the WIRE_MAX_LISTED @chunks it filled in, or an errno. */
 int fr_session_list(struct fr_server *server, u32 first_id, struct wire_chunk *chunks)
 {
@@ -248,9 +262,6 @@ int fr_session_list(struct fr_server *server, u32 first_id, struct wire_chunk *c
 		return err;
 	begin(server, WIRE_LIST)->list.first_id = cpu_to_le32(first_id);
 	err = call(server, WIRE_CHUNKS, 0);
-	/* A connection's first long message, and so the first that an MTU can be too small for. */
-	if (!first_id && (err == -ETIMEDOUT || err == -ECONNRESET))
-		return -EMSGSIZE;
 	if (err)
 		return err;
 	count = le32_to_cpu(reply->count);

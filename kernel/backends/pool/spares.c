@@ -117,11 +117,16 @@ int fr_chunk_take(struct fr_server *server, struct wire_chunk *chunk, bool may_w
 	return 0;
 }
 
-/* Waits for the server. If it cannot be told, the chunk becomes a stray. */
-void fr_chunk_free(struct fr_server *server, const struct wire_chunk *chunk)
+static int free_now(struct fr_server *server, const struct wire_chunk *chunk)
 {
 	guard(mutex)(&server->session.lock);
-	if (!fr_server_up(server) || fr_session_free(server, chunk))
+	return fr_session_free(server, chunk);
+}
+
+/* Waits for the server, unless that is down. If it cannot be told, the chunk becomes a stray. */
+void fr_chunk_free(struct fr_server *server, const struct wire_chunk *chunk)
+{
+	if (!fr_server_up(server) || free_now(server, chunk))
 		WRITE_ONCE(server->has_strays, true);
 }
 
