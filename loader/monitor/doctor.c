@@ -11,6 +11,7 @@
 #include "loader/base/report.h"
 #include "loader/base/text.h"
 #include "loader/cli/commands.h"
+#include "loader/monitor/cards.h"
 #include "loader/monitor/status.h"
 #include "loader/policy/policy.h"
 #include "loader/system/cgroup.h"
@@ -85,23 +86,6 @@ static int check_zram(void)
 	return !control_open() && control_is_version_1() ? module_check("zram") : 0;
 }
 
-static int check_rdma(void)
-{
-	bool active = false;
-	char state[32];
-	glob_t ports;
-
-	if (glob("/sys/class/infiniband/*/ports/*/state", 0, NULL, &ports))
-		return fail(
-			"there is no RDMA device, which only rdma:// backends need; load its "
-			"driver, or try Soft-RoCE: rdma link add rxe0 type rxe netdev INTERFACE");
-	for (size_t i = 0; i < ports.gl_pathc; i++)
-		active |= !read_line(AT_FDCWD, ports.gl_pathv[i], state, sizeof(state)) &&
-			  has_word(state, "ACTIVE");
-	globfree(&ports);
-	return active ? 0 : fail("no RDMA port is active; see 'rdma link', and bring one up");
-}
-
 static bool is_running(const char *program)
 {
 	bool found = false;
@@ -140,7 +124,7 @@ static const struct check checks[] = {
 	{ "bpffs", check_bpffs, false, "mounted, or can be" },
 	{ "policies", check_policies, false, "installed" },
 	{ "zram", check_zram, true, "available for the default backend" },
-	{ "rdma", check_rdma, true, "a port is active" },
+	{ "rdma", cards_check, true, "a port is active" },
 	{ "tiering", nodes_check_unmanaged, true,
 	  "Linux moves no pages to or from a node without CPUs" },
 	{ "killers", check_killers, true, "no daemon that kills by free swap runs beside farmem" },

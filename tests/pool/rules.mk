@@ -6,6 +6,25 @@ PACKAGES += cryptsetup-bin mdadm nvme-cli
 
 $(call test_program,wire-peer,tests/pool/wire_peer.c,-lrdmacm -libverbs)
 
+# Modules for tests/system/test_rdma_cards.py. Only its slow tests need siw, the software iWARP.
+ALL += $(KERNEL_DIR)/card/faulty_card.ko $(KERNEL_DIR)/unavailable/farmem_rdma.ko
+
+$(KERNEL_DIR)/card/faulty_card.ko: tests/pool/card/Kbuild tests/pool/card/faulty_card.c | $(VMLINUX)
+	$(call say,KBUILD)
+	$(Q)ln -sfr $^ $(@D)
+	+$(Q)$(MAKE) -s -C $(KERNEL_HEADERS)/ M=$(abspath $(@D)) modules
+
+$(KERNEL_DIR)/unavailable/farmem_rdma.ko: $(addprefix kernel/backends/rdma/,Kbuild unavailable.c) \
+		| $(VMLINUX)
+	$(call say,KBUILD)
+	$(Q)ln -sfr $^ $(@D)
+	+$(Q)$(MAKE) -s -C $(KERNEL_HEADERS)/ M=$(abspath $(@D)) UNAVAILABLE='this is a test' modules
+
+.PHONY: siw
+test-slow: siw
+siw: | $(VMLINUX)
+	$(Q)cached=$$(mk/cache siw $(KERNEL_RELEASE)) && ln -sfn "$$cached" $(KERNEL_DIR)/siw
+
 WIRE_CHECKED := tests/pool/properties.c common/protocol/address.c common/protocol/message.c
 WIRE_HEADERS := tests/pool/properties.h $(wildcard backend/*.h common/protocol/*.h)
 WIRE_SANITIZE := -g -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
