@@ -23,7 +23,7 @@ static const unsigned int sharers[FR_NR_QUEUE_CLASSES] = {
 	[FR_QUEUE_WRITE] = 8,
 };
 
-DEFINE_PER_CPU_READ_MOSTLY(u32, fr_cpu_position);
+DEFINE_PER_CPU(u32, fr_cpu_position);
 
 static bool stands_before(int cpu, int other)
 {

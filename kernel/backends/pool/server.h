@@ -127,7 +127,7 @@ static inline bool fr_server_writable(const struct fr_server *server)
 }
 
 /* Where a CPU stands in the row of all CPUs, as a fraction of 2^32. */
-DECLARE_PER_CPU_READ_MOSTLY(u32, fr_cpu_position);
+DECLARE_PER_CPU(u32, fr_cpu_position);
 
 /* While the server is down, this gives a queue that accepts nothing. */
 static inline struct fr_queue *fr_server_queue(struct fr_server *server, enum fr_queue_class class)
