@@ -29,12 +29,17 @@ const struct option_row options[NR_OPTIONS] = {
 		       .help = "capacity (default: RAM for zram, all of a device or node)" },
 	[OPT_WRITE_LIMIT] = { VALUE("write-limit", "SIZE", TYPE_BYTES, write_limit),
 			      .help = "block, file: the most to write within any 24 hours" },
-	[OPT_KEY] = { VALUE("key", "FILE", TYPE_TEXT, key), .help = "rdma: the servers' key file" },
+	[OPT_KEY] = { VALUE("key", "FILE", TYPE_TEXT, key),
+		      .help = "rdma, tcp: the servers' key file" },
 	[OPT_COPIES] = { VALUE("copies", "N", TYPE_NUMBER, copies), .min = 1,
 			 .max = FARMEM_RDMA_MAX_COPIES,
-			 .help = "rdma: copies of each page (default 1)" },
+			 .help = "rdma, tcp: copies of each page (default 1)" },
 	[OPT_TIMEOUT] = { VALUE("timeout", "SECONDS", TYPE_NUMBER, timeout), .min = 1, .max = 86400,
-			  .help = "rdma: how long faults wait in an outage (default 60)" },
+			  .help = "rdma, tcp: how long faults wait in an outage (default 60)" },
+	[OPT_ENCRYPT] = { VALUE("encrypt", NULL, TYPE_SWITCH, encrypt),
+			  .help = "rdma, tcp: encrypt and authenticate pages, with a key that stays here" },
+	[OPT_TOS] = { VALUE("tos", "N", TYPE_NUMBER, tos), .max = 255,
+		      .help = "rdma, tcp: the type of service, or traffic class, of its packets" },
 	[OPT_FORCE] = { .name = "force",
 			.help = "add: erase a device's signature or a file; drain: lose what is left; "
 				"detach: leave unreadable pages; remove: lose them" },
@@ -257,7 +262,7 @@ const struct command commands[] = {
 		.min_words = 2,
 		.max_words = 2,
 		.options = OPTION(SIZE) | OPTION(WRITE_LIMIT) | OPTION(KEY) | OPTION(COPIES) |
-			   OPTION(TIMEOUT) | OPTION(FORCE),
+			   OPTION(TIMEOUT) | OPTION(ENCRYPT) | OPTION(TOS) | OPTION(FORCE),
 		.access = ACCESS_SET_UP,
 		.run = backend_add_command,
 		.summary = "make a place for far pages",
@@ -266,11 +271,13 @@ const struct command commands[] = {
 			"  zram[:ALGORITHM[:LEVEL]]             compressed RAM\n"
 			"  block:DEVICE                         any block device, all to itself\n"
 			"  file:PATH                            a new file on ext4, XFS or btrfs\n"
-			"  rdma://HOST[:PORT][,HOST[:PORT]]...  a pool of farmemd servers\n"
+			"  rdma://HOST[:PORT][,HOST[:PORT]]...  a pool of farmemd servers, over RDMA\n"
+			"  tcp://HOST[:PORT][,HOST[:PORT]]...   the same, over any network\n"
 			"  node:N                               a NUMA node without CPUs, such as CXL",
 		.examples = { "backend add disk block:/dev/nvme1n1",
 			      "backend add dense zram:zstd --size 8G", "backend add cxl node:1",
-			      "backend add pool rdma://mem1,mem2 --size 64G --key pool.key --copies 2" },
+			      "backend add pool rdma://mem1,mem2 --size 64G --key pool.key --copies 2",
+			      "backend add cloud tcp://mem1 --key pool.key --encrypt" },
 	},
 	{
 		.name = "backend list",
@@ -303,7 +310,7 @@ const struct command commands[] = {
 		.max_words = 2,
 		.access = ACCESS_CHANGE,
 		.run = pool_extend_command,
-		.summary = "add a server to an rdma backend",
+		.summary = "add a server to an rdma or tcp backend",
 		.details =
 			"Adds a farmemd with the backend's key, for new pages and missing copies.\n"
 			"For a server that is being drained, it ends the drain.",
@@ -317,7 +324,7 @@ const struct command commands[] = {
 		.options = OPTION(FORCE),
 		.access = ACCESS_READ, /* it takes long, and the module keeps it in order */
 		.run = pool_drain_command,
-		.summary = "move an rdma backend's pages off a server, and let it go",
+		.summary = "move a backend's pages off a server, and let it go",
 		.details =
 			"Moves a server's pages to the others while programs run, and removes it.\n"
 			"If some cannot be moved it stays, unless --force gives those copies up.",

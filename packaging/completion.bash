@@ -37,7 +37,7 @@ _farmem_value() {
 		;;
 	NAME) _farmem_offer < <(_farmem_json_names backend list) ;;
 	FILE | DIRECTORY | TRACE) _filedir ;;
-	SPEC) compopt -o nospace && _farmem_offer < <(printf '%s\n' zram block:/dev/ file:/ rdma://) ;;
+	SPEC) compopt -o nospace && _farmem_offer < <(printf '%s\n' zram block:/dev/ file:/ rdma:// tcp://) ;;
 	*'|'*) _farmem_offer <<<"${1//|/$'\n'}" ;;
 	KEY=VALUE)
 		compopt -o nospace

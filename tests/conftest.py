@@ -70,6 +70,12 @@ def backend(request, make_backend):
 
 
 @pytest.fixture
+def transport():
+    """That of pool.fixtures' servers. pool.fixtures.over_both adds tcp."""
+    return "rdma"
+
+
+@pytest.fixture
 def faulty(backend_stack):
     """A disk, with a backend on it, that a test can make fail or hang."""
     return backend_stack.enter_context(open_faulty_disk())

@@ -10,9 +10,8 @@
 #define LATENCY_SAMPLE 16
 
 static const struct farmem_store_ops *const kinds[FARMEM_NR_STORE_KINDS] = {
-	[FARMEM_STORE_BLOCK] = &farmem_block_ops,
-	[FARMEM_STORE_RDMA] = &farmem_rdma_ops,
-	[FARMEM_STORE_FILE] = &farmem_file_ops,
+	[FARMEM_STORE_BLOCK] = &farmem_block_ops, [FARMEM_STORE_RDMA] = &farmem_rdma_ops,
+	[FARMEM_STORE_TCP] = &farmem_tcp_ops,	  [FARMEM_STORE_FILE] = &farmem_file_ops,
 	[FARMEM_STORE_ZRAM] = &farmem_zram_ops,
 };
 

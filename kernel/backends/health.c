@@ -355,7 +355,7 @@ static u32 find_troubles(struct farmem_backend *backend, bool full, bool has_los
 	u32 troubles = READ_ONCE(monitor->probed);
 
 	if (is_failing(backend)) {
-		/* An RDMA pool also gives -ENOSPC when its servers are unreachable. */
+		/* A pool also gives -ENOSPC when its servers are unreachable. */
 		if (READ_ONCE(monitor->write_error) == -ENOSPC && !is_in_outage(backend->store))
 			full = true;
 		else
@@ -436,12 +436,12 @@ static bool is_probe_due(struct farmem_backend *backend, u32 troubles)
 	       (monitor->ticks % RETRY_TICKS == 0 && !xa_empty(&monitor->lost));
 }
 
-/* An RDMA pool logs its servers' troubles itself, and is too costly to describe each second. */
+/* A pool logs its servers' troubles itself, and is too costly to describe each second. */
 static u32 store_troubles(struct farmem_backend *backend)
 {
 	struct farmem_backend_info info = {};
 
-	if (backend->kind != FARMEM_STORE_RDMA)
+	if (!farmem_store_is_pool(backend->kind))
 		describe_kind(backend, &info);
 	return info.troubles;
 }

@@ -134,6 +134,7 @@ struct farmem_store_ops {
 extern const struct farmem_store_ops farmem_block_ops;
 extern const struct farmem_store_ops farmem_file_ops;
 extern const struct farmem_store_ops farmem_rdma_ops;
+extern const struct farmem_store_ops farmem_tcp_ops;
 extern const struct farmem_store_ops farmem_zram_ops;
 
 /**

@@ -50,8 +50,15 @@ enum farmem_store_kind {
 	FARMEM_STORE_NODE, /* config: struct farmem_node_config */
 	FARMEM_STORE_FILE, /* config: struct farmem_file_config */
 	FARMEM_STORE_ZRAM, /* config: struct farmem_zram_config; from version 2 on */
+	FARMEM_STORE_TCP, /* config: as for FARMEM_STORE_RDMA; from version 2 on */
 	FARMEM_NR_STORE_KINDS,
 };
+
+/* Whether a store of this kind keeps its pages on farmemd servers. */
+static inline int farmem_store_is_pool(__u32 kind)
+{
+	return kind == FARMEM_STORE_RDMA || kind == FARMEM_STORE_TCP;
+}
 
 /* The module claims the device exclusively: EBUSY if it is mounted or held. */
 struct farmem_block_config {
@@ -192,11 +199,14 @@ struct farmem_backend_info {
 	__u64 unreachable_pages; /* are only on a device or server that does not answer */
 	__u64 write_limit_bytes;
 	__u64 written_today_bytes; /* what counts against a write limit */
-	/* The rest is for FARMEM_STORE_ZRAM. */
+	/* These two are for FARMEM_STORE_ZRAM. */
 	struct farmem_zram_config zram;
 	__u64 compressed_bytes; /* the pages that it holds */
-	__u64 pool_bytes; /* the RAM that those take, with their index and the holes between them */
+	/* These are for it, and for pools. */
+	__u64 pool_bytes; /* the RAM that grows with its pages: objects, holes, index, checksums */
 	__u64 fixed_bytes; /* its other RAM, but for Linux's tables for the swap area */
+	__u32 encrypted;
+	__u32 reserved;
 };
 
 /* A command that only one kind of store knows; EOPNOTSUPP from the others. */

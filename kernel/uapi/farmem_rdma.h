@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 WITH Linux-syscall-note */
-/* The configuration and the control commands of FARMEM_STORE_RDMA. */
+/* The configuration and the control commands of FARMEM_STORE_RDMA and FARMEM_STORE_TCP. */
 #ifndef FARMEM_UAPI_RDMA_H
 #define FARMEM_UAPI_RDMA_H
 
@@ -24,6 +24,8 @@ struct farmem_rdma_address {
 #define FARMEM_RDMA_PROBE 1
 /* Use @tos, and not the system's default type of service. */
 #define FARMEM_RDMA_TOS 2
+/* Encrypt and authenticate the pages, with a key that the module makes and keeps. */
+#define FARMEM_RDMA_ENCRYPT 4
 
 /*
  * Every server must answer. The report lists those before the first that did not,
@@ -38,7 +40,7 @@ struct farmem_rdma_address {
  * EREMOTEIO: a page cannot be written there and read back.
  *
  * There is no report with these. ENOPKG: the module farmem_rdma cannot be loaded.
- * ELIBBAD: it is of a release that does not fit this module.
+ * ELIBBAD: it is of a release that does not fit this module. ELIBACC: there is no gcm(aes).
  */
 struct farmem_rdma_config {
 	__u32 nr_servers;

@@ -29,7 +29,7 @@
 #define NO_SWAP_AREA "the kernel has all the swap areas that it can; remove one"
 
 static const struct backend_kind *const kinds[] = { &zram_backend, &block_backend, &file_backend,
-						    &rdma_backend, &node_backend };
+						    &rdma_backend, &tcp_backend,   &node_backend };
 
 const struct backend_kind *backend_parse_spec(const char *spec, const char **target)
 {
@@ -398,9 +398,9 @@ static int check_reachable(const char *name)
 	return fail("the backend '%s' has %s on %s, so it stays; bring %s back, or give up those "
 		    "pages with --force",
 		    name, size_text(pages * PAGE_BYTES),
-		    info.kind == FARMEM_STORE_RDMA ? "servers that are down" :
-						     "a device that does not answer",
-		    info.kind == FARMEM_STORE_RDMA ? "them" : "it");
+		    farmem_store_is_pool(info.kind) ? "servers that are down" :
+						      "a device that does not answer",
+		    farmem_store_is_pool(info.kind) ? "them" : "it");
 }
 
 int backend_remove_reachable(const char *name)

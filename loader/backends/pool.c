@@ -71,8 +71,14 @@ struct trouble {
 	const char *cause, *remedy;
 };
 
-static struct trouble diagnose(int error)
+static struct trouble diagnose(enum farmem_store_kind kind, int error)
 {
+	static const struct trouble over_tcp[] = {
+		{ EPROTONOSUPPORT, "its farmemd is too old to page over TCP",
+		  "upgrade it, or use rdma://" },
+		{ ECONNREFUSED, "nothing listens there",
+		  "start farmemd with --tcp, or check the port" },
+	};
 	static const struct trouble known[] = {
 		{ EKEYREJECTED, "the keys differ",
 		  "give farmemd and --key the same file, and use no NAT between them" },
@@ -96,20 +102,23 @@ static struct trouble diagnose(int error)
 		{ E2BIG, "the backend has 16 servers, which is the limit", "drain one" },
 	};
 
+	for (size_t i = 0; kind == FARMEM_STORE_TCP && i < ARRAY_SIZE(over_tcp); i++)
+		if (over_tcp[i].error == error)
+			return over_tcp[i];
 	for (size_t i = 0; i < ARRAY_SIZE(known); i++)
 		if (known[i].error == error)
 			return known[i];
 	return (struct trouble){ error, strerror(error), "see the kernel's log and farmemd's" };
 }
 
-int pool_explain(const char *server, int error)
+int pool_explain(enum farmem_store_kind kind, const char *server, int error)
 {
-	struct trouble trouble = diagnose(error);
+	struct trouble trouble = diagnose(kind, error);
 
 	return fail("cannot use the server %s: %s; %s", server, trouble.cause, trouble.remedy);
 }
 
-static int check_servers(const char *servers, unsigned int copies)
+static int check_servers(const struct backend_kind *kind, const char *servers, unsigned int copies)
 {
 	char *list __free = format_text("%s", servers);
 	unsigned int count = 0;
@@ -121,7 +130,7 @@ static int check_servers(const char *servers, unsigned int copies)
 
 		if (problem)
 			return fail_usage("bad server '%s': %s; write %s", server, problem,
-					  rdma_backend.syntax);
+					  kind->syntax);
 	}
 	if (count > FARMEM_RDMA_MAX_SERVERS)
 		return fail_usage("a backend has at most %d servers; make a second one",
@@ -133,17 +142,17 @@ static int check_servers(const char *servers, unsigned int copies)
 	return 0;
 }
 
-static int check(const char *target, const struct args *args)
+static int check(const struct backend_kind *kind, const char *target, const struct args *args)
 {
 	if (strncmp(target, "//", 2) != 0)
-		return fail_usage("bad spec 'rdma:%s'; write %s", target, rdma_backend.syntax);
-	if (check_servers(target + 2, args->copies))
+		return fail_usage("bad spec '%s:%s'; write %s", kind->name, target, kind->syntax);
+	if (check_servers(kind, target + 2, args->copies))
 		return -1;
 	if (args->key)
 		return 0;
 	if (!args->command)
 		return fail("the backend has no key; add key = FILE, the one farmemd has");
-	return fail_usage("an rdma backend needs --key FILE, the file that farmemd has");
+	return fail_usage("the backend needs --key FILE, the file that farmemd has");
 }
 
 /* @target has passed check(). */
@@ -187,18 +196,21 @@ static int submit(struct farmem_backend_add *add, struct farmem_rdma_config *con
 	int err;
 
 	config->report = (uintptr_t)&status;
-	err = backend_submit(add, FARMEM_STORE_RDMA, config, sizeof(*config));
+	err = backend_submit(add, add->kind, config, sizeof(*config));
 	/* The kernel cannot tell why the transport did not load, so try it here. */
 	if (err == -ENOPKG && module_load(RDMA_MODULE))
 		return -1;
 	if (err == -ENOPKG)
-		err = backend_submit(add, FARMEM_STORE_RDMA, config, sizeof(*config));
+		err = backend_submit(add, add->kind, config, sizeof(*config));
 	config->report = 0;
 	if (err == -ELIBBAD)
 		return fail("the modules farmem and " RDMA_MODULE " are of different releases; "
 			    "run 'farmemctl revert --all' and unload both with rmmod");
+	if (err == -ELIBACC)
+		return fail("--encrypt needs gcm(aes), which the kernel cannot load; use a kernel "
+			    "with CONFIG_CRYPTO_GCM and CONFIG_CRYPTO_AES");
 	if (err && status.copies && status.nr_servers < config->nr_servers)
-		return pool_explain(config->servers[status.nr_servers].name, -err);
+		return pool_explain(add->kind, config->servers[status.nr_servers].name, -err);
 	if (err && err != -ECANCELED)
 		return -1;
 	*room = capacity(&status);
@@ -212,7 +224,7 @@ static int choose_size(struct farmem_backend_add *add, struct farmem_rdma_config
 	uint64_t room = 0;
 
 	probe.size_bytes = FARMEM_MIN_BACKEND_BYTES;
-	config.flags = FARMEM_RDMA_PROBE;
+	config.flags |= FARMEM_RDMA_PROBE;
 	if (submit(&probe, &config, &room))
 		return -1;
 	if (!room)
@@ -222,18 +234,38 @@ static int choose_size(struct farmem_backend_add *add, struct farmem_rdma_config
 	return 0;
 }
 
+/* The settings that the flags of the configuration stand for. */
+static uint32_t flags_of(const struct args *args)
+{
+	return (args->encrypt ? FARMEM_RDMA_ENCRYPT : 0) |
+	       (args->given & OPTION(TOS) ? FARMEM_RDMA_TOS : 0);
+}
+
+static int check_module(const struct farmem_backend_add *add, const struct args *args)
+{
+	if (!control_is_version_1())
+		return 0;
+	if (add->kind == FARMEM_STORE_TCP)
+		return control_fail_too_old("tcp://");
+	return flags_of(args) ? control_fail_too_old(args->encrypt ? "--encrypt" : "--tos") : 0;
+}
+
+/* @add has its kind. */
 static int create(const char *target, const struct args *args, struct farmem_backend_add *add)
 {
 	struct farmem_rdma_config config = {
 		.copies = args->copies ?: 1,
 		.timeout_seconds = args->timeout ?: DEFAULT_TIMEOUT,
+		.flags = flags_of(args),
+		.tos = args->tos,
 	};
 	char problem[KEYFILE_ERROR_LEN];
 	struct keyfile key;
 	uint64_t room = 0;
 	int err;
 
-	if (tables_check(TABLES_POOL, add->size_bytes) || resolve_servers(target, &config))
+	if (check_module(add, args) || tables_check(TABLES_POOL, add->size_bytes) ||
+	    resolve_servers(target, &config))
 		return -1;
 	if (keyfile_read(args->key, &key, problem))
 		return fail("%s", problem);
@@ -250,16 +282,25 @@ static int create(const char *target, const struct args *args, struct farmem_bac
 	return err;
 }
 
+static bool has_tos(const struct farmem_rdma_status *status)
+{
+	return status->servers[0].flags & FARMEM_RDMA_TOS;
+}
+
 static bool matches(const struct args *args, const struct farmem_backend_info *info)
 {
 	struct farmem_rdma_status status;
 
 	return !pool_status(info->name, &status) &&
 	       (!args->copies || args->copies == status.copies) &&
-	       (!args->timeout || args->timeout == status.timeout_seconds);
+	       (!args->timeout || args->timeout == status.timeout_seconds) &&
+	       (!(args->given & OPTION(ENCRYPT)) || args->encrypt == !!info->encrypted) &&
+	       (!(args->given & OPTION(TOS)) ||
+		(has_tos(&status) && args->tos == status.servers[0].tos));
 }
 
-static json_t *describe_server(const struct farmem_rdma_server_status *server)
+static json_t *describe_server(enum farmem_store_kind kind,
+			       const struct farmem_rdma_server_status *server)
 {
 	const char *state = !server->up ? "down" : server->draining ? "draining" : "up";
 	json_t *object =
@@ -267,7 +308,7 @@ static json_t *describe_server(const struct farmem_rdma_server_status *server)
 
 	if (!server->up) {
 		json_object_set_new(object, "reason",
-				    json_text(diagnose((int)server->error).cause));
+				    json_text(diagnose(kind, (int)server->error).cause));
 		set_number(object, "down_seconds", server->down_seconds);
 	}
 	set_number(object, "held_bytes", server->held_bytes);
@@ -291,22 +332,63 @@ static void describe(const struct farmem_backend_info *info, json_t *object)
 		return;
 	set_number(object, "copies", status.copies);
 	set_number(object, "timeout_seconds", status.timeout_seconds);
+	json_object_set_new(object, "encrypted", json_boolean(info->encrypted));
+	if (has_tos(&status))
+		set_number(object, "tos", status.servers[0].tos);
+	if (!control_is_version_1())
+		set_number(object, "memory_bytes", info->pool_bytes + info->fixed_bytes);
 	set_number(object, "degraded_pages", status.degraded_pages);
 	set_number(object, "unreachable_pages", status.unreachable_pages);
 	set_number(object, "lost_pages", status.lost_pages);
 	set_number(object, "rebuilt_pages", status.rebuilt_pages);
 	servers = json_array();
 	for (uint32_t i = 0; i < status.nr_servers; i++)
-		json_array_append_new(servers, describe_server(&status.servers[i]));
+		json_array_append_new(servers, describe_server(info->kind, &status.servers[i]));
 	json_object_set_new(object, "servers", servers);
 }
+
+static int check_rdma(const char *target, const struct args *args)
+{
+	return check(&rdma_backend, target, args);
+}
+
+static int create_rdma(const char *target, const struct args *args, struct farmem_backend_add *add)
+{
+	add->kind = FARMEM_STORE_RDMA;
+	return create(target, args, add);
+}
+
+static int check_tcp(const char *target, const struct args *args)
+{
+	return check(&tcp_backend, target, args);
+}
+
+static int create_tcp(const char *target, const struct args *args, struct farmem_backend_add *add)
+{
+	add->kind = FARMEM_STORE_TCP;
+	return create(target, args, add);
+}
+
+#define POOL_OPTIONS                                                                       \
+	(OPTION(SIZE) | OPTION(KEY) | OPTION(COPIES) | OPTION(TIMEOUT) | OPTION(ENCRYPT) | \
+	 OPTION(TOS))
 
 const struct backend_kind rdma_backend = {
 	.name = "rdma",
 	.syntax = "rdma://HOST[:PORT][,HOST[:PORT]]...",
-	.options = OPTION(SIZE) | OPTION(KEY) | OPTION(COPIES) | OPTION(TIMEOUT),
-	.check = check,
-	.create = create,
+	.options = POOL_OPTIONS,
+	.check = check_rdma,
+	.create = create_rdma,
+	.matches = matches,
+	.describe = describe,
+};
+
+const struct backend_kind tcp_backend = {
+	.name = "tcp",
+	.syntax = "tcp://HOST[:PORT][,HOST[:PORT]]...",
+	.options = POOL_OPTIONS,
+	.check = check_tcp,
+	.create = create_tcp,
 	.matches = matches,
 	.describe = describe,
 };

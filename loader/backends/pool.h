@@ -7,10 +7,11 @@
 #include "loader/backends/kind.h"
 
 extern const struct backend_kind rdma_backend;
+extern const struct backend_kind tcp_backend;
 
 /* These return 0, or what fail() returned. */
 int pool_resolve(const char *text, struct farmem_rdma_address *server);
-int pool_explain(const char *server, int error);
+int pool_explain(enum farmem_store_kind kind, const char *server, int error);
 
 /* These return 0 or a negative errno. */
 int pool_status(const char *backend, struct farmem_rdma_status *status);

@@ -14,19 +14,23 @@
 
 struct member {
 	const char *backend;
+	enum farmem_store_kind kind;
 	struct farmem_rdma_address address;
 };
 
-static int find_pool(const char *name, struct farmem_rdma_status *status)
+static int find_pool(struct member *member, struct farmem_rdma_status *status)
 {
+	const char *name = member->backend;
 	struct farmem_backend_info info;
 	int err;
 
 	if (backend_find(name, &info))
 		return -1;
-	if (info.kind != FARMEM_STORE_RDMA)
-		return fail("the backend '%s' is %s, which has no servers; name an rdma backend",
-			    name, info.spec);
+	if (!farmem_store_is_pool(info.kind))
+		return fail(
+			"the backend '%s' is %s, which has no servers; name an rdma or tcp backend",
+			name, info.spec);
+	member->kind = info.kind;
 	err = pool_status(name, status);
 	return err ? fail("cannot read the state of '%s': %s", name, strerror(-err)) : 0;
 }
@@ -44,12 +48,13 @@ int pool_extend_command(const struct args *args)
 	struct farmem_rdma_status status;
 	int err;
 
-	if (pool_resolve(args->words[1], &member.address) || find_pool(member.backend, &status))
+	if (pool_resolve(args->words[1], &member.address) || find_pool(&member, &status))
 		return -1;
 	progress_begin("Connecting", NULL, NULL);
 	err = pool_control(member.backend, FARMEM_RDMA_ADD, &member.address);
 	progress_end();
-	return err ? pool_explain(member.address.name, -err) : report_member(&member, "is in use");
+	return err ? pool_explain(member.kind, member.address.name, -err) :
+		     report_member(&member, "is in use");
 }
 
 static bool is_same(const struct farmem_rdma_address *a, const struct farmem_rdma_address *b)
@@ -149,7 +154,7 @@ int pool_drain_command(const struct args *args)
 	struct farmem_rdma_status status;
 	int err;
 
-	if (find_pool(member.backend, &status) || find_member(args->words[1], &status, &member))
+	if (find_pool(&member, &status) || find_member(args->words[1], &status, &member))
 		return -1;
 	err = drain(&member, !(args->given & OPTION(FORCE)));
 	if ((err == -ERANGE || err == -EBUSY) && (args->given & OPTION(FORCE)))

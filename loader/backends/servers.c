@@ -76,7 +76,7 @@ static bool is_locked(const struct thread *thread)
 
 static bool serves(const struct search *search, const struct thread *thread)
 {
-	if (search->backend->kind == FARMEM_STORE_RDMA)
+	if (farmem_store_is_pool(search->backend->kind))
 		return !strcmp(thread->name, "farmemd");
 	return thread->id == search->nbd_thread ||
 	       (thread->flags & IO_FLUSHER_FLAGS) == IO_FLUSHER_FLAGS;
@@ -90,7 +90,7 @@ static int check_thread(const struct search *search, struct thread *thread)
 		    "pages, as its memory is not locked; move it to another cgroup, or %s",
 		    thread->name, (unsigned long long)thread->id, search->cgroup_path,
 		    search->backend->name,
-		    search->backend->kind == FARMEM_STORE_RDMA ?
+		    farmem_store_is_pool(search->backend->kind) ?
 			    "drain it and restart it from this release" :
 			    "have it lock its memory");
 }
@@ -141,7 +141,7 @@ static int check_backend(const char *cgroup_path, const struct farmem_backend_in
 {
 	struct search search = { cgroup_path, backend, 0 };
 
-	if (backend->kind == FARMEM_STORE_RDMA)
+	if (farmem_store_is_pool(backend->kind))
 		return check_tree(&search);
 	if (backend->kind != FARMEM_STORE_BLOCK && backend->kind != FARMEM_STORE_FILE)
 		return 0;

@@ -90,6 +90,8 @@ static uint64_t ram_for_pages(const struct farmem_backend_info *info,
 {
 	if (info->kind == FARMEM_STORE_ZRAM)
 		return share_of(info->pool_bytes, share->compressed_bytes, info->compressed_bytes);
+	if (farmem_store_is_pool(info->kind))
+		return share_of(info->pool_bytes, share->slots * PAGE_BYTES, info->used_bytes);
 	if (is_on(info, "zram"))
 		return share_of(zram_device_memory(info->device.minor), share->slots * PAGE_BYTES,
 				info->used_bytes);
@@ -101,7 +103,7 @@ static uint64_t ram_for_tables(const struct farmem_backend_info *info)
 {
 	enum tables tables = TABLES_CHECKSUMS;
 
-	if (info->kind == FARMEM_STORE_RDMA)
+	if (farmem_store_is_pool(info->kind))
 		tables = TABLES_POOL;
 	else if (info->kind == FARMEM_STORE_FILE)
 		tables = TABLES_CHECKSUMS;

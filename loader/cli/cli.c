@@ -186,6 +186,8 @@ static int parse_option(struct parser *parser, const char *word)
 		return set_value(option, equals + 1, parser->args);
 	if (option->type == TYPE_FLAG)
 		return 0;
+	if (!option->value)
+		return set_value(option, "yes", parser->args);
 	if (!*parser->next || !strncmp(*parser->next, "--", 2))
 		return fail_usage("--%s needs a value: --%s %s", option->name, option->name,
 				  option->value);

@@ -28,6 +28,8 @@ enum option_id {
 	OPT_KEY,
 	OPT_COPIES,
 	OPT_TIMEOUT,
+	OPT_ENCRYPT,
+	OPT_TOS,
 	OPT_FORCE,
 	OPT_ALL,
 	OPT_FAULT_RATE,
@@ -71,6 +73,8 @@ struct args {
 	const char *key;
 	unsigned int copies;
 	unsigned int timeout; /* seconds */
+	bool encrypt;
+	unsigned int tos;
 	unsigned int fault_rate;
 	const char *svg;
 	unsigned int interval;
@@ -80,7 +84,7 @@ struct args {
 
 enum option_type {
 	TYPE_FLAG, /* only a bit in @given */
-	TYPE_SWITCH,
+	TYPE_SWITCH, /* if its row names no value, the option alone means yes */
 	TYPE_TEXT,
 	TYPE_NUMBER,
 	TYPE_BYTES,
@@ -110,7 +114,7 @@ struct command {
 	int (*run)(const struct args *args);
 	const char *summary;
 	const char *details;
-	const char *examples[4];
+	const char *examples[5];
 };
 
 extern const struct option_row options[NR_OPTIONS];

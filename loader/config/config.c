@@ -66,6 +66,11 @@ static char *spell_overflow(char *text __unused, const struct args *args)
 	return format_text(args->overflow ? "yes" : "no");
 }
 
+static char *spell_encrypt(char *text __unused, const struct args *args)
+{
+	return format_text(args->encrypt ? "yes" : "no");
+}
+
 static char *spell_pressure(char *text __unused, const struct args *args)
 {
 	return pressure_text(args->pressure);
@@ -144,6 +149,8 @@ static const struct key keys[] = {
 	{ "backend", "key", OPT_KEY, spell_path },
 	{ "backend", "copies", OPT_COPIES, spell_as_is },
 	{ "backend", "timeout", OPT_TIMEOUT, spell_as_is },
+	{ "backend", "encrypt", OPT_ENCRYPT, spell_encrypt },
+	{ "backend", "tos", OPT_TOS, spell_as_is },
 	{ "attach", "policy", OPT_POLICY, spell_policy },
 	{ "attach", "pressure", OPT_PRESSURE, spell_pressure },
 	{ "attach", "controller", OPT_CONTROLLER, spell_policy },

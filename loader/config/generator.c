@@ -86,10 +86,12 @@ static void add_backend_needs(char **text, const json_t *section)
 	const char *target;
 	const struct backend_kind *kind = backend_parse_spec(get_text(section, "spec"), &target);
 
-	if (kind == &rdma_backend)
+	if (kind == &rdma_backend || kind == &tcp_backend)
 		text_append(text, "Wants=network-online.target\n"
 				  "After=network-online.target network.target nss-lookup.target "
-				  "rdma-hw.target farmemd.service local-fs.target\n");
+				  "farmemd.service local-fs.target\n");
+	if (kind == &rdma_backend)
+		text_append(text, "After=rdma-hw.target\n");
 	/* Any block device may turn out to be on a fabric. */
 	if (kind == &block_backend || kind == &file_backend)
 		text_append(text, "After=network.target remote-fs-pre.target cryptsetup.target\n");

@@ -67,6 +67,27 @@ static int choose_controller(json_t *section, const json_t *saved, const struct 
 	return 0;
 }
 
+/* Otherwise the next boot would send in the clear what is now encrypted. */
+static int check_encryption(const json_t *config, const char *list)
+{
+	json_auto_t *declared = config_backends(config, list);
+	json_t *backend;
+	size_t i;
+
+	json_array_foreach(declared, i, backend) {
+		const char *name = get_text(backend, "name");
+		struct farmem_backend_info info;
+		struct args args;
+
+		section_args(backend, &args);
+		if (!args.encrypt && !backend_find(name, &info) && info.encrypted)
+			return fail("the backend '%s' would not be encrypted after a reboot; first "
+				    "add encrypt = yes to [backend %s] in " CONFIG_PATH,
+				    name, name);
+	}
+	return 0;
+}
+
 static int choose_backend(json_t *section, const json_t *config, const char *list)
 {
 	char *name __free = config_undeclared(config, list);
@@ -78,7 +99,7 @@ static int choose_backend(json_t *section, const json_t *config, const char *lis
 			    "[backend %s] in " CONFIG_PATH,
 			    name, name);
 	set_text(section, "backend", list);
-	return 0;
+	return check_encryption(config, list);
 }
 
 static int check_writable(const json_t *section, const char *name)

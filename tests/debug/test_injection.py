@@ -115,16 +115,18 @@ def test_allocations_fail_while_huge_pages_move_whole(cgroup, make_backend, kind
 @pytest.fixture
 def spec(request, tmp_path):
     """The arguments that add a backend of a kind."""
-    if request.param != "rdma":
+    transport, _, encrypt = request.param.partition("+")
+    if transport not in ("rdma", "tcp"):
         yield [request.param]
         return
     key = make_key(tmp_path / "key")
-    with memory_server(key, 64 << 20) as (_, endpoint):
-        yield [f"rdma://{endpoint}", "--key", key]
+    with memory_server(key, 64 << 20, transport) as (_, endpoint):
+        yield [f"{transport}://{endpoint}", "--key", key, *["--encrypt"] * bool(encrypt)]
 
 
 @pytest.mark.parametrize("spec, kind", [("zram", "failslab"), ("zram", "fail_page_alloc"),
-                                        ("node:1", "failslab"), ("rdma", "failslab")],
+                                        ("node:1", "failslab"), ("rdma", "failslab"),
+                                        ("tcp+encrypt", "failslab")],
                          indirect=["spec"])
 def test_allocations_fail_at_each_step_of_setting_up_and_tearing_down(cgroup, spec, kind):
     steps = [("backend", "add", "frail", *spec, "--size", "32M"),

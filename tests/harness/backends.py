@@ -3,6 +3,7 @@
 
 import contextlib
 import fcntl
+import functools
 import itertools
 import os
 import struct
@@ -16,6 +17,9 @@ from .commands import GIB, KIB, MIB, require_guest, run, wait_for
 from .resident import farmemctl
 
 BACKEND_KINDS = ("zram", "brd", "rdma")
+# Only the tests that name these run on them.
+POOL_KINDS = ("rdma", "tcp", "rdma+encrypt", "tcp+encrypt")
+LISTEN_OPTIONS = {"rdma": "--listen", "tcp": "--tcp"}
 ADDRESS = os.environ.get("FARMEM_RDMA_ADDRESS") or "192.0.2.1"
 RAM_DISKS = 16
 RAM_DISK_SIZE = 8 * GIB  # brd takes memory only for what is written
@@ -96,18 +100,33 @@ def make_key(path: Path) -> Path:
     return path
 
 
+def is_listening(transport: str, endpoint: str) -> bool:
+    if transport == "tcp":
+        port = int(endpoint.rpartition(":")[2])
+        return f":{port:04X} 00000000:0000 0A " in Path("/proc/net/tcp").read_text("ascii")
+    return any("LISTEN" in line and endpoint in line
+               for line in run("rdma", "resource", "show", "cm_id").stdout.splitlines())
+
+
+@functools.cache
+def use_aes_instructions() -> None:
+    """udev does this on a real machine. The debug kernel has only the generic code."""
+    run("modprobe", "aesni_intel", check=False)
+
+
 @contextlib.contextmanager
-def memory_server(key: Path, size: int) -> Iterator[tuple["subprocess.Popen[bytes]", str]]:
+def memory_server(key: Path, size: int,
+                  transport: str = "rdma") -> Iterator[tuple["subprocess.Popen[bytes]", str]]:
     """A farmemd in this guest, and the HOST:PORT on which it listens."""
     require_guest()
     endpoint = f"{ADDRESS}:{next(_ports)}"
-    command = ["farmemd", "--listen", endpoint, "--size", f"{size // MIB}M", "--key", str(key)]
+    command = ["farmemd", LISTEN_OPTIONS[transport], endpoint, "--size", f"{size // MIB}M",
+               "--key", str(key)]
 
     with subprocess.Popen(command, stdin=subprocess.DEVNULL) as server:
         def listening() -> bool:
             assert server.poll() is None, "farmemd exited before it listened"
-            return any("LISTEN" in line and endpoint in line
-                       for line in run("rdma", "resource", "show", "cm_id").stdout.splitlines())
+            return is_listening(transport, endpoint)
 
         try:
             wait_for(listening, "farmemd to listen")
@@ -118,9 +137,11 @@ def memory_server(key: Path, size: int) -> Iterator[tuple["subprocess.Popen[byte
 
 @contextlib.contextmanager
 def open_backend(kind: str, size: int = 256 * MIB) -> Iterator[Backend]:
-    """Add a backend of one of BACKEND_KINDS, or on the guest's far "node", and remove it after."""
+    """Add a backend of one of BACKEND_KINDS or POOL_KINDS, or on the guest's far "node", and
+    remove it after."""
     require_guest()
-    name = f"{kind}{next(_numbers)}"
+    name = f"{kind.replace('+', '-')}{next(_numbers)}"
+    options: list[str | Path] = []
     with contextlib.ExitStack() as stack:
         if kind == "zram":
             backend = Backend(name, kind, "zram")
@@ -129,15 +150,19 @@ def open_backend(kind: str, size: int = 256 * MIB) -> Iterator[Backend]:
             backend = Backend(name, kind, f"block:{device}", device=device)
         elif kind == "node":
             backend = Backend(name, kind, f"node:{far_node()}")
-        elif kind == "rdma":
+        elif kind in POOL_KINDS:
+            transport, _, encrypt = kind.partition("+")
             key = make_key(Path(stack.enter_context(tempfile.TemporaryDirectory()), "key"))
-            server, endpoint = stack.enter_context(memory_server(key, size))
-            backend = Backend(name, kind, f"rdma://{endpoint}", key=key, server=server)
+            server, endpoint = stack.enter_context(memory_server(key, size, transport))
+            backend = Backend(name, kind, f"{transport}://{endpoint}", key=key, server=server)
+            options = ["--key", key]
+            if encrypt:
+                use_aes_instructions()
+                options.append("--encrypt")
         else:
             raise ValueError(f"no backend kind '{kind}': choose from {BACKEND_KINDS}")
 
-        farmemctl("backend", "add", name, backend.spec, "--size", f"{size // MIB}M",
-                  *(["--key", backend.key] if backend.key else []))
+        farmemctl("backend", "add", name, backend.spec, "--size", f"{size // MIB}M", *options)
         try:
             yield backend
         finally:

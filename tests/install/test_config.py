@@ -96,6 +96,14 @@ def test_the_keys_for_tiers_are_read_and_spelt(tmp_path):
         assert f"{line}\n" in done.stdout, done.stderr
 
 
+@pytest.mark.parametrize("text, spelt", [("On", "yes"), ("false", "no")])
+def test_the_keys_for_pools_are_read_and_spelt(tmp_path, text, spelt):
+    done = config(tmp_path, f"[backend a]\nspec = TCP: //Mem1, [::1]:7\nkey = k\nTOS = 104\n"
+                            f"Encrypt = {text}")
+    for line in ('spec = "tcp://mem1,[::1]:7"', f"encrypt = {spelt}", "tos = 104"):
+        assert f"{line}\n" in done.stdout, done.stderr
+
+
 @pytest.mark.parametrize("text, spelt", [("0.1%", "0.1%"), (".10 %", "0.1%"), ("2", "2%"),
                                          ("0.001%", "0.001%"), ("OFF", "off")])
 def test_a_pressure_target_is_read_and_spelt(tmp_path, text, spelt):
@@ -156,6 +164,10 @@ def test_an_interface_keeps_its_case(tmp_path):
     ("[backend a]\nspec = rdma://" + ",".join("abcdefghijklmnopq"), 2, "at most 16"),
     ("[backend a]\nspec = rdma://mem1\ncopies = 2", 3, "2 copies need"),
     ("[backend a]\nspec = rdma://mem1", 2, "no key"),
+    ("[backend a]\nspec = tcp:mem1", 2, "write tcp://"),
+    ("[backend a]\nspec = tcp://mem1\nencrypt = aes", 3, "write yes or no"),
+    ("[backend a]\nspec = tcp://mem1\ntos = 256", 3, "from 0 to 255"),
+    ("[backend a]\nspec = zram\nencrypt = yes", 3, "does not apply"),
     ("[backend a]\nspec = zram\ncopies = 2", 3, "does not apply"),
     ("[backend a]\nspec = block:/dev/sda\nforce = yes", 3, "unknown key"),
     ("[attach /caf\xe9]".encode("latin-1"), 1, "save the file as UTF-8"),

@@ -35,6 +35,7 @@ BACKENDS = {
     "block": "[backend far]\nspec = block:/dev/vdb\n",
     "file": "[backend far]\nspec = file:/srv/far-pages/file\n",
     "rdma": "[backend far]\nspec = rdma://192.0.2.2\nkey = pool.key\n",
+    "tcp": "[backend far]\nspec = tcp://192.0.2.2\nkey = pool.key\n",
 }
 EARLY = ["user.slice", "machine.slice", "infra.slice", "system-firewall.slice", "dbus.service",
          "dbus.socket", "NetworkManager.service", "vpn.service", "secrets.service", "srv.mount",
@@ -96,6 +97,12 @@ def test_the_follower_starts_before_a_late_unit_and_after_an_early_one(tmp_path)
     box = generate(tmp_path, "rdma", "job.service", "dbus.service")
     assert "farmem-attach@job.service.service" in after(box, "job.service")
     assert "Before: farmem-attach@dbus.service.service" in verify(box, "dbus.service")
+
+
+def test_a_tcp_pool_is_made_after_the_network_and_waits_for_no_card(tmp_path):
+    awaited = after(generate(tmp_path, "tcp"), "farmem.service")
+    assert {"network-online.target", "nss-lookup.target", "farmemd.service"} <= set(awaited)
+    assert "rdma-hw.target" not in awaited
 
 
 def test_a_file_is_made_after_the_mounts_above_it(tmp_path):

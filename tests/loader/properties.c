@@ -102,12 +102,14 @@ static bool check_command_line(const struct input *input)
 	for (unsigned int i = 0; i < args.settings.nr; i++)
 		assert(strchr(args.settings.items[i], '='));
 	assert(args.interval >= 1 && args.copies <= options[OPT_COPIES].max);
+	assert(args.tos <= UINT8_MAX && (!args.encrypt || args.given & OPTION(ENCRYPT)));
 	return true;
 }
 
 static bool sample_spec(unsigned int number, struct input *input)
 {
-	static const char *const texts[] = { "zram", "zram:zstd", "block:/dev/sda", NULL };
+	static const char *const texts[] = { "zram", "zram:zstd", "block:/dev/sda",
+					     "tcp://a,[::1]:7", NULL };
 
 	return pick(texts, number, input);
 }
@@ -259,6 +261,7 @@ static bool sample_config(unsigned int number, struct input *input)
 {
 	static const char *const texts[] = {
 		"format = 1\n[backend pool]\nspec = rdma://a, b:7\nkey = k\ncopies = 2\n",
+		"[backend t]\nspec = TCP://a:7\nkey = k\nencrypt = On\ntos = 104\n",
 		"[attach a.slice/b.service] # why\r\nlocal: 1.5g ; so\r\nset = x = 1\r\n",
 		"\xef\xbb\xbf[Attach \"/a #b\"]\npolicy = './my.bpf.o'\nbackend = ZRAM\n",
 		"[backend d]\nspec = block:/dev/a b\nsize = 8G\n[attach c@.service]\n",

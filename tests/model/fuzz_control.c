@@ -7,6 +7,7 @@
  * It names only the disk, the cgroups and the pin directory that it is given,
  * and the backends that it or its caller makes. It names no server to connect to.
  */
+#include <arpa/inet.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
@@ -36,6 +37,7 @@
 #define STANDING_BACKEND "standing"
 #define STANDING_POOL "pool"
 #define THREADS 2
+#define FIRST_CGROUP 7 /* among the arguments */
 #define MAX_CGROUPS 8
 #define MIB (1ULL << 20)
 #define SWAP_FLAG_DISCARD_PAGES 0x40000
@@ -53,6 +55,8 @@ struct fuzzer {
 static struct {
 	int control, hints, pins, nr_cgroups;
 	struct farmem_block_config disk;
+	struct farmem_rdma_address server; /* the caller's own, on TCP */
+	char key[FARMEM_RDMA_MIN_KEY];
 	int cgroups[MAX_CGROUPS];
 	uint64_t cgroup_ids[MAX_CGROUPS];
 	unsigned long calls;
@@ -202,6 +206,36 @@ static int fuzz_zram_add(struct fuzzer *self)
 	if (spoil(self))
 		memset(config->algorithm, 'z', sizeof(config->algorithm));
 	config->level = rarely(self) ? (int)edgy(self) : 0;
+	return call(self, FARMEM_IOC_BACKEND_ADD, add);
+}
+
+/* A pool that can be made has the given server alone, so no other address is ever dialled. */
+static int fuzz_pool_add(struct fuzzer *self)
+{
+	struct farmem_backend_add *add = argument(self, sizeof(*add));
+	struct farmem_rdma_config *config = (void *)self->area;
+
+	choose_name(self, add->name);
+	add->kind = FARMEM_STORE_TCP;
+	add->size_bytes = (4 + below(self, 12)) * MIB;
+	add->config = spoil(self) ? bad_pointer(self) : (uintptr_t)config;
+	add->config_size = spoil(self) ? (edgy(self) | 1) : sizeof(*config);
+	*config = (struct farmem_rdma_config){
+		.nr_servers = spoil(self) ? 2 + below(self, 100) : 1,
+		.copies = spoil(self) ? 2 * below(self, 4) : 1,
+		.timeout_seconds = spoil(self) ? FARMEM_RDMA_MAX_TIMEOUT + 1 : 1 + below(self, 60),
+		.key = spoil(self) ? bad_pointer(self) : (uintptr_t)given.key,
+		.report = spoil(self) ? bad_pointer(self) | 1 : 0,
+		.key_size = spoil(self) ? below(self, sizeof(given.key)) : sizeof(given.key),
+		.servers = { given.server },
+	};
+	config->flags = flags(self) | (below(self, 2) ? FARMEM_RDMA_ENCRYPT : 0) |
+			(below(self, 2) ? FARMEM_RDMA_TOS : 0) |
+			(rarely(self) ? FARMEM_RDMA_PROBE : 0);
+	if (config->flags & FARMEM_RDMA_TOS)
+		config->tos = spoil(self) ? (uint32_t)edgy(self) | 256 : below(self, 256);
+	else if (spoil(self))
+		config->tos = edgy(self) | 1;
 	return call(self, FARMEM_IOC_BACKEND_ADD, add);
 }
 
@@ -426,6 +460,7 @@ static struct target {
 	{ .name = "backend_add", .fuzz = fuzz_backend_add },
 	{ .name = "node_add", .fuzz = fuzz_node_add },
 	{ .name = "zram_add", .fuzz = fuzz_zram_add },
+	{ .name = "pool_add", .fuzz = fuzz_pool_add },
 	{ .name = "backend_remove", .fuzz = fuzz_backend_remove },
 	{ .name = "backend_info", .fuzz = fuzz_backend_info },
 	{ .name = "backend_control", .fuzz = fuzz_backend_control },
@@ -476,14 +511,30 @@ static int open_given(const char *path, struct stat *status)
 	return file;
 }
 
+static void read_server(char *endpoint, const char *key_path)
+{
+	struct stat status;
+	int key = open_given(key_path, &status);
+	const char *host = strsep(&endpoint, ":");
+
+	errno = EINVAL;
+	if (!endpoint || inet_pton(AF_INET, host, given.server.ip) != 1)
+		die(host);
+	given.server.family = AF_INET;
+	given.server.port = strtoul(endpoint, NULL, 10);
+	if (read(key, given.key, sizeof(given.key)) != sizeof(given.key))
+		die(key_path);
+	close(key);
+}
+
 int main(int argc, char **argv)
 {
 	struct fuzzer fuzzers[THREADS] = {};
 	struct stat status;
 	uint64_t seed;
 
-	if (argc < 6 || argc - 5 > MAX_CGROUPS || !getenv("FARMEM_GUEST")) {
-		fputs("usage, under tests/vm/run: fuzz_control SEED CALLS DISK PINS CGROUP...\n",
+	if (argc <= FIRST_CGROUP || argc - FIRST_CGROUP > MAX_CGROUPS || !getenv("FARMEM_GUEST")) {
+		fputs("usage, under tests/vm/run: fuzz_control SEED CALLS DISK PINS IP:PORT KEY CGROUP...\n",
 		      stderr);
 		return 2;
 	}
@@ -496,8 +547,10 @@ int main(int argc, char **argv)
 	close(open_given(argv[3], &status));
 	given.disk = (struct farmem_block_config){ major(status.st_rdev), minor(status.st_rdev) };
 	given.pins = open_given(argv[4], &status);
-	for (; given.nr_cgroups < argc - 5; given.nr_cgroups++) {
-		given.cgroups[given.nr_cgroups] = open_given(argv[5 + given.nr_cgroups], &status);
+	read_server(argv[5], argv[6]);
+	for (; given.nr_cgroups < argc - FIRST_CGROUP; given.nr_cgroups++) {
+		given.cgroups[given.nr_cgroups] =
+			open_given(argv[FIRST_CGROUP + given.nr_cgroups], &status);
 		given.cgroup_ids[given.nr_cgroups] = status.st_ino;
 	}
 

@@ -7,11 +7,16 @@ import pytest
 
 from .parts import Client, Server
 
+# For a test of the code that the transports share.
+over_both = pytest.mark.parametrize(
+    "transport", ["rdma", pytest.param("tcp", marks=pytest.mark.slow)])
+
 
 @pytest.fixture
-def make_server():
+def make_server(transport):
     def make(*arguments, **options):
-        server = stack.enter_context(contextlib.closing(Server(*arguments, **options)))
+        server = stack.enter_context(contextlib.closing(
+            Server(*arguments, transport=transport, **options)))
         server.start()
         return server
 
@@ -20,8 +25,8 @@ def make_server():
 
 
 @pytest.fixture
-def make_client(make_server):
+def make_client(make_server, transport):
     """make_client(servers, "--copies", "2") closes before the servers do."""
     with contextlib.ExitStack() as stack:
         yield lambda servers, *options: stack.enter_context(contextlib.closing(
-            Client([server.endpoint() for server in servers], options)))
+            Client([server.endpoint() for server in servers], options, transport)))

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from harness import MIB, PAGE, Cgroup, run, wait_for
-from harness.backends import ADDRESS
+from harness.backends import ADDRESS, LISTEN_OPTIONS, use_aes_instructions
 from harness.resident import farmemctl
 from workloads import CheckMem
 
@@ -35,15 +35,16 @@ class Server:
     """A farmemd on this guest's address. `options` are further arguments."""
 
     def __init__(self, size: int = 64 * MIB, options: tuple[str, ...] = (),
-                 host: str = ADDRESS, prefix: tuple[str, ...] = ()) -> None:
+                 host: str = ADDRESS, prefix: tuple[str, ...] = (),
+                 transport: str = "rdma") -> None:
         self.size = size
         self.directory = Path(tempfile.mkdtemp())
         self.directory.chmod(0o777)
         self.key = key_file()
         self._endpoint = f"{host}:{next(_ports)}"
-        self.command = [*prefix, "farmemd", "--listen", self._endpoint, "--size", f"{size}B",
-                        "--key", str(self.key), "--status", str(self.directory / "status"),
-                        *options]
+        self.command = [*prefix, "farmemd", LISTEN_OPTIONS[transport], self._endpoint,
+                        "--size", f"{size}B", "--key", str(self.key),
+                        "--status", str(self.directory / "status"), *options]
         self.process: subprocess.Popen[bytes] | None = None
 
     def endpoint(self) -> str:
@@ -72,12 +73,15 @@ class Server:
     def status(self) -> Any:
         return json.loads((self.directory / "status").read_text())
 
-    def corrupt(self, pages: int) -> int:
-        """Flip a bit in so many of the pages that hold data. Returns how many there were."""
+    def pool_address(self) -> int:
         maps = Path(f"/proc/{self.process.pid}/maps").read_text()
         start, = (int(first, 16) for first, end in re.findall(r"^(\w+)-(\w+) ", maps, re.MULTILINE)
                   if int(end, 16) - int(first, 16) == self.size)
-        flipped = 0
+        return start
+
+    def corrupt(self, pages: int) -> int:
+        """Flip a bit in so many of the pages that hold data. Returns how many there were."""
+        start, flipped = self.pool_address(), 0
         with open(f"/proc/{self.process.pid}/mem", "r+b", buffering=0) as memory:
             for address in range(start + 100, start + self.size, PAGE):
                 data = os.pread(memory.fileno(), 16, address)
@@ -90,10 +94,13 @@ class Server:
 class Client:
     """A backend, and processes that know every byte that they keep on it."""
 
-    def __init__(self, endpoints: list[str], options: tuple[str, ...] = ()) -> None:
+    def __init__(self, endpoints: list[str], options: tuple[str, ...] = (),
+                 transport: str = "rdma") -> None:
+        if any(option.startswith("--encrypt") for option in options):
+            use_aes_instructions()
         self.name = f"pool{next(_numbers)}"
         self.stack = contextlib.ExitStack()
-        farmemctl("backend", "add", self.name, "rdma://" + ",".join(endpoints), "--key",
+        farmemctl("backend", "add", self.name, f"{transport}://" + ",".join(endpoints), "--key",
                   key_file(), *options)
         self.stack.callback(farmemctl, "backend", "remove", self.name, "--force")
 
@@ -108,6 +115,12 @@ class Client:
         self.cgroup.attach("builtin", "--backend", self.name, "--local", f"{local}B")
         if wait:
             self.await_far(size - local)
+
+    def load_without_budget(self, size: int) -> None:
+        self.cgroup = self.stack.enter_context(Cgroup())
+        self.cgroup.attach("builtin", "--backend", self.name, "--local", "max")
+        self.memory = self.stack.enter_context(CheckMem(self.cgroup, size))
+        self.memory.fill("random")
 
     def await_far(self, size: int) -> None:
         wait_for(lambda: self.cgroup.status()["far_bytes"] >= size - MIB, "pages to go far")
@@ -150,3 +163,28 @@ class Device:
 
     def create(self) -> None:
         run("rdma", "link", "add", "rxe0", "type", "rxe", "netdev", "far0")
+
+
+class Machine:
+    """This guest as a whole."""
+
+    def __init__(self) -> None:
+        self.stack = contextlib.ExitStack()
+
+    def close(self) -> None:
+        self.stack.close()
+
+    def add_ipv6_address(self, address: str) -> None:
+        run("ip", "address", "replace", f"{address}/64", "dev", "far0", "nodad")
+
+    def leave_available(self, size: int) -> None:
+        """Lock all but so much of the memory."""
+        ballast = self.stack.enter_context(CheckMem(None, (self.available() - size) // MIB * MIB))
+        ballast.lock()
+
+    def available(self) -> int:
+        return int(re.findall(r"MemAvailable: +(\d+)", Path("/proc/meminfo").read_text())[0]) << 10
+
+    def counters(self) -> dict[str, int]:
+        lines = Path("/proc/vmstat").read_text().splitlines()
+        return {name: int(value) for name, value in map(str.split, lines)}

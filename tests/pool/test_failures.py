@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import os
 import random
+from typing import NamedTuple
 
 import pytest
 from harness import MIB, wait_for
@@ -13,6 +14,29 @@ from .guests import Guest
 
 TOUCHES = 100
 LONGEST_STALL = 5 * (4 if os.environ.get("KERNEL") == "debug" else 1)
+
+
+class Network(NamedTuple):
+    transport: str = "rdma"
+    ipv6: bool = False
+    options: tuple[str, ...] = ()
+
+    def __str__(self):
+        return "-".join([self.transport, *["ipv6"] * self.ipv6,
+                         *(option.lstrip("-") for option in self.options)])
+
+
+RDMA, TCP = Network("rdma"), Network("tcp")
+# The debug kernel has no IPv6.
+IPV6 = Network("rdma", True), Network("tcp", True)
+ENCRYPTED = Network("rdma", options=("--encrypt",)), Network("tcp", options=("--encrypt",))
+
+
+def over(*networks):
+    """Only plain RDMA is quick."""
+    return pytest.mark.parametrize("network", [
+        pytest.param(network, marks=[pytest.mark.slow] * (network != RDMA), id=str(network))
+        for network in networks])
 
 
 class Site:
@@ -37,15 +61,27 @@ def stack():
         yield stack
 
 
-def start_server(stack, host, size=32 * MIB, *options):
-    server = host.make("Server", size, options, host=host.address)
+def address_of(guest, network):
+    """Gives the guest an IPv6 address, if that is what the network uses."""
+    if not network.ipv6:
+        return guest.address
+    address = guest.address.replace("192.0.2.", "2001:db8::")
+    guest.make("Machine").add_ipv6_address(address)
+    return f"[{address}]"
+
+
+def start_server(stack, network, host, size=32 * MIB, *options):
+    server = host.make("Server", size, options, host=address_of(host, network),
+                       transport=network.transport)
     stack.callback(lambda: (print(server.log()), server.close()))
     server.start()
     return server
 
 
-def connect(stack, guest, servers, *options):
-    client = guest.make("Client", [server.endpoint() for server in servers], options)
+def connect(stack, network, guest, servers, *options):
+    address_of(guest, network)
+    client = guest.make("Client", [server.endpoint() for server in servers],
+                        (*options, *network.options), network.transport)
     stack.callback(client.close)
     return client
 
@@ -74,6 +110,16 @@ def paused(server):
         yield
     finally:
         server.guest.resume()
+
+
+@contextlib.contextmanager
+def stopped(server):
+    """Its kernel still accepts connections and acknowledges bytes."""
+    server.signal("SIGSTOP")
+    try:
+        yield
+    finally:
+        server.signal("SIGCONT")
 
 
 @contextlib.contextmanager
@@ -112,24 +158,29 @@ def assert_nothing_lost(client):
     state = client.state()
     assert (state["health"], state["lost_pages"]) == ("ok", 0)
     # A stale copy would be caught by its checksum, but must not even be read.
-    assert [server["checksum_errors"] for server in state["servers"]] == [0, 0]
+    assert [server["checksum_errors"] for server in state["servers"]] == [0] * state["copies"]
     longest = client.do("progress")["longest_seconds"]
     print(f"longest stall {longest:.2f} s, {state['rebuilt_pages']} pages rebuilt")
     assert longest < LONGEST_STALL
 
 
 @pytest.fixture
-def mirror(site, stack):
-    servers = [start_server(stack, host) for host in site.hosts]
-    client = connect(stack, site.client, servers, "--copies", "2")
+def mirror(site, stack, network):
+    servers = [start_server(stack, network, host) for host in site.hosts]
+    client = connect(stack, network, site.client, servers, "--copies", "2")
     client.load(8 * MIB)
     return client, servers
 
 
-@pytest.mark.parametrize("outages", [
-    (unplugged, killed),
-    pytest.param((paused, unplugged, without_device, killed, killed), marks=pytest.mark.slow),
-], ids=["two", "all"])
+def all_outages(network):
+    return (paused, unplugged, without_device if network.transport == "rdma" else stopped,
+            killed, killed)
+
+
+@pytest.mark.parametrize("network, outages", [
+    pytest.param(RDMA, (unplugged, killed), id="two"),
+    *(pytest.param(network, all_outages(network), marks=pytest.mark.slow, id=f"all-{network}")
+      for network in (RDMA, TCP, *ENCRYPTED))])
 def test_two_copies_ride_out_the_loss_of_either_server(mirror, outages):
     """Each outage leaves the pages on the server that the one before had hit."""
     client, servers = mirror
@@ -140,9 +191,29 @@ def test_two_copies_ride_out_the_loss_of_either_server(mirror, outages):
         assert_nothing_lost(client)
 
 
-def test_a_corrupt_page_comes_from_the_other_copy_and_is_mended(site, stack):
-    first, second = servers = [start_server(stack, host) for host in site.hosts]
-    client = connect(stack, site.client, servers, "--copies", "2")
+@over(*IPV6)
+def test_three_copies_ride_out_the_loss_of_any_two_servers(site, stack, network):
+    third = stack.enter_context(contextlib.closing(Guest(site.link, "192.0.2.5", 1)))
+    servers = [start_server(stack, network, host) for host in (*site.hosts, third)]
+    client = connect(stack, network, site.client, servers, "--copies", "3")
+    client.load(8 * MIB)
+    with churning(client):
+        for first, second in itertools.combinations(servers, 2):
+            endpoints = first.endpoint(), second.endpoint()
+            with killed(first), unplugged(second):
+                for endpoint in endpoints:
+                    client.await_server(endpoint, "state", "down")
+                client.do("advance", TOUCHES)
+            for endpoint in endpoints:
+                client.await_server(endpoint, "state", "up")
+            client.await_copies()
+        assert_nothing_lost(client)
+
+
+@over(RDMA, TCP, *ENCRYPTED)
+def test_a_corrupt_page_comes_from_the_other_copy_and_is_mended(site, stack, network):
+    first, second = servers = [start_server(stack, network, host) for host in site.hosts]
+    client = connect(stack, network, site.client, servers, "--copies", "2")
     # Reads go to the copy that was made first, so the other server is away for that.
     endpoint = second.endpoint()
     with killed(second):
@@ -161,12 +232,14 @@ def test_a_corrupt_page_comes_from_the_other_copy_and_is_mended(site, stack):
 
 
 @pytest.mark.slow
-def test_one_copy_waits_through_outages(site, stack):
-    server = start_server(stack, site.hosts[0])
-    client = connect(stack, site.client, [server], "--timeout", "600")
+@over(RDMA, TCP, *IPV6)
+def test_one_copy_waits_through_outages(site, stack, network):
+    server = start_server(stack, network, site.hosts[0])
+    client = connect(stack, network, site.client, [server], "--timeout", "600")
     client.load(12 * MIB)
     with churning(client):
-        for victim, outage in ((server, unplugged), (client, without_device)):
+        for victim, outage in ((server, unplugged), (client, without_device)
+                               if network.transport == "rdma" else (server, stopped)):
             with outage(victim):
                 client.await_server(server.endpoint(), "state", "down")
                 assert client.attachment()["backend_health"] == "down"
@@ -176,11 +249,12 @@ def test_one_copy_waits_through_outages(site, stack):
 
 
 @pytest.mark.slow
-def test_a_full_pool_gets_room_when_a_crashed_client_runs_out_of_grace(site, stack):
-    server = start_server(stack, site.hosts[0], 16 * MIB, "--grace", "2")
+@over(RDMA, TCP)
+def test_a_full_pool_gets_room_when_a_crashed_client_runs_out_of_grace(site, stack, network):
+    server = start_server(stack, network, site.hosts[0], 16 * MIB, "--grace", "2")
     other = stack.enter_context(contextlib.closing(Guest(site.link, "192.0.2.4", 1)))
-    client = connect(stack, site.client, [server])
-    other.make("Client", [server.endpoint()]).load(20 * MIB)
+    client = connect(stack, network, site.client, [server])
+    other.make("Client", [server.endpoint()], (), network.transport).load(20 * MIB)
     wait_for(lambda: server.status()["used_bytes"] == 16 * MIB, "the pool to fill")
 
     client.load(12 * MIB, 6 * MIB, False)
@@ -194,7 +268,32 @@ def test_a_full_pool_gets_room_when_a_crashed_client_runs_out_of_grace(site, sta
     assert "fell silent; keeping 16 MiB for 2 s" in server.log()
 
 
+@over(TCP, ENCRYPTED[1])
+def test_paging_and_reconnecting_go_on_when_the_machine_is_out_of_memory(site, stack, network):
+    """No budget holds the load back, so its pages leave only by Linux's reclaim."""
+    servers = [start_server(stack, network, host, 128 * MIB) for host in site.hosts]
+    stack.enter_context(without_device(site.client.make("Machine")))
+    client = connect(stack, network, site.client, servers, "--copies", "2")
+    machine = site.client.make("Machine")
+    stack.callback(machine.close)
+    machine.leave_available(24 * MIB)
+    before = machine.counters()
+
+    client.load_without_budget(96 * MIB)
+    client.do("churn", 4)
+    for server, outage in zip(servers, (killed, stopped)):
+        lose_and_regain(client, server, outage)
+    client.do("stop")
+    client.do("verify")
+    growth = {name: count - before[name] for name, count in machine.counters().items()}
+    print({name: count for name, count in growth.items() if name.startswith(("alloc", "pgsteal"))})
+    assert growth["pgsteal_kswapd"] and growth["pgsteal_direct"] and not growth["oom_kill"]
+    assert client.attachment()["far_bytes"] > 32 * MIB
+    assert client.state()["lost_pages"] == 0
+
+
 @pytest.mark.slow
+@over(RDMA, TCP)
 def test_fifty_kills_lose_nothing(mirror):
     client, servers = mirror
     pace = random.Random(1)

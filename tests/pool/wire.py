@@ -58,7 +58,7 @@ def signed(key: bytes, handshake: bytes, kind: int, body: bytes, sequence: int =
 
 def body_of(reply: bytes, expected: int) -> bytes:
     magic, version, kind, length, _ = HEADER.unpack_from(reply)
-    assert magic == MAGIC and (version == 1 or kind == CHALLENGE)
+    assert magic == MAGIC and (version == 1 or kind in (HELLO, CHALLENGE))
     if kind == ERROR:
         raise Refused(struct.unpack_from("<I", reply, HEADER.size)[0])
     assert kind == expected

@@ -106,8 +106,9 @@ def test_model_with_whole_huge_pages(make_cgroup, make_backend):
 
 @pytest.mark.slow
 def test_soak(make_cgroup, make_backend):
-    run_model(make_cgroup, make_backend, BACKEND_KINDS,
-              processes=max(3, os.cpu_count() // 2), threads=3, quota=10, whole=True,
+    kinds = [*BACKEND_KINDS, "tcp", "tcp+encrypt", "rdma+encrypt"]
+    run_model(make_cgroup, make_backend, kinds,
+              processes=max(len(kinds), os.cpu_count() // 2), threads=3, quota=10, whole=True,
               seconds=int(os.environ.get("FARMEM_SOAK_SECONDS", "60")))
 
 
@@ -122,11 +123,12 @@ def test_fuzzed_control_calls_harm_nobody(make_cgroup, calls, tmp_path):
     key = make_key(tmp_path / "key")
 
     with (ram_disk() as disk, memory_server(key, 32 * MIB) as (_, endpoint),
+          memory_server(key, 32 * MIB, "tcp") as (_, tcp_endpoint),
           filled(busy, 8 * MIB, "mixed") as memory):
         farmemctl("backend", "add", "pool", f"rdma://{endpoint}", "--key", key, "--size", "16M")
         memory.churn()
-        counts = json.loads(run("fuzz_control", SEED, calls, disk, pins, parent, busy, empty,
-                                without_controller, timeout=1200).stdout)
+        counts = json.loads(run("fuzz_control", SEED, calls, disk, pins, tcp_endpoint, key, parent,
+                                busy, empty, without_controller, timeout=1200).stdout)
         print(counts)
         memory.stop()
         memory.verify()

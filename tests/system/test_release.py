@@ -77,6 +77,12 @@ def test_a_module_pages_to_the_other_releases_server(client, server):
         farmemctl("backend", "remove", "pool")
 
 
+def test_the_releases_server_is_refused_for_paging_over_tcp():
+    with NEW.installed(), Server("tcp", 16 * MIB, program=OLD.farmemd) as pool:
+        done = farmemctl("backend", "add", "pool", pool.store, "--key", pool.key, check=False)
+    assert done.returncode == 1 and "too old to page over TCP; upgrade" in done.stderr
+
+
 def other_value(parameter):
     choices = {"bool": (False, True), "enum": parameter.get("choices"),
                "integer": (parameter.get("min"), parameter.get("max"))}[parameter["type"]]

@@ -6,6 +6,7 @@
  */
 #include <linux/delay.h>
 #include <linux/sched/clock.h>
+#include <linux/unaligned.h>
 #include <linux/xxhash.h>
 
 #include "pool.h"
@@ -21,7 +22,10 @@
 struct request_state {
 	struct list_head parked;
 	struct fr_pool *pool;
-	struct fr_queue *polled; /* where the submitter looks for a demand read */
+	union {
+		struct fr_queue *polled; /* where the submitter looks for a demand read */
+		struct page **ciphertext; /* what a write sends, if not its own pages */
+	};
 	struct completion *copier; /* set for the repair worker's own I/O */
 	unsigned long first_tick;
 	atomic_t pending; /* transfers, and one for the pass that is posting them */
@@ -50,11 +54,17 @@ static void init_state(struct fr_pool *pool, struct farmem_io *io, struct comple
 						.first_tick = fr_pool_ticks(pool) };
 }
 
-static u32 checksum(struct fr_pool *pool, struct page *page)
+/* The checksum for a slot's word, from any 32 bits. */
+static u32 as_checksum(u32 bits)
 {
-	u32 sum = fr_slot_checksum(xxh64(page_address(page), PAGE_SIZE, pool->seed));
+	u32 sum = fr_slot_checksum(bits);
 
 	return sum > FR_SLOT_LOST ? sum : sum + 2 * FR_SLOT_LOST;
+}
+
+static u32 checksum(struct fr_pool *pool, struct page *page)
+{
+	return as_checksum(xxh64(page_address(page), PAGE_SIZE, pool->seed));
 }
 
 static void finish(struct farmem_io *io, int error)
@@ -106,6 +116,8 @@ static void end_write(struct farmem_io *io)
 			fr_region_flag(pool, region);
 		fr_region_put_writer(region);
 	}
+	if (pool->cipher)
+		fr_cipher_put_pages(pool->cipher, state_of(io)->ciphertext, io->nr);
 	finish(io, error);
 }
 
@@ -135,13 +147,27 @@ static bool is_only_source(struct fr_replica *replica, u32 slot)
 		 ~BIT(replica->number));
 }
 
+/* Whether a page that has come is the slot's. If so it is decrypted, unless it is to be sent on. */
+static bool accept_page(const struct fr_transfer *transfer, u32 slot)
+{
+	struct request_state *state = state_of(transfer->io);
+	struct fr_cipher *cipher = state->pool->cipher;
+	struct fr_seal *seal;
+
+	if (!cipher)
+		return checksum(state->pool, transfer->page) == transfer->checksum;
+	seal = fr_slot_seal(fr_replica_region(transfer->replica), slot);
+	return state->copier ? fr_cipher_verify(cipher, seal, transfer->page) :
+			       fr_cipher_decrypt(cipher, seal, transfer->page);
+}
+
 static void check_page(const struct fr_transfer *transfer)
 {
 	struct farmem_io_page *page = &transfer->io->pages[transfer->index];
 	struct request_state *state = state_of(transfer->io);
 	struct fr_replica *replica = transfer->replica;
 
-	if (checksum(state->pool, page->page) == transfer->checksum) {
+	if (accept_page(transfer, page->slot)) {
 		set_bit(transfer->index, state->arrived);
 		return;
 	}
@@ -187,7 +213,10 @@ static bool post(struct fr_chain *chain, struct fr_queue *queue, struct fr_trans
 	struct request_state *state = state_of(transfer->io);
 	struct fr_replica *replica = transfer->replica;
 
-	transfer->page = page->page;
+	if (transfer->io->kind == FARMEM_IO_WRITE && state->ciphertext)
+		transfer->page = state->ciphertext[transfer->index];
+	else
+		transfer->page = page->page;
 	fr_transfer_set_place(transfer, &replica->chunk, page->slot);
 
 	atomic_inc(&state->pending);
@@ -358,13 +387,36 @@ static bool hold_regions(struct farmem_io *io)
 	return false;
 }
 
+/* Makes a page ready to be sent. Returns its slot's new word, which has no holders yet. */
+static u32 prepare_page(struct farmem_io *io, unsigned int index)
+{
+	struct request_state *state = state_of(io);
+	struct farmem_io_page *page = &io->pages[index];
+	struct fr_seal *seal;
+
+	if (!state->pool->cipher)
+		return checksum(state->pool, page->page);
+	seal = fr_slot_seal(held_region(io, index), page->slot);
+	cond_resched();
+	/* Nothing is sent for this word, so the write fails. */
+	if (fr_cipher_encrypt(state->pool->cipher, seal, page->page, state->ciphertext[index]))
+		return FR_SLOT_LOST;
+	/* The seal is what is checked. The word only tells one write of the slot from the next. */
+	return as_checksum(get_unaligned_le32(seal->tag));
+}
+
 bool fr_io_try_write(struct farmem_io *io)
 {
+	struct fr_cipher *cipher = state_of(io)->pool->cipher;
+
 	if (!hold_regions(io))
 		return false;
+	/* Only now, so that every write that has such pages ends without the repair worker. */
+	if (cipher)
+		state_of(io)->ciphertext = fr_cipher_get_pages(cipher, io->nr);
 	for (unsigned int i = 0; i < io->nr; i++) {
 		struct fr_region *region = held_region(io, i);
-		u32 word = checksum(state_of(io)->pool, io->pages[i].page);
+		u32 word = prepare_page(io, i);
 
 		if (atomic_xchg(fr_slot(region, io->pages[i].slot), word) == FR_SLOT_FREE)
 			atomic_inc(&region->used);

@@ -243,8 +243,12 @@ static int report_status(struct fr_pool *pool, void __user *to)
 static void pool_describe(struct farmem_store *store, struct farmem_backend_info *info)
 {
 	struct farmem_rdma_status *status __free(kfree) = take_status(to_pool(store));
+	struct fr_pool *pool = to_pool(store);
 	unsigned int up = 0;
 
+	info->encrypted = !!pool->cipher;
+	info->pool_bytes = READ_ONCE(pool->regions_in_use) * fr_region_bytes(pool);
+	info->fixed_bytes = pool->cipher ? fr_cipher_bytes(pool->cipher) : 0;
 	if (!status) {
 		info->troubles = FARMEM_TROUBLE(FEW_COPIES);
 		return;
@@ -291,6 +295,7 @@ static void free_pool(struct fr_pool *pool)
 	fr_for_each_server(pool, server)
 		fr_server_free(server);
 	fr_copy_exit(pool);
+	fr_cipher_destroy(pool->cipher);
 	crypto_free_shash(pool->hmac);
 	kvfree(pool->to_review);
 	kvfree(pool->regions);
@@ -343,6 +348,16 @@ static int set_key(struct fr_pool *pool, const struct farmem_rdma_config *config
 	return err;
 }
 
+static int set_cipher(struct fr_pool *pool)
+{
+	struct fr_cipher *cipher = pool->flags & FARMEM_RDMA_ENCRYPT ? fr_cipher_create() : NULL;
+
+	if (IS_ERR(cipher))
+		return PTR_ERR(cipher);
+	pool->cipher = cipher;
+	return 0;
+}
+
 static int reserve(struct fr_pool *pool)
 {
 	pool->regions = kvcalloc(pool->nr_regions, sizeof(*pool->regions), GFP_KERNEL);
@@ -383,7 +398,7 @@ static struct fr_pool *alloc_pool(const struct fr_transport *transport, const ch
 	INIT_DELAYED_WORK(&pool->tick, tick);
 	fr_explain_init(pool);
 
-	err = set_key(pool, config) ?: reserve(pool);
+	err = set_key(pool, config) ?: set_cipher(pool) ?: reserve(pool);
 	if (err) {
 		free_pool(pool);
 		return ERR_PTR(err);
@@ -394,7 +409,9 @@ static struct fr_pool *alloc_pool(const struct fr_transport *transport, const ch
 
 static bool is_config(const struct farmem_rdma_config *config, size_t size)
 {
-	if (size != sizeof(*config) || (config->flags & ~(FARMEM_RDMA_PROBE | FARMEM_RDMA_TOS)) ||
+	const u32 known = FARMEM_RDMA_PROBE | FARMEM_RDMA_TOS | FARMEM_RDMA_ENCRYPT;
+
+	if (size != sizeof(*config) || (config->flags & ~known) ||
 	    config->tos > (config->flags & FARMEM_RDMA_TOS ? U8_MAX : 0))
 		return false;
 	if (!in_range(config->nr_servers, 1, FARMEM_RDMA_MAX_SERVERS) ||
@@ -462,6 +479,11 @@ static void rdma_destroy(struct farmem_store *store)
 	symbol_put(farmem_rdma_transport);
 }
 
+static struct farmem_store *tcp_create(const char *name, u32 slots, const void *data, size_t size)
+{
+	return pool_create(&farmem_tcp_ops, &farmem_tcp_transport, name, slots, data, size);
+}
+
 /* The operations that do not depend on the transport. */
 #define POOL_OPS                                                                     \
 	.submit = fr_io_submit, .poll = fr_io_poll, .free_slot = pool_free_slot,     \
@@ -471,5 +493,11 @@ static void rdma_destroy(struct farmem_store *store)
 const struct farmem_store_ops farmem_rdma_ops = {
 	.create = rdma_create,
 	.destroy = rdma_destroy,
+	POOL_OPS,
+};
+
+const struct farmem_store_ops farmem_tcp_ops = {
+	.create = tcp_create,
+	.destroy = pool_destroy,
 	POOL_OPS,
 };

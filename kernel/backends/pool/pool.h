@@ -17,10 +17,15 @@
 #include <crypto/hash.h>
 #include <linux/ratelimit.h>
 
+#include "cipher.h"
 #include "server.h"
 
 #define FR_REGION_SLOTS (WIRE_CHUNK_BYTES / PAGE_SIZE)
 #define FR_COPY_PAGES 128
+
+/* A region's seals are in blocks of at most a page, which can be had when memory is short. */
+#define FR_BLOCK_SEALS (PAGE_SIZE / sizeof(struct fr_seal))
+#define FR_SEAL_BLOCKS DIV_ROUND_UP(FR_REGION_SLOTS, FR_BLOCK_SEALS)
 
 /* One more than the copies, for a region that is moving. */
 #define FR_MAX_REPLICAS (FARMEM_RDMA_MAX_COPIES + 1)
@@ -46,6 +51,7 @@ struct fr_region {
 	atomic_t writers; /* negative while the repair worker keeps them out */
 	bool unsettled; /* the repair worker has not finished with it */
 	struct fr_replica replicas[FR_MAX_REPLICAS];
+	struct fr_seal *seals[FR_SEAL_BLOCKS]; /* only in a pool with a cipher */
 	struct rcu_head rcu;
 };
 
@@ -59,12 +65,13 @@ struct fr_copy {
 struct fr_pool {
 	struct farmem_store store;
 	struct fr_region __rcu **regions;
-	u32 nr_regions;
+	u32 nr_regions, regions_in_use;
 	const struct fr_transport *transport;
 	u32 flags, tos; /* as in the configuration */
 	unsigned int copies;
 	unsigned long timeout_ticks;
 	u64 seed; /* of the checksums; no server learns it */
+	struct fr_cipher *cipher; /* NULL if pages go as they are */
 	struct fr_server *servers[FARMEM_RDMA_MAX_SERVERS]; /* only ever added to */
 
 	char name[FARMEM_NAME_LEN];
@@ -119,6 +126,12 @@ static inline atomic_t *fr_slot(struct fr_region *region, u32 slot)
 	return &region->slots[slot % FR_REGION_SLOTS];
 }
 
+static inline struct fr_seal *fr_slot_seal(struct fr_region *region, u32 slot)
+{
+	slot %= FR_REGION_SLOTS;
+	return &region->seals[slot / FR_BLOCK_SEALS][slot % FR_BLOCK_SEALS];
+}
+
 static inline u32 fr_slot_checksum(u32 word)
 {
 	return word & ~FR_SLOT_HOLDERS;
@@ -155,6 +168,7 @@ static inline void fr_region_flag(struct fr_pool *pool, struct fr_region *region
 /* region.c */
 struct fr_region *fr_region_create(struct fr_pool *pool, u32 number, bool may_wait);
 void fr_region_destroy(struct fr_pool *pool, struct fr_region *region);
+size_t fr_region_bytes(const struct fr_pool *pool);
 void fr_region_freeze(struct fr_region *region);
 void fr_region_thaw(struct fr_region *region);
 void fr_region_put_writer(struct fr_region *region);

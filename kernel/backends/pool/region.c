@@ -8,31 +8,68 @@
 #define FROZEN INT_MIN
 #define LIST_TIMEOUT (10UL * HZ)
 
-struct fr_region *fr_region_create(struct fr_pool *pool, u32 number, bool may_wait)
-{
-	/* If there is no memory even after a wait, the write that wanted the region fails. */
-	gfp_t gfp = may_wait ? GFP_NOIO | __GFP_HIGH | __GFP_NORETRY | __GFP_NOWARN :
-			       GFP_NOWAIT | __GFP_NOMEMALLOC;
-	struct fr_region *region __free(kfree) = kzalloc(sizeof(*region), gfp);
-
-	if (!region)
-		return NULL;
-	region->slots = kcalloc(FR_REGION_SLOTS, sizeof(*region->slots), gfp);
-	if (!region->slots)
-		return NULL;
-	region->number = number;
-	fr_for_each_replica(region, replica)
-		replica->number = replica - region->replicas;
-	rcu_assign_pointer(pool->regions[number], region);
-	return_ptr(region);
-}
+/*
+ * A region lets 4 MiB be freed, so its few pages may come from the reserves. Only a machine without
+ * one free page fails the write that wanted it.
+ */
+#define GFP_WAITING (GFP_NOIO | __GFP_MEMALLOC | __GFP_NORETRY | __GFP_NOWARN)
+#define GFP_AT_ONCE (GFP_NOWAIT | __GFP_NOMEMALLOC)
 
 static void free_region(struct rcu_head *rcu)
 {
 	struct fr_region *region = container_of(rcu, struct fr_region, rcu);
 
+	for (int block = 0; block < FR_SEAL_BLOCKS; block++)
+		kfree(region->seals[block]);
 	kfree(region->slots);
 	kfree(region);
+}
+
+static size_t seal_block_bytes(int block)
+{
+	return min(FR_REGION_SLOTS - block * FR_BLOCK_SEALS, FR_BLOCK_SEALS) *
+	       sizeof(struct fr_seal);
+}
+
+static bool alloc_seals(struct fr_region *region, gfp_t gfp)
+{
+	for (int block = 0; block < FR_SEAL_BLOCKS; block++) {
+		region->seals[block] = kzalloc(seal_block_bytes(block), gfp);
+		if (!region->seals[block])
+			return false;
+	}
+	return true;
+}
+
+/* The RAM that each region in use takes. */
+size_t fr_region_bytes(const struct fr_pool *pool)
+{
+	size_t bytes =
+		kmalloc_size_roundup(sizeof(struct fr_region)) + FR_REGION_SLOTS * sizeof(atomic_t);
+
+	for (int block = 0; pool->cipher && block < FR_SEAL_BLOCKS; block++)
+		bytes += kmalloc_size_roundup(seal_block_bytes(block));
+	return bytes;
+}
+
+struct fr_region *fr_region_create(struct fr_pool *pool, u32 number, bool may_wait)
+{
+	gfp_t gfp = may_wait ? GFP_WAITING : GFP_AT_ONCE;
+	struct fr_region *region = kzalloc(sizeof(*region), gfp);
+
+	if (!region)
+		return NULL;
+	region->slots = kcalloc(FR_REGION_SLOTS, sizeof(*region->slots), gfp);
+	if (!region->slots || (pool->cipher && !alloc_seals(region, gfp))) {
+		free_region(&region->rcu);
+		return NULL;
+	}
+	region->number = number;
+	fr_for_each_replica(region, replica)
+		replica->number = replica - region->replicas;
+	rcu_assign_pointer(pool->regions[number], region);
+	WRITE_ONCE(pool->regions_in_use, pool->regions_in_use + 1);
+	return region;
 }
 
 /* It is frozen, and stays so for whoever has found it already. */
@@ -42,6 +79,7 @@ void fr_region_destroy(struct fr_pool *pool, struct fr_region *region)
 		if (replica->server)
 			fr_replica_drop(pool, replica);
 	RCU_INIT_POINTER(pool->regions[region->number], NULL);
+	WRITE_ONCE(pool->regions_in_use, pool->regions_in_use - 1);
 	call_rcu(&region->rcu, free_region);
 }
 

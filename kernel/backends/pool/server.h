@@ -38,6 +38,7 @@ struct fr_session {
 	u32 reply_length;
 	u32 sequence;
 	struct wire_handshake handshake;
+	struct wire_versions versions;
 	u8 token[WIRE_TOKEN_LEN]; /* of the session that holds our chunks */
 	u32 link;
 	u32 last_tag; /* each chunk gets a new one, which tells it from others with its id */

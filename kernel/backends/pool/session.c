@@ -295,6 +295,8 @@ static int accept_welcome(struct fr_server *server, const struct wire_welcome *w
 		return err;
 	if (crypto_memneq(proof, welcome->proof, sizeof(proof)))
 		return -EKEYREJECTED;
+	if (!wire_versions_agree(server->session.versions, welcome->versions))
+		return -EPROTO;
 	if (granted < WIRE_MIN_QUEUES || granted > *queues || !welcome->link)
 		return -EPROTO;
 
@@ -311,6 +313,7 @@ static int log_in(struct fr_server *server, u32 *queues)
 	struct wire_login *login = &begin(server, WIRE_LOGIN)->login;
 
 	login->queues = cpu_to_le32(*queues);
+	login->versions = server->session.versions;
 	snprintf(login->name, sizeof(login->name), "%.63s/%s", init_utsname()->nodename,
 		 server->pool->name);
 	for (char *c = login->name; *c; c++)
@@ -335,6 +338,21 @@ static void note_address(struct wire_handshake *handshake,
 	handshake->port = cpu_to_le16(address->port);
 }
 
+/* A challenge is the one reply whose version varies. The proofs later vouch for it. */
+static int accept_challenge(struct fr_session *session, struct wire_hello *challenge, u32 length)
+{
+	u16 chosen = le16_to_cpu(challenge->header.version);
+
+	challenge->header.version = cpu_to_le16(WIRE_VERSION);
+	if (!is_message(&challenge->header, length, WIRE_CHALLENGE, 0) || chosen < WIRE_VERSION ||
+	    chosen > WIRE_NEWEST_VERSION)
+		return -EPROTO;
+	session->versions.offered = cpu_to_le16(WIRE_NEWEST_VERSION);
+	session->versions.chosen = cpu_to_le16(chosen);
+	memcpy(session->handshake.server, challenge->nonce, WIRE_NONCE_LEN);
+	return 0;
+}
+
 static int greet(struct fr_server *server)
 {
 	struct fr_session *session = &server->session;
@@ -343,18 +361,16 @@ static int greet(struct fr_server *server)
 	int length;
 
 	set_header(&hello->header, WIRE_HELLO, 0);
+	hello->header.version = cpu_to_le16(WIRE_NEWEST_VERSION);
 	get_random_bytes(hello->nonce, WIRE_NONCE_LEN);
 	length = link->transport->connect(link);
 	if (length < 0)
 		return length;
 	if (is_message(&link->reply->header, length, WIRE_ERROR, 0))
 		return fr_wire_errno(&link->reply->error);
-	if (!is_message(&link->reply->header, length, WIRE_CHALLENGE, 0))
-		return -EPROTO;
 	memcpy(session->handshake.client, hello->nonce, WIRE_NONCE_LEN);
-	memcpy(session->handshake.server, link->reply->hello.nonce, WIRE_NONCE_LEN);
 	note_address(&session->handshake, &server->address);
-	return 0;
+	return accept_challenge(session, &link->reply->hello, length);
 }
 
 /* Asks for @queues and may get fewer. Even after an error, the caller owes fr_session_close(). */

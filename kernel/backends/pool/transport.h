@@ -154,8 +154,8 @@ struct fr_transport {
 	void (*arm)(struct fr_queue *queue);
 };
 
-/* In farmem_rdma.ko. */
-extern const struct fr_transport farmem_rdma_transport;
+extern const struct fr_transport farmem_rdma_transport; /* in farmem_rdma.ko */
+extern const struct fr_transport farmem_tcp_transport;
 
 static inline struct fr_transfer *fr_queue_at(const struct fr_queue *queue, u32 position)
 {
