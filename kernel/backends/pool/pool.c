@@ -203,7 +203,7 @@ static void describe_server(struct fr_server *server, struct farmem_rdma_server_
 	status->grace_seconds = READ_ONCE(server->grace_seconds);
 	status->held_bytes = (u64)READ_ONCE(server->nr_replicas) * WIRE_CHUNK_BYTES;
 	status->quota_bytes = READ_ONCE(server->quota_bytes);
-	status->room_bytes = READ_ONCE(server->room_bytes) + fr_spares_bytes(server);
+	status->room_bytes = fr_spares_room(server);
 	status->reconnects = READ_ONCE(server->reconnects);
 	status->resets = READ_ONCE(server->resets);
 	status->checksum_errors = atomic64_read(&server->checksum_errors);

@@ -170,6 +170,8 @@ bool fr_spares_include(struct fr_server *server, const struct wire_chunk *chunk)
 int fr_spares_peek(struct fr_server *server, struct wire_chunk *chunk);
 void fr_spares_forget(struct fr_server *server);
 u64 fr_spares_bytes(struct fr_server *server);
+u64 fr_spares_room(struct fr_server *server);
+void fr_spares_set_room(struct fr_server *server, u64 room_bytes);
 int fr_chunk_take(struct fr_server *server, struct wire_chunk *chunk, bool may_wait);
 void fr_chunk_put(struct fr_server *server, const struct wire_chunk *chunk);
 void fr_chunk_free(struct fr_server *server, const struct wire_chunk *chunk);

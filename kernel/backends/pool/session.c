@@ -136,7 +136,7 @@ static noinline int call_for_usage(struct fr_server *server, int harmless)
 	if (err)
 		return err;
 	WRITE_ONCE(server->quota_bytes, le64_to_cpu(usage->quota_bytes));
-	WRITE_ONCE(server->room_bytes, le64_to_cpu(usage->room_bytes));
+	fr_spares_set_room(server, le64_to_cpu(usage->room_bytes));
 	/* A rebuild or a drain may be waiting for this room. */
 	if (was_full && server->room_bytes >= WIRE_CHUNK_BYTES)
 		fr_repair_survey(server->pool);

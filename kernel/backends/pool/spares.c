@@ -47,10 +47,30 @@ void fr_spares_forget(struct fr_server *server)
 	server->spares.count = 0;
 }
 
+static u64 bytes_locked(struct fr_spares *spares)
+{
+	return (u64)(spares->count + spares->returning) * WIRE_CHUNK_BYTES;
+}
+
 u64 fr_spares_bytes(struct fr_server *server)
 {
 	guard(spinlock)(&server->spares.lock);
-	return (u64)(server->spares.count + server->spares.returning) * WIRE_CHUNK_BYTES;
+	return bytes_locked(&server->spares);
+}
+
+/* The server's room and our spares. A spare that is on its way back counts exactly once. */
+u64 fr_spares_room(struct fr_server *server)
+{
+	guard(spinlock)(&server->spares.lock);
+	return READ_ONCE(server->room_bytes) + bytes_locked(&server->spares);
+}
+
+/* Under the session's lock, so this is from the reply that ends the return of a spare, if any. */
+void fr_spares_set_room(struct fr_server *server, u64 room_bytes)
+{
+	guard(spinlock)(&server->spares.lock);
+	WRITE_ONCE(server->room_bytes, room_bytes);
+	server->spares.returning = false;
 }
 
 /* The session's lock spans both steps, so any chunk in a WIRE_LIST reply is accounted for. */
