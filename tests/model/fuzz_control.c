@@ -231,7 +231,7 @@ static int fuzz_pool_add(struct fuzzer *self)
 	};
 	config->flags = flags(self) | (below(self, 2) ? FARMEM_RDMA_ENCRYPT : 0) |
 			(below(self, 2) ? FARMEM_RDMA_TOS : 0) |
-			(rarely(self) ? FARMEM_RDMA_PROBE : 0);
+			(below(self, 2) ? FARMEM_RDMA_PROBE : 0);
 	if (config->flags & FARMEM_RDMA_TOS)
 		config->tos = spoil(self) ? (uint32_t)edgy(self) | 256 : below(self, 256);
 	else if (spoil(self))

@@ -121,15 +121,21 @@ def test_fuzzed_control_calls_harm_nobody(make_cgroup, calls, tmp_path):
     without_controller.mkdir()
     pins = tempfile.mkdtemp(dir="/sys/fs/bpf")
     key = make_key(tmp_path / "key")
+    succeeded = set()
 
     with (ram_disk() as disk, memory_server(key, 32 * MIB) as (_, endpoint),
           memory_server(key, 32 * MIB, "tcp") as (_, tcp_endpoint),
           filled(busy, 8 * MIB, "mixed") as memory):
         farmemctl("backend", "add", "pool", f"rdma://{endpoint}", "--key", key, "--size", "16M")
         memory.churn()
-        counts = json.loads(run("fuzz_control", SEED, calls, disk, pins, tcp_endpoint, key, parent,
-                                busy, empty, without_controller, timeout=1200).stdout)
-        print(counts)
+        # Some calls succeed only a few times in a round, as the threads happen to interleave.
+        for seed in range(SEED, SEED + 3 * ROUNDS):
+            counts = json.loads(run("fuzz_control", seed, calls, disk, pins, tcp_endpoint, key,
+                                    parent, busy, empty, without_controller, timeout=1200).stdout)
+            print(counts)
+            succeeded |= {name for name, count in counts.items() if count["done"]}
+            if set(counts) - succeeded == {"request"}:
+                break
         memory.stop()
         memory.verify()
         for cgroup in (busy, empty, parent):
@@ -141,4 +147,4 @@ def test_fuzzed_control_calls_harm_nobody(make_cgroup, calls, tmp_path):
     wait_for(lambda: not run("rmmod", "farmem", check=False).returncode, "the module to unload")
 
     assert all(count["refused"] for count in counts.values())
-    assert {name for name, count in counts.items() if not count["done"]} == {"request"}
+    assert set(counts) - succeeded == {"request"}
