@@ -53,6 +53,8 @@ struct farmem_ranking {
 	void (*fault)(struct farmem_group *group, struct farmem_fault *fault);
 	void (*scan_end)(struct farmem_group *group);
 	void (*marked)(struct farmem_group *group, struct farmem_marking *marking);
+	/* Before the first look, and each time that farmem_clock() has moved on. */
+	void (*clocked)(struct farmem_group *group);
 	/* A parameter, as a rule. */
 	const volatile u32 *scan_interval_ms;
 	/*
@@ -360,7 +362,16 @@ FARMEM_FUNCTION s64 farmem_rank_cut(s64 quota)
 	return ties_seen;
 }
 
-static __always_inline void farmem_rank_lap_end(const struct farmem_ranking *ranking)
+static __always_inline void farmem_rank_move_clock(const struct farmem_ranking *ranking,
+						   struct farmem_group *group, u32 looks)
+{
+	farmem_rank.clock += looks;
+	if (ranking->clocked)
+		ranking->clocked(group);
+}
+
+static __always_inline void farmem_rank_lap_end(const struct farmem_ranking *ranking,
+						struct farmem_group *group)
 {
 	u32 old_cutoff = farmem_rank.cutoff;
 	u32 shards = __sync_lock_test_and_set(&farmem_rank.shards, 0);
@@ -379,7 +390,7 @@ static __always_inline void farmem_rank_lap_end(const struct farmem_ranking *ran
 	/* Laps that take a trickle come in a rush, and would make pages in use look idle. */
 	farmem_rank.unclocked += farmem_rank.taken;
 	if (farmem_rank.unclocked >= (u64)quota / 2) {
-		farmem_rank.clock++;
+		farmem_rank_move_clock(ranking, group, 1);
 		farmem_rank.unclocked = 0;
 	}
 	farmem_rank.dry_laps = farmem_rank.taken ? 0 : farmem_rank.dry_laps + 1;
@@ -423,7 +434,7 @@ static __always_inline void farmem_rank_fault(const struct farmem_ranking *ranki
 static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ranking,
 						 struct farmem_group *group)
 {
-	farmem_rank.clock++;
+	farmem_rank_move_clock(ranking, group, 1);
 	if (ranking->scan_end)
 		ranking->scan_end(group);
 	farmem_rank_set_interval(ranking, group);
@@ -450,6 +461,7 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 	s32 FARMEM_HOOK(rank_init, struct farmem_group *group)                                    \
 	{                                                                                         \
 		farmem_rank_set_interval(&farmem_ranking, group);                                 \
+		farmem_rank_move_clock(&farmem_ranking, group, 0);                                \
 		return 0;                                                                         \
 	}                                                                                         \
 	void FARMEM_HOOK(rank_fault, struct farmem_group *group, struct farmem_fault *fault)      \
@@ -471,7 +483,7 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 	}                                                                                         \
 	void FARMEM_HOOK(rank_lap_end, struct farmem_group *group)                                \
 	{                                                                                         \
-		farmem_rank_lap_end(&farmem_ranking);                                             \
+		farmem_rank_lap_end(&farmem_ranking, group);                                      \
 	}                                                                                         \
 	void FARMEM_HOOK(rank_budget, struct farmem_group *group, u64 old_budget)                 \
 	{                                                                                         \

@@ -1,179 +1,178 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * The ranking of `auto`, for any policy to build on: the page whose next use seems
- * furthest off goes first. Its own names begin with auto_ or AUTO_.
+ * The ranking of `auto`, for any policy to build on. Each page has a class, by the gaps between
+ * its past uses. A life table for each class learns how long its pages wait for a hit, and the page
+ * with the longest wait goes first. Its own names begin with auto_ or AUTO_.
  */
 #ifndef FARMEM_RANK_AUTO_H
 #define FARMEM_RANK_AUTO_H
 
+#include "lifetable.h"
 #include "rank.h"
 
-#define AUTO_STAMP_MASK 0x3fff
-#define AUTO_MAX_IDLE (AUTO_STAMP_MASK / 2)
+#define AUTO_STAMP_MASK 0x1fff
+#define AUTO_MAX_AGE (AUTO_STAMP_MASK / 2)
 #define AUTO_MAX_GAP 127
+/* The latest gap weighs at least one in so many in the mean. */
+#define AUTO_MEAN_GAPS 4
+/* A gap so many times longer or shorter than the mean puts the page in another class. */
+#define AUTO_SURPRISE 3
 /*
- * A page that was far at its last use counts as so many times further off than
- * it promises. In a loop all promise the same, so those that are local stay.
+ * A newcomer was far at its last use, and counts as waiting twice as long. In a loop all pages
+ * promise the same, and this keeps the set of local ones steady. A page that comes late is exempt,
+ * as it may begin a new phase.
  */
-#define AUTO_NEWCOMER_WEIGHT 3
-/* A page that is late for its expected use loses its place so much faster than time passes. */
-#define AUTO_OVERDUE_WEIGHT 2
-/* A gap so many times as long as the one before is a pause, and says nothing of the next. */
-#define AUTO_PAUSE_RATIO 3
-/* A newcomer that is not expected for more looks than this is a bet, lost if it is used in them. */
-#define AUTO_BET_LOOKS 3
-/* Newcomers go by their idle time alone while one bet in so many is lost. */
-#define AUTO_DOUBT_RATIO 3
-/* Bets are forgotten over about so many looks. */
-#define AUTO_BET_MEMORY 16
+#define AUTO_NEWCOMER_WAIT FARMEM_LIFE_OCTAVE
+/* The tables follow a sample of the pages: at most about so many of the local ones. */
+#define AUTO_SAMPLE 4096
 
-/* Above all that auto_next_use() can give. */
-#define AUTO_COLDEST (4 * AUTO_OVERDUE_WEIGHT * AUTO_MAX_IDLE)
+/* Above any wait. */
+#define AUTO_COLDEST FARMEM_BUCKETS
 /* A range that is needed soon is fetched as far as it fits in this share of the budget. */
 #define AUTO_SOON_SHARE 2
 #define AUTO_MAX_SOON_REQUESTS 64
 
+/* How a page's last use came. With the octave of its mean gap, this makes its class. */
+enum auto_use {
+	AUTO_USE_EARLY, /* never with octave 0, so no state that is in use is zero */
+	AUTO_USE_ON_TIME,
+	AUTO_USE_LATE, /* or for the first or second time */
+	AUTO_USE_STREAMED,
+	AUTO_NR_USES,
+};
+
+#define AUTO_OCTAVES 8
+
 /* Times are in looks. */
 union auto_record {
 	struct {
-		u32 used : 14; /* the clock at the last use */
-		u32 gap : 7; /* before the last use; 0 if there was none before it */
-		u32 expected : 7; /* until the next use; 0 for a page that is new to the policy */
-		u32 missed : 1; /* the last use found it far */
+		u32 used : 13; /* the clock at the last use */
+		u32 class : 5;
+		u32 newcomer : 1;
+		u32 sampled : 1; /* its class's table follows it */
+		u32 gaps : 1; /* the mean is of more than one */
+		u32 mean : 8; /* gap between its uses, in half looks; 0 before the second use */
 	};
 	u32 state;
 };
 
-static __always_inline union auto_record auto_after_use(union auto_record before, u32 idle,
-							const struct farmem_page *page)
-{
-	u32 gap = farmem_min(idle, AUTO_MAX_GAP);
-	/*
-	 * One long gap may be the pause between two phases. It takes two in a row to
-	 * mark a loop or a rare page, unless the page comes as part of a stream.
-	 */
-	u32 other = before.gap ?: page->streamed ? gap : 1;
-	bool resumed = page->arrived && gap > AUTO_PAUSE_RATIO * other;
-
-	return (union auto_record){ .used = page->clock,
-				    .gap = gap,
-				    .expected = resumed ? 1 : farmem_min(gap, other),
-				    .missed = page->arrived };
-}
-
-/*
- * Evicting a newcomer at once pays in a loop or a scan. But a merge sort comes back to its pages
- * after long gaps too, and then keeps using them, so that each would be read twice. Bets are scored
- * whether or not they are acted on. Evictors take no lock: a lost update is one bet of many.
- */
 struct {
-	u32 clock; /* at the latest judgement */
-	u32 open; /* bets that have had little time to be lost */
-	u32 placed; /* the others */
-	u32 lost;
-	bool trusted;
-} auto_bets;
+	u32 sample_mask; /* a page is in the sample if its hash has none of these bits */
+	struct farmem_lifetable tables[AUTO_NR_USES * AUTO_OCTAVES];
+} auto_classes;
 
-static __always_inline void auto_judge_bets(u32 clock)
+static __always_inline struct farmem_lifetable *auto_table(union auto_record record)
 {
-	u32 matured = auto_bets.open / 2;
-
-	auto_bets.clock = clock;
-	auto_bets.trusted = auto_bets.lost * AUTO_DOUBT_RATIO < auto_bets.placed;
-	auto_bets.open -= matured;
-	auto_bets.placed += matured - auto_bets.placed / AUTO_BET_MEMORY;
-	auto_bets.lost -= auto_bets.lost / AUTO_BET_MEMORY;
+	return &FARMEM_AT(auto_classes.tables, record.class);
 }
 
-static __always_inline bool auto_is_bet(union auto_record record)
-{
-	return record.missed && record.expected > AUTO_BET_LOOKS;
-}
-
-static __always_inline void auto_score_use(union auto_record before, union auto_record after)
-{
-	if (after.used != auto_bets.clock)
-		auto_judge_bets(after.used);
-	if (auto_is_bet(after))
-		auto_bets.open++;
-	else if (auto_is_bet(before) && after.gap <= AUTO_BET_LOOKS &&
-		 after.gap <= before.expected / 2)
-		auto_bets.lost++;
-}
-
-/* All ones if @number is negative, or else 0. The compiler must not turn it into a branch. */
-static __always_inline u32 auto_if_negative(s32 number)
-{
-	return farmem_opaque((u32)(number >> 31));
-}
-
-/*
- * How far off the next use seems: promised + AUTO_OVERDUE_WEIGHT * max(idle - expected, 0). A
- * newcomer promises AUTO_NEWCOMER_WEIGHT * (expected - 1), but is expected at once unless bets are
- * trusted.
- * This has no branches, since a lap runs it for every page and would keep mispredicting them.
- */
-static __always_inline u32 auto_distance(union auto_record record, u32 idle)
-{
-	u32 newcomer = auto_if_negative(-record.missed);
-	u32 believed = ~newcomer | auto_if_negative(-auto_bets.trusted);
-	u32 expected = record.expected & believed;
-	u32 promised = (AUTO_NEWCOMER_WEIGHT * (expected - 1) & newcomer & believed) |
-		       (expected & ~newcomer);
-	s32 late = idle - expected;
-
-	return promised + AUTO_OVERDUE_WEIGHT * (late & ~auto_if_negative(late));
-}
-
-static __always_inline u32 auto_idle_looks(union auto_record record, u32 clock)
+static __always_inline u32 auto_age(union auto_record record, u32 clock)
 {
 	return (clock - record.used) & AUTO_STAMP_MASK;
 }
 
-static __always_inline u32 auto_next_use(struct farmem_page *page)
+static __always_inline union auto_record auto_first_record(u32 used, bool streamed)
+{
+	enum auto_use use = streamed ? AUTO_USE_STREAMED : AUTO_USE_LATE;
+
+	return (union auto_record){ .used = used, .class = use * AUTO_OCTAVES };
+}
+
+static __always_inline enum auto_use auto_judge_use(u32 gap, u32 mean, bool streamed)
+{
+	if (streamed)
+		return AUTO_USE_STREAMED;
+	if (gap >= AUTO_SURPRISE * mean)
+		return AUTO_USE_LATE;
+	return AUTO_SURPRISE * gap <= mean ? AUTO_USE_EARLY : AUTO_USE_ON_TIME;
+}
+
+static __always_inline union auto_record auto_after_use(union auto_record before, u32 age,
+							const struct farmem_page *page)
+{
+	u32 gap = 2 * farmem_min(age, AUTO_MAX_GAP);
+	u32 gaps = before.gaps ? AUTO_MEAN_GAPS : 1 + !!before.mean;
+	u32 mean = (before.mean * (gaps - 1) + gap) / gaps;
+	enum auto_use use = auto_judge_use(gap, before.mean, page->streamed);
+	/* The nearest power of two. */
+	u32 octave = farmem_min(farmem_log2(mean + mean / 2), AUTO_OCTAVES - 1);
+
+	return (union auto_record){ .used = page->clock,
+				    .class = use * AUTO_OCTAVES + octave,
+				    .newcomer = page->arrived && use != AUTO_USE_LATE,
+				    .gaps = before.mean != 0,
+				    .mean = mean };
+}
+
+/* The hash changes with the clock, so that no page is always left out. */
+static __always_inline union auto_record auto_sample(union auto_record record,
+						     const struct farmem_page *page)
+{
+	record.sampled = !(farmem_hash((page->address >> FARMEM_PAGE_SHIFT) + page->clock) &
+			   auto_classes.sample_mask);
+	if (record.sampled)
+		farmem_life_join(auto_table(record), page->clock);
+	return record;
+}
+
+static __always_inline u32 auto_wait(union auto_record record, u32 age)
+{
+	if (age >= FARMEM_LIFE_AGES)
+		return farmem_life_old_wait(age);
+	return farmem_life_wait(auto_table(record), age) + record.newcomer * AUTO_NEWCOMER_WAIT;
+}
+
+/* Returns the page's record after this look. */
+static __always_inline union auto_record auto_look(const struct farmem_page *page)
 {
 	union auto_record record = { .state = page->state };
-	u32 idle = auto_idle_looks(record, page->clock);
+	u32 age = auto_age(record, page->clock);
 
-	if (!record.expected) {
-		idle = farmem_min(farmem_idle_looks(page), AUTO_MAX_IDLE);
-		record = (union auto_record){ .used = page->clock - idle, .expected = 1 };
-	} else if (page->accessed && idle) {
-		union auto_record after = auto_after_use(record, idle, page);
-
-		auto_score_use(record, after);
-		record = after;
-		idle = 0;
-	} else if (page->arrived && !page->accessed) {
-		/* It came with the rest of a huge page, and needs time to be used. */
-		record = (union auto_record){ .used = page->clock, .expected = 1 };
-		idle = 0;
-	} else if (idle > AUTO_MAX_IDLE) {
-		record.used = page->clock - AUTO_MAX_IDLE;
+	if (!record.state) {
+		age = farmem_min(farmem_idle_looks(page), AUTO_MAX_AGE);
+		record = auto_first_record(page->clock - age, page->streamed);
+		return age ? record : auto_sample(record, page);
 	}
-	page->state = record.state;
-	return auto_distance(record, idle);
+	if (age && (page->accessed || page->arrived)) {
+		if (record.sampled)
+			farmem_life_leave(auto_table(record), page->clock, age, page->accessed);
+		/* If it came with the rest of a huge page, it needs time to be used. */
+		record = page->accessed ? auto_after_use(record, age, page) :
+					  auto_first_record(page->clock, false);
+		return auto_sample(record, page);
+	}
+	if (age > AUTO_MAX_AGE)
+		record.used = page->clock - AUTO_MAX_AGE;
+	return record;
 }
 
 static __always_inline u32 auto_coldness(struct farmem_page *page)
 {
-	u32 unmarked = auto_next_use(page) + 1;
+	union auto_record record = auto_look(page);
 
+	page->state = record.state;
 	if (page->mark == FARMEM_MARK_KEEP)
 		return 0;
 	if (page->mark == FARMEM_MARK_STREAM || page->mark == FARMEM_MARK_COLD)
 		return AUTO_COLDEST;
-	return unmarked;
+	return 1 + auto_wait(record, auto_age(record, page->clock));
 }
 
 static __always_inline u32 auto_idle_coldness(u32 state, u32 clock)
 {
 	union auto_record record = { .state = state };
-	u32 idle = auto_idle_looks(record, clock);
+	u32 age = auto_age(record, clock);
 
-	if (!record.expected || idle > AUTO_MAX_IDLE)
-		return FARMEM_RANK_UNSURE;
-	return auto_distance(record, idle) + 1;
+	return !state || age > AUTO_MAX_AGE ? FARMEM_RANK_UNSURE : 1 + auto_wait(record, age);
+}
+
+static __always_inline void auto_clocked(struct farmem_group *group)
+{
+	u64 pages = farmem_min(group->usage, group->budget);
+
+	auto_classes.sample_mask = (1 << farmem_log2(2 * pages / AUTO_SAMPLE | 1)) - 1;
+	farmem_for(class, FARMEM_ARRAY_SIZE(auto_classes.tables))
+		farmem_life_update(&FARMEM_AT(auto_classes.tables, class), farmem_clock());
 }
 
 static __always_inline void auto_fetch_if_soon(struct farmem_group *group,
@@ -195,8 +194,8 @@ static __always_inline void auto_fetch_if_soon(struct farmem_group *group,
 }
 
 /* Members of struct farmem_ranking. */
-#define FARMEM_AUTO_RANKING                                             \
-	.coldness = auto_coldness, .idle_coldness = auto_idle_coldness, \
+#define FARMEM_AUTO_RANKING                                                                      \
+	.coldness = auto_coldness, .idle_coldness = auto_idle_coldness, .clocked = auto_clocked, \
 	.marked = auto_fetch_if_soon, .widens_laps = true
 
 /* `auto`, with any further members: FARMEM_AUTO_POLICY("One line", .fault = my_prefetcher); */

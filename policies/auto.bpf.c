@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The default: evict the page whose next use seems furthest off, judging by the
- * gaps between its past uses and by how long it has been idle.
+ * The default: evict the page that would wait longest for a hit, judging by what
+ * became of other pages with a like past and the same idle time.
  * It honours the marks that programs put on their memory.
  *
  * Good: skewed popularity, scans, loops larger than memory, changes of phase.
