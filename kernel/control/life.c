@@ -8,6 +8,7 @@
 void farmem_attachment_destroy(struct farmem_attachment *att)
 {
 	farmem_walker_destroy(att);
+	farmem_prefetcher_destroy(att);
 	farmem_scanner_destroy(att);
 	farmem_rounds_destroy(att);
 	farmem_swap_tiers_put(rcu_dereference_protected(att->swap_tiers, true));

@@ -2,6 +2,7 @@
 #include "control/life.h"
 #include "core/counters.h"
 #include "evict/pipeline.h"
+#include "fault/prefetch.h"
 #include "mm/frames.h"
 #include "tier/census.h"
 #include "tier/tiers.h"
@@ -41,7 +42,8 @@ static void describe_spaces(struct farmem_attachment *att, struct farmem_status 
 	struct farmem_space *space;
 	unsigned long pid;
 
-	status->metadata_bytes = sizeof(*att->life) + farmem_evictors_bytes(att);
+	status->metadata_bytes =
+		sizeof(*att->life) + farmem_evictors_bytes(att) + farmem_prefetcher_bytes(att);
 	farmem_for_each_space(space, att, pid) {
 		status->processes++;
 		status->metadata_bytes += sizeof(*space) + READ_ONCE(space->records.bytes);

@@ -36,6 +36,22 @@ static int note_read_ended(wait_queue_entry_t *watcher, unsigned int mode, int f
 	return 0;
 }
 
+/* For an @index whose bit the caller has set. It is cleared again on failure. */
+static struct farmem_chunk *alloc_chunk(struct farmem_prefetcher *prefetcher, unsigned int index)
+{
+	struct farmem_chunk *chunk = kzalloc(sizeof(*chunk), GFP_NOWAIT | __GFP_NOMEMALLOC);
+
+	if (!chunk) {
+		clear_bit_unlock(index, &prefetcher->used);
+		return NULL;
+	}
+	chunk->prefetcher = prefetcher;
+	chunk->index = index;
+	/* Pairs with farmem_for_each_chunk(). */
+	smp_store_release(&prefetcher->chunks[index], chunk);
+	return chunk;
+}
+
 static struct farmem_chunk *get_free_chunk(struct farmem_prefetcher *prefetcher)
 {
 	for (;;) {
@@ -44,7 +60,7 @@ static struct farmem_chunk *get_free_chunk(struct farmem_prefetcher *prefetcher)
 		if (used == ULONG_MAX)
 			return NULL;
 		if (!test_and_set_bit_lock(ffz(used), &prefetcher->used))
-			return &prefetcher->chunks[ffz(used)];
+			return prefetcher->chunks[ffz(used)] ?: alloc_chunk(prefetcher, ffz(used));
 	}
 }
 
@@ -58,7 +74,6 @@ struct farmem_chunk *farmem_chunk_create(struct farmem_prefetcher *prefetcher,
 
 	if (!chunk)
 		return NULL;
-	chunk->prefetcher = prefetcher;
 	chunk->fetch = *fetch;
 	WRITE_ONCE(chunk->lowest, min(fetch->address, last));
 	WRITE_ONCE(chunk->highest, max(fetch->address, last));
@@ -97,8 +112,24 @@ void farmem_chunk_finish(struct farmem_chunk *chunk)
 	/* In this order: a ticket tells a reader under RCU that the space is alive. */
 	atomic_long_set(&chunk->ticket, 0);
 	farmem_space_put(chunk->space);
-	clear_bit_unlock(chunk - prefetcher->chunks, &prefetcher->used);
+	clear_bit_unlock(chunk->index, &prefetcher->used);
 	wake_waiters(prefetcher);
+}
+
+void farmem_prefetcher_destroy(struct farmem_attachment *att)
+{
+	for (int i = 0; i < FARMEM_MAX_CHUNKS; i++)
+		kfree(att->prefetcher->chunks[i]);
+}
+
+size_t farmem_prefetcher_bytes(struct farmem_attachment *att)
+{
+	size_t bytes = 0;
+
+	for (int i = 0; i < FARMEM_MAX_CHUNKS; i++)
+		if (READ_ONCE(att->prefetcher->chunks[i]))
+			bytes += kmalloc_size_roundup(sizeof(struct farmem_chunk));
+	return bytes;
 }
 
 struct farmem_fetch farmem_chunk_pages(const struct farmem_chunk *chunk)
@@ -134,7 +165,7 @@ struct farmem_chunk *farmem_chunk_claim_oldest(struct farmem_prefetcher *prefetc
 		oldest = (struct farmem_pending){ NULL, LONG_MAX };
 		farmem_for_each_chunk(chunk, ticket, prefetcher)
 			if (farmem_ticket_is_queued(ticket) && ticket < oldest.ticket &&
-			    !(except & BIT(chunk - prefetcher->chunks)) &&
+			    !(except & BIT(chunk->index)) &&
 			    (!vma || farmem_chunk_lies_in(chunk, vma)))
 				oldest = (struct farmem_pending){ chunk, ticket };
 	} while (oldest.chunk && !farmem_chunk_claim(oldest.chunk, oldest.ticket));

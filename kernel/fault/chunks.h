@@ -21,8 +21,8 @@
 /* @ticket is each chunk's in turn. What was written to the chunk before it is visible. */
 #define farmem_for_each_chunk(chunk, ticket, prefetcher)                                     \
 	for (unsigned long rest_ = READ_ONCE((prefetcher)->used); rest_; rest_ &= rest_ - 1) \
-		if ((chunk) = &(prefetcher)->chunks[__ffs(rest_)],                           \
-		    (ticket) = atomic_long_read_acquire(&(chunk)->ticket))
+		if (((chunk) = READ_ONCE((prefetcher)->chunks[__ffs(rest_)])) &&             \
+		    ((ticket) = atomic_long_read_acquire(&(chunk)->ticket)))
 
 static inline bool farmem_ticket_is_queued(long ticket)
 {

@@ -268,7 +268,7 @@ static unsigned long chunks_of(struct farmem_prefetcher *prefetcher, struct farm
 
 	farmem_for_each_chunk(chunk, ticket, prefetcher)
 		if (READ_ONCE(chunk->space) == space)
-			chunks |= BIT(chunk - prefetcher->chunks);
+			chunks |= BIT(chunk->index);
 	return chunks;
 }
 

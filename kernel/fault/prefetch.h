@@ -33,6 +33,7 @@ struct farmem_chunk {
 	struct farmem_page_list *list; /* or NULL; others read it under RCU */
 	struct farmem_fetch fetch; /* with a list, only its tid counts, and it has no stride */
 	struct farmem_prefetcher *prefetcher;
+	unsigned int index; /* in its table */
 
 	/* Once it has been started. */
 	struct farmem_async_fetch *async;
@@ -50,7 +51,8 @@ struct farmem_prefetcher {
 		changed; /* a chunk has been released or finished, or its read has ended */
 	struct work_struct work;
 	struct timer_list retry;
-	struct farmem_chunk chunks[FARMEM_MAX_CHUNKS];
+	/* Each is allocated when it is first needed, and kept. Most attachments need few. */
+	struct farmem_chunk *chunks[FARMEM_MAX_CHUNKS];
 };
 
 /* A chunk, as a faulting thread saw it. */
@@ -83,6 +85,23 @@ bool farmem_prefetcher_is_reading(struct farmem_attachment *att);
  * Context: Sleeps until the worker has finished, but waits for no chunk's read.
  */
 void farmem_prefetcher_stop(struct farmem_attachment *att);
+
+/**
+ * farmem_prefetcher_destroy() - free the chunks
+ * @att: an attachment that nobody can reach any more
+ *
+ * Context: Any.
+ */
+void farmem_prefetcher_destroy(struct farmem_attachment *att);
+
+/**
+ * farmem_prefetcher_bytes() - count the memory of an attachment's chunks
+ * @att: the attachment
+ *
+ * Context: Any.
+ * Return: The size in bytes.
+ */
+size_t farmem_prefetcher_bytes(struct farmem_attachment *att);
 
 /**
  * farmem_range_cut() - move up to FARMEM_FETCH_PAGES from the start of a range to a fetch
