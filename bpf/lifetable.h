@@ -101,13 +101,14 @@ static __always_inline u32 farmem_life_old_wait(u32 age)
 /*
  * Counts the look that has just ended in one band, and updates its hazard. Where there are few
  * counts it goes by a guess, the mean of two that both fall as 1 / age: the hazard of the band
- * before, and 1 / (FARMEM_LIFE_PATIENCE * (age + 1)).
+ * before, and 1 / (FARMEM_LIFE_PATIENCE * (age + 1)). The clock is uneven, so a page that is a
+ * little late is not given up at once: the hazard at most halves from one band to the next.
  */
 FARMEM_FUNCTION s32 farmem_life_count(struct farmem_lifetable *table, u64 number, u32 clock)
 {
 	u64 first = farmem_life_first_age(number), end = farmem_life_first_age(number + 1);
 	u64 guess = FARMEM_LIFE_ONE / (FARMEM_LIFE_PATIENCE * (first + 1));
-	u64 weight = FARMEM_LIFE_GUESS_PAGES * (end - first), hits;
+	u64 weight = FARMEM_LIFE_GUESS_PAGES * (end - first), hits, earlier, hazard;
 	struct farmem_life_band *band;
 	s64 missed = farmem_zero;
 
@@ -121,11 +122,10 @@ FARMEM_FUNCTION s32 farmem_life_count(struct farmem_lifetable *table, u64 number
 	hits = __sync_lock_test_and_set(&band->new_hits, 0);
 	band->hits += hits * FARMEM_LIFE_ONE - band->hits / FARMEM_LIFE_MEMORY;
 	band->exposure += (hits + missed) * FARMEM_LIFE_ONE - band->exposure / FARMEM_LIFE_MEMORY;
-	if (number)
-		guess = (guess + FARMEM_AT(table->bands, number - 1).hazard * first / end) / 2;
-	band->hazard = farmem_min((band->hits + weight * guess) /
-					  (band->exposure / FARMEM_LIFE_ONE + weight),
-				  FARMEM_LIFE_ONE);
+	earlier = number ? FARMEM_AT(table->bands, number - 1).hazard : 0;
+	guess = number ? (guess + earlier * first / end) / 2 : guess;
+	hazard = (band->hits + weight * guess) / (band->exposure / FARMEM_LIFE_ONE + weight);
+	band->hazard = farmem_min(farmem_max(hazard, earlier / 2), FARMEM_LIFE_ONE);
 	return 0;
 }
 

@@ -12,7 +12,7 @@
 
 #define AUTO_STAMP_MASK 0x1fff
 #define AUTO_MAX_AGE (AUTO_STAMP_MASK / 2)
-#define AUTO_MAX_GAP 127
+#define AUTO_MAX_GAP 63
 /* The latest gap weighs at least one in so many in the mean. */
 #define AUTO_MEAN_GAPS 4
 /* A gap so many times longer or shorter than the mean puts the page in another class. */
@@ -23,6 +23,8 @@
  * as it may begin a new phase.
  */
 #define AUTO_NEWCOMER_WAIT FARMEM_LIFE_OCTAVE
+/* A page whose far copy still holds can go without a write, which halves the cost of a miss. */
+#define AUTO_CLEAN_WAIT FARMEM_LIFE_OCTAVE
 /* The tables follow a sample of the pages: at most about so many of the local ones. */
 #define AUTO_SAMPLE 4096
 
@@ -49,9 +51,10 @@ union auto_record {
 		u32 used : 13; /* the clock at the last use */
 		u32 class : 5;
 		u32 newcomer : 1;
+		u32 clean : 1; /* it has not been written since it came back */
 		u32 sampled : 1; /* its class's table follows it */
 		u32 gaps : 1; /* the mean is of more than one */
-		u32 mean : 8; /* gap between its uses, in half looks; 0 before the second use */
+		u32 mean : 7; /* gap between its uses, in half looks; 0 before the second use */
 	};
 	u32 state;
 };
@@ -95,11 +98,12 @@ static __always_inline union auto_record auto_after_use(union auto_record before
 	u32 mean = (before.mean * (gaps - 1) + gap) / gaps;
 	enum auto_use use = auto_judge_use(gap, before.mean, page->streamed);
 	/* The nearest power of two. */
-	u32 octave = farmem_min(farmem_log2(mean + mean / 2), AUTO_OCTAVES - 1);
+	u32 octave = farmem_log2(mean + mean / 2);
 
 	return (union auto_record){ .used = page->clock,
 				    .class = use * AUTO_OCTAVES + octave,
 				    .newcomer = page->arrived && use != AUTO_USE_LATE,
+				    .clean = (page->arrived || before.clean) && !page->dirty,
 				    .gaps = before.mean != 0,
 				    .mean = mean };
 }
@@ -119,7 +123,8 @@ static __always_inline u32 auto_wait(union auto_record record, u32 age)
 {
 	if (age >= FARMEM_LIFE_AGES)
 		return farmem_life_old_wait(age);
-	return farmem_life_wait(auto_table(record), age) + record.newcomer * AUTO_NEWCOMER_WAIT;
+	return farmem_life_wait(auto_table(record), age) + record.newcomer * AUTO_NEWCOMER_WAIT +
+	       record.clean * AUTO_CLEAN_WAIT;
 }
 
 /* Returns the page's record after this look. */
