@@ -10,10 +10,12 @@ import sys
 from collections.abc import Callable, Iterator
 
 from cases import cold_case, phase_case, restore_case
-from harness import Backend, farmemctl, open_backend
+from harness import Backend, open_backend
 from reads import LINUXES, linux_swap, optimum, under_farmem, under_linux
 
 TRACES = ("zipf", "scans", "loop", "strides", "phases", "uniform", "matrix")
+# The other policies add a prefetcher to one of these, or are for a node.
+RANKINGS = ("auto", "clock", "cold", "fifo", "lfu", "lru", "phase", "reuse", "s3fifo")
 
 Claims = Iterator[tuple[bool, str]]
 
@@ -34,9 +36,8 @@ class Bench:
         row("Belady", optimum)
         for linux in LINUXES:
             row(f"Linux {linux}", functools.partial(self.linux, linux=linux))
-        for policy in farmemctl("policies", "--json"):
-            if policy["name"] != "hotbox":  # it is for a node, and has bench-tier
-                row(policy["name"], functools.partial(self.reads, policy=policy["name"]))
+        for policy in RANKINGS:
+            row(policy, functools.partial(self.reads, policy=policy))
         print()
         return iter(())
 
@@ -50,6 +51,17 @@ class Bench:
             limit = 0.5 if trace == "loop" else 1.05
             yield ratio <= limit, (f"auto reads {ratio:.3f} times as much as the better Linux "
                                    f"on {trace} (at most {limit})")
+
+    def rivals(self) -> Claims:
+        for trace in TRACES:
+            rival = min(RANKINGS[1:], key=functools.partial(self.reads, trace))
+            ratio = self.reads(trace, "auto") / self.reads(trace, rival)
+            yield ratio <= 1.05, (f"auto reads {ratio:.3f} times as much as {rival}, the best of "
+                                  f"the others on {trace} (at most 1.05)")
+        for trace in "scans", "strides":
+            ratio = self.reads(trace, "auto") / optimum(trace)
+            yield ratio <= 1.25, (f"auto reads {ratio:.3f} times the optimum on {trace} "
+                                  "(at most 1.25)")
 
     def prefetch(self) -> Claims:
         for trace, prefetcher in ("sequential", "next"), ("sequential", "stride"), \
@@ -93,8 +105,8 @@ class Bench:
 
 
 PARTS: dict[str, Callable[[Bench], Claims]] = {
-    part.__name__: part for part in (Bench.table, Bench.auto, Bench.prefetch, Bench.reuse,
-                                     Bench.cold, Bench.phase, Bench.restore)}
+    part.__name__: part for part in (Bench.table, Bench.auto, Bench.rivals, Bench.prefetch,
+                                     Bench.reuse, Bench.cold, Bench.phase, Bench.restore)}
 
 
 def main() -> int:
