@@ -256,13 +256,13 @@ static int fuzz_backend_info(struct fuzzer *self)
 	return call(self, FARMEM_IOC_BACKEND_INFO, info);
 }
 
-/* Only the pool knows commands. No address here is one of its servers', or can be added. */
+/* Only pools know commands. No address here is one of their servers', or can be added. */
 static int fuzz_backend_control(struct fuzzer *self)
 {
 	struct farmem_backend_control *control = argument(self, sizeof(*control));
 	struct farmem_rdma_address *address = memset(self->area, 0, sizeof(*address));
 
-	if (spoil(self))
+	if (rarely(self))
 		choose_name(self, control->name);
 	else
 		snprintf(control->name, FARMEM_NAME_LEN, "%s", STANDING_POOL);
