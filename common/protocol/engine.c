@@ -134,10 +134,9 @@ static bool is_known(const struct wire_op *op)
 	case WIRE_OP_PUT:
 	case WIRE_OP_DELETE:
 	case WIRE_OP_REHASH:
-		return true; /* the variant is a key's size */
 	case WIRE_OP_OPERATE:
 	case WIRE_OP_SCAN:
-		return true; /* the plug-in's code, or a number of columns */
+		return true; /* a key's size, the plug-in's code, or a number of columns */
 	default:
 		return !op->variant;
 	}

@@ -225,7 +225,7 @@ enum wire_outcome engine_call(struct engine *engine, const struct operation *op)
 	outcome = check_span(engine, op->address, (uint64_t)op->count * op->width);
 	for (size_t first = 0; !outcome && first < op->count; first += call.count) {
 		outcome = load_elements(engine, op, first, &call.count);
-		if (!outcome && plugin_run(plugin, &call))
+		if (!outcome && plugins_run(engine->plugins, plugin, &call))
 			outcome = WIRE_DECLINED;
 		if (!outcome && writes)
 			outcome = engine_store(engine, op->address + first * op->width,

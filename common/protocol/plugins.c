@@ -24,16 +24,20 @@ const struct farmem_plugin *plugins_find(const struct plugins *plugins, const ch
 }
 
 /* A plug-in from the time when farmemd had one thread may have variables that it does not guard. */
-int plugin_run(const struct farmem_plugin *plugin, const struct farmem_call *call)
+int plugins_run(const struct plugins *plugins, const struct farmem_plugin *plugin,
+		const struct farmem_call *call)
 {
-	static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
+	static pthread_mutex_t turns[] = { [0 ... MAX_PLUGINS - 1] = PTHREAD_MUTEX_INITIALIZER };
+	unsigned int i = 0;
 	int err;
 
 	if (plugin->flags & FARMEM_PLUGIN_CONCURRENT)
 		return plugin->run(call);
-	pthread_mutex_lock(&turn);
+	while (plugins->plugins[i] != plugin)
+		i++;
+	pthread_mutex_lock(&turns[i]);
 	err = plugin->run(call);
-	pthread_mutex_unlock(&turn);
+	pthread_mutex_unlock(&turns[i]);
 	return err;
 }
 

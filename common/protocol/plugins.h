@@ -27,6 +27,7 @@ extern const struct farmem_plugin map_plugin;
 bool plugins_load(struct plugins *plugins, const char *directory, char error[PLUGINS_ERROR_LEN]);
 void plugins_unload(struct plugins *plugins);
 const struct farmem_plugin *plugins_find(const struct plugins *plugins, const char *name);
-int plugin_run(const struct farmem_plugin *plugin, const struct farmem_call *call);
+int plugins_run(const struct plugins *plugins, const struct farmem_plugin *plugin,
+		const struct farmem_call *call);
 
 #endif

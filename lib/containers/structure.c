@@ -5,7 +5,7 @@
  * the client adds a piece and sends the operation again.
  */
 #include <libfarmem/structures.h>
-#include <sched.h>
+#include <libfarmem/tasks.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -24,11 +24,7 @@ struct piece {
 struct farmem_structure {
 	struct farmem_heap *heap;
 	__le16 number;
-	/*
-	 * Odd while a caller is adding a piece. A lock would not do: that caller may
-	 * be a task that has yielded to another of the same thread.
-	 */
-	uint64_t growth;
+	struct farmem_mutex growing;
 	struct piece *pieces;
 	uint64_t bytes;
 };
@@ -88,7 +84,7 @@ static uint32_t hand_over(struct farmem_structure *structure, struct request *re
 	}
 	piece->next = structure->pieces;
 	structure->pieces = piece;
-	structure->bytes += piece->size;
+	store_release(&structure->bytes, structure->bytes + piece->size);
 	return WIRE_DONE;
 }
 
@@ -109,17 +105,14 @@ static int grow(struct farmem_structure *structure)
 	return explain(structure->heap, hand_over(structure, &request, piece));
 }
 
-/* An operation lacked memory, and @growth was so before it was sent. */
-static int make_room(struct farmem_structure *structure, uint64_t growth)
+/* An operation found @bytes too few. Of all those that did, only the first adds a piece. */
+static int make_room(struct farmem_structure *structure, uint64_t bytes)
 {
 	int err;
 
-	if (growth % 2 || !try_swap(&structure->growth, &growth, growth + 1)) {
-		sched_yield();
-		return 0;
-	}
-	err = grow(structure);
-	store_release(&structure->growth, growth + 2);
+	farmem_lock(&structure->growing);
+	err = structure->bytes == bytes ? grow(structure) : 0;
+	farmem_unlock(&structure->growing);
 	return err;
 }
 
@@ -210,11 +203,11 @@ int farmem_structure_call(struct farmem_thread *thread, struct farmem_structure 
 	call.op.variant = code;
 	call.op.width = structure->number;
 	while (!err) {
-		uint64_t growth = load_acquire(&structure->growth);
+		uint64_t bytes = load_acquire(&structure->bytes);
 
 		if (send_request(heap, &call) != WIRE_FULL)
 			break;
-		err = make_room(structure, growth);
+		err = make_room(structure, bytes);
 	}
 	if (reply_size && !call.outcome)
 		*reply_size = call.length;

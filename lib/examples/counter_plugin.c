@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: MIT
-/* A structure that counts numbers, in a binary tree. A request is a number, and a reply its count. */
+/* A structure that counts numbers, in a binary tree. It replies to one with its count. */
 #include <errno.h>
 #include <libfarmem/plugin.h>
 #include <string.h>

@@ -6,7 +6,7 @@
  *	write N		makes N more objects of 4 KiB, or stops at the first error
  *	check		reads all objects
  *	put N, get N	likewise for the first N keys of a hash table
- *	insert N, lookup N, erase N	likewise for an ordered map
+ *	insert N, lookup N, delete N	likewise for an ordered map
  *	free [N]	frees the last N objects, or all
  *	moves		counts the objects that have been compacted so far
  *	reconnects	likewise, the connections that were made again
@@ -96,7 +96,7 @@ int main(void)
 			write_more(thread, count);
 		if (*line == 'p' || *line == 'g')
 			use_keys(thread, hash, *line == 'p', count);
-		if (*line == 'i' || *line == 'l' || *line == 'e')
+		if (*line == 'i' || *line == 'l' || *line == 'd')
 			use_map(thread, *line, count);
 		for (size_t i = nr_objects; *line == 'c' && i; i--)
 			outcomes[check_object(thread, &ptrs[i - 1], i)]++;

@@ -2,6 +2,7 @@
 /* Plug-ins' structures and scans, and the ordered map. */
 #include <endian.h>
 #include <libfarmem/structures.h>
+#include <libfarmem/tasks.h>
 
 #include "plugin.h"
 #include "suite.h"
@@ -130,6 +131,39 @@ static void test_a_map_takes_one_round_trip_for_each_call(void **state)
 	assert_round_trips(f, &before, 2 * 2);
 	assert_int_equal(stats_of(f->heap).local_bytes, 0);
 	farmem_map_free(f->thread, map);
+}
+
+struct loader {
+	struct farmem_map *map;
+	uint64_t next;
+};
+
+static void load_some(struct farmem_thread *thread, void *argument)
+{
+	const struct fixture own = { .thread = thread };
+	struct loader *loader = argument;
+
+	for (int i = 0; i < 50; i++)
+		expect(!put_number(&own, loader->map, loader->next++, 100));
+}
+
+static void test_tasks_share_a_maps_round_trips_and_its_growth(void **state)
+{
+	const struct fixture *f = *state;
+	struct farmem_tasks *tasks = farmem_tasks_new(f->thread, NULL);
+	struct loader loader = { farmem_map_new(f->thread), 0 };
+	struct tally tally = { 0, 1, 0 };
+
+	for (int i = 0; i < 64; i++)
+		expect(!farmem_spawn(tasks, load_some, &loader));
+	expect(!farmem_tasks_run(tasks));
+	farmem_tasks_free(tasks);
+	assert_in_range(stats_of(f->heap).batches, 50, 64 * 50 / 4);
+	assert_int_equal(stats_of(f->heap).far_bytes, 4 * MIB);
+	expect(!farmem_map_range(f->thread, loader.map, &(struct farmem_range){ 0 }, count_in_order,
+				 &tally));
+	expect(tally.count == 64 * 50UL && farmem_map_length(loader.map) == tally.count);
+	farmem_map_free(f->thread, loader.map);
 }
 
 struct eraser {
@@ -263,6 +297,7 @@ int run_structure_tests(void)
 		heap_test(test_an_operation_that_fails_leaves_no_trace),
 		heap_test(test_each_construct_has_its_destroy),
 		heap_test(test_a_map_takes_one_round_trip_for_each_call),
+		heap_test(test_tasks_share_a_maps_round_trips_and_its_growth),
 		heap_test(test_a_map_has_limits_and_reaches_them),
 		heap_test(test_small_entries_make_room_for_large_ones),
 		heap_test(test_a_scan_keeps_rows_together_and_moves_little),

@@ -2,11 +2,12 @@
 """Structures and scans, where that takes a server, a full store or an old release."""
 
 import struct
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from harness import BUILD, MIB, run, wait_for
 from lib.parts import PLUGINS, Server, client
-from lib.peer import (ABSENT, CLEAR, CONSTRUCT, DESTROY, DONE, EXTEND, FULL, INVALID, MAP,
+from lib.peer import (ABSENT, CALL, CLEAR, CONSTRUCT, DESTROY, DONE, EXTEND, FULL, INVALID, MAP,
                       NOT_OWNED, OPERATE, OVER_LIMIT, SCAN, TOO_COSTLY, UNKNOWN, WRITE, Peer, op)
 from pool.wire import CHUNK
 from release.builds import OLD
@@ -35,8 +36,8 @@ def test_the_map_speaks_the_protocol_of_the_manual(server):
         return op(OPERATE, 0, 1, struct.pack("<HH", len(key), len(value)) + key + value, variant=1)
 
     def between(low, high, limit, flags):
-        return op(OPERATE, 0, 99, struct.pack("<4H", len(low), len(high), limit, flags) + low + high,
-                  variant=3)
+        head = struct.pack("<4H", len(low), len(high), limit, flags)
+        return op(OPERATE, 0, 99, head + low + high, variant=3)
 
     with Peer(server) as peer:
         assert peer.log_in()(op(MAP), op(CONSTRUCT, 0, 256, ORDERED)) == [DONE, b"\0\0"]
@@ -45,14 +46,16 @@ def test_the_map_speaks_the_protocol_of_the_manual(server):
             [b"\0", b"\0", b"\1", FULL, b"\2\00033", b"\2\0", ABSENT]
         assert peer(op(EXTEND, 256, 512), put(b"c", bytes(300)), between(b"", b"c", 9, 3),
                     between(b"a", b"", 1, 0), between(b"", b"", 1, 4),
-                    op(OPERATE, 0, 0, b"c", variant=2), op(DESTROY), op(DESTROY), put(b"", b"")) == \
+                    op(OPERATE, 0, 0, b"c", variant=2), op(DESTROY), op(DESTROY),
+                    put(b"", b"")) == \
             [DONE, b"\0", b"\0\1\0\2\0b33\1\0\1\0a2", b"\1\1\0\1\0a2", INVALID, DONE, DONE,
              NOT_OWNED, NOT_OWNED]
 
 
 def test_a_client_reaches_only_its_own_memory_and_structures(server):
     def scan(address, width=8, count=1, reserved=0):
-        return op(SCAN, 0, count, ADD + struct.pack("<QII", address, width, reserved) + word(1), 8, 1)
+        column = struct.pack("<QII", address, width, reserved)
+        return op(SCAN, 0, count, ADD + column + word(1), 8, 1)
 
     with Peer(server) as owner, Peer(server) as other:
         assert owner.log_in()(op(MAP, CHUNK), op(CONSTRUCT, CHUNK, 64, ADD), chain(PUSH, 7)) == \
@@ -89,6 +92,32 @@ def test_structures_are_limited_in_number_and_end_with_their_session(server):
                  "the structures and their memory to go")
 
 
+UNGUARDED = """
+#include <libfarmem/plugin.h>
+#include <unistd.h>
+static volatile int inside;
+static int run(const struct farmem_call *call)
+{
+    if (inside++)
+        return -1;
+    usleep(5000);
+    return --inside;
+}
+const struct farmem_plugin farmem_plugin = { sizeof(farmem_plugin), "add", 0, run };
+"""
+
+
+def test_a_released_plug_in_still_runs_one_call_at_a_time(tmp_path):
+    def call(_):
+        with Peer(server) as peer:
+            return peer.log_in()(op(MAP), *[op(CALL, 0, 1, ADD, 8)] * 20, op(CONSTRUCT, 0, 64, ADD))
+
+    run("gcc", "-shared", "-fPIC", f"-I{OLD.top}/lib/include", "-o", tmp_path / "old.so", "-xc",
+        "-", input=UNGUARDED)
+    with Server("tcp", 12 * MIB, "--plugins", tmp_path) as server, ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(call, range(3))) == [[DONE] * 21 + [ABSENT]] * 3
+
+
 def check_full_map(ask):
     """The store has 8 MiB, and an entry takes about 16,050 bytes of that."""
     outcomes = ask("insert 600")
@@ -96,7 +125,7 @@ def check_full_map(ask):
     assert outcomes == {"OK": stored, "ENOSPC": 600 - stored} and 480 < stored < 523
     assert "the store is full" in ask.error
     assert ask("lookup 600") == {"OK": stored, "ENOENT": 600 - stored}
-    assert ask("erase 100") == ask("insert 100") == {"OK": 100}
+    assert ask("delete 100") == ask("insert 100") == {"OK": 100}
 
 
 def test_a_map_counts_against_the_quota(server):

@@ -2,7 +2,7 @@
 /*
  * Structures that live at the store, which follows their pointers itself, so that
  * an operation takes one round trip. They use none of the local budget. Any number
- * of threads may share one, and each operation takes effect whole or not at all.
+ * of threads and tasks may share one. An operation takes effect whole, once, or not at all.
  * Errors are as in objects.h, and also:
  *
  *	ENOENT		there is no such key
