@@ -2,7 +2,7 @@
 #
 # libfarmem, and its examples. `make install-lib` honours PREFIX, LIBDIR, INCLUDEDIR and DESTDIR.
 
-PACKAGES += libibverbs-dev librdmacm-dev libssl-dev libxxhash-dev
+PACKAGES += libcsv-dev libibverbs-dev librdmacm-dev libssl-dev libxxhash-dev
 
 PREFIX ?= /usr/local
 LIBDIR ?= $(PREFIX)/lib
@@ -37,20 +37,27 @@ $(LIBRARY): $(BUILD)/lib/$(LIB_FILE)
 lib_program = $(call program,$(1),$(2),$(LIBRARY) $(3) -Xlinker -rpath=$(abspath $(BUILD)/lib)) \
 	      $(eval $(1): $(LIBRARY))
 
-# $(call lib_plugin,PATH,SOURCE)
+# $(call lib_plugin,PATH,SOURCES)
 lib_plugin = $(eval $(lib_plugin_rule))
 define lib_plugin_rule
 C_SOURCES += $(2)
 $(1): $(2:%.c=$(OBJ)/pic/%.o)
 	$$(call say,LD)
-	$$(Q)$$(CC) $$(CFLAGS) $$(LDFLAGS) -shared -o $$@ $$< && chmod o-w $$@ $$(@D)
+	$$(Q)$$(CC) $$(CFLAGS) $$(LDFLAGS) -shared -o $$@ $$^ && chmod o-w $$@ $$(@D)
 endef
 
-LIB_EXAMPLES := $(basename $(notdir $(filter-out %_plugin.c,$(wildcard lib/examples/*.c))))
-$(foreach name,$(LIB_EXAMPLES),$(call lib_program,$(BUILD)/examples/$(name),lib/examples/$(name).c,))
+# An example is a file, or a directory of them.
+LIB_EXAMPLES := $(basename $(notdir $(filter-out %_plugin.c,$(wildcard lib/examples/*))))
+example_sources = $(wildcard lib/examples/$(1).c lib/examples/$(1)/*.c)
+EXAMPLE_LIBS_analytics := -lcsv -lm
+$(foreach name,$(LIB_EXAMPLES),$(call lib_program,$(BUILD)/examples/$(name), \
+	$(call example_sources,$(name)),$(EXAMPLE_LIBS_$(name))))
 EXAMPLE_PLUGINS := $(patsubst lib/examples/%_plugin.c,%,$(wildcard lib/examples/*_plugin.c))
 $(foreach name,$(EXAMPLE_PLUGINS), \
 	$(call lib_plugin,$(BUILD)/examples/plugins/$(name).so,lib/examples/$(name)_plugin.c))
+$(call lib_plugin,$(BUILD)/examples/plugins/analytics.so,lib/examples/analytics/plugin.c \
+	lib/examples/analytics/kernel.c)
+EXAMPLE_PLUGINS += analytics
 
 ALL += $(LIBRARY)
 TEST_PROGRAMS += $(LIB_EXAMPLES:%=$(BUILD)/examples/%) $(EXAMPLE_PLUGINS:%=$(BUILD)/examples/plugins/%.so)

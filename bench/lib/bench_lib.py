@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from statistics import median
 from typing import Any
 
+from bench_analytics import analytics
 from harness import BUILD, MIB, PAGE, Cgroup, farmemctl, open_backend, run, wait_for
 from lib.hinted import HOT, KEEP, SCANNED, STREAM, survivors
 from lib.parts import IN_GUEST, PROGRAMS, Server
@@ -137,7 +138,7 @@ def hints() -> Claims:
                                f"(at least 90%); {unhinted}% without a hint")
 
 
-NATIVE = {"deref": deref, "scan": scan}
+NATIVE = {"deref": deref, "scan": scan, "analytics": analytics}
 EMULATED = {"hash": hash_table, "aggregate": aggregate, "hints": hints}
 PARTS = [*NATIVE, *EMULATED]
 

@@ -45,6 +45,9 @@ $(call sanitized,asan,$(TEST_BIN)/lib-client-asan,tests/lib/client.c tests/lib/s
 	tests/lib/relayed.c $(LIB_SOURCES),$(LIB_LIBS))
 $(foreach kind,asan tsan,$(call sanitized,$(kind),$(TEST_BIN)/farmemd-$(kind), \
 	$(SERVER_SOURCES),$(SERVER_LIBS)))
+$(call sanitized,asan,$(TEST_BIN)/analytics-asan,$(call example_sources,analytics) \
+	$(LIB_SOURCES),$(LIB_LIBS) $(EXAMPLE_LIBS_analytics))
+TEST_PROGRAMS += $(TEST_BIN)/analytics-asan
 $(call sanitized,fuzz,$(BUILD)/fuzz/objects,tests/lib/fuzz.c tests/lib/plugin.c common/size.c \
 	$(wildcard common/protocol/engine*.c) $(addprefix common/protocol/,address.c message.c plugins.c) \
 	$(addprefix backend/,device.c locking.c memory.c objects.c session.c system.c), \
