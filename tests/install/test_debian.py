@@ -122,6 +122,7 @@ def test_dkms_builds_for_6_12_and_says_why_it_skips_the_rest():
     assert re.fullmatch(rf"farmem/\S+, {re.escape(release('oldest'))}, x86_64: installed\n",
                         TREE.run("dkms status 2>/dev/null"))
     assert TREE.run(f"modinfo -k {release('oldest')} -F signer farmem") == "DKMS module signing key\n"
+    assert "rdma_cm" in TREE.run(f"modinfo -k {release('oldest')} -F depends farmem_rdma")
 
 
 def test_a_kernel_upgrade_builds_the_module_again():
