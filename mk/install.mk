@@ -53,7 +53,7 @@ install-server: $(BIN)/farmemd
 install-dkms:
 	$(Q)for file in VERSION $(MODULE_SOURCES); do \
 		install -D -m 644 $$file '$(dkms_dir)'/$$file || exit; done
-	$(Q)install -t '$(dkms_dir)' packaging/check-kernel packaging/build-rdma
+	$(Q)install -t '$(dkms_dir)' packaging/check-kernel packaging/build-modules
 	$(call install_filled,packaging/dkms.conf.in,$(dkms_dir))
 
 # From a copy, since dpkg-buildpackage cleans the tree, has its own flags and writes beside it.

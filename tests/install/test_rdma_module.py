@@ -30,10 +30,12 @@ def stack(tmp_path):
 
 
 def build(directory):
+    """With nothing to do for farmem.ko, which would take minutes."""
     for part in ("kernel/backends", "common/protocol"):
         shutil.copytree(TOP / part, directory / "source" / part)
     shutil.copy(TOP / "VERSION", directory / "source")
-    done = run(TOP / "packaging/build-rdma", RELEASE, HEADERS, directory / "source", timeout=600,
+    (directory / "source/kernel/Kbuild").touch()
+    done = run(TOP / "packaging/build-modules", RELEASE, HEADERS, directory / "source", timeout=600,
                env=TOOLS | {"FARMEM_OFA_KERNEL": str(directory / "ofa_kernel")})
     return directory / "source/kernel/backends/rdma/farmem_rdma.ko", done
 
