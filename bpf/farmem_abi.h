@@ -136,7 +136,7 @@ struct farmem_arrival {
 } FARMEM_RELOCATABLE;
 
 enum farmem_place {
-	FARMEM_PLACE_NONE, /* never touched, given up, or a file's page that is not mapped */
+	FARMEM_PLACE_NONE, /* never touched or given up; or a file's own page, which cannot be far */
 	FARMEM_PLACE_LOCAL,
 	FARMEM_PLACE_NODE, /* mapped, on the node that is a tier */
 	FARMEM_PLACE_FAR, /* a use is a fault; so too while the page is being written or read */

@@ -3,6 +3,8 @@
 #ifndef FARMEM_API_H
 #define FARMEM_API_H
 
+#include <linux/compiler_types.h>
+
 /**
  * farmem_device_init() - create /dev/farmem
  *
@@ -17,6 +19,15 @@ int farmem_device_init(void);
  * Context: Module unload, or a failed load. Sleeps.
  */
 void farmem_device_exit(void);
+
+/**
+ * farmem_agent_order() - serve the ioctl FARMEM_ORDER
+ * @argument: the caller's struct farmem_order
+ *
+ * Context: The agent's thread. May sleep.
+ * Return: 0, or the negative of an error that bpf/farmem_agent.h lists.
+ */
+int farmem_agent_order(const void __user *argument);
 
 /**
  * farmem_hints_device_init() - create /dev/farmem-hints

@@ -5,6 +5,7 @@
 
 #include "api/api.h"
 #include "backends/backend.h"
+#include "bpf/farmem_agent.h"
 #include "control/control.h"
 #include "service/services.h"
 
@@ -71,6 +72,8 @@ static long control_ioctl(struct file *file, unsigned int command, unsigned long
 	/* Again, since the descriptor may have been handed to someone else. */
 	if (!capable(CAP_SYS_ADMIN))
 		return -EPERM;
+	if (command == FARMEM_ORDER)
+		return farmem_agent_order(user);
 	if (_IOC_TYPE(command) != FARMEM_IOC_MAGIC || size > sizeof(*arg))
 		return -ENOTTY;
 	arg = kvzalloc(sizeof(*arg), GFP_KERNEL);

@@ -9,15 +9,14 @@
 #include <linux/btf_ids.h>
 
 #include "api/api.h"
-#include "control/requests.h"
+#include "control/orders.h"
+#include "extent/lookup.h"
 #include "extent/walk.h"
 #include "mm/guest.h"
 #include "mm/linux.h"
 #include "policy/policy.h"
 #include "scan/scanner.h"
 
-/* More would leave no chunks for the other threads. */
-#define MAX_URGENT_PAGES (FARMEM_MAX_CHUNKS * FARMEM_FETCH_PAGES / 4)
 #define MIN_SCAN_INTERVAL_MS 10
 #define MAX_SCAN_INTERVAL_MS (600 * MSEC_PER_SEC)
 
@@ -28,60 +27,7 @@
 
 static s32 drop_request(struct farmem_group *group, s32 err)
 {
-	farmem_count(policy_of(group)->att, dropped_requests, 1);
-	return err;
-}
-
-static bool is_user_range(u64 address, u64 pages, s32 stride)
-{
-	s64 limit = TASK_SIZE_MAX >> PAGE_SHIFT;
-	s64 first = address >> PAGE_SHIFT;
-	s64 last;
-
-	if (!pages || pages > limit || first >= limit || !stride)
-		return false;
-	last = first + (s64)(pages - 1) * stride;
-	return last >= 0 && last < limit;
-}
-
-static bool is_user_list(const u64 *addresses, u32 size)
-{
-	if (size % sizeof(*addresses) || size / sizeof(*addresses) > FARMEM_MAX_PREFETCH_LIST)
-		return false;
-	for (u32 i = 0; i < size / sizeof(*addresses); i++)
-		if (!is_user_range(addresses[i], 1, 1))
-			return false;
-	return true;
-}
-
-/* The thread that will use what is fetched in @space, or 0 if that is not known. */
-static pid_t user_of(const struct farmem_space *space)
-{
-	return space->mm == current->mm ? task_pid_nr(current) : 0;
-}
-
-static s32 submit_request(struct farmem_group *group, u32 pid, struct farmem_request *request)
-{
-	struct farmem_range *range = &request->range;
-	struct farmem_attachment *att = policy_of(group)->att;
-	s32 err;
-
-	if (!is_user_range(range->address, range->pages, range->stride))
-		return drop_request(group, -EINVAL);
-	range->address &= PAGE_MASK;
-	range->space = farmem_space_get(att, pid);
-	if (!range->space)
-		return drop_request(group, -ESRCH);
-	range->tid = user_of(range->space);
-	/* A process is about to need what it asks for itself; the rest can queue. */
-	if (!request->evict && range->tid && range->pages <= MAX_URGENT_PAGES)
-		err = farmem_prefetch_soon(att, range);
-	else
-		err = farmem_request_queue(att, request);
-	farmem_space_put(range->space);
-	if (err && !request->evict)
-		farmem_count(att, prefetch_dropped, 1);
-	return err;
+	return farmem_order_drop(policy_of(group)->att, err);
 }
 
 /* Queues the next chunk's worth of a guest's pages, and moves @guest past them. */
@@ -138,35 +84,56 @@ __bpf_kfunc u64 *farmem_extent_promotions(struct farmem_extent *extent, const u3
 	return if_it_fits(walk_of(extent)->promotions, rdwr_buf_size);
 }
 
+__bpf_kfunc const u64 *farmem_arrival_contents(struct farmem_arrival *arrival,
+					       const u32 rdonly_buf_size)
+{
+	struct page *page = container_of(arrival, struct farmem_arrived_page, arrival)->page;
+
+	return rdonly_buf_size <= PAGE_SIZE ? page_address(page) : NULL;
+}
+
+__bpf_kfunc s32 farmem_page_read(struct farmem_group *group, u32 pid, u64 address, void *info,
+				 u32 info__sz)
+{
+	struct farmem_policy *policy = policy_of(group);
+	struct farmem_page_info whole;
+	s32 err;
+
+	if (info__sz > sizeof(whole))
+		return -EINVAL;
+	err = farmem_lookup_page(policy->att, pid, address,
+				 policy->ops->control ? 0 : policy->generation, &whole);
+	if (!err)
+		memcpy(info, &whole, info__sz);
+	return err;
+}
+
+__bpf_kfunc s32 farmem_mapping_read(struct farmem_group *group, u32 pid, u64 address, void *info,
+				    u32 info__sz)
+{
+	struct farmem_mapping_info whole;
+	s32 err;
+
+	if (info__sz > sizeof(whole))
+		return -EINVAL;
+	err = farmem_lookup_mapping(policy_of(group)->att, pid, address, &whole);
+	if (!err)
+		memcpy(info, &whole, info__sz);
+	return err;
+}
+
 __bpf_kfunc s32 farmem_prefetch(struct farmem_group *group, u32 pid, u64 address, u32 pages,
 				s32 stride)
 {
 	struct farmem_request prefetch = { .range = { NULL, address, pages, stride } };
 
-	if (pages > FARMEM_MAX_PREFETCH_PAGES)
-		return drop_request(group, -EINVAL);
-	return submit_request(group, pid, &prefetch);
+	return farmem_order_range(policy_of(group)->att, pid, &prefetch, false);
 }
 
-/* Another CPU may change the list after the check. No VMA holds a bad address, so it is skipped. */
 __bpf_kfunc s32 farmem_prefetch_pages(struct farmem_group *group, u32 pid, const u64 *addresses,
 				      u32 addresses__sz)
 {
-	struct farmem_attachment *att = policy_of(group)->att;
-	struct farmem_space *space;
-	s32 err;
-
-	if (!is_user_list(addresses, addresses__sz))
-		return drop_request(group, -EINVAL);
-	space = farmem_space_get(att, pid);
-	if (!space)
-		return drop_request(group, -ESRCH);
-	err = farmem_prefetch_list(att, space, user_of(space), addresses,
-				   addresses__sz / sizeof(*addresses));
-	farmem_space_put(space);
-	if (err)
-		farmem_count(att, prefetch_dropped, 1);
-	return err;
+	return farmem_order_list(policy_of(group)->att, pid, addresses, addresses__sz);
 }
 
 __bpf_kfunc u64 farmem_guest_translate(struct farmem_group *group, u64 root, u64 address)
@@ -203,7 +170,7 @@ __bpf_kfunc s32 farmem_evict(struct farmem_group *group, u32 pid, u64 address, u
 {
 	struct farmem_request evict = { .range = { NULL, address, pages, 1 }, .evict = true };
 
-	return submit_request(group, pid, &evict);
+	return farmem_order_range(policy_of(group)->att, pid, &evict, false);
 }
 
 __bpf_kfunc s32 farmem_set_scan_interval(struct farmem_group *group, u32 ms)
@@ -272,6 +239,9 @@ BTF_ID_FLAGS(func, farmem_extent_states, FARMEM_KF_TRUSTED | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_extent_marks, FARMEM_KF_TRUSTED | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_extent_victims, FARMEM_KF_TRUSTED | KF_RET_NULL)
 BTF_ID_FLAGS(func, farmem_extent_promotions, FARMEM_KF_TRUSTED | KF_RET_NULL)
+BTF_ID_FLAGS(func, farmem_arrival_contents, FARMEM_KF_TRUSTED | KF_RET_NULL)
+BTF_ID_FLAGS(func, farmem_page_read, FARMEM_KF_TRUSTED)
+BTF_ID_FLAGS(func, farmem_mapping_read, FARMEM_KF_TRUSTED)
 BTF_ID_FLAGS(func, farmem_prefetch, FARMEM_KF_TRUSTED)
 BTF_ID_FLAGS(func, farmem_prefetch_pages, FARMEM_KF_TRUSTED)
 BTF_ID_FLAGS(func, farmem_guest_translate, FARMEM_KF_TRUSTED)

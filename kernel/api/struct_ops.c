@@ -71,7 +71,8 @@ static int ops_validate(void *kdata)
 {
 	const struct farmem_ops *ops = kdata;
 	bool chooses = ops->fault || ops->scan || ops->promote || ops->scan_end || ops->evict ||
-		       ops->lap_end || ops->budget_changed || ops->marked;
+		       ops->lap_end || ops->budget_changed || ops->marked || ops->arrived ||
+		       ops->place || ops->left;
 
 	return (ops->control ? chooses : !!ops->missed) ? -EINVAL : 0;
 }
@@ -174,6 +175,19 @@ static void stub_marked(struct farmem_group *group, struct farmem_marking *marki
 {
 }
 
+static void stub_arrived(struct farmem_group *group, struct farmem_arrival *arrival)
+{
+}
+
+static u32 stub_place(struct farmem_group *group, struct farmem_victim *victim)
+{
+	return 0;
+}
+
+static void stub_left(struct farmem_group *group, struct farmem_victim *victim)
+{
+}
+
 static void stub_control(struct farmem_group *group, struct farmem_service *service)
 {
 }
@@ -194,6 +208,9 @@ static struct farmem_ops stubs = {
 	.lap_end = stub_event,
 	.budget_changed = stub_budget_changed,
 	.marked = stub_marked,
+	.arrived = stub_arrived,
+	.place = stub_place,
+	.left = stub_left,
 	.control = stub_control,
 	.missed = stub_missed,
 };

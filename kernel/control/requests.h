@@ -42,7 +42,7 @@ void farmem_requests_init(struct farmem_attachment *att);
  * @att: the attachment
  * @request: is copied, and the copy takes its own reference to the space
  *
- * Context: A policy's hook. Does not sleep. Takes the queue's spinlock, so not from an interrupt.
+ * Context: Process context. Does not sleep. Takes the queue's spinlock, so not from an interrupt.
  * Return: 0, or -EBUSY if the queue is full, memory is short or @att is closing.
  */
 int farmem_request_queue(struct farmem_attachment *att, const struct farmem_request *request);

@@ -54,11 +54,11 @@ static void describe_policies(struct farmem_attachment *att, struct farmem_statu
 {
 	struct farmem_role policy = {};
 
-	farmem_policy_describe(att->policy, &policy);
+	status->policy_cpu_ns = farmem_policy_describe(att->policy, &policy);
 	strscpy(status->policy, policy.name);
 	strscpy(status->ejected_policy, policy.ejected_name);
 	strscpy(status->ejected_reason, policy.ejected_reason);
-	farmem_policy_describe(att->controller, &status->controller);
+	status->controller_cpu_ns = farmem_policy_describe(att->controller, &status->controller);
 }
 
 /* What serves all attachments: the module itself, its reserves, and the frames that it keeps. */

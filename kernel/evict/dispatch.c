@@ -93,7 +93,7 @@ static void push_batch(struct farmem_pipeline *pipeline)
 	refuse_victims(pipeline);
 }
 
-void farmem_pipeline_push(struct farmem_pipeline *pipeline)
+static void push_in_order(struct farmem_pipeline *pipeline)
 {
 	if (!pipeline->uncharge && !pipeline->moving)
 		farmem_demote(pipeline);
@@ -103,4 +103,15 @@ void farmem_pipeline_push(struct farmem_pipeline *pipeline)
 	pipeline->victims[pipeline->nr_victims++] = pipeline->thp;
 	push_batch(pipeline);
 	pipeline->thp = NULL;
+}
+
+void farmem_pipeline_push(struct farmem_pipeline *pipeline)
+{
+	if (likely(!pipeline->nr_origins))
+		return push_in_order(pipeline);
+	farmem_origins_steer(pipeline);
+	push_in_order(pipeline);
+	/* Those that have gone to the node, or to the machine's own swap. */
+	farmem_origins_report(pipeline);
+	pipeline->nr_origins = 0;
 }

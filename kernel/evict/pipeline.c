@@ -212,6 +212,9 @@ void farmem_pipeline_send(struct farmem_pipeline *pipeline, struct farmem_destin
 	pipeline->unwanted += to->unwanted;
 	farmem_count(pipeline->att, refused_pages, to->out.uncharged);
 	farmem_count(pipeline->att, shootdowns, to->out.shootdowns);
+	/* While the victims are locked, so that none can be heard to arrive before it has left. */
+	if (unlikely(pipeline->nr_origins))
+		farmem_origins_report(pipeline);
 	if (pipeline->nr_victims)
 		write_victims(pipeline, to->out.dev);
 	memalloc_noreclaim_restore(flags);

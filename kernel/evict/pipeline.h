@@ -24,6 +24,16 @@ struct farmem_batch {
 	int error;
 };
 
+/* Where a victim was taken from. Kept only for a policy that follows its victims. */
+struct farmem_origin {
+	struct farmem_victim victim;
+	struct folio *folio; /* valid until the victim is sent */
+	u8 tier; /* that the policy has chosen; 0 for the usual order */
+	bool whole; /* it is the pipeline's huge page */
+	bool barred; /* from the node */
+	bool reported; /* to the left hook */
+};
+
 /* Belongs to one thread at a time. It holds all the memory that eviction needs. */
 struct farmem_pipeline {
 	struct farmem_attachment *att;
@@ -34,6 +44,7 @@ struct farmem_pipeline {
 	unsigned int first_tier; /* the first swap-like one that they may go to */
 
 	unsigned int nr_victims;
+	unsigned int nr_origins;
 	struct folio *thp; /* one more, which goes whole as a batch of its own */
 	bool missed; /* a victim was not on the LRU */
 	bool shunned; /* a victim was passed over, as no tier wants its contents */
@@ -52,6 +63,7 @@ struct farmem_pipeline {
 		struct farmem_remap remaps[FARMEM_BATCH_PAGES];
 	};
 	struct farmem_batch batches[FARMEM_PIPELINE_DEPTH];
+	struct farmem_origin origins[FARMEM_BATCH_PAGES + 1];
 };
 
 /**
@@ -168,6 +180,26 @@ struct farmem_placement farmem_pipeline_placement(const struct farmem_pipeline *
  * Context: Sleeps, perhaps for an earlier write. Called without the walk lock.
  */
 void farmem_pipeline_push(struct farmem_pipeline *pipeline);
+
+/* origins.c */
+
+/**
+ * farmem_origins_steer() - send each gathered victim to the tier that the policy chooses for it
+ * @pipeline: the caller's pipeline, which has origins
+ *
+ * The victims that it chooses none for stay gathered, and so do those that their tier does not take.
+ *
+ * Context: As for farmem_pipeline_push().
+ */
+void farmem_origins_steer(struct farmem_pipeline *pipeline);
+
+/**
+ * farmem_origins_report() - tell the policy of the victims that have left since it was last told
+ * @pipeline: the caller's pipeline
+ *
+ * Context: Process context. Does not sleep.
+ */
+void farmem_origins_report(struct farmem_pipeline *pipeline);
 
 /* demote.c */
 

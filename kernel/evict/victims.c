@@ -6,6 +6,7 @@
 #include "evict/reclaim.h"
 #include "evict/victims.h"
 #include "mm/lru.h"
+#include "policy/policy.h"
 #include "tier/tiers.h"
 
 struct taker {
@@ -13,6 +14,7 @@ struct taker {
 	struct farmem_pipeline *pipeline;
 	struct farmem_walk *walk;
 	struct farmem_placement placement;
+	bool followed; /* by the policy, so that victims need origins */
 	bool tiers_are_choosy;
 	bool node_has_room;
 	bool barred; /* the cpuset or the memory policy keeps this VMA's pages off the node */
@@ -120,6 +122,34 @@ static void victim_take(struct farmem_isolator *isolator, struct folio *folio, u
 	note_taken(taker_of(isolator), index);
 }
 
+static void note_origin(struct taker *taker, struct folio *folio, unsigned long address)
+{
+	struct farmem_pipeline *pipeline = taker->pipeline;
+	bool on_node = folio_nid(folio) == farmem_node_of(pipeline->att);
+
+	if (WARN_ON_ONCE(pipeline->nr_origins == ARRAY_SIZE(pipeline->origins)))
+		return;
+	pipeline->origins[pipeline->nr_origins++] = (struct farmem_origin){
+		.victim = {
+			.address = address,
+			.pid = taker->walk->space->pid,
+			.pages = folio_nr_pages(folio),
+			.place = on_node ? FARMEM_PLACE_NODE : FARMEM_PLACE_LOCAL,
+			.tier = on_node ? 0 : FARMEM_NO_TIER,
+		},
+		.folio = folio,
+		.whole = folio == pipeline->thp,
+		.barred = taker->barred,
+	};
+}
+
+static void victim_take_followed(struct farmem_isolator *isolator, struct folio *folio,
+				 unsigned int index, bool watched)
+{
+	victim_take(isolator, folio, index, watched);
+	note_origin(taker_of(isolator), folio, isolator->table->address + index * PAGE_SIZE);
+}
+
 static bool has_slots_for_thp(struct folio *folio, enum farmem_passage passage)
 {
 	guard(rcu)();
@@ -155,6 +185,9 @@ static void take_whole(struct taker *taker, struct folio *folio, struct vm_area_
 		taker->isolator.room -= FARMEM_THP_PAGES;
 		if (folio_test_anon(folio))
 			farmem_utilisation_isolated(walk->record);
+		if (taker->followed)
+			note_origin(taker, folio,
+				    max(walk->extent.address + first * PAGE_SIZE, vma->vm_start));
 	}
 	for (long index = max(first, 0L); index < end; index++) {
 		__clear_bit(index, walk->victim_bits);
@@ -209,6 +242,7 @@ static void victim_large(struct farmem_isolator *isolator, struct folio *folio,
 void farmem_victims_take(struct farmem_pipeline *pipeline, struct farmem_walk *walk,
 			 unsigned int limit, bool force)
 {
+	bool followed = farmem_policy_follows_victims(pipeline->att) && !pipeline->moving;
 	struct taker taker = {
 		.isolator = {
 			.table = &walk->table,
@@ -217,11 +251,12 @@ void farmem_victims_take(struct farmem_pipeline *pipeline, struct farmem_walk *w
 			.spare_young = !force,
 			.wants_vma = victim_wants_vma,
 			.wants = victim_wanted,
-			.take = victim_take,
+			.take = followed ? victim_take_followed : victim_take,
 			.large = victim_large,
 		},
 		.pipeline = pipeline,
 		.walk = walk,
+		.followed = followed,
 		.placement = farmem_pipeline_placement(pipeline),
 	};
 

@@ -13,6 +13,7 @@
 #include "fault/prefetch.h"
 #include "fault/thp.h"
 #include "mm/process.h"
+#include "policy/policy.h"
 #include "service/services.h"
 #include "tier/kept.h"
 
@@ -25,6 +26,7 @@ struct far_fault {
 	struct farmem_swapdev *dev;
 	bool reported;
 	bool attached;
+	bool awaited; /* by the policy's arrived hook */
 	bool mapped; /* by the module */
 	bool owned; /* the page, by the process's attachment; not set if it is @mapped */
 	u64 began; /* for farmem_miss_end() */
@@ -36,6 +38,12 @@ static void report_once(struct farmem_attachment *att, struct far_fault *fault, 
 	if (!fault->reported)
 		farmem_fault_report(att, fault->vmf, &fault->page, flags);
 	fault->reported = true;
+}
+
+static void report_arrival(struct far_fault *fault)
+{
+	if (unlikely(fault->awaited))
+		farmem_fault_report_arrival(fault->vmf, &fault->page);
 }
 
 static void await_prefetch(struct farmem_attachment *att, struct far_fault *fault)
@@ -148,6 +156,7 @@ static vm_fault_t bring_in(struct far_fault *fault)
 		return VM_FAULT_SIGBUS;
 	if (farmem_services_are_tracked(att) && !fault->began)
 		fault->began = farmem_miss_begin();
+	fault->awaited = farmem_policy_hears_arrivals(att);
 	await_prefetch(att, fault);
 	if (!read_thp(att, fault) && must_be_read(fault))
 		read_page(att, fault);
@@ -187,7 +196,12 @@ static vm_fault_t map_private(struct far_fault *fault)
 		folio_put(folio);
 	if (ret)
 		return ret;
-	return thp ? farmem_thp_map(page, fault->vmf) : farmem_swapin_map(fault->vmf);
+	if (thp)
+		return farmem_thp_map(page, fault->vmf);
+	ret = farmem_swapin_map(fault->vmf);
+	if (farmem_swapin_succeeded(fault->vmf, ret))
+		report_arrival(fault);
+	return ret;
 }
 
 static void drop_stray_copy(struct far_fault *fault)
@@ -205,7 +219,11 @@ static vm_fault_t private_fault(struct far_fault *fault)
 	struct mm_struct *mm = fault->vmf->vma->vm_mm;
 	vm_fault_t ret = bring_in(fault);
 
-	if (fault->mapped || (ret & VM_FAULT_ERROR))
+	if (fault->mapped) {
+		report_arrival(fault);
+		return ret;
+	}
+	if (ret & VM_FAULT_ERROR)
 		return ret;
 	ret |= map_private(fault);
 	if (farmem_swapin_failed(fault->vmf, ret))
@@ -223,6 +241,8 @@ static vm_fault_t shared_fault(struct far_fault *fault)
 			farmem_swapin_await_shared(&fault->page, fault->frame, fault->vmf);
 
 		fault->frame = NULL;
+		if (!waited)
+			report_arrival(fault);
 		if (waited & VM_FAULT_SIGBUS)
 			count_lost_page(fault, fault->vmf->vma->vm_mm);
 		if (!(waited & VM_FAULT_NOPAGE) || !fault->attached ||

@@ -31,6 +31,15 @@ void farmem_fault_report(struct farmem_attachment *att, struct vm_fault *vmf,
 			 const struct farmem_far_page *page, u32 flags);
 
 /**
+ * farmem_fault_report_arrival() - tell the policy that a fault's page has come
+ * @vmf: the fault
+ * @page: a private page that the fault has mapped, or a shared one that has been read
+ *
+ * Context: Under the fault's lock. The caller holds the page's device.
+ */
+void farmem_fault_report_arrival(struct vm_fault *vmf, const struct farmem_far_page *page);
+
+/**
  * farmem_reads_init() - create the slab cache for the reads that faults make
  *
  * Context: Module load. Sleeps.

@@ -6,7 +6,9 @@
 #include "fault/fetch.h"
 #include "fault/thp.h"
 #include "mm/farfile.h"
+#include "mm/locate.h"
 #include "mm/process.h"
+#include "policy/policy.h"
 #include "tier/kept.h"
 
 struct run {
@@ -254,6 +256,16 @@ static unsigned long map_extent(struct run *run, unsigned int first, unsigned in
 	return mapped << first;
 }
 
+static void report_arrivals(struct run *run, unsigned long mapped)
+{
+	unsigned int i;
+
+	for_each_set_bit(i, &mapped, run->nr)
+		farmem_policy_arrived(run->att, run->vma->vm_mm, run->pages[i].address,
+				      farmem_far_page_in(&run->pages[i], run->folios[i]),
+				      FARMEM_ARRIVAL_PREFETCH);
+}
+
 static int map_pages(struct run *run)
 {
 	unsigned long mapped = 0;
@@ -265,6 +277,8 @@ static int map_pages(struct run *run)
 			next++;
 		mapped |= map_extent(run, first, next - first);
 	}
+	if (run->counts && farmem_policy_hears_arrivals(run->att))
+		report_arrivals(run, mapped);
 	for (unsigned int i = 0; i < run->nr; i++) {
 		struct folio *folio = run->folios[i];
 

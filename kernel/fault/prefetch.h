@@ -119,7 +119,7 @@ void farmem_range_cut(struct farmem_range *range, struct farmem_fetch *fetch);
  *
  * Each chunk takes its own reference to the space.
  *
- * Context: A policy's hook. Does not sleep. The queue takes no lock.
+ * Context: Process context. Does not sleep. The queue takes no lock.
  * Return: 0, or -EBUSY if the end of the range did not fit in the queue.
  */
 int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_range *range);
@@ -134,7 +134,7 @@ int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_range *ran
  *
  * They fill up a chunk that the thread has queued already, before they take a new one.
  *
- * Context: A policy's hook. Does not sleep. The queue takes no lock.
+ * Context: Process context. Does not sleep. The queue takes no lock.
  * Return: 0, or -EBUSY if the end of the list did not fit in the queue.
  */
 int farmem_prefetch_list(struct farmem_attachment *att, struct farmem_space *space, pid_t tid,

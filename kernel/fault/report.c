@@ -7,6 +7,7 @@
 #include "extent/space.h"
 #include "fault/fault.h"
 #include "mm/guest.h"
+#include "mm/locate.h"
 #include "policy/policy.h"
 #include "service/services.h"
 
@@ -116,4 +117,19 @@ void farmem_fault_report(struct farmem_attachment *att, struct vm_fault *vmf,
 		return;
 	farmem_space_add(att, mm);
 	run_policy(att, vmf, far, flags);
+}
+
+void farmem_fault_report_arrival(struct vm_fault *vmf, const struct farmem_far_page *far)
+{
+	struct mm_struct *mm = vmf->vma->vm_mm;
+	struct farmem_attachment *att __free(farmem_attachment) = farmem_attachment_get_mm(mm);
+	struct page *page;
+
+	if (!att || !farmem_policy_hears_arrivals(att))
+		return;
+	page = farmem_far_page_get_arrived(far);
+	if (!page)
+		return;
+	farmem_policy_arrived(att, mm, vmf->real_address ?: vmf->address, page, 0);
+	put_page(page);
 }

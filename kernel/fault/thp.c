@@ -5,6 +5,7 @@
  * cannot be done, or the read fails, the parts come back one by one.
  */
 #include "extent/walk.h"
+#include "fault/fault.h"
 #include "fault/thp.h"
 
 /* Runs at every fault, so the cheap test comes first. */
@@ -89,6 +90,8 @@ vm_fault_t farmem_thp_map(const struct farmem_far_page *page, struct vm_fault *v
 	if (may_retry && (vmf->flags & FAULT_FLAG_RETRY_NOWAIT))
 		return VM_FAULT_RETRY;
 	ret = farmem_swapin_map(vmf);
+	if (farmem_swapin_succeeded(vmf, ret))
+		farmem_fault_report_arrival(vmf, page);
 	if ((ret & (VM_FAULT_ERROR | VM_FAULT_RETRY | VM_FAULT_COMPLETED)) || !note_arrival(page) ||
 	    !may_retry)
 		return ret;

@@ -12,9 +12,9 @@ struct vm_area_struct *farmem_vma_trylock(struct mm_struct *mm, unsigned long ad
 	if (!mmap_read_trylock(mm))
 		return ERR_PTR(-EAGAIN);
 	vma = vma_lookup(mm, address);
-	/* This cannot wait, since a VMA's writer has the mmap lock for writing. */
-	if (vma)
-		down_read(&vma->vm_lock->lock);
+	/* This cannot fail, since a VMA's writer has the mmap lock for writing. */
+	if (vma && !down_read_trylock(&vma->vm_lock->lock))
+		vma = ERR_PTR(-EAGAIN);
 	mmap_read_unlock(mm);
 	return vma;
 }

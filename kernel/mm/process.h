@@ -51,7 +51,7 @@ static inline bool farmem_fault_blocks_writer(const struct vm_fault *vmf)
  * @mm: the address space, on which the caller has a user's reference
  * @address: the address
  *
- * Context: Process context. Does not wait.
+ * Context: Process context. Does not sleep.
  * Return: The VMA, for vma_end_read(); NULL if there is none; or ERR_PTR(-EAGAIN) if the address
  * space is being changed.
  */

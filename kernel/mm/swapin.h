@@ -249,6 +249,20 @@ static inline bool farmem_swapin_failed(const struct vm_fault *vmf, vm_fault_t r
 }
 
 /**
+ * farmem_swapin_succeeded() - test whether it is this fault that has mapped its page
+ * @vmf: the fault
+ * @ret: the result of farmem_swapin_map()
+ *
+ * Context: Any context.
+ * Return: True if it has, and still has the fault's lock.
+ */
+static inline bool farmem_swapin_succeeded(const struct vm_fault *vmf, vm_fault_t ret)
+{
+	return !(ret & (VM_FAULT_ERROR | VM_FAULT_RETRY | VM_FAULT_COMPLETED)) &&
+	       pte_present(vmf->orig_pte);
+}
+
+/**
  * farmem_swapin_map_ahead() - map a page that nobody has faulted on, as a read fault would
  * @page: the page
  * @folio: its frame, which the caller holds and has not locked

@@ -1,12 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Calling the hooks, and checking what they chose. */
+#include <linux/random.h>
+#include <linux/sched/clock.h>
+
 #include "core/counters.h"
+#include "extent/lookup.h"
 #include "extent/walk.h"
 #include "policy/policy.h"
+#include "tier/tiers.h"
 
 /* One slow call may be a paused VM or a preempted CPU. Several in a row are the policy's fault. */
 #define SLOW_CALL (HZ / 20)
 #define MAX_SLOW_CALLS 8
+/* Of the calls for single pages, one in up to so many is timed. The clock costs as much as some do. */
+#define MAX_UNTIMED_CALLS 64
 
 /* Under RCU. A policy that failed gets no more calls, even before it is taken out. */
 static struct farmem_policy *running(struct farmem_policy_slot *slot)
@@ -73,13 +80,50 @@ static void check_time(struct farmem_policy *policy, u8 *count, unsigned long st
 		WRITE_ONCE(*count, 0);
 }
 
-#define call(policy, hook, args...)                                    \
+/* The clock is the CPU's own, and the thread may have moved to another. */
+static noinline void add_time(struct farmem_policy *policy, u64 began, unsigned int calls)
+{
+	s64 ns = local_clock() - began;
+
+	this_cpu_add(policy->time->ns, max(ns, 0) * calls);
+}
+
+/* Returns the calls that this one stands for. At random, so that no pattern of calls can hide. */
+static noinline unsigned int begin_sample(struct farmem_policy *policy)
+{
+	unsigned int skip = get_random_u8() % MAX_UNTIMED_CALLS;
+
+	this_cpu_write(policy->time->skip, skip);
+	return skip + 1;
+}
+
+/* Runs @statement, which calls @hook, and adds its time @calls times to the policy's. */
+#define run_hook(policy, hook, calls, statement)                       \
 	do {                                                           \
 		unsigned long start = jiffies;                         \
+		unsigned int weight = (calls);                         \
+		u64 began = weight ? local_clock() : 0;                \
                                                                        \
-		(policy)->ops->hook(&(policy)->group, ##args);         \
+		statement;                                             \
+		if (weight)                                            \
+			add_time(policy, began, weight);               \
 		check_time(policy, &(policy)->slow_calls.hook, start); \
 	} while (0)
+
+static __always_inline unsigned int sample(struct farmem_policy *policy)
+{
+	return unlikely(this_cpu_dec_return(policy->time->skip) < 0) ? begin_sample(policy) : 0;
+}
+
+#define call(policy, hook, args...) \
+	run_hook(policy, hook, 1, (policy)->ops->hook(&(policy)->group, ##args))
+#define call_for_page(policy, hook, args...) \
+	run_hook(policy, hook, sample(policy), (policy)->ops->hook(&(policy)->group, ##args))
+
+static unsigned int nr_tiers(struct farmem_attachment *att)
+{
+	return farmem_has_node(att) + farmem_nr_swap_tiers(att);
+}
 
 void farmem_policy_update_group(struct farmem_policy *policy)
 {
@@ -105,6 +149,7 @@ void farmem_policy_update_group(struct farmem_policy *policy)
 	WRITE_ONCE(group->stall_ns, READ_ONCE(att->outlook.stalls.memory_ns));
 	WRITE_ONCE(group->backend_read_ns, READ_ONCE(att->outlook.read_ns));
 	WRITE_ONCE(group->backend_room, READ_ONCE(att->outlook.room));
+	WRITE_ONCE(group->nr_tiers, nr_tiers(att));
 }
 
 void farmem_policy_update(struct farmem_attachment *att)
@@ -135,9 +180,52 @@ void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fau
 		farmem_record_adopt(record, policy->generation);
 		fault->state = READ_ONCE(*state);
 	}
-	call(policy, fault, fault);
+	call_for_page(policy, fault, fault);
 	if (state)
 		WRITE_ONCE(*state, fault->state);
+}
+
+void farmem_policy_arrived(struct farmem_attachment *att, struct mm_struct *mm,
+			   unsigned long address, struct page *page, u32 flags)
+{
+	CLASS(running_rcu, policy)(att->policy);
+	struct farmem_space *space = farmem_space_of(att, mm);
+	struct farmem_arrived_page arrived = { { .address = address, .flags = flags }, page };
+
+	if (!policy || !policy->ops->arrived || !space || PageHWPoison(page))
+		return;
+	arrived.arrival.pid = space->pid;
+	call_for_page(policy, arrived, &arrived.arrival);
+}
+
+unsigned int farmem_policy_place(struct farmem_attachment *att, struct farmem_victim *victim)
+{
+	CLASS(running_rcu, policy)(att->policy);
+	u32 tier;
+
+	if (!policy || !policy->ops->place)
+		return 0;
+	run_hook(policy, place, sample(policy), tier = policy->ops->place(&policy->group, victim));
+	if (tier < nr_tiers(att))
+		return tier;
+	farmem_count(att, dropped_requests, 1);
+	return 0;
+}
+
+bool farmem_policy_left(struct farmem_attachment *att, struct farmem_victim victim)
+{
+	CLASS(running_rcu, policy)(att->policy);
+	struct farmem_page_info page;
+
+	if (!policy || !policy->ops->left)
+		return true;
+	if (farmem_lookup_page(att, victim.pid, victim.address, policy->generation, &page) ||
+	    page.place == victim.place || page.place == FARMEM_PLACE_LOCAL)
+		return false;
+	victim.place = page.place;
+	victim.tier = page.tier;
+	call_for_page(policy, left, &victim);
+	return true;
 }
 
 static void confine(struct farmem_attachment *att, u64 *chosen, u64 allowed)
@@ -341,5 +429,5 @@ void farmem_controller_missed(struct farmem_attachment *att, struct farmem_track
 	/* Pairs with hand_over(). */
 	if (controller && controller->ops->missed &&
 	    smp_load_acquire(&tracker->generation) == controller->generation)
-		call(controller, missed, &tracker->service, fault);
+		call_for_page(controller, missed, &tracker->service, fault);
 }

@@ -6,12 +6,23 @@
 #include <linux/mutex.h>
 
 #include "bpf/farmem_abi.h"
-#include "uapi/farmem.h"
+#include "core/attachment.h"
 
-struct farmem_attachment;
 struct farmem_walk;
 struct farmem_record;
 struct farmem_tracker;
+
+/* The time that a policy's hooks have taken on one CPU. */
+struct farmem_policy_time {
+	u64 ns;
+	int skip; /* calls for single pages that go untimed before the next is timed */
+};
+
+/* What the arrived hook is given. farmem_arrival_contents() finds @page from @arrival. */
+struct farmem_arrived_page {
+	struct farmem_arrival arrival;
+	struct page *page;
+};
 
 /* One installation of a policy or a controller. A kfunc finds it from its hook's group. */
 struct farmem_policy {
@@ -23,8 +34,9 @@ struct farmem_policy {
 	unsigned long budget;
 	struct {
 		u8 fault, scan, promote, scan_end, evict, lap_end, budget_changed, marked;
-		u8 control, missed;
+		u8 arrived, place, left, control, missed;
 	} slow_calls; /* in a row */
+	struct farmem_policy_time __percpu *time;
 	spinlock_t update_lock; /* held to refresh @group */
 	unsigned long failing; /* bit 0: someone is writing @reason */
 	bool failed;
@@ -34,6 +46,8 @@ struct farmem_policy {
 struct farmem_policy_slot {
 	struct farmem_attachment *att;
 	struct farmem_policy __rcu *running;
+	bool hears_arrivals; /* it has the arrived hook */
+	bool follows_victims; /* it has the place or the left hook */
 	/* Guards all changes, and keeps init, exit and budget events apart. */
 	struct mutex lock;
 	struct mutex turn; /* keeps apart the hooks that FARMEM_CONCURRENT would let overlap */
@@ -111,8 +125,9 @@ void farmem_policy_fail(struct farmem_policy *policy, const char *reason, size_t
  * @role: zeroed by the caller; gets the names and the reason
  *
  * Context: May sleep. Takes the slot's lock.
+ * Return: The nanoseconds that the hooks of the running one have taken, or 0 if there is none.
  */
-void farmem_policy_describe(struct farmem_policy_slot *slot, struct farmem_role *role);
+u64 farmem_policy_describe(struct farmem_policy_slot *slot, struct farmem_role *role);
 
 /* policy.c */
 
@@ -180,6 +195,63 @@ void farmem_policy_update(struct farmem_attachment *att);
  */
 void farmem_policy_fault(struct farmem_attachment *att, struct farmem_fault *fault,
 			 struct farmem_record *record, u32 *state);
+
+/**
+ * farmem_policy_hears_arrivals() - test whether farmem_policy_arrived() is worth calling
+ * @att: the attachment
+ *
+ * Context: Any context.
+ * Return: True if the policy has the arrived hook.
+ */
+static inline bool farmem_policy_hears_arrivals(struct farmem_attachment *att)
+{
+	return unlikely(READ_ONCE(att->policy->hears_arrivals));
+}
+
+/**
+ * farmem_policy_arrived() - run the policy's arrived hook
+ * @att: the attachment
+ * @mm: the address space that the page has come back to
+ * @address: in the page
+ * @page: its frame, which is up to date, and to which the caller has a reference
+ * @flags: FARMEM_ARRIVAL_*
+ *
+ * Context: Process context, without the PTE lock. Takes the RCU read lock.
+ */
+void farmem_policy_arrived(struct farmem_attachment *att, struct mm_struct *mm,
+			   unsigned long address, struct page *page, u32 flags);
+
+/**
+ * farmem_policy_follows_victims() - test whether the policy is to be told of each victim
+ * @att: the attachment
+ *
+ * Context: Any context.
+ * Return: True if the policy has the place hook or the left hook.
+ */
+static inline bool farmem_policy_follows_victims(struct farmem_attachment *att)
+{
+	return unlikely(READ_ONCE(att->policy->follows_victims));
+}
+
+/**
+ * farmem_policy_place() - run the policy's place hook, and drop a choice that is out of range
+ * @att: the attachment
+ * @victim: the victim, as the hook sees it
+ *
+ * Context: Process context. Takes the RCU read lock.
+ * Return: The tier to try first, counting a node, or 0 if there is no such hook.
+ */
+unsigned int farmem_policy_place(struct farmem_attachment *att, struct farmem_victim *victim);
+
+/**
+ * farmem_policy_left() - run the policy's left hook, if a victim has left
+ * @att: the attachment
+ * @victim: the victim, as it was when it was taken
+ *
+ * Context: Process context. Does not sleep. Tries the lock of the victim's VMA.
+ * Return: False if the victim may still be where it was, and the policy is waiting to hear of it.
+ */
+bool farmem_policy_left(struct farmem_attachment *att, struct farmem_victim victim);
 
 /**
  * farmem_policy_scan() - run the policy's scan hook, and drop the choices that are not allowed

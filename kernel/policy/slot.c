@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* How a policy or a controller comes into its slot, and how it leaves. */
 #include "core/budget.h"
+#include "core/counters.h"
 #include "policy/policy.h"
 
 static struct farmem_policy *installed(struct farmem_policy_slot *slot)
@@ -31,12 +32,22 @@ static bool has_failed(struct farmem_policy *policy)
 	return smp_load_acquire(&policy->failed);
 }
 
+static void free_policy(struct farmem_policy *policy)
+{
+	free_percpu(policy->time);
+	kfree(policy);
+}
+
+DEFINE_FREE(policy, struct farmem_policy *, if (_T) free_policy(_T))
+
 /* Faults and evictors keep running. Each call of a hook sees either the old policy or the new. */
 static void replace_policy(struct farmem_policy_slot *slot, struct farmem_policy *new)
 {
 	struct farmem_policy *old = installed(slot);
 
 	rcu_assign_pointer(slot->running, new);
+	WRITE_ONCE(slot->hears_arrivals, new && new->ops->arrived);
+	WRITE_ONCE(slot->follows_victims, new && (new->ops->place || new->ops->left));
 	if (slot == slot->att->controller)
 		WRITE_ONCE(slot->att->controlled, !!new);
 	if (!old)
@@ -44,16 +55,18 @@ static void replace_policy(struct farmem_policy_slot *slot, struct farmem_policy
 	synchronize_rcu_expedited();
 	if (old->ops->exit)
 		old->ops->exit(&old->group);
-	kfree(old);
+	free_policy(old);
 }
 
 int farmem_policy_install(struct farmem_attachment *att, const struct farmem_ops *ops)
 {
-	struct farmem_policy *policy __free(kfree) = kzalloc(sizeof(*policy), GFP_KERNEL);
+	struct farmem_policy *policy __free(policy) = kzalloc(sizeof(*policy), GFP_KERNEL);
 	struct farmem_policy_slot *slot = farmem_policy_slot(att, ops);
 
 	lockdep_assert_held(&farmem_lock);
-	if (!policy)
+	if (policy)
+		policy->time = alloc_percpu(struct farmem_policy_time);
+	if (!policy || !policy->time)
 		return -ENOMEM;
 	guard(mutex)(&slot->lock);
 	policy->ops = ops;
@@ -127,16 +140,20 @@ void farmem_policy_tend(struct farmem_attachment *att)
 	WRITE_ONCE(att->policy_budget, min(budget, tend_slot(att->controller)));
 }
 
-void farmem_policy_describe(struct farmem_policy_slot *slot, struct farmem_role *role)
+u64 farmem_policy_describe(struct farmem_policy_slot *slot, struct farmem_role *role)
 {
 	struct farmem_policy *policy;
+	u64 ns = 0;
 
 	guard(mutex)(&slot->lock);
 	policy = installed(slot);
-	if (policy)
+	if (policy) {
 		strscpy(role->name, policy->ops->name);
+		farmem_sum_percpu(&ns, &policy->time->ns, sizeof(ns));
+	}
 	strscpy(role->ejected_name, slot->ejected_name);
 	strscpy(role->ejected_reason, slot->ejected_reason);
+	return ns;
 }
 
 void farmem_policy_init(struct farmem_attachment *att)

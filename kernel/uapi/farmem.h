@@ -430,6 +430,8 @@ struct farmem_status {
 	struct farmem_role controller;
 	struct farmem_v2_counters v2_counters;
 	struct farmem_sample sample;
+	__u64 policy_cpu_ns; /* in the hooks of the one that is running */
+	__u64 controller_cpu_ns;
 	struct farmem_share shares[FARMEM_MAX_BACKENDS]; /* by the backend's index */
 };
 
