@@ -340,11 +340,14 @@ static int commit_backends(struct change *change)
 
 static int commit(struct change *change)
 {
+	bool failed;
+
 	pins_sweep();
 	if (commit_backends(change))
 		return -1;
-	if (!commit_settings(change) && !commit_policy(change) && !commit_controller(change) &&
-	    !commit_first_budget(change))
+	failed = commit_settings(change) || commit_policy(change) || commit_controller(change);
+	link_tidy(change->cgroup->id);
+	if (!failed && !commit_first_budget(change))
 		return 0;
 	roll_back(change);
 	return -1;

@@ -13,6 +13,13 @@
 
 #define GAUGE(name, meaning) FIGURE(#name, struct farmem_status, name, meaning, false)
 #define COUNTER(name, meaning) FIGURE(#name, struct farmem_status, counters.name, meaning, true),
+#define SECONDS(key, field, meaning)             \
+	{ key,                                   \
+	  meaning,                               \
+	  offsetof(struct farmem_status, field), \
+	  sizeof(__u64),                         \
+	  .is_counter = true,                    \
+	  .is_ns = true }
 #define V2_COUNTER(name, meaning) \
 	FIGURE(#name, struct farmem_status, v2_counters.name, meaning, true),
 
@@ -37,9 +44,10 @@ const struct figure attachment_figures[] = {
 	GAUGE(scan_interval_ms, "time between scans"),
 	FIGURE("stall_us", struct farmem_status, stall_us, "time stalled on memory, as PSI's some",
 	       true),
-	{ "worker_cpu_seconds", "CPU time that the module's workers have spent for the cgroup",
-	  offsetof(struct farmem_status, worker_cpu_ns), sizeof(__u64), .is_counter = true,
-	  .is_ns = true },
+	SECONDS("worker_cpu_seconds", worker_cpu_ns,
+		"CPU time that the module's workers have spent for the cgroup"),
+	SECONDS("policy_cpu_seconds", policy_cpu_ns, "CPU time in the running policy's hooks"),
+	SECONDS("controller_cpu_seconds", controller_cpu_ns, "the same for the controller"),
 	FARMEM_COUNTERS(COUNTER) FARMEM_V2_COUNTERS(V2_COUNTER){ 0 },
 };
 

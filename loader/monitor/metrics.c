@@ -82,6 +82,11 @@ static const struct figure parameter_figures[] = {
 	{ 0 },
 };
 
+static const struct figure counter_figures[] = {
+	COUNTER("value", "a counter that is declared with FARMEM_COUNTER"),
+	{ 0 },
+};
+
 static const struct figure more_backend_figures[] = {
 	GAUGE("full", "1 if it has no room for more pages"),
 	GAUGE("read_latency_p50_us", "half of the demand reads took less"),
@@ -264,18 +269,29 @@ static json_t *gather(const json_t *parents, const char *key, const char *name_k
 	return rows;
 }
 
-static json_t *gather_parameters(const json_t *attachments)
+/* A row for each key and value in the object @member of all @attachments. */
+static json_t *gather_pairs(const json_t *attachments, const char *member)
 {
 	json_t *rows = json_array(), *attachment, *value;
 	const char *key;
 	size_t i;
 
 	json_array_foreach(attachments, i, attachment)
-		json_object_foreach(json_object_get(attachment, "parameters"), key, value)
+		json_object_foreach(json_object_get(attachment, member), key, value)
 			json_array_append_new(rows, json_pack("{sO,ss,sO}", "cgroup",
 							      json_object_get(attachment, "cgroup"),
 							      "key", key, "value", value));
 	return rows;
+}
+
+static void print_counters(const json_t *attachments, const char *member, const char *prefix)
+{
+	json_auto_t *rows = gather_pairs(attachments, member);
+	const struct subject counters = { prefix,
+					  { { "cgroup", "cgroup" }, { "counter", "key" } },
+					  rows };
+
+	print_figures(&counters, counter_figures);
 }
 
 static void print_attachments(const json_t *objects)
@@ -283,7 +299,7 @@ static void print_attachments(const json_t *objects)
 	json_auto_t *age_rows = gather(objects, "idle_ages", "cgroup");
 	json_auto_t *tier_rows = gather(objects, "tiers", "cgroup");
 	json_auto_t *service_rows = gather(objects, "services", "cgroup");
-	json_auto_t *parameter_rows = gather_parameters(objects);
+	json_auto_t *parameter_rows = gather_pairs(objects, "parameters");
 	const struct subject attachments = { "farmem_", { { "cgroup", "cgroup" } }, objects };
 	const struct subject ages = { "farmem_idle_",
 				      { { "cgroup", "cgroup" },
@@ -318,6 +334,8 @@ static void print_attachments(const json_t *objects)
 		    NULL);
 	print_figures(&attachments, attachment_figures);
 	print_figures(&attachments, more_attachment_figures);
+	print_counters(objects, "policy_counters", "farmem_policy_");
+	print_counters(objects, "controller_counters", "farmem_controller_");
 	print_figures(&tiers, tier_figures);
 	print_figures(&services, service_figures);
 	print_figures(&ages, age_figures);

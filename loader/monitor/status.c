@@ -16,6 +16,7 @@
 #include "loader/monitor/obstacle.h"
 #include "loader/monitor/services.h"
 #include "loader/policy/link.h"
+#include "loader/policy/maps.h"
 #include "loader/system/cgroup.h"
 #include "loader/system/control.h"
 #include "loader/system/pins.h"
@@ -167,6 +168,8 @@ json_t *status_describe(const struct farmem_status *status, unsigned int fault_r
 	set_number(object, "observed_seconds", ages->observed_ms / 1000);
 	json_object_set_new(object, "idle_ages", describe_ages(ages));
 	json_object_set_new(object, "parameters", describe_parameters(status));
+	json_object_set_new(object, "policy_counters", maps_counters(status->cgroup_id, false));
+	json_object_set_new(object, "controller_counters", maps_counters(status->cgroup_id, true));
 	services_describe(status, object);
 	describe_backend(status, object);
 	set_text(object, "pin_path", pins);
@@ -235,6 +238,19 @@ static void print_member(const char *before, const json_t *object, const char *k
 	print_value(key, json_object_get(object, key));
 }
 
+static void print_pairs(const char *before, json_t *pairs)
+{
+	const char *key;
+	json_t *value;
+
+	if (json_object_size(pairs))
+		fputs(before, stdout);
+	json_object_foreach(pairs, key, value) {
+		printf(" %s=", key);
+		print_value("", value);
+	}
+}
+
 static void print_tiers(const json_t *status)
 {
 	json_t *tier;
@@ -261,6 +277,7 @@ static void print_pressure(const json_t *status)
 		print_member("; the controller ", status, "controller");
 		print_member(" has chosen a budget of ", status, "chosen_budget_bytes");
 	}
+	print_pairs("\ncounters", json_object_get(status, "controller_counters"));
 	if (*get_text(status, "ejected_controller")) {
 		print_member("\nejected  the controller ", status, "ejected_controller");
 		print_member(": ", status, "ejected_controller_reason");
@@ -269,10 +286,6 @@ static void print_pressure(const json_t *status)
 
 static void print_status(const json_t *status)
 {
-	json_t *parameters = json_object_get(status, "parameters");
-	const char *key;
-	json_t *value;
-
 	print_member("cgroup   ", status, "cgroup");
 	print_member("\nsaved    ", status, "saved_bytes");
 	print_member(" of RAM, net, with ", status, "far_bytes");
@@ -280,10 +293,8 @@ static void print_status(const json_t *status)
 	fputs(" local", stdout);
 	print_pressure(status);
 	print_member("\npolicy   ", status, "policy");
-	json_object_foreach(parameters, key, value) {
-		printf(" %s=", key);
-		print_value("", value);
-	}
+	print_pairs("", json_object_get(status, "parameters"));
+	print_pairs("\ncounters", json_object_get(status, "policy_counters"));
 	if (*get_text(status, "ejected_policy")) {
 		print_member("\nejected  ", status, "ejected_policy");
 		print_member(": ", status, "ejected_reason");

@@ -7,6 +7,7 @@
 
 #include "loader/base/report.h"
 #include "loader/policy/bpf_log.h"
+#include "loader/policy/maps.h"
 #include "loader/system/pins.h"
 
 #define LINK_PIN "link"
@@ -21,34 +22,36 @@
 
 #define DYING_LINK_MS 5000
 
-static int map_info(int fd, struct bpf_map_info *info)
+/* The id of the struct_ops map that a pinned link has, or 0 if there is no such pin. */
+static __u32 running_id(uint64_t cgroup_id, const char *pin)
 {
-	__u32 size = sizeof(*info);
-
-	memset(info, 0, size);
-	return bpf_map_get_info_by_fd(fd, info, &size);
-}
-
-static char *running_params_pin(uint64_t cgroup_id)
-{
-	int link __close = pin_get(cgroup_id, LINK_PIN);
+	int link __close = pin_get(cgroup_id, pin);
 	struct bpf_link_info info = { 0 };
 	__u32 size = sizeof(info);
 
 	if (link >= 0)
 		bpf_link_get_info_by_fd(link, &info, &size);
-	return format_text(PARAMS_PIN "%u", info.struct_ops.map_id);
+	else
+		exit_if_exhausted(PIN_ROOT);
+	return info.struct_ops.map_id;
 }
 
-static int pin_params(const struct policy *policy, uint64_t cgroup_id)
+static char *running_params_pin(uint64_t cgroup_id)
+{
+	return format_text(PARAMS_PIN "%u", running_id(cgroup_id, LINK_PIN));
+}
+
+static int pin_maps(const struct policy *policy, uint64_t cgroup_id)
 {
 	struct bpf_map_info ops;
 	char *name __free = NULL;
 
-	if (!policy->params_map)
-		return 0;
 	if (map_info(bpf_map__fd(policy->ops), &ops))
-		return fail("cannot identify the policy's map: %m");
+		return fail("cannot identify the %s's map: %m", policy_role(policy));
+	if (maps_pin(policy, cgroup_id, ops.id))
+		return -1;
+	if (!policy->params_map || policy->is_controller)
+		return 0;
 	name = format_text(PARAMS_PIN "%u", ops.id);
 	return pin_put(cgroup_id, name, bpf_map__fd(policy->params_map));
 }
@@ -119,7 +122,7 @@ static int install_builtin(uint64_t cgroup_id)
 static int install_object(const struct policy *policy, uint64_t cgroup_id)
 {
 	bpf_log_begin();
-	if (pin_params(policy, cgroup_id) || attach_or_update(policy, cgroup_id))
+	if (pin_maps(policy, cgroup_id) || attach_or_update(policy, cgroup_id))
 		return -1;
 	pin_remove(cgroup_id, BUILTIN_PIN);
 	return 0;
@@ -127,17 +130,22 @@ static int install_object(const struct policy *policy, uint64_t cgroup_id)
 
 int link_install(const struct policy *policy, uint64_t cgroup_id)
 {
-	int err = policy->object ? install_object(policy, cgroup_id) : install_builtin(cgroup_id);
-	char *running __free = running_params_pin(cgroup_id);
-
-	pins_prune(cgroup_id, PARAMS_PIN, running);
-	return err;
+	return policy->object ? install_object(policy, cgroup_id) : install_builtin(cgroup_id);
 }
 
 int link_install_controller(const struct policy *controller, uint64_t cgroup_id)
 {
 	bpf_log_begin();
-	return attach_or_update(controller, cgroup_id);
+	return pin_maps(controller, cgroup_id) ?: attach_or_update(controller, cgroup_id);
+}
+
+void link_tidy(uint64_t cgroup_id)
+{
+	char *params __free = running_params_pin(cgroup_id);
+
+	maps_publish(cgroup_id, false, running_id(cgroup_id, LINK_PIN));
+	maps_publish(cgroup_id, true, running_id(cgroup_id, CONTROLLER_PIN));
+	pins_prune(cgroup_id, PARAMS_PIN, params);
 }
 
 int link_remove_controller(uint64_t cgroup_id)

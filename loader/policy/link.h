@@ -13,6 +13,9 @@ int link_install_controller(const struct policy *controller, uint64_t cgroup_id)
 int link_remove_controller(uint64_t cgroup_id);
 bool link_has_controller(const struct farmem_status *status);
 
+/* Due after any of those, even one that failed or was cut short: unpins what no longer runs. */
+void link_tidy(uint64_t cgroup_id);
+
 /* False if the attach that should have installed a policy was cut short. */
 bool link_was_installed(const struct farmem_status *status);
 

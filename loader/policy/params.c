@@ -18,15 +18,16 @@ static const char *name_at(const struct btf *btf, __u32 offset)
 	return btf__name_by_offset(btf, offset) ?: "";
 }
 
-/* Returns the text after the number, or NULL. A number that overflows sets errno. */
+/* Decimal, or after 0x hexadecimal. Returns the text after it, or NULL. An overflow sets errno. */
 static const char *parse_integer(const char *text, long long *number)
 {
+	const char *digits = text + (*text == '-');
 	char *end;
 
-	if (!isdigit((unsigned char)text[*text == '-']))
+	if (!isdigit((unsigned char)*digits))
 		return NULL;
 	errno = 0;
-	*number = strtoll(text, &end, 10);
+	*number = strtoll(text, &end, strncasecmp(digits, "0x", 2) ? 10 : 16);
 	return end;
 }
 

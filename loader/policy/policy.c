@@ -15,6 +15,7 @@
 #include "loader/base/report.h"
 #include "loader/base/text.h"
 #include "loader/policy/bpf_log.h"
+#include "loader/policy/maps.h"
 #include "loader/system/control.h"
 
 #define SUFFIX ".bpf.o"
@@ -180,8 +181,10 @@ static bool has_hook(const struct policy *policy, const char *name)
 
 static int check_role(const struct policy *policy)
 {
-	static const char *const choosing[] = { "fault", "scan",    "promote",	      "scan_end",
-						"evict", "lap_end", "budget_changed", "marked" };
+	static const char *const choosing[] = { "fault",	  "scan",   "promote",
+						"scan_end",	  "evict",  "lap_end",
+						"budget_changed", "marked", "arrived",
+						"place",	  "left" };
 
 	if (!policy->is_controller && (has_hook(policy, "control") || has_hook(policy, "missed")))
 		return fail("it has a controller's hooks; give it as --controller");
@@ -303,6 +306,31 @@ static int check_abi(const struct policy *policy)
 	return policy_check_abi(policy, module.policy_abi, "module");
 }
 
+/* libbpf would say only that something is not supported. */
+static int check_module_hooks(const struct policy *policy)
+{
+	static const char *const newer[] = { "arrived", "place", "left" };
+
+	for (size_t i = 0; control_is_version_1() && i < ARRAY_SIZE(newer); i++) {
+		char *hook __free = format_text("the hook '%s'", newer[i]);
+
+		if (has_hook(policy, newer[i]))
+			return control_fail_too_old(hook);
+	}
+	return 0;
+}
+
+static void note_idle_programs(const struct policy *policy)
+{
+	struct bpf_program *program;
+
+	bpf_object__for_each_program(program, policy->object)
+		if (bpf_program__type(program) != BPF_PROG_TYPE_STRUCT_OPS)
+			note("the program '%s' in %s is not a hook, and will not run; load it from a "
+			     "file of its own, with the maps that are pinned under the attachment",
+			     bpf_program__name(program), policy->path);
+}
+
 int policy_load(struct policy *policy, uint64_t cgroup_id)
 {
 	char *cause __free = NULL;
@@ -311,8 +339,9 @@ int policy_load(struct policy *policy, uint64_t cgroup_id)
 
 	if (!policy->object)
 		return 0;
-	if (check_abi(policy))
+	if (check_abi(policy) || check_module_hooks(policy) || maps_keep(policy, cgroup_id))
 		return -1;
+	note_idle_programs(policy);
 	memcpy(ops_field(policy, "cgroup_id", sizeof(cgroup_id)), &cgroup_id, sizeof(cgroup_id));
 	memcpy(ops_field(policy, "name", FARMEM_POLICY_NAME_LEN), policy->name,
 	       FARMEM_POLICY_NAME_LEN);

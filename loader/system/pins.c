@@ -5,6 +5,8 @@
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <ftw.h>
+#include <limits.h>
 #include <linux/magic.h>
 #include <string.h>
 #include <sys/mount.h>
@@ -47,6 +49,36 @@ int pins_create(uint64_t cgroup_id)
 	return fd < 0 ? fail("cannot open %s: %m", path) : fd;
 }
 
+int pins_make_directory(uint64_t cgroup_id, const char *name)
+{
+	char *path __free = pin_path(cgroup_id, name);
+
+	return make_directory(path);
+}
+
+void pin_point(uint64_t cgroup_id, const char *name, const char *target)
+{
+	char *path __free = pin_path(cgroup_id, name);
+	char *next __free = format_text("%s-next", path);
+	char before[NAME_MAX + 1] = "";
+	bool exists = readlink(path, before, NAME_MAX) >= 0;
+
+	if (!target && exists)
+		unlink(path);
+	if (!target || !strcmp(before, target))
+		return;
+	unlink(next);
+	if (symlink(target, next) || rename(next, path))
+		note("cannot make %s: %m; " PIN_REMEDY, path);
+}
+
+static int remove_entry(const char *path, const struct stat *st __unused, int type __unused,
+			struct FTW *place __unused)
+{
+	remove(path);
+	return 0;
+}
+
 void pins_prune(uint64_t cgroup_id, const char *prefix, const char *keep)
 {
 	char *path __free = pin_path(cgroup_id, "");
@@ -55,10 +87,13 @@ void pins_prune(uint64_t cgroup_id, const char *prefix, const char *keep)
 
 	if (!dir)
 		return;
-	while ((entry = readdir(dir)))
-		if (entry->d_type != DT_DIR && !strncmp(entry->d_name, prefix, strlen(prefix)) &&
+	while ((entry = readdir(dir))) {
+		char *doomed __free = pin_path(cgroup_id, entry->d_name);
+
+		if (entry->d_name[0] != '.' && !strncmp(entry->d_name, prefix, strlen(prefix)) &&
 		    strcmp(entry->d_name, keep) != 0)
-			unlinkat(dirfd(dir), entry->d_name, 0);
+			nftw(doomed, remove_entry, 1, FTW_DEPTH | FTW_PHYS | FTW_MOUNT);
+	}
 	closedir(dir);
 }
 

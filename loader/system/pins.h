@@ -30,7 +30,12 @@ int pin_get(uint64_t cgroup_id, const char *name);
 bool pin_exists(uint64_t cgroup_id, const char *name);
 void pin_remove(uint64_t cgroup_id, const char *name);
 
-/* Removes the pins whose names start with @prefix, except @keep. */
+int pins_make_directory(uint64_t cgroup_id, const char *name);
+
+/* Makes @name a symlink to @target in one step, or removes it for NULL. */
+void pin_point(uint64_t cgroup_id, const char *name, const char *target);
+
+/* Removes the pins, and the directories of pins, whose names start with @prefix, except @keep. */
 void pins_prune(uint64_t cgroup_id, const char *prefix, const char *keep);
 
 #endif
