@@ -11,6 +11,9 @@
 /* void FARMEM_HOOK(my_evict, struct farmem_group *group, struct farmem_extent *extent) { } */
 #define FARMEM_HOOK(name, ...) SEC("struct_ops/" #name) BPF_PROG(name, __VA_ARGS__)
 
+/* The same, for a hook that is not loaded unless FARMEM_POLICY lists it. */
+#define FARMEM_OPTIONAL_HOOK(name, ...) SEC("?struct_ops/" #name) BPF_PROG(name, __VA_ARGS__)
+
 /* FARMEM_POLICY("One line for farmemctl policies", .evict = (void *)my_evict); */
 #define FARMEM_POLICY(description, ...)                                     \
 	const char farmem_description[] SEC(".rodata.about") = description; \
@@ -182,6 +185,28 @@ static __always_inline bool farmem_view(struct farmem_extent *extent, struct far
 		return false;
 	view->victims = farmem_extent_victims(extent, FARMEM_EXTENT_WORDS * sizeof(*view->victims));
 	return view->victims;
+}
+
+/* The program's marks on an extent's pages, or NULL if it has put none. */
+static __always_inline const u16 *farmem_marks(struct farmem_extent *extent)
+{
+	return farmem_extent_marks(extent, FARMEM_EXTENT_PAGES * sizeof(u16));
+}
+
+/* The words of a page that has arrived. */
+#define FARMEM_PAGE_WORDS ((1 << FARMEM_PAGE_SHIFT) / sizeof(u64))
+
+static __always_inline const u64 *farmem_contents(struct farmem_arrival *arrival)
+{
+	return farmem_arrival_contents(arrival, FARMEM_PAGE_WORDS * sizeof(u64));
+}
+
+static __always_inline bool farmem_is_far(struct farmem_group *group, u32 pid, u64 address)
+{
+	struct farmem_page_info page = {};
+
+	return !farmem_page_read(group, pid, address, &page, sizeof(page)) &&
+	       page.place == FARMEM_PLACE_FAR;
 }
 
 static __always_inline bool farmem_test(const u64 *bitmap, u64 index)

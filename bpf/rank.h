@@ -55,6 +55,12 @@ struct farmem_ranking {
 	void (*marked)(struct farmem_group *group, struct farmem_marking *marking);
 	/* Before the first look, and each time that farmem_clock() has moved on. */
 	void (*clocked)(struct farmem_group *group);
+	/* As in struct farmem_ops. A policy that leaves one out does not have that hook. */
+	void (*arrived)(struct farmem_group *group, struct farmem_arrival *arrival);
+	u32 (*place)(struct farmem_group *group, struct farmem_victim *victim);
+	void (*left)(struct farmem_group *group, struct farmem_victim *victim);
+	/* Before each look: the marks of the extent's pages, in place of the program's; or NULL. */
+	const u16 *(*marks)(struct farmem_group *group, struct farmem_extent *extent);
 	/* A parameter, as a rule. */
 	const volatile u32 *scan_interval_ms;
 	/*
@@ -275,6 +281,7 @@ static __always_inline u64 farmem_rank_load(struct farmem_rank_word *word,
 
 /* One loop serves for words and for bits, since nested ones would swamp the verifier. */
 static __always_inline void farmem_rank_look(const struct farmem_ranking *ranking,
+					     struct farmem_group *group,
 					     struct farmem_extent *extent, bool scanning)
 {
 	struct farmem_rank_word word = { .address = extent->address,
@@ -282,7 +289,7 @@ static __always_inline void farmem_rank_look(const struct farmem_ranking *rankin
 					 .now = extent->now,
 					 .scanning = scanning };
 	u64 next = farmem_zero, rest = farmem_zero;
-	const u16 *marks = farmem_extent_marks(extent, FARMEM_EXTENT_PAGES * sizeof(*marks));
+	const u16 *marks = ranking->marks ? ranking->marks(group, extent) : farmem_marks(extent);
 	bool sift = ranking->idle_coldness && !scanning && !marks;
 	struct farmem_rank_allowance before;
 	struct farmem_view view;
@@ -470,7 +477,7 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 	}                                                                                         \
 	void FARMEM_HOOK(rank_scan, struct farmem_group *group, struct farmem_extent *extent)     \
 	{                                                                                         \
-		farmem_rank_look(&farmem_ranking, extent, true);                                  \
+		farmem_rank_look(&farmem_ranking, group, extent, true);                           \
 		farmem_prefetch_scan(group, extent);                                              \
 	}                                                                                         \
 	void FARMEM_HOOK(rank_scan_end, struct farmem_group *group)                               \
@@ -479,7 +486,7 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 	}                                                                                         \
 	void FARMEM_HOOK(rank_evict, struct farmem_group *group, struct farmem_extent *extent)    \
 	{                                                                                         \
-		farmem_rank_look(&farmem_ranking, extent, false);                                 \
+		farmem_rank_look(&farmem_ranking, group, extent, false);                          \
 	}                                                                                         \
 	void FARMEM_HOOK(rank_lap_end, struct farmem_group *group)                                \
 	{                                                                                         \
@@ -493,12 +500,31 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 	{                                                                                         \
 		if (farmem_ranking.marked)                                                        \
 			farmem_ranking.marked(group, marking);                                    \
+	}                                                                                         \
+	void FARMEM_OPTIONAL_HOOK(rank_arrived, struct farmem_group *group,                       \
+				  struct farmem_arrival *arrival)                                 \
+	{                                                                                         \
+		if (farmem_ranking.arrived)                                                       \
+			farmem_ranking.arrived(group, arrival);                                   \
+	}                                                                                         \
+	u32 FARMEM_OPTIONAL_HOOK(rank_place, struct farmem_group *group,                          \
+				 struct farmem_victim *victim)                                    \
+	{                                                                                         \
+		return farmem_ranking.place ? farmem_ranking.place(group, victim) : 0;            \
+	}                                                                                         \
+	void FARMEM_OPTIONAL_HOOK(rank_left, struct farmem_group *group,                          \
+				  struct farmem_victim *victim)                                   \
+	{                                                                                         \
+		if (farmem_ranking.left)                                                          \
+			farmem_ranking.left(group, victim);                                       \
 	}
-#define FARMEM_RANKED_OPS                                                                  \
-	.init = (void *)rank_init, .fault = (void *)rank_fault, .scan = (void *)rank_scan, \
-	.scan_end = (void *)rank_scan_end, .evict = (void *)rank_evict,                    \
-	.lap_end = (void *)rank_lap_end, .budget_changed = (void *)rank_budget,            \
-	.marked = (void *)rank_marked
+#define FARMEM_RANK_IF_GIVEN(hook) .hook = farmem_ranking.hook ? (void *)rank_##hook : NULL
+#define FARMEM_RANKED_OPS                                                                          \
+	.init = (void *)rank_init, .fault = (void *)rank_fault, .scan = (void *)rank_scan,         \
+	.scan_end = (void *)rank_scan_end, .evict = (void *)rank_evict,                            \
+	.lap_end = (void *)rank_lap_end, .budget_changed = (void *)rank_budget,                    \
+	.marked = (void *)rank_marked, FARMEM_RANK_IF_GIVEN(arrived), FARMEM_RANK_IF_GIVEN(place), \
+	FARMEM_RANK_IF_GIVEN(left)
 
 /* FARMEM_RANKED_POLICY("One line", .coldness = my_coldness); see struct farmem_ranking. */
 #define FARMEM_RANKED_POLICY(description, ...) \

@@ -33,10 +33,12 @@ install: $(INSTALL)
 	@echo 'Installed under $(prefix). To finish, and start the service:'
 	@echo '  ldconfig && dkms install $(PREFIX)/src/farmem-$(RELEASE) && systemctl enable --now farmem'
 
-install-tools: $(BIN)/farmemctl $(POLICIES) $(CONTROLLERS)
+install-tools: $(BIN)/farmemctl $(POLICIES) $(CONTROLLERS) $(AGENT)
 	$(call install_program,farmemctl)
 	$(Q)install -D -m 644 -t '$(prefix)/lib/farmem/policies' $(POLICIES)
 	$(Q)install -D -m 644 -t '$(prefix)/lib/farmem/policies/controllers' $(CONTROLLERS)
+	$(Q)install -D -t '$(prefix)/lib/farmem/policies/agents' $(AGENT)
+	$(Q)install -D -m 644 -t '$(prefix)/share/doc/farmem/examples' policies/agents/park.c
 	$(call install_filled,man/farmem.conf.5,$(prefix)/share/man/man5)
 	$(Q)install -D -m 644 -t '$(prefix)/share/doc/farmem' $(wildcard docs/*.md docs/*.svg)
 	$(call install_filled,packaging/farmem.service.in packaging/farmem-attach@.service.in,$(DESTDIR)$(SYSTEMD_DIR)/system)

@@ -23,6 +23,12 @@ $(BUILD)/%.bpf.o: %.bpf.c $(STAGED_HEADERS)
 	$(call say,BPF)
 	$(Q)$(CLANG) $(BPF_CFLAGS) -c -o $@ $<
 
+AGENT := $(BUILD)/policies/agents/park
+ALL += $(AGENT)
+$(call program,$(AGENT),policies/agents/park.c,$(LIBBPF_LIBS))
+$(call objects,policies/agents/park.c): EXTRA_CFLAGS += -I$(BUILD)/include -Wno-unused-parameter
+$(call objects,policies/agents/park.c): $(STAGED_HEADERS)
+
 .PHONY: install-headers
 install-headers:
 	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/include/farmem' $(POLICY_HEADERS)
