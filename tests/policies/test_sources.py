@@ -9,6 +9,7 @@ from harness import BUILD, TOP, run
 
 SOURCES = sorted((TOP / "policies").glob("*.bpf.c"))
 MANUAL = (TOP / "docs/policies.md").read_text()
+GUIDE = (TOP / "docs/writing-policies.md").read_text()
 
 
 @pytest.mark.parametrize("name", ["lru", "lfu"])
@@ -18,15 +19,25 @@ def test_a_classic_policy_takes_twenty_lines_and_builds_outside_the_tree(name, t
 
     run("make", "-C", TOP, "install-headers", f"DESTDIR={tmp_path}", "PREFIX=/opt/x")
     (tmp_path / "keep.bpf.c").write_text(source)
-    command = re.search(r"^clang.*", MANUAL, re.MULTILINE)[0]
+    command = re.search(r"^clang.*", GUIDE, re.MULTILINE)[0]
     run(*command.replace("/usr/local", f"{tmp_path}/opt/x").split(), cwd=tmp_path)
     assert "prefetch" in run(BUILD / "bin/farmemctl", "policies", tmp_path / "keep.bpf.o").stdout
+
+
+@pytest.mark.parametrize("source", re.findall(r"```c\n(#include <farmem/rank_auto.h>.*?)```", GUIDE,
+                                              re.S), ids=["prefetcher", "tier"])
+def test_an_addition_to_auto_takes_under_fifteen_lines_and_builds(source, tmp_path):
+    assert len(source.splitlines()) < 15
+    (tmp_path / "keep.bpf.c").write_text(source)
+    command = re.search(r"^clang.*", GUIDE, re.MULTILINE)[0]
+    run(*command.replace("/usr/local", str(BUILD)).split(), "-Werror", cwd=tmp_path)
+    assert "auto, " in run(BUILD / "bin/farmemctl", "policies", tmp_path / "keep.bpf.o").stdout
 
 
 def test_the_manuals_controller_builds_and_is_one(tmp_path):
     source = re.search(r"```c\n(.*?)```", (TOP / "docs/pressure.md").read_text(), re.S)[1]
     (tmp_path / "keep.bpf.c").write_text(source)
-    command = re.search(r"^clang.*", MANUAL, re.MULTILINE)[0]
+    command = re.search(r"^clang.*", GUIDE, re.MULTILINE)[0]
     run(*command.replace("/usr/local", str(BUILD)).split(), cwd=tmp_path)
     (tmp_path / "conf").write_text(f"[attach a.service]\ncontroller = {tmp_path}/keep.bpf.o")
     assert "keep.bpf.o" in run(BUILD / "bin/farmemctl", "config", tmp_path / "conf").stdout

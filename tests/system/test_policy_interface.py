@@ -245,6 +245,8 @@ def test_history_survives_a_swap_and_state_does_not(brd, cgroup, memory, spy_on,
     before = spy.seen()["page"]
     assert (before["faults"], before["state"]) == (3, 3)
 
+    # Or else the new spy would keep the old one's map.
+    cgroup.attach(policy("minimal"))
     after = spy_on(100).rescan()["page"]
     assert (after["faults"], after["state"]) == (3, 0)
     assert after["last_used"] == before["last_used"]

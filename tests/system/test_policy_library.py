@@ -61,7 +61,8 @@ def hot_pages_lost(memory):
 
 
 @pytest.mark.parametrize("policy", LIBRARY)
-@pytest.mark.slow_for("cold", "hotbox", "lfu", "lru", "markov", "phase", "reuse", "s3fifo")
+@pytest.mark.slow_for("chase", "cold", "hotbox", "lfu", "lru", "mappings", "markov", "phase",
+                      "relay", "reuse", "s3fifo")
 def test_a_hot_set_stays_unless_the_policy_is_fifo(cgroup, start, policy):
     memory = start(policy, 16, prefetch="none")
     hot_pages_lost(memory)
