@@ -12,6 +12,8 @@
  *     ended. The round is then SETTLED: nobody holds an object that is marked.
  *  3. It moves the marked objects that are hot, and evicts the others.
  *
+ * Steps 1 and 3 are shared out, a segment at a time, among its WORKERS.
+ *
  * No thread is stopped for this. One that finds a mark uses the object where it
  * is if the round is waiting for its scope anyway; moves it itself if the round
  * has settled; and otherwise removes the mark, which pins the segment for this
@@ -46,6 +48,7 @@
 
 #define NO_CHECKSUM 0 /* the store wrote the object itself */
 #define MAX_HANDLERS 63
+#define MAX_WORKERS 8
 #define NR_STREAMS 4
 
 enum object_kind {
@@ -157,6 +160,7 @@ struct farmem_heap {
 		void *context;
 	} handlers[MAX_HANDLERS + 1];
 	int nr_handlers;
+	pthread_mutex_t handling; /* handlers are promised one call at a time */
 
 	_Alignas(64) pthread_mutex_t lock; /* for all from here, but the counters */
 	pthread_cond_t needed;
@@ -165,7 +169,7 @@ struct farmem_heap {
 	size_t nr_free, nr_sealed[NR_LANES];
 	size_t nr_promised; /* to threads and indexes, and out of the evacuator's reach */
 	size_t nr_lent; /* likewise, to reserves */
-	size_t nr_threads, nr_waiters;
+	size_t nr_threads, nr_workers, nr_waiters;
 	size_t low, high; /* the evacuator starts and stops at so many free segments */
 	uint64_t next_age;
 	bool evacuating; /* a round has settled, and will end whatever the threads do */

@@ -9,8 +9,21 @@
 #include "heap.h"
 #include "lib/tasks/scheduler.h"
 
-#define RESERVE 1 /* free segments that only the evacuator may take, to compact into */
 #define THREAD_SEGMENTS (NR_LANES + 1)
+
+/*
+ * Under the lock. More threads use memory faster, so they get more workers, and a
+ * larger stock of free segments to draw on during a round.
+ */
+static void scale_to_threads(struct farmem_heap *heap)
+{
+	size_t affordable = heap->nr_segments / 16;
+	size_t stock = most(heap->nr_segments / 32, least(heap->nr_threads, affordable));
+
+	heap->nr_workers = most(least(heap->nr_threads / 2, least(affordable, MAX_WORKERS)), 1);
+	heap->low = heap->nr_workers + most(stock, 2);
+	heap->high = heap->low + most(heap->nr_segments / 32, 1);
+}
 
 void log_init(struct farmem_heap *heap)
 {
@@ -21,8 +34,7 @@ void log_init(struct farmem_heap *heap)
 	TAILQ_INIT(&heap->sealed[LANE_ONCE]);
 	for (size_t i = heap->nr_segments; i--;)
 		log_release(heap, &heap->segments[i]);
-	heap->low = RESERVE + most(heap->nr_segments / 32, 2);
-	heap->high = heap->low + most(heap->nr_segments / 32, 1);
+	scale_to_threads(heap);
 }
 
 void log_seal(struct farmem_heap *heap, struct segment *segment, enum lane lane)
@@ -62,12 +74,12 @@ struct segment *log_take_any(struct farmem_heap *heap)
 	return segment;
 }
 
-/* Under the lock. Leaves @keep more, for others. */
+/* Under the lock. Leaves one for each worker to compact into, and @keep more for others. */
 static struct segment *take(struct farmem_heap *heap, size_t keep)
 {
 	if (heap->nr_free <= heap->low + heap->nr_waiters && !heap->stuck)
 		pthread_cond_signal(&heap->needed);
-	return heap->nr_free > RESERVE + keep ? log_take_any(heap) : NULL;
+	return heap->nr_free > heap->nr_workers + keep ? log_take_any(heap) : NULL;
 }
 
 struct segment *log_take_waiting(struct farmem_heap *heap, bool in_scope)
@@ -159,9 +171,13 @@ int log_attach(struct farmem_heap *heap)
 {
 	int err = log_promise(heap, THREAD_SEGMENTS, "thread");
 
-	if (!err)
-		add_relaxed(&heap->nr_threads, 1);
-	return err;
+	if (err)
+		return err;
+	pthread_mutex_lock(&heap->lock);
+	add_relaxed(&heap->nr_threads, 1);
+	scale_to_threads(heap);
+	pthread_mutex_unlock(&heap->lock);
+	return 0;
 }
 
 void log_detach(struct thread *thread)
@@ -176,6 +192,7 @@ void log_detach(struct thread *thread)
 		log_release(heap, thread->spare);
 	heap->nr_promised -= THREAD_SEGMENTS;
 	add_relaxed(&heap->nr_threads, -1);
+	scale_to_threads(heap);
 	pthread_mutex_unlock(&heap->lock);
 }
 

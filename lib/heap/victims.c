@@ -10,7 +10,7 @@ size_t victims_once_floor(const struct farmem_heap *heap)
 
 static size_t round_size(const struct farmem_heap *heap)
 {
-	return least(most(heap->nr_segments / 32, 2), MAX_VICTIMS);
+	return least(most(heap->nr_segments / 32, 2 * heap->nr_workers), MAX_VICTIMS);
 }
 
 static struct segment *unseal(struct farmem_heap *heap, struct segment *segment, enum lane lane)

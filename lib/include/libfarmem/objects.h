@@ -186,9 +186,9 @@ enum farmem_verdict {
 };
 
 /*
- * Runs on the evacuator's thread when an object is about to leave local memory,
- * while no scope holds it. It must neither call this library nor wait for a
- * thread that does.
+ * Runs on a thread of the evacuator's when an object is about to leave local
+ * memory, while no scope holds it. A heap makes one such call at a time. It must
+ * neither call this library nor wait for a thread that does.
  */
 typedef enum farmem_verdict farmem_handler(void *context, struct farmem_ptr *ptr,
 					   const void *object, size_t size);
