@@ -8,6 +8,7 @@
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 #define ERROR_LEN 512
 #define NS_PER_MS 1000000ULL
@@ -36,6 +37,13 @@ static inline uint64_t most(uint64_t a, uint64_t b)
 static inline uint64_t divide_up(uint64_t a, uint64_t b)
 {
 	return a / b + !!(a % b);
+}
+
+/* memcpy(), but either may be NULL if there is nothing to copy. */
+static inline void copy_bytes(void *to, const void *from, size_t size)
+{
+	if (size)
+		memcpy(to, from, size);
 }
 
 void set_error(int error, const char *format, ...) __attribute__((format(printf, 2, 3)));

@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: MIT
 #include "cache.h"
 
-#include <stdlib.h>
 #include <string.h>
 
 #define WAYS 8
@@ -14,11 +13,7 @@ static size_t bucket_number(const struct cache *cache, uint64_t hash)
 
 static uint64_t *bucket_of(const struct cache *cache, uint64_t hash)
 {
-	size_t offset = bucket_number(cache, hash) << BUCKET_SHIFT;
-	const struct segment *segment = cache->segments[offset >> cache->heap->segment_shift];
-
-	return (uint64_t *)(segment_memory(cache->heap, segment) +
-			    (offset & (segment_bytes(cache->heap) - 1)));
+	return index_at(cache->heap, &cache->index, bucket_number(cache, hash) << BUCKET_SHIFT);
 }
 
 static struct stripe *stripe_of(struct cache *cache, uint64_t hash)
@@ -31,29 +26,20 @@ static bool has_tag(uint64_t word, uint64_t hash)
 	return (word & WORD_LOCAL) && !((word ^ hash) & WORD_TAG);
 }
 
-int cache_init(struct thread *thread, struct cache *cache, size_t key_size, size_t value_size,
-	       size_t expected)
+int cache_init(struct thread *thread, struct cache *cache, size_t entry_size, size_t expected)
 {
 	struct farmem_heap *heap = thread->heap;
 	size_t fit = heap->nr_segments * segment_bytes(heap) /
-		     (footprint(key_size + value_size) + sizeof(uint64_t));
+		     (footprint(entry_size) + sizeof(uint64_t));
 	size_t words = expected ? least(expected, fit) : fit;
 	int err;
 
-	*cache = (struct cache){ .heap = heap, .key_size = key_size, .value_size = value_size };
+	*cache = (struct cache){ .heap = heap };
 	/* A quarter more, so that few buckets are full. */
 	words = least(words + words / 4, (uint64_t)UINT32_MAX);
-	cache->nr_segments = divide_up(words * sizeof(uint64_t), segment_bytes(heap));
-	cache->nr_buckets = cache->nr_segments * segment_bytes(heap) >> BUCKET_SHIFT;
-	cache->segments = allocate(cache->nr_segments, sizeof(struct segment *));
-	err = cache->segments ? log_borrow(thread, cache->segments, cache->nr_segments) : -ENOMEM;
-	if (err) {
-		free(cache->segments);
-		return err;
-	}
-	for (size_t i = 0; i < cache->nr_segments; i++)
-		memset(segment_memory(heap, cache->segments[i]), 0, segment_bytes(heap));
-	return 0;
+	err = index_init(thread, &cache->index, words * sizeof(uint64_t), "hash table");
+	cache->nr_buckets = cache->index.bytes >> BUCKET_SHIFT;
+	return err;
 }
 
 /* Leaves the word BUSY. */
@@ -71,46 +57,53 @@ static void drop(struct cache *cache, uint64_t *word)
 	word_unlock(word, 0);
 }
 
-void cache_destroy(struct cache *cache)
+/* The versions come first, so that nothing that was read before can be added behind the sweep. */
+void cache_clear(struct cache *cache)
 {
-	for (size_t i = 0; i < cache->nr_segments; i++) {
-		uint64_t *words = (uint64_t *)segment_memory(cache->heap, cache->segments[i]);
-
-		for (size_t j = 0; j < segment_bytes(cache->heap) / sizeof(*words); j++)
-			if (load_acquire(&words[j]))
-				drop(cache, &words[j]);
+	for (struct stripe *stripe = cache->stripes; stripe < cache->stripes + NR_STRIPES;
+	     stripe++) {
+		farmem_lock(&stripe->lock);
+		store_release(&stripe->version, stripe->version + 1);
+		farmem_unlock(&stripe->lock);
 	}
-	log_return(cache->heap, cache->segments, cache->nr_segments);
-	free(cache->segments);
+	for (size_t offset = 0; offset < cache->index.bytes; offset += sizeof(uint64_t)) {
+		uint64_t *word = index_at(cache->heap, &cache->index, offset);
+
+		if (load_acquire(word))
+			drop(cache, word);
+	}
 }
 
-static const unsigned char *find(struct thread *thread, struct cache *cache, uint64_t hash,
-				 const void *key)
+void cache_destroy(struct cache *cache)
+{
+	cache_clear(cache);
+	index_destroy(cache->heap, &cache->index);
+}
+
+bool cache_get(struct thread *thread, struct cache *cache, uint64_t hash, struct entry *entry)
 {
 	uint64_t *bucket = bucket_of(cache, hash);
 
 	for (uint64_t *word = bucket; word < bucket + WAYS; word++) {
 		uint64_t seen = load_acquire(word);
-		const unsigned char *entry;
+		const struct object *object;
+		const unsigned char *bytes;
 
 		if (!has_tag(seen, hash))
 			continue;
-		entry = seen & WORD_READABLE ? object_at(seen)->bytes :
+		bytes = seen & WORD_READABLE ? object_at(seen)->bytes :
 					       object_use(thread, word, FARMEM_READ);
-		if (entry && !memcmp(entry, key, cache->key_size))
-			return entry;
+		if (!bytes)
+			continue;
+		object = (const struct object *)bytes - 1;
+		if (object->key_size != entry->key_size ||
+		    memcmp(bytes, entry->key, entry->key_size))
+			continue;
+		entry->value = bytes + entry->key_size;
+		entry->value_size = object->size - entry->key_size;
+		return true;
 	}
-	return NULL;
-}
-
-bool cache_get(struct thread *thread, struct cache *cache, uint64_t hash, const void *key,
-	       void *value)
-{
-	const unsigned char *entry = find(thread, cache, hash, key);
-
-	if (entry && cache->value_size)
-		memcpy(value, entry + cache->key_size, cache->value_size);
-	return entry;
+	return false;
 }
 
 uint64_t cache_version(struct cache *cache, uint64_t hash)
@@ -134,9 +127,10 @@ static uint64_t *choose_way(uint64_t *bucket, uint64_t hash)
 	return choice;
 }
 
-static void insert(struct thread *thread, struct cache *cache, uint64_t hash, const void *entry)
+static void insert(struct thread *thread, struct cache *cache, uint64_t hash,
+		   const struct entry *entry)
 {
-	size_t size = cache->key_size + cache->value_size;
+	size_t size = entry->key_size + entry->value_size;
 	uint64_t *word = choose_way(bucket_of(cache, hash), hash);
 	struct object *object;
 
@@ -145,19 +139,25 @@ static void insert(struct thread *thread, struct cache *cache, uint64_t hash, co
 	object = log_alloc(thread, word, size, FARMEM_READ, thread->public.depth == 1);
 	if (object) {
 		object->kind = OBJECT_CACHED;
-		memcpy(object->bytes, entry, size);
+		object->key_size = entry->key_size;
+		copy_bytes(object->bytes, entry->key, entry->key_size);
+		copy_bytes(object->bytes + entry->key_size, entry->value, entry->value_size);
 	}
 	word_unlock(word, object ? word_local(object, hash & WORD_TAG) : 0);
 }
 
 void cache_add(struct thread *thread, struct cache *cache, uint64_t hash, uint64_t version,
-	       const void *entry)
+	       const struct entry *entry)
 {
 	struct stripe *stripe = stripe_of(cache, hash);
+	struct entry found = *entry;
 
+	if (entry->key_size + entry->value_size > FARMEM_MAX_OBJECT)
+		return;
 	farmem_enter(&thread->public);
 	farmem_lock(&stripe->lock);
-	if (stripe->version == version && !stripe->changes && !find(thread, cache, hash, entry))
+	if (stripe->version == version && !stripe->changes &&
+	    !cache_get(thread, cache, hash, &found))
 		insert(thread, cache, hash, entry);
 	farmem_unlock(&stripe->lock);
 	farmem_leave(&thread->public);

@@ -20,24 +20,30 @@ struct stripe {
 
 struct cache {
 	struct farmem_heap *heap;
-	size_t key_size, value_size;
-	size_t nr_buckets, nr_segments;
-	struct segment **segments;
+	size_t nr_buckets;
+	struct index index;
 	struct stripe stripes[NR_STRIPES];
 };
 
-int cache_init(struct thread *thread, struct cache *cache, size_t key_size, size_t value_size,
-	       size_t expected);
+struct entry {
+	const void *key, *value;
+	size_t key_size, value_size;
+};
+
+/* The index has room for the entries of @entry_size that fit in the budget, up to @expected. */
+int cache_init(struct thread *thread, struct cache *cache, size_t entry_size, size_t expected);
 void cache_destroy(struct cache *cache);
 
-/* In a scope. */
-bool cache_get(struct thread *thread, struct cache *cache, uint64_t hash, const void *key,
-	       void *value);
+/* In a scope, until whose end the value that it puts in @entry is good. */
+bool cache_get(struct thread *thread, struct cache *cache, uint64_t hash, struct entry *entry);
 
-/* @version was taken before the store was asked. @entry is the key and then the value. */
+/* @version was taken before the store was asked. An entry may be too large to be kept. */
 uint64_t cache_version(struct cache *cache, uint64_t hash);
 void cache_add(struct thread *thread, struct cache *cache, uint64_t hash, uint64_t version,
-	       const void *entry);
+	       const struct entry *entry);
+
+/* After a change to all keys, and before the store is read again. */
+void cache_clear(struct cache *cache);
 
 /* Around a change in the store. */
 void cache_begin_change(struct cache *cache, uint64_t hash);

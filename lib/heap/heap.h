@@ -55,13 +55,17 @@ enum object_kind {
 	OBJECT_STORED, /* the store has it, unless it is dirty */
 	OBJECT_BLANK, /* it is zeros, unless it is dirty */
 	OBJECT_CACHED, /* its owner is a bare word, which becomes null when it is evicted */
+	OBJECT_NODE, /* is stored after its checksum; its word becomes null when it is evicted */
 };
 
 struct object {
 	uintptr_t owner; /* 0 once it is dead; bit 0 while the evacuator follows it */
-	uint32_t checksum; /* of the far copy */
 	uint16_t size;
 	uint16_t kind;
+	union {
+		uint32_t checksum; /* of the far copy */
+		uint32_t key_size; /* of a cached entry */
+	};
 	unsigned char bytes[];
 };
 
@@ -287,15 +291,15 @@ void log_seal(struct farmem_heap *heap, struct segment *segment, enum lane lane)
 void log_release(struct farmem_heap *heap, struct segment *segment); /* locked */
 struct segment *log_take_any(struct farmem_heap *heap); /* locked */
 struct segment *log_take_waiting(struct farmem_heap *heap, bool in_scope);
+struct segment *log_take_outside_scope(struct farmem_heap *heap);
 struct segment *log_take_loan(struct farmem_heap *heap); /* does not wait */
 void log_end_loan(struct farmem_heap *heap);
 void log_put(struct farmem_heap *heap, struct segment *segment); /* seals or releases it */
 int log_promise(struct farmem_heap *heap, size_t count, const char *what);
+void log_end_promise(struct farmem_heap *heap, size_t count);
 int log_attach(struct farmem_heap *heap);
 void log_detach(struct thread *thread);
 bool log_restock(struct thread *thread);
-int log_borrow(struct thread *thread, struct segment **segments, size_t count);
-void log_return(struct farmem_heap *heap, struct segment **segments, size_t count);
 void log_unstick(struct farmem_heap *heap);
 size_t log_prefetch_bytes(const struct thread *thread);
 /* @owner is BUSY. Unless @needed, it neither waits, dips into the spare, nor sets the error. */
@@ -303,6 +307,22 @@ struct object *log_alloc(struct thread *thread, uint64_t *owner, size_t size, un
 			 bool needed);
 struct object *log_append(struct farmem_heap *heap, struct segment *segment, uint64_t *owner,
 			  size_t size);
+
+/* index.c */
+struct index {
+	struct segment **segments;
+	size_t bytes; /* at least as many as were asked for, and zeros at first */
+};
+
+int index_init(struct thread *thread, struct index *index, size_t bytes, const char *what);
+void index_destroy(struct farmem_heap *heap, struct index *index);
+
+static inline void *index_at(const struct farmem_heap *heap, const struct index *index,
+			     size_t offset)
+{
+	return segment_memory(heap, index->segments[offset >> heap->segment_shift]) +
+	       (offset & (segment_bytes(heap) - 1));
+}
 
 /* reserve.c */
 int reserve_init(struct reserve *reserve, struct farmem_heap *heap, size_t scope_bytes);
@@ -323,7 +343,8 @@ uint64_t object_relocate(struct farmem_heap *heap, uint64_t word, struct object 
 /* In a scope. Returns the bytes of the object that @word points at, or NULL if none is local. */
 void *object_use(struct thread *thread, uint64_t *word, unsigned int flags);
 uint32_t object_checksum(const void *bytes, size_t size);
-struct request object_write_request(const struct object *object, struct far far);
+uint32_t node_checksum(const struct object *object, struct far far);
+struct request object_write_request(struct object *object, struct far far);
 uint64_t object_written(struct farmem_heap *heap, uint64_t word);
 uint64_t object_far_word(const struct object *object);
 

@@ -126,7 +126,7 @@ void log_end_loan(struct farmem_heap *heap)
 }
 
 /* A scope of another heap can hold this one's evacuator up, just as one of its own does. */
-static struct segment *take_outside_scope(struct farmem_heap *heap)
+struct segment *log_take_outside_scope(struct farmem_heap *heap)
 {
 	struct segment *segment = log_take_waiting(heap, !nesting_begin_wait(heap));
 
@@ -137,7 +137,7 @@ static struct segment *take_outside_scope(struct farmem_heap *heap)
 /* Outside a scope. It goes without only if the heap is stuck, or to wait might never end. */
 bool log_restock(struct thread *thread)
 {
-	thread->spare = take_outside_scope(thread->heap);
+	thread->spare = log_take_outside_scope(thread->heap);
 	return thread->spare;
 }
 
@@ -167,6 +167,13 @@ int log_promise(struct farmem_heap *heap, size_t count, const char *what)
 		    2 * count * segment_bytes(heap));
 }
 
+void log_end_promise(struct farmem_heap *heap, size_t count)
+{
+	pthread_mutex_lock(&heap->lock);
+	heap->nr_promised -= count;
+	pthread_mutex_unlock(&heap->lock);
+}
+
 int log_attach(struct farmem_heap *heap)
 {
 	int err = log_promise(heap, THREAD_SEGMENTS, "thread");
@@ -193,31 +200,6 @@ void log_detach(struct thread *thread)
 	heap->nr_promised -= THREAD_SEGMENTS;
 	add_relaxed(&heap->nr_threads, -1);
 	scale_to_threads(heap);
-	pthread_mutex_unlock(&heap->lock);
-}
-
-/* Whole segments for an index, so that it counts against the budget. @segments is zeroed. */
-int log_borrow(struct thread *thread, struct segment **segments, size_t count)
-{
-	int err = log_promise(thread->heap, count, "hash table");
-
-	for (size_t i = 0; !err && i < count; i++) {
-		segments[i] = thread->public.depth ? log_take_waiting(thread->heap, true) :
-						     take_outside_scope(thread->heap);
-		if (!segments[i]) {
-			err = -errno;
-			log_return(thread->heap, segments, count);
-		}
-	}
-	return err;
-}
-
-void log_return(struct farmem_heap *heap, struct segment **segments, size_t count)
-{
-	pthread_mutex_lock(&heap->lock);
-	for (size_t i = 0; i < count && segments[i]; i++)
-		log_release(heap, segments[i]);
-	heap->nr_promised -= count;
 	pthread_mutex_unlock(&heap->lock);
 }
 

@@ -82,9 +82,22 @@ uint32_t object_checksum(const void *bytes, size_t size)
 	return (uint32_t)XXH3_64bits(bytes, size) ?: NO_CHECKSUM + 1;
 }
 
-struct request object_write_request(const struct object *object, struct far far)
+/* Of its place too, so that one node cannot pass for another. */
+uint32_t node_checksum(const struct object *object, struct far far)
 {
-	return make_request(WIRE_OP_WRITE, far.place - 1, 0, object->bytes, object->size, NULL);
+	return XXH3_64bits_withSeed(object->bytes, object->size, far.place);
+}
+
+struct request object_write_request(struct object *object, struct far far)
+{
+	size_t lead = 0;
+
+	if (object->kind == OBJECT_NODE) {
+		object->checksum = node_checksum(object, far);
+		lead = sizeof(object->checksum);
+	}
+	return make_request(WIRE_OP_WRITE, far.place - 1, 0, (unsigned char *)(object + 1) - lead,
+			    lead + object->size, NULL);
 }
 
 /* After that request, with the word still BUSY. Returns it as clean. */
@@ -92,8 +105,10 @@ uint64_t object_written(struct farmem_heap *heap, uint64_t word)
 {
 	struct object *object = object_at(word);
 
-	object->kind = OBJECT_STORED;
-	object->checksum = object_checksum(object->bytes, object->size);
+	if (object->kind != OBJECT_NODE) {
+		object->kind = OBJECT_STORED;
+		object->checksum = object_checksum(object->bytes, object->size);
+	}
 	add_relaxed(&heap->counters.writes, 1);
 	return word & ~WORD_DIRTY;
 }

@@ -65,7 +65,7 @@ void reserve_destroy(struct reserve *reserve)
 	give_back_spares(reserve, 0);
 	if (reserve->tapped)
 		log_put(reserve->heap, reserve->tapped);
-	log_return(reserve->heap, (struct segment *[RESERVE_SEGMENTS]){ NULL }, RESERVE_SEGMENTS);
+	log_end_promise(reserve->heap, RESERVE_SEGMENTS);
 }
 
 static void revoke_allowance(struct thread *thread)

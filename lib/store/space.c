@@ -11,19 +11,18 @@
 
 #include <stdlib.h>
 #include <string.h>
-#include <sys/queue.h>
 
 #define UNITS 64 /* in a region */
 #define UNIT_BYTES (WIRE_CHUNK_BYTES / UNITS)
 #define MAX_REGIONS (WIRE_MAX_REGIONS - 1)
 #define MAX_SMALL (UNIT_BYTES / 2)
-#define NR_CLASSES 40
 #define NONE UINT64_MAX
 
 struct slab {
 	LIST_ENTRY(slab) entry; /* while it has a free slot */
+	struct slabs *owner;
 	uint64_t address;
-	unsigned int slots, used;
+	unsigned int size, slots, used;
 	uint64_t taken[];
 };
 
@@ -41,7 +40,7 @@ struct space {
 	uint64_t lowest; /* no region below it has a free unit */
 	uint64_t idle; /* one empty region stays mapped, lest it come and go with one object */
 	uint64_t mapped_bytes;
-	LIST_HEAD(, slab) partial[NR_CLASSES];
+	struct slabs slabs;
 };
 
 /* Steps of 16 bytes up to 128, and then four for each doubling. Rounds @size up. */
@@ -193,7 +192,7 @@ static struct slab **slab_at(struct space *space, uint64_t address)
 	return &space->regions[address / WIRE_CHUNK_BYTES].slabs[address / UNIT_BYTES % UNITS];
 }
 
-static int add_slab(struct space *space, unsigned int class, uint64_t size)
+static int add_slab(struct space *space, struct slabs *owner, unsigned int class, uint64_t size)
 {
 	unsigned int slots = UNIT_BYTES / size;
 	struct slab *slab = allocate(1, sizeof(*slab) + divide_up(slots, 64) * sizeof(uint64_t));
@@ -203,17 +202,19 @@ static int add_slab(struct space *space, unsigned int class, uint64_t size)
 		free(slab);
 		return err;
 	}
+	slab->owner = owner;
+	slab->size = size;
 	slab->slots = slots;
 	*slab_at(space, slab->address) = slab;
-	LIST_INSERT_HEAD(&space->partial[class], slab, entry);
+	LIST_INSERT_HEAD(&owner->partial[class], slab, entry);
 	return 0;
 }
 
-static int take_slot(struct space *space, uint64_t size, uint64_t *address)
+static int take_slot(struct space *space, struct slabs *owner, uint64_t size, uint64_t *address)
 {
 	unsigned int class = class_of(&size), word = 0, bit;
-	int err = LIST_EMPTY(&space->partial[class]) ? add_slab(space, class, size) : 0;
-	struct slab *slab = LIST_FIRST(&space->partial[class]);
+	int err = LIST_EMPTY(&owner->partial[class]) ? add_slab(space, owner, class, size) : 0;
+	struct slab *slab = LIST_FIRST(&owner->partial[class]);
 
 	if (err || !slab)
 		return err;
@@ -227,6 +228,13 @@ static int take_slot(struct space *space, uint64_t size, uint64_t *address)
 	return 0;
 }
 
+static void release_slab(struct space *space, struct slab *slab)
+{
+	*slab_at(space, slab->address) = NULL;
+	release_units(space, slab->address / UNIT_BYTES, 1);
+	free(slab);
+}
+
 static void release_slot(struct space *space, uint64_t address, uint64_t size)
 {
 	unsigned int class = class_of(&size), slot = address % UNIT_BYTES / size;
@@ -234,13 +242,11 @@ static void release_slot(struct space *space, uint64_t address, uint64_t size)
 
 	slab->taken[slot / 64] &= ~(1ULL << slot % 64);
 	if (slab->used-- == slab->slots)
-		LIST_INSERT_HEAD(&space->partial[class], slab, entry);
+		LIST_INSERT_HEAD(&slab->owner->partial[class], slab, entry);
 	if (slab->used)
 		return;
 	LIST_REMOVE(slab, entry);
-	free(slab);
-	*slab_at(space, address) = NULL;
-	release_units(space, address / UNIT_BYTES, 1);
+	release_slab(space, slab);
 }
 
 int space_alloc(struct space *space, uint64_t size, bool zeroed, uint64_t *address)
@@ -251,7 +257,7 @@ int space_alloc(struct space *space, uint64_t size, bool zeroed, uint64_t *addre
 	if (size > MAX_SMALL) {
 		err = take_units(space, divide_up(size, UNIT_BYTES), zeroed, address);
 	} else {
-		err = take_slot(space, size, address);
+		err = take_slot(space, &space->slabs, size, address);
 		if (!err && zeroed && (err = clear(space, *address, size)))
 			release_slot(space, *address, size);
 	}
@@ -266,6 +272,45 @@ void space_free(struct space *space, uint64_t address, uint64_t size)
 		release_units(space, address / UNIT_BYTES, divide_up(size, UNIT_BYTES));
 	else
 		release_slot(space, address, size);
+	pthread_mutex_unlock(&space->lock);
+}
+
+int space_alloc_in(struct space *space, struct slabs *slabs, uint64_t size, uint64_t *address)
+{
+	int err;
+
+	pthread_mutex_lock(&space->lock);
+	err = take_slot(space, slabs, size, address);
+	pthread_mutex_unlock(&space->lock);
+	return err;
+}
+
+bool space_is_in(struct space *space, const struct slabs *slabs, uint64_t address, uint64_t size)
+{
+	const struct slab *slab = NULL;
+	uint64_t slot;
+	bool taken;
+
+	class_of(&size);
+	slot = address % UNIT_BYTES / size;
+	pthread_mutex_lock(&space->lock);
+	if (address / WIRE_CHUNK_BYTES < space->nr_regions)
+		slab = *slab_at(space, address);
+	taken = slab && slab->owner == slabs && slab->size == size && slot < slab->slots &&
+		address == slab->address + slot * size && slab->taken[slot / 64] >> slot % 64 & 1;
+	pthread_mutex_unlock(&space->lock);
+	return taken;
+}
+
+void space_free_all(struct space *space, struct slabs *slabs)
+{
+	pthread_mutex_lock(&space->lock);
+	for (uint64_t unit = 0; unit < space->nr_regions * UNITS; unit++) {
+		struct slab *slab = *slab_at(space, unit * UNIT_BYTES);
+
+		if (slab && slab->owner == slabs)
+			release_slab(space, slab);
+	}
 	pthread_mutex_unlock(&space->lock);
 }
 

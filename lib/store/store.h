@@ -40,6 +40,23 @@ static inline struct request make_request(enum wire_opcode code, uint64_t addres
 	};
 }
 
+#define PIECE_BYTES (32U << 10) /* two fit in a batch */
+
+/* Fills in the reads or writes of @size bytes, one for each piece, and returns their end. */
+static inline struct request *make_transfer(struct request *requests, enum wire_opcode code,
+					    uint64_t address, const void *bytes, size_t size)
+{
+	for (size_t at = 0; at < size; at += PIECE_BYTES) {
+		uint32_t piece = least(size - at, PIECE_BYTES);
+		char *place = (char *)bytes + at;
+
+		*requests++ = code == WIRE_OP_READ ?
+				      make_request(code, address + at, piece, NULL, 0, place) :
+				      make_request(code, address + at, 0, place, piece, NULL);
+	}
+	return requests;
+}
+
 struct store;
 
 struct store *store_open(const struct farmem_options *options);

@@ -6,7 +6,8 @@
 #include "suite.h"
 
 static const struct part *const parts[] = {
-	&own_objects, &shared_objects, &arrays, &slices, &lists, &queues, &hashes, &maps,
+	&own_objects, &shared_objects, &arrays, &slices,      &lists,
+	&queues,      &hashes,	       &maps,	&byte_hashes, &graphs,
 };
 
 #define NR_PARTS (sizeof(parts) / sizeof(const struct part *))

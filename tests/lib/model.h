@@ -26,7 +26,7 @@ struct part {
 };
 
 extern const struct part own_objects, shared_objects, arrays, slices, lists, queues, hashes;
-extern const struct part maps;
+extern const struct part maps, byte_hashes, graphs;
 
 static inline uint64_t roll(struct worker *worker, uint64_t limit)
 {

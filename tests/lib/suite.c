@@ -69,5 +69,5 @@ int main(int argc, char **argv)
 	if (argc > 1)
 		cmocka_set_test_filter(argv[1]);
 	return !!(run_heap_tests() + run_container_tests() + run_structure_tests() +
-		  run_task_tests() + run_model_tests());
+		  run_hash_tests() + run_graph_tests() + run_task_tests() + run_model_tests());
 }

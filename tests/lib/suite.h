@@ -37,6 +37,8 @@ void flood(const struct fixture *fixture);
 int run_heap_tests(void);
 int run_container_tests(void);
 int run_structure_tests(void);
+int run_hash_tests(void);
+int run_graph_tests(void);
 int run_task_tests(void);
 int run_model_tests(void);
 

@@ -119,6 +119,9 @@ def test_the_examples():
     assert run(EXAMPLES / "pointers").stdout == "document 42 is far\nthis is document 42\n"
     assert "12 squared is 144\n-1 is absent\n" in run(EXAMPLES / "lookup").stdout
     assert run(EXAMPLES / "hints").stdout == "0 came up 16 times\n"
+    tree = re.fullmatch(r"found 10000 of 10000, with (\d+) misses in (\d+) round trips\n",
+                        run(EXAMPLES / "tree").stdout)
+    assert int(tree[1]) > 4 * int(tree[2])
     expected = ("summed here: 1999999000000\nsummed at the store: 1999999000000\n"
                 "499999 are above 1500000\n")
     assert run(EXAMPLES / "column", EXAMPLES / "plugins").stdout == expected

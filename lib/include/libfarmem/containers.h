@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT */
 /*
- * Containers of far objects. Elements have one size, at most FARMEM_MAX_OBJECT,
- * and are copied in and out, so no scope is needed unless a function says so.
+ * Containers of far objects. Unless one says otherwise, elements have one size, at
+ * most FARMEM_MAX_OBJECT, and are copied in and out, so no scope is needed.
  * They enter scopes themselves: what farmem_enter() says of locks holds for them.
  * Errors are as in objects.h, and also:
  *
@@ -207,6 +207,71 @@ int farmem_hash_get_many(struct farmem_thread *thread, struct farmem_hash *hash,
 			 size_t count, void *values, int *results);
 int farmem_hash_put_many(struct farmem_thread *thread, struct farmem_hash *hash, const void *keys,
 			 size_t count, const void *values, int *results);
+
+/*
+ * A table whose keys and values have any length, 0 too; a key is under 4 GiB. The
+ * calls above that take keys are not for it, and the next three are only for it.
+ * An entry whose key and value have up to @usual_size bytes together lies in the
+ * table. A larger one lies apart, and takes a second round trip to read. Entries of
+ * over FARMEM_MAX_OBJECT bytes are not cached.
+ */
+struct farmem_hash *farmem_hash_new_bytes(struct farmem_thread *thread, size_t usual_size,
+					  size_t expected);
+/*
+ * @value_size is the room at @value, and becomes the value's size. If the room is
+ * too small, this fails with EMSGSIZE. A failure may leave anything in the room.
+ */
+int farmem_hash_get_bytes(struct farmem_thread *thread, struct farmem_hash *hash, const void *key,
+			  size_t key_size, void *value, size_t *value_size);
+int farmem_hash_put_bytes(struct farmem_thread *thread, struct farmem_hash *hash, const void *key,
+			  size_t key_size, const void *value, size_t value_size);
+int farmem_hash_delete_bytes(struct farmem_thread *thread, struct farmem_hash *hash,
+			     const void *key, size_t key_size);
+
+/* For either kind. The table keeps its size in the store, and misses and changes wait meanwhile. */
+int farmem_hash_clear(struct farmem_thread *thread, struct farmem_hash *hash);
+
+/* May use the table. The key and the value are good until it returns. */
+typedef void farmem_hash_visitor(void *context, const void *key, size_t key_size, const void *value,
+				 size_t value_size);
+
+/*
+ * For either kind. Visits the next few entries, in no useful order, and caches none.
+ * @cursor starts at 0, and is 0 again after the last. A key that is in the table all
+ * the while is visited once, even if the table grows. A failure leaves @cursor alone.
+ */
+int farmem_hash_scan(struct farmem_thread *thread, struct farmem_hash *hash, uint64_t *cursor,
+		     farmem_hash_visitor *visit, void *context);
+
+/*
+ * A graph is far objects, its nodes, that refer to each other. A reference is a
+ * plain number that never changes, so it can be copied and compared, and lie in any
+ * far object. A node that is far takes one bit of local memory. One graph can hold
+ * any number of trees and lists, and threads share nodes as they do far objects.
+ */
+struct farmem_graph;
+typedef uint64_t farmem_ref; /* 0 is the null reference */
+
+#define FARMEM_MAX_NODE (FARMEM_MAX_OBJECT - 4)
+
+/*
+ * Smaller nodes are rounded up to @least_size. The graph's index takes 23 bytes of
+ * the budget for each node of that size that the rest of the budget could hold.
+ */
+struct farmem_graph *farmem_graph_new(struct farmem_thread *thread, size_t least_size);
+/* Frees all its nodes, and fetches none. */
+void farmem_graph_free(struct farmem_thread *thread, struct farmem_graph *graph);
+
+/* Makes a node of zeros, aligned to 16 bytes. It counts as fetched, in a scope that is open. */
+int farmem_node_new(struct farmem_thread *thread, struct farmem_graph *graph, size_t size,
+		    farmem_ref *ref);
+/* As with free(), no copy of @ref may be used afterwards. Fails with EFAULT if it is no node. */
+int farmem_node_free(struct farmem_thread *thread, struct farmem_graph *graph, farmem_ref ref);
+size_t farmem_node_size(farmem_ref ref);
+
+/* Inside a scope, and otherwise like farmem_deref() too. */
+void *farmem_node_at(struct farmem_thread *thread, struct farmem_graph *graph, farmem_ref ref,
+		     unsigned int flags);
 
 #ifdef __cplusplus
 }

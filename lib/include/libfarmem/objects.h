@@ -124,6 +124,7 @@ static inline void farmem_leave(struct farmem_thread *thread)
  * The one pointer to an object; all zeros is the null pointer. The library
  * changes it when the object moves, so it must not be copied, lie in a far
  * object, or go away before farmem_free(). Threads may dereference it at once.
+ * For objects that point at each other, see the graphs in containers.h.
  */
 struct farmem_ptr {
 	uint64_t word;
