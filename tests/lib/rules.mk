@@ -1,8 +1,9 @@
 # SPDX-License-Identifier: MIT
 #
-# libfarmem's tests. `make fuzz-objects` runs libFuzzer on farmemd's object requests.
+# libfarmem's tests. `make fuzz-objects` runs libFuzzer on farmemd's object requests, and
+# `make fuzz-cache` on the cache server.
 
-PACKAGES += libclang-rt-19-dev
+PACKAGES += libclang-rt-19-dev libmemcached-tools memcached python3-pymemcache
 
 LIB_SUITE := $(addprefix tests/lib/,suite.c support.c relayed.c) \
 	     $(wildcard tests/lib/*_tests.c tests/lib/model*.c)
@@ -56,8 +57,21 @@ TEST_PROGRAMS += $(TEST_BIN)/lib-client-asan $(TEST_BIN)/farmemd-asan $(TEST_BIN
 TEST_PROGRAMS += $(BUILD)/fuzz/objects
 C_SOURCES += tests/lib/fuzz.c
 
-.PHONY: fuzz fuzz-objects
-fuzz: fuzz-objects
+CACHE_SERVER := $(call example_sources,cache_server)
+$(foreach kind,asan tsan,$(call sanitized,$(kind),$(TEST_BIN)/cache_server-$(kind), \
+	$(CACHE_SERVER) $(LIB_SOURCES),$(LIB_LIBS)))
+$(call sanitized,fuzz,$(BUILD)/fuzz/cache,tests/lib/fuzz_cache.c tests/lib/support.c \
+	$(filter-out %/main.c,$(CACHE_SERVER)) $(LIB_SOURCES),$(LIB_LIBS))
+TEST_PROGRAMS += $(TEST_BIN)/cache_server-asan $(TEST_BIN)/cache_server-tsan $(BUILD)/fuzz/cache
+C_SOURCES += tests/lib/fuzz_cache.c
+
+.PHONY: fuzz fuzz-objects fuzz-cache
+fuzz: fuzz-objects fuzz-cache
+fuzz-cache: $(BUILD)/fuzz/cache
+	$(Q)mkdir -p $<-corpus
+	$(Q)$< $<-corpus tests/lib/cache_seeds -max_total_time=$(FUZZ_SECONDS) -artifact_prefix=$<- \
+		-verbosity=0 -print_final_stats=1
+
 fuzz-objects: $(BUILD)/fuzz/objects
 	$(Q)mkdir -p $<-corpus
 	$(Q)$< $<-corpus -max_total_time=$(FUZZ_SECONDS) -max_len=512 -artifact_prefix=$<- \
