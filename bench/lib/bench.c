@@ -215,6 +215,10 @@ int main(int argc, char **argv)
 		bench_scan();
 	else if (argc == 2 && !strcmp(argv[1], "aggregate"))
 		bench_aggregate();
+	else if (argc == 2 && !strcmp(argv[1], "threads"))
+		bench_threads();
+	else if (argc == 2 && !strcmp(argv[1], "cache"))
+		bench_cache();
 	else if (argc == 3)
 		bench_hash(!strcmp(argv[1], "paged"), argv[2]);
 	else

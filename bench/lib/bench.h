@@ -24,6 +24,12 @@ static inline double seconds(clockid_t clock)
 /* Zeros, with the same advice on huge pages as the library's heap has. */
 void *plain_memory(size_t size);
 
+/* TRACE keys from 1 to @keys, under Zipf. */
+#define TRACE (1UL << 21)
+uint64_t *make_trace(size_t keys);
+
+void bench_cache(void);
+void bench_threads(void);
 void bench_deref(void);
 void bench_scan(void);
 void bench_aggregate(void);

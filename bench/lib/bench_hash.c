@@ -2,7 +2,8 @@
 /*
  * Checked lookups under Zipf, in a plain hash table that is left to be paged, or
  * in the library's. It prints the budget once it is filled. Each line of input
- * is then a round: the number of lookups, and how many to ask for at once.
+ * is then a round: the number of lookups, how many to ask for at once, and in
+ * how many tasks.
  */
 #include <math.h>
 #include <sys/mman.h>
@@ -12,9 +13,8 @@
 #define KEYS 500000
 #define SLOTS (KEYS * 100UL / 85) /* dense, so that paging has few pages to cover */
 #define BUDGET (SLOTS * sizeof(struct slot) / 5)
-#define OUTSIDE_HEAP (1280 * KIB) /* the library's buffers, which must fit in the budget too */
+#define OUTSIDE_HEAP (1792 * KIB) /* buffers and stacks, which must fit in the budget too */
 #define SKEW 0.8
-#define TRACE (1UL << 21)
 #define MAX_BATCH 256
 
 struct value {
@@ -29,23 +29,24 @@ struct slot {
 static struct slot *slots;
 static struct farmem_heap *heap;
 static struct farmem_thread *thread;
+static struct farmem_tasks *tasks;
 static struct farmem_hash *hash;
 
 /* Key k, from 1, has the rank k. The hash scatters them. */
-static uint64_t *make_trace(void)
+uint64_t *make_trace(size_t keys)
 {
-	double *cumulative = zeroed(KEYS, sizeof(*cumulative)), total = 0;
+	double *cumulative = zeroed(keys, sizeof(*cumulative)), total = 0;
 	uint64_t *trace = plain_memory(TRACE * sizeof(*trace)), dice = 1;
 	size_t key = 0;
 
-	for (size_t i = 0; i < KEYS; i++)
+	for (size_t i = 0; i < keys; i++)
 		cumulative[i] = total += pow(i + 1, -SKEW);
 	/* Each key as often as its share says, in a random order. */
 	for (size_t i = 0; i < TRACE; i++) {
 		double point = (i + below(&dice, 1024) / 1024.0) / TRACE * total;
 		size_t other = below(&dice, i + 1);
 
-		while (key < KEYS - 1 && cumulative[key] < point)
+		while (key < keys - 1 && cumulative[key] < point)
 			key++;
 		trace[i] = trace[other];
 		trace[other] = key + 1;
@@ -82,7 +83,8 @@ static void fill_table(bool paged)
 	heap = open_heap(BUDGET - OUTSIDE_HEAP);
 	thread = attach(heap);
 	hash = farmem_hash_new(thread, sizeof(*keys), sizeof(*values), KEYS);
-	expect(hash);
+	tasks = farmem_tasks_new(thread, NULL);
+	expect(hash && tasks);
 	for (uint64_t key = 1, count = 0; key <= KEYS; key++) {
 		keys[count] = key;
 		values[count++] = value_of(key);
@@ -93,12 +95,12 @@ static void fill_table(bool paged)
 	}
 }
 
-static void look_up(const uint64_t *keys, size_t count)
+static void look_up(struct farmem_thread *handle, const uint64_t *keys, size_t count)
 {
 	struct value values[MAX_BATCH];
 
 	if (hash)
-		expect(!farmem_hash_get_many(thread, hash, keys, count, values, NULL));
+		expect(!farmem_hash_get_many(handle, hash, keys, count, values, NULL));
 	for (size_t i = 0; i < count; i++) {
 		if (!hash)
 			values[i] = find_slot(keys[i])->value;
@@ -106,19 +108,39 @@ static void look_up(const uint64_t *keys, size_t count)
 	}
 }
 
-static void run_round(const uint64_t *trace, size_t lookups, size_t batch)
+struct round {
+	const uint64_t *trace;
+	size_t left, batch;
+};
+
+static void look_up_all(struct farmem_thread *handle, void *argument)
+{
+	struct round *round = argument;
+	static size_t next;
+
+	while (round->left) {
+		size_t first = next + round->batch > TRACE ? 0 : next;
+
+		next = first + round->batch;
+		round->left -= round->batch;
+		look_up(handle, round->trace + first, round->batch);
+	}
+}
+
+static void run_round(struct round round, size_t nr_tasks)
 {
 	struct farmem_stats before = { 0 }, after = { 0 };
-	static size_t next;
 	double start = seconds(WALL);
 
-	expect(batch && batch <= MAX_BATCH && lookups % batch == 0);
+	expect(round.batch && round.batch <= MAX_BATCH && round.left % round.batch == 0);
 	if (heap)
 		before = stats_of(heap);
-	for (size_t done = 0; done < lookups; done += batch, next += batch) {
-		next = next + batch > TRACE ? 0 : next;
-		look_up(trace + next, batch);
-	}
+	for (size_t i = 0; i < nr_tasks; i++)
+		expect(!farmem_spawn(tasks, look_up_all, &round));
+	if (nr_tasks)
+		expect(!farmem_tasks_run(tasks));
+	else
+		look_up_all(thread, &round);
 	if (heap)
 		after = stats_of(heap);
 	printf("{\"seconds\": %g, \"misses\": %lu, \"bytes\": %lu}\n", seconds(WALL) - start,
@@ -128,7 +150,7 @@ static void run_round(const uint64_t *trace, size_t lookups, size_t batch)
 
 void bench_hash(bool paged, const char *cgroup)
 {
-	const uint64_t *trace = make_trace();
+	const uint64_t *trace = make_trace(KEYS);
 	FILE *procs = fopen(cgroup, "we");
 	char line[64], *rest;
 
@@ -137,8 +159,8 @@ void bench_hash(bool paged, const char *cgroup)
 	fill_table(paged);
 	printf("%zu\n", BUDGET);
 	while (fgets(line, sizeof(line), stdin)) {
-		size_t lookups = strtoul(line, &rest, 10);
+		size_t lookups = strtoul(line, &rest, 10), batch = strtoul(rest, &rest, 10);
 
-		run_round(trace, lookups, strtoul(rest, NULL, 10));
+		run_round((struct round){ trace, lookups, batch }, strtoul(rest, NULL, 10));
 	}
 }

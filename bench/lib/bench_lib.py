@@ -16,6 +16,7 @@ from statistics import median
 from typing import Any
 
 from bench_analytics import analytics
+from bench_cache import compare
 from harness import BUILD, MIB, PAGE, Cgroup, farmemctl, open_backend, run, wait_for
 from lib.hinted import HOT, KEEP, SCANNED, STREAM, survivors
 from lib.parts import IN_GUEST, PROGRAMS, Server
@@ -60,6 +61,17 @@ def scan() -> Claims:
                 f"{middle(rows, 'fetches'):.0f} misses")
 
 
+def threads() -> Claims:
+    with Server("tcp", 272 * MIB, program=BUILD / "bin/farmemd") as server:
+        rows = rounds("threads", server.environment())
+    rates = {count: middle([row for row in rows if row["threads"] == count], "rate")
+             for count in dict.fromkeys(row["threads"] for row in rows)}
+    yield min(rates.values()) >= 0.8 * rates[2], (
+        "evacuation writes " + ", ".join(f"{rate / 1e6:.2f} million objects a second for {count} "
+                                         "threads" for count, rate in rates.items()) +
+        " (at least 80% of the first)")
+
+
 class Table:
     """bench_hash.c, in a cgroup of its own."""
 
@@ -75,10 +87,10 @@ class Table:
         assert self.process.stdout
         return json.loads(self.process.stdout.readline())
 
-    def round(self, lookups: int, batch: int) -> dict[str, float]:
+    def round(self, lookups: int, batch: int, tasks: int = 0) -> dict[str, float]:
         """Seconds, misses and bytes, for each lookup."""
         before = self.cgroup.status() if self.paged else {}
-        print(lookups, batch, file=self.process.stdin, flush=True)
+        print(lookups, batch, tasks, file=self.process.stdin, flush=True)
         totals = self.answer()
         if self.paged:
             after = self.cgroup.status()
@@ -99,15 +111,17 @@ def hash_table() -> Claims:
         paged.cgroup.attach("--backend", "pool", "--local", f"{budget}B")
         wait_for(lambda: paged.cgroup.read_int("memory.current") <= budget, "the table to go far")
 
-        cases = {"paging": (paged, 3072, 1), "objects, 256 keys a call": (objects, 65536, 256),
-                 "objects, 16 keys a call": (objects, 8192, 16),
-                 "objects, 1 key a call": (objects, 1024, 1)}
+        cases = {"paging": (paged, (3072, 1, 0)),
+                 "objects, 256 keys a call": (objects, (65536, 256, 0)),
+                 "objects, 16 keys a call": (objects, (8192, 16, 0)),
+                 "objects, 1 key a call": (objects, (1024, 1, 0)),
+                 "objects, 1 key a call in 64 tasks": (objects, (16384, 1, 64))}
         paged.round(8192, 1)
         objects.round(262144, 256)
         rows: dict[str, list[Any]] = {name: [] for name in cases}
         for _ in range(HASH_ROUNDS):
-            for name, (table, lookups, batch) in cases.items():
-                rows[name].append(table.round(lookups, batch))
+            for name, (table, shape) in cases.items():
+                rows[name].append(table.round(*shape))
         for name, own in rows.items():
             print(f"       {name}: {middle(own, 'seconds') * 1e6:.1f} us (emulated), "
                   f"{middle(own, 'misses'):.2f} misses and {middle(own, 'bytes'):.0f} bytes a "
@@ -118,6 +132,8 @@ def hash_table() -> Claims:
     share = middle(batched, "bytes") / middle(paging, "bytes")
     yield speed >= 6, f"batched lookups are {speed:.1f} times as fast as paging (at least 6)"
     yield share <= 0.1, f"and move {share:.1%} of its bytes (at most 10%)"
+    speed = middle(paging, "seconds") / middle(rows["objects, 1 key a call in 64 tasks"], "seconds")
+    yield speed >= 5, f"single lookups in tasks are {speed:.1f} times as fast as paging (at least 5)"
 
 
 def aggregate() -> Claims:
@@ -138,8 +154,8 @@ def hints() -> Claims:
                                f"(at least 90%); {unhinted}% without a hint")
 
 
-NATIVE = {"deref": deref, "scan": scan, "analytics": analytics}
-EMULATED = {"hash": hash_table, "aggregate": aggregate, "hints": hints}
+NATIVE = {"deref": deref, "scan": scan, "threads": threads, "analytics": analytics}
+EMULATED = {"hash": hash_table, "cache": compare, "aggregate": aggregate, "hints": hints}
 PARTS = [*NATIVE, *EMULATED]
 
 

@@ -1,0 +1,22 @@
+/* SPDX-License-Identifier: MIT */
+/* The items with which the cache server is measured. */
+#ifndef BENCH_LIB_CACHE_H
+#define BENCH_LIB_CACHE_H
+
+#include "bench.h"
+#include "lib/examples/cache_server/cache_server.h"
+
+#define ITEMS 400000
+#define KEY_BYTES 11
+#define DATA_BYTES 64
+
+struct plain_slot {
+	char taken;
+	char key[KEY_BYTES];
+	char value[sizeof(struct item) + DATA_BYTES];
+};
+
+#define PLAIN_SLOTS (ITEMS * 100UL / 85)
+#define PLAIN_BYTES (PLAIN_SLOTS * sizeof(struct plain_slot))
+
+#endif
