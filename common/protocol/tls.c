@@ -98,6 +98,8 @@ static bool configure(struct tls *tls, enum tls_role role)
 		SSL_set_verify(ssl, SSL_VERIFY_PEER, NULL);
 		SSL_set_connect_state(ssl);
 	}
+	/* Messages carry their lengths, so one that is cut short shows without a closing alert. */
+	SSL_set_options(ssl, SSL_OP_IGNORE_UNEXPECTED_EOF);
 	SSL_set_read_ahead(ssl, 1);
 	SSL_set_default_read_buffer_len(ssl, BUFFER_BYTES);
 	return SSL_set_app_data(ssl, tls) && SSL_set_min_proto_version(ssl, TLS1_3_VERSION) &&
@@ -126,7 +128,6 @@ struct tls *tls_open(int fd, enum tls_role role, const unsigned char secret[WIRE
 	return NULL;
 }
 
-/* Messages carry their lengths, so a connection that is cut short needs no notice to show it. */
 void tls_close(struct tls *tls)
 {
 	if (!tls)

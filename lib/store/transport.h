@@ -27,9 +27,14 @@ struct transport *tcp_connect(const struct address *server, int timeout_ms,
 struct transport *verbs_connect(const struct address *server, int timeout_ms,
 				const struct wire_hello *hello, union wire_message *challenge);
 
+/* After the welcome: from now on, TLS protects all that @transport of tcp_connect() carries. */
+int tcp_secure(struct transport *transport, const unsigned char secret[WIRE_PROOF_LEN]);
+
 /* connect.c. Sends @request, and copies the reply. */
 int transport_ask(struct transport *transport, const struct wire_header *request,
 		  union wire_message *reply);
+/* Sets @tos to the traffic class in $FARMEM_TOS, or to -1 if there is none. */
+int transport_tos(int *tos);
 /* Returns 0 once poll() finds any of them ready. */
 struct pollfd;
 int transport_wait(struct pollfd *fds, int count, int timeout_ms);

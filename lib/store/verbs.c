@@ -5,12 +5,12 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "common/protocol/polling.h"
 #include "transport.h"
 
 /* A send's completion may lag behind its reply. */
 #define SEND_DEPTH (4 * WIRE_WINDOW)
 #define MAX_RETRIES 7
-#define POLLS_BEFORE_SLEEP 200
 
 struct verbs {
 	struct {
@@ -18,6 +18,8 @@ struct verbs {
 	} buffers[WIRE_WINDOW];
 	struct transport transport;
 	unsigned int sent, received;
+	size_t reply_size;
+	struct polling polling;
 	struct rdma_event_channel *events;
 	struct rdma_cm_id *id;
 	struct ibv_comp_channel *channel;
@@ -56,9 +58,10 @@ static int verbs_send(struct transport *transport, size_t size)
 	return errno ? fail_system("send to", "the server") : 0;
 }
 
-/* Returns 1 with the next reply's @size, 0 if that has not come, or an error. */
-static int poll_reply(struct verbs *verbs, size_t *size)
+/* Returns 1 once the next reply has come, 0 if it has not, or an error. */
+static int poll_reply(void *argument)
 {
+	struct verbs *verbs = argument;
 	struct ibv_wc completion;
 	int count;
 
@@ -67,7 +70,7 @@ static int poll_reply(struct verbs *verbs, size_t *size)
 			return fail(ECONNRESET, "the connection broke: %s",
 				    ibv_wc_status_str(completion.status));
 		if (completion.opcode & IBV_WC_RECV) {
-			*size = completion.byte_len;
+			verbs->reply_size = completion.byte_len;
 			return 1;
 		}
 	}
@@ -94,19 +97,16 @@ static int sleep_until_completion(struct verbs *verbs)
 static int verbs_receive(struct transport *transport, const void **reply, size_t *size)
 {
 	struct verbs *verbs = verbs_of(transport);
-	int found = 0;
+	int found = poll_briefly(&verbs->polling, poll_reply, verbs);
 
-	for (int i = 0; !found && i < POLLS_BEFORE_SLEEP; i++)
-		found = poll_reply(verbs, size);
 	while (!found) {
 		if (ibv_req_notify_cq(verbs->cq, 0))
 			return fail(EIO, "the RDMA device failed");
-		found = poll_reply(verbs, size)		      ?:
-				sleep_until_completion(verbs) ?:
-								poll_reply(verbs, size);
+		found = poll_reply(verbs) ?: sleep_until_completion(verbs) ?: poll_reply(verbs);
 	}
 	if (found < 0)
 		return found;
+	*size = verbs->reply_size;
 	*reply = verbs->buffers[verbs->received++ % WIRE_WINDOW].in;
 	return *size < sizeof(struct wire_header) ? fail(EPROTO, "the server sent a runt") : 0;
 }
@@ -150,15 +150,29 @@ static bool expect(struct verbs *verbs, enum rdma_cm_event_type wanted, union wi
 	return type == wanted;
 }
 
+/* The route takes its class from this, and the server's replies take theirs from the route. */
+static int set_traffic_class(struct verbs *verbs, int tos)
+{
+	uint8_t byte = tos;
+
+	if (tos < 0)
+		return 0;
+	return rdma_set_option(verbs->id, RDMA_OPTION_ID, RDMA_OPTION_ID_TOS, &byte, sizeof(byte));
+}
+
 static int find_route(struct verbs *verbs, const struct address *server)
 {
 	struct address copy = *server;
+	int tos, err = transport_tos(&tos);
 
+	if (err)
+		return err;
 	verbs->events = rdma_create_event_channel();
 	if (!verbs->events)
 		return fail(ENODEV, "there is no RDMA device to use; load its driver and rdma_ucm, "
 				    "or use tcp://");
 	if (rdma_create_id(verbs->events, &verbs->id, NULL, RDMA_PS_TCP) ||
+	    set_traffic_class(verbs, tos) ||
 	    rdma_resolve_addr(verbs->id, NULL, &copy.socket.any, verbs->transport.timeout_ms) ||
 	    !expect(verbs, RDMA_CM_EVENT_ADDR_RESOLVED, NULL) ||
 	    rdma_resolve_route(verbs->id, verbs->transport.timeout_ms) ||

@@ -90,11 +90,15 @@ class Server:
     def environment(self, **more: str) -> dict[str, str]:
         return {**os.environ, "FARMEM_STORE": self.store, "FARMEM_KEY": str(self.key), **more}
 
+    def pool_address(self) -> int:
+        maps = Path(f"/proc/{self.process.pid}/maps").read_text()
+        start, = (int(first, 16) for first, end in re.findall(r"^(\w+)-(\w+) ", maps, re.MULTILINE)
+                  if int(end, 16) - int(first, 16) == self.size)
+        return start
+
     def corrupt(self) -> None:
         """Flip a bit in the middle of each page of the pool that holds data there."""
-        smaps = Path(f"/proc/{self.process.pid}/maps").read_text()
-        start, = (int(first, 16) for first, end in re.findall(r"^(\w+)-(\w+) ", smaps, re.MULTILINE)
-                  if int(end, 16) - int(first, 16) == self.size)
+        start = self.pool_address()
         with open(f"/proc/{self.process.pid}/mem", "r+b", buffering=0) as memory:
             for address in range(start + PAGE // 2, start + self.size, PAGE):
                 if any(data := os.pread(memory.fileno(), 8, address)):

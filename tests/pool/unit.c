@@ -9,6 +9,7 @@
 
 #include "common/protocol/address.h"
 #include "common/protocol/message.h"
+#include "common/protocol/polling.h"
 #include "properties.h"
 
 #define ROUNDS 200000
@@ -66,6 +67,47 @@ static void newer_peers_are_told_apart_from_broken_ones(void **state)
 	assert_int_equal(message_parse(&message, length, false, &parsed), WIRE_UNSUPPORTED);
 	message.header.type = htole16(WIRE_USAGE);
 	assert_int_equal(message_parse(&message, length, false, &parsed), WIRE_MALFORMED);
+}
+
+/* Whatever is done to the two greetings, new peers that both go on have chosen their best. */
+static void changed_greetings_are_noticed(void **state)
+{
+	static const struct wire_versions none;
+
+	(void)state;
+	for (unsigned int offered = 1; offered < 5; offered++) {
+		for (unsigned int chosen = 1; chosen <= WIRE_NEWEST_VERSION; chosen++) {
+			unsigned int best =
+				offered < WIRE_NEWEST_VERSION ? offered : WIRE_NEWEST_VERSION;
+			struct wire_versions server = { htole16(offered), htole16(best) };
+			struct wire_versions client = { htole16(WIRE_NEWEST_VERSION),
+							htole16(chosen) };
+
+			assert_int_equal(wire_versions_agree(server, client),
+					 offered == WIRE_NEWEST_VERSION && chosen == offered);
+			assert_int_equal(wire_versions_agree(server, none), offered == 1);
+			assert_int_equal(wire_versions_agree(client, none), chosen == 1);
+		}
+	}
+}
+
+/* One look takes all the time that polling may, so a wait that polls has two. */
+static int look_slowly(void *looks)
+{
+	nanosleep(&(struct timespec){ .tv_nsec = POLLING_NS }, NULL);
+	++*(unsigned int *)looks;
+	return 0;
+}
+
+static void polling_in_vain_becomes_rare(void **state)
+{
+	struct polling polling = { 0 };
+	unsigned int looks = 0;
+
+	(void)state;
+	for (int wait = 0; wait < 1000; wait++)
+		assert_int_equal(poll_briefly(&polling, look_slowly, &looks), 0);
+	assert_in_range(looks, 1001, 1010);
 }
 
 static void flip_each_bit(void *bytes, size_t size, const union wire_message *message,
@@ -167,6 +209,8 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(only_the_whole_request_is_taken),
 		cmocka_unit_test(newer_peers_are_told_apart_from_broken_ones),
+		cmocka_unit_test(changed_greetings_are_noticed),
+		cmocka_unit_test(polling_in_vain_becomes_rare),
 		cmocka_unit_test(a_proof_covers_key_handshake_and_message),
 		cmocka_unit_test(mutated_messages_keep_the_promises),
 		cmocka_unit_test(addresses_are_read_as_people_write_them),
