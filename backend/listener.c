@@ -10,7 +10,7 @@
 #include "server.h"
 
 #define SURVEY_MS 1000
-#define FIRST_DEVICE_SURVEY_MS 10000 /* on a machine without RDMA, each look runs modprobe */
+#define FIRST_DEVICE_SURVEY_MS 5000 /* on a machine without RDMA, each look runs modprobe */
 
 /* Asking also makes librdmacm close the devices that are going away, if any other is left. */
 static bool list_devices(struct server *server)

@@ -283,3 +283,9 @@ def test_replies_take_the_clients_traffic_class(stack, host, options, expected):
     assert re.findall(r"tclass:(\w+)" if ":" in host else r"tos:(\w+)", sockets) == [hex(expected)] * 2
     wait_for(lambda: [(client["address"], client["transport"]) for client in
                       server.status()["clients"]] == [(host.strip("[]"), "tcp")], "the status")
+
+
+def test_a_seeded_round_of_fuzzing_a_queue(tmp_path):
+    done = run(BUILD / "fuzz/queue", "-seed=1", "-runs=500", "-max_len=512", "-len_control=0",
+               cwd=tmp_path, timeout=600)
+    assert "Done 500 runs" in done.stderr

@@ -22,7 +22,8 @@ static char *const usual[] = { "farmemd", "--listen", "192.0.2.1", "--size",   "
 			       "--key",	  "key",      "--quota",   "50%",      "--grace",
 			       "60",	  "--queues", "8",	   "--status", "status" };
 
-static char *const names[] = { "--tcp", "--size", "--grace=", "--qu", "--help=x", "--", "-x", "" };
+static char *const names[] = { "--tcp",	   "--tos", "--size", "--grace=", "--qu",
+			       "--help=x", "--",    "-x",     "" };
 
 static char *const values[] = { "",	   "0",		 "1",	 "-1",	 "193",
 				"604801",  "4294967304", "1K",	 "100M", "2G",
@@ -62,7 +63,7 @@ static void parse_and_check(int count, char **words)
 	assert(options.quota && options.quota <= options.size && options.size < UINT64_MAX / 2);
 	assert(!(options.size % WIRE_CHUNK_BYTES) && !(options.quota % WIRE_CHUNK_BYTES));
 	assert(options.queues >= WIRE_MIN_QUEUES && options.queues <= WIRE_MAX_QUEUES);
-	assert(options.grace_seconds);
+	assert(options.grace_seconds && options.tos >= -1 && options.tos <= UINT8_MAX);
 }
 
 /* Returns whether the line was taken. If not, the reason must be one line. */

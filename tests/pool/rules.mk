@@ -1,10 +1,12 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# `make fuzz-wire` runs libFuzzer on farmemd's parser.
+# `make fuzz-wire` runs libFuzzer on farmemd's parser, and `make fuzz-queue` on its queues over TCP.
 
 PACKAGES += cryptsetup-bin mdadm nvme-cli
 
 $(call test_program,wire-peer,tests/pool/wire_peer.c,-lrdmacm -libverbs)
+$(call lib_plugin,$(BUILD)/tests/pool/server_card.so,tests/pool/server_card.c)
+TEST_PROGRAMS += $(BUILD)/tests/pool/server_card.so
 
 # Modules for tests/system/test_rdma_cards.py. Only its slow tests need siw, the software iWARP.
 ALL += $(KERNEL_DIR)/card/faulty_card.ko $(KERNEL_DIR)/unavailable/farmem_rdma.ko
@@ -51,4 +53,16 @@ fuzz: fuzz-wire
 fuzz-wire: $(BUILD)/fuzz/wire
 	$(Q)mkdir -p $<-corpus
 	$(Q)$< $<-corpus -max_total_time=$(FUZZ_SECONDS) -max_len=4200 -artifact_prefix=$<- \
+		-verbosity=0 -print_final_stats=1
+
+$(call sanitized,fuzz,$(BUILD)/fuzz/queue,tests/pool/fuzz_queue.c \
+	$(filter-out backend/main.c,$(SERVER_SOURCES)),$(SERVER_LIBS))
+TEST_PROGRAMS += $(BUILD)/fuzz/queue
+C_SOURCES += tests/pool/fuzz_queue.c
+
+.PHONY: fuzz-queue
+fuzz: fuzz-queue
+fuzz-queue: $(BUILD)/fuzz/queue
+	$(Q)mkdir -p $<-corpus
+	$(Q)$< $<-corpus -max_total_time=$(FUZZ_SECONDS) -max_len=512 -artifact_prefix=$<- \
 		-verbosity=0 -print_final_stats=1
