@@ -11,7 +11,9 @@ import json
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -19,10 +21,13 @@ from bench_analytics import analytics
 from bench_cache import compare
 from harness import BUILD, MIB, PAGE, Cgroup, farmemctl, open_backend, run, wait_for
 from lib.hinted import HOT, KEEP, SCANNED, STREAM, survivors
-from lib.parts import IN_GUEST, PROGRAMS, Server
+from lib.parts import IN_GUEST, PROGRAMS, Client, Server
+from release.builds import NEW, OLD
 
 BENCH = PROGRAMS / "lib-bench"
 HASH_ROUNDS = 5
+TLS_ROUNDS = 7
+TLS_OBJECTS = 20000
 
 Claims = Iterator[tuple[bool, str]]
 
@@ -70,6 +75,36 @@ def threads() -> Claims:
         "evacuation writes " + ", ".join(f"{rate / 1e6:.2f} million objects a second for {count} "
                                          "threads" for count, rate in rates.items()) +
         " (at least 80% of the first)")
+
+
+def cpu_seconds(pid: int) -> float:
+    return sum(int(path.read_text().split()[0])
+               for path in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
+
+
+def time_objects(program: Path) -> dict[str, float]:
+    """Microseconds for each object of 4 KiB: written in batches, and fetched one at a time."""
+    figures = {}
+    with Server("tcp", 96 * MIB, program=program) as server, \
+            subprocess.Popen([PROGRAMS / "lib-client"], stdin=subprocess.PIPE, text=True,
+                             stdout=subprocess.PIPE, env=server.environment()) as process:
+        ask, pids = Client(process), (process.pid, server.process.pid)
+        for name, command in ("write", f"write {TLS_OBJECTS}"), ("fetch", "check"):
+            start, cpu = time.monotonic(), sum(map(cpu_seconds, pids))
+            assert ask(command) == {"OK": TLS_OBJECTS}
+            figures[name] = (time.monotonic() - start) * 1e6 / TLS_OBJECTS
+            figures[f"{name} CPU"] = (sum(map(cpu_seconds, pids)) - cpu) * 1e6 / TLS_OBJECTS
+    return figures
+
+
+def tls() -> Claims:
+    """The last release's server speaks version 1, and so no TLS."""
+    plain, secured = zip(*([time_objects(build.farmemd) for build in (OLD, NEW)]
+                           for _ in range(TLS_ROUNDS)))
+    for name in plain[0]:
+        without, with_tls = middle(list(plain), name), middle(list(secured), name)
+        yield with_tls <= 2 * without, (f"{name}: {with_tls:.1f} us for 4 KiB with TLS, and "
+                                        f"{without:.1f} without (at most twice)")
 
 
 class Table:
@@ -154,7 +189,7 @@ def hints() -> Claims:
                                f"(at least 90%); {unhinted}% without a hint")
 
 
-NATIVE = {"deref": deref, "scan": scan, "threads": threads, "analytics": analytics}
+NATIVE = {"deref": deref, "scan": scan, "threads": threads, "analytics": analytics, "tls": tls}
 EMULATED = {"hash": hash_table, "cache": compare, "aggregate": aggregate, "hints": hints}
 PARTS = [*NATIVE, *EMULATED]
 

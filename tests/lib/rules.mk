@@ -16,8 +16,7 @@ $(call lib_program,$(TEST_BIN)/lib-hinted,tests/lib/hinted.c tests/lib/support.c
 TEST_PROGRAMS += $(LIB_TEST_PLUGIN) $(addprefix $(TEST_BIN)/lib-,suite client hinted)
 TEST_PROGRAMS += $(BUILD)/tests/lib/tagged.bpf.o
 $(call lib_plugin,$(BUILD)/tests/stall/stall.so,tests/lib/stall_plugin.c)
-$(call lib_plugin,$(BUILD)/tests/lib/detour.so,tests/lib/detour.c)
-TEST_PROGRAMS += $(BUILD)/tests/stall/stall.so $(BUILD)/tests/lib/detour.so
+TEST_PROGRAMS += $(BUILD)/tests/stall/stall.so
 
 SANITIZE_asan := -fsanitize=address,undefined -fno-sanitize-recover=all
 SANITIZE_tsan := -fsanitize=thread

@@ -7,8 +7,9 @@ import socket
 import threading
 
 import pytest
-from harness import BUILD, MIB, run, wait_for
+from harness import MIB, run, wait_for
 from lib.parts import Server, client, refusal
+from lib.relay import Relay
 from release.builds import OLD
 
 UP, DOWN = range(2)
@@ -17,43 +18,31 @@ IN_THE_CLEAR = (48 + 192, 48 + 96)
 VERSION_AT = 4
 
 
-class Relay:
-    """Flips the bits `flips[direction, offset]` of its first connection, and records them all."""
+class Meddler(Relay):
+    """Records what passes, flips the bits `flips[way, offset]`, and adds to the WELCOME."""
 
     def __init__(self, server, flips=None, appendix=b""):
-        self.server, self.flips, self.appendix = server, flips or {}, appendix
+        self.flips, self.appendix = flips or {}, appendix
         self.recorded = (bytearray(), bytearray())
-        self.listener = socket.create_server(("127.0.0.1", 0))
-        self.environment = server.environment(LD_PRELOAD=str(BUILD / "tests/lib/detour.so"),
-                                              DETOUR_PORT=str(self.listener.getsockname()[1]))
-        threading.Thread(target=self.accept, daemon=True).start()
+        super().__init__(server)
 
-    def __enter__(self):
-        return self
+    def carry(self, client, upstream):
+        replies = threading.Thread(target=self.pass_on, args=(DOWN, upstream, client))
+        replies.start()
+        self.pass_on(UP, client, upstream)
+        replies.join()
 
-    def __exit__(self, *_):
-        self.listener.shutdown(socket.SHUT_RDWR)
-        self.listener.close()
-
-    def accept(self):
-        with contextlib.suppress(OSError):
-            while True:
-                ends = (self.listener.accept()[0],
-                        socket.create_connection(("127.0.0.1", self.server.port)))
-                for way in (UP, DOWN):
-                    ends[way].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                    threading.Thread(target=self.carry, args=(way, ends[way], ends[1 - way]),
-                                     daemon=True).start()
-
-    def carry(self, way, source, sink):
+    def pass_on(self, way, source, sink):
         record = self.recorded[way]
+        sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         with contextlib.suppress(OSError):
             while data := bytearray(source.recv(MIB)):
                 for (flip_way, offset), bits in self.flips.items():
                     if flip_way == way and 0 <= offset - len(record) < len(data):
                         data[offset - len(record)] ^= bits
                 record += data
-                sink.sendall(data + self.appendix * (len(record) == IN_THE_CLEAR[DOWN]))
+                welcome = way == DOWN and len(record) == IN_THE_CLEAR[DOWN]
+                sink.sendall(data + self.appendix * welcome)
         with contextlib.suppress(OSError):
             sink.shutdown(socket.SHUT_RDWR)
 
@@ -74,7 +63,7 @@ def stored_bytes(server):
 @pytest.mark.parametrize("old", [False, True], ids=["this server", "version 1"])
 def test_objects_cross_the_wire_in_the_clear_only_to_a_server_of_version_1(old):
     with Server("tcp", 32 * MIB, **{"program": OLD.farmemd} if old else {}) as server, \
-            Relay(server) as relay, client(relay.environment) as ask:
+            Meddler(server) as relay, client(relay.environment()) as ask:
         assert ask("write 1000") == ask("check") == {"OK": 1000}
         sample = stored_bytes(server)
         for record, clear in zip(relay.recorded, IN_THE_CLEAR):
@@ -85,11 +74,11 @@ def test_objects_cross_the_wire_in_the_clear_only_to_a_server_of_version_1(old):
 
 
 @pytest.mark.parametrize("way", [UP, DOWN], ids=["to the server", "to the client"])
-def test_a_changed_byte_ends_the_connection_and_is_never_used(server, way):
-    with Relay(server, {(way, MIB): 1}) as relay, client(relay.environment) as ask:
+def test_a_changed_byte_costs_a_connection_and_no_data(server, way):
+    with Meddler(server, {(way, MIB): 1}) as relay, client(relay.environment()) as ask:
         # Objects have checksums, which would give EBADMSG if the byte had got that far.
-        assert set(ask("write 1000")) | set(ask("check")) <= {"OK", "ENOTCONN"}
-        wait_for(lambda: "had its bytes changed on the way" in server.log(), "the server's log")
+        assert ask("write 1000") == ask("check") == {"OK": 1000}
+        assert relay.connections > 1
 
 
 def test_a_connection_that_just_ends_is_not_taken_for_a_changed_one(server):
@@ -100,29 +89,29 @@ def test_a_connection_that_just_ends_is_not_taken_for_a_changed_one(server):
 
 @pytest.mark.parametrize("ways", [(UP,), (DOWN,), (UP, DOWN)], ids=["hello", "challenge", "both"])
 def test_nobody_in_between_can_change_the_version(server, ways):
-    with Relay(server, {(way, VERSION_AT): 2 ^ 1 for way in ways}) as relay:
-        assert refusal(relay.environment).startswith("EACCES")
+    with Meddler(server, {(way, VERSION_AT): 2 ^ 1 for way in ways}) as relay:
+        assert refusal(relay.environment()).startswith("EACCES")
     assert "version changed on the way" in server.log() and "connected" not in server.log()
 
 
 def test_nobody_in_between_can_hide_the_versions(server):
     """HELLO is lowered, and LOGIN is made to look like that of a client of version 1."""
     versions_at = 48 + 28
-    with Relay(server, {(UP, VERSION_AT): 3, (UP, versions_at): 2, (UP, versions_at + 2): 1}) as relay:
-        assert refusal(relay.environment).startswith("EACCES")
+    with Meddler(server, {(UP, VERSION_AT): 3, (UP, versions_at): 2, (UP, versions_at + 2): 1}) as relay:
+        assert refusal(relay.environment()).startswith("EACCES")
         assert relay.recorded[UP][versions_at:versions_at + 4] == bytes(4)
     assert "connected" not in server.log()
 
 
 def test_nobody_in_between_can_raise_the_version_of_an_old_server():
-    with Server("tcp", program=OLD.farmemd) as server, Relay(server, {(DOWN, VERSION_AT): 3}) as relay:
-        assert re.match("EACCES.*version was changed", refusal(relay.environment))
+    with Server("tcp", program=OLD.farmemd) as server, Meddler(server, {(DOWN, VERSION_AT): 3}) as relay:
+        assert re.match("EACCES.*version was changed", refusal(relay.environment()))
 
 
 def test_nothing_can_be_slipped_in_before_tls_or_replayed(server):
-    with Relay(server, appendix=b"farm") as relay:
-        assert re.match("EPROTO|ECONNRESET", refusal(relay.environment))
-    with Relay(server) as relay, client(relay.environment) as ask:
+    with Meddler(server, appendix=b"farm") as relay:
+        assert re.match("EPROTO|ECONNRESET", refusal(relay.environment()))
+    with Meddler(server) as relay, client(relay.environment()) as ask:
         ask("write 1")
     with socket.create_connection(("127.0.0.1", server.port)) as again:
         again.sendall(relay.recorded[UP][:IN_THE_CLEAR[UP]])
