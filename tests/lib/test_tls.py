@@ -91,7 +91,8 @@ def test_a_connection_that_just_ends_is_not_taken_for_a_changed_one(server):
 def test_nobody_in_between_can_change_the_version(server, ways):
     with Meddler(server, {(way, VERSION_AT): 2 ^ 1 for way in ways}) as relay:
         assert refusal(relay.environment()).startswith("EACCES")
-    assert "version changed on the way" in server.log() and "connected" not in server.log()
+    wait_for(lambda: "version changed on the way" in server.log(), "the server's log")
+    assert "connected" not in server.log()
 
 
 def test_nobody_in_between_can_hide_the_versions(server):

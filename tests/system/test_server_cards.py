@@ -58,6 +58,10 @@ def refusal(call, *arguments, **options):
     return caught.value.args[0]
 
 
+def await_log(server, text):
+    wait_for(lambda: text in server.log(), f"'{text}' in the log")
+
+
 def add_link(stack, name, kind, *options, address=None):
     run("ip", "link", "add", name, "type", kind, *options)
     stack.callback(run, "ip", "link", "delete", name)
@@ -100,7 +104,7 @@ def test_no_ping_waits_for_the_firmware(serve, log_in, card):
 
 def test_the_devices_limits_cap_what_is_offered(serve, log_in, card):
     server = serve(8 * CHUNK, max_mr=4, max_qp=24)
-    assert "rxe0 has registrations for only 12 MiB" in server.log()
+    await_log(server, "rxe0 has registrations for only 12 MiB")
     first, second = log_in(server, queues=192), log_in(server, queues=192)
     assert first.call(wire.PING, wire.USAGE) == (3 * CHUNK).to_bytes(8, "little") * 2
     chunk, _, _ = first.alloc(), first.alloc(), second.alloc()
@@ -110,7 +114,8 @@ def test_the_devices_limits_cap_what_is_offered(serve, log_in, card):
     assert (card / "log").read_text().count("relaxed_ordering 1") == 3
 
     assert (first.granted, second.granted, log_in(server).granted) == (9, 4, 3)
-    assert refusal(log_in, server) == wire.BUSY and "needs queue pairs" in server.log()
+    assert refusal(log_in, server) == wire.BUSY
+    await_log(server, "needs queue pairs")
 
 
 def test_room_that_cannot_be_registered_is_not_offered(serve, log_in):
@@ -160,7 +165,7 @@ def test_only_the_clients_of_a_device_notice_its_removal(serve, log_in, stack):
     moving.join().write(moving.alloc(), SECRET)
     moving.close()
     run("rdma", "link", "delete", "rxe1")
-    assert "device is going away" in server.log()
+    await_log(server, "device is going away")
     assert staying.chunks() == [chunk] and queue.read(chunk) == bytes(len(SECRET))
     moved = log_in(server, token=moving.token)
     assert moved.join().read(*moved.chunks()) == SECRET
@@ -174,7 +179,7 @@ def test_it_listens_anew_when_a_bond_fails_over(serve, log_in, stack):
         run("ip", "link", "set", name, "master", "bond9")
     server = serve(CHUNK, host="198.51.100.1")
     run("ip", "link", "set", "bond9", "type", "bond", "active_slave", "leg1")
-    wait_for(lambda: "again" in server.log(), "it to listen again")
+    await_log(server, "again")
     assert log_in(server, "198.51.100.1").room() == CHUNK
 
 
@@ -182,7 +187,8 @@ def test_it_serves_tcp_without_a_device_and_a_session_may_change_transport(serve
     Device().delete()
     try:
         server = serve(CHUNK, "--tcp", "127.0.0.1:7477")
-        assert "serving over TCP alone" in server.log() and not server.status()["listening"]
+        await_log(server, "serving over TCP alone")
+        assert not server.status()["listening"]
         first = stack.enter_context(TcpSession("127.0.0.1:7477", KEY)).log_in()
         first.join().write(first.alloc(), SECRET)
     finally:

@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 from cli_support import FAILED, kill_points, machine_state, refused
 from harness import CGROUP_ROOT, MIB, TOP, farmemctl, make_key, run, wait_for
+from pool.parts import Device
+from pool.wire import TcpSession
 from workloads import CheckMem
 
 CONFIG = Path("/etc/farmem/farmem.conf")
@@ -204,6 +206,23 @@ def test_a_unit_is_attached_once_its_server_is_up():
     wait_for(lambda: "trying again" in run("journalctl", "-u", "farmem-attach@*").stdout)
     systemctl("start", "farmemd")
     assert attached("job.service")["backend"] == "pool"
+
+
+@pytest.mark.slow
+def test_the_server_as_shipped_serves_tcp_on_a_machine_without_rdma():
+    settings = Path("/etc/default/farmemd")
+    settings.write_text((TOP / "packaging/farmemd.default").read_text() + "SIZE=128M\n")
+    Device().delete()
+    try:
+        systemctl("start", "farmemd")
+        for endpoint in "127.0.0.1:7476", "[::1]:7476":
+            with TcpSession(endpoint, Path("/etc/farmem/farmemd.key").read_bytes()) as session:
+                assert session.log_in().join().read(chunk := session.alloc()) == bytes(4096)
+                session.free(chunk)
+        systemctl("stop", "farmemd")
+    finally:
+        Device().create()
+        settings.write_text("SIZE=128M\n")
 
 
 def test_the_server_is_confined_and_stops_only_after_its_clients(cgroup):

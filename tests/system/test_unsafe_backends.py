@@ -344,7 +344,7 @@ def test_a_tcp_server_starts_under_a_small_limit(stack):
     server = Server(4 * MIB, prefix=limited(MIB))
     server.command[server.command.index("--listen")] = "--tcp"
     stack.enter_context(contextlib.closing(server)).start()
-    assert "may be swapped out" in server.log()
+    wait_for(lambda: "may be swapped out" in server.log(), "its warning")
 
 
 def test_the_records_of_a_huge_pool_fit_under_the_limit():
