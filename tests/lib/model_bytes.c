@@ -20,7 +20,7 @@ static unsigned char keys[NR_WORKERS + 1][MAX_BYTES], values[NR_WORKERS + 1][MAX
 /* Bytes that begin with @number, and whose length follows from it too. Most are short. */
 static size_t spell(unsigned char *bytes, uint64_t number)
 {
-	uint64_t dice = number, limit = below(&dice, 40) ? 1 << below(&dice, 11) : MAX_BYTES - 8;
+	uint64_t dice = number, limit = below(&dice, 40) ? 1U << below(&dice, 11) : MAX_BYTES - 8;
 	size_t size = sizeof(number) + below(&dice, limit);
 
 	fill(bytes, size, number + 1);
