@@ -172,6 +172,22 @@ const struct command commands[] = {
 		.examples = { "policies", "policies cold", "policies ./mine.bpf.o" },
 	},
 	{
+		.name = "record",
+		.operands = "CGROUP FILE",
+		.min_words = 2,
+		.max_words = 2,
+		.options = OPTION(SECONDS),
+		.access = ACCESS_SET_UP,
+		.run = record_command,
+		.summary = "write a trace of a cgroup's use of memory, for simulate",
+		.details =
+			"Writes what scans see of CGROUP, and each of its faults, to FILE or to standard\n"
+			"output for -. It says what that cost and what it dropped. CGROUP need not be\n"
+			"attached, but only faults show the order of accesses. It moves nothing.",
+		.examples = { "record redis.service redis.trace",
+			      "record /batch/jobs jobs.trace --seconds 600" },
+	},
+	{
 		.name = "simulate",
 		.operands = "TRACE [POLICY]...",
 		.min_words = 1,

@@ -21,6 +21,8 @@ union argument {
 	struct farmem_places places;
 	struct farmem_service_info service;
 	struct farmem_survey_request survey;
+	struct farmem_recording_begin begin;
+	struct farmem_recording_read read;
 };
 
 #define terminated(string) memchr(string, '\0', sizeof(string))
@@ -57,6 +59,10 @@ static long control_dispatch(struct file *file, unsigned int command, union argu
 	case FARMEM_IOC_SURVEY:
 		return terminated(arg->survey.backend) ? farmem_survey_begin(file, &arg->survey) :
 							 -EINVAL;
+	case FARMEM_IOC_RECORDING_BEGIN:
+		return farmem_recording_begin(file, &arg->begin);
+	case FARMEM_IOC_RECORDING_READ:
+		return farmem_recording_read(file, &arg->read);
 	default:
 		return -ENOTTY;
 	}
@@ -95,6 +101,7 @@ static int control_open(struct inode *inode, struct file *file)
 
 static int control_release(struct inode *inode, struct file *file)
 {
+	farmem_recording_end(file);
 	farmem_survey_end(file);
 	return 0;
 }

@@ -3,7 +3,7 @@
 #ifndef FARMEM_CONTROL_H
 #define FARMEM_CONTROL_H
 
-#include "uapi/farmem.h"
+#include "uapi/farmem_recording.h"
 
 /**
  * farmem_attach() - attach a cgroup, or change the settings of its attachment
@@ -67,5 +67,35 @@ int farmem_survey_begin(const void *owner, const struct farmem_survey_request *r
  * Context: Sleeps. Takes survey_lock.
  */
 void farmem_survey_end(const void *owner);
+
+/**
+ * farmem_recording_begin() - start to queue what the module sees of a cgroup
+ * @owner: the open file whose release ends the recording
+ * @request: the request
+ *
+ * Context: The requesting process, whose file descriptor @request names. Sleeps. Takes
+ * recordings_lock.
+ * Return: 0 or a negative errno, such as -EBUSY if @owner has a recording, or -ENOSPC if there are
+ * too many.
+ */
+int farmem_recording_begin(const void *owner, const struct farmem_recording_begin *request);
+
+/**
+ * farmem_recording_read() - take the events of a file's recording
+ * @owner: the open file
+ * @request: has the buffer, and gets the rest
+ *
+ * Context: The requesting process. Sleeps.
+ * Return: 0, -ENOENT if @owner has no recording, or -EFAULT, after which events may have been torn.
+ */
+int farmem_recording_read(const void *owner, struct farmem_recording_read *request);
+
+/**
+ * farmem_recording_end() - end the recording that a file began, if it began one
+ * @owner: the file that is being released
+ *
+ * Context: Sleeps. Takes recordings_lock.
+ */
+void farmem_recording_end(const void *owner);
 
 #endif

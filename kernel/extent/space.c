@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-#include "extent/walk.h"
+#include "extent/recording.h"
 #include "mm/process.h"
 
 static void free_space(struct work_struct *work)
@@ -60,16 +60,24 @@ void *farmem_space_find_member(void *att, struct mm_struct *mm)
 	return farmem_space_of(att, mm);
 }
 
+struct farmem_space *farmem_space_of_page(struct farmem_attachment *att,
+					  const struct farmem_far_page *page,
+					  unsigned long *address)
+{
+	const struct farmem_members members = { farmem_space_find_member, att };
+
+	lockdep_assert_in_rcu_read_lock();
+	*address = page->address;
+	return page->shared ? farmem_shared_owner(&members, page->vma, address) :
+			      farmem_space_of(att, page->vma->vm_mm);
+}
+
 struct farmem_record *farmem_record_of(struct farmem_attachment *att,
 				       const struct farmem_far_page *page, unsigned int *index)
 {
-	const struct farmem_members members = { farmem_space_find_member, att };
-	unsigned long address = page->address;
-	struct farmem_space *space = page->shared ?
-					     farmem_shared_owner(&members, page->vma, &address) :
-					     farmem_space_of(att, page->vma->vm_mm);
+	unsigned long address;
+	struct farmem_space *space = farmem_space_of_page(att, page, &address);
 
-	lockdep_assert_in_rcu_read_lock();
 	*index = farmem_page_index(address);
 	return space ? farmem_record_find(&space->records, address) : NULL;
 }
@@ -88,6 +96,14 @@ bool farmem_space_belongs(struct farmem_attachment *att, struct farmem_space *sp
 	guard(rcu)();
 	return atomic_read(&space->mm->mm_users) && pid_of(space->mm) == space->pid &&
 	       farmem_scanned_by(farmem_memcg_of_mm(space->mm)) == att;
+}
+
+/* For a space that has been taken out of the attachment's table. */
+static void drop_space(struct farmem_attachment *att, struct farmem_space *space)
+{
+	if (farmem_is_recording())
+		farmem_recording_exit(att, space);
+	farmem_space_put(space);
 }
 
 void farmem_space_add(struct farmem_attachment *att, struct mm_struct *mm)
@@ -109,8 +125,10 @@ void farmem_space_add(struct farmem_attachment *att, struct mm_struct *mm)
 	farmem_records_create(&space->records);
 	INIT_RCU_WORK(&space->free, free_space);
 	old = xa_store(&att->walker->spaces, pid, space, FARMEM_GFP_METADATA);
-	if (old)
-		farmem_space_put(xa_is_err(old) ? space : old);
+	if (xa_is_err(old))
+		farmem_space_put(space);
+	else if (old)
+		drop_space(att, old);
 }
 
 static void add_mm(void *att, struct mm_struct *mm)
@@ -130,7 +148,7 @@ void farmem_spaces_refresh(struct farmem_attachment *att)
 		if (att->survey)
 			farmem_utilisation_collapse_all(space);
 		if (xa_cmpxchg(&att->walker->spaces, pid, space, NULL, 0) == space)
-			farmem_space_put(space);
+			drop_space(att, space);
 	}
 	farmem_memcg_for_each_mm(att->memcg, add_mm, att);
 }

@@ -39,6 +39,19 @@ struct farmem_space *farmem_space_of(struct farmem_attachment *att, struct mm_st
 void *farmem_space_find_member(void *att, struct mm_struct *mm);
 
 /**
+ * farmem_space_of_page() - find the space whose walks see a page; for a shared page, its owner's
+ * @att: the attachment
+ * @page: the page
+ * @address: gets the page's address in that space
+ *
+ * Context: Under RCU, and the VMA's lock or the mmap lock.
+ * Return: The space, without a reference; NULL if it cannot be found without waiting.
+ */
+struct farmem_space *farmem_space_of_page(struct farmem_attachment *att,
+					  const struct farmem_far_page *page,
+					  unsigned long *address);
+
+/**
  * farmem_record_of() - find the record for a page; for a shared page, that is its owner's
  * @att: the attachment
  * @page: the page

@@ -2,6 +2,7 @@
 /* Finding extents, and turning their page tables into bitmaps and history. */
 #include <linux/mempool.h>
 
+#include "extent/recording.h"
 #include "extent/walk.h"
 #include "mm/process.h"
 #include "service/services.h"
@@ -76,6 +77,8 @@ void farmem_walker_forget(struct farmem_attachment *att, struct farmem_space *sp
 			  (end - 1) >> PMD_SHIFT) {
 		scoped_guard(mutex, walk_lock(att, space, index << PMD_SHIFT))
 			farmem_record_remove(&space->records, index << PMD_SHIFT);
+		if (farmem_is_recording())
+			farmem_recording_forget(space, index << PMD_SHIFT);
 		cond_resched();
 	}
 }
@@ -352,6 +355,8 @@ void farmem_walk_read(struct farmem_attachment *att, struct farmem_walk *walk,
 	update_words(walk);
 	record->settled |= kind == FARMEM_WALK_SCAN;
 	record->accessed = max(record->accessed, walk->extent.nr_accessed);
+	if (farmem_is_recording() && (kind == FARMEM_WALK_SCAN || kind == FARMEM_WALK_EVICT))
+		farmem_recording_look(walk);
 }
 
 bool farmem_walk_find_far(struct farmem_walk *walk, unsigned int index,

@@ -2,7 +2,7 @@
 #include <linux/pagemap.h>
 
 #include "evict/room.h"
-#include "extent/walk.h"
+#include "extent/recording.h"
 #include "fault/fetch.h"
 #include "fault/thp.h"
 #include "mm/farfile.h"
@@ -253,6 +253,8 @@ static unsigned long map_extent(struct run *run, unsigned int first, unsigned in
 			fetched &= ~BIT(i);
 	}
 	note_prefetched(run, pages, mapped & fetched);
+	if (farmem_is_recording() && run->counts)
+		farmem_recording_prefetch(run->att, pages, mapped & fetched);
 	return mapped << first;
 }
 

@@ -4,7 +4,7 @@
 
 #include "core/trace.h"
 #include "extent/coldness.h"
-#include "extent/space.h"
+#include "extent/recording.h"
 #include "fault/fault.h"
 #include "mm/guest.h"
 #include "mm/locate.h"
@@ -93,6 +93,8 @@ static bool run_policy(struct farmem_attachment *att, struct vm_fault *vmf,
 	fault.pid = space->pid;
 	fault.mark = farmem_hint_at(space->mm, vmf->address);
 	trace_farmem_fault(att->memcg, fault.address, fault.flags);
+	if (farmem_is_recording())
+		farmem_recording_fault(att, far, &fault);
 	record = far->shared ? farmem_record_of(att, far, &index) :
 			       farmem_record_find(&space->records, vmf->address);
 	tracker = farmem_tracker_of_mm(att, space->mm);

@@ -9,6 +9,7 @@
 #include "core/meter.h"
 #include "evict/reclaim.h"
 #include "evict/victims.h"
+#include "extent/recording.h"
 #include "policy/policy.h"
 #include "scan/descent.h"
 #include "scan/scanner.h"
@@ -16,6 +17,8 @@
 #include "tier/tiers.h"
 
 #define DEFAULT_INTERVAL HZ
+/* The observer's, in a recording: it has no faults to tell what happens between scans. */
+#define RECORDED_INTERVAL_MS 100
 /* While nothing is touched, the default interval doubles so many times. */
 #define MAX_IDLE_SCANS 3
 /* The pause after a scan is at least so many times its cost. */
@@ -337,6 +340,8 @@ static unsigned long wanted_interval(struct farmem_attachment *att)
 	unsigned long rest = READ_ONCE(att->scanner->rest);
 	u32 ms = farmem_policy_scan_interval(att);
 
+	if (att->survey && farmem_is_recorded(att))
+		ms = RECORDED_INTERVAL_MS;
 	if (!ms && (att->survey || farmem_services_are_new(att)))
 		ms = jiffies_to_msecs(DEFAULT_INTERVAL);
 	if (ms)
@@ -420,6 +425,7 @@ static void scan_work(struct work_struct *work)
 {
 	struct farmem_attachment *att = container_of(work, struct farmem_scanner, work.work)->att;
 	struct scan *scan = kzalloc(sizeof(*scan), GFP_KERNEL | __GFP_NOWARN);
+	u64 began = farmem_task_cpu_time();
 
 	guard(mutex)(&att->scanner->running);
 	if (scan) {
@@ -430,6 +436,8 @@ static void scan_work(struct work_struct *work)
 		scan_attachment(scan);
 		kfree(scan);
 	}
+	if (att->survey)
+		farmem_recording_bill(att, farmem_task_cpu_time() - began);
 	WRITE_ONCE(att->scanner->finished, jiffies);
 	mod_delayed_work(farmem_wq, &att->scanner->work, scan_interval(att));
 }
@@ -441,6 +449,11 @@ void farmem_scanner_reschedule(struct farmem_attachment *att)
 	/* The first scan is not to be put off. */
 	if (READ_ONCE(att->scanner->ages.observed_ms))
 		mod_delayed_work(farmem_wq, &att->scanner->work, max(wait, 0L));
+}
+
+void farmem_scanner_hurry(struct farmem_attachment *att)
+{
+	mod_delayed_work(farmem_wq, &att->scanner->work, 0);
 }
 
 void farmem_scanner_start(struct farmem_attachment *att)
@@ -465,7 +478,7 @@ int farmem_scanner_refresh(struct farmem_attachment *att)
 		if (signal_pending(current))
 			return -EINTR;
 		/* Each time, since a new interval may put the work off again. */
-		mod_delayed_work(farmem_wq, &scanner->work, 0);
+		farmem_scanner_hurry(att);
 		schedule_timeout_interruptible(REFRESH_PAUSE);
 	}
 	return 0;

@@ -70,6 +70,14 @@ void farmem_scanner_start(struct farmem_attachment *att);
 void farmem_scanner_reschedule(struct farmem_attachment *att);
 
 /**
+ * farmem_scanner_hurry() - have the next scan begin now
+ * @att: the attachment, to which the caller has a reference
+ *
+ * Context: Any context.
+ */
+void farmem_scanner_hurry(struct farmem_attachment *att);
+
+/**
  * farmem_scanner_refresh() - wait for a scan, unless one ended within the last second
  * @att: the attachment, to which the caller has a reference
  *

@@ -204,6 +204,14 @@ bool ends_with(const char *text, const char *suffix)
 	return len >= strlen(suffix) && !strcmp(text + len - strlen(suffix), suffix);
 }
 
+void block_stop_signals(sigset_t *signals)
+{
+	sigemptyset(signals);
+	sigaddset(signals, SIGINT);
+	sigaddset(signals, SIGTERM);
+	sigprocmask(SIG_BLOCK, signals, NULL);
+}
+
 uint64_t now_ms(void)
 {
 	struct timespec now;

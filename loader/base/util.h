@@ -2,6 +2,7 @@
 #ifndef FARMEMCTL_UTIL_H
 #define FARMEMCTL_UTIL_H
 
+#include <signal.h>
 #include <stdbool.h>
 #include <stdint.h>
 #include <stdlib.h>
@@ -74,6 +75,9 @@ bool is_same_file(const char *path, const char *other);
 /* Whether @word is in a list that is set apart by spaces. */
 bool has_word(const char *list, const char *word);
 bool ends_with(const char *text, const char *suffix);
+
+/* For a command that Ctrl-C ends early, with its result. It waits for @signals instead. */
+void block_stop_signals(sigset_t *signals);
 
 uint64_t now_ms(void);
 

@@ -13,6 +13,7 @@ int status_command(const struct args *args);
 int heat_command(const struct args *args);
 int top_command(const struct args *args);
 int policies_command(const struct args *args);
+int record_command(const struct args *args);
 int simulate_command(const struct args *args);
 int doctor_command(const struct args *args);
 int metrics_command(const struct args *args);

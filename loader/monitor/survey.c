@@ -4,12 +4,10 @@
  * nothing is left to undo however we end. The estimates are the controller's own forecast.
  */
 #include <errno.h>
-#include <fcntl.h>
 #include <search.h>
 #include <signal.h>
 #include <string.h>
 #include <sys/param.h>
-#include <sys/syscall.h>
 
 #include "bpf/forecast.h"
 #include "loader/backends/backend.h"
@@ -110,10 +108,7 @@ static void watch(struct survey *survey, unsigned int seconds)
 	sigset_t signals;
 	bool stopped;
 
-	sigemptyset(&signals);
-	sigaddset(&signals, SIGINT);
-	sigaddset(&signals, SIGTERM);
-	sigprocmask(SIG_BLOCK, &signals, NULL);
+	block_stop_signals(&signals);
 	progress_begin("Watching; Ctrl-C ends it early", NULL, NULL);
 	do {
 		stopped = sigtimedwait(&signals, NULL, &pause) > 0;
@@ -247,12 +242,6 @@ static int start(const struct cgroup *cgroup, const char *backend)
 	return err ? explain_start(cgroup, err) : 0;
 }
 
-/* Under the lock, so as not to take it from under a command. It fails if anything uses it. */
-static void unload_module(void)
-{
-	syscall(SYS_delete_module, "farmem", O_NONBLOCK);
-}
-
 static int survey_cgroup(const struct cgroup *cgroup, const struct args *args)
 {
 	struct survey survey = { .within = cgroup->name };
@@ -282,6 +271,6 @@ int survey_command(const struct args *args)
 	cgroup_close(&cgroup);
 	control_close();
 	if (!was_loaded)
-		unload_module();
+		control_unload();
 	return err;
 }

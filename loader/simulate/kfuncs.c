@@ -119,10 +119,12 @@ static int page_read(__unused uint64_t group, uint32_t pid, uint64_t address, ui
 	return copy_out(buffer, &info, size);
 }
 
-/* Each extent passes for an anonymous mapping. */
+/* An extent that the trace says nothing of passes for an anonymous mapping. */
 static int mapping_read(__unused uint64_t group, uint32_t pid, uint64_t address, uint64_t buffer,
 			uint32_t size)
 {
+	const struct farmem_mapping_info *known =
+		mappings_find(&machine->trace->mappings, pid, address);
 	struct farmem_mapping_info info = { .start = address & -EXTENT_BYTES,
 					    .end = (address & -EXTENT_BYTES) + EXTENT_BYTES,
 					    .kind = FARMEM_MAPPING_ANON,
@@ -130,9 +132,11 @@ static int mapping_read(__unused uint64_t group, uint32_t pid, uint64_t address,
 
 	if (size > sizeof(info))
 		return -EINVAL;
+	if (known)
+		return copy_out(buffer, known, size);
 	if (layout_place(machine->layout, pid, address) == NO_PLACE)
 		return has_process(pid) ? -ENOENT : -ESRCH;
-	machine->counts.lacked_mappings = true;
+	machine->counts.lacked_mappings |= !machine->trace->mappings.tree;
 	return copy_out(buffer, &info, size);
 }
 

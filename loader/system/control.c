@@ -7,6 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
+#include <sys/syscall.h>
 
 #include "loader/base/report.h"
 #include "loader/system/host.h"
@@ -90,6 +91,11 @@ int control_load(void)
 		return fail("the module is loaded, but " FARMEM_CONTROL_PATH
 			    " is missing; run this on the host, with devtmpfs on /dev");
 	return 0;
+}
+
+void control_unload(void)
+{
+	syscall(SYS_delete_module, "farmem", O_NONBLOCK);
 }
 
 /* The number of a request has its structure's size in it, and an older module knows a shorter one. */

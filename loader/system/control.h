@@ -18,6 +18,9 @@ void control_close(void);
 /* Loads the module if need be, and opens it. */
 int control_load(void);
 
+/* Under the lock, so as not to take it from under a command. It stays if anything uses it. */
+void control_unload(void);
+
 /*
  * Returns 0 or a negative errno. With no module nothing exists: -ENOENT. An older module
  * leaves alone the fields that it does not know, so they must be zero beforehand.

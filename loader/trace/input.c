@@ -19,14 +19,14 @@ static int fail_to_copy(void)
 		    temporary_directory());
 }
 
-int input_open(struct input *input, const char *path)
+int input_open(struct trace_input *input, const char *path)
 {
 	int fd =
 		strcmp(path, "-") ? open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY) : dup(STDIN_FILENO);
 	char *copy __free = format_text("%s/farmemctl-XXXXXX", temporary_directory());
 	struct stat st;
 
-	*input = (struct input){ .fd = fd, .pipe = -1 };
+	*input = (struct trace_input){ .fd = fd, .pipe = -1 };
 	if (fd < 0 || fstat(fd, &st))
 		return fail("%m");
 	if (S_ISDIR(st.st_mode))
@@ -41,13 +41,13 @@ int input_open(struct input *input, const char *path)
 	return input->fd < 0 || unlink(copy) ? fail_to_copy() : 0;
 }
 
-void input_close(struct input *input)
+void input_close(struct trace_input *input)
 {
 	close_descriptor(&input->fd);
 	close_descriptor(&input->pipe);
 }
 
-static ssize_t read_pipe(struct input *input, char *buffer, size_t size)
+static ssize_t read_pipe(struct trace_input *input, char *buffer, size_t size)
 {
 	ssize_t got = read(input->pipe, buffer, size);
 
@@ -63,7 +63,7 @@ static ssize_t read_pipe(struct input *input, char *buffer, size_t size)
 	return got;
 }
 
-static ssize_t read_some(struct input *input, char *buffer, size_t size)
+static ssize_t read_some(struct trace_input *input, char *buffer, size_t size)
 {
 	ssize_t got;
 
@@ -76,7 +76,7 @@ static ssize_t read_some(struct input *input, char *buffer, size_t size)
 	return got ?: fail("it has been cut short meanwhile");
 }
 
-ssize_t input_read(struct input *input, void *buffer, size_t size)
+ssize_t input_read(struct trace_input *input, void *buffer, size_t size)
 {
 	size_t done = 0;
 

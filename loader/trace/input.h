@@ -7,7 +7,7 @@
 #include <stdint.h>
 #include <sys/types.h>
 
-struct input {
+struct trace_input {
 	int fd; /* the file, or a copy of what the pipe has given so far */
 	int pipe; /* or -1, also once it has ended */
 	uint64_t offset; /* the caller may set this back */
@@ -16,10 +16,10 @@ struct input {
 };
 
 /* "-" is standard input. input_close() is due even after a failure. */
-int input_open(struct input *input, const char *path);
-void input_close(struct input *input);
+int input_open(struct trace_input *input, const char *path);
+void input_close(struct trace_input *input);
 
 /* Returns @size, or less at the end; or fails. */
-ssize_t input_read(struct input *input, void *buffer, size_t size);
+ssize_t input_read(struct trace_input *input, void *buffer, size_t size);
 
 #endif

@@ -19,7 +19,7 @@ static uint32_t unit_at(const struct lines *lines, const char *bytes)
 }
 
 /* A trace begins with a byte-order mark or with ASCII, and only one encoding makes it do so. */
-int lines_open(struct lines *lines, struct input *input)
+int lines_open(struct lines *lines, struct trace_input *input)
 {
 	char start[4];
 	ssize_t size = input_read(input, start, sizeof(start));

@@ -12,7 +12,7 @@ struct span {
 };
 
 struct lines {
-	struct input *input;
+	struct trace_input *input;
 	unsigned int unit; /* bytes in a code unit */
 	bool is_big_endian;
 	uint64_t number; /* of the latest line */
@@ -21,7 +21,7 @@ struct lines {
 	char buffer[5 * MAX_LINE_BYTES + 1];
 };
 
-int lines_open(struct lines *lines, struct input *input);
+int lines_open(struct lines *lines, struct trace_input *input);
 void lines_rewind(struct lines *lines);
 
 /*

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "loader/base/report.h"
+#include "loader/trace/codec.h"
 
 static const struct {
 	const char *magic;
@@ -30,7 +31,8 @@ static int choose_format(struct trace *trace)
 	for (size_t i = 0; i < ARRAY_SIZE(strangers); i++)
 		if (!strncmp(start, strangers[i].magic, strlen(strangers[i].magic)))
 			return fail("%s", strangers[i].remedy);
-	trace->format = &text_format;
+	/* No text begins with this byte. */
+	trace->format = *start == *TRACE_MAGIC ? &recorded_format : &text_format;
 	trace->input.offset = 0;
 	return 0;
 }
@@ -49,6 +51,7 @@ void trace_close(struct trace *trace)
 		trace->format->close(trace);
 	if (trace->name)
 		input_close(&trace->input);
+	mappings_free(&trace->mappings);
 	free(trace->caveat);
 }
 

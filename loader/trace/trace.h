@@ -4,6 +4,7 @@
 #define FARMEMCTL_TRACE_H
 
 #include "loader/trace/input.h"
+#include "loader/trace/mappings.h"
 
 enum event_kind {
 	EVENT_READ,
@@ -33,9 +34,10 @@ struct trace_format {
 
 struct trace {
 	const char *name;
-	struct input input;
+	struct trace_input input;
 	const struct trace_format *format;
 	void *reader; /* the format's */
+	struct mappings mappings; /* as of the replay's position, or a little later */
 	char *caveat; /* what the user should know of it, once it has been read through; or NULL */
 };
 
@@ -49,6 +51,6 @@ int trace_replay(struct trace *trace, int (*take)(void *context, const struct ev
 
 #define TRACE_BATCH 128 /* the most that @take gets at a time */
 
-extern const struct trace_format text_format;
+extern const struct trace_format text_format, recorded_format;
 
 #endif
