@@ -28,7 +28,7 @@ VMLINUX := $(KERNEL_HEADERS)/vmlinux
 MODULE := $(if $(wildcard kernel/Kbuild),$(KERNEL_DIR)/src/kernel/farmem.ko)
 RDMA_MODULE := $(if $(MODULE),$(KERNEL_DIR)/src/kernel/backends/rdma/farmem_rdma.ko)
 MODULE_SOURCES := $(shell find kernel -name '*.[chS]' -o -name 'Kbuild*' 2>/dev/null) \
-		  $(wildcard bpf/*.h) common/protocol/wire.h
+		  $(wildcard bpf/*.h common/paging/*.h) common/protocol/wire.h
 
 # $(call kbuild,DIRECTORY[,/FOLDER]) runs the kernel's make on the links in DIRECTORY.
 kbuild = $(MAKE) $(if $(V),V=1,-s) -C $(KERNEL_HEADERS)/ M=$(abspath $(1))/kernel$(2)

@@ -5,7 +5,7 @@
 
 #include "common/paging/history.h"
 
-#define FARMEM_BATCH_PAGES 256
+#define FARMEM_MAX_BATCH_PAGES 256
 #define FARMEM_MIN_BATCH_PAGES 32
 #define FARMEM_MAX_HEADROOM_PAGES 8192
 #define FARMEM_MAX_EMPTY_LAPS 3
@@ -45,7 +45,7 @@ static inline unsigned long farmem_clamp(unsigned long value, unsigned long leas
 static inline unsigned long farmem_headroom_under(unsigned long limit, unsigned int cpus,
 						  _Bool whole)
 {
-	unsigned long most = farmem_clamp(FARMEM_BATCH_PAGES * (unsigned long)cpus, 1024,
+	unsigned long most = farmem_clamp(FARMEM_MAX_BATCH_PAGES * (unsigned long)cpus, 1024,
 					  FARMEM_MAX_HEADROOM_PAGES);
 
 	return farmem_clamp(limit / 32, farmem_clamp(limit / 16, 0, whole ? 1024 : 128), most);

@@ -38,7 +38,7 @@ static inline _Bool farmem_is_range_below(__u64 end, __u64 address, __u64 pages,
 }
 
 /* @size is in bytes. */
-static inline _Bool farmem_is_list_below(__u64 end, const __u64 *addresses, __u32 size)
+static inline _Bool farmem_is_list_below(__u64 end, const __u64 *addresses, __u64 size)
 {
 	if (size % sizeof(*addresses) || size / sizeof(*addresses) > FARMEM_MAX_PREFETCH_LIST)
 		return 0;

@@ -17,9 +17,6 @@
 #include "policy/policy.h"
 #include "scan/scanner.h"
 
-#define MIN_SCAN_INTERVAL_MS 10
-#define MAX_SCAN_INTERVAL_MS (600 * MSEC_PER_SEC)
-
 #define walk_of(extent) container_of(extent, struct farmem_walk, extent)
 #define policy_of(group) container_of(group, struct farmem_policy, group)
 #define tracker_of(service) container_of(service, struct farmem_tracker, service)
@@ -177,7 +174,7 @@ __bpf_kfunc s32 farmem_set_scan_interval(struct farmem_group *group, u32 ms)
 {
 	struct farmem_policy *policy = policy_of(group);
 
-	if (ms && (ms < MIN_SCAN_INTERVAL_MS || ms > MAX_SCAN_INTERVAL_MS))
+	if (!farmem_is_scan_interval(ms))
 		return drop_request(group, -EINVAL);
 	if (READ_ONCE(policy->scan_interval_ms) != ms) {
 		WRITE_ONCE(policy->scan_interval_ms, ms);

@@ -1,31 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 #include "control/orders.h"
 
-/* More would leave no chunks for the other threads. */
-#define MAX_URGENT_PAGES (FARMEM_MAX_CHUNKS * FARMEM_FETCH_PAGES / 4)
-
-static bool is_user_range(u64 address, u64 pages, s32 stride)
-{
-	s64 limit = TASK_SIZE_MAX >> PAGE_SHIFT;
-	s64 first = address >> PAGE_SHIFT;
-	s64 last;
-
-	if (!pages || pages > limit || first >= limit || !stride)
-		return false;
-	last = first + (s64)(pages - 1) * stride;
-	return last >= 0 && last < limit;
-}
-
-static bool is_user_list(const u64 *addresses, size_t size)
-{
-	if (size % sizeof(*addresses) || size / sizeof(*addresses) > FARMEM_MAX_PREFETCH_LIST)
-		return false;
-	for (u32 i = 0; i < size / sizeof(*addresses); i++)
-		if (!is_user_range(addresses[i], 1, 1))
-			return false;
-	return true;
-}
-
 /* The thread that will use what is fetched in @space, or 0 if that is not known. */
 static pid_t user_of(const struct farmem_space *space)
 {
@@ -39,7 +14,7 @@ int farmem_order_range(struct farmem_attachment *att, u32 pid, struct farmem_req
 	int err;
 
 	if ((!request->evict && range->pages > FARMEM_MAX_PREFETCH_PAGES) ||
-	    !is_user_range(range->address, range->pages, range->stride))
+	    !farmem_is_range_below(TASK_SIZE_MAX, range->address, range->pages, range->stride))
 		return farmem_order_drop(att, -EINVAL);
 	range->address &= PAGE_MASK;
 	range->space = farmem_space_get(att, pid);
@@ -47,7 +22,7 @@ int farmem_order_range(struct farmem_attachment *att, u32 pid, struct farmem_req
 		return farmem_order_drop(att, -ESRCH);
 	range->tid = user_of(range->space);
 	/* A process is about to need what it asks for itself; the rest can queue. */
-	if (!request->evict && (range->tid || urgent) && range->pages <= MAX_URGENT_PAGES)
+	if (!request->evict && (range->tid || urgent) && range->pages <= FARMEM_MAX_URGENT_PAGES)
 		err = farmem_prefetch_soon(att, range);
 	else
 		err = farmem_request_queue(att, request);
@@ -63,7 +38,7 @@ int farmem_order_list(struct farmem_attachment *att, u32 pid, const u64 *address
 	struct farmem_space *space;
 	int err;
 
-	if (!is_user_list(addresses, size))
+	if (!farmem_is_list_below(TASK_SIZE_MAX, addresses, size))
 		return farmem_order_drop(att, -EINVAL);
 	space = farmem_space_get(att, pid);
 	if (!space)

@@ -5,9 +5,8 @@
 #include "evict/victims.h"
 #include "mm/lru.h"
 
-#define MAX_REQUESTS 8192
 /* Of those, so many may be left for later. The others are for the payers that are not in debt. */
-#define MAX_LEFT (MAX_REQUESTS / 8)
+#define MAX_LEFT (FARMEM_MAX_REQUESTS / 8)
 #define RETRY_DELAY (HZ / 10)
 
 static struct farmem_request *next_request(struct farmem_requests *requests)
@@ -183,7 +182,7 @@ int farmem_request_queue(struct farmem_attachment *att, const struct farmem_requ
 
 	guard(spinlock)(&requests->lock);
 	/* A detach waits for the queue to empty. */
-	if (requests->nr == MAX_REQUESTS || farmem_is_closing(att))
+	if (requests->nr == FARMEM_MAX_REQUESTS || farmem_is_closing(att))
 		return -EBUSY;
 	copy = kmemdup(request, sizeof(*request), GFP_NOWAIT | __GFP_NOMEMALLOC);
 	if (!copy)

@@ -1,9 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The cgroup's limits are read afresh each time, since Linux does not tell us of a change. */
+#include "common/paging/eviction.h"
 #include "core/budget.h"
-#include "mm/swapout.h"
-
-#define MAX_HEADROOM_PAGES 8192
 
 long farmem_above_protection(struct farmem_attachment *att, struct mem_cgroup *memcg)
 {
@@ -53,14 +51,10 @@ long farmem_budget(const struct farmem_attachment *att)
 	return min(own_limit(att), linux_limit(att));
 }
 
-/* Large enough for faults to go on while a batch is evicted, and small enough not to cost hits. */
 static long headroom_under(const struct farmem_attachment *att, unsigned long limit)
 {
-	unsigned long most =
-		clamp(FARMEM_BATCH_PAGES * num_online_cpus(), 1024U, MAX_HEADROOM_PAGES);
-	unsigned long least = READ_ONCE(att->granularity) == FARMEM_GRANULARITY_2M ? 1024 : 128;
-
-	return clamp(limit / 32, min(limit / 16, least), most);
+	return farmem_headroom_under(limit, num_online_cpus(),
+				     READ_ONCE(att->granularity) == FARMEM_GRANULARITY_2M);
 }
 
 long farmem_headroom(const struct farmem_attachment *att)

@@ -10,10 +10,11 @@
 #include "tier/kept.h"
 #include "tier/tiers.h"
 
-#define MIN_BATCH_PAGES 32
 #define MAX_FRUITLESS_BATCHES 4
 #define LEARNING_LAPS 3
 #define SIBLING_WAIT (HZ / 10)
+
+static_assert(FARMEM_MAX_BATCH_PAGES == FARMEM_BATCH_PAGES);
 
 void farmem_evictor_start(struct farmem_evictors *evictors, unsigned int index)
 {
@@ -45,12 +46,12 @@ static unsigned int batch_size(const struct farmem_need *need, unsigned int cpu_
 {
 	long most = FARMEM_BATCH_PAGES * min(cpu_limit, FARMEM_ONE_CPU) / FARMEM_ONE_CPU;
 
-	most = max(most, MIN_BATCH_PAGES);
+	most = max(most, FARMEM_MIN_BATCH_PAGES);
 	if (need->exact)
 		return min(most, need->pages);
 	if (!farmem_switches.batching)
-		return MIN_BATCH_PAGES;
-	return clamp(farmem_memcg_usage(need->target) / 16, MIN_BATCH_PAGES, most);
+		return FARMEM_MIN_BATCH_PAGES;
+	return farmem_batch_pages(farmem_memcg_usage(need->target), most);
 }
 
 /* The node's coldest pages go to swap when it is full, or close to a limit of Linux's. */

@@ -10,7 +10,6 @@
 #include "evict/victims.h"
 #include "policy/policy.h"
 
-#define MAX_EMPTY_LAPS 3
 #define FORCING_URGENCY 4U
 #define BUSY_TRIES 5
 #define BUSY_PAUSE_US 200
@@ -52,18 +51,12 @@ static bool has_victims(struct step *step)
 	return !bitmap_empty(step->walk.victim_bits, FARMEM_EXTENT_PAGES);
 }
 
-/* Laps are counted, not time, so a slow backend or a pause is never held against a policy. */
 static void judge_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 {
-	hand->urgency = hand->lap.taken ? 0 : hand->urgency + 1;
-	hand->empty_laps = hand->lap.present ? 0 : hand->empty_laps + 1;
-	hand->idle_laps = hand->lap.chosen ? 0 : hand->idle_laps + hand->lap.present;
+	farmem_streaks_count(&hand->streaks, &hand->lap.pages);
 	/* A policy may refuse a trim, since nobody waits for that. */
-	if (hand->idle_laps >= FARMEM_MAX_URGENCY && hand->kind != FARMEM_WALK_TRIM) {
+	if (hand->kind != FARMEM_WALK_TRIM && farmem_streaks_blame(&hand->streaks))
 		farmem_policy_blame(att, hand->chooser);
-		hand->idle_laps = 0;
-		hand->urgency = 0;
-	}
 	WRITE_ONCE(hand->shared, hand->lap.shared);
 	if (hand->lap.shut_out != !!hand->shut_out_since)
 		WRITE_ONCE(hand->shut_out_since, hand->lap.shut_out ? jiffies | 1 : 0);
@@ -82,15 +75,13 @@ static bool end_lap(struct farmem_attachment *att, struct farmem_hand *hand)
 	}
 	judge_lap(att, hand);
 	hand->next = (struct farmem_position){};
-	if (hand->empty_laps ||
+	if (hand->streaks.empty ||
 	    !time_in_range(jiffies, hand->refreshed, hand->refreshed + REFRESH_INTERVAL)) {
 		farmem_spaces_refresh(att);
 		hand->refreshed = jiffies;
 	}
-	if (hand->empty_laps < MAX_EMPTY_LAPS && hand->urgency <= FARMEM_MAX_URGENCY)
+	if (!farmem_streaks_give_up(&hand->streaks))
 		return true;
-	hand->empty_laps = 0;
-	hand->urgency = 0;
 	farmem_walker_new_epoch(att->walker);
 	return false;
 }
@@ -152,14 +143,14 @@ static void end_step(struct step *step, bool keep_victims)
 	struct farmem_leftovers *leftovers;
 
 	guard(spinlock)(&hand->lock);
-	hand->lap.present |= step->found.present;
-	hand->lap.chosen |= step->found.chosen;
-	hand->lap.taken |= step->found.taken;
+	hand->lap.pages.present |= step->found.pages.present;
+	hand->lap.pages.chosen |= step->found.pages.chosen;
+	hand->lap.pages.taken |= step->found.pages.taken;
 	hand->lap.shut_out |= step->found.shut_out;
 	hand->lap.shared += step->found.shared;
 	if (step->asked && step->chooser != hand->chooser) {
 		hand->chooser = step->chooser;
-		hand->idle_laps = 0;
+		hand->streaks.idle = 0;
 	}
 	if (!keep_victims || WARN_ON_ONCE(hand->nr_leftovers == FARMEM_MAX_EVICTORS))
 		return;
@@ -219,7 +210,7 @@ static bool open_extent(struct step *step, struct farmem_space *space)
 static void choose_on_node(struct step *step)
 {
 	struct farmem_walk *walk = &step->walk;
-	u8 recent = BIT(BITS_PER_BYTE >> min(step->hand->urgency, FORCING_URGENCY)) - 1;
+	u8 recent = BIT(BITS_PER_BYTE >> min(step->hand->streaks.urgency, FORCING_URGENCY)) - 1;
 	unsigned int i;
 
 	farmem_for_each_bit(i, walk->bitmaps.present)
@@ -231,7 +222,7 @@ static void choose_near(struct step *step)
 {
 	struct farmem_walk *walk = &step->walk;
 
-	walk->extent.urgency = step->hand->urgency;
+	walk->extent.urgency = step->hand->streaks.urgency;
 	walk->extent.wanted = min(step->gathering->wanted, U32_MAX);
 	step->chooser = farmem_policy_evict(walk->att, walk);
 	step->asked = true;
@@ -250,8 +241,8 @@ static void choose_victims(struct step *step)
 		choose_on_node(step);
 	else
 		choose_near(step);
-	step->found.present = true;
-	step->found.chosen = has_victims(step);
+	step->found.pages.present = true;
+	step->found.pages.chosen = has_victims(step);
 }
 
 /* Ends the walk, and returns whether it has victims left. */
@@ -264,10 +255,12 @@ static bool walk_extent(struct step *step)
 	if (!step->resumed || step->epoch != atomic_read(&pipeline->att->walker->epoch))
 		choose_victims(step);
 	farmem_victims_take(pipeline, &step->walk, step->gathering->limit,
-			    hand->kind == FARMEM_WALK_SPILL && hand->urgency >= FORCING_URGENCY);
+			    hand->kind == FARMEM_WALK_SPILL &&
+				    hand->streaks.urgency >= FORCING_URGENCY);
 	farmem_walk_end_and_unlock(pipeline->att, &step->walk);
 	if (farmem_pipeline_gathered(pipeline) > before)
-		step->found.present = step->found.chosen = step->found.taken = true;
+		step->found.pages.present = step->found.pages.chosen = step->found.pages.taken =
+			true;
 	return has_victims(step);
 }
 
@@ -304,7 +297,7 @@ static bool take_step(const struct gathering *gathering)
 static bool is_done(const struct gathering *gathering)
 {
 	return farmem_pipeline_gathered(gathering->pipeline) >= gathering->limit ||
-	       READ_ONCE(gathering->hand->laps) - gathering->first_lap >= 2;
+	       READ_ONCE(gathering->hand->laps) - gathering->first_lap >= FARMEM_GATHERING_LAPS;
 }
 
 /*
@@ -358,7 +351,7 @@ bool farmem_hand_gather(struct farmem_hand *hand, struct farmem_pipeline *pipeli
 void farmem_hand_restrict(struct farmem_hand *hand, unsigned int least_coldness)
 {
 	hand->least_coldness = least_coldness;
-	hand->urgency = 0;
+	hand->streaks.urgency = 0;
 	/* Those victims were chosen for another excess, so their extent comes again. */
 	if (hand->nr_leftovers)
 		hand->next = hand->leftovers[0].extent;

@@ -4,6 +4,7 @@
 
 #include <linux/rwsem.h>
 
+#include "common/paging/eviction.h"
 #include "extent/walk.h"
 
 /* The most that may share a hand. */
@@ -26,9 +27,7 @@ struct farmem_leftovers {
 
 /* What a lap has met, or one of its steps. */
 struct farmem_findings {
-	bool present; /* a possible victim */
-	bool chosen;
-	bool taken;
+	struct farmem_lap pages;
 	bool shut_out; /* a process whose mmap lock was busy, and which was skipped */
 	unsigned long shared; /* local shared pages */
 };
@@ -48,16 +47,13 @@ struct farmem_hand {
 	unsigned long shared; /* local shared pages that the last lap saw */
 	unsigned long refreshed;
 	unsigned long shut_out_since; /* in jiffies; 0 unless the last lap was shut out */
-	/* Laps in a row: with no page taken, and with none present. */
-	u32 urgency;
-	u32 empty_laps;
+	struct farmem_streaks streaks; /* a step may also clear the idle laps, under @lock */
 
 	/* A step changes the rest under this lock. */
 	spinlock_t lock;
 	struct farmem_position next;
 	struct farmem_findings lap;
-	u32 idle_laps; /* in a row, with no page chosen */
-	u32 chooser; /* the generation of the policy that @idle_laps counts against */
+	u32 chooser; /* the generation of the policy that the idle laps count against */
 	/* A step takes a new extent only if there are none, so each evictor adds one at most. */
 	unsigned int nr_leftovers;
 	struct farmem_leftovers leftovers[FARMEM_MAX_EVICTORS];

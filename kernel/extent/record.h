@@ -8,18 +8,13 @@
 #include <linux/mutex.h>
 #include <linux/xarray.h>
 
+#include "common/paging/history.h"
 #include "core/attachment.h"
 #include "extent/utilisation.h"
 #include "mm/extent.h"
 
 /* Evictors allocate metadata, so that must not wait for eviction. */
 #define FARMEM_GFP_METADATA (GFP_NOIO | __GFP_NORETRY | __GFP_NOWARN)
-
-/* As policies see it. */
-struct farmem_page_data {
-	struct farmem_history history[FARMEM_EXTENT_PAGES];
-	u32 state[FARMEM_EXTENT_PAGES];
-};
 
 /*
  * One 2 MiB extent. Found under RCU or its walk lock. The fault path writes it without a lock, and

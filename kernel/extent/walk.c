@@ -234,10 +234,7 @@ static void update_histories(struct farmem_walk *walk, struct farmem_tracker *tr
 	u16 now = walk->extent.now, longest = 0;
 	unsigned int i;
 
-	farmem_for_each_in_word(i, used & ~READ_ONCE(record->known[word])) {
-		histories[i] = (struct farmem_history){ .last_used = now };
-		walk->view.pages->state[word * 64 + i] = 0;
-	}
+	farmem_history_begin(walk->view.pages, word, used & ~READ_ONCE(record->known[word]), now);
 	WRITE_ONCE(record->known[word], used);
 
 	/* A page that has just arrived was counted at its fault, or is new. */
@@ -248,12 +245,7 @@ static void update_histories(struct farmem_walk *walk, struct farmem_tracker *tr
 		longest = max(longest, idle);
 	}
 	farmem_cast_doubt(&record->doubts[word], farmem_ticks(), longest);
-	farmem_for_each_in_word(i, judged & ~bits->accessed[word])
-		histories[i].looks <<= 1;
-	farmem_for_each_in_word(i, bits->accessed[word]) {
-		histories[i].looks = histories[i].looks << 1 | 1;
-		histories[i].last_used = now;
-	}
+	farmem_history_age(walk->view.pages, word, judged, bits->accessed[word], now);
 }
 
 static void find_quiet(struct farmem_walk *walk, int word)

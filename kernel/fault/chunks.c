@@ -3,9 +3,6 @@
 #include "fault/chunks.h"
 #include "mm/process.h"
 
-/* Once half the chunks are in use, ranges of up to so many pages share them. */
-#define SHORT_RANGE_PAGES 16
-
 void farmem_range_cut(struct farmem_range *range, struct farmem_fetch *fetch)
 {
 	*fetch = (struct farmem_fetch){
@@ -242,7 +239,7 @@ int farmem_prefetch_list(struct farmem_attachment *att, struct farmem_space *spa
 
 static int queue_as_list(struct farmem_attachment *att, const struct farmem_range *range)
 {
-	u64 addresses[SHORT_RANGE_PAGES];
+	u64 addresses[FARMEM_SHORT_RANGE_PAGES];
 
 	for (long i = 0; i < range->pages; i++)
 		addresses[i] = range->address + i * range->stride * PAGE_SIZE;
@@ -254,7 +251,7 @@ int farmem_prefetch_soon(struct farmem_attachment *att, struct farmem_range *ran
 	struct farmem_prefetcher *prefetcher = att->prefetcher;
 	struct farmem_chunk *chunk;
 
-	if (range->pages <= SHORT_RANGE_PAGES &&
+	if (range->pages <= FARMEM_SHORT_RANGE_PAGES &&
 	    hweight_long(READ_ONCE(prefetcher->used)) >= FARMEM_MAX_CHUNKS / 2)
 		return queue_as_list(att, range);
 	do {

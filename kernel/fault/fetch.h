@@ -3,9 +3,8 @@
 #ifndef FARMEM_FETCH_H
 #define FARMEM_FETCH_H
 
+#include "common/paging/requests.h"
 #include "extent/space.h"
-
-#define FARMEM_FETCH_PAGES 64
 
 struct farmem_fetch {
 	unsigned long address;

@@ -7,7 +7,8 @@
 
 #include "fault/fetch.h"
 
-#define FARMEM_MAX_CHUNKS BITS_PER_LONG
+/* One word has a bit for each chunk. */
+static_assert(FARMEM_MAX_CHUNKS == BITS_PER_LONG);
 
 /* Pages that a policy has asked for. */
 struct farmem_range {

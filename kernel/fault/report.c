@@ -55,9 +55,7 @@ static struct farmem_page_ref note_fault(struct farmem_attachment *att,
 		*page.state = 0;
 		set_bit(index, record->known);
 	}
-	fault->last_used = history->last_used;
-	fault->looks = history->looks;
-	fault->faults = history->faults;
+	farmem_history_show(history, fault);
 	idle = farmem_idle_ticks(history, fault->now);
 	farmem_count_reuse(att, tracker, idle, test_bit(index, record->quiet));
 	if (tracker)
@@ -68,10 +66,8 @@ static struct farmem_page_ref note_fault(struct farmem_attachment *att,
 
 static void count_fault(struct farmem_history *history)
 {
-	u8 faults = READ_ONCE(history->faults);
-
 	/* After the state: a walk with a copy of the record takes both if the count changed. */
-	smp_store_release(&history->faults, faults + (faults < U8_MAX));
+	smp_store_release(&history->faults, farmem_history_count(READ_ONCE(history->faults)));
 }
 
 /* Returns false if the process is not known yet. */

@@ -3,6 +3,7 @@
 #include <linux/random.h>
 #include <linux/sched/clock.h>
 
+#include "common/paging/eviction.h"
 #include "core/counters.h"
 #include "extent/lookup.h"
 #include "extent/walk.h"
@@ -283,18 +284,6 @@ bool farmem_policy_promote(struct farmem_attachment *att, struct farmem_walk *wa
 	return true;
 }
 
-/* A page gets one lap to be used again, unless all pages keep being used. */
-static void builtin_clock(struct farmem_walk *walk)
-{
-	const struct farmem_bitmaps *bits = &walk->bitmaps;
-
-	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++) {
-		u64 spared = walk->extent.urgency < 2 ? bits->accessed[i] | bits->arrived[i] : 0;
-
-		walk->victims[i] = bits->present[i] & ~spared;
-	}
-}
-
 u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_walk *walk)
 {
 	CLASS(turn, turn)(att->policy);
@@ -302,7 +291,7 @@ u32 farmem_policy_evict(struct farmem_attachment *att, struct farmem_walk *walk)
 
 	lockdep_assert_held(walk->lock);
 	if (!policy || !policy->ops->evict) {
-		builtin_clock(walk);
+		farmem_builtin_clock(&walk->bitmaps, walk->extent.urgency, walk->victims);
 		return 0;
 	}
 	farmem_view_adopt(&walk->view, walk->record, policy->generation);
@@ -347,8 +336,7 @@ void farmem_policy_marked(struct farmem_attachment *att, struct farmem_marking *
 
 void farmem_policy_blame(struct farmem_attachment *att, u32 generation)
 {
-	static const char reason[] = "it chose no victim under pressure, in " __stringify(
-		FARMEM_MAX_URGENCY) " laps over the cgroup";
+	static const char reason[] = FARMEM_NO_VICTIM_REASON;
 	CLASS(running_rcu, policy)(att->policy);
 
 	if (policy && policy->generation == generation)

@@ -5,6 +5,7 @@
  */
 #include <linux/sched/mm.h>
 
+#include "common/paging/requests.h"
 #include "core/counters.h"
 #include "core/meter.h"
 #include "evict/reclaim.h"
@@ -16,14 +17,9 @@
 #include "service/services.h"
 #include "tier/tiers.h"
 
-#define DEFAULT_INTERVAL HZ
+#define DEFAULT_INTERVAL (FARMEM_SCAN_MS * HZ / MSEC_PER_SEC)
 /* The observer's, in a recording: it has no faults to tell what happens between scans. */
 #define RECORDED_INTERVAL_MS 100
-/* While nothing is touched, the default interval doubles so many times. */
-#define MAX_IDLE_SCANS 3
-/* The pause after a scan is at least so many times its cost. */
-#define DEFAULT_REST 64
-#define POLICY_REST 8
 /* Walking a process, or all of them, takes at most this share of its cpu.max. */
 #define QUOTA_SHARE 16
 /* Longer, and an idle time could wrap before the next scan clamps it. */
@@ -345,7 +341,7 @@ static unsigned long wanted_interval(struct farmem_attachment *att)
 	if (!ms && (att->survey || farmem_services_are_new(att)))
 		ms = jiffies_to_msecs(DEFAULT_INTERVAL);
 	if (ms)
-		return max(msecs_to_jiffies(ms), rest * POLICY_REST / DEFAULT_REST);
+		return max(msecs_to_jiffies(ms), rest * FARMEM_POLICY_REST / FARMEM_DEFAULT_REST);
 	return clamp_t(unsigned long, rest, DEFAULT_INTERVAL << READ_ONCE(att->scanner->idle_scans),
 		       MAX_INTERVAL);
 }
@@ -416,9 +412,9 @@ static void scan_attachment(struct scan *scan)
 	farmem_count(att, scans, 1);
 	farmem_policy_scan_end(att);
 	WRITE_ONCE(scanner->quota_rest, scan->quota_rest);
-	WRITE_ONCE(scanner->rest, nsecs_to_jiffies(scan->walking_ns * DEFAULT_REST));
+	WRITE_ONCE(scanner->rest, nsecs_to_jiffies(scan->walking_ns * FARMEM_DEFAULT_REST));
 	WRITE_ONCE(scanner->idle_scans,
-		   scan->touched ? 0 : min(scanner->idle_scans + 1, MAX_IDLE_SCANS));
+		   scan->touched ? 0 : min(scanner->idle_scans + 1, FARMEM_MAX_IDLE_SCANS));
 }
 
 static void scan_work(struct work_struct *work)

@@ -97,7 +97,7 @@ static bool evict_batch(struct machine *machine, uint64_t pages, uint64_t wanted
 void hand_make_room(struct machine *machine, uint64_t pages)
 {
 	while (machine->usage + pages > machine->high) {
-		uint64_t batch = farmem_batch_pages(machine->usage, FARMEM_BATCH_PAGES);
+		uint64_t batch = farmem_batch_pages(machine->usage, FARMEM_MAX_BATCH_PAGES);
 
 		/* The module allows no budget that is so small that this matters. */
 		batch = MIN(batch, machine->budget / 16 ?: 1);
