@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
+#include "extent/lookup.h"
 #include "extent/recording.h"
 
 #define event_size(member) offsetofend(struct farmem_event, member)
@@ -97,6 +98,24 @@ void farmem_recording_prefetch(struct farmem_attachment *att, const struct farme
 	}
 }
 
+/* One that cannot be looked up now is left to the next scan. */
+static void add_mappings(const struct farmem_walk *walk, const u64 *pages)
+{
+	struct farmem_event event = { .type = FARMEM_EVENT_MAPPING, .size = event_size(mapping) };
+	unsigned int i;
+
+	farmem_for_each_bit(i, pages) {
+		unsigned long address = walk->extent.address + i * PAGE_SIZE;
+
+		if (address < event.mapping.end)
+			continue;
+		if (farmem_lookup_mapping(walk->att, walk->space->pid, address, &event.mapping))
+			return;
+		event.address = event.mapping.start;
+		add_event(walk->space, &event);
+	}
+}
+
 void farmem_recording_look(const struct farmem_walk *walk)
 {
 	const struct farmem_bitmaps *bits = &walk->bitmaps;
@@ -111,6 +130,8 @@ void farmem_recording_look(const struct farmem_walk *walk)
 		event.look.dirty[i] = bits->dirty[i] & event.look.accessed[i];
 	}
 	add_event(walk->space, &event);
+	if (walk->kind == FARMEM_WALK_SCAN)
+		add_mappings(walk, event.look.pages);
 }
 
 void farmem_recording_forget(const struct farmem_space *space, unsigned long address)

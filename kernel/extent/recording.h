@@ -81,7 +81,7 @@ void farmem_recording_prefetch(struct farmem_attachment *att, const struct farme
 			       unsigned long which);
 
 /**
- * farmem_recording_look() - add what a walk has found
+ * farmem_recording_look() - add what a walk has found, and for a scan the mappings that it is in
  * @walk: a walk that has read and cleared accessed bits
  *
  * Context: In a walk, after farmem_walk_read(). Does not sleep.

@@ -347,7 +347,8 @@ void farmem_walk_read(struct farmem_attachment *att, struct farmem_walk *walk,
 	update_words(walk);
 	record->settled |= kind == FARMEM_WALK_SCAN;
 	record->accessed = max(record->accessed, walk->extent.nr_accessed);
-	if (farmem_is_recording() && (kind == FARMEM_WALK_SCAN || kind == FARMEM_WALK_EVICT))
+	if (farmem_is_recording() && farmem_is_recorded(att) &&
+	    (kind == FARMEM_WALK_SCAN || kind == FARMEM_WALK_EVICT))
 		farmem_recording_look(walk);
 }
 

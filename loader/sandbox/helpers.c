@@ -54,10 +54,14 @@ static uint64_t get_prandom_u32(void)
 	return sandbox_world.random >> 32;
 }
 
-static long get_current_comm(uint64_t buffer, uint32_t size)
+static uint64_t get_current_cgroup_id(void)
 {
-	memset(sandbox_at(buffer), 0, size);
-	return 0;
+	return SANDBOX_CGROUP_ID;
+}
+
+static void *map_lookup_percpu_elem(uint64_t map, uint64_t key, uint32_t cpu)
+{
+	return cpu ? NULL : map_lookup_elem(map, key);
 }
 
 static long probe_read(uint64_t buffer, uint32_t size)
@@ -247,6 +251,7 @@ const struct kfunc common_kfuncs[] = {
 
 static void *const helpers[__BPF_FUNC_MAX_ID] = {
 	[BPF_FUNC_map_lookup_elem] = map_lookup_elem,
+	[BPF_FUNC_map_lookup_percpu_elem] = map_lookup_percpu_elem,
 	[BPF_FUNC_map_update_elem] = map_update_elem,
 	[BPF_FUNC_map_delete_elem] = map_delete_elem,
 	[BPF_FUNC_map_push_elem] = map_push_elem,
@@ -274,7 +279,7 @@ static void *const helpers[__BPF_FUNC_MAX_ID] = {
 	[BPF_FUNC_get_smp_processor_id] = return_zero,
 	[BPF_FUNC_get_numa_node_id] = return_zero,
 	[BPF_FUNC_get_current_pid_tgid] = get_current_pid_tgid,
-	[BPF_FUNC_get_current_comm] = get_current_comm,
+	[BPF_FUNC_get_current_cgroup_id] = get_current_cgroup_id,
 	[BPF_FUNC_probe_read_user] = probe_read,
 	[BPF_FUNC_probe_read_user_str] = probe_read,
 	[BPF_FUNC_strncmp] = compare_strings,

@@ -19,6 +19,7 @@
 #define SANDBOX_MAX_FRAMES 8
 /* Backward jumps and calls in one run of a hook. The kernel gives can_loop as many. */
 #define SANDBOX_MAX_TURNS (8 << 20)
+#define SANDBOX_CGROUP_ID 1
 
 struct object;
 

@@ -7,6 +7,7 @@
 
 /* To read a page table costs a scan as much as so many pages do. */
 #define SCAN_TABLE_PAGES 32
+#define PREPARED_AHEAD 2 /* extents */
 
 static bool any(const __u64 pages[FARMEM_EXTENT_WORDS])
 {
@@ -38,6 +39,8 @@ static void choose_victims(struct machine *machine, uint64_t wanted)
 	struct shown *shown = machine->shown;
 	struct hand *hand = &machine->hand;
 
+	if (hand->extent + PREPARED_AHEAD < machine->layout->nr_extents)
+		look_prepare(machine, hand->extent + PREPARED_AHEAD);
 	look_begin(machine, hand->extent);
 	shown->extent.urgency = hand->streaks.urgency;
 	shown->extent.wanted = MIN(wanted, UINT32_MAX);

@@ -48,7 +48,7 @@ void hooks_update_group(struct machine *machine)
 	const struct counts *counts = &machine->counts;
 
 	machine->shown->group = (struct farmem_group){
-		.cgroup_id = 1,
+		.cgroup_id = SANDBOX_CGROUP_ID,
 		.usage = machine->usage,
 		.budget = machine->budget,
 		.faults = counts->faults,

@@ -43,7 +43,8 @@ int layout_build(struct layout *layout, struct trace *trace)
 	if (trace_replay(trace, add_events, layout))
 		return -1;
 	if (!layout->nr_events)
-		return fail("the trace %s has no addresses", trace->name);
+		return fail("the trace %s has no addresses%s%s", trace->name,
+			    trace->caveat ? ": " : "", trace->caveat ?: "");
 	layout->nr_extents = layout->table.nr;
 	qsort(layout->extents, layout->nr_extents, sizeof(*layout->extents), compare_extents);
 	for (uint32_t i = 0; i < layout->nr_extents; i++) {

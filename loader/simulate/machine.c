@@ -143,6 +143,9 @@ static int take_events(void *context, const struct event *events, int nr)
 		return -1;
 	for (int i = 0; i < nr; i++)
 		__builtin_prefetch(word_of(machine, places[i]));
+	for (int i = 0; i < nr; i++)
+		if (word_of(machine, places[i])->far & bit_of(places[i]))
+			page_prepare(machine, places[i]);
 	for (int i = 0; i < nr; i++) {
 		advance(machine, is_timed ? events[i].time_ns :
 					    machine->uses * ACCESS_NS + machine->waited_ns);

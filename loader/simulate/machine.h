@@ -75,7 +75,7 @@ struct packed_page {
 struct extent_state {
 	uint32_t data; /* the address of its struct farmem_page_data, or 0 if it is packed */
 	uint32_t first_packed;
-	uint32_t nr_local;
+	uint16_t nr_local, nr_far;
 };
 
 /* What hooks are shown. It is in the sandbox, so the machine never trusts what it finds here. */
@@ -212,11 +212,17 @@ int pages_create(struct machine *machine);
 void pages_free(struct machine *machine);
 struct page_ref page_ref(const struct machine *machine, uint32_t place);
 
+/* Has the processor's cache fetch what a fault on the page will need. */
+void page_prepare(const struct machine *machine, uint32_t place);
+
 /* @offset, within the page, and @flags are for the arrived hook. */
 void page_bring_in(struct machine *machine, uint32_t place, uint32_t offset, uint32_t flags);
 void page_create(struct machine *machine, uint32_t place);
 void page_evict(struct machine *machine, uint32_t place);
 void page_discard(struct machine *machine, uint32_t place);
+
+/* Has the processor's cache fetch what a look at the extent will need. */
+void look_prepare(const struct machine *machine, uint32_t extent);
 
 /* Reads and clears an extent's accessed bits, and fills in what a hook is shown of it. */
 void look_begin(struct machine *machine, uint32_t extent);

@@ -62,11 +62,25 @@ struct page_ref page_ref(const struct machine *machine, uint32_t place)
 	return (struct page_ref){ &page->history, &page->state };
 }
 
+void page_prepare(const struct machine *machine, uint32_t place)
+{
+	struct page_ref page = page_ref(machine, place);
+
+	__builtin_prefetch(page.history);
+	__builtin_prefetch(page.state);
+}
+
 static void count_local(struct machine *machine, uint32_t place, int change)
 {
 	word_of(machine, place)->local ^= bit_of(place);
 	machine->extents[place / FARMEM_EXTENT_PAGES].nr_local += change;
 	machine->usage += change;
+}
+
+static void count_far(struct machine *machine, uint32_t place, int change)
+{
+	word_of(machine, place)->far ^= bit_of(place);
+	machine->extents[place / FARMEM_EXTENT_PAGES].nr_far += change;
 }
 
 static const struct extent *extent_of(const struct machine *machine, uint32_t place)
@@ -88,7 +102,7 @@ void page_create(struct machine *machine, uint32_t place)
 void page_bring_in(struct machine *machine, uint32_t place, uint32_t offset, uint32_t flags)
 {
 	count_local(machine, place, 1);
-	word_of(machine, place)->far &= ~bit_of(place);
+	count_far(machine, place, -1);
 	machine->counts.read_pages++;
 	if (!has_hook(machine, HOOK_ARRIVED))
 		return;
@@ -135,7 +149,7 @@ void page_evict(struct machine *machine, uint32_t place)
 	machine->counts.written_pages += !!(word->dirty & bit_of(place));
 	machine->counts.prefetch_wasted += !!(word->prefetched & bit_of(place));
 	unmap(machine, place);
-	word->far |= bit_of(place);
+	count_far(machine, place, 1);
 	show_victim(machine, HOOK_LEFT, place);
 }
 
@@ -145,7 +159,8 @@ void page_discard(struct machine *machine, uint32_t place)
 
 	if (word->local & bit_of(place))
 		unmap(machine, place);
-	word->far &= ~bit_of(place);
+	if (word->far & bit_of(place))
+		count_far(machine, place, -1);
 	word->known &= ~bit_of(place);
 }
 
@@ -185,14 +200,36 @@ static void look_at_word(struct machine *machine, struct word *word, int i)
 	bits->arrived[i] = word->local & ~word->seen;
 	bits->prefetched[i] = word->prefetched;
 	machine->shown->victims[i] = 0;
-	extent->nr_accessed += __builtin_popcountll(word->accessed);
-	extent->nr_far += __builtin_popcountll(word->far);
+	if (word->accessed)
+		extent->nr_accessed += __builtin_popcountll(word->accessed);
 	farmem_history_begin(machine->shown_data, i, (word->local | word->far) & ~word->known,
 			     extent->now);
 	farmem_history_age(machine->shown_data, i, word->local, word->accessed, extent->now);
 	word->known = word->local | word->far;
 	word->seen = word->local;
 	word->accessed = 0;
+}
+
+/* The processor follows a dense extent's pages by itself. */
+void look_prepare(const struct machine *machine, uint32_t extent)
+{
+	const struct word *words = word_of(machine, extent * FARMEM_EXTENT_PAGES);
+	const struct extent_state *state = &machine->extents[extent];
+	const struct farmem_page_data *data = sandbox_at(state->data);
+	unsigned int bit;
+
+	/* Those of an extent further on, for the call that will prepare that. */
+	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++)
+		__builtin_prefetch(words + 4L * FARMEM_EXTENT_WORDS + i);
+	if (!data || !state->nr_local || state->nr_local > 64)
+		return;
+	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++) {
+		farmem_for_each_page_in(bit, words[i].local)
+		{
+			__builtin_prefetch(&data->history[i * 64 + bit]);
+			__builtin_prefetch(&data->state[i * 64 + bit]);
+		}
+	}
 }
 
 void look_begin(struct machine *machine, uint32_t extent)
@@ -208,7 +245,8 @@ void look_begin(struct machine *machine, uint32_t extent)
 	shown->extent = (struct farmem_extent){ .address = machine->layout->extents[extent].address,
 						.pid = machine->layout->extents[extent].pid,
 						.now = now_ticks(),
-						.nr_present = state->nr_local };
+						.nr_present = state->nr_local,
+						.nr_far = state->nr_far };
 	for (int i = 0; i < FARMEM_EXTENT_WORDS; i++)
 		look_at_word(machine, &words[i], i);
 }

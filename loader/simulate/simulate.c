@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /* farmemctl simulate */
+#include <errno.h>
+#include <fcntl.h>
+#include <libgen.h>
 #include <string.h>
 #include <sys/param.h>
 
@@ -281,6 +284,14 @@ static int show(const struct simulation *simulation, json_t *results)
 	return report(json_incref(results), print_results);
 }
 
+static bool may_write(const char *path)
+{
+	char *copy __free = format_text("%s", path);
+
+	return !faccessat(AT_FDCWD, path, W_OK, AT_EACCESS) ||
+	       (errno == ENOENT && !faccessat(AT_FDCWD, dirname(copy), W_OK, AT_EACCESS));
+}
+
 /* Before the simulations, which may take minutes. */
 static int check_options(const struct args *args)
 {
@@ -295,7 +306,7 @@ static int check_options(const struct args *args)
 				     0;
 	if (is_same_file(args->svg, args->words[0]))
 		return fail_usage("--svg would overwrite the trace; give another file");
-	return 0;
+	return may_write(args->svg) ? 0 : fail("cannot write %s: %m", args->svg);
 }
 
 static int run(struct simulation *simulation)

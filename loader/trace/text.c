@@ -148,10 +148,33 @@ static int fail_address(const struct reader *reader, struct span text)
 			       "is not an address, nor a header with a column named address");
 }
 
+/* As a spreadsheet may show it: 1,048,576, or 1.048576E+6 if that has all the digits. */
+static bool parse_formatted(struct span text, uint64_t *number)
+{
+	char *word __free = format_text("%.*s", (int)length_of(text), text.start);
+	char *exponent = strcasestr(word, "e+"), *out = word;
+	size_t length = exponent ? (size_t)(exponent - word) : strlen(word);
+	uint64_t power;
+
+	if (exponent &&
+	    !(word[1] == '.' && parse_number(exponent + 2, &power) && power == length - 2))
+		return false;
+	for (size_t i = 0; i < length; i++) {
+		bool is_mark = exponent ? i == 1 : i && (length - i) % 4 == 0;
+
+		if (!is_mark)
+			*out++ = word[i];
+		else if (!exponent && word[i] != ',')
+			return false;
+	}
+	return !memchr(text.start, '\0', length_of(text)) &&
+	       parse_digits((struct span){ word, out }, 10, number);
+}
+
 static int parse_address(struct reader *reader, struct span text, uint64_t *address)
 {
 	if (!parse_integer(text, reader->base, address))
-		return fail_address(reader, text);
+		return parse_formatted(text, address) ? 0 : fail_address(reader, text);
 	if (reader->base == BASE_UNDECIDED)
 		sample(reader, text);
 	return 0;
@@ -169,7 +192,8 @@ static int parse_id(const struct reader *reader, struct span text, uint32_t *id)
 
 static int parse_write(const struct reader *reader, struct span text, enum event_kind *kind)
 {
-	static const char *const words[] = { "0", "1", "r", "w", "no", "yes", "false", "true" };
+	static const char *const words[] = { "0", "1",	"0.0", "1.0",	"r",
+					     "w", "no", "yes", "false", "true" };
 
 	for (size_t i = 0; i < ARRAY_SIZE(words); i++) {
 		*kind = i % 2 ? EVENT_WRITE : EVENT_READ;
@@ -201,6 +225,17 @@ static int parse_field(struct reader *reader, enum column column, struct span te
 	}
 }
 
+/* What a spreadsheet has in place of a value, such as #N/A or #DIV/0!, is no comment. */
+static bool is_comment(struct span text)
+{
+	const char *next = text.start + 1;
+
+	while (next < text.end && (isupper((unsigned char)*next) || *next == '/' || *next == '0'))
+		next++;
+	return !is_word((struct span){ text.start, next }, "#N/A") &&
+	       (next == text.start + 1 || next == text.end || (*next != '!' && *next != '?'));
+}
+
 /* Returns the number of fields, without a comment and without the empty ones at the end. */
 static int split(struct span line, struct span fields[MAX_FIELDS])
 {
@@ -209,7 +244,8 @@ static int split(struct span line, struct span fields[MAX_FIELDS])
 	int nr = 0, used = 0;
 
 	for (const char *next = start; nr < MAX_FIELDS; next++) {
-		bool is_last = next == line.end || (*next == '#' && !is_quoted);
+		bool is_last = next == line.end || (*next == '#' && !is_quoted &&
+						    is_comment((struct span){ next, line.end }));
 
 		if (!is_last && (is_quoted || (*next != ',' && *next != ';' && *next != '\t'))) {
 			is_quoted ^= *next == '"';

@@ -106,7 +106,8 @@ static void add_fault(struct timeline *timeline, struct known_extent *extent,
 		      const struct farmem_event *seen)
 {
 	unsigned int index = page_index(seen->address);
-	bool writes = seen->fault.flags & FARMEM_FAULT_WRITE;
+	/* Shared memory keeps no far copy, so any use costs what a write does. */
+	bool writes = seen->fault.flags & (FARMEM_FAULT_WRITE | FARMEM_FAULT_SHARED);
 
 	extent->pages[index / 64] |= 1ULL << index % 64;
 	extent->faulted[index / 64] |= 1ULL << index % 64;
