@@ -53,7 +53,7 @@ bench: bench-speed
 		$(MAKE) bench-savings VM="--icount --cpus 1" && $(MAKE) bench-pressure && \
 		$(MAKE) bench-plots && $(MAKE) bench-policies && $(MAKE) bench-tier && \
 		$(MAKE) bench-vms && $(MAKE) bench-lib && $(MAKE) bench-prefetch && \
-		$(MAKE) bench-locks)
+		$(MAKE) bench-locks && $(MAKE) bench-simulate)
 
 bench-speed: all
 	$(Q)$(if $(filter no,$(GUEST)),$(on_this_machine), \
