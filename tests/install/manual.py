@@ -52,6 +52,7 @@ BEFORE = {
                  + POOL,
     "web.service": "systemctl -q is-active web || systemd-run -q -u web sleep infinity",
     "keep.bpf.c": "cp example.c keep.bpf.c",
+    "clean.bpf.c": "cp example.c clean.bpf.c",
     "/sys/kernel/config": "modprobe nvmet; systemctl start sys-kernel-config.mount",
     "cryptsetup open": "farmemctl backend remove fabric",
     "rdma://192.0.2.2": POOL,

@@ -4,8 +4,10 @@
 #include <assert.h>
 #include <locale.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <wchar.h>
 #include <wctype.h>
+#include <zlib.h>
 
 #include "loader/backends/backend.h"
 #include "loader/base/report.h"
@@ -14,6 +16,8 @@
 #include "loader/config/ini.h"
 #include "loader/monitor/heat.h"
 #include "loader/policy/policy.h"
+#include "loader/trace/codec.h"
+#include "loader/trace/trace.h"
 
 #define SETTING_LEN 32
 #define VALUES_LEN 64
@@ -290,6 +294,91 @@ static bool check_config(const struct input *input)
 	return once;
 }
 
+static int see_events(void *context, const struct event *events, int nr)
+{
+	uint64_t *digest = context;
+
+	for (const struct event *event = events; event < events + nr; event++) {
+		assert(event->time_ns >= digest[1] && event->kind <= EVENT_FREE);
+		digest[0] = digest[0] * 31 + event->address + event->pid + event->kind;
+		digest[1] = event->time_ns;
+	}
+	return 0;
+}
+
+/* A trace that can be read gives the same events again, and their time never goes back. */
+static bool check_trace(const struct input *input)
+{
+	int fd __close = memfd_create("trace", MFD_CLOEXEC);
+	char *path __free = format_text("/proc/self/fd/%d", fd);
+	uint64_t once[2] = { 0 }, twice[2] = { 0 };
+	struct trace trace;
+	bool accepted;
+
+	accepted = !write_all(fd, input->bytes, input->size);
+	assert(accepted);
+	accepted = !trace_open(&trace, path) && !trace_replay(&trace, see_events, once);
+	assert(accepted ? !trace_replay(&trace, see_events, twice) && once[0] == twice[0] :
+			  *failure());
+	trace_close(&trace);
+	return accepted;
+}
+
+static bool sample_list(unsigned int number, struct input *input)
+{
+	static const char wide[] = "\xff\xfe"
+				   "1\0"
+				   "2\0"
+				   "\r\0"
+				   "\n\0"
+				   "3\0";
+	static const char *const texts[] = {
+		"4096\n0x2000\r\n\n12288.0 # so\n",
+		"\xef\xbb\xbf\"Address\",ip,write,pid\r\n\"7f00a\",4f,1,2\r\n7f00b,,w,3\r\n",
+		NULL,
+	};
+
+	return number ? pick(texts, number - 1, input) : put(input, wide, sizeof(wide) - 1);
+}
+
+/* The input is one block's events. Its CRC would keep any change from the decoder. */
+static bool check_recording(const struct input *input)
+{
+	static struct input file;
+	struct {
+		struct trace_header trace;
+		struct block_header block;
+	} head = { { TRACE_MAGIC, TRACE_VERSION },
+		   { input->size, crc32(0, (const void *)input->bytes, input->size) } };
+
+	if (input->size > MAX_INPUT_BYTES - sizeof(head))
+		return false;
+	put(&file, &head, sizeof(head));
+	memcpy(file.bytes + file.size, input->bytes, input->size);
+	file.size += input->size;
+	return check_trace(&file);
+}
+
+static bool sample_recording(unsigned int number, struct input *input)
+{
+	static const struct farmem_event events[] = {
+		{ FARMEM_EVENT_LOOK, 0, 7, 1000, 1 << 21,
+		  .look = { { 15, 3 }, { 1 }, { 6 }, { 2 } } },
+		{ FARMEM_EVENT_MAPPING, 0, 7, 2000, 4096, .mapping = { 4096, 8192, .name = "a" } },
+		{ FARMEM_EVENT_FAULT, 0, 7, 3000, (1 << 21) + 5, .fault = { 0x401000, 8, 1 } },
+		{ FARMEM_EVENT_PREFETCH, 0, 7, 4000, (1 << 21) + 4096, {} },
+		{ FARMEM_EVENT_LOOK, 0, 7, 5000, 1 << 21, .look = { { 7 }, { 0 }, { 3 } } },
+		{ TRACE_DROPPED, 0, 0, 6000, 2, {} },
+		{ FARMEM_EVENT_EXIT, 0, 7, 7000, 0, {} },
+	};
+	static struct block block;
+
+	block_reset(&block);
+	for (size_t i = 0; i < ARRAY_SIZE(events); i++)
+		block_encode(&block, &events[i]);
+	return !number && put(input, block.bytes, block.header.size);
+}
+
 const struct property properties[] = {
 	{ "size", check_size, sample_size },
 	{ "command-line", check_command_line, sample_command_line },
@@ -298,5 +387,7 @@ const struct property properties[] = {
 	{ "name", check_name, sample_name },
 	{ "params", check_params, sample_params },
 	{ "extents", check_extents, sample_extents },
+	{ "list", check_trace, sample_list },
+	{ "recording", check_recording, sample_recording },
 	{ 0 },
 };

@@ -30,7 +30,8 @@ PACKAGES += libclang-rt-19-dev
 endif
 
 FUZZ_SECONDS ?= 60
-LOADER_FUZZERS := $(addprefix fuzz-farmemctl-,size command-line spec config name params extents)
+LOADER_FUZZERS := $(addprefix fuzz-farmemctl-,size command-line spec config name params extents \
+		  list recording)
 
 $(BUILD)/fuzz/farmemctl: tests/loader/fuzz.c $(LOADER_CHECKED) $(wildcard loader/*/*.h) \
 			 | $(BPFTOOL) $(LOADER_TEST_POLICIES)

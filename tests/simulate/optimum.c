@@ -3,6 +3,7 @@
 #include <stdarg.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <string.h>
 
 #include <cmocka.h>
 
@@ -11,6 +12,8 @@
 
 #define PAGES 6
 #define COUNT 14
+#define LONG_PAGES 256
+#define LONG_COUNT 300000
 
 /* Tries every victim at every miss. */
 static size_t fewest_reads(const size_t *accesses, size_t count, unsigned int local,
@@ -64,9 +67,56 @@ static void agrees_with_exhaustive_search(void **unused)
 	}
 }
 
+/* Belady's rule as he gave it: the victim is the page whose next use is furthest off. */
+static size_t reads_by_next_use(const size_t *accesses, size_t frames)
+{
+	static size_t next[LONG_COUNT];
+	size_t upcoming[LONG_PAGES], due[LONG_PAGES] = { 0 }, reads = 0;
+	bool seen[LONG_PAGES] = { 0 };
+
+	memset(upcoming, 0xff, sizeof(upcoming));
+	for (size_t i = LONG_COUNT; i--;) {
+		next[i] = upcoming[accesses[i]];
+		upcoming[accesses[i]] = i;
+	}
+	for (size_t i = 0; i < LONG_COUNT; i++) {
+		size_t page = accesses[i], victim = 0;
+
+		if (!due[page] && frames) {
+			frames--;
+		} else if (!due[page]) {
+			for (size_t other = 0; other < LONG_PAGES; other++)
+				victim = due[other] > due[victim] ? other : victim;
+			due[victim] = 0;
+		}
+		reads += !due[page] && seen[page];
+		seen[page] = true;
+		due[page] = next[i];
+	}
+	return reads;
+}
+
+/* These are long enough to need several levels of the bitmap of times. */
+static void agrees_with_beladys_rule_on_long_traces(void **unused)
+{
+	static size_t accesses[LONG_COUNT];
+	uint64_t seed = 1;
+
+	(void)unused;
+	for (size_t frames = 2; frames < LONG_PAGES; frames = frames * 3 + 1) {
+		for (int i = 0; i < LONG_COUNT; i++)
+			accesses[i] = i % 1000 < 100 ? random_next(&seed) % LONG_PAGES : i % 2U;
+		assert_int_equal(optimal_reads(accesses, LONG_COUNT, LONG_PAGES, frames),
+				 reads_by_next_use(accesses, frames));
+	}
+}
+
 int main(void)
 {
-	const struct CMUnitTest tests[] = { cmocka_unit_test(agrees_with_exhaustive_search) };
+	const struct CMUnitTest tests[] = {
+		cmocka_unit_test(agrees_with_exhaustive_search),
+		cmocka_unit_test(agrees_with_beladys_rule_on_long_traces),
+	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
 }
