@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import os
 import random
+import time
 from typing import NamedTuple
 
 import pytest
@@ -246,6 +247,20 @@ def test_one_copy_waits_through_outages(site, stack, network):
             client.await_server(server.endpoint(), "state", "up")
             client.do("advance", TOUCHES)
     assert client.server(server.endpoint())["resets"] == 0
+
+
+@pytest.mark.slow
+def test_a_pause_of_the_client_does_not_count_towards_the_timeout(site, stack):
+    server = start_server(stack, RDMA, site.hosts[0])
+    client = connect(stack, RDMA, site.client, [server], "--timeout", "15")
+    client.load(8 * MIB)
+    with contextlib.ExitStack() as pause:
+        with unplugged(server):
+            client.await_server(server.endpoint(), "state", "down")
+            client.do("send", "verify")
+            pause.enter_context(paused(client))
+        time.sleep(16)
+    client.do("receive")
 
 
 @pytest.mark.slow

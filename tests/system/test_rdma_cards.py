@@ -61,8 +61,8 @@ def test_reads_that_begin_to_fail_take_the_server_down(card, make_server, make_c
     card.set(refuse_reads=1)
     with pytest.raises(Sigbus):
         client.do("verify")
-    # After 0, 1/4, 1/2 and 1 s, and then every 2 s, less a quarter at most.
-    assert card.connections - connections <= 5 + (time.monotonic() - began) / 1.5
+    # After the first two, each waits for at least 3/4 of a quarter of the timeout.
+    assert card.connections - connections <= 3 + (time.monotonic() - began) / (3 / 8)
     state = client.state()
     assert (state["health"], state["servers"][0]["reconnects"]) == ("down", 0)
     assert state["unreachable_pages"] > 0

@@ -227,18 +227,12 @@ static bool post(struct fr_chain *chain, struct fr_queue *queue, struct fr_trans
 	return false;
 }
 
-/* One tick more, as @tick may have been all but over. */
-static bool has_timed_out(struct fr_pool *pool, unsigned long tick)
-{
-	return fr_pool_ticks(pool) - tick > pool->timeout_ticks;
-}
-
 static bool worth_waiting_for(struct fr_pool *pool, struct fr_replica *replica)
 {
 	struct fr_server *server = READ_ONCE(replica->server);
 
 	return server &&
-	       (fr_server_up(server) || !has_timed_out(pool, READ_ONCE(server->down_tick)));
+	       (fr_server_up(server) || !fr_pool_timed_out(pool, READ_ONCE(server->down_tick)));
 }
 
 /* Fills in where to read from. -EAGAIN: nowhere just now. -EIO: nowhere, and no use waiting. */
@@ -309,7 +303,7 @@ static void read_pass(struct farmem_io *io, bool polled)
 	struct request_state *state = state_of(io);
 	int error;
 
-	if (state->passes >= MAX_PASSES && has_timed_out(state->pool, state->first_tick)) {
+	if (state->passes >= MAX_PASSES && fr_pool_timed_out(state->pool, state->first_tick)) {
 		fail_read(io, -ETIMEDOUT);
 	} else if (post_reads(io, polled, &error)) {
 		state->passes++;

@@ -116,6 +116,12 @@ static inline unsigned long fr_pool_ticks(struct fr_pool *pool)
 	return READ_ONCE(pool->ticks);
 }
 
+/* Whether the timeout has passed since @tick, which may have been all but over. */
+static inline bool fr_pool_timed_out(struct fr_pool *pool, unsigned long tick)
+{
+	return fr_pool_ticks(pool) - tick > pool->timeout_ticks;
+}
+
 static inline struct fr_region *fr_region_at(struct fr_pool *pool, u32 number)
 {
 	return rcu_dereference_check(pool->regions[number], lockdep_is_held(&pool->lock));

@@ -17,8 +17,8 @@ static u64 room_on(struct fr_server *server)
 {
 	if (!READ_ONCE(server->proven))
 		return 0;
-	return fr_spares_bytes(server) +
-	       (READ_ONCE(server->session.overdue) ? 0 : READ_ONCE(server->room_bytes));
+	return READ_ONCE(server->session.overdue) ? fr_spares_bytes(server) :
+						    fr_spares_room(server);
 }
 
 /* The most room wins. Ties go round, which spreads the first replicas and so the reads. */

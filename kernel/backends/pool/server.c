@@ -146,11 +146,15 @@ static int connect(struct fr_server *server)
 /* Counts a failure. The wait is partly random, so that a server's clients do not return at once. */
 static unsigned long back_off(struct fr_server *server)
 {
+	struct fr_pool *pool = server->pool;
 	unsigned long wait;
 
 	if (!server->failures++)
 		return 0;
 	wait = min(FIRST_BACKOFF << min(server->failures - 2, 8U), LONGEST_BACKOFF);
+	/* Faults are still waiting, and a short timeout must not run out between two attempts. */
+	if (!fr_pool_timed_out(pool, READ_ONCE(server->down_tick)))
+		wait = min(wait, pool->timeout_ticks * FR_TICK / 4);
 	return wait - get_random_u32_below(wait / 4);
 }
 
