@@ -448,9 +448,18 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 	farmem_prefetch_scan_end(group, farmem_rank.interval_ms);
 }
 
+/* Whether the members give a hook, as a constant. An older clang cannot fold farmem_ranking's. */
+#define FARMEM_RANK_GIVES(hook, ...) \
+	farmem_rank_gives_##hook = !!((struct farmem_ranking){ __VA_ARGS__ }).hook
+
 /* The two halves of FARMEM_RANKED_POLICY, for a policy that has hooks of its own too. */
 #define FARMEM_RANKED_HOOKS(...)                                                                  \
 	static const struct farmem_ranking farmem_ranking = { __VA_ARGS__ };                      \
+	enum {                                                                                    \
+		FARMEM_RANK_GIVES(arrived, __VA_ARGS__),                                          \
+		FARMEM_RANK_GIVES(place, __VA_ARGS__),                                            \
+		FARMEM_RANK_GIVES(left, __VA_ARGS__),                                             \
+	};                                                                                        \
 	FARMEM_FUNCTION u64 farmem_rank_page(struct farmem_rank_word *word, u64 index, u32 state, \
 					     u32 history, u32 mark)                               \
 	{                                                                                         \
@@ -518,7 +527,7 @@ static __always_inline void farmem_rank_scan_end(const struct farmem_ranking *ra
 		if (farmem_ranking.left)                                                          \
 			farmem_ranking.left(group, victim);                                       \
 	}
-#define FARMEM_RANK_IF_GIVEN(hook) .hook = farmem_ranking.hook ? (void *)rank_##hook : NULL
+#define FARMEM_RANK_IF_GIVEN(hook) .hook = farmem_rank_gives_##hook ? (void *)rank_##hook : NULL
 #define FARMEM_RANKED_OPS                                                                          \
 	.init = (void *)rank_init, .fault = (void *)rank_fault, .scan = (void *)rank_scan,         \
 	.scan_end = (void *)rank_scan_end, .evict = (void *)rank_evict,                            \
