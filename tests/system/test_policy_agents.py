@@ -213,8 +213,9 @@ def test_chase_goes_down_a_list_by_itself_and_a_tree_takes_few_faults(brd, cgrou
     faults = {}
     tree = Graph(memory, 1 + 16 + 256, lambda node: range(16 * node + 1, 16 * node + 17))
     for reach in (64, 0):
-        cgroup.attach("--set", f"reach={reach}")
         evict_all(cgroup, memory)
+        # Afresh, or it would have backed off for the pages that were just evicted unused.
+        cgroup.attach("chase", "--set", f"reach={reach}")
         before = cgroup.await_idle()
         assert tree.visit(tree.addresses[0]) == len(tree.pages)
         faults[reach] = grown(cgroup, before)["faults"]

@@ -32,10 +32,11 @@ Answer = collections.namedtuple("Answer", "address pid answers page_error mappin
 ANSWER = struct.Struct("QIIiii4x HBBIIHHBB2x4x QQQQII64s")
 
 
-def follow(cgroup, memory, *tiers, odd_tier=0):
+def follow(cgroup, memory, *tiers, odd_tier=0, granularity="auto"):
     memory.lock_program()
     cgroup.attach(BUILD / "tests/policies/traffic.bpf.o", "--backend", ",".join(map(str, tiers)),
-                  "--set", f"address={memory.address:#x}", "--set", f"odd_tier={odd_tier}")
+                  "--set", f"address={memory.address:#x}", "--set", f"odd_tier={odd_tier}",
+                  "--set", f"granularity={granularity}")
 
 
 def log(cgroup):
@@ -44,16 +45,16 @@ def log(cgroup):
     return [Entry(*fields) for fields in entry.iter_unpack(words)]
 
 
-def evict(cgroup, memory, first=0, pages=None):
-    """Until Linux's own counts agree: a page that is busy for a moment is passed over."""
-    pages = pages or memory.pages
-
+def evict(cgroup, memory, page=None):
+    """One page, or all under the policy `traffic`. A page that is busy is passed over at first."""
     def gone():
-        assert agent.order(cgroup, agent.EVICT, memory.pid, memory.address + first * PAGE,
-                           pages) == 0
-        return cgroup.await_idle()["evicted_pages"] >= goal
+        assert agent.order(cgroup, agent.EVICT, memory.pid, memory.address + (page or 0) * PAGE,
+                           memory.pages if page is None else 1) == 0
+        counters = cgroup.await_idle()["policy_counters"]
+        if page is None:
+            return counters["departures"] >= memory.pages
+        return "L" not in memory.places(first=page, pages=1)
 
-    goal = cgroup.status()["evicted_pages"] + pages
     wait_for(gone, "the pages to leave")
 
 
@@ -140,8 +141,9 @@ def test_a_victim_that_its_tier_does_not_take_goes_in_the_usual_order(cgroup, ma
 def test_a_huge_page_goes_whole_to_its_tier(cgroup, make_backend):
     with filled(cgroup, SIZE, "text", page_size="huge") as memory:
         expected = sums(memory)
-        follow(cgroup, memory, make_backend("zram"), make_backend("brd"), odd_tier=1)
-        cgroup.attach("--set", "granularity=2M")
+        memory.advise("cold")
+        follow(cgroup, memory, make_backend("zram"), make_backend("brd"), odd_tier=1,
+               granularity="2M")
         evict(cgroup, memory)
         memory.verify(first=700, pages=1)
         entries = log(cgroup)
@@ -186,8 +188,8 @@ def test_a_policy_reads_the_state_of_any_page(cgroup, make_backend):
         cgroup.attach(BUILD / "tests/policies/asks.bpf.o", "--backend", tiers, "--set",
                       "granularity=2M")
         memory.advise("dontneed", first=1, pages=1)
-        evict(cgroup, memory, first=2, pages=2)
-        evict(cgroup, shared, first=1, pages=1)
+        for owner, page in ((memory, 2), (memory, 3), (shared, 1)):
+            evict(cgroup, owner, page)
         agent.order(cgroup, agent.PREFETCH, memory.pid, memory.address + 3 * PAGE, 1)
         cgroup.await_idle()
         pages = [(memory, 0), (memory, 1), (memory, 2), (memory, 3), (shared, 0), (shared, 1)]
