@@ -12,7 +12,7 @@ from typing import Any
 
 from harness import MIB, PAGE, Cgroup
 from loads import Died, Figures, Load, Service, Touch, Work, case_name
-from systems import AllLocal, Linux, System
+from systems import FABRICS, AllLocal, Linux, System
 
 LINUX_RETRIES = 5
 
@@ -80,7 +80,7 @@ def run_until_done(load: Load, system: System, device: str, far: float) -> dict[
 
 def likely_best(load: Load, device: str) -> Linux:
     """Reading gains from the swap cache, and writing from bypassing it where it can."""
-    if device != "rdma" and ("write" in load.name or load.name == "memcached"):
+    if device not in FABRICS and ("write" in load.name or load.name == "memcached"):
         return Linux()
     return Linux(read_ahead=32 if load.streams else 1)
 

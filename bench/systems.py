@@ -17,7 +17,9 @@ HIGHEST_PRIORITY = 32767
 WRITE_DELAY_MS = 4
 SLOW_DISK_US = 1000
 SUBSYSTEM = "farmem-bench"
-DEVICES = {"brd": "a RAM disk", "zram": "zram", "rdma": "RDMA (Linux: NVMe-oF)"}
+DEVICES = {"brd": "a RAM disk", "zram": "zram", "rdma": "RDMA (Linux: NVMe-oF)",
+           "tcp": "TCP (Linux: NVMe-oF)"}
+FABRICS = ("rdma", "tcp")
 
 
 def write(path: Path | str, value: object) -> None:
@@ -77,9 +79,9 @@ def slow_disk(name: str, size: int, contents: Path = Path("/dev/zero")) -> Itera
 
 
 @contextlib.contextmanager
-def nvme_over_rdma(backing: Path) -> Iterator[Path]:
-    """The kernel's own target and host, over the RDMA device that farmem uses."""
-    run("modprobe", "-a", "nvmet_rdma", "nvme_rdma")
+def nvme_over(transport: str, backing: Path) -> Iterator[Path]:
+    """The kernel's own target and host, over the link that farmem uses."""
+    run("modprobe", "-a", f"nvmet_{transport}", f"nvme_{transport}")
     mount_configfs()
     subsystem = Path("/sys/kernel/config/nvmet/subsystems", SUBSYSTEM)
     namespace = subsystem / "namespaces/1"
@@ -89,10 +91,10 @@ def nvme_over_rdma(backing: Path) -> Iterator[Path]:
     write(subsystem / "attr_allow_any_host", 1)
     write(namespace / "device_path", backing)
     write(namespace / "enable", 1)
-    for name, value in dict(adrfam="ipv4", trtype="rdma", traddr=ADDRESS, trsvcid=4420).items():
+    for name, value in dict(adrfam="ipv4", trtype=transport, traddr=ADDRESS, trsvcid=4420).items():
         write(port / f"addr_{name}", value)
     (port / "subsystems" / SUBSYSTEM).symlink_to(subsystem)
-    write("/dev/nvme-fabrics", f"transport=rdma,traddr={ADDRESS},trsvcid=4420,nqn={SUBSYSTEM}")
+    write("/dev/nvme-fabrics", f"transport={transport},traddr={ADDRESS},trsvcid=4420,nqn={SUBSYSTEM}")
 
     [controller] = [path.parent for path in Path("/sys/class/nvme").glob("*/subsysnqn")
                     if path.read_text(encoding="ascii").strip() == SUBSYSTEM]
@@ -176,8 +178,8 @@ class Linux:
         with contextlib.ExitStack() as stack:
             device = stack.enter_context(zram_device(size, self.algorithm) if kind == "zram"
                                          else ram_disk())
-            if kind == "rdma":
-                device = stack.enter_context(nvme_over_rdma(device))
+            if kind in FABRICS:
+                device = stack.enter_context(nvme_over(kind, device))
             elif self.read_ahead:
                 device = stack.enter_context(asynchronous(device, size))
             stack.enter_context(self.swap_to(device, size))

@@ -8,7 +8,8 @@ from contest import Cases, best_linux
 from loads import Figures
 
 TITLES = {"brd": "Touches on a RAM disk", "programs": "Programs on a RAM disk",
-          "zram": "Touches on zram", "rdma": "Touches over RDMA, against NVMe-oF"}
+          "zram": "Touches on zram", "rdma": "Touches over RDMA, against NVMe-oF",
+          "tcp": "Touches over TCP, against NVMe-oF"}
 
 Verdict = tuple[bool, str]
 
@@ -95,7 +96,7 @@ def print_all(results: dict[str, Any]) -> None:
     for part, title in TITLES.items():
         if part in results:
             print_contest(title, results[part])
-            if part in ("brd", "rdma"):
+            if part in ("brd", "rdma", "tcp"):
                 print_counts(results[part])
     if "mechanisms" in results:
         print_mechanisms(results["mechanisms"])
@@ -122,6 +123,7 @@ def judge_ratios(results: dict[str, Any]) -> Iterator[Verdict]:
         yield from at_least(goal, f"the throughput on a RAM disk, {case}", rates("brd", case))
     yield from at_least(5, "lower p99 for random touches", tails("brd", "random"))
     yield from at_least(2, "the throughput over RDMA", rates("rdma"))
+    yield from at_least(1.5, "the throughput over TCP", rates("tcp"))
     for keys, factor in ("uniform", 1.5), ("zipf", 1.2):
         yield from at_least(factor, f"the throughput of Redis and memcached, {keys}",
                             rates("programs", keys))

@@ -81,10 +81,11 @@ PARTS: dict[str, Callable[[Options], Any]] = {
     "programs": lambda options: against_linux(options, programs(options), "brd"),
     "zram": lambda options: against_linux(options, touches(options, ("2",)), "zram"),
     "rdma": lambda options: against_linux(options, touches(options, ("2",), 0.5), "rdma"),
+    "tcp": lambda options: against_linux(options, touches(options, ("2",), 0.5), "tcp"),
     "latency": lambda options: costs.rdma_latency(options.rounds),
     "rest": lambda options: costs.at_rest(options.size * MIB),
     "overhead": lambda options: costs.overhead(options.size * MIB, 2 * options.rounds),
     "mechanisms": mechanisms,
     "curves": curves,
 }
-QUICK_PARTS = ["brd", "programs", "zram", "rdma", "latency", "rest"]
+QUICK_PARTS = ["brd", "programs", "zram", "rdma", "tcp", "latency", "rest"]

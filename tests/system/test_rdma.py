@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 # shares: servers
-"""The rdma backend, with its servers in the same guest. tests/pool has those that need more."""
+"""The rdma backend and what tcp shares with it, with the servers in the same guest. tests/pool has
+the tests that need more guests."""
 
 import contextlib
 import os
@@ -12,7 +13,7 @@ from pathlib import Path
 import pytest
 from harness import MIB, await_call, farmemctl, run, wait_for
 from pool import wire
-from pool.fixtures import make_client, make_server  # noqa: F401
+from pool.fixtures import make_client, make_server, over_both  # noqa: F401
 from pool.parts import KEY, Client, key_file
 from workloads import CheckMem, Sigbus
 from workloads.offload import kernel_log
@@ -102,6 +103,7 @@ def test_the_servers_replies_are_not_trusted(lie):
             assert add.wait() == 1
 
 
+@over_both
 def test_pages_spread_over_the_servers_and_space_is_given_back(make_server, make_client):
     servers = [make_server(16 * MIB), make_server(32 * MIB, ("--quota", "16M", "--queues", "3"))]
     client = make_client(servers)
@@ -119,6 +121,7 @@ def test_pages_spread_over_the_servers_and_space_is_given_back(make_server, make
     wait_for(lambda: not any(server.status()["clients"] for server in servers), "it to leave")
 
 
+@over_both
 def test_a_cpu_may_come_online_later(make_server, make_client):
     online = Path("/sys/devices/system/cpu/cpu1/online")
     online.write_text("0")
@@ -131,6 +134,7 @@ def test_a_cpu_may_come_online_later(make_server, make_client):
     client.do("verify")
 
 
+@over_both
 def test_a_corrupt_page_is_never_mapped(make_server, make_client):
     server = make_server()
     client = make_client([server])
@@ -144,6 +148,7 @@ def test_a_corrupt_page_is_never_mapped(make_server, make_client):
     assert state["servers"][0]["checksum_errors"] >= 20, "each is read twice before it is given up"
 
 
+@over_both
 def test_a_server_that_comes_back_empty_loses_far_pages_but_not_shadows(make_server, make_client):
     server = make_server()
     client = make_client([server])
@@ -166,6 +171,7 @@ def test_a_server_that_comes_back_empty_loses_far_pages_but_not_shadows(make_ser
     assert client.do("survey") == far
 
 
+@over_both
 def test_linux_does_not_drop_a_page_whose_shadow_was_lost(make_server, make_client):
     server = make_server()
     client = make_client([server])
@@ -183,6 +189,7 @@ def test_linux_does_not_drop_a_page_whose_shadow_was_lost(make_server, make_clie
     client.do("verify")
 
 
+@over_both
 def test_a_backend_stays_while_its_pages_may_come_back(make_server, make_client):
     server = make_server()
     client = make_client([server], "--timeout", "1")
@@ -196,6 +203,7 @@ def test_a_backend_stays_while_its_pages_may_come_back(make_server, make_client)
     client.do("verify")
 
 
+@over_both
 def test_faults_wait_killably_for_a_server_that_is_away(make_server, make_client):
     server = make_server()
     client = make_client([server], "--timeout", "3600")
@@ -212,6 +220,7 @@ def test_faults_wait_killably_for_a_server_that_is_away(make_server, make_client
     client.memory.receive()
 
 
+@over_both
 def test_a_server_gone_for_good_hurts_only_the_owner(make_server, make_client):
     server = make_server()
     client = make_client([server], "--timeout", "2")
@@ -229,6 +238,7 @@ def test_a_server_gone_for_good_hurts_only_the_owner(make_server, make_client):
 
 
 @pytest.mark.slow
+@over_both
 def test_lost_copies_are_rebuilt_on_a_server_with_room(make_server, make_client):
     servers = [make_server(32 * MIB) for _ in range(3)]
     client = make_client(servers, "--copies", "2", "--size", "32M", "--timeout", "1")
@@ -252,6 +262,7 @@ def test_lost_copies_are_rebuilt_on_a_server_with_room(make_server, make_client)
     client.do("verify")
 
 
+@over_both
 def test_servers_are_added_and_drained_while_programs_run(make_server, make_client):
     old, small, new = make_server(32 * MIB), make_server(4 * MIB), make_server(32 * MIB)
     client = make_client([old])
@@ -278,6 +289,7 @@ def test_servers_are_added_and_drained_while_programs_run(make_server, make_clie
 
 
 @pytest.mark.slow
+@over_both
 def test_a_drain_rides_out_an_outage(make_server, make_client):
     old, new = make_server(32 * MIB), make_server(32 * MIB)
     client = make_client([old])
@@ -304,6 +316,7 @@ def test_a_member_that_is_down_cannot_join_by_another_address(make_server):
         refused("has that server already", "extend", client.name, second)
 
 
+@over_both
 def test_a_full_server_does_not_cost_a_copy(make_server, make_client):
     large, small = make_server(32 * MIB), make_server(8 * MIB)
     client = make_client([large, small], "--copies", "2", "--size", "32M", "--timeout", "1")
