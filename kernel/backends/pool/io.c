@@ -6,6 +6,7 @@
  */
 #include <linux/delay.h>
 #include <linux/sched/clock.h>
+#include <linux/sched/stat.h>
 #include <linux/unaligned.h>
 #include <linux/xxhash.h>
 
@@ -443,19 +444,40 @@ void fr_io_submit(struct farmem_store *store, struct farmem_io *io)
 		park(io, &pool->parked_writes, pool->repair_wq, &pool->repair);
 }
 
+/*
+ * Lets other work have the CPU, but keeps the read: a worker would cost one more context switch.
+ * Returns false if another thread has received the transfers before @end, and so will retire them.
+ */
+static bool sleep_on(struct fr_queue *queue, u32 end)
+{
+	u32 completed = data_race(queue->completed);
+
+	if ((s32)(completed - end) >= 0)
+		return false;
+	queue->link->transport->wait(queue, completed);
+	return true;
+}
+
 void fr_io_poll(struct farmem_store *store, struct farmem_io *io)
 {
 	struct request_state *state = state_of(io);
 	struct fr_queue *queue = state->polled;
 	u64 start = local_clock();
+	u32 end;
 
 	if (!queue)
 		return;
+	end = READ_ONCE(queue->head);
 	for (fr_queue_reap(queue); !READ_ONCE(state->finished); fr_queue_reap(queue)) {
 		u64 waited = local_clock() - start;
 
 		if (waited > SPIN_NS)
 			return fr_queue_arm(queue);
+		if (queue->link->transport->wait && !single_task_running()) {
+			if (!sleep_on(queue, end))
+				return;
+			continue;
+		}
 		/* A driver in software may need this CPU, and we may not get it back soon. */
 		if (need_resched()) {
 			fr_queue_arm(queue);

@@ -152,6 +152,12 @@ struct fr_transport {
 	void (*send)(struct fr_queue *queue);
 	void (*poll)(struct fr_queue *queue);
 	void (*arm)(struct fr_queue *queue);
+
+	/*
+	 * Optional, and under the same rules. Sleeps until ->poll() has something to do, or until
+	 * the queue's @completed is no longer @completed, but for two jiffies at most.
+	 */
+	void (*wait)(struct fr_queue *queue, u32 completed);
 };
 
 extern const struct fr_transport farmem_rdma_transport; /* in farmem_rdma.ko */

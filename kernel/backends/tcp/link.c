@@ -63,4 +63,5 @@ const struct fr_transport farmem_tcp_transport = {
 	.send = fr_tcp_send,
 	.poll = fr_tcp_poll,
 	.arm = fr_tcp_arm,
+	.wait = fr_tcp_wait,
 };

@@ -29,6 +29,7 @@ struct fr_tcp_queue {
 	struct fr_queue *queue;
 	struct fr_socket socket;
 	bool armed; /* the socket's next event is to wake the worker */
+	wait_queue_head_t pollers; /* that sleep until that event */
 
 	struct mutex lock; /* guards the rest; nothing under it waits for memory or the network */
 	bool open;
@@ -189,14 +190,21 @@ static int receive_segment(read_descriptor_t *descriptor, struct sk_buff *skb, u
 	return length;
 }
 
+static void wake_pollers(struct fr_tcp_queue *tcp)
+{
+	if (wq_has_sleeper(&tcp->pollers))
+		wake_up_all(&tcp->pollers);
+}
+
 static void receive_locked(struct fr_tcp_queue *tcp)
 {
 	u32 before = tcp->received;
 	int err = fr_socket_read(&tcp->socket, receive_segment, tcp);
 
 	if (tcp->received != before) {
-		guard(spinlock)(&tcp->queue->lock);
-		fr_queue_complete(tcp->queue, tcp->received, true);
+		scoped_guard(spinlock, &tcp->queue->lock)
+			fr_queue_complete(tcp->queue, tcp->received, true);
+		wake_pollers(tcp);
 	}
 	if (err)
 		fail_locked(tcp, err);
@@ -217,6 +225,15 @@ void fr_tcp_poll(struct fr_queue *queue)
 	receive_locked(tcp);
 	if (tcp->sent != READ_ONCE(queue->head))
 		send_locked(tcp);
+}
+
+void fr_tcp_wait(struct fr_queue *queue, u32 completed)
+{
+	struct fr_tcp_queue *tcp = queue->private;
+
+	wait_event_timeout(tcp->pollers,
+			   READ_ONCE(tcp->socket.ready) || data_race(queue->completed) != completed,
+			   2);
 }
 
 static void notify_if_armed(struct fr_tcp_queue *tcp)
@@ -242,6 +259,7 @@ static void handle_event(struct fr_socket *socket)
 {
 	struct fr_tcp_queue *tcp = container_of(socket, struct fr_tcp_queue, socket);
 
+	wake_pollers(tcp);
 	if (fr_socket_connected(socket))
 		notify_if_armed(tcp);
 	else if (READ_ONCE(tcp->open))
@@ -310,6 +328,7 @@ int fr_tcp_queue_init(struct fr_queue *queue)
 	queue->private = tcp;
 	tcp->queue = queue;
 	mutex_init(&tcp->lock);
+	init_waitqueue_head(&tcp->pollers);
 	tcp->request = kmalloc(sizeof(*tcp->request), GFP_KERNEL);
 	return tcp->request ? 0 : -ENOMEM;
 }

@@ -50,5 +50,6 @@ void fr_tcp_close(struct fr_queue *queue);
 void fr_tcp_send(struct fr_queue *queue);
 void fr_tcp_poll(struct fr_queue *queue);
 void fr_tcp_arm(struct fr_queue *queue);
+void fr_tcp_wait(struct fr_queue *queue, u32 completed);
 
 #endif
