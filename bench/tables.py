@@ -92,12 +92,28 @@ def print_mechanisms(devices: dict[str, Cases]) -> None:
                 ["switch", "case", "speed", "shootdown interrupts", "pages written", "faults"], rows())
 
 
+def print_encryption(kinds: dict[str, Cases]) -> None:
+    def row(transport: str, case: str) -> list[str]:
+        plain, encrypted = (kinds[kind][case]["farmem"]["median"]
+                            for kind in (transport, f"{transport}+encrypt"))
+        return [f"{case}, {transport}", f"{encrypted['rate'] / plain['rate']:.2f}",
+                *(f"{cpu_us_per_page(side):,.1f}" for side in (plain, encrypted)),
+                *(f"{encrypted[key]:,.0f}" for key in ("read_pages", "written_pages"))]
+
+    print_table("With --encrypt; CPU time is for each page read",
+                ["case", "speed", "CPU µs, plain", "CPU µs, encrypted", "pages read",
+                 "pages written"],
+                (row(transport, case) for transport in ("rdma", "tcp") for case in kinds[transport]))
+
+
 def print_all(results: dict[str, Any]) -> None:
     for part, title in TITLES.items():
         if part in results:
             print_contest(title, results[part])
             if part in ("brd", "rdma", "tcp"):
                 print_counts(results[part])
+    if "encryption" in results:
+        print_encryption(results["encryption"])
     if "mechanisms" in results:
         print_mechanisms(results["mechanisms"])
     print_verdicts(judge(results))

@@ -8,6 +8,7 @@ from typing import Any
 
 from contest import Cases, baselines, contest
 from harness import MIB
+from harness.backends import POOL_KINDS
 from loads import Load, PageRank, Service, Touch
 from speed import costs
 from systems import AllLocal, Farmem, System
@@ -76,12 +77,20 @@ def mechanisms(options: Options) -> dict[str, Cases]:
         "slow writes": contest(large_write, without("pipelining"), "slow writes", options.rounds)}
 
 
+def encryption(options: Options) -> dict[str, Cases]:
+    """By the kind of backend: each transport, without --encrypt and with it."""
+    return {kind: {case: results for load in chosen(options, touches(options, ("2",), 0.5))
+                   for case, results in contest(load, [Farmem()], kind, options.rounds).items()}
+            for kind in POOL_KINDS}
+
+
 PARTS: dict[str, Callable[[Options], Any]] = {
     "brd": lambda options: against_linux(options, touches(options, options.threads), "brd"),
     "programs": lambda options: against_linux(options, programs(options), "brd"),
     "zram": lambda options: against_linux(options, touches(options, ("2",)), "zram"),
     "rdma": lambda options: against_linux(options, touches(options, ("2",), 0.5), "rdma"),
     "tcp": lambda options: against_linux(options, touches(options, ("2",), 0.5), "tcp"),
+    "encryption": encryption,
     "latency": lambda options: costs.rdma_latency(options.rounds),
     "rest": lambda options: costs.at_rest(options.size * MIB),
     "overhead": lambda options: costs.overhead(options.size * MIB, 2 * options.rounds),

@@ -70,8 +70,9 @@ int cards_check(void)
 
 	if (glob(CARDS "*/ports/*", 0, NULL, &ports))
 		return fail(
-			"there is no RDMA device, which only rdma:// backends need; load its "
-			"driver, or try Soft-RoCE: rdma link add rxe0 type rxe netdev INTERFACE");
+			"there is no RDMA device, which only rdma:// backends need; use a tcp:// "
+			"backend, load the card's driver, or try Soft-RoCE: rdma link add rxe0 "
+			"type rxe netdev INTERFACE");
 	/* The last failure is the one reported, and a port with a link has more to tell. */
 	err = check_port(ports.gl_pathv[0]);
 	for (size_t i = 1; i < ports.gl_pathc && err; i++)

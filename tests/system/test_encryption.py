@@ -3,6 +3,7 @@
 """--encrypt, against a server whose memory the test reads and rewrites."""
 
 import os
+from pathlib import Path
 
 import pytest
 from harness import MIB, PAGE, farmemctl
@@ -159,3 +160,31 @@ def test_a_backend_does_not_pass_for_one_with_other_settings(make_server, make_c
     for options in (["--encrypt"], ["--tos", "0"]):
         assert "other settings" in farmemctl(*add, *options, check=False).stderr
     assert farmemctl(*add, "--encrypt=no", "--tos", "32", "--json")["tos"] == 32
+
+
+@pytest.fixture
+def configuration():
+    path = Path("/etc/farmem/farmem.conf")
+    path.parent.mkdir(exist_ok=True)
+    yield path
+    path.unlink()
+
+
+@pytest.mark.parametrize("transport", ["tcp"])
+def test_a_saved_attachment_is_encrypted_again(make_server, configuration, cgroup):
+    server = make_server(POOL)
+    spec = f"tcp://{server.endpoint()}"
+    declared = f"[backend far]\nspec = {spec}\nkey = {server.key}\ntos = 32\n"
+    save = ["attach", cgroup, "builtin", "--backend", "far", "--local", "8M", "--save"]
+    farmemctl("backend", "add", "far", spec, "--key", server.key, "--encrypt")
+    configuration.write_text(declared)
+    assert "would not be encrypted after a reboot" in farmemctl(*save, check=False).stderr
+
+    configuration.write_text(declared + "encrypt = yes\n")
+    farmemctl(*save)
+    farmemctl("revert", "--all")
+    farmemctl("apply")
+    backend, = farmemctl("backend", "list", "--json")
+    assert (backend["encrypted"], backend["tos"], backend["attachments"]) == (True, 32, 1)
+    assert 'farmem_backend_encrypted{backend="far"} 1' in farmemctl("metrics").stdout
+    farmemctl("revert")
