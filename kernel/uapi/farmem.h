@@ -54,7 +54,13 @@ enum farmem_store_kind {
 	FARMEM_NR_STORE_KINDS,
 };
 
-/* Whether a store of this kind keeps its pages on farmemd servers. */
+/**
+ * farmem_store_is_pool() - tell whether a store keeps its pages on farmemd servers
+ * @kind: an enum farmem_store_kind
+ *
+ * Context: Any context.
+ * Return: 1 if it does, or else 0.
+ */
 static inline int farmem_store_is_pool(__u32 kind)
 {
 	return kind == FARMEM_STORE_RDMA || kind == FARMEM_STORE_TCP;
