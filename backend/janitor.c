@@ -22,17 +22,26 @@ static void take_one_chunk_back(struct server *server, struct session *session)
 	chunk_give_back(server, LIST_FIRST(&session->chunks));
 }
 
+/* This runs plug-ins' destroy hooks. */
+static void close_objects(struct server *server, struct session *session)
+{
+	(void)server;
+	objects_close(session->objects);
+	session->objects = NULL;
+}
+
 static void forget_locked(struct server *server, struct session *session)
 {
 	TAILQ_REMOVE(&server->sessions, session, entry);
-	objects_close(session->objects);
 	free(session);
 }
 
 /* Does one step for @session, which has no holder. False if there is nothing to do. */
 static bool clear_up_locked(struct server *server, struct session *session)
 {
-	if (session->ended && !LIST_EMPTY(&session->chunks))
+	if (session->ended && session->objects)
+		tend_locked(server, session, close_objects);
+	else if (session->ended && !LIST_EMPTY(&session->chunks))
 		tend_locked(server, session, take_one_chunk_back);
 	else if (session->binding.anchor && (session->ended || session->binding.gone))
 		tend_locked(server, session, device_unbind);
