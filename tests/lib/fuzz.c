@@ -159,7 +159,21 @@ static size_t put_op(struct wire_op op, const void *payload, size_t size, unsign
 	return sizeof(op) + size;
 }
 
-/* Structure 0 is a map and 1 a chain, both where the other operations often write. */
+static size_t cook_for_map(const uint8_t *recipe, unsigned char *to)
+{
+	struct wire_op op = { .code = WIRE_OP_OPERATE,
+			      .variant = recipe[1] % 4,
+			      .count = htole32(pick_number(recipe[2]) % 8192) };
+	__le16 sizes[] = { htole16(recipe[3] % 3 * 15), htole16(recipe[4]), htole16(recipe[5]),
+			   htole16(recipe[6] % 5) };
+	unsigned char request[sizeof(sizes) + 2 * UINT8_MAX];
+	size_t head = op.variant % 2 * (op.variant + 1) * sizeof(*sizes);
+
+	memset(mempcpy(request, sizes, head), recipe[7] % 2, sizeof(request) - head);
+	return put_op(op, request, head + le16toh(sizes[0]) + (head ? recipe[4] : 0), to);
+}
+
+/* Structure 0 is a map with every key, and 1 a chain, both where the other operations often write. */
 static size_t cook_structures(unsigned char *to)
 {
 	static const char names[][WIRE_PLUGIN_LEN] = { WIRE_MAP_NAME, "add" };
@@ -167,41 +181,31 @@ static size_t cook_structures(unsigned char *to)
 	size_t size = put_op(op, names[0], WIRE_PLUGIN_LEN, to);
 
 	op.address = htole64(WIRE_CHUNK_BYTES - 64);
-	return size + put_op(op, names[1], WIRE_PLUGIN_LEN, to + size);
+	size += put_op(op, names[1], WIRE_PLUGIN_LEN, to + size);
+	for (uint8_t key = 0; key < 6; key++)
+		size += cook_for_map(
+			(uint8_t[RECIPE_BYTES]){ [1] = WIRE_MAP_PUT, 1, key, [7] = key },
+			to + size);
+	return size;
 }
 
-static size_t cook_for_map(const uint8_t *recipe, unsigned char *to)
-{
-	struct wire_op op = { .code = WIRE_OP_OPERATE,
-			      .variant = recipe[1] % 4,
-			      .count = htole32(pick_number(recipe[2]) % 8192) };
-	__le16 sizes[] = { htole16(recipe[3] % 40), htole16(recipe[4]), htole16(recipe[5]),
-			   htole16(recipe[6] % 5) };
-	unsigned char request[sizeof(sizes) + 2 * UINT8_MAX];
-	size_t head = op.variant % 2 * (op.variant + 1) * sizeof(*sizes);
-
-	memset(mempcpy(request, sizes, head), recipe[7] % 4, sizeof(request) - head);
-	return put_op(op, request, head + le16toh(sizes[0]) + (head ? recipe[4] : 0), to);
-}
-
+/* The first column is sound, and may cross from one region to the next. */
 static size_t cook_scan(const uint8_t *recipe, unsigned char *to)
 {
 	struct wire_op op = { .code = WIRE_OP_SCAN,
-			      .variant = recipe[1] % 4,
-			      .width = htole16(recipe[7] % 32),
+			      .variant = 1 + recipe[1] % 2,
+			      .width = htole16(recipe[7] % 64),
 			      .count = htole32(pick_number(recipe[2])) };
 	struct {
 		char name[WIRE_PLUGIN_LEN];
-		struct wire_column columns[3];
-	} payload = {
-		"add",
-		{
-			{ htole64(pick_address(recipe[3])), htole32(pick_number(recipe[4])), 0 },
-			{ htole64(pick_address(recipe[5])), htole32(pick_number(recipe[6])), 0 },
-			{ htole64(64), htole32(1), 0 },
-		}
-	};
+		struct wire_column columns[2];
+		uint64_t request;
+	} payload = { .name = "add", .request = 1 };
 
+	payload.columns[0].address = htole64(WIRE_CHUNK_BYTES - 16 * recipe[3]);
+	payload.columns[0].width = htole32(1 + recipe[4]);
+	payload.columns[1].address = htole64(pick_address(recipe[5]));
+	payload.columns[1].width = htole32(pick_number(recipe[6]));
 	return put_op(op, &payload, sizeof(payload), to);
 }
 
@@ -216,10 +220,10 @@ static size_t cook_for_plugins(const uint8_t *recipe, unsigned char *to)
 	case 1:
 		op.variant = recipe[1] % NR_CHAIN_CODES;
 		break;
-	case 2: /* It damages the map. */
+	case 2: /* It damages the map's first entries, with half a word or a whole one. */
 		op.code = WIRE_OP_WRITE;
-		op.address = htole64(recipe[1] * sizeof(word));
-		break;
+		op.address = htole64(recipe[1] % 64 * sizeof(word) / 2);
+		return put_op(op, &word, sizeof(word) >> recipe[4] % 2, to);
 	case 3:
 		op = (struct wire_op){ .code = WIRE_OP_EXTEND,
 				       .width = htole16(recipe[1] % 3),

@@ -15,7 +15,8 @@
  *	operate		farmem_structure_call()	use a structure that lives at the store
  *
  * No hook may block. The hooks of one heap run one at a time, but those of
- * different heaps run at once, on different threads with 256 KiB of stack.
+ * different heaps run at once. In farmemd they have at least 256 KiB of stack; for
+ * a file, they run on the stack of whichever thread or task is using the heap.
  * The client chooses everything that a hook is given: check it before relying on it.
  */
 #ifndef LIBFARMEM_PLUGIN_H
