@@ -182,6 +182,9 @@ def test_a_stale_write_never_lands(serve, connect):
         with pytest.raises(Closed):
             halted.exchange(stale[PAGE:])
         assert queue.read(chunk, 0, 2 * MIB) == bytes(2 * MIB)
+        # ThreadSanitizer notes that read after its reply has gone, which could be after the next
+        # round's write. This one's reply shows that it has.
+        queue.read(chunk, 3 * MIB, 8)
 
 
 @pytest.mark.parametrize("serve", ["asan"], indirect=True)  # its two queues race on purpose
