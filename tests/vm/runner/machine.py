@@ -74,6 +74,15 @@ def node_arguments(node: int, mebibytes: int, place: str) -> list[str]:
             "-numa", f"node,nodeid={node},memdev=node{node},{place}"]
 
 
+def far_node_arguments(options: Namespace) -> list[str]:
+    node, size = options.sockets, options.far_node
+    if not options.movable:
+        return node_arguments(node, size, "initiator=0")
+    return ["-object", f"memory-backend-ram,id=node{node},size={size}M",
+            "-numa", f"node,nodeid={node},initiator=0",
+            "-device", f"pc-dimm,memdev=node{node},node={node}"]
+
+
 def share_of(total: int, node: int, sockets: int) -> range:
     """The first nodes get what is left over."""
     return range(math.ceil(total * node / sockets), math.ceil(total * (node + 1) / sockets))
@@ -83,15 +92,16 @@ def topology_arguments(options: Namespace) -> list[str]:
     sockets = options.sockets
     # Linux warns if CPUs of two nodes share a cache, and QEMU's packages are all of one size.
     packages = options.cpus if sockets > 1 else 1
+    total = f"{options.memory + (options.far_node or 0)}M"
     arguments = ["-smp", f"{options.cpus},sockets={packages}",
-                 "-m", f"{options.memory + (options.far_node or 0)}M"]
+                 "-m", f"{options.memory}M,slots=1,maxmem={total}" if options.movable else total]
     if sockets > 1 or options.far_node:
         for node in range(sockets):
             cpus = share_of(options.cpus, node, sockets)
             arguments += node_arguments(node, len(share_of(options.memory, node, sockets)),
                                         f"cpus={cpus[0]}-{cpus[-1]}")
     if options.far_node:
-        arguments += node_arguments(sockets, options.far_node, "initiator=0")
+        arguments += far_node_arguments(options)
         arguments += tier_arguments(sockets)
     return arguments
 
@@ -111,7 +121,9 @@ def qemu_arguments(options: Namespace, kernel: boot.Kernel, scratch: Path) -> li
     # are slow, so the CPU does not advertise them as fast. The default machine computes its
     # interrupt routes in an ACPI loop that takes the debug kernel a minute; q35 has a table.
     threads = ["-accel", f"tcg,thread={'single' if options.take_turns else 'multi'}"]
-    clock = ["-icount", "shift=0,sleep=off"] if options.icount else threads
+    shift = options.slow_down.bit_length() - 1
+    clock = ["-icount", f"shift={shift},sleep=off"] if options.icount else threads
+    movable = ["memhp_default_state=online_movable"] if options.movable else []
     # Otherwise Linux patches itself for one CPU, and back again when the second comes online.
     stay_smp = ["noreplace-smp"] if options.cpus > 1 else []
     mitigations = MITIGATIONS if options.mitigations else NO_MITIGATIONS
@@ -122,7 +134,8 @@ def qemu_arguments(options: Namespace, kernel: boot.Kernel, scratch: Path) -> li
             *clock, "-cpu", "max,-erms,-fsrm",
             *topology_arguments(options), *share_arguments(options),
             "-kernel", str(image), "-initrd", str(scratch / "initramfs.cpio"),
-            "-append", " ".join([*KERNEL_ARGUMENTS, *mitigations, *stay_smp, options.append]),
+            "-append", " ".join([*KERNEL_ARGUMENTS, *mitigations, *stay_smp, *movable,
+                                 options.append]),
             "-chardev", f"file,id=log,path={escape(options.log)}", "-serial", "chardev:log",
             "-device", "virtio-serial-pci,max_ports=4", "-mon", "monitor"]
 
