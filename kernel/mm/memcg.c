@@ -100,6 +100,9 @@ long farmem_memcg_node_pages(struct mem_cgroup *memcg, int nid)
 {
 	long pages = 0;
 
+	/* Linux stops summing a node's statistics when the last of its memory goes offline. */
+	if (!node_state(nid, N_MEMORY))
+		return 0;
 	for (enum lru_list lru = 0; lru < NR_LRU_LISTS; lru++)
 		pages += kcall(lruvec_page_state)(&memcg->nodeinfo[nid]->lruvec, NR_LRU_BASE + lru);
 	return pages;
