@@ -5,91 +5,112 @@
 #include "backends/shadows.h"
 #include "evict/evictor.h"
 #include "evict/pipeline.h"
+#include "mm/frames.h"
 #include "tier/tiers.h"
 
-static bool pair_with_shadow(struct farmem_remap *pair, struct folio *folio, int nid)
+struct demotion {
+	int nid;
+	struct farmem_remap *remaps;
+	unsigned int nr_remaps;
+	struct list_head unpaired;
+	unsigned int moved;
+	unsigned int shadow_hits;
+};
+
+/* Locks a page and a frame on the node for it, which is its shadow frame or else a new one. */
+static bool pair_up(struct demotion *demotion, struct folio *folio, bool with_shadow)
 {
-	if (!farmem_has_shadow(folio) || !folio_trylock(folio))
+	struct folio *spare;
+
+	if (!(with_shadow ? farmem_has_shadow(folio) : farmem_may_remap(folio)) ||
+	    !folio_trylock(folio))
 		return false;
-	*pair = (struct farmem_remap){ folio, farmem_shadow_take(folio, nid) };
-	if (pair->spare && folio_trylock(pair->spare))
+	spare = with_shadow ? farmem_shadow_take(folio, demotion->nid) :
+			      farmem_frame_alloc_on(demotion->nid, FARMEM_GFP_MOVE);
+	if (spare && folio_trylock(spare)) {
+		demotion->remaps[demotion->nr_remaps++] =
+			(struct farmem_remap){ folio, spare, with_shadow };
 		return true;
-	if (pair->spare)
-		folio_put(pair->spare);
+	}
+	if (spare)
+		folio_put(spare);
 	folio_unlock(folio);
 	return false;
 }
 
-/* Returns how many were remapped. The others join @to_copy. */
-static unsigned int remap_to_shadows(struct farmem_remap *remaps, unsigned int nr,
-				     struct list_head *to_copy)
+/* Drops shadow frames if it must. @room is the node's room with all of them dropped. */
+static void pair_with_new_frames(struct demotion *demotion, long room)
 {
-	unsigned int remapped = 0;
+	long lacking = demotion->nr_remaps + list_count_nodes(&demotion->unpaired) +
+		       farmem_shadows_on(demotion->nid) - room;
+	struct folio *folio, *next;
 
-	farmem_remap_batch(remaps, nr, false);
-	for (struct farmem_remap *pair = remaps; pair < remaps + nr; pair++) {
+	if (lacking > 0)
+		farmem_shadows_drop(demotion->nid, lacking);
+	list_for_each_entry_safe(folio, next, &demotion->unpaired, lru)
+		if (pair_up(demotion, folio, false))
+			list_del(&folio->lru);
+}
+
+static void remap_pairs(struct demotion *demotion)
+{
+	struct farmem_remap *remaps = demotion->remaps;
+
+	farmem_remap_batch(remaps, demotion->nr_remaps);
+	for (struct farmem_remap *pair = remaps; pair < remaps + demotion->nr_remaps; pair++) {
 		folio_unlock(pair->spare);
 		folio_put(pair->spare);
 		folio_unlock(pair->mapped);
 		if (pair->switched)
 			folio_put(pair->mapped);
 		else
-			list_add_tail(&pair->mapped->lru, to_copy);
-		remapped += pair->switched;
+			list_add_tail(&pair->mapped->lru, &demotion->unpaired);
+		demotion->moved += pair->switched;
+		demotion->shadow_hits += pair->switched && pair->is_shadow;
 	}
-	return remapped;
 }
 
-/* Drops shadow frames if it must. @room is the node's room with all of them dropped. */
-static unsigned int copy_to_node(struct list_head *folios, int nid, long room)
-{
-	long lacking = list_count_nodes(folios) + farmem_shadows_on(nid) - room;
-
-	if (lacking > 0)
-		farmem_shadows_drop(nid, lacking);
-	return farmem_migrate(folios, nid, FARMEM_GFP_MOVE, false);
-}
-
-static void count_demoted(struct farmem_pipeline *pipeline, unsigned int remapped,
-			  unsigned int copied)
+static void move_victims(struct farmem_pipeline *pipeline, struct demotion *demotion, long room)
 {
 	struct farmem_attachment *att = pipeline->att;
+	unsigned int by_linux;
 
-	farmem_count(att, shootdowns, !!remapped + !!copied);
-	farmem_count(att, shadow_hits, remapped);
-	farmem_count(att, demoted_pages, remapped + copied);
-	farmem_count(att, evicted_pages, remapped + copied);
-	pipeline->freed += remapped + copied;
+	pair_with_new_frames(demotion, room);
+	remap_pairs(demotion);
+	by_linux = farmem_migrate(&demotion->unpaired, demotion->nid, FARMEM_GFP_MOVE, false);
+	farmem_count(att, shootdowns, !!demotion->moved + !!by_linux);
+	demotion->moved += by_linux;
+
+	farmem_count(att, shadow_hits, demotion->shadow_hits);
+	farmem_count(att, demoted_pages, demotion->moved);
+	farmem_count(att, evicted_pages, demotion->moved);
+	pipeline->freed += demotion->moved;
 	farmem_node_recount(att, true);
-	farmem_evictors_credit_room(att, remapped + copied);
+	farmem_evictors_credit_room(att, demotion->moved);
 }
 
 void farmem_demote(struct farmem_pipeline *pipeline)
 {
-	int nid = farmem_node_of(pipeline->att);
+	struct demotion demotion = { farmem_node_of(pipeline->att), pipeline->remaps };
 	long room = farmem_node_room(pipeline->att);
-	unsigned int left = 0, taken = 0, paired = 0, remapped;
-	LIST_HEAD(to_copy);
+	unsigned int left = 0, taken = 0;
 
-	if (nid == NUMA_NO_NODE)
+	if (demotion.nid == NUMA_NO_NODE)
 		return;
+	INIT_LIST_HEAD(&demotion.unpaired);
 	for (unsigned int i = 0; i < pipeline->nr_victims; i++) {
 		struct folio *folio = pipeline->victims[i];
 
 		if (!farmem_may_migrate(folio) || test_bit(i, pipeline->barred) ||
-		    folio_nid(folio) == nid || taken >= room) {
+		    folio_nid(folio) == demotion.nid || taken >= room) {
 			pipeline->victims[left++] = folio;
 			continue;
 		}
 		taken++;
-		if (pair_with_shadow(&pipeline->remaps[paired], folio, nid))
-			paired++;
-		else
-			list_add_tail(&folio->lru, &to_copy);
+		if (!pair_up(&demotion, folio, true))
+			list_add_tail(&folio->lru, &demotion.unpaired);
 	}
-	if (taken) {
-		remapped = remap_to_shadows(pipeline->remaps, paired, &to_copy);
-		count_demoted(pipeline, remapped, copy_to_node(&to_copy, nid, room - remapped));
-	}
+	if (taken)
+		move_victims(pipeline, &demotion, room);
 	pipeline->nr_victims = left;
 }

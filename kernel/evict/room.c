@@ -21,6 +21,12 @@ long farmem_check_room(struct farmem_attachment *att, struct mm_struct *mm)
 	return farmem_evictors_kick(att, farmem_charged(att, mm)).room;
 }
 
+bool farmem_affords_shadows(struct farmem_attachment *att, struct mm_struct *mm)
+{
+	guard(rcu)();
+	return farmem_linux_room(farmem_charged(att, mm)) >= FARMEM_CHARGE_BATCH;
+}
+
 static bool wait_at(struct farmem_attachment *att, struct mem_cgroup *target,
 		    struct mem_cgroup *payer, long pages, enum farmem_room_user user)
 {

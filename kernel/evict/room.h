@@ -29,6 +29,19 @@ struct farmem_claim {
 long farmem_check_room(struct farmem_attachment *att, struct mm_struct *mm);
 
 /**
+ * farmem_affords_shadows() - test whether a process's pages may have shadow frames
+ * @att: the attachment
+ * @mm: the process's address space
+ *
+ * If such a page is written while somebody holds it, Linux charges the writer for a copy before it
+ * frees the page. At memory.max that would evict another page, or call the OOM killer.
+ *
+ * Context: Does not sleep.
+ * Return: False if memory.high or memory.max leaves no room for another batch of charges.
+ */
+bool farmem_affords_shadows(struct farmem_attachment *att, struct mm_struct *mm);
+
+/**
  * farmem_wait_for_room() - wait until some pages of a process fit under the limits
  * @att: the attachment
  * @mm: the process's address space

@@ -4,6 +4,7 @@
  * evict another cgroup's page, nor one that is locked, pinned or protected.
  */
 #include "evict/reclaim.h"
+#include "evict/room.h"
 #include "evict/victims.h"
 #include "mm/lru.h"
 #include "policy/policy.h"
@@ -112,8 +113,7 @@ static void note_taken(struct taker *taker, unsigned int index)
 		farmem_count(taker->pipeline->att, prefetch_wasted, 1);
 }
 
-static void victim_take(struct farmem_isolator *isolator, struct folio *folio, unsigned int index,
-			bool watched)
+static void victim_take(struct farmem_isolator *isolator, struct folio *folio, unsigned int index)
 {
 	struct farmem_pipeline *pipeline = taker_of(isolator)->pipeline;
 
@@ -144,9 +144,9 @@ static void note_origin(struct taker *taker, struct folio *folio, unsigned long 
 }
 
 static void victim_take_followed(struct farmem_isolator *isolator, struct folio *folio,
-				 unsigned int index, bool watched)
+				 unsigned int index)
 {
-	victim_take(isolator, folio, index, watched);
+	victim_take(isolator, folio, index);
 	note_origin(taker_of(isolator), folio, isolator->table->address + index * PAGE_SIZE);
 }
 
@@ -263,6 +263,8 @@ void farmem_victims_take(struct farmem_pipeline *pipeline, struct farmem_walk *w
 	lockdep_assert_held(walk->lock);
 	taker.tiers_are_choosy = farmem_place_is_choosy(&taker.placement);
 	taker.node_has_room = taker.tiers_are_choosy && farmem_node_room(pipeline->att) > 0;
+	taker.isolator.keep_exclusive = farmem_node_of(pipeline->att) != NUMA_NO_NODE &&
+					!farmem_affords_shadows(pipeline->att, walk->space->mm);
 	farmem_table_isolate(&taker.isolator);
 	pipeline->missed |= taker.isolator.missed;
 }

@@ -68,7 +68,8 @@ struct farmem_isolator {
 	int room; /* counts down; the callbacks may lower it too */
 	unsigned int claimed; /* pages that @wants has accepted, and that @take is yet to get */
 	bool spare_young; /* leave a private page that has been accessed */
-	bool watch_writes; /* where possible, make a private page ready to have a shadow frame */
+	/* Spare a writer the copy of an isolated page, at the price of the page's shadow frame. */
+	bool keep_exclusive;
 	bool missed; /* result: a page that was wanted was not on the LRU */
 
 	bool (*wants_vma)(struct farmem_isolator *isolator, struct vm_area_struct *vma);
@@ -77,9 +78,8 @@ struct farmem_isolator {
 	bool (*wants)(struct farmem_isolator *isolator, struct folio *folio, unsigned int index,
 		      unsigned int nr);
 
-	/* Must not sleep. Gets a small, isolated folio. If it is @watched, it is locked too. */
-	void (*take)(struct farmem_isolator *isolator, struct folio *folio, unsigned int index,
-		     bool watched);
+	/* Must not sleep. Gets a small, isolated folio. */
+	void (*take)(struct farmem_isolator *isolator, struct folio *folio, unsigned int index);
 
 	/* May sleep. Must split the folio, clear its bits in @pages, or stop wanting it. */
 	void (*large)(struct farmem_isolator *isolator, struct folio *folio,

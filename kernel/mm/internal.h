@@ -257,8 +257,7 @@ bool farmem_unmap(struct farmem_swapdev *dev, struct folio **folios, unsigned in
 void farmem_lru_remove(struct folio **folios, unsigned int nr);
 struct folio *farmem_home_alloc(const struct farmem_far_page *page, unsigned int order, gfp_t gfp);
 void farmem_count_event(struct mem_cgroup *memcg, enum vm_event_item item, unsigned long count);
-bool farmem_shadow_begin(struct folio *folio, struct vm_area_struct *vma, unsigned long address,
-			 pte_t *ptep);
+bool farmem_make_exclusive(struct folio *folio);
 void farmem_soft_dirty_protect(struct vm_area_struct *vma, pmd_t *pmd, unsigned long start,
 			       unsigned long end);
 

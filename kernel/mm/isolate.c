@@ -17,26 +17,17 @@ static bool is_spared(struct farmem_isolator *isolator, bool young, unsigned int
 	       (young || farmem_secondary_young(isolator->table->mm, address_at(isolator, index)));
 }
 
-/* Leaves the folio locked if it succeeds. */
-static bool watch_for_writes(struct folio *folio, struct vm_area_struct *vma, unsigned long address,
-			     pte_t *ptep)
+static void keep_exclusive(struct folio *folio)
 {
 	if (!folio_trylock(folio))
-		return false;
-	/* One far copy is enough. */
-	if (folio_test_swapcache(folio) && folio_mapcount(folio) == 1)
-		farmem_folio_free_slot(folio);
-	if (farmem_shadow_begin(folio, vma, address, ptep))
-		return true;
+		return;
+	farmem_make_exclusive(folio);
 	folio_unlock(folio);
-	return false;
 }
 
 /* Wanted small folios that nobody else can isolate any more, and that are still on their lists. */
 struct claims {
-	struct vm_area_struct *vma;
-	pte_t *ptes; /* their locked page table, or NULL for shared pages */
-	bool protected; /* one of its PTEs has been write-protected */
+	bool private; /* their page table is locked */
 	struct folio *folios[CLAIMS];
 	u16 indexes[CLAIMS];
 };
@@ -48,13 +39,9 @@ static void take_claimed(struct farmem_isolator *isolator, struct claims *claims
 	farmem_lru_remove(claims->folios, nr);
 	isolator->claimed = 0;
 	for (unsigned int i = 0; i < nr; i++) {
-		unsigned int index = claims->indexes[i];
-		bool watched = isolator->watch_writes && claims->ptes &&
-			       watch_for_writes(claims->folios[i], claims->vma,
-						address_at(isolator, index), claims->ptes + index);
-
-		claims->protected |= watched;
-		isolator->take(isolator, claims->folios[i], index, watched);
+		if (isolator->keep_exclusive && claims->private)
+			keep_exclusive(claims->folios[i]);
+		isolator->take(isolator, claims->folios[i], claims->indexes[i]);
 	}
 }
 
@@ -81,7 +68,7 @@ static struct folio *isolate_ptes(struct farmem_isolator *isolator, struct vm_ar
 	struct folio *large = NULL;
 	spinlock_t *ptl;
 	pte_t *ptes = farmem_pte_lock(table->mm, table->pmd, table->address, &ptl);
-	struct claims claims = { vma, ptes };
+	struct claims claims = { .private = true };
 
 	if (!ptes) {
 		bitmap_clear(isolator->pages, index, end - index);
@@ -108,10 +95,6 @@ static struct folio *isolate_ptes(struct farmem_isolator *isolator, struct vm_ar
 		__clear_bit(index, isolator->pages);
 	}
 	take_claimed(isolator, &claims);
-	/* Under the lock, or a write fault could copy a page that another CPU still writes to. */
-	if (claims.protected)
-		kcall(flush_tlb_mm_range)(table->mm, table->address, table->address + PMD_SIZE,
-					  PAGE_SHIFT, false);
 	pte_unmap_unlock(ptes, ptl);
 	return large;
 }
@@ -119,7 +102,7 @@ static struct folio *isolate_ptes(struct farmem_isolator *isolator, struct vm_ar
 static struct folio *isolate_shared(struct farmem_isolator *isolator, struct vm_area_struct *vma,
 				    unsigned int index, unsigned int end)
 {
-	struct claims claims = { vma };
+	struct claims claims = { .private = false };
 	struct folio *large = NULL;
 
 	for_each_set_bit_from(index, isolator->pages, end) {

@@ -1,84 +1,74 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Linux's page migration, as it is and with the copy taken out of it. */
+/* Linux's page migration, as it is and with the choice of whether to copy. */
 #include "mm/frames.h"
 #include "mm/internal.h"
 #include "mm/migrate.h"
 
 char farmem_shadow_sign;
 
-static bool is_plain_page(struct folio *folio)
-{
-	return !folio_test_large(folio) && !folio_test_ksm(folio) && folio_test_swapbacked(folio) &&
-	       !folio_test_swapcache(folio) && !folio_test_unevictable(folio);
-}
-
-/* A shadow stack is told by its dirty bit, and a second MMU has its own right to write. */
-static bool shows_writes(struct vm_area_struct *vma)
-{
-	return !(vma->vm_flags & (VM_SHADOW_STACK | VM_LOCKED)) && !mm_has_notifiers(vma->vm_mm);
-}
-
-/* With its PTE cleared, against lockless GUP. Any other reference may be a writer's. */
-static bool try_to_share(struct folio *folio)
-{
-	return folio_mapcount(folio) == 1 && folio_ref_count(folio) == 2 &&
-	       (!PageAnonExclusive(&folio->page) ||
-		!folio_try_share_anon_rmap_pte(folio, &folio->page));
-}
-
 /*
- * For a locked page that the caller has isolated: starts to watch for writes,
- * unless someone else has the page too. The caller holds the PTE's lock until it
- * has flushed the TLB, and then makes the copy.
+ * A write to an exclusive page needs no copy, and so no charge, whoever has a reference to it. This
+ * makes a locked page exclusive on the terms of wp_can_reuse_anon_folio(), but for the one reference
+ * of the caller, who holds the PTE's lock and the mmap lock. Returns whether the page is exclusive.
  */
-bool farmem_shadow_begin(struct folio *folio, struct vm_area_struct *vma, unsigned long address,
-			 pte_t *ptep)
+bool farmem_make_exclusive(struct folio *folio)
 {
-	bool alone;
-	pte_t pte;
-
-	if (!is_plain_page(folio) || !shows_writes(vma))
+	if (!farmem_may_remap(folio))
 		return false;
-	pte = ptep_get_and_clear(vma->vm_mm, address, ptep);
-	alone = try_to_share(folio);
-	if (alone) {
-		WRITE_ONCE(folio->private, &farmem_shadow_sign);
-		pte = pte_wrprotect(pte);
-	}
-	set_pte_at(vma->vm_mm, address, ptep, pte);
-	return alone;
+	if (PageAnonExclusive(&folio->page))
+		return true;
+	if (folio_mapcount(folio) != 1 || folio_ref_count(folio) != 2)
+		return false;
+	farmem_lose_shadow(folio);
+	SetPageAnonExclusive(&folio->page);
+	return true;
 }
 
-/* The sign cannot have gone meanwhile, since that takes the page's lock. */
-static bool may_switch(const struct farmem_remap *remap)
+/* Any reference but the caller's may be a writer's. Only the page's lock could take the sign off. */
+static bool fill_spare(const struct farmem_remap *remap)
 {
 	struct folio *folio = remap->mapped;
 
-	if (folio_mapped(folio) || !is_plain_page(folio) || folio_test_hwpoison(folio) ||
-	    folio_test_hwpoison(remap->spare))
+	if (folio_mapped(folio) || folio_ref_count(folio) != 1 || !farmem_may_remap(folio) ||
+	    folio_test_hwpoison(folio) || folio_test_hwpoison(remap->spare))
 		return false;
+	if (!remap->is_shadow)
+		return !folio_mc_copy(remap->spare, folio);
 	return !IS_ENABLED(CONFIG_DEBUG_VM) ||
 	       !WARN_ON(memcmp(folio_address(folio), folio_address(remap->spare), PAGE_SIZE));
 }
 
-static void switch_one(struct farmem_remap *remap, bool keep_shadows)
+/*
+ * Linux dirties the PTEs only if the folio is dirty. Clean ones will tell a promotion whether the
+ * page was written in its new frame. Reclaim cannot see the folio clean, since it is locked.
+ */
+static void map_clean(struct folio *from, struct folio *to)
+{
+	bool dirty = folio_test_clear_dirty(to);
+
+	kcall(remove_migration_ptes)(from, to, 0);
+	if (dirty)
+		folio_set_dirty(to);
+}
+
+static void switch_one(struct farmem_remap *remap)
 {
 	struct folio *from = remap->mapped, *to = remap->spare;
 
-	remap->switched = may_switch(remap) && !folio_migrate_mapping(NULL, to, from, 0);
+	remap->switched = fill_spare(remap) && !folio_migrate_mapping(NULL, to, from, 0);
 	if (remap->switched) {
 		/* The cgroup's charge moves along, so no limit is met. */
 		folio_migrate_flags(to, from);
-		if (keep_shadows)
-			WRITE_ONCE(to->private, &farmem_shadow_sign);
 		folio_add_lru(to);
+		map_clean(from, to);
+	} else {
+		kcall(remove_migration_ptes)(from, from, 0);
 	}
-	kcall(remove_migration_ptes)(from, remap->switched ? to : from, 0);
 	if (atomic_dec_and_test(&remap->anon_vma->refcount))
 		kcall(__put_anon_vma)(remap->anon_vma);
 }
 
-void farmem_remap_batch(struct farmem_remap *remaps, unsigned int nr, bool keep_shadows)
+void farmem_remap_batch(struct farmem_remap *remaps, unsigned int nr)
 {
 	for (struct farmem_remap *pair = remaps; pair < remaps + nr; pair++) {
 		pair->switched = false;
@@ -89,7 +79,7 @@ void farmem_remap_batch(struct farmem_remap *remaps, unsigned int nr, bool keep_
 	kcall(try_to_unmap_flush)();
 	for (struct farmem_remap *pair = remaps; pair < remaps + nr; pair++)
 		if (pair->anon_vma)
-			switch_one(pair, keep_shadows);
+			switch_one(pair);
 }
 
 struct destination {

@@ -24,10 +24,11 @@ extern char farmem_shadow_sign;
 
 /* Both folios are locked, referenced and off the LRU. */
 struct farmem_remap {
-	struct folio *mapped; /* has the sign */
-	struct folio *spare; /* blank but for its bytes, which are the same */
-	struct anon_vma *anon_vma; /* for mm/ alone */
+	struct folio *mapped;
+	struct folio *spare; /* blank but for its bytes */
+	bool is_shadow; /* @mapped has the sign, and @spare its bytes; otherwise they are copied */
 	bool switched;
+	struct anon_vma *anon_vma; /* for mm/ alone */
 };
 
 /**
@@ -71,6 +72,20 @@ static inline bool farmem_may_migrate(const struct folio *folio)
 }
 
 /**
+ * farmem_may_remap() - test whether the module can move a folio without Linux's migration
+ * @folio: a folio that the caller holds
+ *
+ * Context: Any context. Only the folio's lock keeps the answer true.
+ * Return: True for a small private page that has no slot, and is not locked, merged or lazyfree.
+ */
+static inline bool farmem_may_remap(struct folio *folio)
+{
+	return folio_test_anon(folio) && !folio_test_large(folio) && !folio_test_ksm(folio) &&
+	       folio_test_swapbacked(folio) && !folio_test_swapcache(folio) &&
+	       !folio_test_unevictable(folio);
+}
+
+/**
  * farmem_migrate() - copy small folios to a node with Linux's own migration
  * @folios: isolated folios; the list ends up empty, and those that stay are put back
  * @nid: the node
@@ -86,10 +101,9 @@ unsigned int farmem_migrate(struct list_head *folios, int nid, gfp_t gfp, bool p
  * farmem_remap_batch() - map each spare frame in the place of its page, with one TLB shootdown
  * @remaps: the pairs; one is not switched if its page has been unmapped, or is held by another
  * @nr: how many there are
- * @keep_shadows: give each switched spare the sign, as the old frame is to be its shadow frame
  *
  * Context: May sleep. The caller keeps its locks and references. A switched spare is on the LRU.
  */
-void farmem_remap_batch(struct farmem_remap *remaps, unsigned int nr, bool keep_shadows);
+void farmem_remap_batch(struct farmem_remap *remaps, unsigned int nr);
 
 #endif

@@ -123,6 +123,7 @@ void try_to_unmap_flush(void);
 	X(finish_fault)                                  \
 	X(flush_tlb_mm_range)                            \
 	X(folio_add_anon_rmap_pmd)                       \
+	X(folio_add_anon_rmap_ptes)                      \
 	X(folio_add_new_anon_rmap)                       \
 	X(folio_alloc_mpol_noprof)                       \
 	X(folio_free_swap)                               \

@@ -1,8 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Promotion, as a transaction: copy a page while it stays mapped, and
- * switch to the copy only if nobody wrote meanwhile. The old frame stays as the
- * shadow frame. Pages that cannot be watched for writes take Linux's migration.
+ * Promotion, in the transactions of mm/transaction.h. The old frame may stay as the shadow frame.
+ * Linux's migration moves the pages that a transaction refuses, and those that are never left alone.
  */
 #include <linux/pagemap.h>
 
@@ -14,11 +13,12 @@
 #include "mm/migrate.h"
 #include "mm/process.h"
 #include "mm/thp.h"
+#include "mm/transaction.h"
 #include "scan/scanner.h"
 #include "tier/tiers.h"
 
-/* The longer a batch takes, the more of its pages are written meanwhile. */
-#define BATCH_PAGES 32
+#define BATCH_PAGES FARMEM_TRANSACTION_PAGES
+#define MAX_TRIES 2
 #define GFP_RECALL (GFP_KERNEL | __GFP_RETRY_MAYFAIL)
 
 struct promotion {
@@ -27,13 +27,14 @@ struct promotion {
 	struct farmem_walk walk;
 	bool recall; /* for a detach: at any cost, and with no shadow frames */
 	int from;
-	int to; /* for this batch */
 	struct farmem_home home;
 	struct folio *unsplittable;
+	unsigned int barred; /* pages that their cpuset or memory policy keeps on the node */
 
-	struct farmem_remap remaps[BATCH_PAGES];
-	unsigned int nr_remaps;
+	/* This batch. */
+	struct farmem_transaction transaction;
 	struct list_head ordinary;
+	unsigned int moved;
 };
 
 #define promotion_of(isolator) container_of(isolator, struct promotion, isolator)
@@ -44,12 +45,14 @@ static bool promotion_wants_vma(struct farmem_isolator *isolator, struct vm_area
 	int to = farmem_home_near_node(&promotion->home, vma,
 				       max(vma->vm_start, isolator->table->address));
 
-	if (to == NUMA_NO_NODE)
+	if (to == NUMA_NO_NODE) {
+		promotion->barred++;
 		return false;
+	}
 	/* A batch goes to one node, so pages for another must wait for the next. */
 	if (isolator->room == BATCH_PAGES)
-		promotion->to = to;
-	else if (promotion->to != to)
+		promotion->transaction.nid = to;
+	else if (promotion->transaction.nid != to)
 		isolator->room = 0;
 	return true;
 }
@@ -66,14 +69,15 @@ static bool promotion_wants(struct farmem_isolator *isolator, struct folio *foli
 }
 
 static void promotion_take(struct farmem_isolator *isolator, struct folio *folio,
-			   unsigned int index, bool watched)
+			   unsigned int index)
 {
 	struct promotion *promotion = promotion_of(isolator);
+	struct farmem_transaction *transaction = &promotion->transaction;
 
-	if (watched)
-		promotion->remaps[promotion->nr_remaps++].mapped = folio;
-	else
+	if (promotion->recall)
 		list_add_tail(&folio->lru, &promotion->ordinary);
+	else
+		transaction->moves[transaction->nr++] = (struct farmem_move){ folio, index };
 }
 
 static void promotion_split(struct farmem_isolator *isolator, struct folio *folio,
@@ -101,69 +105,51 @@ static void take_batch(struct promotion *promotion)
 	farmem_table_isolate(&promotion->isolator);
 }
 
-static void abandon_page(struct folio *folio)
+static void finish_move(const struct farmem_move *move)
 {
-	farmem_lose_shadow(folio);
-	farmem_folio_unlock_and_putback(folio);
+	if (farmem_has_shadow(move->new))
+		farmem_shadow_keep(move->new, move->old);
+	else
+		folio_put(move->old);
+	folio_unlock(move->new);
+	folio_put(move->new);
 }
 
-static struct folio *copy_page_near(struct promotion *promotion, struct folio *folio)
+/* With @may_retry, the aborted moves stay in the transaction, which is then shorter. */
+static void try_transaction(struct promotion *promotion, bool may_retry)
 {
-	struct folio *copy = farmem_frame_alloc_on(promotion->to, FARMEM_GFP_MOVE);
+	struct farmem_transaction *transaction = &promotion->transaction;
+	unsigned int left = 0, aborted = 0;
 
-	if (copy && !folio_mc_copy(copy, folio) && folio_trylock(copy))
-		return copy;
-	if (copy)
-		folio_put(copy);
-	return NULL;
-}
+	farmem_transaction_run(transaction);
+	for (unsigned int i = 0; i < transaction->nr; i++) {
+		struct farmem_move *move = &transaction->moves[i];
 
-static void finish_remap(struct farmem_remap *pair)
-{
-	if (pair->switched) {
-		folio_unlock(pair->mapped);
-		farmem_frame_blank(pair->mapped);
-		farmem_shadow_keep(pair->spare, pair->mapped);
-	} else {
-		abandon_page(pair->mapped);
+		aborted += move->state == FARMEM_MOVE_ABORTED;
+		if (move->state == FARMEM_MOVE_COMMITTED) {
+			finish_move(move);
+			promotion->moved++;
+		} else if (move->state == FARMEM_MOVE_ABORTED && may_retry) {
+			transaction->moves[left++] = *move;
+		} else {
+			list_add_tail(&move->old->lru, &promotion->ordinary);
+		}
 	}
-	folio_unlock(pair->spare);
-	folio_put(pair->spare);
+	transaction->nr = left;
+	farmem_count(promotion->att, promotion_aborts, aborted);
 }
 
-static unsigned int commit_batch(struct promotion *promotion)
-{
-	struct farmem_remap *remaps = promotion->remaps;
-	unsigned int nr = 0, switched = 0;
-
-	for (unsigned int i = 0; i < promotion->nr_remaps; i++) {
-		struct folio *folio = remaps[i].mapped, *copy = copy_page_near(promotion, folio);
-
-		if (copy)
-			remaps[nr++] = (struct farmem_remap){ folio, copy };
-		else
-			abandon_page(folio);
-	}
-	farmem_remap_batch(remaps, nr, true);
-	for (unsigned int i = 0; i < nr; i++) {
-		switched += remaps[i].switched;
-		finish_remap(&remaps[i]);
-	}
-	farmem_count(promotion->att, promotion_aborts, nr - switched);
-	return switched;
-}
-
-static void move_batch(struct promotion *promotion)
+static void finish_batch(struct promotion *promotion)
 {
 	struct farmem_attachment *att = promotion->att;
-	unsigned int moved = commit_batch(promotion) +
-			     farmem_migrate(&promotion->ordinary, promotion->to,
-					    promotion->recall ? GFP_RECALL : FARMEM_GFP_MOVE, true);
+	bool taken = promotion->moved || !list_empty(&promotion->ordinary);
 
-	farmem_count(att, promoted_pages, moved);
-	if (moved || promotion->nr_remaps)
+	promotion->moved += farmem_migrate(&promotion->ordinary, promotion->transaction.nid,
+					   promotion->recall ? GFP_RECALL : FARMEM_GFP_MOVE, true);
+	farmem_count(att, promoted_pages, promotion->moved);
+	if (taken)
 		farmem_node_recount(att, true);
-	promotion->nr_remaps = 0;
+	promotion->moved = 0;
 }
 
 static struct promotion *promotion_alloc(struct farmem_attachment *att, struct farmem_space *space,
@@ -181,11 +167,13 @@ static struct promotion *promotion_alloc(struct farmem_attachment *att, struct f
 	promotion->isolator = (struct farmem_isolator){
 		.table = &promotion->walk.table,
 		.pages = wanted,
+		.keep_exclusive = true,
 		.wants_vma = promotion_wants_vma,
 		.wants = promotion_wants,
 		.take = promotion_take,
 		.large = promotion_split,
 	};
+	promotion->transaction.table = &promotion->walk.table;
 	promotion->from = from;
 	INIT_LIST_HEAD(&promotion->ordinary);
 	farmem_home_enter(&promotion->home, space->mm, 0);
@@ -200,29 +188,27 @@ static void promotion_free(struct promotion *promotion)
 
 DEFINE_FREE(promotion, struct promotion *, if (_T) promotion_free(_T))
 
-/* A writer's copy is charged before the old page goes, so it needs room. */
-static bool has_room_for_copies(struct farmem_attachment *att, struct mm_struct *mm)
-{
-	guard(rcu)();
-	return farmem_linux_room(farmem_charged(att, mm)) >= BATCH_PAGES;
-}
-
-void farmem_promote(struct farmem_attachment *att, struct farmem_space *space,
-		    unsigned long address, unsigned long *pages)
+unsigned int farmem_promote(struct farmem_attachment *att, struct farmem_space *space,
+			    unsigned long address, unsigned long *pages)
 {
 	struct promotion *promotion __free(promotion) = promotion_alloc(att, space, pages);
 
-	while (promotion && wants_more(promotion) && !farmem_is_closing(att) &&
+	if (!promotion)
+		return 0;
+	while (wants_more(promotion) && !farmem_is_closing(att) &&
 	       farmem_wait_for_room(att, space->mm, BATCH_PAGES, FARMEM_ROOM_PROMOTION) &&
 	       !farmem_walk_lock_and_begin(att, &promotion->walk, space, &address,
 					   address + PMD_SIZE)) {
-		promotion->isolator.watch_writes = has_room_for_copies(att, space->mm);
+		promotion->transaction.keep_shadows = farmem_affords_shadows(att, space->mm);
 		promotion->walk.record->settled = false;
 		take_batch(promotion);
+		for (int tries = 1; promotion->transaction.nr; tries++)
+			try_transaction(promotion, tries < MAX_TRIES);
 		farmem_walk_end_and_unlock(att, &promotion->walk);
-		move_batch(promotion);
+		finish_batch(promotion);
 		farmem_check_room(att, space->mm);
 	}
+	return promotion->barred;
 }
 
 /* Under the mmap lock. Moves @address past the next extent, and returns false if there is none. */
@@ -237,7 +223,7 @@ static bool promote_next_extent(struct promotion *promotion, struct mm_struct *m
 	bitmap_fill(promotion->isolator.pages, FARMEM_EXTENT_PAGES);
 	while (wants_more(promotion)) {
 		take_batch(promotion);
-		move_batch(promotion);
+		finish_batch(promotion);
 		cond_resched();
 	}
 	*address = table->address + PMD_SIZE;

@@ -171,8 +171,10 @@ static void choose_promotions(struct scan *scan)
 	if (farmem_policy_promote(scan->att, walk))
 		return;
 	farmem_for_each_bit(i, movable)
-		if ((histories[i].looks & HOT_SCANS) == HOT_SCANS && scan->may_promote-- > 0)
+		if ((histories[i].looks & HOT_SCANS) == HOT_SCANS && scan->may_promote > 0) {
 			__set_bit(i, walk->promotion_bits);
+			scan->may_promote--;
+		}
 }
 
 /* Returns whether the extent is a huge page that is to be collapsed. */
@@ -211,8 +213,10 @@ static bool scan_extent(struct scan *scan)
 		farmem_utilisation_collapse(walk->space, walk->record, address);
 	if (!scan->may_move)
 		return touched;
+	/* Pages that are bound to the node would otherwise use up each scan's promotions. */
 	if (!bitmap_empty(walk->promotion_bits, FARMEM_EXTENT_PAGES))
-		farmem_promote(scan->att, walk->space, address, walk->promotion_bits);
+		scan->may_promote +=
+			farmem_promote(scan->att, walk->space, address, walk->promotion_bits);
 	farmem_descent_move(&scan->descent, walk);
 	return touched;
 }

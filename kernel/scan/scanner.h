@@ -229,9 +229,10 @@ void farmem_hotness_prune(struct farmem_attachment *att, struct bpf_map *map);
  * It gives up on the rest if the evictors cannot make room.
  *
  * Context: A scan, with no walk open. Sleeps. Takes the walk lock and the mmap lock.
+ * Return: The number of pages that their cpuset or memory policy keeps on the node.
  */
-void farmem_promote(struct farmem_attachment *att, struct farmem_space *space,
-		    unsigned long address, unsigned long *pages);
+unsigned int farmem_promote(struct farmem_attachment *att, struct farmem_space *space,
+			    unsigned long address, unsigned long *pages);
 
 /**
  * farmem_promote_all() - move all of a process's pages off the node, for a detach

@@ -6,6 +6,8 @@
 import json
 import os
 import re
+import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -13,7 +15,7 @@ import pytest
 from harness import BUILD, MIB, PAGE, farmemctl, open_backend, run, wait_for
 from workloads.checkmem import PAGEMAP_FRAME, PAGEMAP_SOFT_DIRTY
 from workloads.offload import (LOCAL, SIZE, SLACK, attach, backend_status, exercise, filled,
-                               other_swap, proc_bytes, setting)
+                               grown, other_swap, proc_bytes, setting)
 from workloads.tier import BALANCING, DEMOTION, FAR, NEAR, linux_leaves_pages_be, nodes, share_on
 
 SHUTTLE = BUILD / "tests/policies/shuttle.bpf.o"
@@ -144,17 +146,90 @@ def test_shadows_make_way_for_anyone_who_wants_the_node(node, shadowed):
     shadowed.verify()
 
 
-def test_pages_written_throughout_their_promotion_keep_every_write(cgroup, shadowed):
-    def both_outcomes():
-        status = cgroup.status()
-        return all(status[key] - before[key] >= 200 for key in ("promotion_aborts", "promoted_pages"))
+def test_the_oom_killer_frees_the_shadows_first(node, shadowed):
+    """SysRq calls the killer with no reclaim, and so with no shrinker, before it."""
+    with subprocess.Popen(["choom", "-n", "1000", "--", "sh", "-c", "echo; exec sleep 600"],
+                          stdout=subprocess.PIPE) as victim:
+        victim.stdout.readline()
+        Path("/proc/sysrq-trigger").write_text("f")
+        victim.wait(60)
+    assert backend_status(node)["shadow_bytes"] == 0
+    shadowed.verify()
 
+
+def test_pages_that_were_written_on_the_node_come_near_writable(cgroup, node):
+    with filled(cgroup, 4 * MIB) as memory:
+        attach(cgroup, node, None, SHUTTLE)
+        send(cgroup, FAR, memory)
+        memory.fill(seed=2, pages=512)
+        send(cgroup, NEAR, memory)
+        wait_for(lambda: backend_status(node)["shadow_bytes"] > MIB, "the others' shadows")
+        before = memory.faults()
+        memory.fill(seed=3, pages=512)
+        assert memory.faults() - before < 128
+        memory.verify()
+
+
+def shuttle_until(cgroup, **goals):
     before = cgroup.status()
-    shadowed.churn(2, writes=100, pages=256)
     cgroup.attach("--set", "down=1", "--set", "up=1")
-    wait_for(both_outcomes, "aborts and commits")
+    wait_for(lambda: all(grown(cgroup, before)[key] >= goal for key, goal in goals.items()), goals)
+
+
+def test_pages_written_throughout_their_promotion_keep_every_write(cgroup, shadowed):
+    shadowed.churn(2, writes=100, pages=256)
+    shuttle_until(cgroup, promotion_aborts=100, promoted_pages=200)
     shadowed.stop()
     shadowed.verify()
+
+
+def test_a_page_that_is_never_left_alone_comes_near_too(cgroup, node):
+    with filled(cgroup, MIB) as memory:
+        attach(cgroup, node, None, SHUTTLE)
+        send(cgroup, FAR, memory)
+        cgroup.attach("--set", "down=0")
+        memory.churn(2, writes=100, pages=2)
+        cgroup.attach("--set", "up=1")
+        wait_for(lambda: share_on(NEAR, memory, pages=2) == 1, "the busy pages to come near")
+        memory.stop()
+        memory.verify()
+
+
+def leave_room(cgroup, pages):
+    """A lower memory.high makes the CPUs give back the charges that they have taken ahead."""
+    cgroup.write("memory.high", cgroup.read_int("memory.current") - PAGE)
+    cgroup.write("memory.high", "max")
+    cgroup.write("memory.max", cgroup.read_int("memory.current") + pages * PAGE)
+
+
+def test_transactions_at_memory_max_charge_nothing(cgroup, node, shadowed):
+    """With only a node, nothing can leave: a few charges more would be an OOM kill."""
+    shadowed.churn(2, writes=100, pages=256)
+    shadowed.advance(1000)
+    leave_room(cgroup, 8)
+    shuttle_until(cgroup, promotion_aborts=100, promoted_pages=2 * shadowed.pages)
+    assert cgroup.read_keys("memory.events")["max"] == 0
+    # Shadow frames are charged to nobody, and so would be a way round the limit.
+    wait_for(lambda: backend_status(node)["shadow_bytes"] < 64 * PAGE, "the shadows to go")
+    cgroup.write("memory.max", "max")
+    shadowed.stop()
+    shadowed.verify()
+
+
+@pytest.mark.slow
+def test_promotion_at_memory_max_sends_no_page_on_to_swap(make_backend, cgroup, node):
+    with filled(cgroup) as memory:
+        cgroup.attach("hotbox", "--backend", f"{node},{make_backend('brd')}", "--local", "6M")
+        await_budget(cgroup)
+        leave_room(cgroup, 0)
+        wait_for(lambda: cgroup.await_idle()["swapped_bytes"], "the headroom")
+        hot = {"first": "".join(map(str, nodes(memory))).rindex(str(FAR) * 768), "pages": 768}
+        before = cgroup.status()
+        wait_for(lambda: memory.touch(write=True, **hot) or share_on(NEAR, memory, **hot) > 0.9,
+                 "the hot pages to come near")
+        assert grown(cgroup, before)["swapped_bytes"] <= 0
+        cgroup.write("memory.max", "max")
+        memory.verify()
 
 
 def test_soft_dirty_bits_cleared_in_mid_move_still_catch_the_next_write(cgroup, node):
@@ -214,6 +289,81 @@ def test_merged_pages_on_the_node_do_not_keep_others_from_coming_near(cgroup, no
         wait_for(lambda: memory.touch() or share_on(NEAR, memory, first=merged) > 0.5,
                  "the others to come near")
         memory.verify()
+
+
+def test_mbind_holds_for_moves_either_way_and_for_a_detach(cgroup, shadowed):
+    near, far, free = ({"first": first, "pages": 256} for first in (0, 256, 512))
+    shadowed.mbind("bind", NEAR, **near)
+    shadowed.mbind("bind", FAR, **far)
+    cgroup.attach("--set", "down=1", "--set", "up=0")
+    wait_for(lambda: share_on(FAR, shadowed, first=256) > 0.9, "the others to go")
+    cgroup.attach("--set", "down=0", "--set", "up=1")
+    wait_for(lambda: share_on(NEAR, shadowed, **free) > 0.9, "the free pages to come back")
+    assert share_on(NEAR, shadowed, **near) > 0.5
+    cgroup.detach()
+    assert share_on(FAR, shadowed, **far) > 0.5 and share_on(NEAR, shadowed, **free) == 1
+    shadowed.verify()
+
+
+def test_a_page_that_mbind_has_moved_has_no_shadow(cgroup, shadowed):
+    cgroup.attach("--set", "up=0")
+    shadowed.mbind("bind", FAR, move=True)
+    assert share_on(FAR, shadowed) > 0.9
+    shadowed.fill(seed=2)
+    # Many pages get the frames that they had, under which their old shadows are recorded.
+    shadowed.mbind("bind", NEAR, move=True)
+    shadowed.mbind("default")
+    send(cgroup, FAR, shadowed)
+    assert cgroup.status()["shadow_hits"] < 256
+    shadowed.verify()
+
+
+@pytest.mark.slow_for("hotbox")
+@pytest.mark.parametrize("policy", ["builtin", "hotbox"])
+def test_pages_bound_to_the_node_do_not_keep_others_from_coming_near(cgroup, node, policy):
+    bound, others = {"pages": 1536}, {"first": 1536, "pages": 128}
+    with filled(cgroup, 12 * MIB) as memory:
+        memory.mbind("bind", FAR, move=True, pages=2048)
+        memory.mbind("default", first=1536)
+        memory.keep_warm(pages=1536 + 128)
+        attach(cgroup, node, 4 * MIB, policy)
+        if policy == "hotbox":
+            cgroup.attach("--set", "scan_ms=100")
+        wait_for(lambda: share_on(NEAR, memory, **others) > 0.9, "the others to come near")
+        memory.stop()
+        assert share_on(FAR, memory, **bound) > 0.9
+        memory.verify()
+
+
+def test_a_paused_hotbox_scans_less_and_a_new_hot_set_wakes_it(cgroup, node):
+    with filled(cgroup) as memory:
+        cgroup.attach("hotbox", "--backend", node, "--local", "6M", "--set", "scan_ms=50")
+        await_budget(cgroup)
+        hot = {"first": "".join(map(str, nodes(memory))).index(str(FAR) * 256), "pages": 256}
+        wait_for(lambda: cgroup.status()["scan_interval_ms"] >= 350, "the pause")
+        began, before = time.monotonic(), cgroup.status()
+        wait_for(lambda: grown(cgroup, before)["scans"] >= 8, "the samples")
+        assert time.monotonic() - began >= 3 * 0.35
+
+        memory.keep_warm(**hot)
+        wait_for(lambda: share_on(NEAR, memory, **hot) == 1, "the hot pages to come near")
+        memory.stop()
+
+
+def test_hotbox_promotes_no_faster_than_it_may(cgroup, node):
+    with filled(cgroup, 4 * MIB) as memory:
+        memory.mbind("bind", FAR, move=True)
+        memory.mbind("default")
+        memory.keep_warm()
+        cgroup.attach("hotbox", "--backend", node, "--set", "scan_ms=50", "--set", "promote_mib=0")
+        wait_for(lambda: cgroup.status()["scans"] >= 6, "the pages to be hot")
+        assert cgroup.status()["promoted_pages"] == 0
+
+        began = time.monotonic()
+        cgroup.attach("--set", "promote_mib=1")
+        promoted = wait_for(lambda: (pages := cgroup.status()["promoted_pages"]) >= 384 and pages)
+        assert promoted * PAGE <= (time.monotonic() - began + 0.5) * MIB
+        memory.stop()
 
 
 def test_a_huge_page_is_split_only_if_its_parts_differ(cgroup, node):

@@ -309,7 +309,8 @@ static void do_mbind(struct range range)
 	unsigned long nodes = argument("nodes", 0);
 
 	answer(!syscall(SYS_mbind, page_at(range.first), range.pages * PAGE_BYTES,
-			argument("mode", MPOL_DEFAULT), &nodes, MAX_NODES, 0L),
+			argument("mode", MPOL_DEFAULT), &nodes, MAX_NODES,
+			argument("move", 0) ? (long)MPOL_MF_MOVE : 0L),
 	       "mbind");
 }
 

@@ -200,9 +200,9 @@ class CheckMem:
         self.ask("set_mempolicy", mode=MEMORY_POLICIES.index(mode),
                  nodes=sum(1 << node for node in nodes))
 
-    def mbind(self, mode: str, *nodes: int, **span: int) -> None:
-        """Like set_mempolicy(), for the region alone."""
-        self.ask("mbind", mode=MEMORY_POLICIES.index(mode),
+    def mbind(self, mode: str, *nodes: int, move: bool = False, **span: int) -> None:
+        """Like set_mempolicy(), for the region alone. With `move`, its pages move too."""
+        self.ask("mbind", mode=MEMORY_POLICIES.index(mode), move=move,
                  nodes=sum(1 << node for node in nodes), **span)
 
     def lock(self, **span: int) -> None:
