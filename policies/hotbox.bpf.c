@@ -10,7 +10,9 @@
  */
 #include <farmem/rank.h>
 
-FARMEM_PARAM(u32, scan_ms, 250, 10, 600000, "the time between scans");
+#define DEFAULT_SCAN_MS 250
+
+FARMEM_PARAM(u32, scan_ms, DEFAULT_SCAN_MS, 10, 600000, "the time between scans");
 FARMEM_PARAM(u32, spill_ms, 120000, 100, 3600000,
 	     "pages idle for so long go on from the node to a swap-like backend");
 FARMEM_PARAM(u32, promote_mib, 1024, 0, 1048576, "the most MiB that are promoted in a second");
@@ -77,7 +79,7 @@ static u32 best_rate, stale_windows;
 static u64 paused_uses; /* in a scan; 0 unless paused */
 /* This scan ends a gap. Nearly every page has been used in so long, so it only clears the bits. */
 static bool after_gap;
-static volatile u32 interval_ms;
+static volatile u32 interval_ms = DEFAULT_SCAN_MS;
 
 static __always_inline union page_state after_scan(union page_state page, bool accessed)
 {
