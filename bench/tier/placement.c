@@ -1,11 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * placement PAGES SECONDS
+ * placement PAGES SECONDS busy|idle
  *
- * Fills PAGES pages. Then, for each line of input, it reads for SECONDS and says in JSON where
- * the reads were served. A line is "uniform", or a number of scattered pages to read by Zipf.
+ * Fills PAGES pages. Then, for each line of input, it touches them for SECONDS and says in JSON
+ * where the touches were served. A line is "SET LIFE WRITTEN_PAGES WRITES":
  *
- * The reads are paced, so that a page is read about as often as one of a real machine's many.
+ *   SET            "uniform", or a number of scattered pages to touch by Zipf's law
+ *   LIFE           the seconds after which, on average, a page's popularity passes on; 0 for never
+ *   WRITTEN_PAGES  the percentage of the pages whose touches are writes
+ *   WRITES         the percentage of the other touches that are writes
+ *
+ * The touches are paced, so that a page gets about as many as one of a real machine's many. In
+ * between the program is busy or idle. Linux paces its NUMA scans by CPU time, and so needs it busy.
  */
 #include <err.h>
 #include <math.h>
@@ -15,6 +21,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "bench/meter.h"
@@ -23,21 +30,27 @@
 #define ZIPF_EXPONENT 0.99
 
 enum {
-	READS_PER_PAGE = 4, /* in a second */
+	TOUCHES_PER_PAGE = 4, /* in a second */
 	STEPS = 20, /* in a second */
 	STEPS_PER_SURVEY = 4,
 	NEAR_NODE = 0,
+	SPINS = 1024, /* between two readings of the clock */
+};
+
+struct pattern {
+	size_t set, life, written_pages, writes;
+	double exponent;
 };
 
 struct page {
 	bool near;
-	bool awaited; /* promoted, and not read since */
+	bool awaited; /* promoted, and not touched since */
 };
 
 struct tally {
 	size_t promoted, used;
 	/* In the second half. */
-	size_t reads, near_reads, surveys, near_pages, promoted_late;
+	size_t touches, near_touches, surveys, near_pages, promoted_late;
 };
 
 static volatile uint64_t (*memory)[PAGE_WORDS];
@@ -48,6 +61,7 @@ static int *nodes;
 static unsigned int *by_rank;
 static float *popularity; /* cumulative */
 static uint64_t seed = 1;
+static bool busy;
 
 static void *allocate(size_t count, size_t size)
 {
@@ -123,50 +137,84 @@ static void survey(struct tally *tally, bool counts)
 	tally->surveys += counts;
 }
 
-static void read_some(struct tally *tally, bool counts)
+/* Each rank of the set changes places with any other, once in a life on average. */
+static void move_set(const struct pattern *pattern)
 {
-	for (size_t left = nr_pages * READS_PER_PAGE / STEPS; left; left--) {
-		size_t page = draw();
+	for (size_t left = pattern->life ? pattern->set / pattern->life / STEPS : 0; left; left--) {
+		size_t rank = random_next(&seed) % pattern->set;
+		size_t other = random_next(&seed) % nr_pages, page = by_rank[rank];
 
+		by_rank[rank] = by_rank[other];
+		by_rank[other] = page;
+	}
+}
+
+static void touch_some(const struct pattern *pattern, struct tally *tally, bool counts)
+{
+	for (size_t left = nr_pages * TOUCHES_PER_PAGE / STEPS; left; left--) {
+		size_t page = draw();
+		bool write = random_next(&seed) % 100 < pattern->writes;
+
+		if (write || page % 100 < pattern->written_pages)
+			memory[page][1] = left;
 		if (memory[page][0] != page + 1)
 			errx(1, "page %zu is wrong", page);
 		tally->used += pages[page].awaited;
 		pages[page].awaited = false;
-		tally->reads += counts;
-		tally->near_reads += counts && pages[page].near;
+		tally->touches += counts;
+		tally->near_touches += counts && pages[page].near;
 	}
 }
 
-/* Busy, as a program with work to do is: Linux paces its NUMA scans by CPU time. */
-static void spin_until(uint64_t ns)
+static void wait_until(uint64_t ns)
 {
+	struct timespec time = { (time_t)(ns / 1000000000), (long)(ns % 1000000000) };
+
+	if (!busy)
+		clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &time, NULL);
 	while (now_ns() < ns)
-		continue;
+		for (int spin = 0; spin < SPINS; spin++)
+			__asm__ volatile(".rept 32; nop; .endr");
 }
 
-static void run(const char *set, size_t steps)
+static struct pattern parse(char *line)
 {
-	bool uniform = !strcmp(set, "uniform");
+	const char *set = strsep(&line, " ");
+	struct pattern pattern = { .set = nr_pages };
+
+	if (strcmp(set, "uniform") != 0) {
+		pattern.set = number(set, 1, nr_pages);
+		pattern.exponent = ZIPF_EXPONENT;
+	}
+	pattern.life = number(strsep(&line, " ") ?: "", 0, 3600);
+	pattern.written_pages = number(strsep(&line, " ") ?: "", 0, 100);
+	pattern.writes = number(strsep(&line, " ") ?: "", 0, 100);
+	return pattern;
+}
+
+static void run(struct pattern pattern, size_t steps)
+{
 	struct tally tally = { 0 };
 	uint64_t start;
 	size_t near;
 
-	choose_set(uniform ? nr_pages : number(set, 1, nr_pages), uniform ? 0 : ZIPF_EXPONENT);
+	choose_set(pattern.set, pattern.exponent);
 	survey(&tally, false);
 	tally.promoted = 0;
 	for (size_t i = 0; i < nr_pages; i++)
 		pages[i].awaited = false;
 	start = now_ns();
 	for (size_t step = 1; step <= steps; step++) {
-		read_some(&tally, step > steps / 2);
+		move_set(&pattern);
+		touch_some(&pattern, &tally, step > steps / 2);
 		if (step % STEPS_PER_SURVEY == 0)
 			survey(&tally, step > steps / 2);
-		spin_until(start + step * (1000000000 / STEPS));
+		wait_until(start + step * (1000000000 / STEPS));
 	}
 	near = tally.near_pages / (tally.surveys ?: 1);
 	printf("{\"near_pages\": %zu, \"near_share\": %f, \"best_share\": %f, \"promoted\": %zu, "
 	       "\"used\": %zu, \"promoted_late\": %zu, \"seconds\": %f}\n",
-	       near, (double)tally.near_reads / (double)tally.reads,
+	       near, (double)tally.near_touches / (double)tally.touches,
 	       near ? popularity[near - 1] / popularity[nr_pages - 1] : 0, tally.promoted,
 	       tally.used, tally.promoted_late, (double)(now_ns() - start) / 1e9);
 	fflush(stdout);
@@ -174,15 +222,17 @@ static void run(const char *set, size_t steps)
 
 int main(int argc, char **argv)
 {
-	char line[32];
+	static const char *const manners[] = { "idle", "busy", NULL };
+	char line[64];
 
-	if (argc != 3)
-		errx(2, "usage: bench-placement PAGES SECONDS");
+	if (argc != 4)
+		errx(2, "usage: bench-placement PAGES SECONDS busy|idle");
 	nr_pages = number(argv[1], STEPS, 1UL << 24);
+	busy = choice(argv[3], manners);
 	fill();
 	puts("ready");
 	fflush(stdout);
 	while (fgets(line, sizeof(line), stdin))
-		run(strtok(line, "\n") ?: "", STEPS * number(argv[2], 1, 3600));
+		run(parse(line), STEPS * number(argv[2], 1, 3600));
 	return 0;
 }
