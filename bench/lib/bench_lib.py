@@ -197,7 +197,10 @@ PARTS = [*NATIVE, *EMULATED]
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; default all")
-    parts = parser.parse_args().parts or PARTS
+    parser.add_argument("--icount", action="store_true",
+                        help="give the guest one CPU, and a clock that counts instructions")
+    arguments = parser.parse_args()
+    parts = arguments.parts or PARTS
     if unknown := set(parts) - set(PARTS):
         parser.error(f"no part '{unknown.pop()}'; choose from {', '.join(PARTS)}")
     os.environ.pop("FARMEM_STORE", None)
@@ -208,7 +211,8 @@ def main() -> int:
             print("met   " if holds else "MISSED", text, flush=True)
             missed |= not holds
     if not IN_GUEST and set(parts) & set(EMULATED):
-        missed |= bool(subprocess.call(["tests/vm/run", "--timeout", "900", "--env",
+        clock = ["--icount", "--cpus", "1"] * arguments.icount
+        missed |= bool(subprocess.call(["tests/vm/run", *clock, "--timeout", "900", "--env",
                                         "PYTHONPATH=tests", "--", sys.executable, "-u",
                                         __file__, *parts]))
     return int(missed)

@@ -26,11 +26,6 @@ struct farmem_hash *farmem_hash_new_bytes(struct farmem_thread *thread, size_t u
 	return (struct farmem_hash *)slots;
 }
 
-void farmem_hash_free(struct farmem_thread *thread, struct farmem_hash *hash)
-{
-	(void)thread, (void)hash;
-}
-
 size_t farmem_hash_length(const struct farmem_hash *hash)
 {
 	(void)hash;

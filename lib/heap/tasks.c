@@ -7,7 +7,7 @@
 
 #define FIRST_OPTIONS_SIZE (offsetof(struct farmem_task_options, scope_bytes) + sizeof(size_t))
 #define DEFAULT_STACK_BYTES (256UL << 10)
-#define MIN_STACK_BYTES (32UL << 10)
+#define MIN_STACK_BYTES (64UL << 10) /* the library may log in to the server on it */
 #define MAX_STACK_BYTES (1UL << 30)
 #define MAX_IDLE 256
 
@@ -126,7 +126,7 @@ static int complete_options(const struct farmem_heap *heap, const struct farmem_
 	options->stack_bytes = options->stack_bytes ?: DEFAULT_STACK_BYTES;
 	options->scope_bytes = options->scope_bytes ?: heap->scope_bytes;
 	if (options->stack_bytes < MIN_STACK_BYTES || options->stack_bytes > MAX_STACK_BYTES)
-		return fail(EINVAL, "stack_bytes is %zu; give from 32 KiB to 1 GiB",
+		return fail(EINVAL, "stack_bytes is %zu; give from 64 KiB to 1 GiB",
 			    options->stack_bytes);
 	if (options->scope_bytes > heap->scope_bytes)
 		return fail(EINVAL, "a task's scope_bytes cannot pass the heap's, which is %zu",

@@ -179,6 +179,9 @@ int session_resume(struct session *session, struct outage *outage, int err)
 	for (uint64_t now; err && !is_final(outage, err, now = now_ns());) {
 		uint64_t left_ms = divide_up(outage->deadline_ns - now, NS_PER_MS);
 
+		/* Even then it tries once, so that the server can free the objects. */
+		if (outage->pause_ms && load_acquire(&session->closing))
+			break;
 		hang_up(session);
 		poll(NULL, 0, outage->pause_ms);
 		outage->pause_ms = least(2 * outage->pause_ms + 10, MAX_PAUSE_MS);

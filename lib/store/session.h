@@ -20,6 +20,7 @@ struct session {
 	struct keyfile key;
 	unsigned char token[WIRE_TOKEN_LEN];
 	uint64_t patience_ms; /* for which an outage is ridden out; 0 if it cannot be resumed */
+	bool closing; /* any thread may set it, to say that an outage is not worth waiting out */
 };
 
 /* A time without replies, in which connections may come and go. It starts as zeros. */

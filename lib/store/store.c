@@ -325,6 +325,7 @@ void store_close(struct store *store)
 	pthread_mutex_unlock(&stores_lock);
 	pthread_mutex_lock(&store->lock);
 	store->stopping = true;
+	store_release(&store->session.closing, true);
 	pthread_cond_signal(&store->posted);
 	pthread_mutex_unlock(&store->lock);
 	pthread_join(store->thread, NULL);

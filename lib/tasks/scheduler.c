@@ -9,10 +9,23 @@
 
 static __thread struct scheduler *own;
 
+/* A child must not run its parent's tasks, and may make a set of its own. */
+static void forget_own(void)
+{
+	own = NULL;
+}
+
+static void prepare_for_forks(void)
+{
+	pthread_atfork(NULL, NULL, forget_own);
+}
+
 int scheduler_init(struct scheduler *scheduler, void (*suspended)(struct task *task))
 {
+	static pthread_once_t once = PTHREAD_ONCE_INIT;
 	int err;
 
+	pthread_once(&once, prepare_for_forks);
 	if (own)
 		return fail(EBUSY, "this thread has a set of tasks already; spawn into that one");
 	*scheduler = (struct scheduler){ .ready_end = &scheduler->ready, .suspended = suspended };

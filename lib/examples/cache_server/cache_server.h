@@ -15,7 +15,6 @@
 #include <libfarmem/containers.h>
 #include <libfarmem/tasks.h>
 #include <stdbool.h>
-#include <sys/queue.h>
 
 #define PROTOCOL_VERSION "1.6.0" /* of memcached, by which clients choose their commands */
 #define MAX_KEY 250
@@ -122,9 +121,8 @@ bool text_is(struct text text, const char *string);
 /* commands.c */
 void execute(struct farmem_thread *thread, struct request *request);
 
-/* connection.c. The first takes over @fd. */
+/* connection.c. Takes over @fd. */
 void connection_start(struct farmem_tasks *tasks, int fd);
-void connections_shut_down(void);
 
 /* items.c. Those that return int give 0 or a negative errno. */
 struct item {
@@ -151,7 +149,6 @@ int copy_resize(struct copy *copy, size_t size);
 void copy_free(struct copy *copy);
 
 int items_open(struct farmem_thread *thread);
-void items_close(struct farmem_thread *thread);
 size_t items_count(void);
 
 /* Whoever changes an item holds this, from before reading it. */

@@ -17,7 +17,6 @@
 #define KEPT_BYTES (64 << 10) /* a larger buffer is freed once it is empty */
 
 struct connection {
-	LIST_ENTRY(connection) entry;
 	struct farmem_tasks *tasks;
 	int fd;
 	bool ending;
@@ -30,10 +29,6 @@ struct connection {
 	size_t nr_running, nr_requests, nr_changes;
 	struct request window[WINDOW];
 };
-
-static struct farmem_mutex connections_mutex;
-static LIST_HEAD(, connection) connections;
-static bool shut_down;
 
 static void send_output(struct connection *connection)
 {
@@ -183,10 +178,6 @@ static void serve(struct farmem_thread *thread, void *argument)
 {
 	struct connection *connection = argument;
 
-	farmem_lock(&connections_mutex);
-	LIST_INSERT_HEAD(&connections, connection, entry);
-	connection->ending = shut_down;
-	farmem_unlock(&connections_mutex);
 	server.total_connections++;
 	server.nr_connections++;
 
@@ -194,9 +185,6 @@ static void serve(struct farmem_thread *thread, void *argument)
 		answer_input(thread, connection);
 
 	server.nr_connections--;
-	farmem_lock(&connections_mutex);
-	LIST_REMOVE(connection, entry);
-	farmem_unlock(&connections_mutex);
 	close(connection->fd);
 	buffer_free(&connection->input);
 	buffer_free(&connection->output);
@@ -215,15 +203,4 @@ void connection_start(struct farmem_tasks *tasks, int fd)
 		return;
 	free(connection);
 	close(fd);
-}
-
-void connections_shut_down(void)
-{
-	const struct connection *connection;
-
-	farmem_lock(&connections_mutex);
-	shut_down = true;
-	LIST_FOREACH(connection, &connections, entry)
-		shutdown(connection->fd, SHUT_RDWR);
-	farmem_unlock(&connections_mutex);
 }

@@ -87,11 +87,6 @@ int items_open(struct farmem_thread *thread)
 	return table ? 0 : -errno;
 }
 
-void items_close(struct farmem_thread *thread)
-{
-	farmem_hash_free(thread, table);
-}
-
 size_t items_count(void)
 {
 	return farmem_hash_length(table);

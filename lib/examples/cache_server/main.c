@@ -12,7 +12,6 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/resource.h>
-#include <sys/signalfd.h>
 
 #include "cache_server.h"
 
@@ -27,7 +26,6 @@
 	"LOCAL_SIZE, such as 64M, is the memory for items; the rest are in $FARMEM_STORE.\n"
 
 struct worker {
-	pthread_t id;
 	struct farmem_thread *thread;
 	struct farmem_tasks *tasks;
 };
@@ -35,7 +33,7 @@ struct worker {
 struct server server;
 
 static struct worker workers[MAX_THREADS];
-static int listener, signals;
+static int listener;
 
 /* The workers accept in turn, so that each gets its share of the clients. */
 static struct farmem_mutex accepting;
@@ -93,25 +91,12 @@ static void listen_on_loopback(void)
 		setrlimit(RLIMIT_NOFILE, &(struct rlimit){ files.rlim_max, files.rlim_max });
 }
 
-static void catch_signals(void)
-{
-	sigset_t set;
-
-	sigemptyset(&set);
-	sigaddset(&set, SIGINT);
-	sigaddset(&set, SIGTERM);
-	signals = signalfd(-1, &set, SFD_CLOEXEC);
-	if (signals < 0 || sigprocmask(SIG_BLOCK, &set, NULL))
-		err(1, "cannot catch signals");
-}
-
-/* Returns -1 once the listener has been shut down. */
 static int accept_client(void)
 {
 	for (;;) {
 		int fd = accept4(listener, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
 
-		if (fd >= 0 || errno == EINVAL)
+		if (fd >= 0)
 			return fd;
 		if (errno != EAGAIN || farmem_wait_fd(listener, POLLIN, -1) < 0)
 			farmem_wait_fd(-1, 0, RETRY_MS);
@@ -124,7 +109,7 @@ static void accept_clients(struct farmem_thread *thread, void *argument)
 	int fd;
 
 	(void)thread;
-	do {
+	for (;;) {
 		farmem_lock(&accepting);
 		while (worker != &workers[turn % server.nr_threads])
 			farmem_cond_wait(&turn_changed, &accepting);
@@ -132,9 +117,8 @@ static void accept_clients(struct farmem_thread *thread, void *argument)
 		turn++;
 		farmem_cond_broadcast(&turn_changed);
 		farmem_unlock(&accepting);
-		if (fd >= 0)
-			connection_start(worker->tasks, fd);
-	} while (fd >= 0);
+		connection_start(worker->tasks, fd);
+	}
 }
 
 static void *work(void *argument)
@@ -144,9 +128,24 @@ static void *work(void *argument)
 	worker->tasks = farmem_tasks_new(worker->thread, NULL);
 	if (!worker->tasks || farmem_spawn(worker->tasks, accept_clients, worker))
 		errx(1, "%s", farmem_error());
-	farmem_tasks_free(worker->tasks);
-	farmem_detach(worker->thread);
+	farmem_tasks_run(worker->tasks);
 	return NULL;
+}
+
+static void *sweep(void *thread)
+{
+	while (!farmem_wait_fd(-1, 0, RECLAIM_MS))
+		items_reclaim(thread);
+	return NULL;
+}
+
+static void start(void *(*run)(void *), void *argument)
+{
+	pthread_t id;
+
+	errno = pthread_create(&id, NULL, run, argument);
+	if (errno)
+		err(1, "cannot start a thread");
 }
 
 static struct farmem_thread *attach(void)
@@ -162,6 +161,7 @@ int main(int argc, char **argv)
 {
 	struct farmem_options options = { .size = sizeof(options) };
 	struct farmem_thread *thread;
+	sigset_t endings;
 
 	if (argc < 3 || argc > 4) {
 		bool asked = argc == 2 && (!strcmp(argv[1], "--help") || !strcmp(argv[1], "-h"));
@@ -178,26 +178,19 @@ int main(int argc, char **argv)
 	thread = attach();
 	if (items_open(thread))
 		errx(1, "%s", farmem_error());
-	catch_signals();
 	listen_on_loopback();
+
+	sigemptyset(&endings);
+	sigaddset(&endings, SIGINT);
+	sigaddset(&endings, SIGTERM);
+	sigprocmask(SIG_BLOCK, &endings, NULL);
+	start(sweep, thread);
 	for (struct worker *worker = workers; worker < workers + server.nr_threads; worker++) {
 		worker->thread = attach();
-		errno = pthread_create(&worker->id, NULL, work, worker);
-		if (errno)
-			err(1, "cannot start a thread");
+		start(work, worker);
 	}
 	printf("listening on 127.0.0.1:%u\n", server.port);
 	fflush(stdout);
-
-	while (!farmem_wait_fd(signals, POLLIN, RECLAIM_MS))
-		items_reclaim(thread);
-
-	shutdown(listener, SHUT_RDWR);
-	connections_shut_down();
-	for (size_t i = 0; i < server.nr_threads; i++)
-		pthread_join(workers[i].id, NULL);
-	items_close(thread);
-	farmem_detach(thread);
-	farmem_close(server.heap);
-	return 0;
+	/* On exit, the library has the store free the items. */
+	return sigwait(&endings, &(int){ 0 });
 }

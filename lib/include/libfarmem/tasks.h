@@ -24,7 +24,7 @@ struct farmem_tasks;
 /* Start from all zeros. Later releases add fields at the end. */
 struct farmem_task_options {
 	size_t size; /* sizeof(struct farmem_task_options) */
-	size_t stack_bytes; /* from 32 KiB to 1 GiB; default 256 KiB, taken as it is used */
+	size_t stack_bytes; /* from 64 KiB to 1 GiB; default 256 KiB, taken as it is used */
 	/*
 	 * What a task's scope is sure to be able to fetch: by default, and at most,
 	 * the heap's. The less it is, the more tasks can wait inside scopes at once.
