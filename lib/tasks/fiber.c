@@ -1,7 +1,11 @@
 // SPDX-License-Identifier: MIT
+/* A fortified _longjmp() refuses to go to another stack. */
+#undef _FORTIFY_SOURCE
 #include "fiber.h"
 
+#include <stdlib.h>
 #include <sys/mman.h>
+#include <ucontext.h>
 
 /* More than a page, since a function with a large frame would step over one. */
 #define GUARD_BYTES (64UL << 10)
@@ -17,10 +21,10 @@ WEAK void __tsan_destroy_fiber(void *fiber);
 WEAK void __tsan_switch_to_fiber(void *fiber, unsigned int flags);
 
 /* This is also how the bounds of the thread's own stack become known. */
-static void arrive(struct fiber *fiber, void *fake_stack)
+static void arrive(struct fiber *fiber)
 {
 	if (__sanitizer_finish_switch_fiber)
-		__sanitizer_finish_switch_fiber(fake_stack, &fiber->caller->stack,
+		__sanitizer_finish_switch_fiber(fiber->fake_stack, &fiber->caller->stack,
 						&fiber->caller->stack_bytes);
 }
 
@@ -29,8 +33,24 @@ static void start(unsigned int high, unsigned int low)
 {
 	struct fiber *fiber = (struct fiber *)((uintptr_t)high << 32 | low);
 
-	arrive(fiber, NULL);
+	arrive(fiber);
 	fiber->run(fiber);
+}
+
+/* Its frame never ends, so AddressSanitizer's marks on it would stay on the caller's stack. */
+static __attribute__((noinline, noreturn, no_sanitize_address)) void jump_to_start(
+	struct fiber *fiber)
+{
+	ucontext_t context;
+
+	getcontext(&context);
+	context.uc_link = NULL;
+	context.uc_stack =
+		(stack_t){ .ss_sp = (void *)fiber->stack, .ss_size = fiber->stack_bytes };
+	makecontext(&context, (void (*)(void))start, 2, (unsigned int)((uintptr_t)fiber >> 32),
+		    (unsigned int)(uintptr_t)fiber);
+	setcontext(&context);
+	abort();
 }
 
 int fiber_init(struct fiber *fiber, size_t stack_bytes, void (*run)(struct fiber *fiber))
@@ -46,13 +66,6 @@ int fiber_init(struct fiber *fiber, size_t stack_bytes, void (*run)(struct fiber
 				 .stack = guard + GUARD_BYTES,
 				 .stack_bytes = stack_bytes,
 				 .tsan = __tsan_create_fiber ? __tsan_create_fiber(0) : NULL };
-	getcontext(&fiber->context);
-	fiber->context.uc_stack =
-		(stack_t){ .ss_sp = (void *)fiber->stack, .ss_size = fiber->stack_bytes };
-	makecontext(&fiber->context, (void (*)(void))start, 2,
-		    (unsigned int)((uintptr_t)fiber >> 32), (unsigned int)(uintptr_t)fiber);
-	/* AddressSanitizer would otherwise forget the bounds of its variables at each switch. */
-	fiber->context.uc_stack = (stack_t){ 0 };
 	return 0;
 
 unmap:
@@ -72,15 +85,19 @@ void fiber_destroy(struct fiber *fiber)
 
 void fiber_switch(struct fiber *from, struct fiber *to)
 {
-	void *fake_stack = NULL;
-
 	to->caller = from;
+	from->started = true;
+	if (_setjmp(from->registers)) {
+		arrive(from);
+		return;
+	}
 	if (__sanitizer_start_switch_fiber)
-		__sanitizer_start_switch_fiber(&fake_stack, to->stack, to->stack_bytes);
+		__sanitizer_start_switch_fiber(&from->fake_stack, to->stack, to->stack_bytes);
 	if (to->tsan) {
 		from->tsan = __tsan_get_current_fiber();
 		__tsan_switch_to_fiber(to->tsan, 0);
 	}
-	swapcontext(&from->context, &to->context);
-	arrive(from, fake_stack);
+	if (to->started)
+		_longjmp(to->registers, 1);
+	jump_to_start(to);
 }

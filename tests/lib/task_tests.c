@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <poll.h>
 #include <pthread.h>
+#include <signal.h>
 #include <stdio.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -156,6 +157,38 @@ static void test_a_task_has_its_own_errors(void **state)
 	}
 	assert_int_equal(scene.ended, 6);
 	assert_non_null(strstr(farmem_error(), "is NULL"));
+	end(&scene);
+}
+
+static bool is_blocked(int number)
+{
+	sigset_t set;
+
+	expect(!pthread_sigmask(SIG_BLOCK, NULL, &set));
+	return sigismember(&set, number);
+}
+
+static void note_the_mask(struct farmem_thread *thread, void *argument)
+{
+	struct scene *scene = argument;
+
+	(void)thread;
+	scene->ended += is_blocked(SIGUSR1);
+}
+
+static void test_a_task_has_its_threads_signal_mask(void **state)
+{
+	struct scene scene = begin(*state, 0);
+	sigset_t set;
+
+	sigemptyset(&set);
+	sigaddset(&set, SIGUSR1);
+	for (size_t round = 0; round < 3; round++) {
+		spawn(&scene, 1, note_the_mask);
+		expect(!pthread_sigmask(round == 1 ? SIG_BLOCK : SIG_UNBLOCK, &set, NULL));
+		assert_int_equal(farmem_tasks_run(scene.tasks), 0);
+		assert_int_equal(scene.ended, round > 0);
+	}
 	end(&scene);
 }
 
@@ -336,6 +369,7 @@ int run_task_tests(void)
 		heap_test(test_tasks_that_miss_one_object_fetch_it_once),
 		heap_test(test_each_tasks_scope_gets_its_share_and_keeps_it),
 		heap_test(test_a_task_has_its_own_errors),
+		heap_test(test_a_task_has_its_threads_signal_mask),
 		heap_test(test_an_event_loop_runs_tasks_through_the_descriptor),
 		heap_test(test_the_loop_can_wait_for_what_a_task_holds),
 		heap_test(test_locks_work_between_threads_and_their_tasks),

@@ -5,9 +5,9 @@
  * requests share round trips. Errors are as in objects.h.
  *
  * A task has its own handle, scopes, errno and farmem_error(). It never changes
- * thread, and shares the program's other thread-local variables with the tasks
- * beside it. Anything that blocks outside this library stops all of them, so use
- * farmem_wait_fd() for I/O, and hold no pthread lock across a call that may wait.
+ * thread, and shares the signal mask and the program's thread-local variables with
+ * the tasks beside it. Anything that blocks outside this library stops all of them,
+ * so use farmem_wait_fd() for I/O, and hold no pthread lock across a call that may wait.
  */
 #ifndef LIBFARMEM_TASKS_H
 #define LIBFARMEM_TASKS_H
