@@ -351,6 +351,46 @@ static void test_retaining_everything_ends_in_an_error(void **state)
 	flood(f);
 }
 
+struct watch {
+	pthread_t first;
+	bool inside, second_seen;
+};
+
+static enum farmem_verdict note_thread(void *context, struct farmem_ptr *ptr, const void *object,
+				       size_t size)
+{
+	struct watch *watch = context;
+
+	expect(ptr && object && size);
+	expect(!__atomic_exchange_n(&watch->inside, true, __ATOMIC_RELAXED));
+	usleep(100);
+	watch->first = watch->first ?: pthread_self();
+	if (watch->first != pthread_self())
+		__atomic_store_n(&watch->second_seen, true, __ATOMIC_RELAXED);
+	__atomic_store_n(&watch->inside, false, __ATOMIC_RELAXED);
+	return FARMEM_EVACUATE;
+}
+
+static void test_more_threads_get_more_workers_but_handlers_take_turns(void **state)
+{
+	static struct watch watch;
+	const struct fixture *f = *state;
+	int handler = farmem_add_handler(f->heap, note_thread, &watch);
+	struct farmem_thread *others[] = { attach(f->heap), attach(f->heap), attach(f->heap) };
+	size_t count = 2 * BUDGET / FARMEM_MAX_OBJECT;
+
+	alarm(HANG_SECONDS);
+	while (!__atomic_load_n(&watch.second_seen, __ATOMIC_RELAXED)) {
+		struct farmem_ptr *ptrs = make_objects(f, count, FARMEM_MAX_OBJECT, handler);
+
+		check_objects(f, ptrs, count);
+		free_objects(f, ptrs, count);
+	}
+	alarm(0);
+	for (size_t i = 0; i < 3; i++)
+		farmem_detach(others[i]);
+}
+
 struct gate {
 	bool shut;
 	sem_t reached, opened;
@@ -431,6 +471,7 @@ int run_heap_tests(void)
 		heap_test(test_scopes_nested_in_opposite_orders_do_not_deadlock),
 		heap_test(test_prefetches_share_round_trips),
 		heap_test(test_handlers_decide_what_leaves),
+		heap_test(test_more_threads_get_more_workers_but_handlers_take_turns),
 		heap_test(test_retaining_everything_ends_in_an_error),
 		heap_test(test_no_thread_waits_while_a_stuck_heap_tries_again),
 		heap_test(test_a_shared_pointer_can_lie_in_a_far_object),

@@ -63,11 +63,20 @@ def test_a_programs_own_timeout_ends_the_attempts():
         assert ask("put 1") == {"OK": 0, "ENOTCONN": 1} and relay.connections > 2
 
 
-@pytest.mark.parametrize("command", ["", "exit"], ids=["closed", "left-open"])
+@pytest.mark.slow
+def test_closing_does_not_wait_for_an_outage_to_end():
+    with Server("tcp") as server, Relay(server) as relay, client(relay.environment()) as ask:
+        relay.down = True
+        wait_for(lambda: relay.connections > 2, "a keepalive to fail")
+        ask.process.stdin.close()
+        assert ask.process.wait(60) == 0
+
+
+@pytest.mark.parametrize("command", ["", "exit\n"], ids=["closed", "left-open"])
 def test_a_program_that_ends_does_not_keep_its_memory_for_the_grace_time(command):
     with Server("tcp") as server:
         with client(server.environment()) as ask:
             assert ask("write 1500") == {"OK": 1500}
             wait_for(server.used, "the status file")
-            print(command, file=ask.process.stdin, flush=True)
+            ask.process.stdin.write(command)
         wait_for(lambda: not server.used(), "the server to take its memory back")

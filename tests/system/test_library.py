@@ -4,6 +4,7 @@
 
 import contextlib
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,24 @@ def test_the_model_over_rdma():
 
 def test_a_lost_server_gives_errors():
     parts.check_loss("rdma", "restart")
+
+
+@pytest.mark.slow
+def test_a_heap_resumes_over_rdma_with_a_request_in_flight():
+    """The heap gives up on a silent connection, and dials again."""
+    def connections():
+        return set(re.findall(r"cm-idn (\d+)", "".join(
+            line for line in run("rdma", "resource", "show", "cm_id").stdout.splitlines(True)
+            if "lib-client" in line)))
+
+    with Server("rdma") as server, client(server.environment()) as ask:
+        assert ask("write 1500") == {"OK": 1500}
+        first = connections()
+        with server.stopped():
+            print("put 20", file=ask.process.stdin, flush=True)
+            wait_for(lambda: connections() - first, "another connection")
+        assert ask.answer() == ask("get 20") == {"OK": 20}
+        assert ask("check") == {"OK": 1500} and ask("reconnects") == {"OK": 1}
 
 
 def test_a_quota_holds_and_a_dead_client_gives_its_memory_back():
