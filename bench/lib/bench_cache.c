@@ -29,14 +29,6 @@ static struct client clients[MAX_CONNECTIONS];
 static const uint64_t *trace;
 static size_t next_in_trace;
 
-static char *add_key(char *to, uint64_t key)
-{
-	to = stpcpy(to, "key:");
-	for (size_t i = KEY_BYTES - 4; i--; key /= 10)
-		to[i] = '0' + key % 10;
-	return to + KEY_BYTES - 4;
-}
-
 static char *add_item(char *to, uint64_t key, const char *numbers)
 {
 	to = stpcpy(add_key(to, key), numbers);

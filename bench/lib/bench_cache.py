@@ -13,8 +13,8 @@ from lib.parts import PROGRAMS, Server
 
 ON_OBJECTS = BUILD / "examples/cache_server"
 PLAIN = PROGRAMS / "cache_server-plain"
-OUTSIDE_HEAP = 11 * MIB // 4  # stacks, buffers and the kernel's memory, which must fit too
-PAGING_THREADS = (1, 4)
+OUTSIDE_HEAP = 7 * MIB // 2  # stacks, buffers and the kernel's memory, which must fit too
+PAGING_THREADS = (1, 2, 8)
 SHAPES = ((1, 64), (4, 16), (64, 1))  # connections, and the requests in progress on each
 TARGET_SHAPE = (4, 16)
 ROUNDS = 3
@@ -25,7 +25,7 @@ class Cache:
 
     def __init__(self, stack: contextlib.ExitStack, name: str, environment: dict[str, str],
                  program: Path, size: int, threads: int) -> None:
-        self.name, self.paged = name, program == PLAIN
+        self.name, self.paged = name, False
         self.cgroup = stack.enter_context(Cgroup())
         # So that its code is cached at another's expense.
         run(program, "--help")
@@ -35,6 +35,11 @@ class Cache:
         self.cgroup.processes.append(process)
         assert process.stdout
         self.port = int(process.stdout.readline().rpartition(":")[2])
+
+    def page(self, budget: int) -> None:
+        self.paged = True
+        self.cgroup.attach("--backend", "pool", "--local", f"{budget}B")
+        wait_for(lambda: self.cgroup.read_int("memory.current") <= budget, "the table to go far")
 
     def counts(self) -> tuple[int, int]:
         """Misses and bytes moved, so far."""
@@ -66,7 +71,7 @@ class Clients:
 
     def measure(self, cache: Cache, shape: tuple[int, int]) -> list[float]:
         """Microseconds, misses and bytes, for each request."""
-        requests = 2048 if cache.paged or shape[1] == 1 else 8192
+        requests = 1024 if cache.paged else 2048 if shape[1] == 1 else 8192
         before = cache.counts()
         seconds = self.send(cache, shape, requests)
         return [seconds * 1e6 / requests, *((now - then) / (requests + shape[0])
@@ -74,21 +79,21 @@ class Clients:
 
 
 def prepare(stack: contextlib.ExitStack, clients: Clients, budget: int) -> list[Cache]:
-    """Filled, at their budgets and warm. The first is on far objects."""
+    """Filled, at their budgets and warm: on far objects, all local, and then paged."""
     server = stack.enter_context(Server("rdma", 640 * MIB))
-    farmemctl("backend", "add", "pool", server.store, "--key", server.key, "--size", "160M")
+    farmemctl("backend", "add", "pool", server.store, "--key", server.key, "--size", "200M")
     stack.callback(farmemctl, "backend", "remove", "pool")
-    caches = [Cache(stack, "far objects", server.environment(), ON_OBJECTS, budget - OUTSIDE_HEAP, 1)]
+    objects = Cache(stack, "far objects", server.environment(), ON_OBJECTS, budget - OUTSIDE_HEAP, 1)
+    clients.send(objects, (1, 256), 0)
+    clients.send(objects, TARGET_SHAPE, 65536)
+
     # A plain table leaves the heap untouched, so its size costs nothing.
-    caches += [Cache(stack, f"paging, {threads} thread{'s' * (threads > 1)}",
-                     server.environment(FARMEM_STORE=""), PLAIN, 16 * MIB, threads)
-               for threads in PAGING_THREADS]
-    for cache in caches:
-        clients.send(cache, (1, 256), 0)
-        if cache.paged:
-            cache.cgroup.attach("--backend", "pool", "--local", f"{budget}B")
-            wait_for(lambda: cache.cgroup.read_int("memory.current") <= budget, "it to go far")
-        clients.send(cache, TARGET_SHAPE, 8192 if cache.paged else 131072)
+    plain = server.environment(FARMEM_STORE=""), PLAIN, 16 * MIB
+    caches = [objects, Cache(stack, "all local", *plain, 1)]
+    for threads in PAGING_THREADS:
+        caches.append(Cache(stack, f"paging, {threads} thread{'s' * (threads > 1)}", *plain, threads))
+        caches[-1].page(budget)
+        clients.send(caches[-1], TARGET_SHAPE, 4096)
     return caches
 
 
@@ -101,7 +106,7 @@ def compare() -> Iterator[tuple[bool, str]]:
         for shape in SHAPES:
             rounds = [[clients.measure(cache, shape) for cache in caches] for _ in range(ROUNDS)]
             figures = [[median(column) for column in zip(*own)] for own in zip(*rounds)]
-            gains[shape] = min(paged[0] for paged in figures[1:]) / figures[0][0]
+            gains[shape] = min(paged[0] for paged in figures[2:]) / figures[0][0]
             print(f"       {shape[0]} connections of {shape[1]} requests: {gains[shape]:.1f} times")
             for cache, (micros, misses, moved) in zip(caches, figures):
                 print(f"         {cache.name}: {micros:.1f} us (emulated), {misses:.2f} misses and "
