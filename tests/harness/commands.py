@@ -68,3 +68,10 @@ def wait_for(condition: Callable[[], T], what: str = "", timeout: float = 60,
 def await_call(process: Any, function: str) -> None:
     """Wait until a process, or anything else with a pid, sleeps under a function of the kernel."""
     wait_for(lambda: function in Path(f"/proc/{process.pid}/stack").read_text(), function)
+
+
+def emulator_of(runner: int) -> int:
+    """To stop a guest with SIGSTOP. The runner's own way to pause would stop its clock too."""
+    children = Path(f"/proc/{runner}/task/{runner}/children").read_text().split()
+    [pid] = [pid for pid in children if "qemu" in Path(f"/proc/{pid}/comm").read_text()]
+    return int(pid)

@@ -5,11 +5,11 @@ import os
 import signal
 import subprocess
 import time
-from pathlib import Path
 
 import pytest
 
 from harness import TOP
+from harness.commands import emulator_of
 
 pytestmark = pytest.mark.slow
 
@@ -29,13 +29,6 @@ with open_backend("zram") as zram, Cgroup(memory_max="32M") as cgroup:
         memory.stop()
         memory.verify()
 """
-
-
-def emulator_of(runner):
-    """The runner's own way to pause would stop the guest's clock too."""
-    children = Path(f"/proc/{runner}/task/{runner}/children").read_text().split()
-    [pid] = [pid for pid in children if "qemu" in Path(f"/proc/{pid}/comm").read_text()]
-    return int(pid)
 
 
 def test_a_pause_does_not_pass_for_a_backend_that_hangs():

@@ -5,11 +5,13 @@ import contextlib
 import itertools
 import os
 import random
+import signal
 import time
 from typing import NamedTuple
 
 import pytest
 from harness import MIB, wait_for
+from harness.commands import emulator_of
 
 from .guests import Guest
 
@@ -258,7 +260,9 @@ def test_a_pause_of_the_client_does_not_count_towards_the_timeout(site, stack):
         with unplugged(server):
             client.await_server(server.endpoint(), "state", "down")
             client.do("send", "verify")
-            pause.enter_context(paused(client))
+            emulator = emulator_of(site.client.process.pid)
+            os.kill(emulator, signal.SIGSTOP)
+            pause.callback(os.kill, emulator, signal.SIGCONT)
         time.sleep(16)
     client.do("receive")
 
