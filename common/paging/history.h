@@ -11,7 +11,7 @@
 #include "bpf/farmem_abi.h"
 
 #define farmem_for_each_page_in(bit, word) \
-	for (__u64 left_ = (word); left_ && (bit = __builtin_ctzll(left_), 1); left_ &= left_ - 1)
+	for (__u64 left_ = (word); left_ && ((bit) = __builtin_ctzll(left_), 1); left_ &= left_ - 1)
 
 /* As policies see it. */
 struct farmem_page_data {

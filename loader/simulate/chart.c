@@ -72,11 +72,11 @@ static double y_of(const struct plot *plot, double count)
 	return PLOT_TOP + PLOT_HEIGHT - count / plot->most_count * PLOT_HEIGHT;
 }
 
-/* The least of 1, 2 or 5 times a power of ten with which TICKS steps reach @most. */
+/* The least of 1, 2, 3 or 5 times a power of ten with which TICKS steps reach @most. */
 static uint64_t round_step(uint64_t most)
 {
 	for (uint64_t power = 1;; power *= 10)
-		for (uint64_t digit = 1; digit <= 5; digit = digit * 5 / 2)
+		for (uint64_t digit = 1; digit <= 5; digit += 1 + (digit == 3))
 			if (digit * power * TICKS >= most)
 				return digit * power;
 }

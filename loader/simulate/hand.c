@@ -18,20 +18,55 @@ static bool any(const __u64 pages[FARMEM_EXTENT_WORDS])
 	return all;
 }
 
-/* As in the module, a victim that has been used since it was chosen stays. */
-uint64_t evict_victims(struct machine *machine, uint32_t extent, __u64 *victims, uint64_t most)
+static __u64 *part_of_batch(struct machine *machine, uint32_t extent)
 {
+	struct extent_state *state = &machine->extents[extent];
+	struct hand *hand = &machine->hand;
+
+	if (!state->part) {
+		hand->batch[hand->nr_parts] = (struct batch_part){ .extent = extent };
+		state->part = ++hand->nr_parts;
+	}
+	return hand->batch[state->part - 1].pages;
+}
+
+/*
+ * Moves up to @most of @victims to the batch, and returns how many. One that has been used since it
+ * was chosen stays, as in the module.
+ */
+static uint64_t take_victims(struct machine *machine, uint32_t extent, __u64 *victims,
+			     uint64_t most)
+{
+	uint16_t part = machine->extents[extent].part;
 	uint64_t taken = 0;
 
 	for (uint32_t i = 0; i < FARMEM_EXTENT_WORDS; i++) {
 		uint32_t first = extent * FARMEM_EXTENT_PAGES + i * 64;
 		const struct word *word = word_of(machine, first);
 
-		victims[i] &= word->local & ~word->accessed;
-		for (; victims[i] && taken < most; victims[i] &= victims[i] - 1, taken++)
-			page_evict(machine, first + __builtin_ctzll(victims[i]));
+		victims[i] &= word->local & ~word->accessed &
+			      ~(part ? machine->hand.batch[part - 1].pages[i] : 0);
+		for (; victims[i] && taken < most; victims[i] &= victims[i] - 1, taken++) {
+			part_of_batch(machine, extent)[i] |= victims[i] & -victims[i];
+			page_take(machine, first + __builtin_ctzll(victims[i]));
+		}
 	}
 	return taken;
+}
+
+static void evict_batch(struct machine *machine)
+{
+	struct hand *hand = &machine->hand;
+	unsigned int bit;
+
+	for (const struct batch_part *part = hand->batch; part < hand->batch + hand->nr_parts;
+	     part++) {
+		machine->extents[part->extent].part = 0;
+		for (uint32_t i = 0; i < FARMEM_EXTENT_WORDS; i++)
+			farmem_for_each_page_in(bit, part->pages[i]) page_evict(
+				machine, part->extent * FARMEM_EXTENT_PAGES + i * 64 + bit);
+	}
+	hand->nr_parts = 0;
 }
 
 static void choose_victims(struct machine *machine, uint64_t wanted)
@@ -70,7 +105,7 @@ static bool end_lap(struct machine *machine)
 }
 
 /* Returns as end_lap() does. */
-static bool evict_batch(struct machine *machine, uint64_t pages, uint64_t wanted)
+static bool gather(struct machine *machine, uint64_t pages, uint64_t wanted)
 {
 	struct hand *hand = &machine->hand;
 	uint64_t first_lap = hand->laps;
@@ -78,7 +113,7 @@ static bool evict_batch(struct machine *machine, uint64_t pages, uint64_t wanted
 	hooks_update_group(machine);
 	while (pages && hand->laps - first_lap < FARMEM_GATHERING_LAPS) {
 		if (any(hand->victims)) {
-			uint64_t taken = evict_victims(machine, hand->extent, hand->victims, pages);
+			uint64_t taken = take_victims(machine, hand->extent, hand->victims, pages);
 
 			hand->lap.taken |= taken;
 			pages -= taken;
@@ -99,13 +134,13 @@ static bool evict_batch(struct machine *machine, uint64_t pages, uint64_t wanted
 
 void hand_make_room(struct machine *machine, uint64_t pages)
 {
-	while (machine->usage + pages > machine->high) {
+	for (bool more = true; more && machine->usage + pages > machine->high;) {
 		uint64_t batch = farmem_batch_pages(machine->usage, FARMEM_MAX_BATCH_PAGES);
 
 		/* The module allows no budget that is so small that this matters. */
 		batch = MIN(batch, machine->budget / 16 ?: 1);
-		if (!evict_batch(machine, batch, machine->usage + pages - machine->high))
-			return;
+		more = gather(machine, batch, machine->usage + pages - machine->high);
+		evict_batch(machine);
 	}
 }
 
@@ -132,7 +167,8 @@ static uint64_t scan_extent(struct machine *machine, uint32_t extent)
 	if (pages)
 		hook_call(machine, HOOK_SCAN, (uintptr_t)shown);
 	look_end(machine, victims);
-	evict_victims(machine, extent, victims, FARMEM_EXTENT_PAGES);
+	take_victims(machine, extent, victims, FARMEM_EXTENT_PAGES);
+	evict_batch(machine);
 	return pages;
 }
 

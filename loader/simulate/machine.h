@@ -20,7 +20,7 @@
 /* What things take. A recorded trace has its own times, so that it needs only the last two. */
 #define ACCESS_NS 100
 #define FAULT_NS 20000
-#define PREFETCH_PAGE_NS 4000
+#define PREFETCH_PAGE_NS 10000
 #define SCAN_PAGE_NS 20
 
 /* The result of a simulation. */
@@ -76,6 +76,7 @@ struct extent_state {
 	uint32_t data; /* the address of its struct farmem_page_data, or 0 if it is packed */
 	uint32_t first_packed;
 	uint16_t nr_local, nr_far;
+	uint16_t part; /* of the batch that has pages of it, plus one; or 0 */
 };
 
 /* What hooks are shown. It is in the sandbox, so the machine never trusts what it finds here. */
@@ -92,6 +93,12 @@ struct shown {
 	struct farmem_page_data unpacked;
 };
 
+/* The victims in one extent. */
+struct batch_part {
+	uint32_t extent;
+	__u64 pages[FARMEM_EXTENT_WORDS];
+};
+
 struct hand {
 	uint32_t next; /* an extent */
 	uint64_t laps;
@@ -100,6 +107,9 @@ struct hand {
 	/* The victims that are left of the last extent, valid until the next scan. */
 	uint32_t extent;
 	__u64 victims[FARMEM_EXTENT_WORDS];
+	/* As in the module, these stay mapped until the batch is full, and a new lap sees them. */
+	struct batch_part batch[FARMEM_MAX_BATCH_PAGES];
+	uint32_t nr_parts;
 };
 
 struct scanner {
@@ -218,6 +228,9 @@ void page_prepare(const struct machine *machine, uint32_t place);
 /* @offset, within the page, and @flags are for the arrived hook. */
 void page_bring_in(struct machine *machine, uint32_t place, uint32_t offset, uint32_t flags);
 void page_create(struct machine *machine, uint32_t place);
+
+/* Eviction has two steps. The page is still local after the first. */
+void page_take(struct machine *machine, uint32_t place);
 void page_evict(struct machine *machine, uint32_t place);
 void page_discard(struct machine *machine, uint32_t place);
 
@@ -234,9 +247,6 @@ void look_end(struct machine *machine, __u64 victims[FARMEM_EXTENT_WORDS]);
 
 /* Evicts until @pages more would leave the headroom free. */
 void hand_make_room(struct machine *machine, uint64_t pages);
-
-/* Evicts up to @most of @victims and clears their bits. Returns how many went. */
-uint64_t evict_victims(struct machine *machine, uint32_t extent, __u64 *victims, uint64_t most);
 
 uint64_t scanner_due_ns(const struct machine *machine);
 void scanner_run(struct machine *machine);

@@ -136,8 +136,15 @@ static void unmap(struct machine *machine, uint32_t place)
 	count_local(machine, place, -1);
 	word->accessed &= others;
 	word->dirty &= others;
-	word->seen &= others;
-	word->prefetched &= others;
+}
+
+void page_take(struct machine *machine, uint32_t place)
+{
+	struct word *word = word_of(machine, place);
+
+	machine->counts.prefetch_wasted += !!(word->prefetched & bit_of(place));
+	word->prefetched &= ~bit_of(place);
+	word->seen &= ~bit_of(place);
 }
 
 void page_evict(struct machine *machine, uint32_t place)
@@ -147,7 +154,6 @@ void page_evict(struct machine *machine, uint32_t place)
 	show_victim(machine, HOOK_PLACE, place);
 	machine->counts.evicted_pages++;
 	machine->counts.written_pages += !!(word->dirty & bit_of(place));
-	machine->counts.prefetch_wasted += !!(word->prefetched & bit_of(place));
 	unmap(machine, place);
 	count_far(machine, place, 1);
 	show_victim(machine, HOOK_LEFT, place);
@@ -162,6 +168,8 @@ void page_discard(struct machine *machine, uint32_t place)
 	if (word->far & bit_of(place))
 		count_far(machine, place, -1);
 	word->known &= ~bit_of(place);
+	word->seen &= ~bit_of(place);
+	word->prefetched &= ~bit_of(place);
 }
 
 /* Swaps a packed extent's data with that of the same pages in @data, which is otherwise zero. */

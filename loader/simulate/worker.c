@@ -170,8 +170,10 @@ static void evict_range(struct machine *machine, const struct request *range)
 		     address += PAGE_BYTES) {
 			uint32_t place = i * FARMEM_EXTENT_PAGES + page_index(address);
 
-			if (word_of(machine, place)->local & bit_of(place))
+			if (word_of(machine, place)->local & bit_of(place)) {
+				page_take(machine, place);
 				page_evict(machine, place);
+			}
 		}
 	}
 }

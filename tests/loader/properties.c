@@ -367,7 +367,8 @@ static bool sample_recording(unsigned int number, struct input *input)
 		{ FARMEM_EVENT_MAPPING, 0, 7, 2000, 4096, .mapping = { 4096, 8192, .name = "a" } },
 		{ FARMEM_EVENT_FAULT, 0, 7, 3000, (1 << 21) + 5, .fault = { 0x401000, 8, 1 } },
 		{ FARMEM_EVENT_PREFETCH, 0, 7, 4000, (1 << 21) + 4096, {} },
-		{ FARMEM_EVENT_LOOK, 0, 7, 5000, 1 << 21, .look = { { 7 }, { 0 }, { 3 } } },
+		{ FARMEM_EVENT_LOOK, 0, 7, 5000, 1 << 21,
+		  .look = { .pages = { 7 }, .accessed = { 3 } } },
 		{ TRACE_DROPPED, 0, 0, 6000, 2, {} },
 		{ FARMEM_EVENT_EXIT, 0, 7, 7000, 0, {} },
 	};
@@ -380,14 +381,14 @@ static bool sample_recording(unsigned int number, struct input *input)
 }
 
 const struct property properties[] = {
-	{ "size", check_size, sample_size },
-	{ "command-line", check_command_line, sample_command_line },
-	{ "spec", check_spec, sample_spec },
-	{ "config", check_config, sample_config },
-	{ "name", check_name, sample_name },
-	{ "params", check_params, sample_params },
-	{ "extents", check_extents, sample_extents },
-	{ "list", check_trace, sample_list },
-	{ "recording", check_recording, sample_recording },
+	{ "size", check_size, sample_size, 1 },
+	{ "command-line", check_command_line, sample_command_line, 1 },
+	{ "spec", check_spec, sample_spec, 1 },
+	{ "config", check_config, sample_config, 1 },
+	{ "name", check_name, sample_name, 1 },
+	{ "params", check_params, sample_params, 1 },
+	{ "extents", check_extents, sample_extents, 1 },
+	{ "list", check_trace, sample_list, 8 },
+	{ "recording", check_recording, sample_recording, 8 },
 	{ 0 },
 };

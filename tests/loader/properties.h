@@ -23,6 +23,7 @@ struct property {
 	bool (*check)(const struct input *input);
 	/* Returns false after the last. */
 	bool (*sample)(unsigned int number, struct input *input);
+	unsigned int cost; /* of a check; the unit test makes so many times fewer */
 };
 
 extern const struct property properties[]; /* ends with an empty row */

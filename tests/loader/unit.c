@@ -270,14 +270,14 @@ static void property_holds(void **state)
 	for (; nr < ARRAY_SIZE(samples) && property->sample(nr, &samples[nr]); nr++)
 		assert_true(property->check(&samples[nr]));
 	srandom(strtoul(getenv("SEED") ?: "1", NULL, 10));
-	for (unsigned int i = 0; nr && i < MUTATIONS; i++) {
+	for (unsigned int i = 0; nr && i < MUTATIONS / property->cost; i++) {
 		input = samples[i % nr];
 		for (long edits = random() % 4; edits >= 0; edits--)
 			mutate(&input);
 		accepted += property->check(&input);
 	}
 	/* Or the mutations never reach the checks. */
-	assert_true(accepted > MUTATIONS / 100);
+	assert_true(accepted > MUTATIONS / property->cost / 100);
 }
 
 int main(void)

@@ -130,7 +130,9 @@ static uint64_t compute(struct bpf_insn insn, uint64_t dst, uint64_t src, int bi
 		return cut(results[insn.code >> 4], bits);
 	if (bits == 32 && BPF_SRC(insn.code) == BPF_TO_LE)
 		return cut(dst, insn.imm);
-	return __builtin_bswap64(dst) >> (64 - insn.imm);
+	return insn.imm == 16 ? __builtin_bswap16(dst) :
+	       insn.imm == 32 ? __builtin_bswap32(dst) :
+				__builtin_bswap64(dst);
 }
 
 static uint64_t source_of(struct bpf_insn insn, const struct state *state)

@@ -45,7 +45,7 @@ def read_block(payload: bytes) -> Iterator[Event]:
     block, bases = io.BytesIO(payload), dict.fromkeys(CHANGES, 0)
     while block.tell() < len(payload):
         event: Event = {"type": list(FIELDS)[read_number(block) - 1]}
-        for field in "time", *FIELDS[event["type"]]:
+        for field in ["time", *FIELDS[event["type"]]]:
             if field in BITMAPS:
                 event[field] = read_bitmap(block, event.get(BITMAPS[field] or "", ALL))
             elif field in CHANGES:
@@ -78,7 +78,7 @@ def number_bytes(number: int) -> bytes:
 
 def event_bytes(event: Event, bases: dict[str, int]) -> bytes:
     out = number_bytes(list(FIELDS).index(event["type"]) + 1)
-    for field in "time", *FIELDS[event["type"]]:
+    for field in ["time", *FIELDS[event["type"]]]:
         value = event.get(field, 0)
         if field in BITMAPS:
             out += b"\xaa\xaa" + value.to_bytes(64, "little")

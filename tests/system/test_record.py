@@ -3,8 +3,12 @@
 """farmemctl record writes what happened in a cgroup, and farmemctl simulate can replay it."""
 
 import contextlib
+import errno
+import fcntl
 import json
+import os
 import signal
+import struct
 import subprocess
 
 import pytest
@@ -14,6 +18,7 @@ from simulate import recordings
 from workloads import CheckMem
 
 WRITE = 1
+BEGIN, READ = 0x4008FA10, 0xC028FA11  # from kernel/uapi/farmem_recording.h
 
 
 @pytest.fixture(scope="module")
@@ -202,6 +207,35 @@ def test_a_recording_goes_on_through_an_attach_and_a_detach(cgroup, brd, record)
         memory.verify()
     assert summary["faults"] and summary["attached"]
     assert memory.pid not in [event["pid"] for event in recorder.events("exit")]
+
+
+@pytest.mark.slow
+def test_the_module_refuses_bad_requests_and_too_many_recordings(cgroup, brd, tmp_path):
+    def error(device, request, argument):
+        with pytest.raises(OSError) as raised:
+            fcntl.ioctl(device, request, argument)
+        return raised.value.errno
+
+    cgroup.attach("--backend", brd, "--local", "6M")
+    directory = os.open(cgroup, os.O_RDONLY)
+    begin = struct.pack("iI", directory, 0)
+    with contextlib.ExitStack() as stack, CheckMem(cgroup, 8 * MIB) as memory:
+        stack.callback(os.close, directory)
+        devices = [stack.enter_context(open("/dev/farmem", "rb")) for _ in range(16)]
+        assert error(devices[0], READ, bytes(40)) == errno.ENOENT
+        assert error(devices[0], BEGIN, struct.pack("iI", directory, 1)) == errno.EINVAL
+        assert error(devices[0], BEGIN, struct.pack("iI", -1, 0)) == errno.EBADF
+        for device in devices:
+            fcntl.ioctl(device, BEGIN, begin)
+        assert error(devices[0], BEGIN, begin) == errno.EBUSY
+        assert "16 recordings" in farmemctl("record", cgroup, tmp_path / "t", check=False).stderr
+        memory.fill("text")
+        memory.churn()
+        assert error(devices[0], READ, bytes(40)) == errno.EFAULT
+        for device in devices:
+            device.close()
+        memory.stop()
+        memory.verify()
 
 
 def test_the_kernel_agrees_with_the_simulator_on_maps_and_helpers(cgroup, brd):
