@@ -138,10 +138,18 @@ static const char *welcome(struct link *link)
 
 static void leave(struct link *link)
 {
+	struct server *server = link->server;
+	struct session *session = link->session;
+
 	link->transport->close_queues(link);
-	server_lock(link->server);
-	session_end_locked(link->server, link->session, "left");
-	server_unlock(link->server);
+	server_lock(server);
+	session_end_locked(server, session, "left");
+	/* Its chunks can start going back now. The transport still uses a heap's buffers. */
+	if (!session->objects) {
+		session_detach_locked(server, session);
+		link->session = NULL;
+	}
+	server_unlock(server);
 	send_last_reply(link);
 }
 
