@@ -154,7 +154,7 @@ static bool should_lock_future(const struct server *server)
 	return server->options.listen.port || server->lock_limit == RLIM_INFINITY;
 }
 
-/* The stack for a thread that runs plug-ins: as large as usual, unless it counts against a limit. */
+/* A thread that runs plug-ins gets the usual stack, unless that counts against a limit. */
 size_t locking_plugin_stack(const struct server *server)
 {
 	if (should_lock_future(server) && server->lock_limit != RLIM_INFINITY)

@@ -283,7 +283,8 @@ def test_replies_take_the_clients_traffic_class(stack, host, options, expected):
                                              tos=0x68))
     assert session.log_in().join().read(session.alloc()) == bytes(PAGE)
     sockets = run("ss", "-Htn", "--tos", f"sport = :{server.port}").stdout
-    assert re.findall(r"tclass:(\w+)" if ":" in host else r"tos:(\w+)", sockets) == [hex(expected)] * 2
+    field = "tclass" if ":" in host else "tos"
+    assert re.findall(rf"{field}:(\w+)", sockets) == [hex(expected)] * 2
     wait_for(lambda: [(client["address"], client["transport"]) for client in
                       server.status()["clients"]] == [(host.strip("[]"), "tcp")], "the status")
 

@@ -70,7 +70,7 @@ def test_objects_cross_the_wire_in_the_clear_only_to_a_server_of_version_1(old):
             assert len(record) > MIB
             assert (sample in record) == (b"farm\1\0" in record[clear:]) == old
         if not old:
-            wait_for(lambda: [entry["transport"] for entry in server.status()["clients"]] == ["tls"])
+            wait_for(lambda: [one["transport"] for one in server.status()["clients"]] == ["tls"])
 
 
 @pytest.mark.parametrize("way", [UP, DOWN], ids=["to the server", "to the client"])
@@ -98,14 +98,16 @@ def test_nobody_in_between_can_change_the_version(server, ways):
 def test_nobody_in_between_can_hide_the_versions(server):
     """HELLO is lowered, and LOGIN is made to look like that of a client of version 1."""
     versions_at = 48 + 28
-    with Meddler(server, {(UP, VERSION_AT): 3, (UP, versions_at): 2, (UP, versions_at + 2): 1}) as relay:
+    flips = {(UP, VERSION_AT): 3, (UP, versions_at): 2, (UP, versions_at + 2): 1}
+    with Meddler(server, flips) as relay:
         assert refusal(relay.environment()).startswith("EACCES")
         assert relay.recorded[UP][versions_at:versions_at + 4] == bytes(4)
     assert "connected" not in server.log()
 
 
 def test_nobody_in_between_can_raise_the_version_of_an_old_server():
-    with Server("tcp", program=OLD.farmemd) as server, Meddler(server, {(DOWN, VERSION_AT): 3}) as relay:
+    with Server("tcp", program=OLD.farmemd) as server, \
+            Meddler(server, {(DOWN, VERSION_AT): 3}) as relay:
         assert re.match("EACCES.*version was changed", refusal(relay.environment()))
 
 

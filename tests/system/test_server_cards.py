@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # shares: servers
-"""farmemd and its RDMA devices. What only a card can do, tests/pool/server_card.c does to Soft-RoCE."""
+"""farmemd and its RDMA devices. tests/pool/server_card.c gives Soft-RoCE a card's faults."""
 
 import contextlib
 import re
