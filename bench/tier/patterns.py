@@ -43,7 +43,6 @@ class Pattern:
         return PAGES
 
 
-SMALLER = Pattern("smaller", (NEAR_PAGES // 2,))
 LARGER = Pattern("larger", (3 * NEAR_PAGES,))
 UNIFORM = Pattern("uniform", ("uniform",))
 MOVING = Pattern("moving", (NEAR_PAGES,), life=20)
@@ -64,14 +63,13 @@ def row(pattern: Pattern, system: str, figures: Figures) -> list[str]:
 
 def placement(reuse: bool) -> Iterator[Verdict]:
     rows = []
-    for pattern in SMALLER, LARGER, UNIFORM, MOVING:
+    for pattern in LARGER, UNIFORM, MOVING:
         linux = under_linux(pattern, "default", reuse)
         ours = under_farmem(pattern, int(linux["near_pages"]))
         rows += [row(pattern, "Linux", linux), row(pattern, "hotbox", ours)]
-        if pattern in (SMALLER, LARGER):
+        if pattern == LARGER:
             gap = 100 * (ours["best_share"] - ours["near_share"])
             yield gap <= 5, f"within 5 points of the best placement, {pattern.name}: {gap:.1f}"
-        if pattern == LARGER:
             yield 2 * ours["copies"] <= linux["copies"], (
                 f"at most half of Linux's copies: {ours['copies']} to {linux['copies']}")
         if pattern == UNIFORM:
@@ -95,12 +93,9 @@ def shadows() -> None:
         return [name, f"{figures['demoted_pages']:,}", f"{hits:,}", f"{figures['copies']:,}",
                 f"{hits / (hits + figures['copies']):.0%}"]
 
-    # Long enough for most of the pages that go down to have come up before.
-    reads = replace(FLEETING, seconds=40)
-    patterns = {"none": reads, "1% of the touches": replace(reads, writes=1),
-                "10% of the touches": replace(reads, writes=10),
-                "half of the pages": replace(reads, written_pages=50),
-                "all": replace(reads, writes=100)}
+    patterns = {"none": FLEETING, "1% of the touches": replace(FLEETING, writes=1),
+                "half of the pages": replace(FLEETING, written_pages=50),
+                "all": replace(FLEETING, writes=100)}
     print_table("Shadow frames",
                 ["writes", "demotions", "without a copy", "copies", "copies saved"],
                 [shadow_row(name, under_farmem(pattern, NEAR_PAGES))

@@ -26,7 +26,7 @@ bench-tier:
 bench-tier-patterns: all
 	$(Q)$(call in_tiers,--icount --cpus 1) bench/tier/patterns.py $(TIER)
 
-# So slow a CPU takes as long over these small programs' memory as a real one does over a large one's.
+# The slow CPU makes these small programs take about as long over their memory as large ones do.
 bench-tier-programs: all $(BUILD)/bench/tier/graph
 	$(Q)$(call in_tiers,--icount --cpus 1 --slow-down 16) bench/tier/applications.py $(TIER)
 

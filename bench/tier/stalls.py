@@ -44,7 +44,8 @@ class Writer:
         process = cgroup.start("bench-stall", case.pages, case.gap_ns)
         assert process.stdout
         self.pid, start = process.pid, int(process.stdout.readline())
-        self.addresses = (ctypes.c_ulong * case.pages)(*range(start, start + case.pages * PAGE, PAGE))
+        end = start + case.pages * PAGE
+        self.addresses = (ctypes.c_ulong * case.pages)(*range(start, end, PAGE))
         self.ask: Callable[[str], Any] = converse(process)
 
     def move_pages(self, first: int, count: int, node: int | None) -> list[int]:
@@ -98,7 +99,7 @@ def by_farmem(writer: Writer) -> Iterator[Steps]:
         writer.cgroup.attach("--set", "up=0", "--set", "down=0")
 
     with open_backend("node") as node:
-        writer.cgroup.attach(SHUTTLE, "--backend", node, "--set", "scan_ms=250")  # as hotbox
+        writer.cgroup.attach(SHUTTLE, "--backend", node)
         try:
             yield lambda: send(FAR), lambda: send(NEAR)
         finally:

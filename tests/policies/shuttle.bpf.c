@@ -4,11 +4,10 @@
 
 FARMEM_PARAM(bool, down, false, 0, 1, "demote every near page");
 FARMEM_PARAM(bool, up, false, 0, 1, "promote every page on the node");
-FARMEM_PARAM(u32, scan_ms, 10, 10, 1000, "the time between scans, as it is at the start");
 
 s32 FARMEM_HOOK(shuttle_init, struct farmem_group *group)
 {
-	return farmem_set_scan_interval(group, param_scan_ms);
+	return farmem_set_scan_interval(group, 10);
 }
 
 void FARMEM_HOOK(shuttle_scan, struct farmem_group *group, struct farmem_extent *extent)
