@@ -118,6 +118,7 @@ static enum wire_outcome (*const handlers[])(struct engine *, const struct opera
 	[WIRE_OP_EXTEND] = engine_extend,
 	[WIRE_OP_OPERATE] = engine_operate,
 	[WIRE_OP_SCAN] = engine_scan,
+	[WIRE_OP_GET_TRIMMED] = engine_get_trimmed,
 };
 
 /* A later release may give these a meaning, and its clients must learn that this one did not. */
@@ -131,6 +132,7 @@ static bool is_known(const struct wire_op *op)
 	case WIRE_OP_AGGREGATE:
 		return number_size(op->variant);
 	case WIRE_OP_GET:
+	case WIRE_OP_GET_TRIMMED:
 	case WIRE_OP_PUT:
 	case WIRE_OP_DELETE:
 	case WIRE_OP_REHASH:

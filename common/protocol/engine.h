@@ -84,6 +84,7 @@ void engine_close(struct engine *engine);
 
 /* engine_table.c */
 enum wire_outcome engine_get(struct engine *engine, const struct operation *op);
+enum wire_outcome engine_get_trimmed(struct engine *engine, const struct operation *op);
 enum wire_outcome engine_put(struct engine *engine, const struct operation *op);
 enum wire_outcome engine_delete(struct engine *engine, const struct operation *op);
 enum wire_outcome engine_rehash(struct engine *engine, const struct operation *op);

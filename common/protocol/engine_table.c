@@ -89,6 +89,21 @@ enum wire_outcome engine_get(struct engine *engine, const struct operation *op)
 				   op->width - op->variant);
 }
 
+enum wire_outcome engine_get_trimmed(struct engine *engine, const struct operation *op)
+{
+	enum wire_outcome outcome = engine_get(engine, op);
+	size_t size = outcome ? 0 : *op->result_size;
+	const uint64_t zeros = 0;
+
+	while (size >= sizeof(zeros) &&
+	       !memcmp(op->result + size - sizeof(zeros), &zeros, sizeof(zeros)))
+		size -= sizeof(zeros);
+	while (size && !op->result[size - 1])
+		size--;
+	*op->result_size = size;
+	return outcome;
+}
+
 enum wire_outcome engine_delete(struct engine *engine, const struct operation *op)
 {
 	const __le32 deleted = htole32(WIRE_SLOT_DELETED);

@@ -53,6 +53,7 @@ enum wire_opcode {
 	WIRE_OP_EXTEND = 16,
 	WIRE_OP_OPERATE = 17,
 	WIRE_OP_SCAN = 18,
+	WIRE_OP_GET_TRIMMED = 19,
 };
 
 enum wire_outcome {
@@ -132,6 +133,7 @@ static inline __u64 wire_result_bytes(const struct wire_op *op)
 	case WIRE_OP_CALL:
 		return payload > WIRE_PLUGIN_LEN ? payload - WIRE_PLUGIN_LEN : 0;
 	case WIRE_OP_GET:
+	case WIRE_OP_GET_TRIMMED:
 		return width > op->variant ? width - op->variant : 0;
 	case WIRE_OP_PUT:
 		return 1; /* the WIRE_SLOT_* that it was */
@@ -149,7 +151,9 @@ static inline bool wire_result_fits(const struct wire_op *op, const struct wire_
 {
 	__u64 room = result->outcome ? 0 : wire_result_bytes(op), length = le32toh(result->length);
 
-	return op->code == WIRE_OP_OPERATE ? length <= room : length == room;
+	if (op->code == WIRE_OP_OPERATE || op->code == WIRE_OP_GET_TRIMMED)
+		return length <= room;
+	return length == room;
 }
 
 static inline struct wire_header wire_batch_header(__u16 type, __u32 length, __le32 sequence)

@@ -25,6 +25,7 @@ struct farmem_hash {
 	struct table table;
 	const struct hash_kind *kind;
 	uint64_t seed; /* random, so that nobody can choose keys that collide */
+	enum wire_opcode get; /* how a slot is read, in a table of any lengths */
 };
 
 /* @entry_size is for cache_init(), and the other sizes for table_init(). */

@@ -122,7 +122,7 @@ static int read_apart(struct farmem_hash *hash, unsigned char *slot, void *key, 
 		return -ENOMEM;
 	memcpy(before, head_of(slot), sizeof(before));
 	get = make_entry_transfer(requests, WIRE_OP_READ, slot, key, value);
-	*get = table_request(&hash->table, WIRE_OP_GET, slot, NULL);
+	*get = table_request(&hash->table, hash->get, slot, NULL);
 	err = table_run(&hash->table, requests, get + 1 - requests) ?:
 		      table_result(&hash->table, get)		    ?:
 								      check_slot(hash, slot);
@@ -196,7 +196,7 @@ static int get_far(struct thread *thread, struct farmem_hash *hash, XXH128_hash_
 		return -ENOMEM;
 	add_relaxed(&thread->heap->counters.fetches, 1);
 	table_label(&hash->table, slot, digest.low64, &digest);
-	get = table_request(&hash->table, WIRE_OP_GET, slot, NULL);
+	get = table_request(&hash->table, hash->get, slot, NULL);
 	err = table_run(&hash->table, &get, 1)	       ?:
 		      table_result(&hash->table, &get) ?:
 							 check_slot(hash, slot);
@@ -243,7 +243,7 @@ static int change(struct farmem_hash *hash, XXH128_hash_t digest, enum wire_opco
 	int err;
 
 	memcpy(old, slot, LABEL_BYTES);
-	*get = table_request(&hash->table, WIRE_OP_GET, old, NULL);
+	*get = table_request(&hash->table, hash->get, old, NULL);
 	*last = table_request(&hash->table, code, slot, &was);
 	cache_begin_change(&hash->cache, digest.low64);
 	err = table_run(&hash->table, requests, count + 2) ?: table_result(&hash->table, last);
@@ -369,10 +369,20 @@ static const struct hash_kind bytes_kind = {
 	"this table's keys have any length; use the calls that end in _bytes",
 };
 
+/* A slot is padded with zeros, which need not travel unless the server is of release 0.2. */
+static enum wire_opcode choose_get(struct farmem_hash *hash)
+{
+	struct request request = make_request(WIRE_OP_GET_TRIMMED, 0, 0, NULL, 0, NULL);
+
+	store_run(hash->table.heap->store, &request, 1);
+	return request.outcome == WIRE_UNKNOWN ? WIRE_OP_GET : WIRE_OP_GET_TRIMMED;
+}
+
 struct farmem_hash *farmem_hash_new_bytes(struct farmem_thread *thread, size_t usual_size,
 					  size_t expected)
 {
 	size_t body = most(usual_size, sizeof(struct apart));
+	struct farmem_hash *hash;
 
 	if (usual_size > FARMEM_MAX_OBJECT) {
 		set_error(EINVAL, "usual_size is at most %d; larger entries fit all the same",
@@ -380,6 +390,9 @@ struct farmem_hash *farmem_hash_new_bytes(struct farmem_thread *thread, size_t u
 		return NULL;
 	}
 	/* Many entries are smaller than their slots, and the index must have room for those. */
-	return hash_create(thread, &bytes_kind, body / 2, DIGEST_BYTES,
+	hash = hash_create(thread, &bytes_kind, body / 2, DIGEST_BYTES,
 			   DIGEST_BYTES + sizeof(struct head) + body, expected);
+	if (hash)
+		hash->get = choose_get(hash);
+	return hash;
 }

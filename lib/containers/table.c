@@ -209,10 +209,13 @@ struct request table_request(const struct table *table, enum wire_opcode code, u
 	return make_request(code, 0, 0, slot, label, slot + label);
 }
 
-static void count_change(struct table *table, const struct request *request)
+static void finish(struct table *table, const struct request *request)
 {
 	const unsigned char *was = request->result;
 
+	if (request->op.code == WIRE_OP_GET_TRIMMED && !request->outcome)
+		memset((char *)request->result + request->length, 0,
+		       table->width - table->key_size - request->length);
 	if (request->op.code == WIRE_OP_DELETE && !request->outcome)
 		add_relaxed(&table->length, -1);
 	if (request->op.code != WIRE_OP_PUT)
@@ -238,7 +241,7 @@ int table_run(struct table *table, struct request *requests, size_t count)
 			aim(table, &table->slots, &requests[i]);
 	store_run(table->heap->store, requests, count);
 	for (size_t i = 0; i < count; i++)
-		count_change(table, &requests[i]);
+		finish(table, &requests[i]);
 	read_unlock(&table->lock);
 	return 0;
 }

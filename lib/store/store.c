@@ -203,6 +203,14 @@ void store_post(struct store *store, struct request *first)
 	post_queue(store);
 }
 
+static bool has_failed(const struct request *request)
+{
+	if (request->outcome != WIRE_ABSENT)
+		return request->outcome;
+	return request->op.code != WIRE_OP_GET && request->op.code != WIRE_OP_GET_TRIMMED &&
+	       request->op.code != WIRE_OP_DELETE;
+}
+
 /* With no @task, the thread waits. */
 static int run(struct store *store, struct request *requests, size_t count, struct task *task)
 {
@@ -224,9 +232,7 @@ static int run(struct store *store, struct request *requests, size_t count, stru
 	}
 
 	for (size_t i = 0; i < count; i++)
-		if (requests[i].outcome &&
-		    (requests[i].outcome != WIRE_ABSENT ||
-		     (requests[i].op.code != WIRE_OP_GET && requests[i].op.code != WIRE_OP_DELETE)))
+		if (has_failed(&requests[i]))
 			return store_explain(store, requests[i].outcome);
 	return 0;
 }

@@ -117,7 +117,8 @@ static uint8_t pick_variant(uint8_t code, uint8_t choice)
 /* Makes an operation from RECIPE_BYTES, with the payload that its kind wants. */
 static size_t cook(const uint8_t *recipe, unsigned char *to)
 {
-	uint8_t code = recipe[0] % (WIRE_OP_REHASH + 2);
+	uint8_t choice = recipe[0] % (WIRE_OP_REHASH + 2);
+	uint8_t code = choice == WIRE_OP_GET && recipe[7] % 2 ? WIRE_OP_GET_TRIMMED : choice;
 	struct wire_op op = {
 		.code = code,
 		.variant = pick_variant(code, recipe[1]),
@@ -137,7 +138,7 @@ static size_t cook(const uint8_t *recipe, unsigned char *to)
 		[WIRE_OP_DELETE] = WIRE_HASH_BYTES + op.variant,
 		[WIRE_OP_REHASH] = sizeof(words),
 	};
-	size_t size = sizes[op.code];
+	size_t size = sizes[choice];
 	unsigned char *payload = to + sizeof(op);
 
 	op.payload = htole32(size);

@@ -78,6 +78,19 @@ static void test_a_usual_entry_takes_one_round_trip_and_a_larger_one_two(void **
 	farmem_hash_free(f->thread, hash);
 }
 
+static void test_a_slots_spare_room_is_not_fetched(void **state)
+{
+	const struct fixture *f = *state;
+	struct farmem_hash *hash = farmem_hash_new_bytes(f->thread, PAGE, 1);
+	uint64_t before;
+
+	expect(!put(f, hash, 1, 1000) && !put(f, hash, 2, 10));
+	before = traffic(f->heap);
+	expect(!get(f, hash, 2, 10));
+	assert_true(traffic(f->heap) - before < 500);
+	farmem_hash_free(f->thread, hash);
+}
+
 static void test_replaced_and_cleared_entries_give_their_room_back(void **state)
 {
 	const struct fixture *f = *state;
@@ -154,6 +167,7 @@ int run_hash_tests(void)
 	const struct CMUnitTest hashes[] = {
 		heap_test(test_entries_of_every_length_come_back),
 		heap_test(test_a_usual_entry_takes_one_round_trip_and_a_larger_one_two),
+		heap_test(test_a_slots_spare_room_is_not_fetched),
 		heap_test(test_replaced_and_cleared_entries_give_their_room_back),
 		heap_test(test_a_scan_visits_each_key_once_while_the_table_grows),
 		heap_test(test_each_kind_of_table_refuses_the_others_calls),

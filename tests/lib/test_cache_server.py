@@ -11,9 +11,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from harness import BUILD, MIB, TOP, run, wait_for
-from lib.parts import PROGRAMS, Server
+from lib.parts import FARMEMD, PROGRAMS, Server
 from pymemcache.client.base import Client
 from pymemcache.exceptions import MemcacheServerError
+from release.builds import OLD
 
 EXAMPLE = BUILD / "examples/cache_server"
 
@@ -142,8 +143,10 @@ def test_endless_lines_and_quit_end_only_their_connections():
         assert converse(port, b"get a\nquit\nversion\n") == b"END\r\n"
 
 
-def test_items_go_far_and_requests_share_round_trips():
-    with Server("tcp") as server, cache(server.environment()) as port, connect(port) as client:
+@pytest.mark.parametrize("farmemd", [FARMEMD, OLD.farmemd], ids=["new", "released"])
+def test_items_go_far_and_requests_share_round_trips(farmemd):
+    with Server("tcp", program=farmemd) as server, cache(server.environment()) as port, \
+            connect(port) as client:
         assert set(fill(port, range(6000), 1000)) == {b"STORED"}
         before = client.stats()
         assert survivors(port, range(6000), 1000) == 6000
