@@ -102,7 +102,7 @@ def compare() -> Iterator[tuple[bool, str]]:
         clients = Clients(stack)
         budget = clients.plain_bytes // 5
         caches = prepare(stack, clients, budget)
-        gains = {}
+        gains, used = {}, 0
         for shape in SHAPES:
             rounds = [[clients.measure(cache, shape) for cache in caches] for _ in range(ROUNDS)]
             figures = [[median(column) for column in zip(*own)] for own in zip(*rounds)]
@@ -112,7 +112,8 @@ def compare() -> Iterator[tuple[bool, str]]:
                 print(f"         {cache.name}: {micros:.1f} us (emulated), {misses:.2f} misses and "
                       f"{moved:.0f} bytes a request, in "
                       f"{cache.cgroup.read_int('memory.current') / MIB:.1f} MiB")
-        used = caches[0].cgroup.read_int("memory.current")
+            if shape == TARGET_SHAPE:
+                used = caches[0].cgroup.read_int("memory.current")
     yield gains[TARGET_SHAPE] >= 5 and used <= budget, (
         f"the cache server serves {gains[TARGET_SHAPE]:.1f} times what it does under paging (at "
         f"least 5), in {used / MIB:.1f} MiB (at most {budget / MIB:.1f})")
