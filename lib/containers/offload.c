@@ -8,6 +8,7 @@
 
 #define GATHER_BYTES (32U << 10) /* of one request, and of its result */
 #define IN_FLIGHT 16
+#define FIRST_SCAN_SIZE (offsetof(struct farmem_scan_options, context) + sizeof(void *))
 #define MAX_SCAN_REQUEST (32U << 10)
 #define MAX_SCAN_RESULT (60U << 10)
 #define SCAN_BUFFER_BYTES (512U << 10) /* for the parts that are in flight */
@@ -256,12 +257,8 @@ static int check_scan(const struct farmem_thread *thread, const struct farmem_sc
 {
 	int err = 0;
 
-	if (scan->size < sizeof(*scan) || scan->size > 4096 || !scan->plugin || !scan->merge)
-		return fail(EINVAL, "set the scan's size, plugin and merge");
-	for (size_t i = sizeof(*scan); i < scan->size; i++)
-		if (((const char *)scan)[i])
-			return fail(E2BIG,
-				    "an option of a later release is set; upgrade libfarmem");
+	if (!scan->plugin || !scan->merge)
+		return fail(EINVAL, "a scan needs a plug-in's name, and a function to merge with");
 	if (strlen(scan->plugin) >= WIRE_PLUGIN_LEN || scan->request_size > MAX_SCAN_REQUEST ||
 	    scan->result_size > MAX_SCAN_RESULT)
 		return fail(EINVAL, "a plug-in's name has at most 31 bytes, a scan's request "
@@ -324,7 +321,7 @@ static int run_parts(struct farmem_heap *heap, const struct farmem_scan_options 
 }
 
 /* It has buffers of its own, since @merge may call the library. */
-int farmem_array_scan(struct farmem_thread *thread, const struct farmem_scan_options *scan,
+static int scan_range(struct farmem_thread *thread, const struct farmem_scan_options *scan,
 		      size_t first, size_t count)
 {
 	struct farmem_heap *heap = thread_of(thread)->heap;
@@ -355,4 +352,14 @@ int farmem_array_scan(struct farmem_thread *thread, const struct farmem_scan_opt
 	}
 	free(buffers);
 	return err;
+}
+
+int farmem_array_scan(struct farmem_thread *thread, const struct farmem_scan_options *options,
+		      size_t first, size_t count)
+{
+	struct farmem_scan_options scan = { 0 };
+	int err =
+		copy_options(&scan, sizeof(scan), options, FIRST_SCAN_SIZE, "farmem_scan_options");
+
+	return err ?: scan_range(thread, &scan, first, count);
 }
