@@ -19,6 +19,15 @@
 #define REFUSED_MS 2000
 #define MAX_PAUSE_MS 500
 
+/*
+ * Heaps need OpenSSL during and after the handlers of atexit(). Its first user decides whether it
+ * cleans up among those, so this cannot wait until a heap is opened.
+ */
+static __attribute__((constructor)) void keep_openssl(void)
+{
+	OPENSSL_init_crypto(OPENSSL_INIT_NO_ATEXIT, NULL);
+}
+
 static void name_client(char name[WIRE_NAME_LEN], const char *wanted)
 {
 	if (wanted)
@@ -66,8 +75,6 @@ static int reach(struct session *session, connector *dial, const char *where,
 
 	if (err)
 		return err;
-	/* session_leave() may need OpenSSL after the handlers of atexit() have run. */
-	OPENSSL_init_crypto(OPENSSL_INIT_NO_ATEXIT, NULL);
 	session->dial = dial;
 	session->transport =
 		session_connect(session, options->timeout_ms ?: DEFAULT_TIMEOUT_MS, &message);
@@ -130,7 +137,7 @@ void session_leave(struct session *session, unsigned int unanswered, int timeout
 	const void *reply;
 	size_t size;
 
-	/* The last fails if the program started OpenSSL, and that has cleaned up at exit. */
+	/* The last fails if OpenSSL was started before we were loaded, and has cleaned up. */
 	if (!transport || !session->patience_ms || !OPENSSL_init_crypto(0, NULL))
 		return;
 	transport->timeout_ms = timeout_ms ?: transport->timeout_ms;

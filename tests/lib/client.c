@@ -13,6 +13,7 @@
  *	exit		exits with the heap open
  */
 #include <libfarmem/structures.h>
+#include <openssl/crypto.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -81,9 +82,16 @@ static void answer(void)
 	memset(outcomes, 0, sizeof(outcomes));
 }
 
+/* As a program that has its own use for OpenSSL does. */
+static struct farmem_heap *open_after_openssl(void)
+{
+	expect(OPENSSL_init_crypto(OPENSSL_INIT_LOAD_CRYPTO_STRINGS, NULL));
+	return open_heap(2 * MIB);
+}
+
 int main(void)
 {
-	struct farmem_heap *heap = open_heap(2 * MIB);
+	struct farmem_heap *heap = open_after_openssl();
 	struct farmem_thread *thread = attach(heap);
 	struct farmem_hash *hash = farmem_hash_new(thread, sizeof(uint64_t), 1000, 1);
 	char line[64];

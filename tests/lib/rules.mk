@@ -11,7 +11,7 @@ LIB_TEST_PLUGIN := $(BUILD)/tests/plugins/add.so
 
 $(call lib_plugin,$(LIB_TEST_PLUGIN),tests/lib/plugin.c)
 $(call lib_program,$(TEST_BIN)/lib-suite,$(LIB_SUITE),-lcmocka -pthread)
-$(call lib_program,$(TEST_BIN)/lib-client,tests/lib/client.c tests/lib/support.c,)
+$(call lib_program,$(TEST_BIN)/lib-client,tests/lib/client.c tests/lib/support.c,-lcrypto)
 $(call lib_program,$(TEST_BIN)/lib-hinted,tests/lib/hinted.c tests/lib/support.c,)
 TEST_PROGRAMS += $(LIB_TEST_PLUGIN) $(addprefix $(TEST_BIN)/lib-,suite client hinted)
 TEST_PROGRAMS += $(BUILD)/tests/lib/tagged.bpf.o
