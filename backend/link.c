@@ -7,6 +7,8 @@
 #include "common/size.h"
 #include "server.h"
 
+static const char fell_silent[] = "fell silent";
+
 void link_interrupt_locked(struct link *link, const char *why)
 {
 	if (link->trouble)
@@ -22,7 +24,7 @@ void links_expire_locked(struct server *server)
 
 	TAILQ_FOREACH(link, &server->links, entry)
 		if (server->now_ms >= link->expires_ms)
-			link_interrupt_locked(link, "fell silent");
+			link_interrupt_locked(link, fell_silent);
 }
 
 /* Finds the @link that @join is good for. Whether its queue is still free is for the caller. */
@@ -215,7 +217,9 @@ static void report_end_locked(struct link *link)
 {
 	struct session *session = link->session;
 
-	if (!session_is_resumable(session))
+	/* A heap that is cut off for its silence has had its grace time. */
+	if (!session_is_resumable(session) ||
+	    (session_has_objects(session) && link->trouble == fell_silent))
 		session_end_locked(link->server, session, link->trouble);
 	else
 		warnx("'%s' at %s %s; keeping %s for %u s", session->name, link->peer,

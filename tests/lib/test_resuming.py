@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 """A heap whose connection breaks, over TCP on loopback."""
 
+import signal
 import threading
 
 import pytest
@@ -53,6 +54,15 @@ def test_after_the_grace_time_the_objects_are_lost():
         relay.down = True
         threading.Thread(target=mend).start()
         assert ask("check")["ENOTCONN"] and "grace time had passed" in ask.error
+
+
+@pytest.mark.slow
+def test_a_silent_heap_gets_its_grace_time_only_once():
+    with Server("tcp", 64 * MIB, "--grace", 1) as server, client(server.environment()) as ask:
+        ask.process.send_signal(signal.SIGSTOP)
+        wait_for(lambda: "fell silent" in server.log(), "the server to give up", timeout=120)
+        ask.process.kill()
+        assert "fell silent; taking back" in server.log()
 
 
 @pytest.mark.slow
