@@ -369,7 +369,7 @@ static const struct hash_kind bytes_kind = {
 	"this table's keys have any length; use the calls that end in _bytes",
 };
 
-/* A slot is padded with zeros, which need not travel unless the server is of release 0.2. */
+/* A slot is padded with zeros, which need not travel unless the server is of release 0.1. */
 static enum wire_opcode choose_get(struct farmem_hash *hash)
 {
 	struct request request = make_request(WIRE_OP_GET_TRIMMED, 0, 0, NULL, 0, NULL);
