@@ -71,7 +71,8 @@ static uint64_t parse_unit(const char *text)
 	if (!prefix)
 		return 0;
 	text++;
-	if (!is_last_word(text, "") && !is_last_word(text, "B") && !is_last_word(text, "iB"))
+	text += tolower((unsigned char)*text) == 'i';
+	if (!is_last_word(text, "") && !is_last_word(text, "B"))
 		return 0;
 	return 1ULL << (10 * (prefix - prefixes + 1));
 }

@@ -30,8 +30,8 @@ static void assert_mentions(const char *text, const char *part)
 
 static void sizes_have_one_meaning(void **state __unused)
 {
-	static const char *const same[] = { "6G",      "6g",	"6GB",	"6GiB",
-					    " 6 gib ", "6144M", "6.0G", "6442450944B" };
+	static const char *const same[] = { "6G",      "6g",	 "6GB",	 "6GiB",       "6144M",
+					    " 6 gib ", "6144Mi", "6.0G", "6442450944B" };
 	struct size size;
 	uint64_t bytes;
 
