@@ -34,13 +34,18 @@ int hooks_find(struct machine *machine, const struct policy *policy)
 uint64_t hook_call(struct machine *machine, enum hook hook, uint64_t arg)
 {
 	struct shown *shown = machine->shown;
+	uint64_t result;
 
 	if (!has_hook(machine, hook))
 		return 0;
 	shown->args[0] = (uintptr_t)&shown->group;
 	shown->args[1] = arg;
-	return sandbox_call(&machine->object, machine->hooks[hook],
-			    (uint64_t[SANDBOX_MAX_ARGS]){ (uintptr_t)shown->args });
+	result = sandbox_call(&machine->object, machine->hooks[hook],
+			      (uint64_t[SANDBOX_MAX_ARGS]){ (uintptr_t)shown->args });
+	/* The hook may have started a timer. */
+	if (machine->object.nr_timers)
+		machine_wake(machine);
+	return result;
 }
 
 void hooks_update_group(struct machine *machine)

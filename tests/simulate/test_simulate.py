@@ -150,6 +150,13 @@ def test_timers_go_by_the_simulators_clock():
         ("0.010000", "6"), ("0.020000", "7"), ("0.030000", "8")]
 
 
+def test_a_timer_that_a_fault_starts_is_on_time():
+    """The first fault comes after 3,000 accesses of 100 ns."""
+    printed = simulate(LOOP, BROKEN.with_name("ticks.bpf.o"), "--local", "4M", "--verbose",
+                       "--set", "hurry=true").stderr
+    assert "0.001300: tick 6" in printed
+
+
 def test_the_manuals_commands_work(tmp_path):
     manual = (TOP / "docs/simulating.md").read_text()
     (tmp_path / "clean.bpf.c").write_text(re.search(r"```c\n(.*?)```", manual, re.S)[1])

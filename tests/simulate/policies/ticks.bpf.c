@@ -5,6 +5,8 @@
 #define PERIOD_NS 10000000
 #define CLOCK_MONOTONIC 1
 
+FARMEM_PARAM(bool, hurry, false, 0, 1, "the first fault brings the first step forward");
+
 struct counter {
 	struct bpf_timer timer;
 	u64 count;
@@ -50,4 +52,14 @@ s32 FARMEM_HOOK(ticks_init, struct farmem_group *group)
 	return bpf_timer_start(&counter->timer, PERIOD_NS, 0);
 }
 
-FARMEM_POLICY("Counts on a timer", .init = (void *)ticks_init);
+void FARMEM_HOOK(ticks_fault, struct farmem_group *group, struct farmem_fault *fault)
+{
+	struct counter *counter = bpf_map_lookup_elem(&counters, &(u32){ 1 });
+
+	if (!counter || !param_hurry)
+		return;
+	param_hurry = false;
+	bpf_timer_start(&counter->timer, PERIOD_NS / 10, 0);
+}
+
+FARMEM_POLICY("Counts on a timer", .init = (void *)ticks_init, .fault = (void *)ticks_fault);
