@@ -20,7 +20,7 @@
 
 #define SUFFIX ".bpf.o"
 #define MAX_FILE_BYTES (64 << 20)
-#define COMPILE "compile it with clang -target bpf -g -O2 -c"
+#define COMPILE "compile it with clang -target bpf -mcpu=v3 -g -O2 -c"
 
 int policy_abi_version(void)
 {
