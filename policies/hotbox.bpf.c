@@ -197,7 +197,7 @@ FARMEM_FUNCTION u32 heat_of_coldest(s64 pages)
 	return heat;
 }
 
-/* The heat that the hottest @pages on the node reach, or 0 if there are fewer. Empties the counts. */
+/* The heat that the hottest @pages on the node reach; 0 if there are fewer. Empties the counts. */
 FARMEM_FUNCTION u32 heat_of_hottest(s64 pages)
 {
 	u64 heat = farmem_zero;

@@ -30,8 +30,7 @@ from workloads.checkmem import PAGEMAP_FRAME
 from workloads.tier import FAR
 
 GRAPH = STORE / "graph"
-SETTINGS = ["default", "fast", "fastest", "fastest+classic", "fastest+strict",
-            "fastest+strict+classic"]
+SETTINGS = ["default", "fastest", "fastest+classic", "fastest+strict+classic"]
 ZIPF_EXPONENT, SCATTER = 0.99, 1000003  # as in kv.c
 EDGES_PER_VERTEX = 16  # as in pagerank.c
 
@@ -116,7 +115,8 @@ class Redis:
         words = read_memory(cgroup, [page * PAGE + 5 + VALUE_BYTES - 8 for page in pages])
         page_of = {~word % (1 << 64): page for page, word in zip(pages, words)}
         keys = self.size // VALUE_BYTES
-        return {page_of[rank * SCATTER % keys]: (rank + 1) ** -ZIPF_EXPONENT for rank in range(keys)}
+        return {page_of[rank * SCATTER % keys]: (rank + 1) ** -ZIPF_EXPONENT
+                for rank in range(keys)}
 
     @contextlib.contextmanager
     def start(self, cgroup: Cgroup, busy: bool) -> Iterator[Run]:

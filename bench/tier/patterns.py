@@ -75,7 +75,7 @@ def placement(reuse: bool) -> Iterator[Verdict]:
         if pattern == UNIFORM:
             yield ours["promoted_late"] <= PAGES / 100, (
                 f"all but stopped on uniform access: {ours['promoted_late']} promotions in the "
-                f"second half, to Linux's {linux['promoted_late']}")
+                "second half")
     rows.append(row(WOKEN, "hotbox", under_farmem(WOKEN, NEAR_PAGES, runs=2)))
     print_table("Placement", HEADER, rows)
 

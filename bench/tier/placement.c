@@ -11,7 +11,7 @@
  *   WRITES         the percentage of the other touches that are writes
  *
  * The touches are paced, so that a page gets about as many as one of a real machine's many. In
- * between the program is busy or idle. Linux paces its NUMA scans by CPU time, and so needs it busy.
+ * between the program is busy or idle. Linux paces its NUMA scans by CPU time, so it needs it busy.
  */
 #include <err.h>
 #include <math.h>

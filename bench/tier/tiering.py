@@ -23,12 +23,11 @@ SCANS = Path("/sys/kernel/debug/sched/numa_balancing")
 STORE = BUILD / "bench/tier"
 SYS_SET_MEMPOLICY, MPOL_DEFAULT, MPOL_BIND = 238, 0, 2
 MAP_LOCKED = 0x2000
+BATCH_PAGES = 256
 
 # Linux's settings. A run's name joins some of these with "+".
 KNOBS: dict[str, dict[Path, object]] = {
     "default": {},
-    "fast": {SCANS / "scan_delay_ms": 0, SCANS / "scan_period_min_ms": 250,
-             SCANS / "scan_period_max_ms": 500},
     # Linux spends a whole period on each idle mapping, and Redis has dozens.
     "fastest": {SCANS / "scan_delay_ms": 0, SCANS / "scan_period_min_ms": 12,
                 SCANS / "scan_period_max_ms": 24, SCANS / "scan_size_mb": 32},
@@ -138,8 +137,9 @@ def under_farmem(load: Load, near_pages: int, policy: Sequence[object] = ("hotbo
                  runs: int = 1) -> Figures:
     """The figures are those of the last run."""
     with open_backend("node") as node, Tenant() as cgroup, load.start(cgroup, busy=False) as work:
-        # The budget also pays for the program's other pages, and for the room that is kept free.
-        far_pages = load.pages(cgroup) - near_pages * 33 // 32
+        # The budget also pays for the program's other pages, and for the room that is kept free:
+        # the headroom, and on average half of the evictors' last batch.
+        far_pages = load.pages(cgroup) - near_pages * 33 // 32 - BATCH_PAGES // 2
         local = cgroup.read_int("memory.current") - far_pages * PAGE
         cgroup.attach(*policy, "--backend", node, "--local", f"{local}B")
         wait_for(lambda: int(cgroup.status()["local_bytes"]) <= local, "the budget to be met")

@@ -8,8 +8,8 @@ char farmem_shadow_sign;
 
 /*
  * A write to an exclusive page needs no copy, and so no charge, whoever has a reference to it. This
- * makes a locked page exclusive on the terms of wp_can_reuse_anon_folio(), but for the one reference
- * of the caller, who holds the PTE's lock and the mmap lock. Returns whether the page is exclusive.
+ * makes a locked page exclusive on the terms of wp_can_reuse_anon_folio(), but for the caller's
+ * reference. The caller holds the PTE's lock and the mmap lock. Returns whether it is exclusive.
  */
 bool farmem_make_exclusive(struct folio *folio)
 {
@@ -24,7 +24,7 @@ bool farmem_make_exclusive(struct folio *folio)
 	return true;
 }
 
-/* Any reference but the caller's may be a writer's. Only the page's lock could take the sign off. */
+/* Any reference but the caller's may be a writer's. The page's lock has kept the sign on. */
 static bool fill_spare(const struct farmem_remap *remap)
 {
 	struct folio *folio = remap->mapped;

@@ -215,7 +215,7 @@ static void commit_all(struct farmem_transaction *transaction)
 	}
 	if (!ptes)
 		return;
-	/* Under the lock, or a writer could change a page that another CPU sees in its old frame. */
+	/* Under the lock, or a writer could change a page while a CPU reads its old frame. */
 	flush_tlbs(transaction);
 	for_each_move(move, transaction) {
 		pte_t *ptep = ptes + move->index;

@@ -41,7 +41,7 @@ struct farmem_move {
 struct farmem_transaction {
 	const struct farmem_page_table *table;
 	int nid; /* where the pages go */
-	/* Give the sign of migrate.h to the pages that have not been written in their old frames. */
+	/* Give the sign of migrate.h to the pages that were not written in their old frames. */
 	bool keep_shadows;
 	unsigned int nr;
 	struct farmem_move moves[FARMEM_TRANSACTION_PAGES]; /* in address order */

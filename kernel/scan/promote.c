@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * Promotion, in the transactions of mm/transaction.h. The old frame may stay as the shadow frame.
- * Linux's migration moves the pages that a transaction refuses, and those that are never left alone.
+ * Linux's migration moves the pages that a transaction refuses, and those that keep aborting.
  */
 #include <linux/pagemap.h>
 
