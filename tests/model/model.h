@@ -22,7 +22,7 @@
 #define COMMON_PAGES (2 * EXTENT_PAGES)
 #define SHARED_PAGES EXTENT_PAGES
 #define MAX_SPAN_PAGES 48
-#define MAX_CHOICES 128
+#define MAX_CHOICES 256
 
 /*
  * Arenas lie far from where the kernel places mappings by itself, so no other

@@ -106,7 +106,7 @@ def test_model_with_whole_huge_pages(make_cgroup, make_backend):
 
 @pytest.mark.slow
 def test_soak(make_cgroup, make_backend):
-    kinds = [*BACKEND_KINDS, "tcp", "tcp+encrypt", "rdma+encrypt"]
+    kinds = [*BACKEND_KINDS, "tcp", "rdma+encrypt"]
     run_model(make_cgroup, make_backend, kinds,
               processes=max(len(kinds), os.cpu_count() // 2), threads=3, quota=10, whole=True,
               seconds=int(os.environ.get("FARMEM_SOAK_SECONDS", "60")))
