@@ -173,10 +173,14 @@ static bool commit(struct farmem_move *move, unsigned long address, pte_t *ptep,
 	if (!is_unwritten(move, pte))
 		return false;
 	set_pte_at(mm, address, ptep, swp_entry_to_pte(entry));
-	if (is_held_by_others(old) || folio_migrate_mapping(NULL, new, old, 0)) {
+	if (is_held_by_others(old)) {
 		set_pte_at(mm, address, ptep, pte);
 		return false;
 	}
+	/* Not folio_migrate_mapping(), which in early releases of 6.12 refuses a mapped page. */
+	new->index = old->index;
+	new->mapping = old->mapping;
+	folio_set_swapbacked(new);
 	ClearPageAnonExclusive(&old->page);
 	kcall(folio_remove_rmap_ptes)(old, &old->page, 1, move->vma);
 	folio_put(old);
