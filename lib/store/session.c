@@ -15,7 +15,7 @@
 #define SERVER_SILENCE_MS 15000
 /* After this, a new connection is a better bet than the old one's ever slower retransmissions. */
 #define LINK_TIMEOUT_MS 10000
-/* If nobody listens, the server has ended and the objects with it. A firewall may only say so. */
+/* For how long a refusal must last to be believed. */
 #define REFUSED_MS 2000
 #define MAX_PAUSE_MS 500
 
@@ -162,21 +162,30 @@ static int reconnect(struct session *session, int timeout_ms)
 	return fail(ESTALE, "%s has restarted, or its grace time had passed", session->store);
 }
 
+/*
+ * If nobody listens, or what does has another key or protocol, the server has ended and the objects
+ * with it. But a firewall may only say so, and a byte of the login may have changed on the way.
+ */
+static bool is_refusal(int err)
+{
+	return err == -ECONNREFUSED || err == -EACCES || err == -EPROTO;
+}
+
 static bool is_final(struct outage *outage, int err, uint64_t now)
 {
-	if (err != -ECONNREFUSED)
+	if (!is_refusal(err))
 		outage->refused_since_ns = 0;
 	else if (!outage->refused_since_ns)
 		outage->refused_since_ns = now;
 	else if (now - outage->refused_since_ns >= REFUSED_MS * NS_PER_MS)
 		return true;
-	return now >= outage->deadline_ns || err == -ESTALE || err == -EPROTO || err == -EACCES ||
-	       err == -EMSGSIZE;
+	return now >= outage->deadline_ns || err == -ESTALE || err == -EMSGSIZE;
 }
 
 int session_resume(struct session *session, struct outage *outage, int err)
 {
-	if (!session->patience_ms)
+	/* After the login, a server that breaks the protocol would only do so again. */
+	if (!session->patience_ms || err == -EPROTO)
 		return err;
 	if (!outage->deadline_ns) {
 		uint64_t waited_ms = err == -ETIMEDOUT ? link_timeout(session) : 0;

@@ -5,7 +5,7 @@ import signal
 import threading
 
 import pytest
-from harness import BUILD, MIB, run, wait_for
+from harness import BUILD, MIB, make_key, run, wait_for
 from lib.parts import PLUGINS, Server, client
 from lib.relay import Relay
 
@@ -54,6 +54,18 @@ def test_after_the_grace_time_the_objects_are_lost():
         relay.down = True
         threading.Thread(target=mend).start()
         assert ask("check")["ENOTCONN"] and "grace time had passed" in ask.error
+
+
+def test_a_server_with_another_key_is_not_waited_for():
+    """The heap would wait an hour for a server that might still have its objects."""
+    with Server("tcp") as server, Relay(server) as relay, \
+            client(relay.environment(FARMEM_TEST_TIMEOUT_MS="3600000")) as ask:
+        server.kill()
+        server.key.unlink()
+        make_key(server.key)
+        server.start()
+        assert ask("put 1") == {"OK": 0, "ENOTCONN": 1} and "refused the key" in ask.error
+        assert relay.connections < 20
 
 
 @pytest.mark.slow

@@ -24,9 +24,19 @@ class Meddler(Relay):
     def __init__(self, server, flips=None, appendix=b""):
         self.flips, self.appendix = flips or {}, appendix
         self.recorded = (bytearray(), bytearray())
+        self.next_flips = self.client = None
         super().__init__(server)
 
+    def cut(self, flips):
+        """Ends this connection. The offsets of `flips` count from the start of the next."""
+        self.next_flips = flips
+        self.client.shutdown(socket.SHUT_RDWR)
+
     def carry(self, client, upstream):
+        self.client = client
+        if self.next_flips is not None:
+            self.flips, self.next_flips = self.next_flips, None
+            self.recorded = (bytearray(), bytearray())
         replies = threading.Thread(target=self.pass_on, args=(DOWN, upstream, client))
         replies.start()
         self.pass_on(UP, client, upstream)
@@ -79,6 +89,19 @@ def test_a_changed_byte_costs_a_connection_and_no_data(server, way):
         # Objects have checksums, which would give EBADMSG if the byte had got that far.
         assert ask("write 1000") == ask("check") == {"OK": 1000}
         assert relay.connections > 1
+
+
+@pytest.mark.parametrize("way", [UP, DOWN], ids=["to the server", "to the client"])
+def test_a_changed_byte_in_the_login_of_a_reconnection_costs_no_data(server, way):
+    with Meddler(server) as relay, client(relay.environment()) as ask:
+        assert ask("write 1000") == {"OK": 1000}
+        # Each message's magic, version, first byte after the header, and last byte.
+        for offset in (0, VERSION_AT, 16, 47, 48, 48 + VERSION_AT, 48 + 16, IN_THE_CLEAR[way] - 1):
+            before = relay.connections
+            relay.cut({(way, offset): 3})
+            assert ask("put 1") == {"OK": 1}, f"byte {offset}: {ask.error}"
+            assert relay.connections >= before + 2
+        assert ask("check") == {"OK": 1000}
 
 
 def test_a_connection_that_just_ends_is_not_taken_for_a_changed_one(server):
