@@ -67,14 +67,19 @@ def scan() -> Claims:
 
 
 def threads() -> Claims:
+    """By CPU time: with more threads than cores, the rate depends on what else the host runs."""
     with Server("tcp", 272 * MIB, program=BUILD / "bin/farmemd") as server:
         rows = rounds("threads", server.environment())
-    rates = {count: middle([row for row in rows if row["threads"] == count], "rate")
-             for count in dict.fromkeys(row["threads"] for row in rows)}
-    yield min(rates.values()) >= 0.8 * rates[2], (
-        "evacuation writes " + ", ".join(f"{rate / 1e6:.2f} million objects a second for {count} "
-                                         "threads" for count, rate in rates.items()) +
-        " (at least 80% of the first)")
+    costs = {}
+    for count in dict.fromkeys(row["threads"] for row in rows):
+        own = [row for row in rows if row["threads"] == count]
+        costs[count] = middle(own, "cpu")
+        print(f"       {count} threads: {costs[count] * 1e9:.0f} ns of CPU for each object written, "
+              f"{middle(own, 'sleeps') * 1000:.0f} sleeps for 1,000, and "
+              f"{middle(own, 'rate') / 1e6:.2f} million a second")
+    growth = max(costs[8], costs[32]) / costs[2]
+    yield growth <= 1.25, (f"with 8 or 32 threads, an object takes up to {growth:.2f} times the CPU "
+                           "that it does with 2 (at most 1.25)")
 
 
 def cpu_seconds(pid: int) -> float:

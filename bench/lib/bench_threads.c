@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MIT
 /* Threads that dirty new objects as fast as they can, so that evacuation is all that limits them. */
 #include <pthread.h>
+#include <sys/resource.h>
 
 #include "bench.h"
 
@@ -8,7 +9,7 @@
 #define OBJECTS (1UL << 20)
 #define BUDGET (OBJECTS * OBJECT_BYTES / 8)
 #define MAX_THREADS 32
-#define ROUNDS 3
+#define ROUNDS 5
 
 struct share {
 	pthread_t id;
@@ -32,11 +33,21 @@ static void *dirty(void *argument)
 	return NULL;
 }
 
+/* Of all threads. To be preempted says more about the host, so that does not count. */
+static double sleeps(void)
+{
+	struct rusage usage;
+
+	expect(!getrusage(RUSAGE_SELF, &usage));
+	return usage.ru_nvcsw;
+}
+
 static void run_round(struct farmem_ptr *ptrs, size_t count)
 {
 	struct farmem_heap *heap = open_heap(BUDGET);
 	struct share shares[MAX_THREADS];
-	double start = seconds(WALL);
+	double start = seconds(WALL), cpu = seconds(CLOCK_PROCESS_CPUTIME_ID), slept = sleeps();
+	double writes;
 
 	for (size_t i = 0; i < count; i++) {
 		shares[i] = (struct share){ 0, attach(heap), ptrs + OBJECTS / count * i,
@@ -45,8 +56,10 @@ static void run_round(struct farmem_ptr *ptrs, size_t count)
 	}
 	for (size_t i = 0; i < count; i++)
 		pthread_join(shares[i].id, NULL);
-	printf("{\"threads\": %zu, \"rate\": %g}\n", count,
-	       stats_of(heap).writes / (seconds(WALL) - start));
+	writes = stats_of(heap).writes;
+	printf("{\"threads\": %zu, \"rate\": %g, \"cpu\": %g, \"sleeps\": %g}\n", count,
+	       writes / (seconds(WALL) - start), (seconds(CLOCK_PROCESS_CPUTIME_ID) - cpu) / writes,
+	       (sleeps() - slept) / writes);
 	for (size_t i = 0; i < count; i++)
 		farmem_detach(shares[i].thread);
 	farmem_close(heap);

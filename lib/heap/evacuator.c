@@ -135,7 +135,8 @@ static bool evacuate(struct evacuator *evacuator)
 	run_round(evacuator, victims, count, insist);
 	pthread_mutex_lock(&heap->lock);
 	heap->evacuating = false;
-	farmem_cond_broadcast(&heap->freed);
+	if (heap->nr_scoped_waiters)
+		farmem_cond_broadcast(&heap->freed);
 	for (size_t i = 0; i < evacuator->crew.nr_workers; i++)
 		seal_if_stale(evacuator->crew.members[i].worker);
 

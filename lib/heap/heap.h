@@ -168,12 +168,13 @@ struct farmem_heap {
 
 	_Alignas(64) pthread_mutex_t lock; /* for all from here, but the counters */
 	pthread_cond_t needed;
-	struct farmem_cond freed;
+	struct farmem_cond freed; /* each segment wakes one waiter */
 	struct segments free, sealed[NR_LANES];
 	size_t nr_free, nr_sealed[NR_LANES];
 	size_t nr_promised; /* to threads and indexes, and out of the evacuator's reach */
 	size_t nr_lent; /* likewise, to reserves */
 	size_t nr_threads, nr_workers, nr_waiters;
+	size_t nr_scoped_waiters; /* those of the waiters that must give up when the round ends */
 	size_t low, high; /* the evacuator starts and stops at so many free segments */
 	uint64_t next_age;
 	bool evacuating; /* a round has settled, and will end whatever the threads do */

@@ -50,7 +50,8 @@ void log_release(struct farmem_heap *heap, struct segment *segment)
 	segment->dead = 0;
 	TAILQ_INSERT_HEAD(&heap->free, segment, entry);
 	heap->nr_free++;
-	farmem_cond_broadcast(&heap->freed);
+	if (heap->nr_waiters)
+		cond_signal(&heap->freed);
 }
 
 void log_put(struct farmem_heap *heap, struct segment *segment)
@@ -91,11 +92,13 @@ struct segment *log_take_waiting(struct farmem_heap *heap, bool in_scope)
 	if (!segment)
 		add_relaxed(&heap->counters.waits, 1);
 	heap->nr_waiters++;
+	heap->nr_scoped_waiters += in_scope;
 	while (!segment && !heap->stuck && (heap->evacuating || !in_scope)) {
 		cond_wait(&heap->freed, &heap->lock);
 		segment = take(heap, 0);
 	}
 	heap->nr_waiters--;
+	heap->nr_scoped_waiters -= in_scope;
 	if (!segment && heap->stuck)
 		set_error(heap->stuck, "no object can leave local memory: %.400s", heap->why_stuck);
 	else if (!segment)
@@ -200,6 +203,8 @@ void log_detach(struct thread *thread)
 	heap->nr_promised -= THREAD_SEGMENTS;
 	add_relaxed(&heap->nr_threads, -1);
 	scale_to_threads(heap);
+	/* Fewer segments may now be kept for the workers. */
+	farmem_cond_broadcast(&heap->freed);
 	pthread_mutex_unlock(&heap->lock);
 }
 

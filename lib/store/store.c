@@ -17,9 +17,18 @@ struct queue {
 	struct request *first, **end;
 };
 
+/* A thread that waits while another pumps. */
+struct sleeper {
+	LIST_ENTRY(sleeper) entry;
+	uint64_t number; /* of its last request */
+	pthread_cond_t woken;
+};
+
 struct store {
 	pthread_mutex_t lock;
-	pthread_cond_t progress, posted;
+	pthread_cond_t progress; /* for exit(), which waits until nobody pumps */
+	pthread_cond_t posted;
+	LIST_HEAD(, sleeper) sleepers; /* the latest first */
 	struct queue queue;
 	uint64_t submitted, completed, last_posted; /* requests are numbered in order */
 	bool pumping, stopping, exiting;
@@ -135,13 +144,33 @@ static size_t exchange(struct store *store)
 }
 
 /* The rest run under the lock. This one drops it meanwhile. */
+static void sleep_for(struct store *store, uint64_t number)
+{
+	struct sleeper sleeper = { .number = number, .woken = PTHREAD_COND_INITIALIZER };
+
+	LIST_INSERT_HEAD(&store->sleepers, &sleeper, entry);
+	pthread_cond_wait(&sleeper.woken, &store->lock);
+	LIST_REMOVE(&sleeper, entry);
+	pthread_cond_destroy(&sleeper.woken);
+}
+
+static void wake_completed(struct store *store)
+{
+	struct sleeper *sleeper;
+
+	LIST_FOREACH(sleeper, &store->sleepers, entry)
+		if (sleeper->number <= store->completed)
+			pthread_cond_signal(&sleeper->woken);
+}
+
+/* Drops the lock meanwhile. Whoever leaves with nobody pumping wakes a sleeper to take over. */
 static void wait_until_completed(struct store *store, uint64_t number)
 {
 	while (store->completed < number) {
 		size_t count;
 
 		if (store->pumping || store->exiting) {
-			pthread_cond_wait(&store->progress, &store->lock);
+			sleep_for(store, number);
 			continue;
 		}
 		store->pumping = true;
@@ -152,7 +181,10 @@ static void wait_until_completed(struct store *store, uint64_t number)
 		store->completed += count;
 		store->pumping = false;
 		pthread_cond_broadcast(&store->progress);
+		wake_completed(store);
 	}
+	if (!store->pumping && !LIST_EMPTY(&store->sleepers))
+		pthread_cond_signal(&LIST_FIRST(&store->sleepers)->woken);
 }
 
 static uint64_t submit(struct store *store, struct request *request)

@@ -16,7 +16,7 @@ enum {
 	CONTENDED
 };
 
-#define COND_WAITERS 1U /* the other bits count broadcasts */
+#define COND_WAITERS 1U /* the other bits count wake-ups */
 #define RWLOCK_WRITER (1U << 31) /* the other bits count readers */
 
 struct parked {
@@ -83,7 +83,7 @@ void park(const void *address, uint32_t expected)
 		task_suspend(parked.task);
 }
 
-void unpark(const void *address, int count)
+static void unpark_tasks(const void *address, int count)
 {
 	struct lot *lot = lock_lot(address);
 	struct task *first, **end = &first;
@@ -102,6 +102,11 @@ void unpark(const void *address, int count)
 	*end = NULL;
 	pthread_mutex_unlock(&lot->lock);
 	task_wake_list(first);
+}
+
+void unpark(const void *address, int count)
+{
+	unpark_tasks(address, count);
 	futex(address, FUTEX_WAKE_PRIVATE, count);
 }
 
@@ -149,6 +154,14 @@ void farmem_cond_broadcast(struct farmem_cond *cond)
 
 	if ((seen & COND_WAITERS) && try_swap(&cond->state, &seen, seen + 1))
 		unpark(&cond->state, INT_MAX);
+}
+
+/* Others may still wait, so COND_WAITERS stays. */
+void cond_signal(struct farmem_cond *cond)
+{
+	__atomic_add_fetch(&cond->state, 2 * COND_WAITERS, __ATOMIC_ACQ_REL);
+	unpark_tasks(&cond->state, INT_MAX);
+	futex(&cond->state, FUTEX_WAKE_PRIVATE, 1);
 }
 
 void read_lock(struct rwlock *lock)

@@ -18,6 +18,8 @@ void unpark(const void *address, int count);
 
 /* farmem_cond_wait(), under a mutex of the other kind. */
 void cond_wait(struct farmem_cond *cond, pthread_mutex_t *mutex);
+/* Wakes one thread, but every task: there is no telling when any one of those will next run. */
+void cond_signal(struct farmem_cond *cond);
 
 /* All zeros is unlocked. A writer that waits keeps new readers out. */
 struct rwlock {
