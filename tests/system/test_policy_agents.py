@@ -185,6 +185,7 @@ class Graph:
     """Pointers in a process's pages, which lie in no order. Node 0 is the root."""
 
     def __init__(self, memory, nodes, children_of):
+        self.memory = memory
         self.pages = random.Random(1).sample(range(memory.pages), nodes)
         self.addresses = [memory.address + page * PAGE + 1024 for page in self.pages]
         self.file = open(f"/proc/{memory.pid}/mem", "r+b", buffering=0)
@@ -197,8 +198,13 @@ class Graph:
         count, *words = struct.unpack("32Q", os.pread(self.file.fileno(), 256, address))
         return words[:count]
 
-    def visit(self, address):
-        return 1 + sum(map(self.visit, self.children(address)))
+    def visit(self, address, work):
+        """Calls work() after each fault. Without that, the walk would race with the prefetches."""
+        was_far = self.memory.far_pages(first=(address - self.memory.address) // PAGE, pages=1)
+        children = self.children(address)
+        if was_far:
+            work()
+        return 1 + sum(self.visit(child, work) for child in children)
 
 
 def test_chase_goes_down_a_list_by_itself_and_a_tree_takes_few_faults(brd, cgroup, memory):
@@ -217,7 +223,8 @@ def test_chase_goes_down_a_list_by_itself_and_a_tree_takes_few_faults(brd, cgrou
         # Afresh, or it would have backed off for the pages that were just evicted unused.
         cgroup.attach("chase", "--set", f"reach={reach}")
         before = cgroup.await_idle()
-        assert tree.visit(tree.addresses[0]) == len(tree.pages)
+        work = cgroup.await_idle if reach else lambda: None
+        assert tree.visit(tree.addresses[0], work) == len(tree.pages)
         faults[reach] = grown(cgroup, before)["faults"]
     print(faults)
     assert faults[64] < faults[0] / 3
