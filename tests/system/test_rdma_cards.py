@@ -85,10 +85,13 @@ def test_the_probe_spares_a_server_that_holds_only_full_chunks(card, make_server
     for server in (second, first):
         server.signal("SIGSTOP")
         client.await_server(server.endpoint(), "state", "down")
-        card.set(pages=0)
+        card.set(reads=0, misdirect_reads=1)
         server.signal("SIGCONT")
+        # A probe that wrote back what it had read would now have destroyed a page.
+        wait_for(lambda: card.reads >= 3, "a few probes")
+        assert client.server(server.endpoint())["state"] == "down"
+        card.set(misdirect_reads=0)
         client.await_server(server.endpoint(), "state", "up")
-        assert card.pages >= (5 if server is second else 3)
     client.do("verify")
 
 

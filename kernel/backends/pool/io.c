@@ -148,18 +148,24 @@ static bool is_only_source(struct fr_replica *replica, u32 slot)
 		 ~BIT(replica->number));
 }
 
+/* Whether @page is the one that was written: by @seal if the pool has a cipher, or else by @sum. */
+bool fr_io_verify(struct fr_pool *pool, struct page *page, u32 sum, struct fr_seal *seal)
+{
+	return pool->cipher ? fr_cipher_verify(pool->cipher, seal, page) :
+			      checksum(pool, page) == sum;
+}
+
 /* Whether a page that has come is the slot's. If so it is decrypted, unless it is to be sent on. */
 static bool accept_page(const struct fr_transfer *transfer, u32 slot)
 {
 	struct request_state *state = state_of(transfer->io);
 	struct fr_cipher *cipher = state->pool->cipher;
-	struct fr_seal *seal;
+	struct fr_seal *seal =
+		cipher ? fr_slot_seal(fr_replica_region(transfer->replica), slot) : NULL;
 
-	if (!cipher)
-		return checksum(state->pool, transfer->page) == transfer->checksum;
-	seal = fr_slot_seal(fr_replica_region(transfer->replica), slot);
-	return state->copier ? fr_cipher_verify(cipher, seal, transfer->page) :
-			       fr_cipher_decrypt(cipher, seal, transfer->page);
+	if (cipher && !state->copier)
+		return fr_cipher_decrypt(cipher, seal, transfer->page);
+	return fr_io_verify(state->pool, transfer->page, transfer->checksum, seal);
 }
 
 static void check_page(const struct fr_transfer *transfer)

@@ -200,6 +200,7 @@ int fr_for_each_chunk(struct fr_server *server,
 void fr_io_submit(struct farmem_store *store, struct farmem_io *io);
 void fr_io_poll(struct farmem_store *store, struct farmem_io *io);
 void fr_io_retry(struct work_struct *work);
+bool fr_io_verify(struct fr_pool *pool, struct page *page, u32 sum, struct fr_seal *seal);
 void fr_io_transferred(const struct fr_transfer *transfer, bool succeeded);
 struct farmem_io *fr_io_next_parked_write(struct fr_pool *pool);
 bool fr_io_try_write(struct farmem_io *io);

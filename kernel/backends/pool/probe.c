@@ -7,7 +7,8 @@
  *
  * 1. A spare chunk.
  * 2. A slot that one of our replicas does not hold.
- * 3. A slot that one does hold. The probe then writes the bytes that it has read there.
+ * 3. A slot that one does hold. The probe then only reads the page that was written there
+ *    before: a write over a faulty path could destroy it.
  *
  * A server that lends us nothing at all cannot be probed, and has no page to lose. It comes up
  * unproven, and gets no page until it has had room for a probe.
@@ -44,32 +45,37 @@ static int move_page(struct fr_server *server, enum fr_queue_class class, struct
 	return err ?: READ_ONCE(probe->status);
 }
 
-static int read_and_compare(struct fr_server *server, enum fr_queue_class class,
-			    struct fr_transfer place)
+/* With @held, the place has one of our pages. Without, it has what the probe has written. */
+static int read_and_check(struct fr_server *server, enum fr_queue_class class,
+			  struct fr_transfer place, bool held)
 {
-	void *expected = page_address(server->probe.expected);
-	void *found = page_address(server->probe.found);
+	struct fr_probe *probe = &server->probe;
+	void *found = page_address(probe->found);
+	int err;
 
 	get_random_bytes(found, PAGE_SIZE);
-	return move_page(server, class, place, server->probe.found) ?:
-		       (memcmp(found, expected, PAGE_SIZE) ? -EIO : 0);
+	err = move_page(server, class, place, probe->found);
+	if (err)
+		return err;
+	if (held)
+		return fr_io_verify(server->pool, probe->found, probe->checksum, &probe->seal) ?
+			       0 :
+			       -EIO;
+	return memcmp(found, page_address(probe->expected), PAGE_SIZE) ? -EIO : 0;
 }
 
-static int write_and_read_back(struct fr_server *server, struct fr_transfer place, bool holds_page)
+static int probe_place(struct fr_server *server, struct fr_transfer place, bool held)
 {
 	struct page *expected = server->probe.expected;
 	int err = 0;
 
-	get_random_bytes(page_address(expected), PAGE_SIZE);
-	/* Two readings must agree, or a fault on the way would be written into the page. */
-	if (holds_page)
-		err = move_page(server, FR_QUEUE_DEMAND, place, expected) ?:
-			      read_and_compare(server, FR_QUEUE_BULK, place);
-	if (!err)
+	if (!held) {
+		get_random_bytes(page_address(expected), PAGE_SIZE);
 		err = move_page(server, FR_QUEUE_WRITE, place, expected);
+	}
 	if (!err)
-		err = read_and_compare(server, FR_QUEUE_DEMAND, place) ?:
-			      read_and_compare(server, FR_QUEUE_BULK, place);
+		err = read_and_check(server, FR_QUEUE_DEMAND, place, held) ?:
+			      read_and_check(server, FR_QUEUE_BULK, place, held);
 	return err == -EIO || err == -ETIMEDOUT ? -EREMOTEIO : err;
 }
 
@@ -85,28 +91,42 @@ static int probe_spare(struct fr_server *server)
 {
 	struct wire_chunk chunk;
 
-	return fr_spares_peek(server, &chunk) ?:
-		       write_and_read_back(server, place_in(&chunk, 0), false);
+	return fr_spares_peek(server, &chunk) ?: probe_place(server, place_in(&chunk, 0), false);
+}
+
+/* Returns whether @replica holds the slot's page, and if so notes what that page must match. */
+static bool note_held_page(struct fr_replica *replica, u32 slot)
+{
+	struct fr_region *region = fr_replica_region(replica);
+	struct fr_probe *probe = &replica->server->probe;
+	u32 word = atomic_read(fr_slot(region, slot));
+
+	if (!(word & BIT(replica->number)))
+		return false;
+	probe->checksum = fr_slot_checksum(word);
+	if (replica->server->pool->cipher)
+		probe->seal = *fr_slot_seal(region, slot);
+	return true;
 }
 
 /* The slot stays as it is, since nothing else goes to a server that is down, not even WIRE_FREE. */
 static int probe_replica(struct fr_server *server)
 {
 	struct fr_transfer place;
-	bool holds_page;
+	bool held;
 
 	scoped_guard(mutex, &server->pool->lock) {
-		struct fr_replica *replica;
-		u32 slot = 0;
+		/* At random, so that one corrupt page cannot keep the server down. */
+		u32 slot = get_random_u32_below(FR_REGION_SLOTS);
+		struct fr_replica *replica =
+			fr_replicas_find_gap(server, &slot) ?: fr_replicas_first(server);
 
-		replica = fr_replicas_find_gap(server, &slot);
-		holds_page = !replica;
-		replica = replica ?: fr_replicas_first(server);
 		if (!replica)
 			return -ENOSPC;
+		held = note_held_page(replica, slot);
 		place = place_in(&replica->chunk, slot);
 	}
-	return write_and_read_back(server, place, holds_page);
+	return probe_place(server, place, held);
 }
 
 /* The server is not up yet, and its replicas are reconciled. */

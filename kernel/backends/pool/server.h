@@ -15,6 +15,7 @@
 #include <linux/rbtree.h>
 
 #include "backends/store.h"
+#include "cipher.h"
 #include "transport.h"
 #include "uapi/farmem_rdma.h"
 
@@ -71,6 +72,9 @@ struct fr_spares {
 
 struct fr_probe {
 	struct page *expected, *found;
+	/* What a page that the server holds must match, in place of @expected. */
+	u32 checksum;
+	struct fr_seal seal;
 	int status; /* of its one transfer */
 };
 
