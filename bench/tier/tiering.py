@@ -114,7 +114,8 @@ def run_linux(load: Load, settings: dict[Path, object]) -> Figures:
         # kswapd gave the node up while the balloon grew, and waits for a reclaim to succeed.
         cgroup.reclaim(32 * PAGE)
         before = copies()
-        return work() | {"copies": copies() - before}
+        figures = work() | {"copies": copies() - before}
+    return figures
 
 
 def under_linux(load: Load, knobs: str, reuse: bool) -> Figures:

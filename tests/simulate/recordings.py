@@ -10,7 +10,7 @@ from typing import Any
 HEADER = b"\x89farmem\n" + struct.pack("<I", 1)
 ALL = (1 << 512) - 1
 WORD = (1 << 64) - 1
-FIELDS = {
+FIELDS: dict[str, list[str]] = {
     "fault": ["pid", "page", "offset", "tid", "ip", "flags"],
     "look": ["pid", "page", "pages", "far", "accessed", "dirty"],
     "prefetch": ["pid", "page"],
