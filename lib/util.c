@@ -45,7 +45,7 @@ int copy_options(void *options, size_t size, const void *given, size_t first_siz
 {
 	size_t given_size = given ? *(const size_t *)given : 0;
 
-	if (given_size < first_size || given_size > MAX_OPTIONS_SIZE)
+	if (!given || given_size < first_size || given_size > MAX_OPTIONS_SIZE)
 		return fail(EINVAL, "set the options' size to sizeof(struct %s)", name);
 	for (size_t i = size; i < given_size; i++)
 		if (((const char *)given)[i])

@@ -198,8 +198,10 @@ static int submit(struct farmem_backend_add *add, struct farmem_rdma_config *con
 	config->report = (uintptr_t)&status;
 	err = backend_submit(add, add->kind, config, sizeof(*config));
 	/* The kernel cannot tell why the transport did not load, so try it here. */
-	if (err == -ENOPKG && module_load(RDMA_MODULE))
+	if (err == -ENOPKG && module_load(RDMA_MODULE)) {
+		config->report = 0;
 		return -1;
+	}
 	if (err == -ENOPKG)
 		err = backend_submit(add, add->kind, config, sizeof(*config));
 	config->report = 0;
