@@ -23,8 +23,8 @@
  * as it may begin a new phase.
  */
 #define AUTO_NEWCOMER_WAIT FARMEM_LIFE_OCTAVE
-/* A page whose far copy still holds can go without a write, which halves the cost of a miss. */
-#define AUTO_CLEAN_WAIT FARMEM_LIFE_OCTAVE
+/* A page whose far copy still holds can go without a write, which is about a third of the cost. */
+#define AUTO_CLEAN_WAIT (FARMEM_LIFE_OCTAVE / 2)
 /* The tables follow a sample of the pages: at most about so many of the local ones. */
 #define AUTO_SAMPLE 4096
 
