@@ -23,7 +23,10 @@
  * as it may begin a new phase.
  */
 #define AUTO_NEWCOMER_WAIT FARMEM_LIFE_OCTAVE
-/* A page whose far copy still holds can go without a write, which is about a third of the cost. */
+/*
+ * A page whose far copy still holds can go without a write. That counts double for a stream's page,
+ * whose read is cheap.
+ */
 #define AUTO_CLEAN_WAIT (FARMEM_LIFE_OCTAVE / 2)
 /* The tables follow a sample of the pages: at most about so many of the local ones. */
 #define AUTO_SAMPLE 4096
@@ -121,10 +124,13 @@ static __always_inline union auto_record auto_sample(union auto_record record,
 
 static __always_inline u32 auto_wait(union auto_record record, u32 age)
 {
+	/* 1 for AUTO_USE_STREAMED, without a branch that a lap would keep mispredicting. */
+	u32 streamed = (record.class + AUTO_OCTAVES) / (AUTO_NR_USES * AUTO_OCTAVES);
+
 	if (age >= FARMEM_LIFE_AGES)
 		return farmem_life_old_wait(age);
 	return farmem_life_wait(auto_table(record), age) + record.newcomer * AUTO_NEWCOMER_WAIT +
-	       record.clean * AUTO_CLEAN_WAIT;
+	       (record.clean * AUTO_CLEAN_WAIT << streamed);
 }
 
 /* Returns the page's record after this look. */
