@@ -1,8 +1,9 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
  * A life table learns how likely a page of one class is to be used at each age, which is the
- * number of looks since its last use. From that it works out the page's wait: how many looks it
- * must be kept for each hit that it will bring, if it is given up at the best moment.
+ * number of looks since its last use. That chance is the hazard. From the hazards it works out the
+ * page's wait: how many looks it must be kept for each hit that it will bring, if it is given up at
+ * the best moment.
  *
  * The wait rises with age for popular pages, which gives LRU, and falls with age in a loop, which
  * gives MRU. This is the hit density of LHD (Beckmann et al., NSDI 2018), inverted. But a far page
@@ -80,7 +81,10 @@ static __always_inline void farmem_life_leave(struct farmem_lifetable *table, u3
 				     1);
 }
 
-/* From 0, for @wait = FARMEM_LIFE_ONE. Beyond 64, FARMEM_LIFE_OCTAVE buckets are an octave. */
+/*
+ * Returns about FARMEM_LIFE_OCTAVE * log2(looks), for a @wait in fixed point. farmem_bucket() is
+ * logarithmic only from 64 on, so one look is scaled to 64.
+ */
 static __always_inline u64 farmem_life_scale(u64 wait)
 {
 	return farmem_bucket(farmem_max(wait / (FARMEM_LIFE_ONE / 64), 64)) - 64;
@@ -110,18 +114,18 @@ FARMEM_FUNCTION s32 farmem_life_count(struct farmem_lifetable *table, u64 number
 	u64 guess = FARMEM_LIFE_ONE / (FARMEM_LIFE_PATIENCE * (first + 1));
 	u64 weight = FARMEM_LIFE_GUESS_PAGES * (end - first), hits, earlier, hazard;
 	struct farmem_life_band *band;
-	s64 missed = farmem_zero;
+	s64 unused = farmem_zero;
 
 	if (!table)
 		return 0;
 	band = &FARMEM_AT(table->bands, number);
 	farmem_for(i, farmem_min(end, FARMEM_LIFE_AGES - 1) - first)
-		missed += FARMEM_AT(table->pages, clock - 2 - first - i);
+		unused += FARMEM_AT(table->pages, clock - 2 - first - i);
 	/* A page that has been far for so long that its stamp has wrapped leaves a second time. */
-	missed = missed < 0 ? 0 : missed;
+	unused = unused < 0 ? 0 : unused;
 	hits = __sync_lock_test_and_set(&band->new_hits, 0);
 	band->hits += hits * FARMEM_LIFE_ONE - band->hits / FARMEM_LIFE_MEMORY;
-	band->exposure += (hits + missed) * FARMEM_LIFE_ONE - band->exposure / FARMEM_LIFE_MEMORY;
+	band->exposure += (hits + unused) * FARMEM_LIFE_ONE - band->exposure / FARMEM_LIFE_MEMORY;
 	earlier = number ? FARMEM_AT(table->bands, number - 1).hazard : 0;
 	guess = number ? (guess + earlier * first / end) / 2 : guess;
 	hazard = (band->hits + weight * guess) / (band->exposure / FARMEM_LIFE_ONE + weight);
@@ -130,9 +134,9 @@ FARMEM_FUNCTION s32 farmem_life_count(struct farmem_lifetable *table, u64 number
 }
 
 /*
- * From the oldest band down. A page that is kept through a band of w looks with hazard h spends
- * about t = w / (1 + h * (w - 1)) looks there, and is a hit with a chance of h * t. It is kept
- * beyond that if this shortens its wait.
+ * Works out each band's wait, from the oldest down. A page that is kept through a band of w looks
+ * with hazard h spends about t = w / (1 + h * (w - 1)) looks there, and is a hit with a chance of
+ * h * t. It is kept beyond that if this shortens its wait.
  */
 FARMEM_FUNCTION s32 farmem_life_reckon(struct farmem_lifetable *table)
 {

@@ -43,7 +43,7 @@ struct farmem_stream {
 	u16 ahead; /* strides past @page that have been asked for */
 	u16 factor; /* that the latest advances have in common, or 0 */
 	u16 doubts; /* how many of those suggest a longer stride */
-	bool proven; /* the stride has been put to that test once */
+	bool proven; /* farmem_stream_multiple() has judged the stride once */
 };
 
 /* Threads that share one take no lock: a lost update costs prefetches and nothing else. */

@@ -13,7 +13,7 @@
 #define AUTO_STAMP_MASK 0x1fff
 #define AUTO_MAX_AGE (AUTO_STAMP_MASK / 2)
 #define AUTO_MAX_GAP 63
-/* The latest gap weighs at least one in so many in the mean. */
+/* From the third gap on: mean += (gap - mean) / AUTO_MEAN_GAPS. */
 #define AUTO_MEAN_GAPS 4
 /* A gap so many times longer or shorter than the mean puts the page in another class. */
 #define AUTO_SURPRISE 3
@@ -24,8 +24,8 @@
  */
 #define AUTO_NEWCOMER_WAIT FARMEM_LIFE_OCTAVE
 /*
- * A page whose far copy still holds can go without a write. That counts double for a stream's page,
- * whose read is cheap.
+ * A clean page can go without a write, so this is added to its wait. It is added twice for a page
+ * that came in a stream: such a read is cheap, and the write is a larger part of the cost.
  */
 #define AUTO_CLEAN_WAIT (FARMEM_LIFE_OCTAVE / 2)
 /* The tables follow a sample of the pages: at most about so many of the local ones. */
@@ -56,7 +56,7 @@ union auto_record {
 		u32 newcomer : 1;
 		u32 clean : 1; /* it has not been written since it came back */
 		u32 sampled : 1; /* its class's table follows it */
-		u32 gaps : 1; /* the mean is of more than one */
+		u32 gaps : 1; /* @mean is of two gaps or more */
 		u32 mean : 7; /* gap between its uses, in half looks; 0 before the second use */
 	};
 	u32 state;
