@@ -184,6 +184,7 @@ void chunk_put(struct server *server, struct chunk *chunk)
 		return;
 	server_lock(server);
 	chunk->owner->bytes -= WIRE_CHUNK_BYTES;
+	chunk->owner->returning_bytes -= WIRE_CHUNK_BYTES;
 	chunk->owner = NULL;
 	/* What the old owner can still reach is never lent again. */
 	if (!chunk->exposed) {
@@ -202,5 +203,8 @@ void chunk_give_back(struct server *server, struct chunk *chunk)
 	chunk->exposed = !device_unregister(server, chunk);
 	chunk->lease = 0;
 	LIST_REMOVE(chunk, entry);
+	server_lock(server);
+	chunk->owner->returning_bytes += WIRE_CHUNK_BYTES;
+	server_unlock(server);
 	chunk_put(server, chunk);
 }

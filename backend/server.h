@@ -84,6 +84,7 @@ struct session {
 	uint64_t features;
 	uint64_t expires_ms; /* without a link */
 	uint64_t bytes;
+	uint64_t returning_bytes; /* of those, in freed chunks that a request is still using */
 	LIST_HEAD(, chunk) chunks;
 	struct binding binding;
 	struct objects *objects;

@@ -94,12 +94,16 @@ static uint64_t room_locked(const struct server *server, const struct session *s
 		      device_room_locked(server, session));
 }
 
+/*
+ * The room that a client is told of. It may free a chunk as soon as it has the reply to a read,
+ * while the queue's thread that sent the reply still holds that chunk.
+ */
 static uint64_t room(struct server *server, const struct session *session)
 {
 	uint64_t bytes;
 
 	server_lock(server);
-	bytes = room_locked(server, session);
+	bytes = room_locked(server, session) + session->returning_bytes;
 	server_unlock(server);
 	return bytes;
 }

@@ -197,8 +197,11 @@ def test_a_chunk_is_not_lent_again_while_a_write_is_under_way(serve, connect):
     wait_for(lambda: watcher.read(chunk, 0, 8) == SECRET[:8], "the write to begin")
     first.free(chunk)
     assert first.chunks() == [] and refusal(second.alloc) == wire.NO_ROOM
+    # A client cannot tell when the server is done with a request, so that must not change its room.
+    assert (first.room(), second.room()) == (CHUNK, 0)
     assert queue.exchange(request[-8:]) == message(WRITTEN)
     assert second.join().read(second.alloc()) == bytes(PAGE)
+    assert first.room() == 0
 
 
 def test_no_client_holds_up_another(serve, connect, stack, tmp_path):
