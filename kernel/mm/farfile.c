@@ -25,9 +25,9 @@ void farmem_far_file_put(struct inode *file)
 
 static struct inode *hold_next_file(struct inode *previous)
 {
-	struct list_head *head = farmem_kernel.shmem_swaplist, *at = head;
+	struct list_head *head = kdata(shmem_swaplist), *at = head;
 
-	guard(mutex)(farmem_kernel.shmem_swaplist_mutex);
+	guard(mutex)(kdata(shmem_swaplist_mutex));
 	/* swapoff takes a file off the list once it has nothing in swap. */
 	if (previous && !list_empty(&SHMEM_I(previous)->swaplist))
 		at = &SHMEM_I(previous)->swaplist;

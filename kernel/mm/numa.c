@@ -53,8 +53,9 @@ void farmem_home_enter_cgroup(struct farmem_home *home, struct mem_cgroup *memcg
 	*home = (struct farmem_home){ .nid = numa_node_id() };
 	scoped_guard(rcu) {
 		/* The css is the first field of a cpuset. */
-		cpuset = kcall(cgroup_e_css)(memcg->css.cgroup, farmem_kernel.cpuset_cgrp_subsys);
-		home->allowed = data_race(*(nodemask_t *)(cpuset + farmem_kernel.effective_mems));
+		cpuset = kcall(cgroup_e_css)(memcg->css.cgroup, kdata(cpuset_cgrp_subsys));
+		home->allowed =
+			data_race(*(nodemask_t *)(cpuset + koffset(cpuset, effective_mems)));
 	}
 	adopt_cpuset(home);
 }

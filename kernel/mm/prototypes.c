@@ -8,7 +8,9 @@
 
 #define MEMBER(f) typeof(f) *f;
 struct farmem_prototypes {
-	FARMEM_FUNCTIONS(MEMBER)
+	FARMEM_ALL(REDIRECTED, MEMBER)
+	FARMEM_ALL(WATCHED, MEMBER)
+	FARMEM_ALL(CALLED, MEMBER)
 };
 
 /* Keeps the type in the module's BTF. */

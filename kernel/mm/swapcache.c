@@ -8,7 +8,7 @@
 
 static struct address_space *space_of(swp_entry_t entry)
 {
-	struct address_space *spaces = farmem_kernel.swapper_spaces[swp_type(entry)];
+	struct address_space *spaces = kdata(swapper_spaces)[swp_type(entry)];
 
 	return &spaces[swp_offset(entry) >> SWAP_ADDRESS_SPACE_SHIFT];
 }
@@ -32,7 +32,7 @@ static void *store(struct address_space *space, swp_entry_t entry, void *new)
 	XA_STATE(xas, &space->i_pages, index_of(entry));
 	void *old;
 
-	xas_set_update(&xas, farmem_kernel.workingset_update_node);
+	xas_set_update(&xas, kdata(workingset_update_node));
 	old = xas_store(&xas, new);
 	return xas_error(&xas) ? xas.xa_node : old;
 }
@@ -180,7 +180,7 @@ unsigned long farmem_swapcache_evict(struct farmem_swapdev *dev, struct folio_ba
 /* zswap cannot load into a huge frame, nor be asked whether it would have to. */
 bool farmem_zswap_has(swp_entry_t first, unsigned int nr)
 {
-	struct xarray *trees = farmem_kernel.zswap_trees[swp_type(first)];
+	struct xarray *trees = kdata(zswap_trees)[swp_type(first)];
 	unsigned long offset = swp_offset(first);
 
 	return trees && xa_find(&trees[offset >> SWAP_ADDRESS_SPACE_SHIFT], &offset,

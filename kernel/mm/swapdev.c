@@ -38,9 +38,9 @@ void farmem_swapdev_claim(struct farmem_swapdev *dev)
 
 	set_bit(si->type, &farmem_swap_types);
 	guard(spinlock)(&si->lock);
-	guard(spinlock)(farmem_kernel.swap_avail_lock);
+	guard(spinlock)(kdata(swap_avail_lock));
 	for_each_node(node)
-		kcall(plist_del)(&si->avail_lists[node], &(*farmem_kernel.swap_avail_heads)[node]);
+		kcall(plist_del)(&si->avail_lists[node], &(*kdata(swap_avail_heads))[node]);
 }
 
 bool farmem_swapdev_was_claimed(unsigned int type)

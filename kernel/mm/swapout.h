@@ -11,7 +11,7 @@
 #ifndef FARMEM_MM_SWAPOUT_H
 #define FARMEM_MM_SWAPOUT_H
 
-#include <linux/pagevec.h>
+#include "mm/compat/folio_batch.h"
 
 #include "mm/swapdev.h"
 

@@ -6,12 +6,15 @@
 #include "mm/linux.h"
 #include "mm/symbols.h"
 
-FARMEM_FUNCTIONS(FARMEM_DEFINE_CALL)
+#define FARMEM_DEFINE_CALL(f) DEFINE_STATIC_CALL_NULL(farmem_##f, f);
+FARMEM_ALL(REDIRECTED, FARMEM_DEFINE_CALL)
+FARMEM_ALL(CALLED, FARMEM_DEFINE_CALL)
 FARMEM_BTF_FUNCTIONS(FARMEM_DEFINE_CALL)
 FARMEM_DEFINE_CALL(kallsyms_lookup_name)
 FARMEM_DEFINE_CALL(ftrace_location)
 
-struct farmem_kernel_data farmem_kernel __ro_after_init;
+#define DEFINE_DATA(type, name) typeof(type) *kdata(name) __ro_after_init;
+FARMEM_ALL(DATA, DEFINE_DATA)
 
 struct binding {
 	const char *name;
@@ -22,8 +25,8 @@ struct binding {
 #define BINDING(f) { #f, &STATIC_CALL_KEY(farmem_##f), STATIC_CALL_TRAMP_ADDR(farmem_##f) },
 
 static const struct binding for_btf[] = { FARMEM_BTF_FUNCTIONS(BINDING) };
-static const struct binding called[] = { BINDING(ftrace_location) FARMEM_CALLED(BINDING) };
-static const struct binding redirected[] = { FARMEM_REDIRECTED(BINDING) };
+static const struct binding called[] = { BINDING(ftrace_location) FARMEM_ALL(CALLED, BINDING) };
+static const struct binding redirected[] = { FARMEM_ALL(REDIRECTED, BINDING) };
 
 /* A kprobe is the one exported way from a name to an address. */
 static int bind_lookup(void)
@@ -77,7 +80,9 @@ static int bind_original(const struct binding *binding)
 	return 0;
 }
 
-#define BIND_DATA(name) (farmem_kernel.name = (void *)farmem_symbol(#name))
+#define BIND_DATA(type, name) &&(kdata(name) = (void *)farmem_symbol(#name))
+
+size_t koffset(cpuset, effective_mems) __ro_after_init;
 
 int farmem_symbols_bind(void)
 {
@@ -89,11 +94,8 @@ int farmem_symbols_bind(void)
 		err = bind_original(&redirected[i]);
 	if (err)
 		return err;
-	if (!BIND_DATA(swapper_spaces) || !BIND_DATA(swap_avail_heads) ||
-	    !BIND_DATA(swap_avail_lock) || !BIND_DATA(zswap_trees) || !BIND_DATA(shmem_swaplist) ||
-	    !BIND_DATA(shmem_swaplist_mutex) || !BIND_DATA(cpuset_cgrp_subsys) ||
-	    !BIND_DATA(init_mm) || !BIND_DATA(mmlist_lock) || !BIND_DATA(workingset_update_node))
+	if (!(true FARMEM_ALL(DATA, BIND_DATA)))
 		return -ENOENT;
 	return farmem_field_find("cpuset", "effective_mems", sizeof(nodemask_t),
-				 &farmem_kernel.effective_mems);
+				 &koffset(cpuset, effective_mems));
 }

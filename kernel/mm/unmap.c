@@ -137,9 +137,9 @@ static void list_for_swapoff(struct mm_struct *mm)
 {
 	if (likely(!list_empty(&mm->mmlist)))
 		return;
-	guard(spinlock)(farmem_kernel.mmlist_lock);
+	guard(spinlock)(kdata(mmlist_lock));
 	if (list_empty(&mm->mmlist))
-		list_add(&mm->mmlist, &farmem_kernel.init_mm->mmlist);
+		list_add(&mm->mmlist, &kdata(init_mm)->mmlist);
 }
 
 /* Under the PTE lock. @ptes is the whole table. Returns the number of pages unmapped. */

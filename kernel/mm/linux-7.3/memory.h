@@ -1,0 +1,18 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* What is particular to the memory management, other than swap, of Linux 7.3. */
+#ifndef FARMEM_MM_LINUX_7_3_MEMORY_H
+#define FARMEM_MM_LINUX_7_3_MEMORY_H
+
+#define FARMEM_MEMORY_REDIRECTED(X)
+
+#define FARMEM_MEMORY_WATCHED(X)
+
+#define FARMEM_MEMORY_CALLED(X)
+
+#define FARMEM_MEMORY_DATA(X)
+
+#define FARMEM_MEMORY_CHECKS(X)
+
+FARMEM_DECLARE(MEMORY)
+
+#endif
