@@ -12,7 +12,7 @@
 #   make demo        offload a running Redis, beside Linux swap
 #   make bench       measure against Linux swap
 #
-# KERNEL=newest (the default), oldest, debug or a 6.12 release picks the guests' kernel.
+# KERNEL=6.12 (the default), 6.18, 7.0, 7.3, SERIES-debug or a release picks the guests' kernel.
 # V=1 shows the commands. Missing Debian packages are installed first.
 
 .DEFAULT_GOAL := all

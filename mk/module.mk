@@ -18,10 +18,6 @@ $(error no kernel for KERNEL=$(KERNEL))
 endif
 endif
 
-ifeq ($(KERNEL),debug)
-PACKAGES += bc bison flex libssl-dev
-endif
-
 KERNEL_DIR := $(BUILD)/kernel/$(KERNEL_RELEASE)
 KERNEL_HEADERS := $(KERNEL_DIR)/linux/build
 VMLINUX := $(KERNEL_HEADERS)/vmlinux
@@ -30,8 +26,8 @@ RDMA_MODULE := $(if $(MODULE),$(KERNEL_DIR)/src/kernel/backends/rdma/farmem_rdma
 MODULE_SOURCES := $(shell find kernel -name '*.[chS]' -o -name 'Kbuild*' 2>/dev/null) \
 		  $(wildcard bpf/*.h common/paging/*.h) common/protocol/wire.h
 
-# $(call kbuild,DIRECTORY[,/FOLDER]) runs the kernel's make on the links in DIRECTORY.
-kbuild = $(MAKE) $(if $(V),V=1,-s) -C $(KERNEL_HEADERS)/ M=$(abspath $(1))/kernel$(2)
+# $(call kbuild,DIRECTORY) runs the kernel's make on the module in DIRECTORY.
+kbuild = mk/kbuild $(KERNEL_HEADERS) $(if $(V),V=1,-s) M=$(abspath $(1))
 
 define link_module_sources
 	$(Q)mkdir -p $(1) && find $(1) -xtype l -delete
@@ -46,7 +42,7 @@ $(VMLINUX):
 $(KERNEL_DIR)/src/kernel/farmem.ko: $(MODULE_SOURCES) | $(VMLINUX)
 	$(call say,KBUILD)
 	$(call link_module_sources,$(KERNEL_DIR)/src)
-	+$(Q)$(call kbuild,$(KERNEL_DIR)/src) modules
+	+$(Q)$(call kbuild,$(@D)) modules
 	$(Q)readelf -S $@ | grep -q '\.BTF' || { echo '$@ has no BTF: install pahole' >&2; false; }
 	$(Q)touch $@
 
@@ -54,7 +50,7 @@ $(KERNEL_DIR)/src/kernel/farmem.ko: $(MODULE_SOURCES) | $(VMLINUX)
 $(RDMA_MODULE): $(filter kernel/backends/rdma/%,$(MODULE_SOURCES)) kernel/backends/pool/transport.h \
 		common/protocol/wire.h | $(MODULE)
 	$(call say,KBUILD)
-	+$(Q)$(call kbuild,$(KERNEL_DIR)/src,/backends/rdma) modules
+	+$(Q)$(call kbuild,$(@D)) modules
 	$(Q)touch $@
 
 $(KERNEL_DIR)/root/ready: $(MODULE) $(RDMA_MODULE) | $(VMLINUX)

@@ -16,7 +16,7 @@ KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 PAGE = 4 * KIB
 
 # Every deadline and pause is stretched by this: the debug kernel is about ten times slower.
-PATIENCE = 10 if "debug" in (os.environ.get("KERNEL"), os.uname().release.split("-")[-1]) else 1
+PATIENCE = 10 if "debug" in os.environ.get("KERNEL", "") + os.uname().release else 1
 
 LONGEST_PAUSE = 0.5
 

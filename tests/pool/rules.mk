@@ -14,13 +14,13 @@ ALL += $(KERNEL_DIR)/card/faulty_card.ko $(KERNEL_DIR)/unavailable/farmem_rdma.k
 $(KERNEL_DIR)/card/faulty_card.ko: tests/pool/card/Kbuild tests/pool/card/faulty_card.c | $(VMLINUX)
 	$(call say,KBUILD)
 	$(Q)ln -sfr $^ $(@D)
-	+$(Q)$(MAKE) -s -C $(KERNEL_HEADERS)/ M=$(abspath $(@D)) modules
+	+$(Q)$(call kbuild,$(@D)) modules
 
 $(KERNEL_DIR)/unavailable/farmem_rdma.ko: $(addprefix kernel/backends/rdma/,Kbuild unavailable.c) \
 		| $(VMLINUX)
 	$(call say,KBUILD)
 	$(Q)ln -sfr $^ $(@D)
-	+$(Q)$(MAKE) -s -C $(KERNEL_HEADERS)/ M=$(abspath $(@D)) UNAVAILABLE='this is a test' modules
+	+$(Q)$(call kbuild,$(@D)) UNAVAILABLE='this is a test' modules
 
 .PHONY: siw
 test-slow: siw

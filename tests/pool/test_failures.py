@@ -16,7 +16,7 @@ from harness.commands import emulator_of
 from .guests import Guest
 
 TOUCHES = 100
-LONGEST_STALL = 5 * (4 if os.environ.get("KERNEL") == "debug" else 1)
+LONGEST_STALL = 5 * (4 if "debug" in os.environ.get("KERNEL", "") else 1)
 
 
 class Network(NamedTuple):

@@ -70,7 +70,7 @@ def test_a_guest_can_have_sockets_and_mitigations():
     assert topology == ["0-2", "0-1", "2", "", "0-1 2"]
     active = [bool(int(load_flags) & KASLR_FLAG), "Mitigation: Retpolines" in log,
               "Mitigation: untrained return thunk" in log, "page tables isolation: enabled" in log]
-    assert active == [KERNEL != "debug"] * 4
+    assert active == ["debug" not in KERNEL] * 4
 
 
 @pytest.fixture(scope="module")
@@ -79,12 +79,12 @@ def faulty_module(tmp_path_factory):
     shutil.copy(TOP / "tests/vm/faulty.c", directory)
     (directory / "Kbuild").write_text("obj-m := faulty.o\n")
     headers = prepare_kernel(KERNEL).headers
-    run("make", "-C", headers, f"M={directory}", "modules", env={"PATH": os.environ["PATH"]})
+    run(TOP / "mk/kbuild", headers, f"M={directory}", "modules", env={"PATH": os.environ["PATH"]})
     return directory / "faulty.ko"
 
 
 @pytest.mark.parametrize("bug, evidence", [
-    ("warning", "WARNING: CPU"),
+    ("warning", "WARNING: "),
     ("oops", "Oops"),
     pytest.param("use-after-free", "KASAN: slab-use-after-free", marks=pytest.mark.debug_kernel),
     pytest.param("lock-order", "circular locking", marks=pytest.mark.debug_kernel),
@@ -100,7 +100,7 @@ def test_a_kernel_bug_fails_the_run_and_shows_the_log(faulty_module, bug, eviden
 
 
 def test_a_hang_times_out_and_shows_what_the_kernel_was_doing():
-    done = guest("sleep 1000", "--timeout", 60 if KERNEL == "debug" else 15)
+    done = guest("sleep 1000", "--timeout", 60 if "debug" in KERNEL else 15)
     assert done.returncode == 124
     assert "Call Trace" in done.stderr
 

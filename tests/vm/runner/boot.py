@@ -16,8 +16,8 @@ VM = Path(__file__).resolve().parents[1]
 TOP = VM.parents[1]
 BUILD = TOP / "build"
 SYSTEM_PATH = "/usr/sbin:/usr/bin:/sbin:/bin"
-BOOT_MODULES = ["virtio_pci", "virtio_console", "9pnet_virtio", "9p", "overlay", "crc32_generic",
-                "rdma_rxe", "rdma_ucm"]
+BOOT_MODULES = ["virtio_pci", "virtio_console", "9pnet_virtio", "9p", "overlay", "rdma_rxe",
+                "rdma_ucm"]
 SIGNATURE_END = b"~Module signature appended~\n"
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
@@ -39,8 +39,7 @@ def quickest_image(directory: Path) -> Path:
     packed, unpacked = directory / "linux/vmlinuz", directory / "vmlinux"
     if unpacked.exists():
         return unpacked
-    if not any("CONFIG_PVH=y" in config.read_text(encoding="utf-8")
-               for config in directory.glob("linux/boot/config-*")):
+    if "CONFIG_PVH=y" not in (directory / "linux/build/.config").read_text(encoding="utf-8"):
         return packed
     # The fields are setup_sects, payload_offset and payload_length of the x86 boot protocol.
     image = packed.read_bytes()
@@ -75,9 +74,11 @@ def prepare_kernel(which: str) -> Kernel:
 
 def boot_modules(kernel: Kernel, linked: bool) -> list[str]:
     """The files that the guest must load, in order, for the host's files and for its network."""
+    # Linux 6.12's Soft-RoCE asks the crypto API for its checksum, so it does not depend on it.
+    checksum = [file.stem for file in kernel.modules.glob("kernel/crypto/crc32_generic.ko")]
     listing = subprocess.check_output(
         ["modprobe", "-C", "/dev/null", "-d", kernel.modules.parents[2], "-S", kernel.modules.name,
-         "--show-depends", "-a", *BOOT_MODULES, "virtio_net" if linked else "dummy"],
+         "--show-depends", "-a", *checksum, *BOOT_MODULES, "virtio_net" if linked else "dummy"],
         text=True, env={"PATH": SYSTEM_PATH})
     files = [line.removeprefix("insmod ").strip() for line in listing.splitlines()
              if line.startswith("insmod ")]
