@@ -12,8 +12,8 @@
 #include "control/orders.h"
 #include "extent/lookup.h"
 #include "extent/walk.h"
+#include "mm/compat/kfuncs.h"
 #include "mm/guest.h"
-#include "mm/linux.h"
 #include "policy/policy.h"
 #include "scan/scanner.h"
 

@@ -7,6 +7,7 @@
 #include "backends/backend.h"
 #include "core/attachment.h"
 #include "mm/bills.h"
+#include "mm/compat/workqueue.h"
 
 /* Longer than the evictors pause between tries. */
 #define FAILURE_MEMORY (2 * HZ)
@@ -268,7 +269,7 @@ static void probe_work(struct work_struct *work)
 void farmem_health_probe(struct farmem_backend *backend)
 {
 	if (can_probe(backend))
-		queue_work(system_unbound_wq, &backend->monitor.probe);
+		queue_work(system_dfl_wq, &backend->monitor.probe);
 }
 
 bool farmem_health_is_probing(struct farmem_backend *backend)
@@ -465,7 +466,7 @@ static void tick_work(struct work_struct *work)
 	log_changes(backend, troubles);
 	if (is_probe_due(backend, troubles))
 		farmem_health_probe(backend);
-	queue_delayed_work(system_unbound_wq, &monitor->tick, HZ);
+	queue_delayed_work(system_dfl_wq, &monitor->tick, HZ);
 }
 
 void farmem_health_init(struct farmem_backend *backend)
@@ -480,7 +481,7 @@ void farmem_health_init(struct farmem_backend *backend)
 
 void farmem_health_start(struct farmem_backend *backend)
 {
-	queue_delayed_work(system_unbound_wq, &backend->monitor.tick, HZ);
+	queue_delayed_work(system_dfl_wq, &backend->monitor.tick, HZ);
 }
 
 void farmem_health_stop(struct farmem_backend *backend)

@@ -11,6 +11,7 @@
 #include <linux/swap.h>
 
 #include "backends/shadows.h"
+#include "mm/compat/workqueue.h"
 #include "mm/migrate.h"
 
 #define PRUNE_INTERVAL HZ
@@ -85,7 +86,7 @@ static void prune_work(struct work_struct *work)
 	}
 	cursor = shadow ? pfn : 0;
 	if (!xa_empty(&shadows))
-		queue_delayed_work(system_unbound_wq, to_delayed_work(work), PRUNE_INTERVAL);
+		queue_delayed_work(system_dfl_wq, to_delayed_work(work), PRUNE_INTERVAL);
 }
 
 static DECLARE_DELAYED_WORK(pruner, prune_work);
@@ -108,7 +109,7 @@ void farmem_shadow_keep(struct folio *near, struct folio *shadow)
 		atomic_long_dec(&counts[folio_nid(old)]);
 		folio_put(old);
 	}
-	queue_delayed_work(system_unbound_wq, &pruner, PRUNE_INTERVAL);
+	queue_delayed_work(system_dfl_wq, &pruner, PRUNE_INTERVAL);
 }
 
 struct folio *farmem_shadow_take(struct folio *near, int nid)

@@ -13,10 +13,10 @@
 #include <linux/slab.h>
 #include <linux/unaligned.h>
 #include <linux/xxhash.h>
-#include <linux/zsmalloc.h>
 
 #include "backends/backend.h"
 #include "backends/zram.h"
+#include "mm/compat/zsmalloc.h"
 
 #define LARGEST_WORTHWHILE (PAGE_SIZE * 3 / 4 - 1)
 #define CHUNK_SLOTS 256
@@ -61,6 +61,7 @@ struct zram_store {
 	struct stream *streams;
 	unsigned int nr_streams;
 	struct zs_pool *pool;
+	void __percpu *bounce;
 	struct chunk *chunks;
 	u32 nr_chunks;
 	u64 seed;
@@ -142,16 +143,13 @@ static void zram_free_slot(struct farmem_store *store, u32 slot)
 	set_object(to_zram(store), slot, (struct object){});
 }
 
-static int store_data(struct zram_store *zram, u32 slot, const void *data, size_t size,
-		      bool has_digest)
+static int store_data(struct zram_store *zram, u32 slot, void *data, size_t size, bool has_digest)
 {
 	unsigned long handle =
-		zs_malloc(zram->pool, size, GFP_STORE | __GFP_HIGHMEM | __GFP_MOVABLE);
+		farmem_zs_store(zram->pool, data, size, GFP_STORE | __GFP_HIGHMEM | __GFP_MOVABLE);
 
-	if (IS_ERR_VALUE(handle))
+	if (!handle)
 		return -ENOMEM;
-	memcpy(zs_map_object(zram->pool, handle, ZS_MM_WO), data, size);
-	zs_unmap_object(zram->pool, handle);
 	return set_object(zram, slot, (struct object){ handle, size, has_digest });
 }
 
@@ -221,12 +219,13 @@ static bool holds_already(struct zram_store *zram, u32 slot, struct page *page)
 {
 	struct object object = index_lookup(zram, slot);
 	u64 stored;
+	void *data;
 
 	if (!object.has_digest)
 		return false;
-	stored = get_unaligned((u64 *)(zs_map_object(zram->pool, object.handle, ZS_MM_RO) +
-				       object.size - sizeof(u64)));
-	zs_unmap_object(zram->pool, object.handle);
+	data = farmem_zs_read_begin(zram->pool, object.handle, object.size, zram->bounce);
+	stored = get_unaligned((u64 *)(data + object.size - sizeof(u64)));
+	farmem_zs_read_end(zram->pool, object.handle, object.size, data);
 	return stored == digest(zram, page_address(page));
 }
 
@@ -247,7 +246,7 @@ static int write_page(struct zram_store *zram, u32 slot, struct page *page)
 
 static bool unpack(struct zram_store *zram, void *state, struct object object, struct page *page)
 {
-	const void *data = zs_map_object(zram->pool, object.handle, ZS_MM_RO);
+	void *data = farmem_zs_read_begin(zram->pool, object.handle, object.size, zram->bounce);
 	size_t size = object.size - (object.has_digest ? sizeof(u64) : 0);
 	bool whole = true;
 
@@ -255,7 +254,7 @@ static bool unpack(struct zram_store *zram, void *state, struct object object, s
 		memcpy(page_address(page), data, PAGE_SIZE);
 	else
 		whole = zram->compressor->decompress(state, data, size, page_address(page));
-	zs_unmap_object(zram->pool, object.handle);
+	farmem_zs_read_end(zram->pool, object.handle, object.size, data);
 	return whole;
 }
 
@@ -365,6 +364,15 @@ static bool init_stream(struct zram_store *zram, struct stream *stream)
 	       init_context(zram, &stream->decompressing, &zram->compressor->decompressing);
 }
 
+static bool init_bounce(struct zram_store *zram)
+{
+	if (!FARMEM_ZS_BOUNCE_BYTES)
+		return true;
+	zram->fixed_bytes += FARMEM_ZS_BOUNCE_BYTES * num_possible_cpus();
+	zram->bounce = __alloc_percpu(FARMEM_ZS_BOUNCE_BYTES, SMP_CACHE_BYTES);
+	return zram->bounce;
+}
+
 static bool init_store(struct zram_store *zram, const char *name)
 {
 	static atomic_t pools;
@@ -375,7 +383,7 @@ static bool init_store(struct zram_store *zram, const char *name)
 	zram->pool = zs_create_pool(pool_name);
 	zram->chunks = alloc_fixed(zram, array_size(zram->nr_chunks, sizeof(*zram->chunks)));
 	zram->streams = alloc_fixed(zram, array_size(zram->nr_streams, sizeof(*zram->streams)));
-	if (!zram->pool || !zram->chunks || !zram->streams ||
+	if (!zram->pool || !zram->chunks || !zram->streams || !init_bounce(zram) ||
 	    percpu_counter_init(&zram->object_bytes, 0, GFP_KERNEL) ||
 	    percpu_counter_init(&zram->index_bytes, 0, GFP_KERNEL))
 		return false;
@@ -400,6 +408,7 @@ static void zram_destroy(struct farmem_store *store)
 	}
 	kvfree(zram->streams);
 	kvfree(zram->chunks);
+	free_percpu(zram->bounce);
 	if (zram->pool)
 		zs_destroy_pool(zram->pool);
 	percpu_counter_destroy(&zram->object_bytes);

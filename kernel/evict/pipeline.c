@@ -280,10 +280,19 @@ size_t farmem_pipelines_reserved_bytes(void)
 	return RESERVED_PIPELINES * kmalloc_size_roundup(sizeof(struct farmem_pipeline));
 }
 
+static void *reserve_alloc(gfp_t gfp, void *unused)
+{
+	return kvmalloc(sizeof(struct farmem_pipeline), gfp);
+}
+
+static void reserve_free(void *pipeline, void *unused)
+{
+	kvfree(pipeline);
+}
+
 int farmem_pipelines_init(void)
 {
-	return mempool_init_kvmalloc_pool(&reserve, RESERVED_PIPELINES,
-					  sizeof(struct farmem_pipeline));
+	return mempool_init(&reserve, RESERVED_PIPELINES, reserve_alloc, reserve_free, NULL);
 }
 
 void farmem_pipelines_exit(void)

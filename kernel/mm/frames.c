@@ -7,6 +7,7 @@
 #include <linux/llist.h>
 #include <linux/shrinker.h>
 
+#include "mm/compat/workqueue.h"
 #include "mm/frames.h"
 #include "mm/internal.h"
 
@@ -152,7 +153,7 @@ static void empty_idle_caches(struct work_struct *work)
 		if (is_idle(cache))
 			empty(cache);
 		else
-			queue_delayed_work(system_unbound_wq, &idle_work, 2 * IDLE_TIME);
+			queue_delayed_work(system_dfl_wq, &idle_work, 2 * IDLE_TIME);
 	}
 }
 
@@ -228,7 +229,7 @@ static unsigned int recycle_on(struct folio_batch *frames, unsigned int start, i
 		atomic_long_add(before - frames->nr, &cache->given);
 		llist_add_batch(first, last, &cache->inbox);
 		if (!delayed_work_pending(&idle_work))
-			queue_delayed_work(system_unbound_wq, &idle_work, 2 * IDLE_TIME);
+			queue_delayed_work(system_dfl_wq, &idle_work, 2 * IDLE_TIME);
 	}
 	return start;
 }

@@ -5,9 +5,6 @@
 
 #include <linux/btf.h>
 
-/* The flag of a kfunc whose pointers the verifier must vouch for. */
-#define FARMEM_KF_TRUSTED KF_TRUSTED_ARGS
-
 /**
  * farmem_symbols_bind() - check and bind the unexported functions, before all else in mm/
  *

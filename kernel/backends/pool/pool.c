@@ -6,6 +6,7 @@
 #include <linux/slab.h>
 #include <linux/uaccess.h>
 
+#include "mm/compat/workqueue.h"
 #include "pool.h"
 
 static struct fr_pool *to_pool(struct farmem_store *store)
@@ -362,7 +363,7 @@ static int reserve(struct fr_pool *pool)
 {
 	pool->regions = kvcalloc(pool->nr_regions, sizeof(*pool->regions), GFP_KERNEL);
 	pool->to_review = kvcalloc(BITS_TO_LONGS(pool->nr_regions), sizeof(long), GFP_KERNEL);
-	pool->io_wq = alloc_workqueue("farmem-io", WQ_MEM_RECLAIM | WQ_HIGHPRI, 0);
+	pool->io_wq = alloc_workqueue("farmem-io", WQ_MEM_RECLAIM | WQ_PERCPU | WQ_HIGHPRI, 0);
 	pool->tick_wq = alloc_workqueue("farmem-tick", WQ_MEM_RECLAIM | WQ_UNBOUND | WQ_HIGHPRI, 0);
 	pool->retry_wq = alloc_workqueue("farmem-retry", WQ_MEM_RECLAIM | WQ_UNBOUND, 0);
 	pool->repair_wq = alloc_workqueue("farmem-repair", WQ_MEM_RECLAIM | WQ_UNBOUND, 0);

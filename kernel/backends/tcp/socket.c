@@ -98,7 +98,7 @@ static int start_connecting(struct fr_socket *socket)
 	err = link->tos < 0 ? 0 : set_tos(socket->sock, link->tos);
 	if (err)
 		return err;
-	err = kernel_connect(socket->sock, (struct sockaddr *)&link->address, sizeof(link->address),
+	err = kernel_connect(socket->sock, (void *)&link->address, sizeof(link->address),
 			     O_NONBLOCK);
 	return err == -EINPROGRESS ? 0 : err;
 }
