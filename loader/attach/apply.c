@@ -15,6 +15,7 @@
 #include "loader/cli/commands.h"
 #include "loader/config/config.h"
 #include "loader/config/generator.h"
+#include "loader/config/pods.h"
 #include "loader/policy/policy.h"
 #include "loader/system/control.h"
 #include "loader/system/unit.h"
@@ -96,6 +97,9 @@ static json_t *cgroups_of(const json_t *section)
 {
 	const char *name = get_text(section, "name");
 
+	/* farmem-nri attaches and detaches the cgroups of [pods]. */
+	if (!section_is_attach(section))
+		return json_array();
 	return *name == '/' ? json_pack("[s]", name) : unit_cgroups(name);
 }
 
@@ -223,7 +227,7 @@ static json_t *with_leftovers(json_t *config)
 	size_t i;
 
 	json_array_foreach(earlier, i, section)
-		if (!is_among(section, config))
+		if (!is_among(section, config) && !section_is_pods(section))
 			json_array_append(all, section);
 	return all;
 }
@@ -248,7 +252,7 @@ int apply_command(const struct args *args)
 		if (section_is_backend(section))
 			add_step(steps, get_text(section, "name"), apply_backend(section), "ready");
 	json_array_foreach(config, i, section)
-		if (!section_is_backend(section))
+		if (section_is_attach(section))
 			apply_attachment(config, section, steps);
 	undo(applied, config, false, steps);
 	undo(applied, config, true, steps);

@@ -10,6 +10,7 @@
 #include "loader/base/text.h"
 #include "loader/cli/commands.h"
 #include "loader/config/config.h"
+#include "loader/config/pods.h"
 #include "loader/policy/policy.h"
 #include "loader/system/unit.h"
 
@@ -27,14 +28,19 @@ static bool is_node(const char *name, const void *config)
 	return section && kind_of(section) == &node_backend;
 }
 
-static int check_tiers(const json_t *config, const char *list)
+static int check_declared(const json_t *config, const char *list)
 {
 	char *undeclared __free = config_undeclared(config, list);
 
 	if (undeclared)
 		return fail("the backend '%s' is not declared; add a section [backend %s]",
 			    undeclared, undeclared);
-	return tiers_check_order(list, is_node, config);
+	return 0;
+}
+
+static int check_tiers(const json_t *config, const char *list)
+{
+	return check_declared(config, list) ?: tiers_check_order(list, is_node, config);
 }
 
 static int check_controller(const struct args *args)
@@ -49,17 +55,12 @@ static int check_controller(const struct args *args)
 	return err;
 }
 
-static int check_attachment(const json_t *config, const json_t *section)
+static int check_settings(const json_t *config, const json_t *section)
 {
-	const json_t *first = unit_section(config, get_text(section, "name"));
 	struct policy policy;
 	struct args args;
 	int err;
 
-	if (get_number(first, "line") != get_number(section, "line"))
-		return fail("%s is another name of %s, on line %llu; keep one section for it",
-			    get_text(section, "name"), get_text(first, "name"),
-			    get_number(first, "line"));
 	section_args(section, &args);
 	if ((args.backend && check_tiers(config, args.backend)) ||
 	    (args.controller && check_controller(&args)))
@@ -68,6 +69,31 @@ static int check_attachment(const json_t *config, const json_t *section)
 		      params_apply(&policy.params, &args.settings, policy.name);
 	policy_close(&policy);
 	return err;
+}
+
+static int check_attachment(const json_t *config, const json_t *section)
+{
+	const json_t *first = unit_section(config, get_text(section, "name"));
+
+	if (get_number(first, "line") != get_number(section, "line"))
+		return fail("%s is another name of %s, on line %llu; keep one section for it",
+			    get_text(section, "name"), get_text(first, "name"),
+			    get_number(first, "line"));
+	return check_settings(config, section);
+}
+
+static int check_pods(const json_t *config, const json_t *section)
+{
+	json_auto_t *policies = backend_names(get_text(section, "allow-policies"));
+	json_auto_t *rules = pods_rules(config, section);
+	json_t *name;
+	size_t i;
+
+	json_array_foreach(policies, i, name)
+		if (pods_check_policy(json_string_value(name)))
+			return -1;
+	return check_declared(config, get_text(section, "allow-backends")) ?:
+		       check_settings(config, rules);
 }
 
 /* Whether the backends that are declared above it leave a place for this one. */
@@ -119,6 +145,13 @@ static int check_backend(const json_t *config, const json_t *section)
 	return args.key && !is_out_of_reach(args.key) ? check_key(args.key) : 0;
 }
 
+static int check_section(const json_t *config, const json_t *section)
+{
+	if (section_is_backend(section))
+		return check_backend(config, section);
+	return (section_is_pods(section) ? check_pods : check_attachment)(config, section);
+}
+
 json_t *config_read_checked(const char *path, bool optional)
 {
 	json_auto_t *config = config_read(path, optional);
@@ -126,9 +159,7 @@ json_t *config_read_checked(const char *path, bool optional)
 	size_t i;
 
 	json_array_foreach(config, i, section) {
-		unsigned long long line = section_check(
-			config, section,
-			section_is_backend(section) ? check_backend : check_attachment);
+		unsigned long long line = section_check(config, section, check_section);
 
 		if (line)
 			return config_fail(path, line);

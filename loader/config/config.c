@@ -9,6 +9,7 @@
 #include "loader/base/report.h"
 #include "loader/base/text.h"
 #include "loader/config/ini.h"
+#include "loader/config/pods.h"
 #include "loader/policy/policy.h"
 #include "loader/system/pressure.h"
 #include "loader/system/unit.h"
@@ -159,12 +160,23 @@ static const struct key keys[] = {
 	{ "attach", "move-after", OPT_MOVE_AFTER, spell_as_is },
 	{ "attach", "overflow", OPT_OVERFLOW, spell_overflow },
 	{ "attach", "set", OPT_SET, spell_setting },
+	{ "pods", "offload", NO_OPTION, pods_spell_offload },
+	{ "pods", "allow-policies", NO_OPTION, pods_spell_names },
+	{ "pods", "allow-backends", NO_OPTION, pods_spell_names },
+	{ "pods", "max-pressure", NO_OPTION, pods_spell_pressure },
+	{ "pods", "min-local", NO_OPTION, pods_spell_size },
+	{ "pods", "max-far", NO_OPTION, pods_spell_size },
 	{ 0 },
 };
 
 bool section_is_backend(const json_t *section)
 {
 	return !strcmp(get_text(section, "section"), "backend");
+}
+
+bool section_is_attach(const json_t *section)
+{
+	return !strcmp(get_text(section, "section"), "attach");
 }
 
 /* A key's values, one by one, and then NULL. */
@@ -300,10 +312,13 @@ static int add_section(json_t *config, const struct ini_line *line, unsigned int
 	static const struct args no_options;
 	bool is_attach = !strcmp(line->word, "attach");
 	char *name __free = is_attach ? unit_or_path(line->text) : format_text("%s", line->text);
-	const json_t *earlier = config_find(config, line->word, name);
+	bool is_backend = !strcmp(line->word, "backend");
+	const json_t *earlier;
 
-	if (!is_attach && strcmp(line->word, "backend") != 0)
-		return fail("unknown section '%s'; choose from: attach, backend", line->word);
+	if (!is_attach && !is_backend && strcmp(line->word, "pods") != 0)
+		return fail("unknown section '%s'; choose from: attach, backend, pods", line->word);
+	if (!is_attach && !is_backend && pods_check_class(name))
+		return -1;
 	if (!*name || !strcmp(name, "/"))
 		return fail("the section names no %s; add one", is_attach ? "cgroup" : "backend");
 	/* Far likelier a mistyped unit, or several, than a cgroup just below the root. */
@@ -313,8 +328,9 @@ static int add_section(json_t *config, const struct ini_line *line, unsigned int
 			    line->text);
 	if (is_attach && unit_is_ours(name))
 		return fail("%s is farmem's own and cannot be offloaded; remove the section", name);
-	if (!is_attach && backend_check(name, zram_backend.name, &no_options))
+	if (is_backend && backend_check(name, zram_backend.name, &no_options))
 		return -1;
+	earlier = config_find(config, line->word, name);
 	if (earlier)
 		return fail("%s is on line %llu too; keep one section for it", name,
 			    get_number(earlier, "line"));
@@ -330,7 +346,9 @@ static const struct key *find_key(const json_t *section, const char *name)
 	char *choices __free = NULL;
 
 	for (const struct key *key = keys; key->name; key++) {
-		if (strcmp(key->section, kind) != 0)
+		/* [pods] has the keys of [attach] too. */
+		if (strcmp(key->section, kind) != 0 &&
+		    !(section_is_pods(section) && !strcmp(key->section, "attach")))
 			continue;
 		if (!strcmp(key->name, name))
 			return key;
@@ -368,7 +386,10 @@ static int add_key(json_t *section, const struct ini_line *line, unsigned int nu
 	section_args(section, &args);
 	if (key->option != NO_OPTION && cli_set_option(&args, key->option, line->text))
 		return -1;
-	value = key->spell(line->text, &args);
+	if (key->option == OPT_LOCAL && section_is_pods(section))
+		value = pods_spell_local(line->text, &args);
+	else
+		value = key->spell(line->text, &args);
 	if (!value || (key->option == OPT_SET && check_set_once(section, value)))
 		return -1;
 	put_value(section, key, value);
@@ -452,9 +473,9 @@ char *config_undeclared(const json_t *config, const char *list)
 }
 
 /* Backends are then spelt as they were declared. */
-static void finish_attach(const json_t *config, json_t *section)
+static void respell_backends(const json_t *config, json_t *section, const char *key)
 {
-	json_auto_t *names = backend_names(get_text(section, "backend"));
+	json_auto_t *names = backend_names(get_text(section, key));
 	char *list __free = format_text("%s", "");
 	json_t *item;
 	size_t i;
@@ -470,7 +491,7 @@ static void finish_attach(const json_t *config, json_t *section)
 		text_append(&list, "%s%s", i ? "," : "", name);
 	}
 	if (*list)
-		set_text(section, "backend", list);
+		set_text(section, key, list);
 }
 
 /* Returns the number of the line that is wrong, or 0. */
@@ -484,9 +505,10 @@ static unsigned long long add_lines(json_t *config, char *text)
 		if (add_line(config, strsep(&text, "\n"), number))
 			return number;
 	json_array_foreach(config, i, section) {
-		if (!section_is_backend(section))
-			finish_attach(config, section);
-		else if ((bad_line = section_check(config, section, check_backend_keys)))
+		respell_backends(config, section, "backend");
+		respell_backends(config, section, "allow-backends");
+		if (section_is_backend(section) &&
+		    (bad_line = section_check(config, section, check_backend_keys)))
 			return bad_line;
 	}
 	return 0;

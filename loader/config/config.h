@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
  * A configuration is a JSON array of sections. Each is an object with its
- * "section" (backend or attach), "name", "line" and "last_line", and with its
+ * "section" (backend, attach or pods), "name", "line" and "last_line", and with its
  * keys as text in one spelling; "set" is an array. "lines" has an array of
  * line numbers for each key. NULL comes after a fail().
  */
@@ -23,6 +23,7 @@
 json_t *config_parse(const char *text, const char *path);
 
 bool section_is_backend(const json_t *section);
+bool section_is_attach(const json_t *section);
 
 /* The section as the options of a command. @args borrows from it. */
 void section_args(const json_t *section, struct args *args);

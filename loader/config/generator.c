@@ -45,7 +45,7 @@ static bool is_followed(const json_t *section)
 {
 	const char *name = get_text(section, "name");
 
-	return !section_is_backend(section) && *name != '/' &&
+	return section_is_attach(section) && *name != '/' &&
 	       !has_word("system.slice init.scope", name);
 }
 

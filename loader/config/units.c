@@ -16,7 +16,7 @@ json_t *unit_section(const json_t *config, const char *name)
 	json_array_foreach(config, i, section) {
 		char *real __free = unit_resolve(get_text(section, "name"));
 
-		if (!section_is_backend(section) && !strcmp(real, wanted))
+		if (section_is_attach(section) && !strcmp(real, wanted))
 			return section;
 	}
 	return NULL;

@@ -269,6 +269,7 @@ static bool sample_config(unsigned int number, struct input *input)
 		"[attach a.slice/b.service] # why\r\nlocal: 1.5g ; so\r\nset = x = 1\r\n",
 		"\xef\xbb\xbf[Attach \"/a #b\"]\npolicy = './my.bpf.o'\nbackend = ZRAM\n",
 		"[backend d]\nspec = block:/dev/a b\nsize = 8G\n[attach c@.service]\n",
+		"[pods BestEffort]\nlocal = 12.5%\nmax-far = 2G\nallow-backends = a, zram\n",
 		NULL,
 	};
 
