@@ -48,6 +48,7 @@ extern struct farmem_site farmem_bdev_sites[];
 extern struct farmem_site farmem_limit_sites[];
 extern struct farmem_site farmem_move_sites[];
 extern struct farmem_site farmem_pin_sites[];
+extern struct farmem_site farmem_slot_sites[];
 extern struct farmem_site farmem_swap_sites[];
 extern struct farmem_site farmem_swapout_sites[];
 

@@ -55,7 +55,7 @@ static void notrace redirect_shared_fault(unsigned long ip, unsigned long parent
 }
 
 static int on_shmem_swapin_folio(struct inode *inode, pgoff_t index, struct folio **foliop,
-				 enum sgp_type sgp, gfp_t gfp, struct vm_area_struct *vma,
+				 enum sgp_type sgp, gfp_t gfp, farmem_shmem_faulter_t faulter,
 				 vm_fault_t *fault_type)
 {
 	/* A fault is being timed already, and so is a prefetch that a fault helps with. */
@@ -66,7 +66,7 @@ static int on_shmem_swapin_folio(struct inode *inode, pgoff_t index, struct foli
 	/* Report the wait to PSI, or a controller would not see it and would go on evicting. */
 	if (began)
 		psi_memstall_enter(&psi_flags);
-	ret = farmem_shmem_swap_in(inode, index, foliop, sgp, gfp, vma, fault_type);
+	ret = farmem_shmem_swap_in(inode, index, foliop, sgp, gfp, faulter, fault_type);
 	if (began)
 		psi_memstall_leave(&psi_flags);
 	farmem_miss_end(began, FARMEM_KIND_TMPFS, !ret);

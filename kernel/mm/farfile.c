@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 #include <linux/rcupdate_wait.h>
 
+#include "mm/compat/inode.h"
 #include "mm/farfile.h"
 #include "mm/internal.h"
 
-/* Under shmem_swaplist_mutex, for which an inode on the list waits before it is freed. */
+/* Under the lock of shmem_swaplist, for which an inode on the list waits before it is freed. */
 static bool hold_file(struct inode *file)
 {
 	guard(spinlock)(&file->i_lock);
-	if ((file->i_state & (I_FREEING | I_WILL_FREE)) ||
+	if ((inode_state_read(file) & (I_FREEING | I_WILL_FREE)) ||
 	    !atomic_inc_not_zero(&file->i_sb->s_active))
 		return false;
 	__iget(file);
@@ -27,7 +28,6 @@ static struct inode *hold_next_file(struct inode *previous)
 {
 	struct list_head *head = kdata(shmem_swaplist), *at = head;
 
-	guard(mutex)(kdata(shmem_swaplist_mutex));
 	/* swapoff takes a file off the list once it has nothing in swap. */
 	if (previous && !list_empty(&SHMEM_I(previous)->swaplist))
 		at = &SHMEM_I(previous)->swaplist;
@@ -43,8 +43,11 @@ static struct inode *hold_next_file(struct inode *previous)
 
 struct inode *farmem_far_file_next(struct inode *previous)
 {
-	struct inode *next = hold_next_file(previous);
+	struct inode *next;
 
+	farmem_shmem_swaplist_lock();
+	next = hold_next_file(previous);
+	farmem_shmem_swaplist_unlock();
 	if (previous)
 		farmem_far_file_put(previous);
 	return next;
@@ -83,8 +86,8 @@ unsigned int farmem_far_file_find(struct inode *file, struct farmem_swapdev *dev
 
 		if (!entry.val || swp_type(entry) != type)
 			continue;
-		owner = nr ? owner : kcall(lookup_swap_cgroup_id)(entry);
-		if (kcall(lookup_swap_cgroup_id)(entry) != owner)
+		owner = nr ? owner : farmem_slot_memcg_id(entry);
+		if (farmem_slot_memcg_id(entry) != owner)
 			break;
 		pages[nr++] = (struct farmem_far_page){ .address = *index << PAGE_SHIFT,
 							.slot = swp_offset(entry),

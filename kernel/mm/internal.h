@@ -8,6 +8,7 @@
 #include <linux/writeback.h>
 
 #include "mm/extent.h"
+#include "mm/swapcore.h"
 #include "mm/swapin.h"
 #include "mm/symbols.h"
 
@@ -128,52 +129,8 @@ static inline struct farmem_swapdev *farmem_swapdev_get_entry(swp_entry_t entry)
 /* For a locked folio in the swap cache, which keeps the device. */
 static inline struct farmem_swapdev *farmem_folio_swapdev(struct folio *folio)
 {
-	return (struct farmem_swapdev *)kcall(swp_swap_info)(folio->swap);
+	return (struct farmem_swapdev *)farmem_swap_info(folio->swap);
 }
-
-/* slots.c */
-
-/* SWAPFILE_CLUSTER, from mm/swapfile.c. */
-#define FARMEM_CLUSTER_SLOTS (IS_ENABLED(CONFIG_THP_SWAP) ? 512U : 256U)
-
-static inline void farmem_slots_unlock(struct swap_cluster_info *locked)
-{
-	if (locked)
-		spin_unlock(&locked->lock);
-}
-
-/*
- * Locks the cluster of @slot in place of *@locked, which is NULL at first, unless that is the same
- * one. Returns the slot's byte in the swap map: its number of owners, and SWAP_HAS_CACHE.
- */
-static inline u8 *farmem_slot_relock(struct farmem_swapdev *dev, u32 slot,
-				     struct swap_cluster_info **locked)
-{
-	struct swap_cluster_info *cluster =
-		&farmem_si(dev)->cluster_info[slot / FARMEM_CLUSTER_SLOTS];
-
-	if (cluster != *locked) {
-		farmem_slots_unlock(*locked);
-		spin_lock(&cluster->lock);
-		*locked = cluster;
-	}
-	return &farmem_si(dev)->swap_map[slot];
-}
-
-unsigned int farmem_slots_alloc(struct farmem_swapdev *dev, swp_entry_t *slots, unsigned int nr,
-				bool dense);
-swp_entry_t farmem_slots_alloc_huge(struct farmem_swapdev *dev);
-void farmem_slots_free_run(swp_entry_t first, long nr);
-bool farmem_slot_charge(struct folio *folio, swp_entry_t slot);
-
-/* swapcache.c */
-
-struct folio *farmem_swapcache_get(swp_entry_t entry);
-int farmem_swapcache_add(struct folio *folio, swp_entry_t entry, gfp_t gfp, void **shadow);
-unsigned int farmem_swapcache_add_run(struct folio **folios, const swp_entry_t *entries,
-				      unsigned int nr, void **shadow);
-unsigned long farmem_swapcache_evict(struct farmem_swapdev *dev, struct folio_batch *batch);
-bool farmem_zswap_has(swp_entry_t first, unsigned int nr);
 
 /* For a locked frame. A poisoned page is not up to date either, but its far copy is stale. */
 static inline bool farmem_read_failed(struct folio *folio)
@@ -189,26 +146,28 @@ static inline void farmem_folio_distrust_copy(struct folio *folio)
 		folio_set_dirty(folio);
 }
 
-/* swapout.c */
+/* swapin.c */
 
-/* Linux's reclaim wants a slot for @folio. The result is an empty @entry if it gets none. */
-struct farmem_slot_request {
-	struct folio *folio;
-	swp_entry_t entry;
-};
+bool farmem_frame_fits(struct folio *folio, const struct farmem_far_page *page, swp_entry_t entry);
 
 /* shmem.c */
+
+/* For a locked page in a file: fallocate() has allocated it, and may not have finished. */
+static inline bool farmem_shmem_is_fallocating(struct folio *folio)
+{
+	return !folio_test_uptodate(folio) && READ_ONCE(folio->mapping->host->i_private);
+}
 
 swp_entry_t farmem_file_far_entry(struct address_space *mapping, pgoff_t index,
 				  unsigned int *order);
 swp_entry_t farmem_shmem_far_entry(struct vm_area_struct *vma, unsigned long address,
 				   unsigned int *order);
 int farmem_shmem_swap_in(struct inode *inode, pgoff_t index, struct folio **foliop,
-			 enum sgp_type sgp, gfp_t gfp, struct vm_area_struct *vma,
+			 enum sgp_type sgp, gfp_t gfp, farmem_shmem_faulter_t faulter,
 			 vm_fault_t *fault_type);
 void farmem_shmem_to_cache(struct folio *folio, swp_entry_t slot);
 bool farmem_shmem_take_slot(struct folio *folio, swp_entry_t *slot);
-bool farmem_shmem_is_our_write(const struct writeback_control *wbc);
+bool farmem_shmem_holds_back(struct folio *folio);
 bool farmem_shmem_map(struct vm_fault *vmf);
 bool farmem_shmem_restore(struct inode *file, pgoff_t index);
 bool farmem_shmem_has_policy(struct vm_area_struct *vma);
@@ -260,5 +219,12 @@ void farmem_count_event(struct mem_cgroup *memcg, enum vm_event_item item, unsig
 bool farmem_make_exclusive(struct folio *folio);
 void farmem_soft_dirty_protect(struct vm_area_struct *vma, pmd_t *pmd, unsigned long start,
 			       unsigned long end);
+
+static inline void farmem_count_folio_event(struct folio *folio, enum vm_event_item item,
+					    unsigned long count)
+{
+	guard(rcu)();
+	farmem_count_event(folio_memcg(folio), item, count);
+}
 
 #endif

@@ -58,14 +58,12 @@ static bool map_page(struct farmem_swapdev *dev, const struct farmem_far_page *p
 		     struct folio *folio, pte_t *ptep, enum farmem_map_cause cause,
 		     struct swap_cluster_info **cluster)
 {
-	u8 *count;
-
 	if (!pte_same(ptep_get(ptep), page->pte) || !is_new_frame_of(folio, page))
 		return false;
-	count = farmem_slot_relock(dev, page->slot, cluster);
-	if (*count != (SWAP_HAS_CACHE | 1))
+	farmem_cluster_relock(farmem_si(dev), page->slot, cluster);
+	if (!farmem_cached_slot_has_owners(farmem_si(dev), *cluster, page->slot, 1))
 		return false;
-	WRITE_ONCE(*count, SWAP_HAS_CACHE);
+	farmem_cached_slot_set_owners(farmem_si(dev), *cluster, page->slot, 0);
 	folio_get(folio);
 	kcall(folio_add_new_anon_rmap)(folio, page->vma, page->address, RMAP_EXCLUSIVE);
 	set_pte_at(page->vma->vm_mm, page->address, ptep, make_pte(page, folio, cause));
@@ -98,7 +96,7 @@ unsigned long farmem_swapin_map_run(struct farmem_swapdev *dev, const struct far
 			folio_unlock(folios[i]);
 		}
 	}
-	farmem_slots_unlock(cluster);
+	farmem_cluster_unlock(cluster);
 	if (mapped)
 		farmem_mm_count_swapped(pages->vma->vm_mm, -nr_mapped);
 	pte_unmap_unlock(ptes, ptl);

@@ -5,10 +5,10 @@
 #include "mm/internal.h"
 #include "mm/process.h"
 
-/* Its address marks the writes that the redirect of swap_writepage() is to hold back. */
-static struct swap_iocb *held_back;
-
-/* shmem_writepage() allocates its own slot. This is how the redirect of that call learns of ours. */
+/*
+ * Linux finds a slot itself when it takes a page from its file, and writes the page at once. This is
+ * how the redirects of those two calls learn that an evictor has a slot, and will write the page.
+ */
 struct chosen_slot {
 	struct list_head node;
 	struct folio *folio;
@@ -65,14 +65,14 @@ static void drop_unfit_frame(struct address_space *mapping, pgoff_t index)
 		folio_lock(folio);
 		if (folio_test_swapcache(folio) && !folio_test_anon(folio) &&
 		    !folio_test_dirty(folio) && !folio_test_writeback(folio))
-			kcall(delete_from_swap_cache)(folio);
+			farmem_swapcache_delete(folio);
 		folio_unlock(folio);
 	}
 }
 
 /* Linux's shmem_swapin_folio(), for a page that may be far, with the same arguments and result. */
 int farmem_shmem_swap_in(struct inode *inode, pgoff_t index, struct folio **foliop,
-			 enum sgp_type sgp, gfp_t gfp, struct vm_area_struct *vma,
+			 enum sgp_type sgp, gfp_t gfp, farmem_shmem_faulter_t faulter,
 			 vm_fault_t *fault_type)
 {
 	swp_entry_t entry = radix_to_swp_entry(*foliop);
@@ -84,7 +84,7 @@ int farmem_shmem_swap_in(struct inode *inode, pgoff_t index, struct folio **foli
 		farmem_slot_forget_failed_read(dev, swp_offset(entry));
 		farmem_swapdev_put(dev);
 	}
-	err = kcall(shmem_swapin_folio)(inode, index, foliop, sgp, gfp, vma, fault_type);
+	err = kcall(shmem_swapin_folio)(inode, index, foliop, sgp, gfp, faulter, fault_type);
 	if (err == -EEXIST)
 		drop_unfit_frame(inode->i_mapping, index);
 	return err;
@@ -102,21 +102,19 @@ void farmem_shmem_to_cache(struct folio *folio, swp_entry_t slot)
 				      .slot = slot };
 	struct address_space *mapping = folio->mapping;
 	LIST_HEAD(tails);
-	struct writeback_control wbc = { .for_reclaim = 1,
-					 .swap_plug = &held_back,
-					 .list = &tails };
 	struct folio *tail, *next;
 
 	/* SHM_LOCK sets the one and then the other; a noswap mount sets the second. */
-	if ((SHMEM_I(mapping->host)->flags & VM_LOCKED) || mapping_unevictable(mapping))
-		return farmem_slots_free_run(slot, chosen.pages);
+	if ((SHMEM_I(mapping->host)->flags & FARMEM_SHMEM_LOCKED) || mapping_unevictable(mapping) ||
+	    farmem_shmem_is_fallocating(folio))
+		return farmem_slots_unreserve(slot, chosen.pages);
 	scoped_guard(spinlock, &chosen_lock)
 		list_add(&chosen.node, &chosen_slots);
-	mapping->a_ops->writepage(&folio->page, &wbc);
+	farmem_shmem_write_out(folio, &tails);
 	scoped_guard(spinlock, &chosen_lock)
 		list_del(&chosen.node);
 	if (chosen.slot.val)
-		farmem_slots_free_run(chosen.slot, chosen.pages);
+		farmem_slots_unreserve(chosen.slot, chosen.pages);
 	list_for_each_entry_safe(tail, next, &tails, lru) {
 		list_del(&tail->lru);
 		kcall(folio_putback_lru)(tail);
@@ -127,6 +125,8 @@ static struct chosen_slot *find_chosen(struct folio *folio)
 {
 	struct chosen_slot *chosen;
 
+	if (list_empty(&chosen_slots) || folio_test_anon(folio))
+		return NULL;
 	guard(spinlock)(&chosen_lock);
 	list_for_each_entry(chosen, &chosen_slots, node)
 		if (chosen->folio == folio)
@@ -136,26 +136,26 @@ static struct chosen_slot *find_chosen(struct folio *folio)
 
 /*
  * For folio_alloc_swap(). Returns false unless farmem_shmem_to_cache() is its caller, which the
- * folio's lock makes sure of. @slot is then charged, or is empty for a folio that has been split.
+ * folio's lock makes sure of. @slot is then granted, or is empty for a folio that has been split.
  */
 bool farmem_shmem_take_slot(struct folio *folio, swp_entry_t *slot)
 {
-	struct chosen_slot *chosen =
-		list_empty(&chosen_slots) || folio_test_anon(folio) ? NULL : find_chosen(folio);
+	struct chosen_slot *chosen = find_chosen(folio);
 
 	if (!chosen)
 		return false;
 	slot->val = 0;
 	if (chosen->pages == folio_nr_pages(folio))
 		swap(*slot, chosen->slot);
-	if (slot->val && !farmem_slot_charge(folio, *slot))
+	if (slot->val && !farmem_slot_grant(folio, *slot))
 		slot->val = 0;
 	return true;
 }
 
-bool farmem_shmem_is_our_write(const struct writeback_control *wbc)
+/* For the swap writer: whether farmem_shmem_to_cache() is its caller. */
+bool farmem_shmem_holds_back(struct folio *folio)
 {
-	return wbc->swap_plug == &held_back;
+	return find_chosen(folio);
 }
 
 /* A huge page is left for the next fault to map whole, and a worker is charged for no table. */

@@ -9,7 +9,7 @@ struct farmem_swapdev *farmem_swapdev_get(unsigned int type)
 	swp_entry_t entry = swp_entry(type, 1);
 
 	/* get_swap_device() complains about a type that was never used. */
-	return kcall(swp_swap_info)(entry) ? farmem_swapdev_get_entry(entry) : NULL;
+	return farmem_swap_info(entry) ? farmem_swapdev_get_entry(entry) : NULL;
 }
 
 struct farmem_swapdev *farmem_swapdev_get_next(struct farmem_swapdev *previous)
@@ -33,14 +33,8 @@ long farmem_swapdev_free_slots(struct farmem_swapdev *dev)
 
 void farmem_swapdev_claim(struct farmem_swapdev *dev)
 {
-	struct swap_info_struct *si = farmem_si(dev);
-	int node;
-
-	set_bit(si->type, &farmem_swap_types);
-	guard(spinlock)(&si->lock);
-	guard(spinlock)(kdata(swap_avail_lock));
-	for_each_node(node)
-		kcall(plist_del)(&si->avail_lists[node], &(*kdata(swap_avail_heads))[node]);
+	set_bit(farmem_swapdev_type(dev), &farmem_swap_types);
+	farmem_swapdev_withdraw(dev);
 }
 
 bool farmem_swapdev_was_claimed(unsigned int type)
@@ -57,8 +51,9 @@ bool farmem_bio_is_swap(struct bio *bio)
 	folio = page_folio(bio_page(bio));
 	return farmem_folio_has_slot(folio) &&
 	       farmem_folio_slot(folio) == bio->bi_iter.bi_sector >> PAGE_SECTORS_SHIFT &&
-	       bio_page(bio) == &folio->page && bio_iter_len(bio, bio->bi_iter) == PAGE_SIZE &&
-	       bio->bi_vcnt == 1 && bio->bi_iter.bi_size == folio_size(folio);
+	       bio_page(bio) == &folio->page && !bio_offset(bio) &&
+	       mp_bvec_iter_len(bio->bi_io_vec, bio->bi_iter) == folio_size(folio) &&
+	       bio->bi_iter.bi_size == folio_size(folio);
 }
 
 void farmem_swapdev_fill_header(void *page, u32 slots)
@@ -70,9 +65,25 @@ void farmem_swapdev_fill_header(void *page, u32 slots)
 	memcpy(header->magic.magic, "SWAPSPACE2", sizeof(header->magic.magic));
 }
 
+u32 farmem_slot_next_used(struct farmem_swapdev *dev, u32 previous)
+{
+	struct swap_info_struct *si = farmem_si(dev);
+
+	for (pgoff_t offset = previous + 1UL; offset < si->max; offset++) {
+		if (offset % SZ_4K == 0)
+			cond_resched();
+		if (offset % FARMEM_CLUSTER_SLOTS == 0 &&
+		    !data_race(farmem_cluster_of(si, offset)->count))
+			offset += FARMEM_CLUSTER_SLOTS - 1;
+		else if (farmem_slot_state(dev, offset).used)
+			return offset;
+	}
+	return 0;
+}
+
 struct mem_cgroup *farmem_slot_memcg(struct farmem_swapdev *dev, u32 slot)
 {
-	return farmem_memcg_find(kcall(lookup_swap_cgroup_id)(farmem_entry(dev, slot)));
+	return farmem_memcg_find(farmem_slot_memcg_id(farmem_entry(dev, slot)));
 }
 
 struct folio *farmem_slot_get_kept(struct farmem_swapdev *dev, u32 slot)
@@ -99,7 +110,7 @@ void farmem_slot_forget_failed_read(struct farmem_swapdev *dev, u32 slot)
 	if (!folio || folio_test_uptodate(folio) || !folio_trylock(folio))
 		return;
 	if (folio_test_swapcache(folio) && farmem_read_failed(folio))
-		kcall(delete_from_swap_cache)(folio);
+		farmem_swapcache_delete(folio);
 	folio_unlock(folio);
 }
 

@@ -125,10 +125,7 @@ static inline bool farmem_swapdev_is_leaving(struct farmem_swapdev *dev)
  * Context: Any context.
  * Return: The count.
  */
-static inline long farmem_swapdev_used_slots(struct farmem_swapdev *dev)
-{
-	return READ_ONCE(farmem_si(dev)->inuse_pages);
-}
+long farmem_swapdev_used_slots(struct farmem_swapdev *dev);
 
 /**
  * farmem_swapdev_free_slots() - count the slots that could be given out
@@ -195,18 +192,7 @@ void farmem_swapdev_fill_header(void *header, u32 slots);
  * Context: Any context. Nothing keeps the state from changing.
  * Return: The state.
  */
-static inline struct farmem_slot_state farmem_slot_state(struct farmem_swapdev *dev, u32 slot)
-{
-	u8 map = slot < farmem_si(dev)->max ? READ_ONCE(farmem_si(dev)->swap_map[slot]) : 0;
-	u8 count = map & ~SWAP_HAS_CACHE;
-
-	return (struct farmem_slot_state){
-		.used = map,
-		.cached = map & SWAP_HAS_CACHE,
-		.owned = count && count != SWAP_MAP_BAD,
-		.one_owner = count == 1 || count == SWAP_MAP_SHMEM,
-	};
-}
+struct farmem_slot_state farmem_slot_state(struct farmem_swapdev *dev, u32 slot);
 
 /**
  * farmem_slot_is_zero() - test whether a slot stands for a page of zeros, which was never written
@@ -216,10 +202,7 @@ static inline struct farmem_slot_state farmem_slot_state(struct farmem_swapdev *
  * Context: Any context.
  * Return: True if it does.
  */
-static inline bool farmem_slot_is_zero(struct farmem_swapdev *dev, u32 slot)
-{
-	return test_bit(slot, farmem_si(dev)->zeromap);
-}
+bool farmem_slot_is_zero(struct farmem_swapdev *dev, u32 slot);
 
 /**
  * farmem_slot_next_used() - step through the slots in use

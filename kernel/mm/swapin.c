@@ -4,9 +4,13 @@
 #include <linux/psi.h>
 
 #include "mm/internal.h"
+#include "mm/memcg.h"
 #include "mm/process.h"
 #include "mm/swapin.h"
 #include "mm/thp.h"
+
+/* From mm/zswap.c: a device has one tree for each 64 MiB. */
+#define ZSWAP_TREE_SHIFT 14
 
 /* Linux says nowhere who asks, but khugepaged's code forges a fault without a real address. */
 enum farmem_fault_origin farmem_fault_origin(const struct vm_fault *vmf)
@@ -114,63 +118,60 @@ bool farmem_far_page_is_thp(const struct farmem_far_page *page)
 /* Linux charges the page of a cgroup that has been removed to whoever touches it. */
 static bool is_charged_to_owner(struct folio *folio, swp_entry_t entry)
 {
-	unsigned short id = kcall(lookup_swap_cgroup_id)(entry);
+	unsigned short id = farmem_slot_memcg_id(entry);
 	struct mem_cgroup *owner;
 
-	if (likely(id == mem_cgroup_id(folio_memcg(folio))))
-		return true;
 	guard(rcu)();
-	owner = kcall(mem_cgroup_from_id)(id);
+	if (likely(id == farmem_memcg_short_id(farmem_memcg_of_folio(folio))))
+		return true;
+	owner = farmem_memcg_find(id);
 	return !owner || percpu_ref_is_dying(&owner->css.refcnt);
 }
 
-/*
- * Others spin from swapcache_prepare() on, until the frame is in the cache or the claim is undone.
- * So the charge, which may sleep for long, comes first.
- */
-static int add_frame(struct folio *folio, const struct farmem_far_page *page, swp_entry_t entry,
-		     gfp_t gfp)
+/* zswap cannot load into a huge frame, nor be asked whether it would have to. */
+static bool zswap_has_part_of_thp(swp_entry_t first)
 {
-	void *shadow = NULL;
+	struct xarray *trees = kdata(zswap_trees)[swp_type(first)];
+	unsigned long offset = swp_offset(first);
 
-	if (kcall(mem_cgroup_swapin_charge_folio)(folio, page->vma ? page->vma->vm_mm : NULL, gfp,
-						  entry))
-		return -ENOMEM;
-	if (kcall(swapcache_prepare)(entry, folio_nr_pages(folio)))
-		return -EEXIST;
-	/* Until now the slots could have become another's, or a huge page's have gone to zswap. */
-	if (!is_charged_to_owner(folio, entry) ||
-	    (folio_test_large(folio) &&
-	     (!farmem_far_page_is_thp(page) || farmem_zswap_has(entry, FARMEM_THP_PAGES))) ||
-	    farmem_swapcache_add(folio, entry, gfp, &shadow)) {
-		kcall(put_swap_folio)(folio, entry);
-		return -EEXIST;
-	}
-	if (shadow)
-		kcall(workingset_refault)(folio, shadow);
-	folio_add_lru(folio);
-	return 0;
+	return trees && xa_find(&trees[offset >> ZSWAP_TREE_SHIFT], &offset,
+				offset + FARMEM_THP_PAGES - 1, XA_PRESENT);
+}
+
+/*
+ * For a charged frame that has just been given its slots. Until then they could have become
+ * another's, or a huge page's could have gone to zswap.
+ */
+bool farmem_frame_fits(struct folio *folio, const struct farmem_far_page *page, swp_entry_t entry)
+{
+	return is_charged_to_owner(folio, entry) &&
+	       (!folio_test_large(folio) ||
+		(farmem_far_page_is_thp(page) && !zswap_has_part_of_thp(entry)));
 }
 
 struct folio *farmem_swapin_begin(const struct farmem_far_page *page, bool thp, gfp_t gfp)
 {
 	swp_entry_t entry = thp ? first_of_thp(page) : farmem_far_entry(page);
+	void *shadow = NULL;
 	struct folio *folio;
 	int err;
 
-	if (thp && farmem_zswap_has(entry, FARMEM_THP_PAGES))
+	if (thp && zswap_has_part_of_thp(entry))
 		return ERR_PTR(-EEXIST);
 	folio = farmem_frame_get(page, thp, gfp);
 	if (!folio)
 		return ERR_PTR(-ENOMEM);
 	__folio_set_locked(folio);
 	__folio_set_swapbacked(folio);
-	err = add_frame(folio, page, entry, gfp);
+	err = farmem_swapcache_add_frame(folio, page, entry, gfp, &shadow);
 	if (err) {
 		folio_unlock(folio);
 		folio_put(folio);
 		return ERR_PTR(err);
 	}
+	if (shadow)
+		kcall(workingset_refault)(folio, shadow);
+	folio_add_lru(folio);
 	if (thp && !page->shared)
 		farmem_thp_make_anon(folio, page->vma, page->address & PMD_MASK);
 	return folio;
@@ -185,25 +186,23 @@ unsigned int farmem_swapin_fill(struct farmem_swapdev *dev, struct folio *folio,
 	for (long i = 0; i < folio_nr_pages(folio); i++) {
 		if (farmem_slot_is_zero(dev, first + i)) {
 			clear_highpage(folio_page(folio, i));
-			farmem_count_event(folio_memcg(folio), SWPIN_ZERO, 1);
+			farmem_count_folio_event(folio, SWPIN_ZERO, 1);
 		} else {
 			pages[nr++] = (struct farmem_io_page){ folio_page(folio, i), first + i };
 		}
 	}
-	if (!nr) {
+	if (!nr)
 		folio_end_read(folio, true);
-	} else if (!folio_test_large(folio) && !kcall(zswap_never_enabled)() &&
-		   kcall(zswap_load)(folio)) {
-		folio_unlock(folio);
+	else if (!folio_test_large(folio) && !kcall(zswap_never_enabled)() &&
+		 farmem_zswap_load(folio))
 		nr = 0;
-	}
 	return nr;
 }
 
 void farmem_swapin_abort(struct folio *folio)
 {
 	folio_get(folio);
-	kcall(delete_from_swap_cache)(folio);
+	farmem_swapcache_delete(folio);
 	folio_unlock(folio);
 	folio_put(folio);
 }
@@ -243,7 +242,7 @@ static vm_fault_t judge_locked_frame(struct folio *folio, bool ours)
 	bool failed = farmem_read_failed(folio);
 
 	if (failed && folio_test_swapcache(folio))
-		kcall(delete_from_swap_cache)(folio);
+		farmem_swapcache_delete(folio);
 	if (failed && ours)
 		return VM_FAULT_SIGBUS;
 	return folio_test_swapcache(folio) ? 0 : VM_FAULT_NOPAGE;

@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The parts of shrink_folio_list() and swap_writepage() that a batch of victims needs. */
+/* The parts of shrink_folio_list() and of the swap writer that a batch of victims needs. */
 #include "mm/internal.h"
 #include "mm/lru.h"
 #include "mm/swapout.h"
+
+#define DISCARD_WAIT (HZ / 10)
 
 bool farmem_page_is_zero(struct page *page)
 {
@@ -37,17 +39,29 @@ static bool needs_slot(struct farmem_swapdev *dev, struct folio *folio)
 	return !farmem_folio_is_lazyfree(folio) && !farmem_folio_has_slot_on(dev, folio);
 }
 
-/* Takes slots for @nr folios that are like @first in size. Returns for how many it got them. */
-static unsigned int alloc_slots(struct farmem_swapout *out, struct folio *first, swp_entry_t *slots,
-				unsigned int nr)
+static unsigned int reserve_small(struct farmem_swapout *out, swp_entry_t *slots, unsigned int nr)
+{
+	unsigned long deadline = jiffies + DISCARD_WAIT;
+	unsigned int got;
+
+	/* What is free may all be waiting for its discard. */
+	while (!(got = farmem_slots_reserve(out->dev, slots, nr, out->dense)) &&
+	       farmem_swapdev_free_slots(out->dev) > 0 && time_before(jiffies, deadline))
+		schedule_timeout_uninterruptible(1);
+	return got;
+}
+
+/* Reserves slots for @nr folios that are like @first in size. Returns for how many it got them. */
+static unsigned int reserve_slots(struct farmem_swapout *out, struct folio *first,
+				  swp_entry_t *slots, unsigned int nr)
 {
 	long room = nr ? out->make_room(out, first, nr * folio_nr_pages(first)) : 0;
 
 	if (!nr || room < folio_nr_pages(first))
 		return 0;
 	if (!folio_test_large(first))
-		return farmem_slots_alloc(out->dev, slots, min(nr, room), out->dense);
-	*slots = farmem_slots_alloc_huge(out->dev);
+		return reserve_small(out, slots, min(nr, room));
+	*slots = farmem_slots_reserve_huge(out->dev);
 	return !!slots->val;
 }
 
@@ -80,7 +94,7 @@ static unsigned int choose_victims(struct farmem_swapout *out, struct folio **fo
 		wanted += needs_slot(out->dev, folios[i]);
 		folios[locked++] = folios[i];
 	}
-	spare = alloc_slots(out, folios[0], scratch->spare, wanted);
+	spare = reserve_slots(out, folios[0], scratch->spare, wanted);
 	slot_pages = spare ? folio_nr_pages(folios[0]) : 0;
 	for (unsigned int i = 0; i < locked; i++) {
 		struct folio *folio = folios[i];
@@ -96,7 +110,7 @@ static unsigned int choose_victims(struct farmem_swapout *out, struct folio **fo
 		}
 	}
 	while (used < spare)
-		farmem_slots_free_run(scratch->spare[used++], slot_pages);
+		farmem_slots_unreserve(scratch->spare[used++], slot_pages);
 	return taken;
 }
 
@@ -106,54 +120,33 @@ static bool enters_cache(struct folio *folio, swp_entry_t slot)
 	return slot.val && folio_test_anon(folio);
 }
 
-static void give_up(struct farmem_swapout *out, struct folio *folio)
+/* Counts the folios, from the first on, that can be bound to their slots in one call. */
+static unsigned int measure_bind(struct folio **folios, const swp_entry_t *slots, unsigned int nr)
 {
-	out->uncharged += folio_nr_pages(folio);
-	farmem_folio_unlock_and_putback(folio);
-}
+	unsigned int run = 0;
 
-/* This and add_to_cache() are the halves of add_to_swap(). Each returns how many folios are left. */
-static unsigned int charge_slots(struct farmem_swapout *out, struct folio **folios,
-				 swp_entry_t *slots, unsigned int nr)
-{
-	unsigned int left = 0;
-
-	for (unsigned int i = 0; i < nr; i++) {
-		if (enters_cache(folios[i], slots[i]) && !farmem_slot_charge(folios[i], slots[i])) {
-			give_up(out, folios[i]);
-			continue;
-		}
-		slots[left] = slots[i];
-		folios[left++] = folios[i];
-	}
-	return left;
-}
-
-/* Adds the first folio, and as many of those after it as can share the lock. */
-static bool add_from(struct folio **folios, swp_entry_t *slots, unsigned int nr)
-{
-	unsigned int run = 1;
-
-	while (run < min(nr, PAGEVEC_SIZE) && enters_cache(folios[run], slots[run]))
+	while (run < min(nr, FARMEM_BIND_FOLIOS) && enters_cache(folios[run], slots[run]))
 		run++;
-	return (run > 1 && farmem_swapcache_add_run(folios, slots, run, NULL)) ||
-	       !farmem_swapcache_add(*folios, *slots, __GFP_HIGH | __GFP_NOMEMALLOC | __GFP_NOWARN,
-				     NULL);
+	return run;
 }
 
+/* Returns how many folios are left. */
 static unsigned int add_to_cache(struct farmem_swapout *out, struct folio **folios,
 				 swp_entry_t *slots, unsigned int nr)
 {
-	unsigned int left = 0;
+	unsigned int left = 0, tried = 0;
 
 	for (unsigned int i = 0; i < nr; i++) {
 		struct folio *folio = folios[i];
 
 		if (enters_cache(folio, slots[i])) {
-			if (!folio_test_swapcache(folio) &&
-			    !add_from(folios + i, slots + i, nr - i)) {
-				kcall(put_swap_folio)(folio, slots[i]);
-				give_up(out, folio);
+			if (i >= tried) {
+				tried = i + measure_bind(folios + i, slots + i, nr - i);
+				farmem_slots_bind(out->dev, folios + i, slots + i, tried - i);
+			}
+			if (!folio_test_swapcache(folio)) {
+				out->uncharged += folio_nr_pages(folio);
+				farmem_folio_unlock_and_putback(folio);
 				continue;
 			}
 			/* The slot holds nothing yet, even if the PTE turns out to be clean. */
@@ -178,7 +171,7 @@ static bool may_leave(struct farmem_swapdev *dev, struct folio *folio, swp_entry
 		if (is_ours_alone(folio))
 			farmem_shmem_to_cache(folio, slot);
 		else
-			farmem_slots_free_run(slot, folio_nr_pages(folio));
+			farmem_slots_unreserve(slot, folio_nr_pages(folio));
 	}
 	if (farmem_folio_is_lazyfree(folio))
 		return !folio_mapped(folio);
@@ -192,7 +185,6 @@ unsigned int farmem_swapout_unmap(struct farmem_swapout *out, struct folio **fol
 	unsigned int leaving = 0;
 
 	nr = choose_victims(out, folios, nr, scratch, passed);
-	nr = charge_slots(out, folios, scratch->slots, nr);
 	nr = add_to_cache(out, folios, scratch->slots, nr);
 	out->shootdowns += farmem_unmap(out->dev, folios, nr);
 	for (unsigned int i = 0; i < nr; i++) {
@@ -207,16 +199,14 @@ unsigned int farmem_swapout_unmap(struct farmem_swapout *out, struct folio **fol
 /* A stale zswap entry or zero-map bit would win over the device at the next read. */
 static bool needs_write(struct farmem_swapdev *dev, struct page *page, u32 slot)
 {
+	bool zero = farmem_page_is_zero(page);
+
 	if (!kcall(zswap_never_enabled)())
 		kcall(zswap_invalidate)(farmem_entry(dev, slot));
-	if (farmem_page_is_zero(page)) {
-		set_bit(slot, farmem_si(dev)->zeromap);
-		farmem_count_event(folio_memcg(page_folio(page)), SWPOUT_ZERO, 1);
-		return false;
-	}
-	if (farmem_slot_is_zero(dev, slot))
-		clear_bit(slot, farmem_si(dev)->zeromap);
-	return true;
+	farmem_slot_set_zero(dev, slot, zero);
+	if (zero)
+		farmem_count_folio_event(page_folio(page), SWPOUT_ZERO, 1);
+	return !zero;
 }
 
 unsigned int farmem_swapout_start_write(struct farmem_swapdev *dev, struct folio *folio,
@@ -236,10 +226,10 @@ unsigned int farmem_swapout_start_write(struct farmem_swapdev *dev, struct folio
 }
 
 /* To Linux's statistics this is background reclaim. */
-static void count_reclaimed(struct mem_cgroup *memcg, unsigned int nr)
+static void count_reclaimed(struct folio *folio, unsigned int nr)
 {
-	farmem_count_event(memcg, PGSCAN_KSWAPD, nr);
-	farmem_count_event(memcg, PGSTEAL_KSWAPD, nr);
+	farmem_count_folio_event(folio, PGSCAN_KSWAPD, nr);
+	farmem_count_folio_event(folio, PGSTEAL_KSWAPD, nr);
 }
 
 /* Empties a batch of small folios of one cgroup, which are unlocked and have counts of 0. */
@@ -249,7 +239,7 @@ static unsigned int release(struct folio_batch *batch, bool recycle)
 
 	if (!nr)
 		return 0;
-	count_reclaimed(folio_memcg(batch->folios[0]), nr);
+	count_reclaimed(batch->folios[0], nr);
 	kcall(__mem_cgroup_uncharge_folios)(batch);
 	farmem_frames_put(batch, recycle);
 	return nr;
@@ -275,17 +265,24 @@ unsigned int farmem_swapout_flush(struct farmem_leavers *leavers)
 	return release(batch, leavers->recycle);
 }
 
+/* Leaves the folio's count frozen at 0, unless it returns false. */
+static bool detach_thp(struct folio *folio)
+{
+	if (farmem_folio_is_lazyfree(folio))
+		return folio_ref_freeze(folio, 1);
+	guard(rcu)();
+	return kcall(__remove_mapping)(folio_mapping(folio), folio, true, folio_memcg(folio));
+}
+
 static unsigned int free_thp(struct folio *folio)
 {
-	if (farmem_folio_is_lazyfree(folio) ? !folio_ref_freeze(folio, 1) :
-					      !kcall(__remove_mapping)(folio_mapping(folio), folio,
-								       true, folio_memcg(folio))) {
+	if (!detach_thp(folio)) {
 		farmem_folio_unlock_and_putback(folio);
 		return 0;
 	}
 	folio_unlock(folio);
-	count_reclaimed(folio_memcg(folio), HPAGE_PMD_NR);
-	farmem_count_event(folio_memcg(folio), THP_SWPOUT, 1);
+	count_reclaimed(folio, HPAGE_PMD_NR);
+	farmem_count_folio_event(folio, THP_SWPOUT, 1);
 	__folio_put(folio);
 	return HPAGE_PMD_NR;
 }
@@ -321,14 +318,14 @@ int farmem_swapout_assign(struct farmem_swapout *out, struct farmem_slot_request
 	struct folio *folio = request->folio;
 	swp_entry_t slot;
 
-	if (!alloc_slots(out, folio, &slot, 1))
+	if (!reserve_slots(out, folio, &slot, 1))
 		return -ENOSPC;
 	/* zswap may take the page after all, and the device would then never see it. */
 	if (!out->accepts(out, folio, kcall(zswap_never_enabled)() ? swp_offset(slot) : 0)) {
-		farmem_slots_free_run(slot, folio_nr_pages(folio));
+		farmem_slots_unreserve(slot, folio_nr_pages(folio));
 		return -ENOSPC;
 	}
-	if (!farmem_slot_charge(folio, slot))
+	if (!farmem_slot_grant(folio, slot))
 		return -EDQUOT;
 	request->entry = slot;
 	return 0;
@@ -338,7 +335,7 @@ int farmem_swapout_assign(struct farmem_swapout *out, struct farmem_slot_request
 bool farmem_swapout_assign_other(struct farmem_slot_request *request)
 {
 	for (;;) {
-		swp_entry_t slot = kcall(folio_alloc_swap)(request->folio);
+		swp_entry_t slot = farmem_slot_ask_linux(request);
 		struct farmem_swapdev *dev __free(farmem_swapdev) = farmem_swapdev_get_entry(slot);
 
 		if (!dev || !farmem_swapdev_private(dev)) {
@@ -346,11 +343,11 @@ bool farmem_swapout_assign_other(struct farmem_slot_request *request)
 			return slot.val;
 		}
 		farmem_swapdev_claim(dev);
-		kcall(put_swap_folio)(request->folio, slot);
+		farmem_slot_revoke(request->folio, slot);
 	}
 }
 
 void farmem_swapout_decline(struct farmem_slot_request *request)
 {
-	farmem_slot_charge(request->folio, (swp_entry_t){});
+	farmem_slot_grant(request->folio, (swp_entry_t){});
 }

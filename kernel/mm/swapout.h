@@ -6,7 +6,7 @@
  *   farmem_swapout_start_write()  for each folio that has no good copy on the device
  *   farmem_swapout_free()         for each that has, or once its write has ended
  *
- * No slot is seen here apart from its folio, since later kernels cannot allocate one so.
+ * The caller never has a slot apart from its folio. mm/swapcore.h says how slots are reserved.
  */
 #ifndef FARMEM_MM_SWAPOUT_H
 #define FARMEM_MM_SWAPOUT_H

@@ -50,8 +50,6 @@ void lru_add_drain(void);
 pmd_t *mm_find_pmd(struct mm_struct *mm, unsigned long address);
 unsigned long reclaim_pages(struct list_head *folio_list);
 vm_fault_t shmem_fault(struct vm_fault *vmf);
-int shmem_swapin_folio(struct inode *inode, pgoff_t index, struct folio **foliop, enum sgp_type sgp,
-		       gfp_t gfp, struct vm_area_struct *vma, vm_fault_t *fault_type);
 int truncate_bdev_range(struct block_device *bdev, blk_mode_t mode, loff_t lstart, loff_t lend);
 unsigned long try_to_free_mem_cgroup_pages(struct mem_cgroup *memcg, unsigned long nr_pages,
 					   gfp_t gfp, unsigned int options, int *swappiness);
@@ -68,7 +66,6 @@ void workingset_refault(struct folio *folio, void *shadow);
 	X(mem_cgroup_get_nr_swap_pages) \
 	X(mem_cgroup_swap_full)         \
 	X(shmem_fault)                  \
-	X(shmem_swapin_folio)           \
 	X(si_swapinfo)                  \
 	X(truncate_bdev_range)          \
 	X(try_to_free_mem_cgroup_pages)
@@ -162,6 +159,7 @@ void workingset_refault(struct folio *folio, void *shadow);
 	X(spinlock_t, mmlist_lock)                        \
 	X(struct list_head, shmem_swaplist)               \
 	X(spinlock_t, swap_avail_lock)                    \
+	X(struct swap_info_struct *, swap_info)           \
 	X(void(struct xa_node *), workingset_update_node) \
 	X(struct xarray *, zswap_trees)
 

@@ -59,8 +59,8 @@ bool farmem_thp_is_far(struct vm_area_struct *vma, unsigned long address, swp_en
 		if (!is_swap_pte(pte) || pte_to_swp_entry(pte).val != first.val + i ||
 		    !pte_swp_exclusive(pte))
 			break;
-		owner = i ? owner : kcall(lookup_swap_cgroup_id)(first);
-		if (kcall(lookup_swap_cgroup_id)(pte_to_swp_entry(pte)) != owner)
+		owner = i ? owner : farmem_slot_memcg_id(first);
+		if (farmem_slot_memcg_id(pte_to_swp_entry(pte)) != owner)
 			break;
 	}
 	pte_unmap_unlock(ptes, ptl);

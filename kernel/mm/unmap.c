@@ -8,17 +8,17 @@
  */
 #include <linux/sched.h>
 
+#include "mm/compat/rmap.h"
+#include "mm/compat/tlbbatch.h"
 #include "mm/internal.h"
 
 #define MAX_NOTIFIED_GAP 16
-
-/* The low bits of mm->tlb_flush_batched count the deferred flushes. From mm/rmap.c. */
-#define PENDING_FLUSHES_MASK GENMASK(14, 0)
 
 struct run {
 	struct farmem_swapdev *dev;
 	struct folio **folios;
 	unsigned int nr; /* that may be in the run */
+	unsigned long origin; /* the address that a folio of index 0 would have in the VMA */
 	unsigned int tried; /* result */
 };
 
@@ -29,9 +29,10 @@ static bool suits_run(struct farmem_swapdev *dev, struct folio *folio)
 	       test_bit(PG_anon_exclusive, &folio->flags) && farmem_folio_has_slot_on(dev, folio);
 }
 
-static unsigned long address_in(struct vm_area_struct *vma, struct folio *folio)
+/* For a folio that has the anon_vma of the run's first. */
+static unsigned long address_of(const struct run *run, struct folio *folio)
 {
-	return vma->vm_start + ((folio->index - vma->vm_pgoff) << PAGE_SHIFT);
+	return run->origin + (folio->index << PAGE_SHIFT);
 }
 
 /*
@@ -59,7 +60,7 @@ static unsigned int measure_run(const struct run *run, struct vm_area_struct *vm
 
 	for (nr = 1; nr < run->nr; nr++) {
 		struct folio *folio = run->folios[nr];
-		unsigned long next = address_in(vma, folio);
+		unsigned long next = address_of(run, folio);
 
 		if (folio->mapping != first->mapping || next <= address || next >= end ||
 		    !farmem_same_lruvec(folio, first) || !suits_run(run->dev, folio) ||
@@ -115,21 +116,14 @@ static bool unmap_page(struct mm_struct *mm, unsigned long address, pte_t *ptep,
 static void defer_flush(struct mm_struct *mm, const struct mmu_notifier_range *range)
 {
 	struct tlbflush_unmap_batch *batch = &current->tlb_ubc;
-	int flushes;
 
 	/* A full barrier. A CPU that is not in the mask flushes when it next loads the mm. */
 	atomic64_inc_return(&mm->context.tlb_gen);
-	cpumask_or(&batch->arch.cpumask, &batch->arch.cpumask, mm_cpumask(mm));
+	farmem_tlbbatch_add(&batch->arch, mm);
 	if (mm_has_notifiers(mm))
 		kcall(__mmu_notifier_arch_invalidate_secondary_tlbs)(mm, range->start, range->end);
 	batch->flush_required = batch->writable = true;
-
-	/* Before the count can overflow, start again with one pending and none done. */
-	flushes = atomic_read(&mm->tlb_flush_batched);
-	while ((flushes & PENDING_FLUSHES_MASK) > PENDING_FLUSHES_MASK / 2)
-		if (atomic_try_cmpxchg(&mm->tlb_flush_batched, &flushes, 1))
-			return;
-	atomic_inc(&mm->tlb_flush_batched);
+	farmem_mm_count_pending_flush(mm);
 }
 
 /* swapoff searches only the address spaces on this list. */
@@ -145,24 +139,26 @@ static void list_for_swapoff(struct mm_struct *mm)
 /* Under the PTE lock. @ptes is the whole table. Returns the number of pages unmapped. */
 static unsigned int unmap_ptes(const struct run *run, struct vm_area_struct *vma, pte_t *ptes)
 {
+	struct swap_info_struct *si = farmem_si(run->dev);
 	struct swap_cluster_info *cluster = NULL;
 	unsigned int unmapped = 0;
 
 	for (unsigned int i = 0; i < run->tried; i++) {
 		struct folio *folio = run->folios[i];
-		unsigned long address = address_in(vma, folio);
+		unsigned long address = address_of(run, folio);
 		pte_t *ptep = ptes + pte_index(address);
-		u8 *count;
+		u32 slot = farmem_folio_slot(folio);
 
 		if (!maps_exclusively(ptep_get(ptep), folio))
 			continue;
-		count = farmem_slot_relock(run->dev, farmem_folio_slot(folio), &cluster);
-		if (*count != SWAP_HAS_CACHE || !unmap_page(vma->vm_mm, address, ptep, folio))
+		farmem_cluster_relock(si, slot, &cluster);
+		if (!farmem_cached_slot_has_owners(si, cluster, slot, 0) ||
+		    !unmap_page(vma->vm_mm, address, ptep, folio))
 			continue;
-		WRITE_ONCE(*count, SWAP_HAS_CACHE | 1);
+		farmem_cached_slot_set_owners(si, cluster, slot, 1);
 		unmapped++;
 	}
-	farmem_slots_unlock(cluster);
+	farmem_cluster_unlock(cluster);
 	return unmapped;
 }
 
@@ -211,17 +207,13 @@ static bool unmap_run_in(struct folio *first, struct vm_area_struct *vma, unsign
 
 	if (!is_mapped_at(pmd, address, first))
 		return true;
+	run->origin = address - (first->index << PAGE_SHIFT);
 	run->tried = measure_run(run, vma, address);
 	farmem_invalidate_begin(&range, vma->vm_mm, address,
-				address_in(vma, run->folios[run->tried - 1]) + PAGE_SIZE);
+				address_of(run, run->folios[run->tried - 1]) + PAGE_SIZE);
 	unmap_in_table(run, vma, pmd, &range);
 	farmem_invalidate_end(&range);
 	return false;
-}
-
-static struct anon_vma *lock_anon_vma(struct folio *folio, struct rmap_walk_control *control)
-{
-	return kcall(folio_lock_anon_vma_read)(folio, control);
 }
 
 /* Returns the number of folios that it has tried, which is at least 1. */
@@ -231,7 +223,7 @@ static unsigned int unmap_run(struct farmem_swapdev *dev, struct folio **folios,
 	struct rmap_walk_control control = {
 		.arg = &run,
 		.rmap_one = unmap_run_in,
-		.anon_lock = lock_anon_vma,
+		.anon_lock = farmem_lock_anon_vma,
 	};
 
 	if (suits_run(dev, folios[0]))

@@ -5,13 +5,22 @@
 
 #include <linux/swap_cgroup.h>
 
+#include "mm/linux-6.12/swapmap.h"
+
+#define FARMEM_SHMEM_LOCKED VM_LOCKED
+
+typedef struct vm_area_struct *farmem_shmem_faulter_t;
+
 int add_to_swap_cache(struct folio *folio, swp_entry_t entry, gfp_t gfp, void **shadowp);
 void delete_from_swap_cache(struct folio *folio);
+int shmem_swapin_folio(struct inode *inode, pgoff_t index, struct folio **foliop, enum sgp_type sgp,
+		       gfp_t gfp, struct vm_area_struct *vma, vm_fault_t *fault_type);
 int shmem_writepage(struct page *page, struct writeback_control *wbc);
 int swap_writepage(struct page *page, struct writeback_control *wbc);
 
 #define FARMEM_SWAP_REDIRECTED(X) \
 	X(folio_alloc_swap)       \
+	X(shmem_swapin_folio)     \
 	X(shmem_writepage)        \
 	X(swap_writepage)
 
@@ -26,7 +35,6 @@ int swap_writepage(struct page *page, struct writeback_control *wbc);
 	X(put_swap_folio)                 \
 	X(swapcache_free_entries)         \
 	X(swapcache_prepare)              \
-	X(swp_swap_info)                  \
 	X(zswap_load)
 
 #define FARMEM_SWAP_DATA(X)                       \

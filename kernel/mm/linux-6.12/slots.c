@@ -1,18 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Taking slots from one chosen swap device, which Linux has no call for. */
+/* Reserving slots on one chosen device, which Linux has no call for. They are marked as cached. */
 #include "mm/internal.h"
-
-#define DISCARD_WAIT (HZ / 10)
 
 static struct swap_cluster_info *first_cluster(struct list_head *list)
 {
 	return list_first_entry_or_null(list, struct swap_cluster_info, list);
 }
 
-/*
- * An empty cluster gives the longest runs. A @dense device fills the others first, as each cluster
- * in use costs memory in indexes. Returns 0 if all are full.
- */
+/* Returns 0 if all clusters are full. */
 static unsigned int next_cluster_offset(struct swap_info_struct *si, bool dense)
 {
 	struct swap_cluster_info *empty = first_cluster(&si->free_clusters);
@@ -68,9 +63,10 @@ static unsigned int take_slots(struct swap_info_struct *si, swp_entry_t *slots, 
  * uses for rotating disks alone. It leaves highest_bit be, so Linux never sees
  * the device go from full to free and never puts it back on its lists.
  */
-static unsigned int take_runs(struct swap_info_struct *si, swp_entry_t *slots, unsigned int nr,
-			      bool dense)
+unsigned int farmem_slots_reserve(struct farmem_swapdev *dev, swp_entry_t *slots, unsigned int nr,
+				  bool dense)
 {
+	struct swap_info_struct *si = farmem_si(dev);
 	unsigned int got = 0;
 
 	guard(spinlock)(&si->lock);
@@ -88,27 +84,12 @@ static unsigned int take_runs(struct swap_info_struct *si, swp_entry_t *slots, u
 	return got;
 }
 
-/* May sleep, and may return fewer than @nr. Slots come in ascending runs where there are any. */
-unsigned int farmem_slots_alloc(struct farmem_swapdev *dev, swp_entry_t *slots, unsigned int nr,
-				bool dense)
-{
-	unsigned long deadline = jiffies + DISCARD_WAIT;
-	unsigned int got;
-
-	/* What is free may all be waiting for its discard. */
-	while (!(got = take_runs(farmem_si(dev), slots, nr, dense)) &&
-	       farmem_swapdev_free_slots(dev) > 0 && time_before(jiffies, deadline))
-		schedule_timeout_uninterruptible(1);
-	return got;
-}
-
 bool farmem_swapdev_fits_thp(struct farmem_swapdev *dev)
 {
 	return FARMEM_CLUSTER_SLOTS == HPAGE_PMD_NR && !list_empty(&farmem_si(dev)->free_clusters);
 }
 
-/* The first of a whole cluster, or an empty entry. What is later freed of it serves any page. */
-swp_entry_t farmem_slots_alloc_huge(struct farmem_swapdev *dev)
+swp_entry_t farmem_slots_reserve_huge(struct farmem_swapdev *dev)
 {
 	struct swap_info_struct *si = farmem_si(dev);
 	struct swap_cluster_info *cluster;
@@ -125,20 +106,26 @@ swp_entry_t farmem_slots_alloc_huge(struct farmem_swapdev *dev)
 	return swp_entry(si->type, offset);
 }
 
-/* Gives back slots that were never given to a folio. */
-void farmem_slots_free_run(swp_entry_t first, long nr)
+void farmem_slots_unreserve(swp_entry_t first, long nr)
 {
 	for (; nr--; first.val++)
 		kcall(swapcache_free_entries)(&first, 1);
 }
 
-/* Charges memory.swap, or gives the slot back. An empty @slot counts a failure. */
-bool farmem_slot_charge(struct folio *folio, swp_entry_t slot)
+long farmem_swapdev_used_slots(struct farmem_swapdev *dev)
 {
-	if (!kcall(__mem_cgroup_try_charge_swap)(folio, slot))
-		return slot.val;
-	kcall(put_swap_folio)(folio, slot);
-	return false;
+	return READ_ONCE(farmem_si(dev)->inuse_pages);
+}
+
+void farmem_swapdev_withdraw(struct farmem_swapdev *dev)
+{
+	struct swap_info_struct *si = farmem_si(dev);
+	int node;
+
+	guard(spinlock)(&si->lock);
+	guard(spinlock)(kdata(swap_avail_lock));
+	for_each_node(node)
+		kcall(plist_del)(&si->avail_lists[node], &(*kdata(swap_avail_heads))[node]);
 }
 
 /* Linux marks the slots of an empty cluster bad for as long as it is discarding it. */
@@ -148,20 +135,4 @@ bool farmem_slots_await_discard(struct farmem_swapdev *dev, u32 slot, unsigned i
 
 	return nr == FARMEM_CLUSTER_SLOTS && (u64)slot + nr <= si->max &&
 	       !memchr_inv(si->swap_map + slot, SWAP_MAP_BAD, nr);
-}
-
-u32 farmem_slot_next_used(struct farmem_swapdev *dev, u32 previous)
-{
-	struct swap_info_struct *si = farmem_si(dev);
-
-	for (pgoff_t offset = previous + 1UL; offset < si->max; offset++) {
-		if (offset % SZ_4K == 0)
-			cond_resched();
-		if (offset % FARMEM_CLUSTER_SLOTS == 0 &&
-		    !data_race(si->cluster_info[offset / FARMEM_CLUSTER_SLOTS].count))
-			offset += FARMEM_CLUSTER_SLOTS - 1;
-		else if (READ_ONCE(si->swap_map[offset]))
-			return offset;
-	}
-	return 0;
 }

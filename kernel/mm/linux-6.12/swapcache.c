@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The trees of the swap cache and of zswap. */
+/* The swap cache, which is a set of trees. */
 #include "mm/internal.h"
 
-/* From mm/swap.h: a device has one address space, and one zswap tree, for each 64 MiB. */
+/* From mm/swap.h: a device has one address space for each 64 MiB. */
 #define SWAP_ADDRESS_SPACE_SHIFT 14
 #define HUGE_TRIES 16
 
@@ -18,7 +18,6 @@ static pgoff_t index_of(swp_entry_t entry)
 	return swp_offset(entry) % BIT(SWAP_ADDRESS_SPACE_SHIFT);
 }
 
-/* Returns a reference, not locked, or NULL. The caller holds the device. */
 struct folio *farmem_swapcache_get(swp_entry_t entry)
 {
 	struct folio *folio = filemap_get_folio(space_of(entry), index_of(entry));
@@ -70,8 +69,8 @@ static bool insert(struct address_space *space, struct folio *folio, swp_entry_t
  * takes the tree's lock once, and stops if the tree needs memory that is not at hand. Returns the
  * number added.
  */
-unsigned int farmem_swapcache_add_run(struct folio **folios, const swp_entry_t *entries,
-				      unsigned int nr, void **shadow)
+static unsigned int add_run(struct folio **folios, const swp_entry_t *entries, unsigned int nr,
+			    void **shadow)
 {
 	struct address_space *space = space_of(entries[0]);
 	unsigned int added = 0;
@@ -90,17 +89,58 @@ unsigned int farmem_swapcache_add_run(struct folio **folios, const swp_entry_t *
  * A huge page needs several nodes of the cache's tree. If one cannot be had, Linux
  * leaves the others there, empty. They serve the next try.
  */
-int farmem_swapcache_add(struct folio *folio, swp_entry_t entry, gfp_t gfp, void **shadow)
+static int add_one(struct folio *folio, swp_entry_t entry, gfp_t gfp, void **shadow)
 {
 	int tries = folio_test_large(folio) ? HUGE_TRIES : 1;
 	int err;
 
-	if (!folio_test_large(folio) && farmem_swapcache_add_run(&folio, &entry, 1, shadow))
+	if (!folio_test_large(folio) && add_run(&folio, &entry, 1, shadow))
 		return 0;
 	do {
 		err = kcall(add_to_swap_cache)(folio, entry, gfp, shadow);
 	} while (err && --tries);
 	return err;
+}
+
+void farmem_slots_bind(struct farmem_swapdev *dev, struct folio **folios, const swp_entry_t *slots,
+		       unsigned int nr)
+{
+	const gfp_t gfp = __GFP_HIGH | __GFP_NOMEMALLOC | __GFP_NOWARN;
+	unsigned long uncharged = BIT(nr);
+
+	for (unsigned int i = 0; i < nr; i++)
+		if (!farmem_slot_grant(folios[i], slots[i]))
+			uncharged |= BIT(i);
+	for (unsigned int i = 0, added; i < nr; i += max(added, 1U)) {
+		unsigned int run = __ffs(uncharged >> i);
+
+		added = run > 1 ? add_run(folios + i, slots + i, run, NULL) : 0;
+		if (run && !added && add_one(folios[i], slots[i], gfp, NULL))
+			farmem_slot_revoke(folios[i], slots[i]);
+	}
+}
+
+/*
+ * Others spin from swapcache_prepare() on, until the frame is in the cache or the claim is undone.
+ * So the charge, which may sleep for long, comes first.
+ */
+int farmem_swapcache_add_frame(struct folio *folio, const struct farmem_far_page *page,
+			       swp_entry_t entry, gfp_t gfp, void **shadow)
+{
+	if (kcall(mem_cgroup_swapin_charge_folio)(folio, page->vma ? page->vma->vm_mm : NULL, gfp,
+						  entry))
+		return -ENOMEM;
+	if (kcall(swapcache_prepare)(entry, folio_nr_pages(folio)))
+		return -EEXIST;
+	if (farmem_frame_fits(folio, page, entry) && !add_one(folio, entry, gfp, shadow))
+		return 0;
+	kcall(put_swap_folio)(folio, entry);
+	return -EEXIST;
+}
+
+void farmem_swapcache_delete(struct folio *folio)
+{
+	kcall(delete_from_swap_cache)(folio);
 }
 
 /* Under the tree's lock. The count is frozen first, since a holder may dirty the folio and go. */
@@ -146,25 +186,22 @@ static void put_slots(struct farmem_swapdev *dev, struct folio_batch *batch, uns
 
 	for_each_set_bit(i, &which, PAGEVEC_SIZE) {
 		struct folio *folio = batch->folios[i];
-		u8 *count = farmem_slot_relock(dev, farmem_folio_slot(folio), &cluster);
+		u8 *count = &farmem_si(dev)->swap_map[farmem_folio_slot(folio)];
 
+		farmem_cluster_relock(farmem_si(dev), farmem_folio_slot(folio), &cluster);
 		if (likely(*count != SWAP_HAS_CACHE)) {
 			WRITE_ONCE(*count, *count & ~SWAP_HAS_CACHE);
 		} else {
-			farmem_slots_unlock(cluster);
+			farmem_cluster_unlock(cluster);
 			cluster = NULL;
 			kcall(put_swap_folio)(folio, folio->swap);
 		}
 		folio->swap.val = 0;
 	}
-	farmem_slots_unlock(cluster);
+	farmem_cluster_unlock(cluster);
 }
 
-/*
- * __remove_mapping() for small, locked folios that have slots on @dev and are not being written.
- * Returns a bit for each that was clean, and held only by the cache and the caller. Those have left
- * the cache, and their counts are frozen at 0. mem_cgroup_swapout() is only for cgroup v1.
- */
+/* mem_cgroup_swapout() is left out: it is only for cgroup v1. */
 unsigned long farmem_swapcache_evict(struct farmem_swapdev *dev, struct folio_batch *batch)
 {
 	unsigned long evicted = 0;
@@ -175,14 +212,4 @@ unsigned long farmem_swapcache_evict(struct farmem_swapdev *dev, struct folio_ba
 		evicted |= evict_run(batch, &next);
 	put_slots(dev, batch, evicted);
 	return evicted;
-}
-
-/* zswap cannot load into a huge frame, nor be asked whether it would have to. */
-bool farmem_zswap_has(swp_entry_t first, unsigned int nr)
-{
-	struct xarray *trees = kdata(zswap_trees)[swp_type(first)];
-	unsigned long offset = swp_offset(first);
-
-	return trees && xa_find(&trees[offset >> SWAP_ADDRESS_SPACE_SHIFT], &offset,
-				offset + nr - 1, XA_PRESENT);
 }
