@@ -21,7 +21,7 @@ struct farmem_site {
 /* Has on_@f() run in place of @f, for those calls that @filter passes to farmem_redirect(). */
 #define FARMEM_REDIRECT(f, filter)                                                  \
 	{                                                                           \
-		.name = #f,                                                         \
+		.name = __stringify(f),                                             \
 		.ops = { .func = filter,                                            \
 			 .flags = FTRACE_OPS_FL_IPMODIFY | FTRACE_OPS_FL_PERMANENT, \
 			 .private = (typeof(&f)){ on_##f } },                       \

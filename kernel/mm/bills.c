@@ -18,7 +18,7 @@ void farmem_memcg_bill_cpu(struct mem_cgroup *memcg, u64 ns)
 
 u64 farmem_memcg_cpu_usage(struct mem_cgroup *memcg)
 {
-	kcall(cgroup_rstat_flush)(memcg->css.cgroup);
+	farmem_css_flush(&memcg->css.cgroup->self);
 	return READ_ONCE(memcg->css.cgroup->bstat.cputime.sum_exec_runtime);
 }
 
@@ -43,13 +43,16 @@ bool farmem_io_is_billed(void)
 
 void farmem_bio_bill(struct bio *bio, struct folio *folio)
 {
-	struct mem_cgroup *memcg = folio_memcg(folio);
+	struct mem_cgroup *memcg;
 
-	if (!memcg || !farmem_io_is_billed() ||
+	if (!farmem_io_is_billed() ||
 	    (bio_op(bio) == REQ_OP_READ && !(current->flags & PF_KTHREAD)))
 		return;
 	guard(rcu)();
-	bio_associate_blkg_from_css(bio, kcall(cgroup_e_css)(memcg->css.cgroup, &io_cgrp_subsys));
+	memcg = folio_memcg(folio);
+	if (memcg)
+		bio_associate_blkg_from_css(
+			bio, kcall(cgroup_e_css)(memcg->css.cgroup, &io_cgrp_subsys));
 }
 
 void farmem_io_collect_debt(struct block_device *bdev)

@@ -34,7 +34,7 @@
 #include <linux/static_call.h>
 
 /* Static calls are direct, and so need no ENDBR in a function whose address Linux never takes. */
-#define kcall(function) static_call(farmem_##function)
+#define kcall(function) static_call(__PASTE(farmem_, function))
 #define kdata(variable) farmem_data_##variable
 #define koffset(tag, field) farmem_offset_##tag##_##field
 

@@ -132,7 +132,7 @@ static noinline void sort_ptes(struct pte_word *word, unsigned int first, unsign
 				continue;
 			swapped |= bit;
 			types |= type_bit(pte);
-		} else if (!(raw & (_PAGE_SPECIAL | _PAGE_DEVMAP))) {
+		} else if (!(raw & FARMEM_PAGE_ABNORMAL)) {
 			mapped |= bit;
 			if (!(raw & (_PAGE_ACCESSED | _PAGE_DIRTY_BITS)))
 				continue;

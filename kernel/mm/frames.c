@@ -99,7 +99,7 @@ struct folio *farmem_frame_get(const struct farmem_far_page *page, bool thp, gfp
 		return farmem_home_alloc(page, order, gfp);
 	if (!thp && wants_own_node(page->vma, nid))
 		folio = farmem_frame_take_cached(nid);
-	return folio ?: vma_alloc_folio(gfp, order, page->vma, page->address, thp);
+	return folio ?: farmem_vma_alloc_folio(gfp, order, page->vma, page->address);
 }
 
 struct folio *farmem_frame_alloc_on(int nid, gfp_t gfp)
@@ -195,7 +195,7 @@ void farmem_frame_blank(struct folio *folio)
 	folio->private = NULL;
 	page_cpupid_reset_last(&folio->page);
 	/* Atomically, since memory_failure() can set its flag at any time. */
-	set_mask_bits(&folio->flags, PAGE_FLAGS_CHECK_AT_PREP, 0);
+	set_mask_bits(farmem_folio_flags(folio), PAGE_FLAGS_CHECK_AT_PREP, 0);
 }
 
 /*

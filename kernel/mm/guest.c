@@ -8,8 +8,9 @@
 #include "mm/symbols.h"
 
 #if IS_ENABLED(CONFIG_KVM)
-#include <linux/kvm_host.h>
 #include <linux/module.h>
+
+#include "mm/compat/kvm.h"
 
 #define FRAME_MASK GENMASK_ULL(51, PAGE_SHIFT)
 #define TABLE_BITS 9
@@ -101,7 +102,7 @@ static bool read_vcpu(struct kvm_vcpu *vcpu, struct vcpu_state *state)
 
 	if (!rip)
 		return false;
-	state->root = vcpu->arch.walk_mmu->get_guest_pgd(vcpu) & FRAME_MASK;
+	state->root = farmem_guest_walk(vcpu)->get_guest_pgd(vcpu) & FRAME_MASK;
 	state->ip = rip(vcpu);
 	state->registers = vcpu->arch.regs;
 	return true;
@@ -127,7 +128,8 @@ static bool read_host(void *to, unsigned long address, size_t size)
 
 unsigned long farmem_guest_to_host(struct kvm_vcpu *vcpu, u64 root, u64 address)
 {
-	unsigned int levels = vcpu->arch.walk_mmu->cpu_role.base.level; /* 4 or 5 in 64-bit mode */
+	/* 4 or 5 in 64-bit mode. */
+	unsigned int levels = farmem_guest_walk(vcpu)->cpu_role.base.level;
 	unsigned int shift = PAGE_SHIFT + levels * TABLE_BITS;
 	u64 entry = root;
 

@@ -35,10 +35,15 @@ static inline spinlock_t *farmem_huge_pmd_lock(pmd_t *pmd, struct vm_area_struct
 	return kcall(__pmd_trans_huge_lock)(pmd, vma);
 }
 
+static __always_inline bool farmem_pte_is_normal(pte_t pte)
+{
+	return !(native_pte_val(pte) & FARMEM_PAGE_ABNORMAL);
+}
+
 /* For a present PTE. The zero page is special; only in a file's mapping must the page be read. */
 static __always_inline bool farmem_maps_anon(struct vm_area_struct *vma, pte_t pte)
 {
-	if (pte_special(pte) || pte_devmap(pte))
+	if (!farmem_pte_is_normal(pte))
 		return false;
 	return vma_is_anonymous(vma) || (pfn_valid(pte_pfn(pte)) && PageAnon(pte_page(pte)));
 }

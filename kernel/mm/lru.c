@@ -5,8 +5,18 @@
 #include "mm/internal.h"
 #include "mm/lru.h"
 
-/* This header's lruvec_del_folio() is inline, but calls two functions that are not exported. */
-#define __mod_lruvec_state static_call(farmem___mod_lruvec_state)
+static inline void mod_lruvec(struct lruvec *lruvec, enum node_stat_item item, int pages)
+{
+	kcall(__mod_lruvec_state)(lruvec, item, pages);
+}
+
+/*
+ * This header's lruvec_del_folio() is inline, but calls two functions that are not exported. The
+ * first has either name.
+ */
+#undef __mod_lruvec_state
+#define __mod_lruvec_state mod_lruvec
+#define mod_lruvec_state mod_lruvec
 #define mem_cgroup_update_lru_size static_call(farmem_mem_cgroup_update_lru_size)
 #include <linux/mm_inline.h>
 
@@ -21,7 +31,7 @@ void farmem_lru_remove(struct folio **folios, unsigned int nr)
 		do {
 			lruvec_del_folio(lruvec, folios[i++]);
 		} while (i < nr && farmem_same_lruvec(folios[i], first));
-		unlock_page_lruvec_irq(lruvec);
+		lruvec_unlock_irq(lruvec);
 	}
 }
 
@@ -59,8 +69,9 @@ void farmem_lru_drain(void)
 
 static bool is_isolated(int cpu)
 {
+	guard(rcu)();
 	return !housekeeping_test_cpu(cpu, HK_TYPE_DOMAIN) ||
-	       !housekeeping_test_cpu(cpu, HK_TYPE_TICK) || kcall(cpuset_cpu_is_isolated)(cpu);
+	       !housekeeping_test_cpu(cpu, HK_TYPE_TICK) || farmem_cpuset_isolates(cpu);
 }
 
 static bool has_isolated_cpus(void)

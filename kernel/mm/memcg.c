@@ -70,7 +70,7 @@ long farmem_memcg_free_slots(struct mem_cgroup *memcg)
 void farmem_memcg_flush_stats(struct mem_cgroup *memcg, bool exact)
 {
 	if (exact)
-		kcall(cgroup_rstat_flush)(memcg->css.cgroup);
+		farmem_css_flush(&memcg->css);
 	else
 		kcall(mem_cgroup_flush_stats)(memcg);
 }

@@ -5,6 +5,8 @@
 
 #include <linux/memcontrol.h>
 
+#include "mm/compat/cgroup.h"
+
 #define FARMEM_NO_LIMIT ((long)PAGE_COUNTER_MAX)
 
 /* One cgroup's own settings, without those of its ancestors. */
@@ -56,7 +58,8 @@ static inline struct mem_cgroup *farmem_memcg_of_mm(struct mm_struct *mm)
  * farmem_memcg_of_folio() - find the cgroup that a folio is charged to
  * @folio: a folio that the caller holds
  *
- * Context: Under RCU. In later kernels, neither a lock nor isolation keeps the result valid.
+ * Context: Under RCU. In 7.3 a folio passes to the parent when its cgroup is removed, even
+ * while it is locked or isolated.
  * Return: The cgroup, or NULL.
  */
 static inline struct mem_cgroup *farmem_memcg_of_folio(struct folio *folio)
@@ -107,7 +110,7 @@ static inline struct mem_cgroup *farmem_memcg_tryget(struct mem_cgroup *memcg)
  */
 static inline unsigned short farmem_memcg_short_id(struct mem_cgroup *memcg)
 {
-	return mem_cgroup_id(memcg);
+	return mem_cgroup_private_id(memcg);
 }
 
 /**

@@ -12,7 +12,7 @@ static bool is_file_folio(struct folio *folio)
 {
 	unsigned long mapping = (unsigned long)READ_ONCE(folio->mapping);
 
-	return mapping && !(mapping & PAGE_MAPPING_FLAGS) && folio_test_lru(folio) &&
+	return mapping && !(mapping & FOLIO_MAPPING_FLAGS) && folio_test_lru(folio) &&
 	       !folio_test_unevictable(folio);
 }
 
@@ -37,7 +37,8 @@ struct folio *farmem_file_folio_get(unsigned long pfn, unsigned long *frames)
 	}
 	folio = page_folio(page);
 	/* The frame may be changing hands, so only what has no assertions is asked of it. */
-	if (!test_bit(PG_lru, &folio->flags) || folio_test_anon(folio) || !folio_try_get(folio))
+	if (!test_bit(PG_lru, farmem_folio_flags(folio)) || folio_test_anon(folio) ||
+	    !folio_try_get(folio))
 		return NULL;
 	if (page_folio(page) != folio || !is_file_folio(folio)) {
 		folio_put(folio);

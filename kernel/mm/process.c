@@ -13,7 +13,7 @@ struct vm_area_struct *farmem_vma_trylock(struct mm_struct *mm, unsigned long ad
 		return ERR_PTR(-EAGAIN);
 	vma = vma_lookup(mm, address);
 	/* This cannot fail, since a VMA's writer has the mmap lock for writing. */
-	if (vma && !down_read_trylock(&vma->vm_lock->lock))
+	if (vma && !farmem_vma_start_read_locked(vma))
 		vma = ERR_PTR(-EAGAIN);
 	mmap_read_unlock(mm);
 	return vma;

@@ -7,6 +7,8 @@
 #include <linux/sched/mm.h>
 #include <linux/shmem_fs.h>
 
+#include "mm/compat/vma.h"
+
 /**
  * farmem_mm_owner() - find the task that an address space's charges go by
  * @mm: the address space
@@ -28,7 +30,7 @@ static inline struct task_struct *farmem_mm_owner(struct mm_struct *mm)
  */
 static inline bool farmem_mm_is_unstable(struct mm_struct *mm)
 {
-	return test_bit(MMF_UNSTABLE, &mm->flags);
+	return mm_flags_test(MMF_UNSTABLE, mm);
 }
 
 /**

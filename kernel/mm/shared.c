@@ -3,9 +3,9 @@
 #include "mm/internal.h"
 
 /* Under the mapping's i_mmap lock. Of mappers that begin alike, the oldest comes first. */
-#define for_each_mapper(vma, mapping, first, last)                                            \
-	for (vma = kcall(vma_interval_tree_iter_first)(&(mapping)->i_mmap, first, last); vma; \
-	     vma = kcall(vma_interval_tree_iter_next)(vma, first, last))
+#define for_each_mapper(vma, mapping, first, last)                                                \
+	for (vma = kcall(vma_interval_tree_iter_first)(farmem_mapper_tree(mapping), first, last); \
+	     vma; vma = kcall(vma_interval_tree_iter_next)(vma, first, last))
 
 /* The part of a file that a mapping shows in one extent. Bitmaps are by place in the extent. */
 struct window {
@@ -122,7 +122,7 @@ static bool clear_referenced(struct xa_state *xas, struct folio *folio)
 {
 	bool referenced;
 
-	if (!test_bit(PG_referenced, &folio->flags) || !folio_try_get(folio))
+	if (!test_bit(PG_referenced, farmem_folio_flags(folio)) || !folio_try_get(folio))
 		return false;
 	referenced = xas_reload(xas) == folio && folio_test_clear_referenced(folio);
 	folio_put(folio);

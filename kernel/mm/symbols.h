@@ -31,15 +31,18 @@
 #include <linux/delayacct.h>
 
 #include "mm/binding.h"
+#include "mm/compat/cgroup.h"
+#include "mm/compat/folio.h"
 #include "mm/compat/folio_batch.h"
+#include "mm/compat/pte.h"
+#include "mm/compat/renamed.h"
+#include "mm/compat/vma.h"
 
 /* Some series declare these in no public header. */
 void __put_anon_vma(struct anon_vma *anon_vma);
 int __remove_mapping(struct address_space *mapping, struct folio *folio, bool reclaimed,
 		     struct mem_cgroup *target_memcg);
 int clear_refs_pte_range(pmd_t *pmd, unsigned long start, unsigned long end, struct mm_walk *walk);
-u64 cpu_cfs_period_read_u64(struct cgroup_subsys_state *css, struct cftype *cft);
-s64 cpu_cfs_quota_read_s64(struct cgroup_subsys_state *css, struct cftype *cft);
 vm_fault_t do_swap_page(struct vm_fault *vmf);
 void flush_tlb_mm_range(struct mm_struct *mm, unsigned long start, unsigned long end,
 			unsigned int stride_shift, bool freed_tables);
@@ -100,8 +103,6 @@ void workingset_refault(struct folio *folio, void *shadow);
 	X(blkcg_schedule_throttle)                       \
 	X(bpf_map_get)                                   \
 	X(cgroup_e_css)                                  \
-	X(cpu_cfs_period_read_u64)                       \
-	X(cpu_cfs_quota_read_s64)                        \
 	X(cpuset_mems_allowed)                           \
 	X(css_tryget_online_from_dir)                    \
 	X(find_lock_task_mm)                             \

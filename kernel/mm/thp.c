@@ -2,6 +2,7 @@
 #include <linux/userfaultfd_k.h>
 
 #include "mm/internal.h"
+#include "mm/process.h"
 #include "mm/thp.h"
 
 /* The mappings whose PTEs say nothing that a PMD could not. @address is aligned. */
@@ -14,7 +15,7 @@ static bool is_plain_extent(struct vm_area_struct *vma, unsigned long address)
 
 bool farmem_vma_suits_thp(struct vm_area_struct *vma, unsigned long address)
 {
-	return is_plain_extent(vma, address) && !vma_thp_disabled(vma, vma->vm_flags);
+	return is_plain_extent(vma, address) && !farmem_vma_thp_disabled(vma);
 }
 
 bool farmem_thp_may_collapse(const struct farmem_page_table *table)
@@ -27,7 +28,7 @@ struct folio *farmem_thp_in_ptes(pte_t *ptes)
 {
 	pte_t first = ptep_get(ptes);
 
-	if (!pte_present(first) || pte_special(first) || pte_devmap(first) ||
+	if (!pte_present(first) || !farmem_pte_is_normal(first) ||
 	    pte_pfn(first) % FARMEM_THP_PAGES || !farmem_is_thp(page_folio(pte_page(first))))
 		return NULL;
 	for (unsigned int i = 1; i < FARMEM_THP_PAGES; i++) {
@@ -112,7 +113,7 @@ bool farmem_thp_map_by_ptes(const struct farmem_page_table *table)
 	spin_unlock(ptl);
 	if (!suits)
 		return false;
-	kcall(__split_huge_pmd)(vma, pmd, table->address, false, NULL);
+	farmem_split_huge_pmd(vma, pmd, table->address);
 	/* Each PTE has the PMD's accessed bit, so one touch would pass for a use of every part. */
 	farmem_thp_clear_young(vma, table->address, true);
 	return true;
@@ -125,7 +126,7 @@ bool farmem_thp_can_return_whole(const struct farmem_page_table *table, struct v
 		return false;
 	return !folio_test_anon(folio) ||
 	       (farmem_vma_suits_thp(vma, table->address) &&
-		folio->index == linear_page_index(vma, table->address) &&
+		folio->index == linear_anon_page_index(vma, table->address) &&
 		folio_mapcount(folio) == (folio_entire_mapcount(folio) ? 1 : FARMEM_THP_PAGES));
 }
 
@@ -136,7 +137,7 @@ bool farmem_thp_isolate(const struct farmem_page_table *table, struct vm_area_st
 		return false;
 	/* Should the unmapping fail, no PMD must map it in the swap cache; see collapse_in_vma(). */
 	if (folio_test_anon(folio))
-		kcall(__split_huge_pmd)(vma, table->pmd, table->address, false, NULL);
+		farmem_split_huge_pmd(vma, table->pmd, table->address);
 	return true;
 }
 
@@ -266,9 +267,9 @@ static bool collapse_in_vma(struct vm_area_struct *vma, unsigned long address)
 	/* MADV_FREE cleans a PMD without testing for a kept copy, which would then be stale. */
 	collapsed = !folio_test_swapcache(folio) || farmem_folio_free_slot(folio);
 	if (collapsed) {
-		anon_vma_lock_write(vma->anon_vma);
+		/* anon_vma_lock_write(), which modules cannot see since 7.0. */
+		guard(rwsem_write)(&vma->anon_vma->root->rwsem);
 		replace_table(folio, vma, pmd, address);
-		anon_vma_unlock_write(vma->anon_vma);
 	}
 	folio_unlock(folio);
 	folio_put(folio);
@@ -283,8 +284,8 @@ bool farmem_thp_collapse(struct mm_struct *mm, unsigned long address)
 	if (rwsem_is_locked(&mm->mmap_lock) || mmap_write_lock_killable(mm))
 		return false;
 	vma = vma_lookup(mm, address);
-	if (vma && farmem_vma_suits_thp(vma, address) && !test_bit(MMF_UNSTABLE, &mm->flags) &&
-	    !rwsem_is_locked(&vma->vm_lock->lock))
+	if (vma && farmem_vma_suits_thp(vma, address) && !farmem_mm_is_unstable(mm) &&
+	    !farmem_vma_has_readers(vma))
 		collapsed = collapse_in_vma(vma, address);
 	mmap_write_unlock(mm);
 	return collapsed;

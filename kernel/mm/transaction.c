@@ -39,7 +39,7 @@ static void flush_tlbs(const struct farmem_transaction *transaction)
 static bool shows_writes(struct vm_area_struct *vma)
 {
 	return (vma->vm_flags & (VM_WRITE | VM_SHADOW_STACK | VM_LOCKED)) == VM_WRITE &&
-	       !userfaultfd_wp(vma) && !mm_has_notifiers(vma->vm_mm);
+	       !userfaultfd_protected(vma) && !mm_has_notifiers(vma->vm_mm);
 }
 
 static struct folio *alloc_locked(int nid)

@@ -3,11 +3,26 @@
 #ifndef FARMEM_MM_LINUX_6_18_MEMORY_H
 #define FARMEM_MM_LINUX_6_18_MEMORY_H
 
-#define FARMEM_MEMORY_REDIRECTED(X)
+u64 cpu_period_read_u64(struct cgroup_subsys_state *css, struct cftype *cft);
+s64 cpu_quota_read_s64(struct cgroup_subsys_state *css, struct cftype *cft);
+void drain_local_memcg_stock(struct work_struct *unused);
+
+/* As in mm/compat/renamed.h, but no header tells of a static function. */
+#define cpu_cfs_period_read_u64 cpu_period_read_u64
+#define cpu_cfs_quota_read_s64 cpu_quota_read_s64
+#define drain_local_stock drain_local_memcg_stock
+
+#define FARMEM_MEMORY_REDIRECTED(X) FARMEM_RENAMED_REDIRECTED(X)
 
 #define FARMEM_MEMORY_WATCHED(X)
 
-#define FARMEM_MEMORY_CALLED(X)
+#define FARMEM_MEMORY_CALLED(X)    \
+	X(cpu_period_read_u64)     \
+	X(cpu_quota_read_s64)      \
+	X(drain_local_memcg_stock) \
+	X(folio_get_anon_vma)      \
+	FARMEM_CPUSET_CALLED(X)    \
+	FARMEM_RENAMED_CALLED(X)
 
 #define FARMEM_MEMORY_DATA(X)
 

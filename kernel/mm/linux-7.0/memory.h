@@ -3,16 +3,9 @@
 #ifndef FARMEM_MM_LINUX_7_0_MEMORY_H
 #define FARMEM_MM_LINUX_7_0_MEMORY_H
 
-#define FARMEM_MEMORY_REDIRECTED(X)
+/* From mm/internal.h. */
+struct anon_vma *folio_get_anon_vma(const struct folio *folio);
 
-#define FARMEM_MEMORY_WATCHED(X)
-
-#define FARMEM_MEMORY_CALLED(X)
-
-#define FARMEM_MEMORY_DATA(X)
-
-#define FARMEM_MEMORY_CHECKS(X)
-
-FARMEM_DECLARE(MEMORY)
+#include "mm/linux-6.18/memory.h"
 
 #endif

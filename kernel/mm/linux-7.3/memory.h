@@ -3,16 +3,10 @@
 #ifndef FARMEM_MM_LINUX_7_3_MEMORY_H
 #define FARMEM_MM_LINUX_7_3_MEMORY_H
 
-#define FARMEM_MEMORY_REDIRECTED(X)
+/* From mm/internal.h. */
+#define MEMCG_RECLAIM_MAY_SWAP (1 << 1)
+#define MEMCG_RECLAIM_PROACTIVE (1 << 2)
 
-#define FARMEM_MEMORY_WATCHED(X)
-
-#define FARMEM_MEMORY_CALLED(X)
-
-#define FARMEM_MEMORY_DATA(X)
-
-#define FARMEM_MEMORY_CHECKS(X)
-
-FARMEM_DECLARE(MEMORY)
+#include "mm/linux-7.0/memory.h"
 
 #endif
