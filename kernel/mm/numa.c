@@ -46,24 +46,41 @@ void farmem_home_enter(struct farmem_home *home, struct mm_struct *mm, pid_t tid
 	adopt_cpuset(home);
 }
 
+/* The css is the first field of a cpuset. */
+static nodemask_t effective_mems(struct cgroup_subsys_state *cpuset)
+{
+	return data_race(*(nodemask_t *)((void *)cpuset + koffset(cpuset, effective_mems)));
+}
+
 void farmem_home_enter_cgroup(struct farmem_home *home, struct mem_cgroup *memcg)
 {
-	void *cpuset;
-
 	*home = (struct farmem_home){ .nid = numa_node_id() };
-	scoped_guard(rcu) {
-		/* The css is the first field of a cpuset. */
-		cpuset = kcall(cgroup_e_css)(memcg->css.cgroup, kdata(cpuset_cgrp_subsys));
-		home->allowed =
-			data_race(*(nodemask_t *)(cpuset + koffset(cpuset, effective_mems)));
-	}
+	scoped_guard(rcu)
+		home->allowed = effective_mems(
+			kcall(cgroup_e_css)(memcg->css.cgroup, kdata(cpuset_cgrp_subsys)));
 	adopt_cpuset(home);
+}
+
+/* cpuset_mems_allowed(), whose prototype cannot be checked: pahole 1.30 leaves it out of BTF. */
+static nodemask_t current_cpuset_mems(void)
+{
+	struct cgroup_subsys_state *cpuset;
+
+	guard(rcu)();
+	for (cpuset = task_css(current, cpuset_cgrp_id); cpuset; cpuset = cpuset->parent) {
+		nodemask_t nodes = effective_mems(cpuset);
+
+		nodes_and(nodes, nodes, node_states[N_MEMORY]);
+		if (!nodes_empty(nodes))
+			return nodes;
+	}
+	return node_states[N_MEMORY];
 }
 
 void farmem_home_leave(struct farmem_home *home)
 {
 	if (home->adopted)
-		set_mems_allowed(kcall(cpuset_mems_allowed)(current));
+		set_mems_allowed(current_cpuset_mems());
 	put_home(home);
 }
 

@@ -103,7 +103,6 @@ void workingset_refault(struct folio *folio, void *shadow);
 	X(blkcg_schedule_throttle)                       \
 	X(bpf_map_get)                                   \
 	X(cgroup_e_css)                                  \
-	X(cpuset_mems_allowed)                           \
 	X(css_tryget_online_from_dir)                    \
 	X(find_lock_task_mm)                             \
 	X(finish_fault)                                  \
