@@ -25,9 +25,6 @@
 #include "mm/swapin.h"
 #include "mm/symbols.h"
 
-/* SWAPFILE_CLUSTER, which is private to Linux's mm/. */
-#define FARMEM_CLUSTER_SLOTS (IS_ENABLED(CONFIG_THP_SWAP) ? 512U : 256U)
-
 static inline struct swap_cluster_info *farmem_cluster_of(struct swap_info_struct *si, u32 slot)
 {
 	return &si->cluster_info[slot / FARMEM_CLUSTER_SLOTS];

@@ -167,6 +167,9 @@ void workingset_refault(struct folio *folio, void *shadow);
 
 FARMEM_DECLARE(COMMON)
 
+/* SWAPFILE_CLUSTER, which is private to Linux's mm/. */
+#define FARMEM_CLUSTER_SLOTS (IS_ENABLED(CONFIG_THP_SWAP) ? 512U : 256U)
+
 /* Kbuild points these to the folder of the kernel's series. */
 #include "memory.h"
 #include "swap.h"
