@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The parts of shrink_folio_list() and of the swap writer that a batch of victims needs. */
+#include "mm/compat/vmstat.h"
 #include "mm/internal.h"
 #include "mm/lru.h"
 #include "mm/swapout.h"
@@ -228,8 +229,8 @@ unsigned int farmem_swapout_start_write(struct farmem_swapdev *dev, struct folio
 /* To Linux's statistics this is background reclaim. */
 static void count_reclaimed(struct folio *folio, unsigned int nr)
 {
-	farmem_count_folio_event(folio, PGSCAN_KSWAPD, nr);
-	farmem_count_folio_event(folio, PGSTEAL_KSWAPD, nr);
+	farmem_count_reclaim(folio, PGSCAN_KSWAPD, nr);
+	farmem_count_reclaim(folio, PGSTEAL_KSWAPD, nr);
 }
 
 /* Empties a batch of small folios of one cgroup, which are unlocked and have counts of 0. */
