@@ -42,6 +42,13 @@ bool farmem_swapdev_was_claimed(unsigned int type)
 	return test_bit(type, &farmem_swap_types);
 }
 
+/* Readahead in Linux 7.0 can reach a slot that is only reserved, and that the store never got. */
+static bool is_idle_read(struct bio *bio, struct folio *folio)
+{
+	return bio_op(bio) == REQ_OP_READ && !folio_test_large(folio) &&
+	       !farmem_slot_state(farmem_folio_swapdev(folio), farmem_folio_slot(folio)).owned;
+}
+
 bool farmem_bio_is_swap(struct bio *bio)
 {
 	struct folio *folio;
@@ -53,7 +60,7 @@ bool farmem_bio_is_swap(struct bio *bio)
 	       farmem_folio_slot(folio) == bio->bi_iter.bi_sector >> PAGE_SECTORS_SHIFT &&
 	       bio_page(bio) == &folio->page && !bio_offset(bio) &&
 	       mp_bvec_iter_len(bio->bi_io_vec, bio->bi_iter) == folio_size(folio) &&
-	       bio->bi_iter.bi_size == folio_size(folio);
+	       bio->bi_iter.bi_size == folio_size(folio) && !is_idle_read(bio, folio);
 }
 
 void farmem_swapdev_fill_header(void *page, u32 slots)

@@ -171,7 +171,8 @@ bool farmem_swapdev_was_claimed(unsigned int type);
  *
  * Context: As @bio is submitted.
  * Return: True if it is for all of one folio in the swap cache, at that folio's slot. Swap I/O on a
- * claimed device is never for more, since a read of several would fail for all.
+ * claimed device is never for more, since a read of several would fail for all. A read of a slot
+ * that has no owner does not count: nobody will see what it gets.
  */
 bool farmem_bio_is_swap(struct bio *bio);
 
