@@ -97,13 +97,6 @@ static inline bool farmem_same_lruvec(struct folio *a, struct folio *b)
 	return a->memcg_data == b->memcg_data && folio_nid(a) == folio_nid(b);
 }
 
-/* @nr pages that count as @folio does have entered the swap cache, or left it if negative. */
-static inline void farmem_count_cached(struct folio *folio, int nr)
-{
-	node_stat_mod_folio(folio, NR_FILE_PAGES, nr);
-	lruvec_stat_mod_folio(folio, NR_SWAPCACHE, nr);
-}
-
 /* @nr private pages of @mm have become swap entries, or the reverse if it is negative. */
 static inline void farmem_mm_count_swapped(struct mm_struct *mm, int nr)
 {

@@ -160,7 +160,8 @@ swp_entry_t farmem_slots_reserve_huge(struct farmem_swapdev *dev)
 
 long farmem_swapdev_used_slots(struct farmem_swapdev *dev)
 {
-	return atomic_long_read(&farmem_si(dev)->inuse_pages) & ~SWAP_USAGE_OFFLIST_BIT;
+	return atomic_long_read(&farmem_si(dev)->inuse_pages) &
+	       ~farmem_offlist_mask(farmem_si(dev));
 }
 
 /* The cluster keeps this flag from when its last slot is freed until its discard has ended. */

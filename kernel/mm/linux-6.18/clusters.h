@@ -22,8 +22,14 @@
 
 #include <linux/local_lock.h>
 
-/* A flag in a device's count of used slots, from mm/swapfile.c. */
-#define SWAP_USAGE_OFFLIST_BIT BIT(30)
+/*
+ * SWAP_USAGE_OFFLIST_BIT, a flag in a device's count of used slots. An update may move it from bit 30
+ * to bit 62, which BTF does not show. Only the latter works on a device of 2^30 slots or more.
+ */
+static inline long farmem_offlist_mask(struct swap_info_struct *si)
+{
+	return BIT(62) | (si->pages < BIT(30) ? BIT(30) : 0);
+}
 
 /* The list that a cluster is on. */
 enum swap_cluster_flags {

@@ -21,7 +21,7 @@ void farmem_swapdev_withdraw(struct farmem_swapdev *dev)
 	scoped_guard(spinlock, kdata(swap_avail_lock)) {
 		/* With this flag, which Linux sets as it fills a device, a free would list it again. */
 		if (si->flags & SWP_WRITEOK)
-			atomic_long_andnot(SWAP_USAGE_OFFLIST_BIT, &si->inuse_pages);
+			atomic_long_andnot(farmem_offlist_mask(si), &si->inuse_pages);
 		farmem_avail_list_del(si);
 	}
 	forget_on_all_cpus(si);

@@ -18,7 +18,6 @@ int folio_alloc_swap(struct folio *folio);
 int shmem_swapin_folio(struct inode *inode, pgoff_t index, struct folio **foliop, enum sgp_type sgp,
 		       gfp_t gfp, struct vm_fault *vmf, vm_fault_t *fault_type);
 int shmem_writeout(struct swap_io_ctx *ctx, struct folio *folio, struct list_head *folio_list);
-void swap_cache_del_folio(struct folio *folio);
 int swap_writeout(struct swap_io_ctx *ctx, struct folio *folio);
 
 #define FARMEM_SWAP_REDIRECTED(X) \
@@ -35,28 +34,34 @@ int swap_writeout(struct swap_io_ctx *ctx, struct folio *folio);
 	X(__swap_cluster_free_entries)    \
 	X(folio_memcg_alloc_deferred)     \
 	X(mem_cgroup_swapin_charge_folio) \
-	X(swap_cache_del_folio)           \
-	X(zswap_load)
+	FARMEM_CLUSTER_CALLED(X)
 
-#define FARMEM_SWAP_DATA(X)                   \
-	X(spinlock_t, shmem_swaplist_lock)    \
-	X(struct plist_head, swap_avail_head) \
-	X(const struct swap_ops, swap_bdev_ops)
+#define FARMEM_SWAP_DATA(X)                     \
+	X(struct plist_head, swap_avail_head)   \
+	X(const struct swap_ops, swap_bdev_ops) \
+	FARMEM_CLUSTER_DATA(X)
 
+/* The swap map and the zero map went as their bits came into the table. */
 #define FARMEM_SWAP_CHECKS(X)                                             \
-	X(STRUCT, swap_cluster_info)                                      \
 	X(STRUCT, swap_memcg_table)                                       \
 	X(STRUCT, swap_table)                                             \
+	X(LACKS, "swap_info_struct.swap_map")                             \
+	X(LACKS, "swap_info_struct.zeromap")                              \
 	X(TRIAL, farmem_swap_table_is_as_known)                           \
 	X(MEANING, __mem_cgroup_try_charge_swap, int(struct folio *))     \
 	X(MEANING, mem_cgroup_swapin_charge_folio,                        \
 	  int(struct folio *, unsigned short, struct mm_struct *, gfp_t)) \
-	X(MEANING, zswap_load, int(struct folio *))                       \
-	X(LACKS, "swap_info_struct.swap_map")                             \
-	X(LACKS, "swap_info_struct.zeromap")
+	FARMEM_CLUSTER_CHECKS(X)
 
 FARMEM_DECLARE(SWAP)
 
 extern const struct swap_ops farmem_swap_ops;
+
+/* Under swap_avail_lock. Linux's own I/O on the device is the module's business from now on, too. */
+static inline void farmem_avail_list_del(struct swap_info_struct *si)
+{
+	kcall(plist_del)(&si->avail_list, kdata(swap_avail_head));
+	WRITE_ONCE(si->ops, &farmem_swap_ops);
+}
 
 #endif

@@ -30,48 +30,15 @@ void farmem_slots_unreserve(swp_entry_t first, long nr)
 					   nr);
 }
 
-/* Reads any slot's word without the lock. */
-static unsigned long peek(struct swap_info_struct *si, u32 slot)
-{
-	atomic_long_t *table;
-
-	if (slot >= si->max)
-		return 0;
-	guard(rcu)();
-	table = rcu_dereference(farmem_cluster_of(si, slot)->table);
-	return table ? atomic_long_read(&table[slot % FARMEM_CLUSTER_SLOTS]) : 0;
-}
-
-static struct folio *peek_folio(swp_entry_t entry)
-{
-	unsigned long word = peek(farmem_swap_info(entry), swp_offset(entry));
-
-	return farmem_word_is_cached(word) ? pfn_folio(FIELD_GET(FARMEM_WORD_PFN, word)) : NULL;
-}
-
-/* Until it is held, the folio may be freed and used for anything else. */
-struct folio *farmem_swapcache_get(swp_entry_t entry)
-{
-	struct folio *folio;
-
-	while ((folio = peek_folio(entry))) {
-		if (!folio_try_get(folio))
-			continue;
-		if (likely(folio == peek_folio(entry)))
-			break;
-		folio_put(folio);
-	}
-	return folio;
-}
-
 struct farmem_slot_state farmem_slot_state(struct farmem_swapdev *dev, u32 slot)
 {
-	unsigned long word = peek(farmem_si(dev), slot);
+	unsigned long word = farmem_word_peek(farmem_si(dev), slot);
 	unsigned int owners = word == FARMEM_WORD_BAD ? 0 : FIELD_GET(FARMEM_WORD_OWNERS, word);
 
 	return (struct farmem_slot_state){
 		.used = word,
-		.cached = farmem_word_is_cached(word) || word == FARMEM_WORD_RESERVED,
+		.cached = (word & FARMEM_WORD_KIND) == FARMEM_WORD_CACHED ||
+			  word == FARMEM_WORD_RESERVED,
 		.owned = owners,
 		.one_owner = owners == 1,
 	};
@@ -79,7 +46,7 @@ struct farmem_slot_state farmem_slot_state(struct farmem_swapdev *dev, u32 slot)
 
 bool farmem_slot_is_zero(struct farmem_swapdev *dev, u32 slot)
 {
-	return peek(farmem_si(dev), slot) & FARMEM_WORD_ZERO;
+	return farmem_word_peek(farmem_si(dev), slot) & FARMEM_WORD_ZERO;
 }
 
 /* The folio's lock keeps the bit as it is, but not the number of owners beside it. */
@@ -109,7 +76,7 @@ static unsigned long have_linux_cache(struct swap_cluster_info *cluster, struct 
 	kcall(__swap_cache_add_folio)(cluster, folio, (swp_entry_t){});
 	folio_clear_swapcache(folio);
 	folio_ref_dec(folio);
-	farmem_count_cached(folio, -1);
+	farmem_swapcache_count(&folio, BIT(0), -1);
 	return farmem_word_get(cluster, 0);
 }
 
@@ -127,7 +94,8 @@ bool farmem_swap_table_is_as_known(void)
 	spin_lock_init(&cluster.lock);
 	__folio_set_locked(folio);
 	__folio_set_swapbacked(folio);
-	same = have_linux_cache(&cluster, folio) == farmem_word_of_folio(~0UL, folio);
+	same = have_linux_cache(&cluster, folio) ==
+	       (FARMEM_WORD_FLAGS | farmem_word_of_folio(folio));
 	folio_unlock(folio);
 	return same;
 }

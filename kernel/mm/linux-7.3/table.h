@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * The swap table, as Linux's mm/swap.h and mm/swap_table.h lay it out on x86-64. Each cluster that
- * is in use has one, with a word for each slot. Words change only under the cluster's lock.
+ * The swap table, as Linux's mm/swap.h and mm/swap_table.h lay it out on x86-64. There is no swap map:
+ * a slot's word has all but its cgroup, which is in a second table of the cluster's.
  *
  *   bits 63-60   59     58-2     1-0
  *   0            0      0        00     free
@@ -46,33 +46,31 @@ struct swap_cluster_info {
 	struct list_head list;
 };
 
-/* These two are for a locked cluster that has a table. */
-static inline unsigned long farmem_word_get(struct swap_cluster_info *cluster, u32 slot)
-{
-	atomic_long_t *table =
-		rcu_dereference_protected(cluster->table, lockdep_is_held(&cluster->lock));
+#include "mm/linux-6.18/clusters.h"
 
-	return atomic_long_read(&table[slot % FARMEM_CLUSTER_SLOTS]);
+static inline struct folio *farmem_word_folio(unsigned long word)
+{
+	if ((word & FARMEM_WORD_KIND) != FARMEM_WORD_CACHED)
+		return NULL;
+	return pfn_folio(FIELD_GET(FARMEM_WORD_PFN, word));
 }
 
-static inline void farmem_word_set(struct swap_cluster_info *cluster, u32 slot, unsigned long word)
+static inline void *farmem_word_shadow(unsigned long word)
 {
-	atomic_long_t *table =
-		rcu_dereference_protected(cluster->table, lockdep_is_held(&cluster->lock));
-
-	atomic_long_set_release(&table[slot % FARMEM_CLUSTER_SLOTS], word);
+	word &= ~FARMEM_WORD_FLAGS;
+	return (word & FARMEM_WORD_SHADOW) && word != FARMEM_WORD_SHADOW ? (void *)word : NULL;
 }
 
-static inline bool farmem_word_is_cached(unsigned long word)
+static inline unsigned long farmem_word_of_folio(struct folio *folio)
 {
-	return (word & FARMEM_WORD_KIND) == FARMEM_WORD_CACHED;
+	return FIELD_PREP(FARMEM_WORD_PFN, folio_pfn(folio)) | FARMEM_WORD_CACHED;
 }
 
-/* A word that keeps the flags of @old. */
-static inline unsigned long farmem_word_of_folio(unsigned long old, struct folio *folio)
+/* Replaces the bits of a slot's word that are in @mask. */
+static inline void farmem_word_update(struct swap_cluster_info *cluster, u32 slot,
+				      unsigned long mask, unsigned long bits)
 {
-	return (old & FARMEM_WORD_FLAGS) | FIELD_PREP(FARMEM_WORD_PFN, folio_pfn(folio)) |
-	       FARMEM_WORD_CACHED;
+	farmem_word_set(cluster, slot, (farmem_word_get(cluster, slot) & ~mask) | bits);
 }
 
 static inline bool farmem_cached_slot_has_owners(struct swap_info_struct *si,
@@ -86,9 +84,8 @@ static inline void farmem_cached_slot_set_owners(struct swap_info_struct *si,
 						 struct swap_cluster_info *cluster, u32 slot,
 						 unsigned int owners)
 {
-	farmem_word_set(cluster, slot,
-			(farmem_word_get(cluster, slot) & ~FARMEM_WORD_OWNERS) |
-				FIELD_PREP(FARMEM_WORD_OWNERS, owners));
+	farmem_word_update(cluster, slot, FARMEM_WORD_OWNERS,
+			   FIELD_PREP(FARMEM_WORD_OWNERS, owners));
 }
 
 static inline bool farmem_slot_is_free(struct swap_info_struct *si,
@@ -101,6 +98,28 @@ static inline void farmem_slot_mark_reserved(struct swap_info_struct *si,
 					     struct swap_cluster_info *cluster, u32 slot)
 {
 	farmem_word_set(cluster, slot, FARMEM_WORD_RESERVED);
+}
+
+static inline bool farmem_slot_awaits_frame(struct swap_info_struct *si,
+					    struct swap_cluster_info *cluster, u32 slot)
+{
+	unsigned long word = farmem_word_get(cluster, slot);
+
+	return (word & FARMEM_WORD_SHADOW) && (word & FARMEM_WORD_OWNERS);
+}
+
+static inline void farmem_slot_set_folio(struct swap_info_struct *si,
+					 struct swap_cluster_info *cluster, u32 slot,
+					 struct folio *folio)
+{
+	farmem_word_update(cluster, slot, ~FARMEM_WORD_FLAGS, farmem_word_of_folio(folio));
+}
+
+static inline void farmem_slot_set_shadow(struct swap_info_struct *si,
+					  struct swap_cluster_info *cluster, u32 slot, void *shadow)
+{
+	farmem_word_update(cluster, slot, ~FARMEM_WORD_FLAGS,
+			   (unsigned long)shadow | FARMEM_WORD_SHADOW);
 }
 
 bool farmem_cluster_populate(struct swap_cluster_info *cluster, gfp_t gfp);
