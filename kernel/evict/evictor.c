@@ -7,6 +7,7 @@
 #include "evict/demand.h"
 #include "evict/pipeline.h"
 #include "evict/reclaim.h"
+#include "mm/compat/preempt.h"
 #include "tier/kept.h"
 #include "tier/tiers.h"
 
@@ -235,7 +236,7 @@ static void evict_while_needed(struct farmem_evictor *evictor, struct farmem_met
 		} else {
 			break;
 		}
-		cond_resched();
+		farmem_cond_resched();
 	}
 	if (!farmem_evictors_are_stalled(evictor->att))
 		farmem_evictors_end_stalls(evictor->att->evictors);

@@ -4,6 +4,7 @@
 
 #include "extent/recording.h"
 #include "extent/walk.h"
+#include "mm/compat/preempt.h"
 #include "mm/process.h"
 #include "service/services.h"
 
@@ -171,7 +172,7 @@ void farmem_walk_end_and_unlock(struct farmem_attachment *att, struct farmem_wal
 		farmem_view_close(&walk->view, &walk->space->records, walk->record);
 	mutex_unlock(walk->lock);
 	mempool_free(walk->buffers, &reserve);
-	cond_resched();
+	farmem_cond_resched();
 }
 
 static void read_table(struct farmem_walk *walk)

@@ -8,6 +8,7 @@
 #include "core/meter.h"
 #include "evict/room.h"
 #include "fault/chunks.h"
+#include "mm/compat/preempt.h"
 #include "mm/process.h"
 
 /* The worker may be blocked on a lock that the waiting thread holds up. */
@@ -256,7 +257,7 @@ static void map_ended_chunks(struct farmem_meter *meter)
 			farmem_chunk_release(chunk);
 			timer_reduce(&prefetcher->retry, jiffies + RETRY_DELAY);
 		}
-		cond_resched();
+		farmem_cond_resched();
 	}
 }
 
@@ -296,7 +297,7 @@ static void prefetch_work(struct work_struct *work)
 			waiting |= chunks_of(prefetcher, chunk->space);
 			farmem_chunk_release(chunk);
 		}
-		cond_resched();
+		farmem_cond_resched();
 	}
 }
 

@@ -11,6 +11,7 @@
 #include "core/attachment.h"
 #include "fault/fault.h"
 #include "fault/read.h"
+#include "mm/compat/preempt.h"
 
 #define GFP_MODEST (GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN)
 /* The VMA is locked meanwhile. Pages that come later wait in the swap cache. */
@@ -208,7 +209,8 @@ static void spin_if_quick(struct farmem_read *read, struct farmem_store *store)
 	if (refcount_read(&read->users) == 1 || !mean || mean > QUICK_READ_NS || current->plug)
 		return;
 	deadline = local_clock() + 2 * QUICK_READ_NS;
-	while (refcount_read(&read->users) > 1 && !need_resched() && local_clock() < deadline)
+	while (refcount_read(&read->users) > 1 && !farmem_need_resched() &&
+	       local_clock() < deadline)
 		cpu_relax();
 }
 

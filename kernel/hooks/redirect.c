@@ -12,8 +12,8 @@ struct percpu_ref farmem_callers;
 static DECLARE_COMPLETION(callers_gone);
 
 static struct farmem_site *const tables[] = {
-	farmem_bdev_sites, farmem_limit_sites, farmem_move_sites,    farmem_pin_sites,
-	farmem_slot_sites, farmem_swap_sites,  farmem_swapout_sites,
+	farmem_bdev_sites, farmem_damon_sites, farmem_limit_sites, farmem_move_sites,
+	farmem_pin_sites,  farmem_slot_sites,  farmem_swap_sites,  farmem_swapout_sites,
 };
 
 #define for_each_site(site)                                      \

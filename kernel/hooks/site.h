@@ -45,6 +45,7 @@ static inline void farmem_redirect_leave(void)
 
 /* Each file's sites, ended by one without a name. */
 extern struct farmem_site farmem_bdev_sites[];
+extern struct farmem_site farmem_damon_sites[];
 extern struct farmem_site farmem_limit_sites[];
 extern struct farmem_site farmem_move_sites[];
 extern struct farmem_site farmem_pin_sites[];

@@ -18,7 +18,10 @@
 #define farmem_for_each_in_word(bit, word) \
 	for (u64 left = (word); left && (bit = __ffs(left), true); left &= left - 1)
 
-/* Valid for as long as the mmap lock is held. */
+/*
+ * Valid for as long as the mmap lock is held. That keeps @pmd, but not the table that it points to,
+ * which MADV_DONTNEED can free at any time. So each use finds that table anew, and locks it.
+ */
 struct farmem_page_table {
 	struct mm_struct *mm;
 	unsigned long address;

@@ -93,13 +93,24 @@ static bool clear_young_in_mappers(struct folio *folio)
 	return young || control.contended;
 }
 
+/*
+ * The multi-generational LRU notes a second use in the workingset flag. Since 6.14 it first counts
+ * several, and starts again whenever it finds the referenced flag clear, as a sweep leaves it.
+ */
+static void pass_on_reuse(struct folio *folio)
+{
+	folio_mark_accessed(folio);
+	if (READ_ONCE(*farmem_folio_flags(folio)) & LRU_GEN_MASK)
+		folio_set_workingset(folio);
+}
+
 /* The idle flag cannot serve: the multi-generational LRU does not clear it at a read(). */
 bool farmem_file_clear_used(struct folio *folio, bool was_used)
 {
 	bool used = folio_test_referenced(folio);
 
 	if (used && was_used)
-		folio_mark_accessed(folio);
+		pass_on_reuse(folio);
 	if (used)
 		folio_clear_referenced(folio);
 	return (folio_mapped(folio) && clear_young_in_mappers(folio)) || used;

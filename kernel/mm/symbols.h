@@ -32,6 +32,7 @@
 
 #include "mm/binding.h"
 #include "mm/compat/cgroup.h"
+#include "mm/compat/damon.h"
 #include "mm/compat/folio.h"
 #include "mm/compat/folio_batch.h"
 #include "mm/compat/pte.h"

@@ -11,6 +11,7 @@
 
 #include "core/meter.h"
 #include "extent/coldness.h"
+#include "mm/compat/preempt.h"
 #include "mm/pagecache.h"
 #include "scan/scanner.h"
 #include "service/services.h"
@@ -370,7 +371,7 @@ static void sweep_all(void)
 
 	lockdep_assert_held(&sweep_lock);
 	for_all_scanned(begin_counts);
-	for (unsigned long index = 0; index < end; cond_resched())
+	for (unsigned long index = 0; index < end; farmem_cond_resched())
 		index = sweep_chunk(&sweep, index);
 	put_service(&sweep);
 	for_all_scanned(end_counts);

@@ -3,6 +3,7 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -32,3 +33,17 @@ def counted_calls(*functions: str) -> Iterator[dict[str, int]]:
             yield calls
         for name, hits, _ in map(str.split, (TRACING / "kprobe_profile").read_text().splitlines()):
             calls[name] = int(hits)
+
+
+@contextlib.contextmanager
+def traced_calls(function: str, argument: str) -> Iterator[list[int]]:
+    """The list gets a kprobe's `argument` for each call, when the block ends."""
+    values: list[int] = []
+    change_probes(f"p:calls/{function} {function} value={argument}:u8")
+    try:
+        (TRACING / "trace").write_text("")
+        with setting(TRACING / "events/calls/enable", 1):
+            yield values
+        values += map(int, re.findall(r" value=(\d+)", (TRACING / "trace").read_text()))
+    finally:
+        change_probes(f"-:calls/{function}")

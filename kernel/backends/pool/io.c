@@ -10,6 +10,7 @@
 #include <linux/unaligned.h>
 #include <linux/xxhash.h>
 
+#include "mm/compat/preempt.h"
 #include "pool.h"
 
 /* Long enough for RDMA in software, where a read takes over 100 us and sleeping doubles that. */
@@ -485,9 +486,9 @@ void fr_io_poll(struct farmem_store *store, struct farmem_io *io)
 			continue;
 		}
 		/* A driver in software may need this CPU, and we may not get it back soon. */
-		if (need_resched()) {
+		if (farmem_need_resched()) {
 			fr_queue_arm(queue);
-			cond_resched();
+			farmem_cond_resched();
 		}
 		ndelay(waited / POLL_THINNING);
 	}

@@ -7,7 +7,7 @@ u64 cpu_cfs_period_read_u64(struct cgroup_subsys_state *css, struct cftype *cft)
 s64 cpu_cfs_quota_read_s64(struct cgroup_subsys_state *css, struct cftype *cft);
 void drain_local_stock(struct work_struct *unused);
 
-#define FARMEM_MEMORY_REDIRECTED(X) FARMEM_RENAMED_REDIRECTED(X)
+#define FARMEM_MEMORY_REDIRECTED(X) FARMEM_DAMON_REDIRECTED(X) FARMEM_RENAMED_REDIRECTED(X)
 
 #define FARMEM_MEMORY_WATCHED(X)
 

@@ -12,7 +12,7 @@ void drain_local_memcg_stock(struct work_struct *unused);
 #define cpu_cfs_quota_read_s64 cpu_quota_read_s64
 #define drain_local_stock drain_local_memcg_stock
 
-#define FARMEM_MEMORY_REDIRECTED(X) FARMEM_RENAMED_REDIRECTED(X)
+#define FARMEM_MEMORY_REDIRECTED(X) FARMEM_DAMON_REDIRECTED(X) FARMEM_RENAMED_REDIRECTED(X)
 
 #define FARMEM_MEMORY_WATCHED(X)
 
