@@ -14,7 +14,8 @@ dkms_dir = $(prefix)/src/farmem-$(RELEASE)
 # $(call install_filled,FILES,DIRECTORY) fills in the @NAMES@, and drops any .in from a file's name.
 define install_filled
 	$(Q)install -d '$(2)' && for file in $(1); do target='$(2)'/$$(basename $$file .in) && \
-		sed 's|@BINDIR@|$(PREFIX)/bin|g; s|@PREFIX@|$(PREFIX)|g; s|@VERSION@|$(RELEASE)|g' \
+		sed -e 's|@BINDIR@|$(PREFIX)/bin|g; s|@PREFIX@|$(PREFIX)|g; s|@VERSION@|$(RELEASE)|g' \
+			-e 's|@SERIES@|$(series-in-words)|g; s|@ALL_SERIES@|$(all-series)|g' \
 			$$file >"$$target" && chmod 644 "$$target" || exit; done
 endef
 
@@ -55,8 +56,9 @@ install-server: $(BIN)/farmemd
 install-dkms:
 	$(Q)for file in VERSION $(MODULE_SOURCES); do \
 		install -D -m 644 $$file '$(dkms_dir)'/$$file || exit; done
-	$(Q)install -t '$(dkms_dir)' packaging/check-kernel packaging/build-modules
-	$(call install_filled,packaging/dkms.conf.in,$(dkms_dir))
+	$(Q)install -t '$(dkms_dir)' packaging/build-modules
+	$(call install_filled,packaging/dkms.conf.in packaging/check-kernel,$(dkms_dir))
+	$(Q)chmod 755 '$(dkms_dir)/check-kernel'
 
 # From a copy, since dpkg-buildpackage cleans the tree, has its own flags and writes beside it.
 deb:

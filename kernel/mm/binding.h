@@ -31,6 +31,8 @@
 
 #include <linux/bpf.h>
 #include <linux/btf.h>
+#include <linux/ftrace.h>
+#include <linux/kallsyms.h>
 #include <linux/static_call.h>
 
 /* Static calls are direct, and so need no ENDBR in a function whose address Linux never takes. */
@@ -40,15 +42,19 @@
 
 #define FARMEM_DECLARE_CALL(function) DECLARE_STATIC_CALL(farmem_##function, function);
 #define FARMEM_DECLARE_DATA(type, variable) extern typeof(type) *kdata(variable);
-#define FARMEM_DECLARE_CHECK(kind, ...) FARMEM_DECLARE_##kind(__VA_ARGS__)
-#define FARMEM_DECLARE_STRUCT(tag)
-#define FARMEM_DECLARE_ENUM(tag)
-#define FARMEM_DECLARE_CONSTANT(name)
-#define FARMEM_DECLARE_MEANING(function, type)
-#define FARMEM_DECLARE_HAS(name)
-#define FARMEM_DECLARE_LACKS(name)
-#define FARMEM_DECLARE_TRIAL(function) bool function(void);
 #define FARMEM_DECLARE_OFFSET(tag, field, type) extern size_t koffset(tag, field);
+#define FARMEM_DECLARE_TRIAL(function) bool function(void);
+#define FARMEM_DECLARE_CHECK(kind, ...)                             \
+	FARMEM_IF(OFFSET, kind, FARMEM_DECLARE_OFFSET, __VA_ARGS__) \
+	FARMEM_IF(TRIAL, kind, FARMEM_DECLARE_TRIAL, __VA_ARGS__)
+
+/* X(...) if a check's @kind is the @wanted one, and otherwise nothing. */
+#define FARMEM_IF(wanted, kind, X, ...) \
+	__PASTE(FARMEM_IF_, __is_defined(FARMEM_##wanted##_IS_##kind))(X, __VA_ARGS__)
+#define FARMEM_IF_0(X, ...)
+#define FARMEM_IF_1(X, ...) X(__VA_ARGS__)
+#define FARMEM_OFFSET_IS_OFFSET 1
+#define FARMEM_TRIAL_IS_TRIAL 1
 
 /* clang-format off */
 #define FARMEM_DECLARE(topic)					\
@@ -58,18 +64,23 @@
 	FARMEM_##topic##_CHECKS(FARMEM_DECLARE_CHECK)
 /* clang-format on */
 
-/* Bound first, since the check of the others is made with them. */
-#define FARMEM_BTF_FUNCTIONS(X)  \
-	X(bpf_find_btf_id)       \
-	X(btf_find_by_name_kind) \
-	X(btf_name_by_offset)    \
-	X(btf_put)               \
-	X(btf_type_skip_modifiers)
+/* Bound first, since the others are found and checked with them. */
+#define FARMEM_BINDING_CALLED(X)   \
+	X(bpf_find_btf_id)         \
+	X(bpf_get_btf_vmlinux)     \
+	X(btf_find_by_name_kind)   \
+	X(btf_name_by_offset)      \
+	X(btf_nr_types)            \
+	X(btf_put)                 \
+	X(btf_type_skip_modifiers) \
+	X(ftrace_location)         \
+	X(kallsyms_on_each_match_symbol)
 
-FARMEM_BTF_FUNCTIONS(FARMEM_DECLARE_CALL)
+FARMEM_BINDING_CALLED(FARMEM_DECLARE_CALL)
 
 unsigned long farmem_symbol(const char *name);
-int farmem_prototypes_check(void);
-int farmem_field_find(const char *structure, const char *field, size_t size, size_t *offset);
+bool farmem_symbol_exists(const char *name);
+int farmem_misfit(const char *name, const char *wrong);
+int farmem_types_check(void);
 
 #endif

@@ -115,7 +115,7 @@ static int check_killers(void)
 }
 
 static const struct check checks[] = {
-	{ "kernel", host_check_kernel, false, "Linux 6.12 on x86-64" },
+	{ "kernel", host_check_kernel, false, "Linux " FARMEM_SERIES " on x86-64" },
 	{ "btf", check_btf, false, "present" },
 	{ "module", check_module, false, "loaded, or installed for this kernel" },
 	{ "release", check_release, true, "no module of another release is loaded" },

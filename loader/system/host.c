@@ -10,20 +10,42 @@
 #include "loader/base/report.h"
 #include "loader/system/privilege.h"
 
-#define SERIES "6.12"
 #define MACHINE "x86_64"
 #define BTF_DIR "/sys/kernel/btf/"
+
+/* Of a text that begins with a series, or 0. */
+static unsigned int parse_series(const char *text)
+{
+	char *end;
+	unsigned long major = strtoul(text, &end, 10);
+
+	return *end == '.' ? SERIES(major, strtoul(end + 1, NULL, 10)) : 0;
+}
+
+unsigned int host_series(void)
+{
+	struct utsname host;
+
+	uname(&host);
+	return parse_series(host.release);
+}
+
+static bool series_works(unsigned int series)
+{
+	for (const char *word = FARMEM_SERIES; word; word = strchr(word + 1, ' '))
+		if (series && parse_series(word) == series)
+			return true;
+	return false;
+}
 
 int host_check_kernel(void)
 {
 	struct utsname host;
-	char after;
 
 	uname(&host);
-	after = host.release[strlen(SERIES)];
-	if (strncmp(host.release, SERIES, strlen(SERIES)) != 0 || (after >= '0' && after <= '9'))
-		return fail("the kernel is %s, but farmem needs Linux " SERIES
-			    "; install and boot it (Debian 12: linux-image-" SERIES "-amd64)",
+	if (!series_works(host_series()))
+		return fail("the kernel is %s, but farmem needs Linux " FARMEM_SERIES
+			    "; install and boot one (Debian 12: linux-image-6.12-amd64)",
 			    host.release);
 	if (strcmp(host.machine, MACHINE) != 0)
 		return fail("the machine is %s, but farmem needs " MACHINE, host.machine);
@@ -130,8 +152,8 @@ static int insert(struct kmod_module *module)
 		return -1;
 	if (err == -ENOEXEC && !strcmp(name, "farmem"))
 		return fail(
-			"the farmem module has no BTF, or does not match this kernel's functions, "
-			"as dmesg tells; install pahole and this kernel's headers, and rebuild it");
+			"the farmem module has no BTF, or finds this kernel unlike Debian's Linux " FARMEM_SERIES
+			", as dmesg tells; install pahole and this kernel's headers and rebuild it, or update farmem");
 	/* Linux gives these for a symbol that has another version, or is missing. */
 	if ((err == -EINVAL || err == -ENOENT) && !strcmp(name, RDMA_MODULE))
 		return fail("the " RDMA_MODULE " module was built for another RDMA stack than this "

@@ -8,6 +8,11 @@
 
 #define RDMA_MODULE "farmem_rdma"
 
+/* A series of Linux, as a number that can be compared. */
+#define SERIES(major, minor) ((major) << 16 | (minor))
+
+unsigned int host_series(void);
+
 int host_check_kernel(void);
 int host_check_kernel_btf(void);
 

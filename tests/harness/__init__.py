@@ -3,10 +3,11 @@
 
 from .backends import BACKEND_KINDS, Backend, make_key, memory_server, open_backend, ram_disk
 from .cgroups import CGROUP_ROOT, Cgroup
-from .commands import BUILD, GIB, KIB, MIB, PAGE, TOP, await_call, farmemctl, run, wait_for
+from .commands import (BUILD, GIB, KIB, LINUX, MIB, PAGE, SERIES, TOP, await_call, farmemctl, run,
+                       wait_for)
 
 __all__ = [
-    "BACKEND_KINDS", "BUILD", "CGROUP_ROOT", "GIB", "KIB", "MIB", "PAGE", "TOP", "Backend",
-    "Cgroup", "await_call", "farmemctl", "make_key", "memory_server", "open_backend", "ram_disk",
-    "run", "wait_for",
+    "BACKEND_KINDS", "BUILD", "CGROUP_ROOT", "GIB", "KIB", "LINUX", "MIB", "PAGE", "SERIES", "TOP",
+    "Backend", "Cgroup", "await_call", "farmemctl", "make_key", "memory_server", "open_backend",
+    "ram_disk", "run", "wait_for",
 ]

@@ -3,6 +3,7 @@
 
 import json
 import os
+import re
 import shlex
 import subprocess
 import time
@@ -14,6 +15,11 @@ TOP = Path(__file__).resolve().parents[2]
 BUILD = TOP / "build"
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 PAGE = 4 * KIB
+
+# The series of Linux that farmem works on, and the running one, as in LINUX >= (7, 0).
+SERIES = re.findall(r"^all-series := (.*)", (TOP / "kernel/mm/Kbuild.series").read_text(),
+                    re.M)[0].split()
+LINUX = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
 
 # Every deadline and pause is stretched by this: the debug kernel is about ten times slower.
 PATIENCE = 10 if "debug" in os.environ.get("KERNEL", "") + os.uname().release else 1

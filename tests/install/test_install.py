@@ -66,7 +66,11 @@ def test_the_modules_source_is_complete(root):
 
 @pytest.mark.parametrize("release, machine, flipped, reason", [
     ("6.12.9+deb12-amd64", "x86_64", "", ""),
-    ("6.1.0-37-amd64", "x86_64", "", "needs Linux 6.12"),
+    ("6.18.15-100.amzn2023.x86_64", "x86_64", "", ""),
+    ("7.0.0-14-generic", "x86_64", "", ""),
+    ("7.3-amd64", "x86_64", "", ""),
+    ("6.1.0-37-amd64", "x86_64", "", "needs Linux 6.12, 6.18, 7.0 or 7.3;"),
+    ("7.2.12+deb13-amd64", "x86_64", "", "needs Linux 6.12"),
     ("6.120.0", "x86_64", "", "needs Linux 6.12"),
     ("6.12.9-arm64", "aarch64", "", "needs x86_64"),
     ("6.12.9", "x86_64", "DEBUG_INFO_BTF_MODULES", "needs CONFIG_DEBUG_INFO_BTF_MODULES"),

@@ -248,7 +248,7 @@ def test_a_module_that_cannot_work_is_named(cgroup, tmp_path):
     installed = Path("/lib/modules", release, "updates").resolve()
     wrapper = ("unshare", "--mount", "sh", "-c", f'mount --bind {tmp_path} {installed}; exec "$@"',
                "sh")
-    other = release.replace("6.12", "6.11")
+    other = "5" + release[1:]
     run("modprobe", "-r", "farmem")
 
     (tmp_path / "farmem.ko").write_bytes(image.replace(f"vermagic={release}".encode(),
