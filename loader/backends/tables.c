@@ -15,18 +15,32 @@
 
 #define DEFAULT_SHARE_OF_RAM 64
 
-/* The bytes of tables for each GiB of a backend, on Linux 6.12 as Debian builds it. */
+/* What swapon allocates for each GiB. Later series make the rest when a cluster is first used. */
+static uint64_t swap_bytes_per_gib(unsigned int series)
+{
+	uint64_t swap_map = SLOTS, swap_cgroup = SLOTS * 2, zero_map = SLOTS / 8;
+	uint64_t maps = swap_map + swap_cgroup + zero_map;
+	uint64_t clusters = SLOTS / 512, trees = SLOTS / 16384;
+	uint64_t swap_cache = trees * 192, zswap = trees * 16;
+
+	if (series >= SERIES(7, 3))
+		return clusters * 48 + zswap;
+	if (series >= SERIES(6, 18))
+		return maps + clusters * 32 + zswap;
+	return maps + clusters * 24 + swap_cache + zswap;
+}
+
+/* The bytes of tables for each GiB of a backend, on Linux as Debian builds it. */
 static uint64_t bytes_per_gib(enum tables tables)
 {
-	static const uint64_t own[] = {
+	unsigned int series = host_series();
+	const uint64_t own[] = {
 		[TABLES_CHECKSUMS] = SLOTS * 4,
-		[TABLES_ZRAM] = SLOTS * 24, /* struct zram_table_entry, with its access time */
+		/* struct zram_table_entry, with its access time */
+		[TABLES_ZRAM] = SLOTS * (series >= SERIES(7, 0) ? 16 : 24),
 		[TABLES_POOL] = SLOTS / 1024 * 65 / 8, /* a pointer and a bit for each chunk */
 	};
-	uint64_t swap_map = SLOTS, swap_cgroup = SLOTS * 2, zero_map = SLOTS / 8;
-	uint64_t clusters = SLOTS / 512 * 24;
-	uint64_t address_spaces = SLOTS / 16384 * (192 + 16); /* the swap cache's and zswap's */
-	uint64_t sum = swap_map + swap_cgroup + zero_map + clusters + address_spaces + own[tables];
+	uint64_t sum = swap_bytes_per_gib(series) + own[tables];
 
 	/* The kernel keeps a pointer to each page of a large table. */
 	return sum + sum / PAGE_BYTES * sizeof(void *);
