@@ -61,7 +61,7 @@ static unsigned int reserve_slots(struct farmem_swapout *out, struct folio *firs
 	if (!nr || room < folio_nr_pages(first))
 		return 0;
 	if (!folio_test_large(first))
-		return reserve_small(out, slots, min(nr, room));
+		return reserve_small(out, slots, min_t(long, nr, room));
 	*slots = farmem_slots_reserve_huge(out->dev);
 	return !!slots->val;
 }
