@@ -100,7 +100,6 @@ void workingset_refault(struct folio *folio, void *shadow);
 	X(__put_anon_vma)                                \
 	X(__remove_mapping)                              \
 	X(__split_huge_pmd)                              \
-	X(blk_cgroup_congested)                          \
 	X(blkcg_schedule_throttle)                       \
 	X(bpf_map_get)                                   \
 	X(cgroup_e_css)                                  \

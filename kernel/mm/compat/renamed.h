@@ -6,8 +6,13 @@
 #ifndef FARMEM_MM_COMPAT_RENAMED_H
 #define FARMEM_MM_COMPAT_RENAMED_H
 
+#include <linux/blk-cgroup.h>
 #include <linux/memcontrol.h>
 #include <linux/mm.h>
+
+#ifdef FARMEM_HAS_INLINE_CONGESTED
+#define blk_cgroup_congested __blk_cgroup_congested
+#endif
 
 #ifdef FARMEM_HAS_INLINE_OVER_HIGH
 #define mem_cgroup_handle_over_high __mem_cgroup_handle_over_high
@@ -59,6 +64,7 @@
 	FARMEM_RENAMED(X, __mod_lruvec_state)               \
 	FARMEM_RENAMED(X, __pte_offset_map)                 \
 	FARMEM_RENAMED(X, __pte_offset_map_lock)            \
+	FARMEM_RENAMED(X, blk_cgroup_congested)             \
 	FARMEM_RENAMED(X, cgroup_rstat_flush)               \
 	FARMEM_RENAMED(X, mem_cgroup_from_id)               \
 	FARMEM_RENAMED(X, split_huge_page_to_list_to_order) \
