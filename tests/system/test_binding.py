@@ -46,7 +46,9 @@ def test_every_difference_is_named_and_nothing_else(tmp_path):
         b"\0" + PLACEHOLDER, b"\0" + clone.encode().ljust(len(PLACEHOLDER), b"\0"))
     *lines, last = refusal(image, tmp_path)
     found = {line.removesuffix(" in this kernel") for line in lines if line.endswith("kernel")}
-    assert found - {f"{clone} has another prototype", f"{clone} is missing"} == {
+    # What BTF has of such functions depends on the kernel's pahole.
+    assert found - {f"{clone} has another prototype", f"{clone} is missing",
+                    "m_start is missing"} == {
         "pagemapread has another layout",
         "madvise_walk_private has another layout",
         "memory_stat has another layout",
