@@ -13,11 +13,6 @@
 #include "loader/system/control.h"
 #include "loader/system/privilege.h"
 
-static void *allocate(size_t size)
-{
-	return allocated(malloc(size));
-}
-
 static void print_version(const json_t *versions)
 {
 	const char *module = get_text(versions, "module");
@@ -75,7 +70,7 @@ int main(int argc, char **argv)
 	struct args args;
 	int status;
 
-	json_set_alloc_funcs(allocate, free);
+	json_set_alloc_funcs(checked_malloc, free);
 	if (argc && !strcmp(program_invocation_short_name, GENERATOR_NAME))
 		return generator_run(argv[1]) ? report_failure() : 0;
 	status = cli_parse(argv + !!argc, &args);

@@ -16,6 +16,7 @@
 #define PROGRESS_NS 500000000L
 #define ERASE_LINE "\r\033[K"
 
+const char *program_name = "farmemctl";
 bool json_output;
 bool verbose;
 
@@ -71,7 +72,7 @@ void note(const char *format, ...)
 {
 	va_list values;
 
-	fputs("farmemctl: ", stderr);
+	fprintf(stderr, "%s: ", program_name);
 	va_start(values, format);
 	print_line(stderr, format, values);
 	va_end(values);

@@ -16,6 +16,7 @@ enum exit_status {
 	EXIT_NOT_ATTACHED = 3,
 };
 
+extern const char *program_name; /* begins each remark */
 extern bool json_output;
 extern bool verbose;
 

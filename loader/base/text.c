@@ -112,8 +112,21 @@ static char *decimal_text(double number)
 	return text;
 }
 
+static char *names_text(const json_t *names)
+{
+	char *list __free = format_text("%s", json_array_size(names) ? "" : "-");
+	json_t *name;
+	size_t i;
+
+	json_array_foreach(names, i, name)
+		text_append(&list, "%s%s", i ? "," : "", json_string_value(name) ?: "");
+	return text_escape(list, TEXT_TERMINAL);
+}
+
 char *value_text(const char *key, const json_t *value)
 {
+	if (json_is_array(value))
+		return names_text(value);
 	if (json_is_string(value))
 		return text_escape(json_string_value(value), TEXT_TERMINAL);
 	if (!value || json_is_null(value))

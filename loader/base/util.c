@@ -26,10 +26,15 @@ void close_descriptor(const int *fd)
 void *allocated(void *pointer)
 {
 	if (!pointer) {
-		fputs("farmemctl: out of memory\n", stderr);
+		fprintf(stderr, "%s: out of memory\n", program_name);
 		exit(EXIT_FAILURE);
 	}
 	return pointer;
+}
+
+void *checked_malloc(size_t size)
+{
+	return allocated(malloc(size));
 }
 
 __printf(1, 0) static char *format_values(const char *format, va_list values)

@@ -33,6 +33,7 @@ static inline uint64_t less(uint64_t bytes, uint64_t by)
 
 /* Exits if @pointer is NULL. Any command may be cut short, so that is safe. */
 void *allocated(void *pointer) __attribute__((returns_nonnull));
+void *checked_malloc(size_t size);
 
 /* The result is the caller's to free. */
 __printf(1, 2) char *format_text(const char *format, ...) __attribute__((returns_nonnull));

@@ -38,7 +38,7 @@ static int check_declared(const json_t *config, const char *list)
 	return 0;
 }
 
-static int check_tiers(const json_t *config, const char *list)
+int config_check_tiers(const json_t *config, const char *list)
 {
 	return check_declared(config, list) ?: tiers_check_order(list, is_node, config);
 }
@@ -62,7 +62,7 @@ static int check_settings(const json_t *config, const json_t *section)
 	int err;
 
 	section_args(section, &args);
-	if ((args.backend && check_tiers(config, args.backend)) ||
+	if ((args.backend && config_check_tiers(config, args.backend)) ||
 	    (args.controller && check_controller(&args)))
 		return -1;
 	err = policy_open(args.policy ?: DEFAULT_POLICY, &policy) ?:

@@ -62,6 +62,9 @@ json_t *config_read(const char *path, bool optional);
 /* check.c. The same, for a file to be applied: its backends and policies must be usable. */
 json_t *config_read_checked(const char *path, bool optional);
 
+/* Whether the backends in @list are declared, and in a valid order. */
+int config_check_tiers(const json_t *config, const char *list);
+
 /* Both use file_replace(). The second keeps the rest of it; either may be NULL. */
 int config_write(const char *path, const json_t *config);
 int config_replace(const char *path, const json_t *old_section, const json_t *new_section);

@@ -13,6 +13,9 @@
 
 #define MAX_LABELS 2
 
+/* The series of a pod's cgroups have these labels too, as far as they apply. */
+static const char *const pod_labels[] = { "namespace", "pod", "container" };
+
 /* Objects of one kind, and the labels that tell them apart. */
 struct subject {
 	const char *prefix;
@@ -145,6 +148,9 @@ static void begin_sample(const struct subject *subject, const json_t *object, co
 	for (int i = 0; i < MAX_LABELS && subject->labels[i].name; i++)
 		print_label(i ? "," : "{", subject->labels[i].name,
 			    json_object_get(object, subject->labels[i].key));
+	for (size_t i = 0; i < ARRAY_SIZE(pod_labels); i++)
+		if (*get_text(object, pod_labels[i]))
+			print_label(",", pod_labels[i], json_object_get(object, pod_labels[i]));
 }
 
 /* Times are in seconds here. Returns the decimal places that this takes, or 0 for other keys. */
@@ -254,18 +260,25 @@ static void print_latency(const struct subject *backends)
 	}
 }
 
-/* The objects in the array @key of all @parents, each with its parent's @name_key added. */
+/* Gives @row its parent's @name_key, and its pod unless it names its own. Returns @row. */
+static json_t *inherit_labels(json_t *row, const json_t *parent, const char *name_key)
+{
+	json_object_set(row, name_key, json_object_get(parent, name_key));
+	for (size_t i = 0; i < ARRAY_SIZE(pod_labels); i++)
+		if (!json_object_get(row, pod_labels[i]))
+			json_object_set(row, pod_labels[i], json_object_get(parent, pod_labels[i]));
+	return row;
+}
+
+/* The objects in the array @key of all @parents, each with its parent's labels. */
 static json_t *gather(const json_t *parents, const char *key, const char *name_key)
 {
 	json_t *rows = json_array(), *parent, *row;
 	size_t i, j;
 
-	json_array_foreach(parents, i, parent) {
-		json_array_foreach(json_object_get(parent, key), j, row) {
-			json_object_set(row, name_key, json_object_get(parent, name_key));
-			json_array_append(rows, row);
-		}
-	}
+	json_array_foreach(parents, i, parent)
+		json_array_foreach(json_object_get(parent, key), j, row)
+			json_array_append(rows, inherit_labels(row, parent, name_key));
 	return rows;
 }
 
@@ -276,11 +289,13 @@ static json_t *gather_pairs(const json_t *attachments, const char *member)
 	const char *key;
 	size_t i;
 
-	json_array_foreach(attachments, i, attachment)
-		json_object_foreach(json_object_get(attachment, member), key, value)
-			json_array_append_new(rows, json_pack("{sO,ss,sO}", "cgroup",
-							      json_object_get(attachment, "cgroup"),
-							      "key", key, "value", value));
+	json_array_foreach(attachments, i, attachment) {
+		json_object_foreach(json_object_get(attachment, member), key, value) {
+			json_t *row = json_pack("{ss,sO}", "key", key, "value", value);
+
+			json_array_append_new(rows, inherit_labels(row, attachment, "cgroup"));
+		}
+	}
 	return rows;
 }
 

@@ -15,6 +15,7 @@
 #include "loader/system/cgroup.h"
 #include "loader/system/control.h"
 #include "loader/system/memcg.h"
+#include "loader/system/pod.h"
 #include "loader/system/pressure.h"
 
 /* Exists only until the saving has been shared out. */
@@ -158,6 +159,7 @@ static void add_rows(struct tally *tally, const char *cgroup, uint64_t id, struc
 
 	json_array_append(tally->rows, row);
 	set_text(row, "service", cgroup + tally->root_len);
+	pod_describe_service(cgroup + tally->root_len, row);
 	is_leaf = !add_children(tally, cgroup, &own);
 	describe_sizes(row, &own);
 	describe_protection(row, "min_bytes", cgroup, "memory.min");
@@ -236,6 +238,7 @@ static void spell_max(json_t *row, const char *key)
 void services_print(const json_t *object)
 {
 	static const struct column columns[] = {
+		{ "CONTAINER", "container" },
 		{ "SERVICE", "name" },
 		{ "SAVED", "saved_bytes" },
 		{ "PRESSURE", "pressure_percent" },
@@ -258,6 +261,6 @@ void services_print(const json_t *object)
 		spell_max(row, "min_bytes");
 		spell_max(row, "low_bytes");
 	}
-	table_print(columns, rows, "");
+	table_print(columns + !pod_is_named(rows, "container"), rows, "");
 	putchar('\n');
 }

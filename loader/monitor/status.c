@@ -20,6 +20,7 @@
 #include "loader/system/cgroup.h"
 #include "loader/system/control.h"
 #include "loader/system/pins.h"
+#include "loader/system/pod.h"
 #include "loader/system/pressure.h"
 
 #define BAR_WIDTH 30
@@ -35,6 +36,7 @@ json_t *status_summarize(const struct farmem_status *status)
 	json_t *object = json_object();
 
 	set_text(object, "cgroup", status->path);
+	pod_describe_attachment(status->path, object);
 	tiers_describe(status, object);
 	set_number(object, "cgroup_id", status->cgroup_id);
 	set_text(object, "policy", status_policy(status));
@@ -287,6 +289,10 @@ static void print_pressure(const json_t *status)
 static void print_status(const json_t *status)
 {
 	print_member("cgroup   ", status, "cgroup");
+	if (*get_text(status, "pod")) {
+		print_member("\npod      ", status, "namespace");
+		print_member("/", status, "pod");
+	}
 	print_member("\nsaved    ", status, "saved_bytes");
 	print_member(" of RAM, net, with ", status, "far_bytes");
 	print_member(" far and ", status, "local_bytes");
@@ -325,6 +331,8 @@ static void print_status(const json_t *status)
 static void print_list(const json_t *attachments)
 {
 	static const struct column columns[] = {
+		{ "NAMESPACE", "namespace" },
+		{ "POD", "pod" },
 		{ "CGROUP", "cgroup" },
 		{ "SAVED", "saved_bytes" },
 		{ "PRESSURE", "pressure_percent" },
@@ -342,7 +350,8 @@ static void print_list(const json_t *attachments)
 		{ 0 },
 	};
 
-	table_print(columns, attachments, "No cgroup is attached.");
+	table_print(columns + (pod_is_named(attachments, "pod") ? 0 : 2), attachments,
+		    "No cgroup is attached.");
 }
 
 int status_command(const struct args *args)

@@ -12,6 +12,7 @@
 #include "loader/cli/commands.h"
 #include "loader/monitor/status.h"
 #include "loader/system/control.h"
+#include "loader/system/pod.h"
 
 /* The alternate screen, with long lines cut off and no cursor. */
 #define ENTER_SCREEN "\033[?1049h\033[?7l\033[?25l"
@@ -87,6 +88,9 @@ static int advance(struct frame *frame)
 static void print_rows(const json_t *rows)
 {
 	static const struct column columns[] = {
+		{ "NAMESPACE", "namespace" },
+		{ "POD", "pod" },
+		{ "CONTAINERS", "containers" },
 		{ "SAVED", "saved_bytes" },
 		{ "PRESSURE", "pressure_percent" },
 		{ "TARGET", "pressure_target_percent" },
@@ -102,7 +106,7 @@ static void print_rows(const json_t *rows)
 		{ 0 },
 	};
 
-	table_print(columns, rows, "No cgroup is attached.");
+	table_print(columns + (pod_is_named(rows, "pod") ? 0 : 3), rows, "No cgroup is attached.");
 }
 
 static void draw(const json_t *rows)
