@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "loader/backends/backend.h"
+#include "loader/backends/tiers.h"
 #include "loader/base/figures.h"
 #include "loader/base/report.h"
 #include "loader/base/text.h"
@@ -92,6 +93,7 @@ static const struct figure counter_figures[] = {
 
 static const struct figure more_backend_figures[] = {
 	GAUGE("full", "1 if it has no room for more pages"),
+	GAUGE("last_tier", "1 if some attachment has no tier after it"),
 	GAUGE("read_latency_p50_us", "half of the demand reads took less"),
 	GAUGE("read_latency_p99_us", "99% of the demand reads took less"),
 	GAUGE("memory_bytes", "the RAM that a zram backend or a pool takes here"),
@@ -366,9 +368,12 @@ static void print_backends(const json_t *objects)
 	const struct subject servers = { "farmem_backend_server_",
 					 { { "backend", "name" }, { "server", "address" } },
 					 server_rows };
-	json_t *server;
+	json_t *backend, *server;
 	size_t i;
 
+	json_array_foreach(objects, i, backend)
+		json_object_set_new(backend, "last_tier",
+				    json_boolean(tiers_end_in(get_text(backend, "name"))));
 	print_names(&backends, "info", "a backend's spec and health", "spec", "health");
 	print_names(&backends, "health_info", "why its health is not ok", "health_reason", NULL);
 	print_names(&backends, "algorithm_info", "a zram backend's compressor", "algorithm", NULL);
