@@ -2,7 +2,7 @@
 #
 #   make             build everything under build/
 #   make deb         build the Debian packages, in build/deb/
-#   make install     install under PREFIX (/usr/local), below DESTDIR
+#   make install     install under PREFIX (/usr/local), below DESTDIR; `make uninstall` undoes it
 #   make test        run the tests: on the host, and in guests with the stock kernel
 #   make test-slow   run the long versions
 #   make test-debug  run the tests on a kernel with KASAN, lockdep and kmemleak

@@ -24,7 +24,7 @@ INSTALL :=
 PREFIX ?= /usr/local
 
 # Set if no goal needs a guest or its kernel.
-NO_GUESTS := $(if $(filter-out clean install install-% deb,$(or $(MAKECMDGOALS),all)),,yes)
+NO_GUESTS := $(if $(filter-out clean install install-% uninstall deb,$(or $(MAKECMDGOALS),all)),,yes)
 
 CLANG ?= clang-19
 PYTHON ?= /usr/bin/python3

@@ -1,9 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# `make install` runs the targets in INSTALL; each fills one Debian package. None of them starts
-# or loads anything, or replaces a file under /etc.
+# `make install` runs the targets in INSTALL; debian/rules gives each to a package. None of them
+# starts or loads anything, or replaces a file under /etc.
 
-INSTALL += install-tools install-server install-dkms install-headers
+INSTALL += install-tools install-monitoring install-server install-dkms install-headers
 
 SYSTEMD_DIR ?= $(PREFIX)/lib/systemd
 RELEASE := $(file <VERSION)
@@ -29,10 +29,26 @@ define install_program
 		'$(prefix)/share/bash-completion/completions/$(1)'
 endef
 
-.PHONY: install deb $(INSTALL)
+.PHONY: install uninstall deb $(INSTALL)
 install: $(INSTALL)
 	@echo 'Installed under $(prefix). To finish, and start the service:'
 	@echo '  ldconfig && dkms install $(PREFIX)/src/farmem-$(RELEASE) && systemctl enable --now farmem'
+	@echo 'To give its figures to node_exporter: systemctl enable --now farmem-metrics.timer'
+
+# Removes what an install into a scratch directory makes, so that there is no second list to keep.
+# Without farmemctl nothing could bring far pages back, and the timer's last figures would stay.
+uninstall:
+	$(Q)if [ -z '$(DESTDIR)' ] && { [ -e /sys/module/farmem ] || \
+		systemctl list-units --no-legend --state=active 'farmem*.service' 2>/dev/null | grep .; }; \
+	then echo 'farmem is in use; disable and stop its units, and run:' \
+		'farmemctl revert --all && rmmod farmem' >&2 && false; fi
+	$(Q)rm -rf $(BUILD)/uninstall
+	$(Q)$(MAKE) $(INSTALL) DESTDIR='$(abspath $(BUILD))/uninstall'
+	$(Q)find $(BUILD)/uninstall ! -type d ! -path '*/uninstall/etc/*' -printf '%P\0' | \
+		xargs -0 -I{} rm -f '$(DESTDIR)/{}'
+	$(Q)find $(BUILD)/uninstall -depth -type d -path '*/uninstall/*farmem*' -printf '%P\0' | \
+		xargs -0 -I{} rmdir '$(DESTDIR)/{}' 2>/dev/null || true
+	$(Q)rm -rf $(BUILD)/uninstall
 
 install-tools: $(BIN)/farmemctl $(POLICIES) $(CONTROLLERS) $(AGENT)
 	$(call install_program,farmemctl)
@@ -46,6 +62,14 @@ install-tools: $(BIN)/farmemctl $(POLICIES) $(CONTROLLERS) $(AGENT)
 	$(Q)install -d '$(DESTDIR)$(SYSTEMD_DIR)/system-generators'
 	$(Q)ln -sf '$(PREFIX)/bin/farmemctl' '$(DESTDIR)$(SYSTEMD_DIR)/system-generators/farmem-generator'
 	$(call install_setting,packaging/farmem.conf,/etc/farmem/farmem.conf)
+
+install-monitoring:
+	$(call install_filled,$(wildcard packaging/monitoring/*.service.in packaging/monitoring/*.timer),$(DESTDIR)$(SYSTEMD_DIR)/system)
+	$(call install_filled,packaging/monitoring/textfile.in,$(prefix)/lib/farmem)
+	$(Q)chmod 755 '$(prefix)/lib/farmem/textfile'
+	$(call install_filled,packaging/monitoring/alerts.yml packaging/monitoring/dashboard.json,$(prefix)/share/farmem)
+	$(Q)sed -i 's|file:///usr/|file://$(PREFIX)/|' '$(prefix)/share/farmem/alerts.yml'
+	$(call install_setting,packaging/monitoring/farmem-metrics.default,/etc/default/farmem-metrics)
 
 install-server: $(BIN)/farmemd
 	$(call install_program,farmemd)

@@ -22,6 +22,7 @@ WORK = BUILD / "debian"
 DEBS = WORK / "clone/build/deb"
 DISK = WORK / "disk.img"
 TREE = Tree(WORK / "tree")
+TEXTFILES = "/var/lib/prometheus/node-exporter"
 MANUAL_NEEDS = ("bpftool bpftrace busybox-static clang-19 crun cryptsetup-bin gcc iproute2 jq "
                 "linux-perf mdadm nvme-cli pkgconf podman")
 
@@ -196,11 +197,15 @@ def test_the_manuals_commands_for_the_checkout_work():
 
 def test_purging_brings_all_back_and_leaves_nothing(request):
     with Guest(TREE, DISK, release("newest")) as guest:
+        guest.run(f"mkdir -p {TEXTFILES}; systemctl is-enabled farmem-metrics.timer\n"
+                  "systemctl start farmem-metrics.timer")
         guest.run(manual.REDIS + "farmemctl attach redis.service --local 50% --save\n"
                   "farmemctl attach keeper.service --local 8M")
         digest = guest.run("redis-cli debug digest")
         offloads(guest, "redis.service")
+        guest.until(f"grep '^farmem_saved_bytes.*redis' {TEXTFILES}/farmem.prom")
         guest.run("cp -a /usr/bin/farmemctl /tmp; apt-get purge farmem")
+        assert not guest.run(f"ls {TEXTFILES}")
         assert guest.run("redis-cli debug digest") == digest
         assert not guest.run("tail -n +2 /proc/swaps; ls /sys/module /run | grep -x farmem || true")
 

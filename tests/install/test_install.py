@@ -3,6 +3,7 @@
 
 import os
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -27,7 +28,8 @@ def root(tmp_path_factory):
 def test_all_goes_below_the_prefix_and_can_be_read(root):
     files = [path for path in root.rglob("*") if path.is_file() and not path.is_symlink()]
     outside = {str(path.relative_to(root)) for path in files if PREFIX not in str(path)}
-    assert outside == {"etc/farmem/farmem.conf", "etc/default/farmemd"}
+    assert outside == {"etc/farmem/farmem.conf", "etc/default/farmemd",
+                       "etc/default/farmem-metrics"}
     for path in files:
         assert path.stat().st_mode & 0o026 == 0o004, path
         assert str(root).encode() not in path.read_bytes(), path
@@ -53,6 +55,36 @@ def test_installing_again_keeps_the_configuration(root):
     (root / "etc/farmem/farmem.conf").write_text("[attach a.service]\n")
     install(root, "install-tools")
     assert (root / "etc/farmem/farmem.conf").read_text() == "[attach a.service]\n"
+
+
+def test_each_alert_links_to_its_part_of_the_installed_manual(root):
+    rules = (root / f"{PREFIX[1:]}/share/farmem/alerts.yml").read_text()
+    alerts = re.findall(r"- alert: (\w+)", rules)
+    page = f"{PREFIX}/share/doc/farmem/monitoring.md"
+    assert alerts and re.findall(r"runbook_url: (.*)", rules) == [
+        f"file://{page}#{alert.lower()}" for alert in alerts]
+    assert re.findall(r"^### (Farmem\w+)$", (root / page[1:]).read_text(), re.MULTILINE) == alerts
+
+
+def test_uninstalling_leaves_the_configuration_and_the_files_of_others(root, tmp_path):
+    copy = shutil.copytree(root, tmp_path / "a copy", symlinks=True)
+    own = copy / f"{PREFIX[1:]}/lib/farmem/policies/own.bpf.o"
+    own.touch()
+    install(copy, "uninstall")
+    assert {path for path in (copy / PREFIX[1:]).rglob("*")
+            if not path.is_dir() or "farmem" in path.name} == {own, own.parents[1]}
+    assert (copy / "etc/farmem/farmem.conf").exists()
+
+
+def test_uninstalling_is_refused_while_a_service_runs(tmp_path):
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/farmemctl").touch()
+    (tmp_path / "bin/systemctl").write_text("#!/bin/sh\necho farmem.service loaded active\n")
+    (tmp_path / "bin/systemctl").chmod(0o755)
+    done = run("make", "-C", TOP, "uninstall", f"PREFIX={tmp_path}", check=False, env={
+        "PATH": f"{tmp_path}/bin:{os.environ['PATH']}", "HOME": os.environ.get("HOME", "/")})
+    assert done.returncode and "farmem is in use" in done.stderr
+    assert (tmp_path / "bin/farmemctl").exists()
 
 
 def test_the_modules_source_is_complete(root):

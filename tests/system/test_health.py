@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 from cli_support import PINS, TYPED, no_backend_left  # noqa: F401
 from harness import MIB, farmemctl, run, wait_for
+from monitoring.promtool import assert_alerts
 from pool.fixtures import make_client, make_server  # noqa: F401
 from workloads.offload import (LOCAL, SLACK, attach, backend_status, filled, kernel_log, offloaded,
                                other_swap, proc_bytes, setting, settle)
@@ -140,6 +141,9 @@ def test_a_full_backend(make_cgroup, make_backend):
         assert f"'{backend}' is full" in complaints()
         assert samples()[f'farmem_backend_full{{backend="{backend}"}}'] == 1
         wait_for(lambda: logged(backend, "is full"), "a line in the log")
+        # A RAM disk saves nothing.
+        assert_alerts(farmemctl("metrics").stdout,
+                      {backend.name: ["FarmemBackendFull"], tenant: ["FarmemSavingNegative"]})
     wait_for(lambda: logged(backend, "has recovered"), "room")
     assert logged(backend, "is full") == 1 and not complaints()
 
@@ -152,6 +156,7 @@ def test_a_full_node_is_in_the_way_only_without_a_tier_below(cgroup, make_backen
         assert backend_status(node)["health"] == "degraded" and str(node) in complaints()
         cgroup.attach("--backend", f"{node},{brd}")
         assert cgroup.status()["limited_by"] is None and not complaints()
+        assert_alerts(farmemctl("metrics").stdout, {node.name: [], brd.name: []})
 
 
 @pytest.mark.parametrize("where", ["parent", "child"])
@@ -269,6 +274,7 @@ def test_health_follows_a_device_that_fails(cgroup, faulty):
         faulty.become("no writes")
         assert f"'{backend}' fails to write" in complaints()
         assert cgroup.status()["backend_health"] == "degraded"
+        degraded = farmemctl("metrics").stdout
         faulty.become("healthy")
         await_health(backend, "ok")
 
@@ -279,9 +285,12 @@ def test_health_follows_a_device_that_fails(cgroup, faulty):
         assert "fails to read" in cgroup.status()["limited_by"]
         assert samples()[f'farmem_backend_lost_pages{{backend="{backend}"}}'] == 8
         assert any(f"process {memory.pid} (checkmem)" in line for line in kernel_log())
+        down = farmemctl("metrics").stdout
         faulty.become("healthy")
         await_health(backend, "ok")
         memory.verify()
+    assert_alerts(degraded, {backend.name: ["FarmemBackendDegraded"]})
+    assert_alerts(down, {backend.name: ["FarmemBackendDown", "FarmemReadsFailed"]}, before=degraded)
 
 
 def test_health_follows_a_device_that_hangs(cgroup, faulty):

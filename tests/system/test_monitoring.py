@@ -12,11 +12,15 @@ from pathlib import Path
 
 import pytest
 from cli_support import no_backend_left  # noqa: F401
-from harness import CGROUP_ROOT, MIB, PAGE, farmemctl, run, wait_for
+from harness import BUILD, CGROUP_ROOT, MIB, PAGE, farmemctl, run, wait_for
+from monitoring import dashboard, promtool
+from monitoring.exporter import fill_script, node_exporter
+from pool.fixtures import make_client, make_server  # noqa: F401
 from workloads import CheckMem
-from workloads.offload import attach, filled
+from workloads.offload import attach, backend_status, filled
 
 TRACING = Path("/sys/kernel/tracing")
+POLICIES = BUILD / "tests/policies"
 
 
 @pytest.fixture
@@ -37,6 +41,60 @@ def test_promtool_accepts_the_metrics(offloaded):
     run("promtool", "check", "metrics", input=metrics)
     assert run("promtool", "check", "metrics", input=metrics.replace('\\"', '"'),
                check=False).returncode == 1
+
+
+@pytest.fixture
+def pod(make_cgroup):
+    """A pod's cgroup and its container's, named as the NRI plug-in would."""
+    pod = make_cgroup()
+    container = make_cgroup('odd "name\\x2d.scope', parent=pod)
+    names = Path("/run/farmem/pods", str(pod.path.stat().st_ino))
+    names.parent.mkdir(parents=True, exist_ok=True)
+    names.write_text(json.dumps({"namespace": "shop", "pod": "web",
+                                 "containers": {"redis": container.path.name}}))
+    yield pod, container
+    names.unlink(missing_ok=True)
+
+
+def test_the_dashboard_and_the_alerts_work_on_what_node_exporter_serves(
+        pod, make_backend, make_server, make_client, tmp_path):
+    """One pod has something for every panel. Its policy and its controller both give up."""
+    textfile, (pod, container) = fill_script(tmp_path / "textfile"), pod
+    small, server = make_backend("brd", size=4 * MIB), make_server(4 * MIB)
+    pool = make_client([server])
+    server.close()
+    with node_exporter() as scrape, filled(container, 12 * MIB) as memory:
+        pod.attach(POLICIES / "rogue.bpf.o", "--set", "vice=quit", "--local", "4M",
+                   "--backend", small,
+                   "--controller", POLICIES / "steady.bpf.o", "--pressure", "50%")
+        wait_for(lambda: all(map(pod.status().get, ("ejected_policy", "ejected_controller"))),
+                 "the ejections")
+        run(textfile, "write")
+        before = scrape()
+        wait_for(lambda: backend_status(small)["full"], "a full backend")
+        memory.verify()
+        pod.write("memory.swap.max", 0)
+        wait_for(lambda: backend_status(pool)["health"] == "down", "the server to be missed")
+        run(textfile, "write")
+        after = scrape()
+
+    queries = promtool.alert_queries(
+        {pod: ["FarmemPolicyEjected", "FarmemControllerEjected"]}, among=".*Ejected")
+    queries |= promtool.alert_queries({pool.name: ["FarmemBackendDown"]})
+    # Nothing renews the file here.
+    queries['ALERTS{alertname="FarmemMetricsStale",alertstate="firing"}'] = True
+    queries['ALERTS{alertname=~".*Ejected",namespace="shop",pod="web"}'] = True
+    for query, shown in dashboard.queries():
+        result = dashboard.expand(query)
+        for label in shown:
+            result = promtool.has_label(result, label)
+        queries[result] = True
+        queries[dashboard.expand(query, namespace="shop", pod="web", container="redis")] = True
+        for name in set(re.findall(r"\$([a-z]+)", query)):
+            queries[dashboard.expand(query, **{name: "another"})] = False
+    promtool.assert_results(after, queries, before)
+    known = promtool.metric_names(farmemctl("metrics").stdout + after)
+    assert promtool.metric_names(promtool.RULES.read_text()) <= known
 
 
 def test_the_workers_cpu_time_is_in_every_form(offloaded):

@@ -17,6 +17,7 @@ from cli_support import FAILED, PINS, USAGE, machine_state, refused
 from harness import BUILD, MIB, PAGE, run, wait_for
 from harness.commands import PATIENCE
 from harness.resident import farmemctl
+from monitoring.promtool import assert_alerts
 from workloads.offload import SIZE, SLACK, filled, proc_bytes
 from workloads.services import (HOT, HOT_PAGES, file_system, mostly_idle, pressure_over, reading,
                                 stall_us)
@@ -200,6 +201,9 @@ def test_the_budget_keeps_to_protections_and_limits(make_cgroup, make_backend):
         status = capped.status()
         assert status["local_bytes"] <= status["budget_bytes"] == 12 * MIB
         assert status["prefetched_pages"] < status["faults"] / 4
+        metrics = farmemctl("metrics").stdout
+    assert_alerts(metrics, {capped: ["FarmemPressureOverTarget"], top: []},
+                  among="FarmemPressure.*")
 
 
 def test_the_policy_chooses_which_pages_go(cgroup, make_backend):

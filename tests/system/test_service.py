@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from cli_support import FAILED, kill_points, machine_state, refused
 from harness import CGROUP_ROOT, MIB, TOP, farmemctl, make_key, run, wait_for
+from monitoring.exporter import DIRECTORY, node_exporter
 from pool.parts import Device
 from pool.wire import TcpSession
 from workloads import CheckMem
@@ -89,7 +90,7 @@ def configure(text):
 
 @pytest.fixture(scope="module", autouse=True)
 def installed():
-    run("make", "-C", TOP, "install-tools", "install-server", timeout=600)
+    run("make", "-C", TOP, "install-tools", "install-monitoring", "install-server", timeout=600)
     for unit in ("job.service", "other.service", "tenant@.service", ESCAPED):
         (UNITS / unit).write_text(SLEEPER)
     (UNITS / "alias.service").symlink_to("other.service")
@@ -259,3 +260,37 @@ def test_revert_leaves_what_was_set_up_by_hand_unless_told(cgroup):
     assert cgroup.status()["backend"] == "zram"
     farmemctl("revert", "--all")
     run("rmmod", "farmem")
+
+
+@pytest.mark.slow
+def test_the_timer_keeps_node_exporters_file_current_or_leaves_no_figures(cgroup):
+    def log():
+        run("journalctl", "--sync")
+        return run("journalctl", "-q", "-o", "cat", "-u", "farmem-metrics").stdout
+
+    # Neither the module nor node_exporter is there.
+    run("sh", "-c", "[ ! -e /sys/module/farmem ] || { farmemctl revert --all && rmmod farmem; }")
+    systemctl("start", "farmem-metrics")
+    assert not DIRECTORY.exists()
+    with node_exporter() as scrape:
+        systemctl("start", "farmem-metrics")
+        wait_for(lambda: "\nfarmem_textfile_success 1\n" in scrape(), "the file", interval=2)
+        assert not log() and not Path("/sys/module/farmem").exists()
+
+        cgroup.attach()
+        wait_for(lambda: f'_info{{backend="zram",cgroup="/{cgroup.path.name}",policy="auto"}} 1'
+                 in scrape(), "the timer", interval=2)
+        text = scrape()
+        assert "\nfarmem_parameter_info{" in text and "\nfarmem_pin_problem_info{" not in text
+
+        broken = UNITS / "farmem-metrics.service.d"
+        broken.mkdir()
+        (broken / "broken.conf").write_text("[Service]\nCapabilityBoundingSet=\n")
+        systemctl("daemon-reload")
+        wait_for(lambda: systemctl("start", "farmem-metrics", check=False).returncode, "a failure")
+        assert re.findall("^farmem_.*", scrape(), re.MULTILINE) == ["farmem_textfile_success 0"]
+        assert "CAP_SYS_ADMIN is missing" in log()
+
+        systemctl("stop", "farmem-metrics.timer")
+        wait_for(lambda: not any(DIRECTORY.iterdir()), "the file to go with the timer")
+    systemctl("reset-failed")
