@@ -32,7 +32,7 @@ bool unit_has_suffix(const char *name)
 
 bool unit_is_ours(const char *name)
 {
-	return has_word("farmem.service farmemd.service", name) ||
+	return has_word("farmem.service farmemd.service farmem-nri.service", name) ||
 	       !strncmp(name, "farmem-attach@", strlen("farmem-attach@"));
 }
 
