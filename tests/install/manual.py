@@ -23,9 +23,9 @@ until [ "$(rdma resource show cm_id | grep -c 'LISTEN.*192.0.2')" = 3 ]; do slee
 
 CONTAINER = """
 podman image exists busybox || tar -c -C / bin/busybox | podman import - busybox
-podman run -d -i --pull never --replace --stop-timeout 0 --network none --name web {} busybox \
-    /bin/busybox awk 'BEGIN {{ for (i = 0; i < 6000; i++) a[i] = sprintf("%04000d", i); print "full"
-                              fflush(); getline }}'
+podman run -d -i --pull never --replace --stop-timeout 0 --network none --name web busybox \
+    /bin/busybox awk 'BEGIN { for (i = 0; i < 6000; i++) a[i] = sprintf("%04000d", i); print "full"
+                              fflush(); getline }'
 until [ "$(podman logs web)" = full ]; do sleep 0.5; done
 """
 
@@ -36,16 +36,13 @@ until ss -Hlt sport = :7476 | grep .; do kill -0 $!; sleep 0.5; done"""
 
 REDIS = "redis-cli debug populate 10000 key 4000\n"
 EXAMPLES = "/usr/share/doc/libfarmem-dev/examples"
-POD = "1b4e28ba-2fa1-11d2-883f-0016d3cca427"
-POD_SLICE = f"kubepods-burstable-pod{POD.replace('-', '_')}.slice"
 
 # What is done before each block that has this text.
 BEFORE = {
     "redis.service": REDIS,
     "farmemctl config": POOL + "install -m 600 pool.key /etc/farmem/pool.key\n"
                         "cp example.ini /etc/farmem/farmem.conf",
-    "podman inspect": CONTAINER.format(""),
-    "kubepods.slice": CONTAINER.format(f"--cgroup-parent {POD_SLICE}") + f"uid={POD}",
+    "podman inspect": CONTAINER,
     "big.txt": "seq 100000 >big.txt; exec >/dev/null",
     "node-exporter": "mkdir -p /var/lib/prometheus/node-exporter",
     "mem1,mem2": ": >/etc/farmem/farmem.conf; systemctl reload farmem; farmemctl revert --all"

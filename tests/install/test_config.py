@@ -111,6 +111,12 @@ def test_a_pressure_target_is_read_and_spelt(tmp_path, text, spelt):
     assert f"pressure = {spelt}\n" in done.stdout, done.stderr
 
 
+def test_the_manuals_rules_for_pods_are_read_whole(tmp_path):
+    [example] = re.findall(r"```ini\n(.*?)```", (TOP / "docs/kubernetes.md").read_text(), re.S)
+    lines = config(tmp_path, example).stdout.splitlines()
+    assert set(lines) == {"format = 1", *example.replace(", ", ",").splitlines()}
+
+
 def test_an_interface_keeps_its_case(tmp_path):
     done = config(tmp_path, "[backend a]\nspec = RDMA://[FE80::1%enP1s0]:7 , Mem2\nkey = k")
     assert 'spec = "rdma://[fe80::1%enP1s0]:7,mem2"\n' in done.stdout
@@ -151,6 +157,16 @@ def test_an_interface_keeps_its_case(tmp_path):
     ("[attach a.service]\ncontroller = pressure", 2, "needs a target"),
     ("[attach a.service]\noverflow = never", 2, "yes or no"),
     ("[attach a.service]\nmove-after = 1m", 2, "whole number"),
+    ("[pods critical]", 1, "unknown class.*default, guaranteed, burstable, besteffort"),
+    ("[pods default]\n[pods Default]", 2, "on line 1 too"),
+    ("[pods default]\noffload = some", 2, "annotated, always, never"),
+    ("[pods default]\nlocal = 1M", 2, "too small"),
+    ("[pods default]\nmax-far = 200%", 2, "200%"),
+    ("[pods default]\nmax-pressure = 60%", 2, "0.001% to 50%"),
+    ("[pods default]\n\nallow-backends = zram, pool", 3, "'pool' is not declared"),
+    ("[pods default]\nallow-policies = lru, ./my.bpf.o", 2, "no policy './my.bpf.o' is installed"),
+    ("[pods default]\npolicy = lru\n[pods burstable]\nset = rate=5", 4, "rate"),
+    ("[attach a.service]\nmax-far = 1G", 2, "unknown key"),
     ("[backend a]\nspec = zram\nwrite-limit = 1G", 3, "write-limit does not apply"),
     ("[backend a]\nspec = block:/dev/sda\nwrite-limit = 1K", 3, "at least 4"),
     ("[backend a]\nspec = zram:zstd:30", 2, "1 to 22"),

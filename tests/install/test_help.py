@@ -67,10 +67,11 @@ def test_the_man_page_has_each_command_with_its_operands_and_options():
     assert {text.splitlines()[0]: options_in_page(text) for text in sections} == expected
 
 
-def test_the_servers_man_page_has_its_options():
-    options = options_in_help(help_of("farmemd"))
-    assert "--size SIZE" in options
-    assert options_in_page(part(page("farmemd.8"), "OPTIONS")) == options
+@pytest.mark.parametrize("daemon, option", [("farmemd", "--size SIZE"), ("farmem-nri", "--socket FILE")])
+def test_a_daemons_man_page_has_its_options(daemon, option):
+    options = options_in_help(help_of(daemon))
+    assert option in options
+    assert options_in_page(part(page(f"{daemon}.8"), "OPTIONS")) == options
 
 
 @pytest.mark.parametrize("section", ["attach", "backend"])

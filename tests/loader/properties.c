@@ -22,7 +22,7 @@
 #define SETTING_LEN 32
 #define VALUES_LEN 64
 
-static bool put(struct input *input, const void *bytes, size_t size)
+bool put_input(struct input *input, const void *bytes, size_t size)
 {
 	assert(size <= MAX_INPUT_BYTES);
 	memcpy(input->bytes, bytes, size);
@@ -33,7 +33,7 @@ static bool put(struct input *input, const void *bytes, size_t size)
 
 static bool pick(const char *const *texts, unsigned int number, struct input *input)
 {
-	return texts[number] && put(input, texts[number], strlen(texts[number]));
+	return texts[number] && put_input(input, texts[number], strlen(texts[number]));
 }
 
 static bool sample_size(unsigned int number, struct input *input)
@@ -339,7 +339,7 @@ static bool sample_list(unsigned int number, struct input *input)
 		NULL,
 	};
 
-	return number ? pick(texts, number - 1, input) : put(input, wide, sizeof(wide) - 1);
+	return number ? pick(texts, number - 1, input) : put_input(input, wide, sizeof(wide) - 1);
 }
 
 /* The input is one block's events. Its CRC would keep any change from the decoder. */
@@ -354,7 +354,7 @@ static bool check_recording(const struct input *input)
 
 	if (input->size > MAX_INPUT_BYTES - sizeof(head))
 		return false;
-	put(&file, &head, sizeof(head));
+	put_input(&file, &head, sizeof(head));
 	memcpy(file.bytes + file.size, input->bytes, input->size);
 	file.size += input->size;
 	return check_trace(&file);
@@ -378,7 +378,7 @@ static bool sample_recording(unsigned int number, struct input *input)
 	block_reset(&block);
 	for (size_t i = 0; i < ARRAY_SIZE(events); i++)
 		block_encode(&block, &events[i]);
-	return !number && put(input, block.bytes, block.header.size);
+	return !number && put_input(input, block.bytes, block.header.size);
 }
 
 const struct property properties[] = {
@@ -391,5 +391,7 @@ const struct property properties[] = {
 	{ "extents", check_extents, sample_extents, 1 },
 	{ "list", check_trace, sample_list, 8 },
 	{ "recording", check_recording, sample_recording, 8 },
+	{ "nri-frames", check_frames, sample_frames, 8 },
+	{ "annotation", check_annotation, sample_annotation, 4 },
 	{ 0 },
 };

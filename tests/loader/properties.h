@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * What must hold of farmemctl's parsers for any input. The unit test feeds
- * them seeded mutations of the samples; `make fuzz` lets libFuzzer do it.
+ * What must hold of the parsers of farmemctl and farmem-nri for any input. The unit test
+ * feeds them seeded mutations of the samples; `make fuzz` lets libFuzzer do it.
  */
 #ifndef FARMEM_PROPERTIES_H
 #define FARMEM_PROPERTIES_H
@@ -27,5 +27,14 @@ struct property {
 };
 
 extern const struct property properties[]; /* ends with an empty row */
+
+/* For samples. Returns true. */
+bool put_input(struct input *input, const void *bytes, size_t size);
+
+/* plugin_properties.c */
+bool check_frames(const struct input *input);
+bool sample_frames(unsigned int number, struct input *input);
+bool check_annotation(const struct input *input);
+bool sample_annotation(unsigned int number, struct input *input);
 
 #endif
