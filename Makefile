@@ -23,7 +23,7 @@ MAKEFLAGS += -j$(shell nproc)
 endif
 MAKEFLAGS += --no-print-directory
 
-include kernel/mm/Kbuild.series mk/c.mk mk/libbpf.mk mk/module.mk
+include kernel/mm/Kbuild.series mk/c.mk mk/host.mk mk/libbpf.mk mk/module.mk
 include $(wildcard */rules.mk tests/*/rules.mk bench/*/rules.mk)
 include mk/test.mk mk/lint.mk mk/install.mk
 

@@ -26,10 +26,10 @@ PACKAGES += linux-perf
 endif
 # What oomd and PostgreSQL need. They are unpacked and not installed, which would start them here.
 ifneq ($(filter bench bench-pressure,$(MAKECMDGOALS)),)
-PACKAGES += e2fsprogs libjsoncpp25 libsystemd0
+PACKAGES += e2fsprogs $(OOMD_NEEDS)
 endif
 ifneq ($(filter bench bench-pressure bench-programs,$(MAKECMDGOALS)),)
-PACKAGES += libicu72 libldap-2.5-0 libpq5 libreadline8 libxml2 tzdata
+PACKAGES += $(POSTGRESQL_NEEDS)
 endif
 
 $(call test_program,bench-touch,bench/touch.c bench/meter.c,-pthread)

@@ -8,12 +8,14 @@ PACKAGES += clang-19 libelf-dev zlib1g-dev libcap-dev xz-utils python3
 BPFTOOL := $(BIN)/bpftool
 ALL += $(BPFTOOL)
 
-SYSTEM_BPFTOOL := $(shell pkg-config --atleast-version=1.4 libbpf 2>/dev/null && \
-			  PATH="$$PATH:/usr/sbin" command -v bpftool)
+# Packages are installed only after this is read, so a new machine cannot yet be asked.
+PACKAGES += $(if $(PACKAGED_BPFTOOL),libbpf-dev bpftool)
+SYSTEM_BPFTOOL := $(or $(PACKAGED_BPFTOOL),$(shell pkg-config --atleast-version=1.4 libbpf \
+			2>/dev/null && PATH="$$PATH:/usr/sbin" command -v bpftool))
 
 ifneq ($(SYSTEM_BPFTOOL),)
-LIBBPF_CFLAGS := $(shell pkg-config --cflags libbpf)
-LIBBPF_LIBS := $(shell pkg-config --libs libbpf)
+LIBBPF_CFLAGS := $(shell pkg-config --cflags libbpf 2>/dev/null)
+LIBBPF_LIBS := $(shell pkg-config --libs libbpf 2>/dev/null || echo -lbpf)
 
 $(BPFTOOL):
 	$(call say,LINK)

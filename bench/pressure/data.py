@@ -11,7 +11,7 @@ from harness import BUILD, MIB, run
 
 DIRECTORY = BUILD / "pressure"
 POSTGRESQL = BUILD / "tests/postgresql"
-POSTGRESQL_BIN = "usr/lib/postgresql/15/bin"
+POSTGRESQL_BIN = Path(*POSTGRESQL.resolve().parts[-5:])  # usr/lib/postgresql/VERSION/bin
 NOBODY = 65534
 ACCOUNTS = 400_000
 

@@ -125,7 +125,8 @@ class RocksDB(Job):
 class PostgreSQL(Job):
     """One backend in single-user mode. It only reads, so that each run finds the same database."""
 
-    title, package, size = "PostgreSQL", "postgresql-15", 30_000  # lookups
+    title, size = "PostgreSQL", 30_000  # lookups
+    package = f"postgresql-{POSTGRESQL_BIN.parent.name}"
 
     def make_files(self, directory: Path) -> None:
         pressure.data.make_database(directory)

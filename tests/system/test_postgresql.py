@@ -21,12 +21,13 @@ BOOKS = """select (select sum(abalance) from pgbench_accounts),
     (select sum(tbalance) from pgbench_tellers), (select sum(bbalance) from pgbench_branches),
     (select sum(delta) from pgbench_history), (select count(*) from pgbench_history)"""
 DIGEST = "select count(*), sum(hashtext(aid || filler)::bigint) from pgbench_accounts"
+PROGRAMS = (BUILD / "tests/postgresql").resolve()
 
 
 class Server:
     def __init__(self, directory):
         self.data = directory / "data"
-        self.bin = directory / "usr/lib/postgresql/15/bin"
+        self.bin = directory / PROGRAMS.relative_to(PROGRAMS.parents[4])
         self.connection = ["-h", directory, "-U", "nobody"]
 
     def client(self, program, *arguments, **options):
@@ -44,7 +45,7 @@ def server(cgroup):
         directory, server = Path(name), Server(Path(name))
         shutil.chown(directory, NOBODY)
         (directory / "usr").mkdir()
-        run("mount", "--bind", (BUILD / "tests/postgresql").resolve().parents[3], directory / "usr")
+        run("mount", "--bind", PROGRAMS.parents[3], directory / "usr")
         try:
             run(*AS_NOBODY, server.bin / "initdb", "--no-sync", "--data-checksums", "--locale=C",
                 server.data, cwd=directory, timeout=300)

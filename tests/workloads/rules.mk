@@ -28,9 +28,10 @@ $(INNER)/initramfs: tests/workloads/inner-init $(call objects,$(checkmem_sources
 
 # Unpacked and not installed, which would start a server on this machine.
 ifneq ($(filter test-slow,$(MAKECMDGOALS)),)
-PACKAGES += libicu72 libldap-2.5-0 libpq5 libreadline8 libxml2 tzdata
+PACKAGES += $(POSTGRESQL_NEEDS)
 endif
 test-slow: $(BUILD)/tests/postgresql
 $(BUILD)/tests/postgresql:
 	$(call say,FETCH)
-	$(Q)cached=$$(mk/cache postgresql) && ln -sfn "$$cached/usr/lib/postgresql/15/bin" $@
+	$(Q)cached=$$(mk/cache postgresql $(POSTGRESQL_VERSION)) && \
+		ln -sfn "$$cached/usr/lib/postgresql/$(POSTGRESQL_VERSION)/bin" $@
