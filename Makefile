@@ -1,16 +1,17 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-#   make             build everything under build/
-#   make deb         build the Debian packages, in build/deb/
-#   make install     install under PREFIX (/usr/local), below DESTDIR; `make uninstall` undoes it
-#   make test        run the tests: on the host, and in guests with the stock kernel
-#   make test-slow   run the long versions
-#   make test-debug  run the tests on a kernel with KASAN, lockdep and kmemleak
-#   make soak        run a seeded mix of memory operations for a long time
-#   make fuzz        fuzz the parsers
-#   make lint        check the sources; `make format` lays them out
-#   make demo        offload a running Redis, beside Linux swap
-#   make bench       measure against Linux swap
+#   make               build everything under build/
+#   make deb           build the Debian packages, in build/deb/
+#   make install       install under PREFIX (/usr/local), below DESTDIR; `make uninstall` undoes it
+#   make test          run the tests: on the host, and in guests with the stock kernel
+#   make test-slow     run the long versions
+#   make test-debug    run the tests on a kernel with KASAN, lockdep and kmemleak
+#   make test-kernels  run the tests of paging on every series of Linux, with and without zswap
+#   make soak          run a seeded mix of memory operations for a long time
+#   make fuzz          fuzz the parsers
+#   make lint          check the sources; `make format` lays them out
+#   make demo          offload a running Redis, beside Linux swap
+#   make bench         measure against Linux swap
 #
 # KERNEL=6.12 (the default), 6.18, 7.0, 7.3, SERIES-debug or a release picks the guests' kernel.
 # V=1 shows the commands. Missing Debian packages are installed first.

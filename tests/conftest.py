@@ -9,16 +9,20 @@ pytest.register_assert_rewrite("harness")
 
 from harness import BACKEND_KINDS, Cgroup, open_backend
 from suite.journal import Journal
+from suite.zswap import Zswap
 from workloads.faulty_disk import open_faulty_disk
 
 
 def pytest_addoption(parser):
     parser.addoption("--journal", metavar="FILE", help="record each test's start and end in FILE")
+    parser.addoption("--zswap", choices=("off", "on"), help="check that the guest's zswap stays so")
 
 
 def pytest_configure(config):
     if path := config.getoption("journal"):
         config.pluginmanager.register(Journal(path))
+    if setting := config.getoption("zswap"):
+        config.pluginmanager.register(Zswap(setting == "on"))
 
 
 def pytest_itemcollected(item):

@@ -13,7 +13,7 @@ import pytest
 from harness import (BACKEND_KINDS, BUILD, MIB, farmemctl, make_key, memory_server, ram_disk, run,
                      wait_for)
 from harness.commands import PATIENCE
-from workloads.offload import attach, await_empty_backends, filled
+from workloads.offload import attach, await_empty_backends, filled, zswap_is_on, zswap_stores
 
 SHUTTLE = f"{BUILD}/tests/policies/shuttle.bpf.o --set down=1 --set up=1"
 GREEDY = f"{BUILD}/tests/policies/greedy.bpf.o"
@@ -79,7 +79,7 @@ def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, se
     wanted = ["faults", "evicted_pages", "written_pages", "prefetched_pages",
               *["demoted_pages", "promoted_pages", "shadow_hits", "moved_pages"] * tiered,
               *["evicted_huge_pages", "restored_huge_pages"] * whole]
-    checked = 0
+    checked, stores = 0, zswap_stores()
     for seed in range(SEED, SEED + ROUNDS):
         checked += run_round(seed, [leaf for row in zip(*leaves) for leaf in row], swaps,
                              processes=processes, threads=threads, quota=quota, seconds=seconds)
@@ -90,6 +90,7 @@ def run_model(make_cgroup, make_backend, kinds, *, processes, threads, quota, se
             break
 
     assert all(totals.values()) and totals["evicted_pages"] > checked / 20
+    assert (zswap_stores() > stores) == zswap_is_on()
     for cgroup in attached:
         assert cgroup.read_keys("memory.events")["oom_kill"] == cgroup.status()["read_errors"] == 0
     await_empty_backends(*attached)

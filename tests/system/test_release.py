@@ -29,6 +29,7 @@ def settings(build):
     return json_values([{key: status[key] for key in SETTINGS} for status in statuses])
 
 
+@pytest.mark.old_module
 def test_every_command_keeps_its_json_keys_metrics_pins_and_exit_status():
     facts = []
     for build in (OLD, NEW):
@@ -39,6 +40,7 @@ def test_every_command_keeps_its_json_keys_metrics_pins_and_exit_status():
     assert_kept(*facts)
 
 
+@pytest.mark.old_module
 def test_after_an_upgrade_the_new_tool_shows_and_undoes_what_the_old_module_holds():
     with OLD.installed(), open_scene() as scene:
         OLD.farmemctl("attach", "zram.service", "--save")
@@ -65,7 +67,10 @@ def test_after_an_upgrade_the_new_tool_shows_and_undoes_what_the_old_module_hold
             scene.verify()
 
 
-@pytest.mark.parametrize("client, server", [(NEW, OLD), (OLD, NEW)], ids=["old server", "new server"])
+@pytest.mark.parametrize("client, server", [
+    pytest.param(NEW, OLD, id="old server"),
+    pytest.param(OLD, NEW, id="new server", marks=pytest.mark.old_module),
+])
 def test_a_module_pages_to_the_other_releases_server(client, server):
     with client.installed(), Server("rdma", 16 * MIB, program=server.farmemd) as pool:
         farmemctl("backend", "add", "pool", pool.store, "--key", pool.key)

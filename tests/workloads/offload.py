@@ -19,6 +19,7 @@ LOCAL = 6 * MIB
 SLACK = MIB
 # Linux parks up to 64 freed slots on each CPU, where they count as used until swapoff.
 PARKED = 64 * PAGE * (os.cpu_count() or 1)
+ZSWAP = Path("/sys/module/zswap/parameters/enabled")
 
 
 def attach(cgroup: Cgroup, backend: Backend, local: int | None = LOCAL,
@@ -109,6 +110,15 @@ def await_empty_backends(*squeezed: Cgroup) -> None:
 def proc_bytes(path: str, field: str) -> int:
     """A figure from a file in the format of /proc/meminfo."""
     return int(re.findall(rf"^{field}:\s+(\d+) kB", Path(path).read_text(), re.M)[0]) * 1024
+
+
+def zswap_is_on() -> bool:
+    return ZSWAP.read_text() == "Y\n"
+
+
+def zswap_stores() -> int:
+    """How many pages zswap has taken since the boot."""
+    return int(re.findall(r"^zswpout (\d+)", Path("/proc/vmstat").read_text(), re.M)[0])
 
 
 def kernel_log() -> list[str]:

@@ -124,6 +124,7 @@ def qemu_arguments(options: Namespace, kernel: boot.Kernel, scratch: Path) -> li
     shift = options.slow_down.bit_length() - 1
     clock = ["-icount", f"shift={shift},sleep=off"] if options.icount else threads
     movable = ["memhp_default_state=online_movable"] if options.movable else []
+    zswap = ["zswap.enabled=1"] if options.zswap == "on" else []
     # Otherwise Linux patches itself for one CPU, and back again when the second comes online.
     stay_smp = ["noreplace-smp"] if options.cpus > 1 else []
     mitigations = MITIGATIONS if options.mitigations else NO_MITIGATIONS
@@ -135,7 +136,7 @@ def qemu_arguments(options: Namespace, kernel: boot.Kernel, scratch: Path) -> li
             *topology_arguments(options), *share_arguments(options),
             "-kernel", str(image), "-initrd", str(scratch / "initramfs.cpio"),
             "-append", " ".join([*KERNEL_ARGUMENTS, *mitigations, *stay_smp, *movable,
-                                 options.append]),
+                                 *zswap, options.append]),
             "-chardev", f"file,id=log,path={escape(options.log)}", "-serial", "chardev:log",
             "-device", "virtio-serial-pci,max_ports=4", "-mon", "monitor"]
 
