@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A Debian 12 of its own: a tree that commands can enter, and a guest that boots from it."""
+"""A Debian of its own: a tree that commands can enter, and a guest that boots from it."""
 
 import os
 import secrets
@@ -13,6 +13,7 @@ from harness import BUILD, TOP, run
 AS_ROOT = [] if os.getuid() == 0 else ["sudo"]
 HOUR = 3600
 SCRIPT_SECONDS = 600
+DEBIAN_12, DEBIAN_13 = "bookworm", "trixie"
 
 # Mounts and processes end with the command.
 ENTER = """
@@ -25,24 +26,29 @@ def remove(path: Path) -> None:
     run(*AS_ROOT, "rm", "-rf", "--one-file-system", path, timeout=HOUR)
 
 
-def archive() -> list[str]:
-    """This machine's sources for Debian 12 and its security updates."""
-    listing = run("apt-get", "indextargets", "--format", "deb $(REPO_URI) $(RELEASE) main",
-                  "Origin: Debian", "Component: main").stdout
-    return sorted({line for line in listing.splitlines()
-                   if line.split()[2] in ("bookworm", "bookworm-security")})
+def mirror(label: str) -> str:
+    """The one that this machine uses for the archive with that label."""
+    return run("apt-get", "indextargets", "--format", "$(REPO_URI)",
+               f"Label: {label}").stdout.split()[0]
 
 
 class Tree:
-    def __init__(self, root: Path) -> None:
-        self.root = root
+    def __init__(self, root: Path, suite: str) -> None:
+        self.root, self.suite = root, suite
 
     def create(self, *packages: str) -> None:
         """Debian's essential packages and apt, and these."""
         remove(self.root)
         self.root.parent.mkdir(parents=True, exist_ok=True)
         run(*AS_ROOT, "mmdebstrap", "--variant=apt", f"--include={','.join(packages)}",
-            "--dpkgopt=force-unsafe-io", "bookworm", self.root, *archive(), timeout=HOUR)
+            "--dpkgopt=force-unsafe-io", self.suite, self.root,
+            f"deb {mirror('Debian')} {self.suite} main",
+            f"deb {mirror('Debian-Security')} {self.suite}-security main", timeout=HOUR)
+
+    def add_backports(self) -> None:
+        self.write("/etc/apt/sources.list.d/backports.list",
+                   f"deb {mirror('Debian')} {self.suite}-backports main\n")
+        self.run("apt-get update")
 
     def run(self, script: str, user: str = "root") -> str:
         """Run a script in the user's home, and return all that it printed."""

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The packages, as a new user meets them on a clean Debian 12.
+"""The packages, as a new user meets them on a clean Debian 12, and then on Debian 13.
 
 Each test carries on from the one before. DKMS runs in a chroot, since it would take ten times as
 long under emulation; the module is loaded only in the guest.
@@ -14,14 +14,14 @@ import sys
 import manual
 import pytest
 from harness import BUILD, MIB, TOP, run
-from machines import HOUR, SHELL_UNIT, Guest, Tree, clone, remove
+from machines import DEBIAN_12, DEBIAN_13, HOUR, SHELL_UNIT, Guest, Tree, clone, remove
 
 pytestmark = pytest.mark.slow
 
 WORK = BUILD / "debian"
 DEBS = WORK / "clone/build/deb"
 DISK = WORK / "disk.img"
-TREE = Tree(WORK / "tree")
+TREE = Tree(WORK / "tree", DEBIAN_12)
 TEXTFILES = "/var/lib/prometheus/node-exporter"
 MANUAL_NEEDS = ("bpftool bpftrace busybox-static clang-19 crun cryptsetup-bin gcc iproute2 jq "
                 "linux-perf mdadm nvme-cli pkgconf podman")
@@ -91,32 +91,37 @@ def test_a_fresh_clone_builds_the_packages():
     assert "dkms" in depends["farmem"] and "dkms" not in depends["farmem-server"]
 
 
+def set_up(tree):
+    """A machine with Redis and the package files, and as yet no kernel."""
+    tree.create("systemd-sysv", "udev", "dbus", "sudo", "redis-server", "initramfs-tools")
+    tree.write("/etc/systemd/system/shell.service", SHELL_UNIT)
+    tree.write("/etc/initramfs-tools/conf.d/quick", "MODULES=list\n")
+    tree.write("/etc/initramfs-tools/modules", "virtio_pci\nvirtio_blk\ncrc32c_generic\next4\n")
+    tree.write("/etc/apt/apt.conf.d/quick", 'APT::Get::Assume-Yes "1"; APT::Install-Recommends "0";')
+    tree.write("/etc/hosts", "127.0.0.1 localhost far\n192.0.2.2 mem1\n192.0.2.3 mem2\n")
+    tree.write("/etc/machine-id", f"{secrets.token_hex(16)}\n")
+    tree.write("/etc/hostname", "far\n")
+    tree.add_backports()
+    tree.run("""
+        echo enable-debug-command local >>/etc/redis/redis.conf
+        systemctl enable shell
+        systemctl mask timers.target
+        mkdir build""")
+    tree.copy_in(DEBS, "/root/build/deb")
+
+
 def test_a_stock_machine_is_set_up():
-    TREE.create("systemd-sysv", "udev", "dbus", "sudo", "redis-server", "initramfs-tools")
-    TREE.write("/etc/systemd/system/shell.service", SHELL_UNIT)
+    set_up(TREE)
     TREE.write("/etc/systemd/system/fabric.service", FABRIC)
     TREE.write("/etc/systemd/system/keeper.service", KEEPER)
-    TREE.write("/etc/initramfs-tools/conf.d/quick", "MODULES=list\n")
-    TREE.write("/etc/initramfs-tools/modules", "virtio_pci\nvirtio_blk\ncrc32c_generic\next4\n")
-    TREE.write("/etc/apt/apt.conf.d/quick", 'APT::Get::Assume-Yes "1"; APT::Install-Recommends "0";')
-    TREE.write("/etc/hosts", "127.0.0.1 localhost far\n192.0.2.2 mem1\n192.0.2.3 mem2\n")
-    TREE.write("/etc/machine-id", f"{secrets.token_hex(16)}\n")
-    TREE.write("/etc/hostname", "far\n")
     TREE.run(f"""
-        sed -n 's/ bookworm main/ bookworm-backports main/p' /etc/apt/sources.list \
-            >/etc/apt/sources.list.d/older-kernels.list
-        apt-get update
         apt-get install linux-image-{release("oldest")} {MANUAL_NEEDS}
-        echo enable-debug-command local >>/etc/redis/redis.conf
-        systemctl enable shell fabric
-        systemctl mask timers.target""")
+        systemctl enable fabric""")
     TREE.copy_in((BUILD / "tests/bin/promtool").resolve(), "/usr/local/bin/promtool")
     assert TREE.run("ls /lib/modules").split() == [release("oldest")]
 
 
 def test_dkms_builds_for_6_12_and_says_why_it_skips_the_rest():
-    TREE.run("mkdir -p build")
-    TREE.copy_in(DEBS, "/root/build/deb")
     TREE.run(f"apt-get install ./build/deb/farmem-dkms_*.deb linux-headers-{release('oldest')}")
     said = TREE.run("apt-get install linux-headers-amd64")
     assert re.search(r"farmem is not built for 6\.1\.0-\S+: it needs Linux 6\.12", said)
@@ -195,7 +200,7 @@ def test_the_manuals_commands_for_the_checkout_work():
             run("bash", "-ec", re.sub("^(sudo )?make", "make -n", command), cwd=TOP, timeout=HOUR)
 
 
-def test_purging_brings_all_back_and_leaves_nothing(request):
+def test_purging_brings_all_back_and_leaves_nothing():
     with Guest(TREE, DISK, release("newest")) as guest:
         guest.run(f"mkdir -p {TEXTFILES}; systemctl is-enabled farmem-metrics.timer\n"
                   "systemctl start farmem-metrics.timer")
@@ -219,6 +224,27 @@ def test_purging_brings_all_back_and_leaves_nothing(request):
         guest.run("systemctl restart redis; ! systemctl is-active farmemd")
     TREE.run("apt-get purge farmem-dkms")
     assert not TREE.run("find /etc /usr /var/lib/dkms -name '*farmem*'")
+
+
+def test_the_same_packages_offload_redis_on_debian_13_with_linux_7_3(request):
+    tree, kernel = Tree(WORK / "newer", DEBIAN_13), release("7.3")
+    set_up(tree)
+    tree.run(f"""
+        apt-get install jq ./build/deb/farmem-dkms_*.deb
+        apt-get install -t {DEBIAN_13}-backports linux-image-{kernel} linux-headers-{kernel}""")
+    assert f"{kernel}, x86_64: installed" in tree.run("dkms status 2>/dev/null")
+    assert "rdma_cm" in tree.run(f"modinfo -k {kernel} -F depends farmem_rdma")
+    assert "farmem-dkms is already" in tree.run("apt-get install --download-only ./build/deb/*.deb")
+
+    tree.make_disk(DISK)
+    with Guest(tree, DISK, kernel) as guest:
+        guest.run(manual.REDIS)
+        digest = guest.run("redis-cli debug digest")
+        for script in manual.scripts(TOP / "README.md"):
+            guest.run(script)
+        offloads(guest, "redis.service")
+        assert guest.run("redis-cli debug digest") == digest
+        guest.shut_down("poweroff")
     if not request.session.testsfailed:
         remove(WORK)
 
