@@ -18,13 +18,15 @@ is_listed() {
 
 debian_mirror() {
 	# shellcheck disable=SC2016 # apt expands it
-	apt-get indextargets --format '$(REPO_URI)' "Codename: $host_suite" 'Label: Debian' | sed -n 1p
+	apt-get indextargets --format '$(REPO_URI)' "Codename: $host_suite" 'Label: Debian' |
+		sed -n 1p
 }
 
 # aside COMMAND...: run an apt command on the lists that list_aside left in this directory.
 aside() {
 	"$1" -o APT::Sandbox::User="$(id -un)" -o Dir::Cache="$PWD" -o Dir::Etc::SourceParts=- \
-		-o Dir::State::Lists="$PWD/lists" -o Dir::Etc::SourceList="$PWD/sources.list" "${@:2}"
+		-o Dir::State::Lists="$PWD/lists" -o Dir::Etc::SourceList="$PWD/sources.list" \
+		"${@:2}"
 }
 
 # list_aside deb|deb-src SUITE

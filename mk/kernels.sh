@@ -30,7 +30,10 @@ listed_releases() {
 
 # backports_of SERIES
 backports_of() {
-	if [ "$1" = $host_series ]; then echo "$host_suite-backports"; else echo $newer_suite-backports; fi
+	local suite=$newer_suite
+
+	[ "$1" != $host_series ] || suite=$host_suite
+	echo "$suite-backports"
 }
 
 # all_releases SERIES
@@ -46,7 +49,8 @@ ask_archive() {
 	case $1 in
 	newest) listed_releases $host_series | tail -n 1 ;;
 	oldest) all_releases $host_series | sed -n 1p ;;
-	*.*.*) all_releases "$(series_of "$1")" | awk -v v="$1" 'index($0, v "+") == 1 || index($0, v "-") == 1' ;;
+	*.*.*) all_releases "$(series_of "$1")" |
+		awk -v v="$1" 'index($0, v "+") == 1 || index($0, v "-") == 1' ;;
 	*) all_releases "$1" | tail -n 1 ;;
 	esac
 }
@@ -61,8 +65,8 @@ stock_release() {
 			series=$(series_of "$1") || series=$host_series
 			"$here/need-packages" --lists "Linux $series"
 			release=$(ask_archive "$1")
-			[ -n "$release" ] || die "No kernel '$1' in the archive. Of Linux $series it has:" \
-				"$(all_releases "$series" | xargs)"
+			[ -n "$release" ] || die "No kernel '$1' in the archive." \
+				"Of Linux $series it has: $(all_releases "$series" | xargs)"
 		fi
 		[ -z "$release" ] || { echo "$release" >"$memo.$$" && mv "$memo.$$" "$memo"; }
 	fi
@@ -89,12 +93,12 @@ release() {
 		stock_release newest
 	elif [ "$1" = debug ]; then
 		built_release $host_series-debug
-	elif is_among "$1" "${built_series[@]}" || { [ "$1" = "$series-debug" ] && is_among "$series" "$all_series"; }; then
+	elif is_among "$1" "${built_series[@]}" "${all_series[@]/%/-debug}"; then
 		built_release "$1"
 	elif [ "$1" = oldest ] || is_among "$series" $host_series "${stock_series[@]}"; then
 		if [[ $1 = *-amd64 ]]; then echo "$1"; else stock_release "$1"; fi
 	else
-		die "Unknown kernel '$1'. Choose newest, oldest, debug, a series ($all_series)," \
+		die "Unknown kernel '$1'. Choose newest, oldest, debug, a series (${all_series[*]})," \
 			"SERIES-debug, or a release of $host_series or ${stock_series[*]}."
 	fi
 }
@@ -104,9 +108,9 @@ make_toolchain() {
 	echo "Downloading $newer_suite's compiler into $cache"
 	touch status
 	aside apt-get -qq -o Dir::State::status="$PWD/status" -o Debug::NoLocking=true install \
-		--download-only --no-install-recommends gcc make pahole sparse bash dash coreutils sed \
-		grep gawk findutils diffutils gzip kmod bc bison flex perl python3 libc6-dev libdw-dev \
-		libelf-dev libssl-dev
+		--download-only --no-install-recommends gcc make pahole sparse bash dash \
+		coreutils sed grep gawk findutils diffutils gzip kmod bc bison flex perl python3 \
+		libc6-dev libdw-dev libelf-dev libssl-dev
 	unpack_debs archives
 	ln -s gawk out/usr/bin/awk
 }
@@ -122,12 +126,12 @@ link_toolchain() {
 
 download_stock_kernel() {
 	local release=$1 version=${1%-amd64} series
-	local packages=("linux-headers-$release" "linux-headers-$version-common" "linux-kbuild-$version")
+	local packages=(linux-headers-{"$release","$version-common"} "linux-kbuild-$version")
 
 	series=$(series_of "$release")
 	if [ "$series" != $host_series ]; then
-		download_from $newer_suite-backports linux-{base,binary-unsigned,modules}-"$release" \
-			"${packages[@]}"
+		download_from $newer_suite-backports \
+			linux-{base,binary-unsigned,modules}-"$release" "${packages[@]}"
 		return
 	fi
 	# The release may be remembered from lists that have been emptied since.
@@ -155,8 +159,9 @@ make_stock_kernel() {
 	link_toolchain "$(series_of "$release")" out
 
 	# An emulated guest is slow to decompress, and it has none of this hardware.
-	rm -rf "out/$modules"/kernel/{sound,drivers/{gpu,media,staging,iio,comedi,hwmon,usb,input,hid}} \
-		"out/$modules"/kernel/drivers/{net/{wireless,ethernet,usb,can},infiniband/hw,platform}
+	rm -rf "out/$modules"/kernel/{sound,drivers/{gpu,media,staging,iio,comedi,hwmon,usb}} \
+		"out/$modules"/kernel/drivers/{input,hid,infiniband/hw,platform} \
+		"out/$modules"/kernel/drivers/net/{wireless,ethernet,usb,can}
 	find "out/$modules" -name '*.ko.xz' -print0 | xargs -0 -r -n 200 -P "$(nproc)" unxz
 }
 
@@ -223,6 +228,7 @@ make_siw() {
 	fi
 	unpack_source "$(series_of "$1")" "*/$folder/*"
 	echo "Building siw, for Linux $1"
-	"$here/kbuild" "$kernel/build" -s -j"$(nproc)" M="$PWD/linux/$folder" CONFIG_RDMA_SIW=m modules
+	"$here/kbuild" "$kernel/build" -s -j"$(nproc)" M="$PWD/linux/$folder" \
+		CONFIG_RDMA_SIW=m modules
 	mv linux/$folder/siw.ko out
 }

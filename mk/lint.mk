@@ -35,7 +35,8 @@ lint-module: CHECKED := W=1 C=2 CF=-Wno-context
 lint-module: | $(VMLINUX)
 	$(call link_module_sources,$(KERNEL_DIR)/lint)
 	+$(Q)output=$$($(call kbuild,$(KERNEL_DIR)/lint/kernel) $(CHECKED) farmem.o 2>&1 && \
-		$(call kbuild,$(KERNEL_DIR)/lint/kernel/backends/rdma) $(CHECKED) farmem_rdma.o 2>&1) && \
+		$(call kbuild,$(KERNEL_DIR)/lint/kernel/backends/rdma) $(CHECKED) \
+			farmem_rdma.o 2>&1) && \
 		[ -z "$$output" ] || { echo "$$output" | sed 's|$(abspath $(KERNEL_DIR))/lint/||g'; false; }
 
 lint-layers:
