@@ -118,10 +118,14 @@ def test_a_controller_has_maps_and_a_cpu_time_of_its_own(brd, cgroup, memory):
     assert not list(Path(status["pin_path"]).glob("controller*"))
 
 
-def test_the_manual_lists_the_helpers_that_the_verifier_accepts(brd):
+def test_the_verifier_accepts_the_helpers_that_the_manual_lists(brd):
+    """It accepts more with each series of Linux, and even with a stable update."""
     manual = (TOP / "docs/writing-policies.md").read_text()
     table = "".join(re.findall(r"^\|.*", manual.split("\n## Helpers\n")[1].split("\n#")[0], re.M))
-    assert set(re.findall(r"`(bpf_\w+)`", table)) == set(run("policy-helpers").stdout.split())
+    listed = set(re.findall(r"`(bpf_\w+)`", table))
+    accepted = set(run("policy-helpers").stdout.split())
+    assert "bpf_loop" in listed and listed <= accepted
+    assert not accepted & {"bpf_probe_write_user", "bpf_override_return", "bpf_skb_store_bytes"}
 
 
 def test_an_agents_orders_are_served_at_once_and_exactly(brd, cgroup, make_cgroup):
