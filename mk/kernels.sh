@@ -9,7 +9,7 @@ host_series=6.12 # which the host's own suite has
 newer_suite=trixie # whose backports have the other series, and whose compiler builds them
 stock_series=(7.3) # with headers in those backports
 built_series=(6.18 7.0) # with only a source package left there
-all_series=$(sed -n 's/^all-series := //p' "$here/../kernel/mm/Kbuild.series")
+read -ra all_series < <(sed -n 's/^all-series := //p' "$here/../kernel/mm/Kbuild.series")
 
 # is_among WORD WORD...
 is_among() {

@@ -8,7 +8,7 @@ PACKAGES += python3-pytest libcmocka-dev zstd
 suite = tests/run-suite $(if $(JOBS),--jobs $(JOBS))
 quick = $(if $(TESTS),,$(UNIT_TESTS:%=--unit %)) $(TESTS)
 
-KERNELS = $(if $(filter file,$(origin KERNEL)),$(shell mk/cache series) 7.3-debug,$(KERNEL))
+KERNELS = $(if $(filter file,$(origin KERNEL)),$(all-series) 7.3-debug,$(KERNEL))
 # What rests on Linux's memory management, its BPF and its RDMA.
 KERNEL_TESTS := tests/pool/test_failures.py $(patsubst %,tests/system/test_%.py,model offload \
 	semantics shared huge policy_agents policy_interface policy_library policy_pages prefetch \
