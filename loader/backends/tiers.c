@@ -14,7 +14,10 @@
 #include "loader/base/text.h"
 #include "loader/system/control.h"
 
-/* The swap cache keeps a note of each far page's eviction, 64 to a node of 584 bytes. */
+/*
+ * The swap cache keeps a note of each far page's eviction, 64 to a node of 584 bytes in Linux 6.12.
+ * The tables of later series are within a byte a page of that.
+ */
 #define NOTE_BYTES_PER_64_PAGES 584
 
 int tiers_check_order(const char *list, bool (*is_node)(const char *name, const void *context),

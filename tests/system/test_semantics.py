@@ -340,6 +340,23 @@ def test_with_other_swap_each_keeps_to_its_own(make_cgroup, brd, priority):
             assert swap_used() >= SIZE - LOCAL
 
 
+def test_a_device_that_is_swapped_on_again_still_serves_only_its_tenants(make_cgroup, brd):
+    """Linux then has the device on its own lists again, and from 7.3 on would merge its reads."""
+    tenant, stranger, device = make_cgroup(), make_cgroup(), backend_status(brd)["device"]
+    attach(tenant, brd)
+    run("swapoff", device)
+    run("swapon", "--priority=32767", device)
+    with other_swap(24 * MIB) as other, filled(tenant) as ours, filled(stranger, seed=2) as theirs:
+        settle(tenant)
+        theirs.advise("pageout")
+        assert stranger.read_int("memory.swap.current") >= SIZE / 2
+        assert swap_used(other) >= stranger.read_int("memory.swap.current")
+        assert_mostly_far(ours)
+        run("swapoff", device)
+        ours.verify()
+        theirs.verify()
+
+
 def test_pages_already_in_other_swap_stay_readable(cgroup, brd):
     with other_swap() as device, filled(cgroup, kind="mixed") as memory:
         memory.advise("pageout")

@@ -32,10 +32,6 @@ void swap_entries_free(struct swap_info_struct *si, struct swap_cluster_info *ci
 
 FARMEM_DECLARE(SWAP)
 
-/* Under swap_avail_lock. */
-static inline void farmem_avail_list_del(struct swap_info_struct *si)
-{
-	kcall(plist_del)(&si->avail_list, kdata(swap_avail_head));
-}
+#include "mm/linux-7.0/avail.h"
 
 #endif

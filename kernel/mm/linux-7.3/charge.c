@@ -8,6 +8,7 @@ void farmem_slots_bind(struct farmem_swapdev *dev, struct folio **folios, const 
 {
 	struct swap_cluster_info *cluster = NULL;
 
+	farmem_swapdev_forbid_merges(farmem_si(dev));
 	for (unsigned int i = 0; i < nr; i++) {
 		farmem_cluster_relock(farmem_si(dev), swp_offset(slots[i]), &cluster);
 		farmem_swapcache_insert(farmem_si(dev), cluster, folios[i], slots[i]);

@@ -55,13 +55,8 @@ int swap_writeout(struct swap_io_ctx *ctx, struct folio *folio);
 
 FARMEM_DECLARE(SWAP)
 
-extern const struct swap_ops farmem_swap_ops;
+#include "mm/linux-7.0/avail.h"
 
-/* Under swap_avail_lock. Linux's own I/O on the device is the module's business from now on, too. */
-static inline void farmem_avail_list_del(struct swap_info_struct *si)
-{
-	kcall(plist_del)(&si->avail_list, kdata(swap_avail_head));
-	WRITE_ONCE(si->ops, &farmem_swap_ops);
-}
+void farmem_swapdev_forbid_merges(struct swap_info_struct *si);
 
 #endif
