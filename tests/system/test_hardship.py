@@ -3,6 +3,8 @@
 """Workloads, operators and devices at their worst: never a freeze, never a wrong byte."""
 
 import contextlib
+import ctypes
+import errno
 import os
 import signal
 import subprocess
@@ -17,8 +19,8 @@ from harness.backends import zram_disk
 from workloads import CheckMem, Died, Sigbus
 from workloads.faulty_disk import Swapoff
 from workloads.offload import (LOCAL, SIZE, SLACK, assert_mostly_far, attach, await_empty_backends,
-                               backend_status, exercise, filled, kernel_log, offloaded, other_swap,
-                               proc_bytes, setting, settle, swap_used)
+                               backend_status, evict_all, exercise, filled, kernel_log, offloaded,
+                               other_swap, proc_bytes, setting, settle, swap_used)
 
 FEW_LINES = 25
 # Linux lets ten of a repeated message through in five seconds, and then counts the rest.
@@ -337,6 +339,37 @@ def test_swapoff_under_load(make_cgroup, brd):
         memory.stop()
         settle(cgroup)
         memory.verify()
+
+
+def interrupt_swapoff(device):
+    """swapoff looks for a signal before each process, so it cannot finish two."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    handler = signal.signal(signal.SIGALRM, lambda *_: None)
+    signal.setitimer(signal.ITIMER_REAL, 0.001, 0.001)
+    try:
+        assert libc.swapoff(bytes(device)) and ctypes.get_errno() == errno.EINTR
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, handler)
+
+
+def test_a_stranger_gets_no_slot_after_a_failed_swapoff(make_cgroup, brd):
+    """Linux lists the device again. Since 6.18 a CPU that has used it would also go on doing so."""
+    cgroup = make_cgroup()
+    with (filled(cgroup) as first, filled(cgroup) as second, other_swap() as other,
+          filled(make_cgroup(), 4 * MIB) as stranger):
+        attach(cgroup, brd, local=None)
+        evict_all(cgroup, first, second)
+        [device] = Path("/dev").glob("farmem[0-9]*")
+        interrupt_swapoff(device)
+        written = backend_status(brd)["written_pages"]
+
+        wait_for(lambda: stranger.advise("pageout") or swap_used(other) >= stranger.size,
+                 "the stranger's pages to reach other swap", timeout=10)
+        assert backend_status(brd)["written_pages"] == written
+        evict_all(cgroup, first, second)
+        for memory in (first, second, stranger):
+            memory.verify()
 
 
 def test_a_failed_write_leaves_the_page_local(cgroup, faulty):
