@@ -248,22 +248,51 @@ static int parse_decimal(const struct param *param, const char *text, long long 
 	return 0;
 }
 
+/* The bytes in one of what the parameter counts, by the end of its name; or 0 if that is not memory. */
+static uint64_t unit_of(const struct param *param)
+{
+	static const struct {
+		const char *word;
+		uint64_t bytes;
+	} units[] = {
+		{ "bytes", 1 },	    { "kib", 1 << 10 }, { "pages", PAGE_BYTES },
+		{ "mib", 1 << 20 }, { "gib", 1 << 30 },
+	};
+	const char *underscore = strrchr(param->key, '_');
+
+	for (size_t i = 0; i < ARRAY_SIZE(units); i++)
+		if (!strcasecmp(underscore ? underscore + 1 : param->key, units[i].word))
+			return units[i].bytes;
+	return 0;
+}
+
+static int parse_whole(const struct param *param, const char *text, long long *value)
+{
+	const char *end = parse_integer(text, value);
+	bool is_valid = end && !*end && !errno;
+	uint64_t unit = unit_of(param), bytes;
+
+	if (!is_valid && unit && !size_parse_bytes(text, &bytes) && bytes % unit == 0) {
+		*value = (long long)(bytes / unit);
+		is_valid = true;
+	}
+	if (!is_valid || !in_range(param, *value))
+		return fail_usage("bad %s '%s'; give a whole number from %lld to %lld%s",
+				  param->key, text, param->min, param->max,
+				  unit ? ", or a size that comes to one" : "");
+	return 0;
+}
+
 static int parse_value(const struct params *params, const struct param *param, const char *text,
 		       long long *value)
 {
-	const char *end;
-
 	if (param->type == PARAM_ENUM)
 		return parse_choice(params, param, text, value);
 	if (param->type == PARAM_BOOL)
 		return parse_bool(param, text, value);
 	if (param->type == PARAM_DECIMAL)
 		return parse_decimal(param, text, value);
-	end = parse_integer(text, value);
-	if (!end || *end || errno || !in_range(param, *value))
-		return fail_usage("bad %s '%s'; give a whole number from %lld to %lld", param->key,
-				  text, param->min, param->max);
-	return 0;
+	return parse_whole(param, text, value);
 }
 
 const struct param *params_find(const struct params *params, const char *setting)

@@ -213,6 +213,31 @@ static void parameters_change_together_or_not_at_all(void **state __unused)
 	policy_close(&policy);
 }
 
+static void a_parameter_that_counts_memory_takes_a_size(void **state __unused)
+{
+	static const struct {
+		const char *policy, *setting, *key;
+		long long value;
+	} cases[] = {
+		{ "build/policies/hotbox.bpf.o", "promote_mib=1.5Gi", "promote_mib", 1536 },
+		{ "build/policies/phase.bpf.o", "max_pages=512Mi", "max_pages", 131072 },
+		{ "build/policies/chase.bpf.o", "node_bytes=1Ki", "node_bytes", 1024 },
+	};
+
+	for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {
+		struct settings settings = { .items = { cases[i].setting }, .nr = 1 };
+		json_auto_t *values = NULL;
+		struct policy policy;
+
+		assert_int_equal(policy_open(cases[i].policy, &policy), 0);
+		assert_int_equal(params_apply(&policy.params, &settings, "policy"), 0);
+		values = params_values(&policy.params);
+		assert_int_equal(json_integer_value(json_object_get(values, cases[i].key)),
+				 cases[i].value);
+		policy_close(&policy);
+	}
+}
+
 static void a_module_of_another_version_is_named(void **state __unused)
 {
 	struct farmem_version version = { FARMEM_CONTROL_VERSION, 1, "9.9.9" };
@@ -290,6 +315,7 @@ int main(void)
 		cmocka_unit_test(a_plan_grows_with_its_stalls_and_takes_no_busy_page),
 		cmocka_unit_test(key_files_are_checked),
 		cmocka_unit_test(parameters_change_together_or_not_at_all),
+		cmocka_unit_test(a_parameter_that_counts_memory_takes_a_size),
 		cmocka_unit_test(a_module_of_another_version_is_named),
 		cmocka_unit_test(the_working_set_holds_a_slow_loop),
 	};
