@@ -231,8 +231,8 @@ const struct command commands[] = {
 		.max_words = 1,
 		.run = config_command,
 		.summary = "check the configuration file, and print it as understood",
-		.details = "Checks FILE, or else " CONFIG_PATH ", and prints it as it is\n"
-			   "understood. It changes nothing.",
+		.details = "Checks FILE, or else " CONFIG_PATH ", and the drop-ins in FILE.d,\n"
+			   "and prints them as they are understood. It changes nothing.",
 		.examples = { "config", "config draft.conf --json" },
 	},
 	{
@@ -261,16 +261,17 @@ const struct command commands[] = {
 	},
 	{
 		.name = "follow",
-		.operands = "UNIT",
-		.min_words = 1,
+		.operands = "[UNIT]",
 		.max_words = 1,
 		.access = ACCESS_SET_UP,
 		.run = follow_command,
-		.summary = "wait for a unit to start, and attach it as configured",
+		.summary = "attach cgroups as they appear, as configured",
 		.details =
 			"Waits until UNIT has a cgroup, attaches that as the applied configuration\n"
-			"says, and exits. farmem-attach@.service runs this whenever UNIT starts.",
-		.examples = { "follow redis.service" },
+			"says, and exits. farmem-attach@.service runs this whenever UNIT starts.\n"
+			"Without UNIT it stays, and attaches each new cgroup that a pattern matches.\n"
+			"apply starts that in the background, as farmem-follow.service under systemd.",
+		.examples = { "follow redis.service", "follow" },
 	},
 	{
 		.name = "backend add",

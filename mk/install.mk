@@ -58,10 +58,12 @@ install-tools: $(BIN)/farmemctl $(POLICIES) $(CONTROLLERS) $(AGENT)
 	$(Q)install -D -m 644 -t '$(prefix)/share/doc/farmem/examples' policies/agents/park.c
 	$(call install_filled,man/farmem.conf.5,$(prefix)/share/man/man5)
 	$(Q)install -D -m 644 -t '$(prefix)/share/doc/farmem' $(wildcard docs/*.md docs/*.svg)
-	$(call install_filled,packaging/farmem.service.in packaging/farmem-attach@.service.in,$(DESTDIR)$(SYSTEMD_DIR)/system)
+	$(call install_filled,packaging/farmem.service.in packaging/farmem-attach@.service.in \
+		packaging/farmem-follow.service.in,$(DESTDIR)$(SYSTEMD_DIR)/system)
 	$(Q)install -d '$(DESTDIR)$(SYSTEMD_DIR)/system-generators'
 	$(Q)ln -sf '$(PREFIX)/bin/farmemctl' '$(DESTDIR)$(SYSTEMD_DIR)/system-generators/farmem-generator'
 	$(call install_setting,packaging/farmem.conf,/etc/farmem/farmem.conf)
+	$(Q)[ -e '$(DESTDIR)/etc/farmem/farmem.conf.d' ] || install -d '$(DESTDIR)/etc/farmem/farmem.conf.d'
 
 install-monitoring:
 	$(call install_filled,$(wildcard packaging/monitoring/*.service.in packaging/monitoring/*.timer),$(DESTDIR)$(SYSTEMD_DIR)/system)

@@ -9,6 +9,8 @@
 
 #include "loader/attach/apply.h"
 #include "loader/attach/attach.h"
+#include "loader/attach/follow.h"
+#include "loader/attach/marks.h"
 #include "loader/backends/backend.h"
 #include "loader/base/report.h"
 #include "loader/base/text.h"
@@ -16,6 +18,7 @@
 #include "loader/config/config.h"
 #include "loader/config/generator.h"
 #include "loader/config/pods.h"
+#include "loader/config/rules.h"
 #include "loader/policy/policy.h"
 #include "loader/system/control.h"
 #include "loader/system/unit.h"
@@ -93,24 +96,6 @@ int apply_cgroup(const json_t *section, const char *spec)
 	return err;
 }
 
-static json_t *cgroups_of(const json_t *section)
-{
-	const char *name = get_text(section, "name");
-
-	/* farmem-nri attaches and detaches the cgroups of [pods]. */
-	if (!section_is_attach(section))
-		return json_array();
-	return *name == '/' ? json_pack("[s]", name) : unit_cgroups(name);
-}
-
-/* The name that a section would have for @path, which is one of cgroups_of(). */
-static char *name_of(const json_t *section, const json_t *path)
-{
-	const char *text = json_string_value(path);
-
-	return unit_or_path(*get_text(section, "name") == '/' ? text : strrchr(text, '/'));
-}
-
 /* Or the default backend would be made in place of one that is declared under its name. */
 static int check_backends(const json_t *config, const json_t *section)
 {
@@ -127,25 +112,39 @@ static int check_backends(const json_t *config, const json_t *section)
 	return 0;
 }
 
-static void apply_attachment(const json_t *config, const json_t *section, json_t *steps)
+static void report_absence(const struct rules *rules, const json_t *section, json_t *steps)
 {
 	const char *name = get_text(section, "name");
-	json_auto_t *paths = cgroups_of(section);
-	json_t *path;
+	bool may_come = *name == '/' || rules_is_pattern(rules, section) || unit_may_exist(name);
+
+	add_step(steps, name, 0, may_come ? "waiting" : "unknown");
+	if (!may_come)
+		note("no unit %s is installed; check the name, or install it", name);
+}
+
+static void apply_attachment(const struct rules *rules, const json_t *section, json_t *steps)
+{
+	json_auto_t *paths = rules_cgroups(rules, section);
+	json_t *item;
 	size_t i;
 
-	if (!json_array_size(paths))
-		add_step(steps, name, paths ? 0 : -1, unit_may_exist(name) ? "waiting" : "unknown");
-	if (paths && !json_array_size(paths) && !unit_may_exist(name))
-		note("no unit %s is installed; check the name, or install it", name);
-	json_array_foreach(paths, i, path) {
-		char *member __free = name_of(section, path);
+	if (!paths)
+		add_step(steps, get_text(section, "name"), -1, NULL);
+	else if (!json_array_size(paths))
+		report_absence(rules, section, steps);
+	json_array_foreach(paths, i, item) {
+		const char *path = json_string_value(item);
+		char *member __free = unit_or_path(path);
+		int err;
 
-		if (unit_governing_section(config, member) == section)
-			add_step(steps, member,
-				 check_backends(config, section) ?:
-					 apply_cgroup(section, json_string_value(path)),
-				 "attached");
+		if (rules_find(rules, path) != section)
+			continue;
+		err = check_backends(rules->config, section) ?: apply_cgroup(section, path);
+		/* Among a pattern's many cgroups, some come and go all the time. */
+		if (err && rules_is_pattern(rules, section) && !cgroup_id_at(path))
+			add_step(steps, member, 0, "ended");
+		else
+			add_step(steps, member, err, "attached");
 	}
 }
 
@@ -161,24 +160,30 @@ static int explain_force(int err, const char *command, const char *operand)
 
 static int undo_cgroup(const struct farmem_status *status, const char *name, json_t *steps)
 {
-	int err = explain_force(detach_cgroup(status, false, NULL), "detach", status->path);
+	int err;
 
+	/* Its pattern stays in force if another of its cgroups cannot be detached. */
+	mark_detached(status->cgroup_id);
+	err = explain_force(detach_cgroup(status, false, NULL), "detach", status->path);
 	return add_step(steps, name, err, "detached");
 }
 
-static int undo_attachment(const json_t *section, const json_t *kept, json_t *steps)
+/* Detaches the cgroups that @section governed among the @earlier rules, unless they are @kept. */
+static int undo_attachment(const struct rules *earlier, const json_t *section,
+			   const struct rules *kept, json_t *steps)
 {
-	json_auto_t *paths = cgroups_of(section);
+	json_auto_t *paths = rules_cgroups(earlier, section);
 	struct farmem_status status;
-	json_t *path;
+	json_t *item;
 	size_t i;
 	int err = 0;
 
-	json_array_foreach(paths, i, path) {
-		char *member __free = name_of(section, path);
+	json_array_foreach(paths, i, item) {
+		const char *path = json_string_value(item);
+		char *member __free = unit_or_path(path);
 
-		if (!unit_governing_section(kept, member) &&
-		    !cgroup_status(json_string_value(path), 0, &status))
+		if (rules_find(earlier, path) == section && !rules_find(kept, path) &&
+		    !cgroup_status(path, 0, &status))
 			err |= undo_cgroup(&status, member, steps);
 	}
 	return paths ? err : add_step(steps, get_text(section, "name"), -1, NULL);
@@ -202,33 +207,46 @@ static bool is_among(const json_t *section, const json_t *config)
 	return config_find(config, get_text(section, "section"), name);
 }
 
-/* Undoes the backends or the attachments of @applied that are not @kept, and drops them. */
-static void undo(json_t *applied, const json_t *kept, bool backends, json_t *steps)
+/* These two undo what was in force and is not @kept, and drop its sections from @applied. */
+static void undo_attachments(json_t *applied, json_t *earlier, json_t *kept, json_t *steps)
 {
-	if (backends)
-		backend_sweep();
+	struct rules earlier_rules __rules = rules_make(earlier);
+	struct rules kept_rules __rules = rules_make(kept);
+
+	for (size_t i = json_array_size(earlier); i--;) {
+		const json_t *section = json_array_get(earlier, i);
+
+		if (section_is_backend(section))
+			continue;
+		/* farmem-nri attaches and detaches the cgroups of [pods]. */
+		if (section_is_pods(section) ||
+		    !undo_attachment(&earlier_rules, section, &kept_rules, steps))
+			config_remove(applied, section);
+	}
+}
+
+static void undo_backends(json_t *applied, const json_t *kept, json_t *steps)
+{
+	backend_sweep();
 	for (size_t i = json_array_size(applied); i--;) {
 		const json_t *section = json_array_get(applied, i);
 
-		if (section_is_backend(section) != backends || is_among(section, kept))
-			continue;
-		if (!(backends ? undo_backend(get_text(section, "name"), steps) :
-				 undo_attachment(section, kept, steps)))
+		if (section_is_backend(section) && !is_among(section, kept) &&
+		    !undo_backend(get_text(section, "name"), steps))
 			json_array_remove(applied, i);
 	}
 }
 
-/* @config, and what is still in force from earlier ones. */
-static json_t *with_leftovers(json_t *config)
+/* What is still in force from @earlier, and then @config, which so wins between equals. */
+static json_t *with_leftovers(const json_t *earlier, json_t *config)
 {
-	json_auto_t *earlier = config_read(APPLIED_PATH, true);
-	json_t *all = earlier ? json_copy(config) : NULL;
-	json_t *section;
+	json_t *all = json_array(), *section;
 	size_t i;
 
 	json_array_foreach(earlier, i, section)
 		if (!is_among(section, config) && !section_is_pods(section))
 			json_array_append(all, section);
+	json_array_extend(all, config);
 	return all;
 }
 
@@ -240,7 +258,9 @@ static int record(const json_t *applied)
 int apply_command(const struct args *args)
 {
 	json_auto_t *config = config_read_checked(args->words[0] ?: CONFIG_PATH, !args->words[0]);
-	json_auto_t *applied = config ? with_leftovers(config) : NULL;
+	json_auto_t *earlier = config ? config_read(APPLIED_PATH, true) : NULL;
+	json_auto_t *applied = earlier ? with_leftovers(earlier, config) : NULL;
+	struct rules rules __rules = rules_make(config);
 	json_auto_t *steps = json_array();
 	size_t recorded = json_array_size(applied);
 	json_t *section;
@@ -248,27 +268,32 @@ int apply_command(const struct args *args)
 
 	if (!applied || record(applied))
 		return -1;
+	marks_clear(MARK_DETACHED);
 	json_array_foreach(config, i, section)
 		if (section_is_backend(section))
 			add_step(steps, get_text(section, "name"), apply_backend(section), "ready");
 	json_array_foreach(config, i, section)
-		if (section_is_attach(section))
-			apply_attachment(config, section, steps);
-	undo(applied, config, false, steps);
-	undo(applied, config, true, steps);
+		if (section_is_attach(section) && section_offloads(section))
+			apply_attachment(&rules, section, steps);
+	undo_attachments(applied, earlier, config, steps);
+	undo_backends(applied, config, steps);
 	if (json_array_size(applied) != recorded && record(applied))
 		add_step(steps, APPLIED_PATH, -1, NULL);
+	if (rules_watch_any(&rules) && follower_start())
+		add_step(steps, "the follower", -1, NULL);
 	return report_steps(steps);
 }
 
 /* At shutdown, pages that stayed on a declared backend would outlive its network. */
-static void detach_others(const json_t *applied, bool all, json_t *steps)
+static void detach_others(json_t *applied, bool all, json_t *steps)
 {
+	struct rules rules __rules = rules_make(applied);
+
 	for_each_attachment(status) {
 		json_auto_t *declared = config_backends(applied, status.backend);
 		char *name __free = unit_or_path(status.path);
 
-		if ((all || json_array_size(declared)) && !unit_governing_section(applied, name))
+		if ((all || json_array_size(declared)) && !rules_find(&rules, status.path))
 			undo_cgroup(&status, name, steps);
 	}
 }
@@ -281,22 +306,32 @@ static void remove_others(const json_t *applied, bool all, json_t *steps)
 			undo_backend(info.name, steps);
 }
 
+static int forget_applied(void)
+{
+	if (unlink(APPLIED_PATH) && errno != ENOENT)
+		return fail("cannot remove it: %m");
+	marks_clear(MARK_DETACHED);
+	marks_clear(MARK_BEGUN);
+	return 0;
+}
+
 int revert_command(const struct args *args)
 {
 	bool all = args->given & OPTION(ALL);
-	json_auto_t *applied = config_read(APPLIED_PATH, true);
+	json_auto_t *earlier = config_read(APPLIED_PATH, true);
+	json_auto_t *applied = json_copy(earlier);
 	json_auto_t *steps = json_array();
 
 	if (!applied)
 		return -1;
-	undo(applied, NULL, false, steps);
+	undo_attachments(applied, earlier, NULL, steps);
 	detach_others(applied, all, steps);
-	undo(applied, NULL, true, steps);
+	undo_backends(applied, NULL, steps);
 	remove_others(applied, all, steps);
 
 	if (json_array_size(applied) && config_write(APPLIED_PATH, applied))
 		add_step(steps, APPLIED_PATH, -1, NULL);
-	if (!json_array_size(applied) && unlink(APPLIED_PATH) && errno != ENOENT)
-		add_step(steps, APPLIED_PATH, fail("cannot remove it: %m"), NULL);
+	if (!json_array_size(applied) && forget_applied())
+		add_step(steps, APPLIED_PATH, -1, NULL);
 	return report_steps(steps);
 }

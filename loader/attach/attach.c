@@ -10,6 +10,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "loader/attach/marks.h"
 #include "loader/backends/backend.h"
 #include "loader/backends/servers.h"
 #include "loader/base/report.h"
@@ -388,6 +389,8 @@ int attach_command(const struct args *args)
 	if (save)
 		section = save_prepare(&cgroup, args);
 	err = save && !section ? -1 : attach_cgroup(&cgroup, args->words[1], args);
+	if (!err)
+		mark_remove(cgroup.id, MARK_BEGUN);
 	cgroup_close(&cgroup);
 	if (err || cgroup_status(cgroup.path, 0, &status) ||
 	    (save && save_commit(section, &status)))
@@ -512,6 +515,7 @@ int detach_command(const struct args *args)
 		return -1;
 	if (!attached)
 		return saved ? forget_only(args->words[0]) : -1;
+	mark_detached(status.cgroup_id);
 	if (detach_cgroup(&status, args->given & OPTION(FORCE), &left) ||
 	    (saved && save_forget(status.path)))
 		return -1;

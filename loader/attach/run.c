@@ -20,7 +20,6 @@
 #include "loader/system/pins.h"
 #include "loader/system/privilege.h"
 
-#define CGROUP_PREFIX "farmem-run-"
 #define TEARDOWN_MS 10000
 
 /* As the shell has them. */
@@ -47,7 +46,7 @@ static int remove_cgroup(const char *path)
 /* Removes what runs that were killed left behind. A living one has a lock on its cgroup. */
 static void sweep_cgroups(const char *root)
 {
-	char *pattern __free = format_text("%s/" CGROUP_PREFIX "[0-9]*", root);
+	char *pattern __free = format_text("%s/" RUN_CGROUP "[0-9]*", root);
 	glob_t found;
 
 	if (glob(pattern, 0, NULL, &found))
@@ -67,7 +66,7 @@ static int make_cgroup(struct cgroup *cgroup)
 	sweep_cgroups(cgroup_root());
 	/* The number is only a name: what an earlier process of our id ran may be running yet. */
 	for (int number = getpid();; number++) {
-		char *path __free = format_text("%s/" CGROUP_PREFIX "%d", cgroup_root(), number);
+		char *path __free = format_text("%s/" RUN_CGROUP "%d", cgroup_root(), number);
 
 		if (!mkdir(path, 0755))
 			return cgroup_open(path, cgroup) ?: flock(cgroup->fd, LOCK_SH);

@@ -11,8 +11,16 @@
 #include "loader/cli/commands.h"
 #include "loader/config/config.h"
 #include "loader/config/pods.h"
+#include "loader/config/rules.h"
 #include "loader/policy/policy.h"
 #include "loader/system/unit.h"
+
+/* section_check() passes copies of a section. */
+static bool is_same(const json_t *section, const json_t *other)
+{
+	return get_number(section, "line") == get_number(other, "line") &&
+	       !strcmp(get_text(section, "file"), get_text(other, "file"));
+}
 
 static const struct backend_kind *kind_of(const json_t *section)
 {
@@ -74,11 +82,11 @@ static int check_settings(const json_t *config, const json_t *section)
 static int check_attachment(const json_t *config, const json_t *section)
 {
 	const json_t *first = unit_section(config, get_text(section, "name"));
+	char *place __free = section_place(first);
 
-	if (get_number(first, "line") != get_number(section, "line"))
-		return fail("%s is another name of %s, on line %llu; keep one section for it",
-			    get_text(section, "name"), get_text(first, "name"),
-			    get_number(first, "line"));
+	if (!is_same(first, section))
+		return fail("%s is another name of %s, at %s; keep one section for it",
+			    get_text(section, "name"), get_text(first, "name"), place);
 	return check_settings(config, section);
 }
 
@@ -106,7 +114,7 @@ static int check_place(const json_t *config, const json_t *section)
 	json_t *other;
 
 	json_array_foreach(config, i, other) {
-		if (get_number(other, "line") == get_number(section, "line"))
+		if (is_same(other, section))
 			break;
 		if (exclusive && !strcmp(get_text(other, "spec"), spec))
 			return fail("%s is the backend '%s' already; use that one", spec,
@@ -162,16 +170,34 @@ json_t *config_read_checked(const char *path, bool optional)
 		unsigned long long line = section_check(config, section, check_section);
 
 		if (line)
-			return config_fail(path, line);
+			return config_fail(get_text(section, "file"), line);
 	}
 	return json_incref(config);
 }
 
+/* With drop-ins, each section says where it is from. */
 static void print_config(const json_t *result)
 {
-	char *text __free = config_text(json_object_get(result, "sections"));
+	const json_t *config = json_object_get(result, "sections"), *section;
+	char *head __free = config_text(NULL);
+	bool has_drop_ins = false;
+	size_t i;
 
-	fputs(text, stdout);
+	json_array_foreach(config, i, section)
+		has_drop_ins |= strcmp(get_text(section, "file"), get_text(result, "file")) != 0;
+	fputs(head, stdout);
+	json_array_foreach(config, i, section) {
+		char *text __free = section_text(section);
+		char *origin __free = section_place(section);
+
+		if (json_object_get(section, "replaces"))
+			text_append(&origin, ", in place of %s", get_text(section, "replaces"));
+		if (has_drop_ins) {
+			fputs("\n# ", stdout);
+			text_print(stdout, origin, TEXT_TERMINAL);
+		}
+		printf("\n%s", text);
+	}
 }
 
 int config_command(const struct args *args)
@@ -187,10 +213,11 @@ int config_command(const struct args *args)
 		const char *key = get_text(section, "key");
 
 		if (*key && is_out_of_reach(key))
-			note("%s:%llu: cannot check the key file %s: %m; apply will need it", path,
-			     section_line(section, "key", 0), key);
+			note("%s:%llu: cannot check the key file %s: %m; apply will need it",
+			     get_text(section, "file"), section_line(section, "key", 0), key);
 		json_object_del(section, "lines");
 	}
-	return report(json_pack("{si,so}", "format", CONFIG_FORMAT, "sections", config),
+	return report(json_pack("{si,so,so}", "format", CONFIG_FORMAT, "file", json_text(path),
+				"sections", config),
 		      print_config);
 }

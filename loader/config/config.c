@@ -72,6 +72,14 @@ static char *spell_encrypt(char *text __unused, const struct args *args)
 	return format_text(args->encrypt ? "yes" : "no");
 }
 
+static char *spell_offload(char *text, const struct args *args __unused)
+{
+	if (!strcmp(ini_lower(text), "always") || !strcmp(text, "never"))
+		return format_text("%s", text);
+	record_failure(EXIT_FAILED, "unknown value '%s'; choose from: always, never", text);
+	return NULL;
+}
+
 static char *spell_pressure(char *text __unused, const struct args *args)
 {
 	return pressure_text(args->pressure);
@@ -160,7 +168,7 @@ static const struct key keys[] = {
 	{ "attach", "move-after", OPT_MOVE_AFTER, spell_as_is },
 	{ "attach", "overflow", OPT_OVERFLOW, spell_overflow },
 	{ "attach", "set", OPT_SET, spell_setting },
-	{ "pods", "offload", NO_OPTION, pods_spell_offload },
+	{ "attach", "offload", NO_OPTION, spell_offload },
 	{ "pods", "allow-policies", NO_OPTION, pods_spell_names },
 	{ "pods", "allow-backends", NO_OPTION, pods_spell_names },
 	{ "pods", "max-pressure", NO_OPTION, pods_spell_pressure },
@@ -177,6 +185,11 @@ bool section_is_backend(const json_t *section)
 bool section_is_attach(const json_t *section)
 {
 	return !strcmp(get_text(section, "section"), "attach");
+}
+
+bool section_offloads(const json_t *section)
+{
+	return strcmp(get_text(section, "offload"), "never") != 0;
 }
 
 /* A key's values, one by one, and then NULL. */
@@ -307,11 +320,48 @@ static int check_text(const char *text)
 	return 0;
 }
 
+/* A pattern of units has their kind in full, and would be a unit's name with a letter for each *. */
+static char *attach_name(const char *text)
+{
+	char *example __free = format_text("%s", text);
+	char *name __free = NULL;
+
+	for (char *star = example; (star = strchr(star, '*'));)
+		*star = 'x';
+	name = unit_or_path(example);
+	return *name != '/' && !strchr(text, '/') ? format_text("%s", text) : unit_or_path(text);
+}
+
+static int check_attach_name(const char *name, const char *text)
+{
+	if (unit_is_ours(name))
+		return fail("%s is farmem's own and cannot be offloaded; remove the section", name);
+	if (*name != '/' || strchr(text, '/'))
+		return 0;
+	if (strpbrk(text, "*?["))
+		return fail(
+			"'%s' is not a pattern of units; use no wildcard but *, and end it as in "
+			"worker-*.service, or begin a cgroup's path with /",
+			text);
+	/* Far likelier a mistyped unit, or several, than a cgroup just below the root. */
+	return fail("'%s' is not one unit's name; write one in full, such as redis.service, or "
+		    "begin a cgroup's path with /",
+		    text);
+}
+
+static int check_room(const json_t *config)
+{
+	if (json_array_size(config) < MAX_SECTIONS)
+		return 0;
+	return fail("there are over %d sections; use a pattern, or attach a common parent",
+		    MAX_SECTIONS);
+}
+
 static int add_section(json_t *config, const struct ini_line *line, unsigned int number)
 {
 	static const struct args no_options;
 	bool is_attach = !strcmp(line->word, "attach");
-	char *name __free = is_attach ? unit_or_path(line->text) : format_text("%s", line->text);
+	char *name __free = is_attach ? attach_name(line->text) : format_text("%s", line->text);
 	bool is_backend = !strcmp(line->word, "backend");
 	const json_t *earlier;
 
@@ -321,21 +371,16 @@ static int add_section(json_t *config, const struct ini_line *line, unsigned int
 		return -1;
 	if (!*name || !strcmp(name, "/"))
 		return fail("the section names no %s; add one", is_attach ? "cgroup" : "backend");
-	/* Far likelier a mistyped unit, or several, than a cgroup just below the root. */
-	if (is_attach && *name == '/' && !strchr(line->text, '/'))
-		return fail("'%s' is not one unit's name; write one in full, such as "
-			    "redis.service, or begin a cgroup's path with /",
-			    line->text);
-	if (is_attach && unit_is_ours(name))
-		return fail("%s is farmem's own and cannot be offloaded; remove the section", name);
+	if (is_attach && check_attach_name(name, line->text))
+		return -1;
 	if (is_backend && backend_check(name, zram_backend.name, &no_options))
 		return -1;
 	earlier = config_find(config, line->word, name);
 	if (earlier)
 		return fail("%s is on line %llu too; keep one section for it", name,
 			    get_number(earlier, "line"));
-	if (json_array_size(config) == MAX_SECTIONS)
-		return fail("there are over %d sections; attach a common parent", MAX_SECTIONS);
+	if (check_room(config))
+		return -1;
 	return json_array_append_new(config, json_pack("{ss,ss,si,s{}}", "section", line->word,
 						       "name", name, "line", number, "lines"));
 }
@@ -388,6 +433,8 @@ static int add_key(json_t *section, const struct ini_line *line, unsigned int nu
 		return -1;
 	if (key->option == OPT_LOCAL && section_is_pods(section))
 		value = pods_spell_local(line->text, &args);
+	else if (key->spell == spell_offload && section_is_pods(section))
+		value = pods_spell_offload(line->text, &args);
 	else
 		value = key->spell(line->text, &args);
 	if (!value || (key->option == OPT_SET && check_set_once(section, value)))
@@ -473,7 +520,7 @@ char *config_undeclared(const json_t *config, const char *list)
 }
 
 /* Backends are then spelt as they were declared. */
-static void respell_backends(const json_t *config, json_t *section, const char *key)
+static void respell_list(const json_t *config, json_t *section, const char *key)
 {
 	json_auto_t *names = backend_names(get_text(section, key));
 	char *list __free = format_text("%s", "");
@@ -494,6 +541,17 @@ static void respell_backends(const json_t *config, json_t *section, const char *
 		set_text(section, key, list);
 }
 
+static void respell_backends(json_t *config)
+{
+	json_t *section;
+	size_t i;
+
+	json_array_foreach(config, i, section) {
+		respell_list(config, section, "backend");
+		respell_list(config, section, "allow-backends");
+	}
+}
+
 /* Returns the number of the line that is wrong, or 0. */
 static unsigned long long add_lines(json_t *config, char *text)
 {
@@ -504,13 +562,10 @@ static unsigned long long add_lines(json_t *config, char *text)
 	for (unsigned int number = 1; text; number++)
 		if (add_line(config, strsep(&text, "\n"), number))
 			return number;
-	json_array_foreach(config, i, section) {
-		respell_backends(config, section, "backend");
-		respell_backends(config, section, "allow-backends");
+	json_array_foreach(config, i, section)
 		if (section_is_backend(section) &&
 		    (bad_line = section_check(config, section, check_backend_keys)))
 			return bad_line;
-	}
 	return 0;
 }
 
@@ -519,8 +574,50 @@ json_t *config_parse(const char *text, const char *path)
 	char *copy __free = format_text("%s", text);
 	json_auto_t *config = json_array();
 	unsigned long long bad_line = add_lines(config, copy);
+	json_t *section;
+	size_t i;
 
-	return bad_line ? config_fail(path, bad_line) : json_incref(config);
+	if (bad_line)
+		return config_fail(path, bad_line);
+	json_array_foreach(config, i, section)
+		set_text(section, "file", path);
+	respell_backends(config);
+	return json_incref(config);
+}
+
+void config_remove(json_t *config, const json_t *section)
+{
+	for (size_t i = json_array_size(config); i--;)
+		if (json_array_get(config, i) == section)
+			json_array_remove(config, i);
+}
+
+char *section_place(const json_t *section)
+{
+	return format_text("%s:%llu", get_text(section, "file"), get_number(section, "line"));
+}
+
+int config_merge(json_t *config, const json_t *later)
+{
+	json_t *section;
+	size_t i;
+
+	json_array_foreach(later, i, section) {
+		const json_t *earlier = config_find(config, get_text(section, "section"),
+						    get_text(section, "name"));
+		char *place __free = section_place(earlier);
+
+		if (earlier)
+			set_text(section, "replaces", place);
+		config_remove(config, earlier);
+		if (check_room(config)) {
+			config_fail(get_text(section, "file"), get_number(section, "line"));
+			return -1;
+		}
+		json_array_append(config, section);
+	}
+	respell_backends(config);
+	return 0;
 }
 
 char *section_text(const json_t *section)

@@ -14,10 +14,8 @@
 #include <ctype.h>
 #include <errno.h>
 #include <fcntl.h>
-#include <spawn.h>
 #include <string.h>
 #include <sys/stat.h>
-#include <sys/wait.h>
 
 #include "loader/backends/backend.h"
 #include "loader/backends/pool.h"
@@ -25,6 +23,7 @@
 #include "loader/base/text.h"
 #include "loader/config/config.h"
 #include "loader/config/ordering.h"
+#include "loader/config/rules.h"
 #include "loader/policy/policy.h"
 #include "loader/system/unit.h"
 
@@ -41,12 +40,17 @@ static const char early_unit[] = HEADER "Wants=" FOLLOWER "\nBefore=" FOLLOWER "
 static const char member[] = HEADER "After=" OUR_UNIT "\n";
 
 /* These two never restart, and the first holds our own units. */
+static bool is_permanent(const char *unit)
+{
+	return has_word("system.slice init.scope", unit);
+}
+
 static bool is_followed(const json_t *section)
 {
 	const char *name = get_text(section, "name");
 
-	return section_is_attach(section) && *name != '/' &&
-	       !has_word("system.slice init.scope", name);
+	return section_is_attach(section) && section_offloads(section) && *name != '/' &&
+	       !is_permanent(name);
 }
 
 /* As systemd-escape --path does. */
@@ -188,8 +192,45 @@ static int order_members(const char *directory, const json_t *ordering, const ch
 	return err;
 }
 
+/* The name of a drop-in that reaches all that @pattern matches, such as worker-.service; or NULL. */
+static char *family_of(const char *pattern)
+{
+	const char *end = pattern + strcspn(pattern, "@*");
+
+	if (*end == '*')
+		end = memrchr(pattern, '-', end - pattern);
+	if (!end || end == pattern)
+		return NULL;
+	return format_text("%.*s%s", (int)(end + 1 - pattern), pattern, strrchr(pattern, '.'));
+}
+
+static bool can_wait(const json_t *ordering, const char *unit)
+{
+	return !ordering_is_early(ordering, unit) && !unit_is_ours(unit) && !is_permanent(unit) &&
+	       (!strstr(unit, "-.") || !ordering_has_early(ordering, unit));
+}
+
+/* The follower attaches these, so they need only their place in the order. */
+static int order_matches(const char *directory, const json_t *ordering, const char *pattern)
+{
+	char *family __free = family_of(pattern);
+	const char *unit;
+	json_t *node;
+	int err = 0;
+
+	if (family && can_wait(ordering, family))
+		return write_drop_in(directory, family, MEMBER_DROP_IN, member);
+	json_object_foreach((json_t *)ordering, unit, node)
+		if (pattern_matches(pattern, unit) && !strchr(unit, '%') &&
+		    can_wait(ordering, unit))
+			err |= write_drop_in(directory, unit, MEMBER_DROP_IN, member);
+	return err;
+}
+
 static int follow(const char *directory, const json_t *ordering, const char *unit)
 {
+	if (strchr(unit, '*'))
+		return order_matches(directory, ordering, unit);
 	if (!ordering_is_early(ordering, unit))
 		return write_drop_in(directory, unit, DROP_IN, late_unit);
 	return write_drop_in(directory, unit, DROP_IN, early_unit) ?:
@@ -234,15 +275,9 @@ static bool is_generated(const char *text)
 
 int generator_refresh(const json_t *config)
 {
-	char *argv[] = { "systemctl", "daemon-reload", NULL };
 	char *wanted __free = our_drop_in(config);
-	int status;
-	pid_t pid;
 
-	if (access("/run/systemd/system", F_OK) || is_generated(wanted))
-		return 0;
-	if (posix_spawnp(&pid, argv[0], NULL, NULL, argv, environ) ||
-	    waitpid(pid, &status, 0) != pid || status)
+	if (systemd_is_running() && !is_generated(wanted) && !systemctl("daemon-reload", NULL))
 		return fail("cannot have systemd follow the units; run 'systemctl daemon-reload'");
 	return 0;
 }

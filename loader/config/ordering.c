@@ -115,6 +115,7 @@ static void add_unit(json_t *ordering, const char *unit, const char *path)
 	char *file __free = realpath(path, NULL);
 	const char *real = file ? strrchr(file, '/') + 1 : "";
 
+	node_of(ordering, unit);
 	/* An alias and its unit are one. A masked unit leads to /dev/null, which has no dot. */
 	if (strchr(real, '.') && strcmp(real, unit) != 0) {
 		add_to(ordering, unit, "after", real);

@@ -12,6 +12,7 @@
 #include "loader/config/config.h"
 #include "loader/config/generator.h"
 #include "loader/config/ini.h"
+#include "loader/config/rules.h"
 #include "loader/monitor/status.h"
 #include "loader/policy/policy.h"
 #include "loader/system/control.h"
@@ -82,8 +83,8 @@ static int check_encryption(const json_t *config, const char *list)
 		section_args(backend, &args);
 		if (!args.encrypt && !backend_find(name, &info) && info.encrypted)
 			return fail("the backend '%s' would not be encrypted after a reboot; first "
-				    "add encrypt = yes to [backend %s] in " CONFIG_PATH,
-				    name, name);
+				    "add encrypt = yes to [backend %s] in %s",
+				    name, name, get_text(backend, "file"));
 	}
 	return 0;
 }
@@ -102,7 +103,13 @@ static int choose_backend(json_t *section, const json_t *config, const char *lis
 	return check_encryption(config, list);
 }
 
-static int check_writable(const json_t *section, const char *name)
+/* @own is the cgroup's section, or NULL. It stays in its file, which is the one that counts. */
+static const char *file_for(const json_t *own)
+{
+	return own ? get_text(own, "file") : CONFIG_PATH;
+}
+
+static int check_writable(const json_t *section, const char *name, const json_t *own)
 {
 	char *raw __free = section_text(section);
 	char *text __free = ini_decode(raw, strlen(raw));
@@ -115,7 +122,7 @@ static int check_writable(const json_t *section, const char *name)
 			    name);
 	if (mkdir(CONFIG_DIR, 0755) && errno != EEXIST)
 		return fail("cannot make " CONFIG_DIR ": %m");
-	return file_check_writable(CONFIG_PATH);
+	return file_check_writable(file_for(own));
 }
 
 json_t *save_prepare(const struct cgroup *cgroup, const struct args *args)
@@ -123,20 +130,26 @@ json_t *save_prepare(const struct cgroup *cgroup, const struct args *args)
 	char *name __free = unit_or_path(cgroup->name);
 	json_auto_t *config = config_read(CONFIG_PATH, true);
 	json_auto_t *section = json_pack("{ss,so}", "section", "attach", "name", json_text(name));
+	struct rules rules __rules = rules_make(config);
+	const json_t *own = unit_section(config, name);
+	const json_t *saved = own ?: rules_find(&rules, cgroup->name);
 	struct farmem_status status;
 	bool attached = control_find_attachment(cgroup->id, 0, &status);
 
 	if (!config ||
-	    choose_policy(section, unit_section(config, name), args->words[1],
+	    choose_policy(section, saved, args->words[1],
 			  attached ? status_policy(&status) : NULL) ||
-	    choose_controller(section, unit_section(config, name), args,
-			      attached ? status.controller.name : "") ||
+	    choose_controller(section, saved, args, attached ? status.controller.name : "") ||
 	    choose_backend(section, config,
 			   args->backend    ?:
 				   attached ? status.backend :
 					      DEFAULT_BACKEND) ||
-	    check_writable(section, name))
+	    check_writable(section, name, own))
 		return NULL;
+	if (section_offloads(own))
+		json_object_set(section, "offload", json_object_get(own, "offload"));
+	if (*name == '/' && !rules_watch_for(&rules, name))
+		json_object_set_new(section, "is_unfollowed", json_true());
 	if (args->local.kind == SIZE_SHARE)
 		set_number(section, "share_of_bytes",
 			   attached ? status.local_bytes + status.far_bytes :
@@ -200,6 +213,7 @@ static int bring_backends(const json_t *section)
 	return 0;
 }
 
+/* Of @path and its drop-ins, the last that has a section for @name gets @section in its place. */
 static int replace_in(const char *path, const char *name, const json_t *section)
 {
 	json_auto_t *config = config_read(path, true);
@@ -207,7 +221,29 @@ static int replace_in(const char *path, const char *name, const json_t *section)
 
 	if (!config)
 		return -1;
-	return old || section ? config_replace(path, old, section) : 0;
+	return config_replace(old ? get_text(old, "file") : path, old, section);
+}
+
+/* From all the files, and the one that counts last, so that no earlier one comes into force. */
+static int remove_from(const char *path, const char *name, bool only_check)
+{
+	json_auto_t *files = config_read_apart(path, true);
+	json_t *file;
+	size_t i;
+
+	json_array_foreach(files, i, file) {
+		const json_t *old = unit_section(file, name);
+
+		if (old && (only_check ? file_check_writable(get_text(old, "file")) :
+					 config_replace(get_text(old, "file"), old, NULL)))
+			return -1;
+	}
+	return files ? 0 : -1;
+}
+
+static int update(const char *path, const char *name, const json_t *section)
+{
+	return section ? replace_in(path, name, section) : remove_from(path, name, false);
 }
 
 /* Other edits to the file stay unapplied, as their author may not be done. */
@@ -216,12 +252,12 @@ static int replace_applied(const char *name, const json_t *section)
 	json_auto_t *applied = NULL;
 
 	if (access(APPLIED_PATH, F_OK)) {
-		if (section)
+		if (section && section_offloads(section))
 			note("saved, but farmem.service is not running; "
 			     "run 'systemctl enable --now farmem'");
 		return 0;
 	}
-	if (bring_backends(section) || replace_in(APPLIED_PATH, name, section))
+	if (bring_backends(section) || update(APPLIED_PATH, name, section))
 		return -1;
 	applied = config_read(APPLIED_PATH, false);
 	return applied ? generator_refresh(applied) : -1;
@@ -248,27 +284,58 @@ int save_commit(json_t *section, const struct farmem_status *status)
 		note("%s holds %s now, so the share is saved as the fixed size local = %s; if it is "
 		     "still growing, repeat this when it has its usual size, or give --local a size",
 		     name, size_text(get_number(section, "share_of_bytes")), local);
-	if (*name == '/')
+	if (json_object_get(section, "is_unfollowed"))
 		note("%s is not a system unit, so it is attached again only if it exists when the "
-		     "configuration is applied",
+		     "configuration is applied; to follow it, add offload = always to its section",
 		     name);
 	return 0;
+}
+
+/* The section that keeps the cgroup out of a pattern, or NULL if it needs none. */
+static json_t *make_exception(json_t *config, const char *spec)
+{
+	char *name __free = unit_or_path(spec);
+	json_auto_t *others = json_copy(config);
+	struct rules rules __rules = { 0 };
+	const json_t *next;
+
+	config_remove(others, unit_section(others, name));
+	rules = rules_make(others);
+	next = rules_find(&rules, spec);
+	if (!next || !rules_is_pattern(&rules, next))
+		return NULL;
+	return json_pack("{ss,so,ss}", "section", "attach", "name", json_text(name), "offload",
+			 "never");
 }
 
 int save_exists(const char *spec)
 {
 	char *name __free = unit_or_path(spec);
 	json_auto_t *config = config_read(CONFIG_PATH, true);
+	json_auto_t *exception = config ? make_exception(config, spec) : NULL;
+	const json_t *own = unit_section(config, name);
 
-	if (!unit_section(config, name))
-		return config ? 0 : -1;
-	return file_check_writable(CONFIG_PATH) ?: 1;
+	if (!config)
+		return -1;
+	if (strchr(name, '*') && !cgroup_id_at(name))
+		return fail("%s is a pattern; take its section out of the configuration, and run "
+			    "'systemctl reload-or-restart farmem'",
+			    spec);
+	if (!section_offloads(own) || (!own && !exception))
+		return 0;
+	if (exception)
+		return check_writable(exception, name, own) ?: 1;
+	return remove_from(CONFIG_PATH, name, true) ?: 1;
 }
 
 int save_forget(const char *spec)
 {
 	char *name __free = unit_or_path(spec);
+	json_auto_t *config = config_read(CONFIG_PATH, true);
+	json_auto_t *exception = config ? make_exception(config, spec) : NULL;
 
 	/* The file last, as it tells a repeated command that there is work left. */
-	return replace_applied(name, NULL) ?: replace_in(CONFIG_PATH, name, NULL);
+	return !config				? -1 :
+	       replace_applied(name, exception) ?:
+						  update(CONFIG_PATH, name, exception);
 }

@@ -14,8 +14,10 @@ json_t *save_prepare(const struct cgroup *cgroup, const struct args *args);
 /* Completes @section from the attachment as it now is, and writes it. */
 int save_commit(json_t *section, const struct farmem_status *status);
 
-/* Whether the configuration has a section for the cgroup; -1 if that could not be taken out. */
+/* Whether the cgroup has a section, or a pattern attaches it; -1 if that could not be changed. */
 int save_exists(const char *spec);
+
+/* Takes its section out of every file. From a pattern, it is excepted by offload = never. */
 int save_forget(const char *spec);
 
 #endif

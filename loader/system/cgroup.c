@@ -192,6 +192,10 @@ int cgroup_open(const char *spec, struct cgroup *cgroup)
 		return -1;
 	if ((is_path && open_below(root, spec, cgroup)) || open_below(root, below, cgroup))
 		return 0;
+	if (strchr(spec, '*'))
+		return fail("no such cgroup: '%s'; a pattern works only as the name of a section, "
+			    "see farmem.conf(5)",
+			    spec);
 	if (unit_has_suffix(spec) && !strchr(spec, '/'))
 		return open_unit(root, spec, cgroup);
 	return explain_missing(root, spec);
@@ -201,6 +205,15 @@ void cgroup_close(struct cgroup *cgroup)
 {
 	close_descriptor(&cgroup->fd);
 	cgroup->fd = -1;
+}
+
+uint64_t cgroup_id_at(const char *path)
+{
+	const char *root = cgroup_root();
+	char *directory __free = format_text("%s%s", root ?: "", path);
+	struct stat st;
+
+	return root && !stat(directory, &st) && S_ISDIR(st.st_mode) ? st.st_ino : 0;
 }
 
 bool cgroup_go_up(char *path)

@@ -10,6 +10,7 @@
 #include "kernel/uapi/farmem.h"
 
 #define USUAL_CGROUP_ROOT "/sys/fs/cgroup"
+#define RUN_CGROUP "farmem-run-" /* and a number: the cgroup of 'farmemctl run' */
 
 struct cgroup {
 	int fd;
@@ -27,6 +28,9 @@ int cgroup_check_root(void);
 /* The descriptor stays open until cgroup_close(). */
 int cgroup_open(const char *spec, struct cgroup *cgroup);
 void cgroup_close(struct cgroup *cgroup);
+
+/* The id of the cgroup at @path, which is without the mount point; or 0 if there is none. */
+uint64_t cgroup_id_at(const char *path);
 
 /* Cuts a cgroup's @path, with the mount point, to its parent's. Returns false if that is the root. */
 bool cgroup_go_up(char *path);

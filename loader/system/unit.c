@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 #include "loader/system/unit.h"
 
-#include <dirent.h>
-#include <errno.h>
+#include <poll.h>
+#include <spawn.h>
 #include <string.h>
-#include <sys/inotify.h>
+#include <sys/wait.h>
 
 #include "loader/base/report.h"
 #include "loader/base/text.h"
 #include "loader/system/cgroup.h"
+#include "loader/system/tree.h"
 
 #define NAME_LETTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789:-_.@\\"
 
@@ -33,6 +34,7 @@ bool unit_has_suffix(const char *name)
 bool unit_is_ours(const char *name)
 {
 	return has_word("farmem.service farmemd.service farmem-nri.service", name) ||
+	       has_word("farmem-metrics.service " FOLLOWER_UNIT, name) ||
 	       !strncmp(name, "farmem-attach@", strlen("farmem-attach@"));
 }
 
@@ -107,77 +109,61 @@ bool unit_may_exist(const char *name)
 	return file || !ends_with(name, ".service");
 }
 
-static void search_slice(const char *slice, const char *wanted, json_t *slices, json_t *found)
+struct search {
+	const char *wanted;
+	char *found;
+};
+
+/* Only slices are entered: below any other unit, names are its user's to choose. */
+static bool visit(const char *path, void *context)
 {
-	DIR *dir = opendir(slice);
-	const struct dirent *entry;
+	const char *unit = unit_of_directory(strrchr(path, '/') + 1);
+	char *template __free = unit_template(unit);
+	struct search *search = context;
 
-	if (!dir) {
-		exit_unless_absent(slice);
-		return;
-	}
-	while ((entry = readdir(dir))) {
-		const char *unit = unit_of_directory(entry->d_name);
-		char *path __free = format_text("%s/%s", slice, entry->d_name);
-		char *template __free = unit_template(unit);
-
-		if (entry->d_type != DT_DIR)
-			continue;
-		if (!strcmp(unit, wanted) || !strcmp(template, wanted))
-			json_array_append_new(found, json_string(path));
-		if (ends_with(unit, ".slice"))
-			json_array_append_new(slices, json_string(path));
-	}
-	closedir(dir);
+	if (!search->found && (!strcmp(unit, search->wanted) || !strcmp(template, search->wanted)))
+		search->found = format_text("%s", path);
+	return ends_with(unit, ".slice");
 }
 
-/*
- * Only slices are entered: below any other unit, names are its user's to choose.
- * Each is watched before it is read, so nothing can appear unnoticed.
- */
-static json_t *search(const char *name, int inotify)
+char *unit_cgroup(const char *name)
 {
-	const char *root = cgroup_root();
-	json_auto_t *slices = json_pack("[s*]", root);
-	json_auto_t *found = json_array();
 	char *wanted __free = unit_resolve(name);
-	json_t *slice;
-	size_t i;
+	struct search search = { wanted, NULL };
 
-	json_array_foreach(slices, i, slice) {
-		const char *path = json_string_value(slice);
-
-		if (inotify >= 0 && inotify_add_watch(inotify, path, IN_CREATE) < 0 &&
-		    errno != ENOENT) {
-			record_failure(EXIT_FAILED,
-				       "cannot watch %s: %m; raise fs.inotify.max_user_watches",
-				       path);
-			return NULL;
-		}
-		search_slice(path, wanted, slices, found);
-	}
-	return root ? json_incref(found) : NULL;
-}
-
-json_t *unit_cgroups(const char *name)
-{
-	return search(name, -1);
+	tree_search(visit, &search);
+	return search.found;
 }
 
 int unit_await(const char *name)
 {
-	int inotify __close = inotify_init1(IN_CLOEXEC);
-	char events[4096];
+	char *wanted __free = unit_resolve(name);
+	struct search search = { wanted, NULL };
+	struct tree_watch watch = { .visit = visit, .context = &search, .fd = -1 };
+	int err = tree_watch_open(&watch);
 
-	if (inotify < 0)
-		return fail("cannot watch for %s: %m; raise fs.inotify.max_user_instances, or "
-			    "ulimit -n",
-			    name);
-	do {
-		json_auto_t *found = search(name, inotify);
+	while (!err && !search.found) {
+		poll(&(struct pollfd){ .fd = watch.fd, .events = POLLIN }, 1, -1);
+		err = tree_watch_update(&watch);
+	}
+	if (search.found)
+		err = 0;
+	tree_watch_close(&watch);
+	free(search.found);
+	return err;
+}
 
-		if (!found || json_array_size(found))
-			return found ? 0 : -1;
-	} while (read(inotify, events, sizeof(events)) > 0 || errno == EINTR);
-	return fail("cannot watch for %s: %m", name);
+bool systemd_is_running(void)
+{
+	return !access("/run/systemd/system", F_OK);
+}
+
+bool systemctl(const char *verb, const char *unit)
+{
+	const char *argv[] = { "systemctl", verb, unit, "--no-block", NULL };
+	int status;
+	pid_t pid;
+
+	return !posix_spawnp(&pid, argv[0], NULL, NULL, (char **)argv, environ) &&
+	       waitpid(pid, &status, 0) == pid && !status;
 }

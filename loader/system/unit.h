@@ -6,6 +6,8 @@
 #include <jansson.h>
 #include <stdbool.h>
 
+#define FOLLOWER_UNIT "farmem-follow.service"
+
 /* Where unit files are, in systemd's order, and then NULL. */
 extern const char *const unit_dirs[];
 
@@ -29,10 +31,15 @@ char *unit_resolve(const char *name);
 /* False for a service that has no file. Other units can do without. */
 bool unit_may_exist(const char *name);
 
-/* The paths of the cgroups that the unit, or the instances of the template, have now. */
-json_t *unit_cgroups(const char *name);
+/* The path of the unit's cgroup, without the mount point, or NULL. The caller frees it. */
+char *unit_cgroup(const char *name);
 
 /* Sleeps until the unit has a cgroup. */
 int unit_await(const char *name);
+
+bool systemd_is_running(void);
+
+/* Queues a job, or with a NULL @unit runs a command of the manager's. Returns whether it did. */
+bool systemctl(const char *verb, const char *unit);
 
 #endif

@@ -17,6 +17,7 @@ class Sandbox:
     def __init__(self, root: Path) -> None:
         self.root = root
         self.config = root / "etc/farmem/farmem.conf"
+        self.drop_ins = root / "etc/farmem/farmem.conf.d"
         self.applied = root / "run/farmem/applied.conf"
         self.units = root / "etc/systemd/system"
         self.generated = root / "run/systemd/generator"

@@ -117,6 +117,20 @@ def test_the_manuals_rules_for_pods_are_read_whole(tmp_path):
     assert set(lines) == {"format = 1", *example.replace(", ", ",").splitlines()}
 
 
+@pytest.mark.parametrize("name", ["worker-*.service", r"machine-qemu\x2d*\x2dweb.scope", "/lxc/*",
+                                  "*.service", "/system.slice/db*.service", "/a?/*"])
+def test_a_pattern_is_read_as_it_is_written(tmp_path, name):
+    assert config(tmp_path, f"[attach {name}]").stdout == f"format = 1\n\n[attach {name}]\n"
+
+
+def test_every_size_can_be_written_as_kubernetes_does(tmp_path):
+    done = config(tmp_path, "[backend a]\nspec = file:/a\nsize = 1Ti\nwrite-limit = 1.5Gi\n"
+                            "[attach /a]\nlocal = 512Mi\npolicy = phase\nset = granularity=4Ki\n"
+                            "set = max_pages=1Gi")
+    for line in ("size = 1T", "write-limit = 1536M", "local = 512M"):
+        assert f"{line}\n" in done.stdout, done.stderr
+
+
 def test_an_interface_keeps_its_case(tmp_path):
     done = config(tmp_path, "[backend a]\nspec = RDMA://[FE80::1%enP1s0]:7 , Mem2\nkey = k")
     assert 'spec = "rdma://[fe80::1%enP1s0]:7,mem2"\n' in done.stdout
@@ -135,7 +149,14 @@ def test_an_interface_keeps_its_case(tmp_path):
     ("[attach /]", 1, "names no cgroup"),
     ("[attach redis]", 1, "not one unit's name.*redis.service.*path with /"),
     ("[attach a.service b.service]", 1, "not one unit's name"),
-    ("[attach *.service]", 1, "not one unit's name"),
+    ("[attach worker-*]", 1, "not a pattern of units.*worker-\\*.service"),
+    ("[attach worker-?.service]", 1, "no wildcard but"),
+    ("[attach a*.service b*.service]", 1, "not a pattern of units"),
+    ("[attach /lxc/*]\n[attach /sys/fs/cgroup/lxc/*/]", 2, "on line 1 too"),
+    ("[attach /lxc/*]\noffload = no", 2, "always, never"),
+    ("[attach /a]\npolicy = hotbox\nset = promote_mib=1536Ki", 3, "or a size that comes to one"),
+    ("[attach /a]\npolicy = hotbox\nset = promote_mib=2Ti", 3, "0 to 1048576"),
+    ("[attach /a]\npolicy = hotbox\nset = scan_ms=1Ki", 3, "whole number"),
     ("[attach farmemd.service]", 1, "farmem's own"),
     ("[attach a.service]\nlocal 1G", 2, "not KEY = VALUE"),
     ("[attach a.service]\nlocal = # none", 2, "no value"),
@@ -208,6 +229,6 @@ def test_the_shipped_file_is_empty_and_its_examples_are_valid(tmp_path):
     page = (TOP / "man/farmem.conf.5").read_text()
     for example in (re.sub(r"(?m)^# (\[|[\w-]+ = )", r"\1", shipped),
                     page.split(".EX\n")[1].split(".EE")[0],
-                    *re.findall(r"```ini\n(.*?)```", (TOP / "docs/operating.md").read_text(), re.S)):
+                    *re.findall(r"```ini\n(.*?)```", (TOP / "docs/configuration.md").read_text(), re.S)):
         done = config(tmp_path, example)
         assert "[attach" in done.stdout, done.stderr

@@ -78,6 +78,18 @@ def test_no_attached_unit_closes_an_ordering_cycle(tmp_path, backend, attached):
         assert f"Installed new job {unit}/start" in plan
 
 
+def test_what_a_pattern_matches_stops_before_the_backends_if_that_closes_no_cycle(tmp_path):
+    box = generate(tmp_path, "rdma", "*.service", "*.slice", "*.socket", "systemd-*.service",
+                   "farmem-*.service", r"machine-qemu\x2d*.scope", "worker-*.service")
+    plan = verify(box, "boot.target")
+    assert "Installed new job farmem.service/start" in plan
+    assert not re.findall(".*ordering cycle.*", plan, re.IGNORECASE)
+    assert "farmem.service" in after(box, "job.service")
+    for family in ("machine-.scope", "worker-.service"):
+        drop_in, = (box.generated / f"{family}.d").iterdir()
+        assert "After=farmem.service" in drop_in.read_text()
+
+
 def test_whatever_can_stop_before_the_backends_does(tmp_path):
     box = generate(tmp_path, "rdma", *EARLY, "job.service", "batch.slice")
     for unit in ("job.service", "batch.slice", "user-1000.slice", "nspawn@a.service",

@@ -269,6 +269,7 @@ static bool sample_config(unsigned int number, struct input *input)
 		"[attach a.slice/b.service] # why\r\nlocal: 1.5g ; so\r\nset = x = 1\r\n",
 		"\xef\xbb\xbf[Attach \"/a #b\"]\npolicy = './my.bpf.o'\nbackend = ZRAM\n",
 		"[backend d]\nspec = block:/dev/a b\nsize = 8G\n[attach c@.service]\n",
+		"[attach w\\x2d*.scope]\nlocal = 512Mi\n[attach /lxc/*]\noffload = Never\n",
 		"[pods BestEffort]\nlocal = 12.5%\nmax-far = 2G\nallow-backends = a, zram\n",
 		NULL,
 	};
@@ -276,13 +277,21 @@ static bool sample_config(unsigned int number, struct input *input)
 	return pick(texts, number, input);
 }
 
+/* As a drop-in after itself, a file must mean what it means alone. */
 static char *understand(const char *bytes, size_t size)
 {
 	char *text __free = ini_decode(bytes, size);
 	json_auto_t *config = text ? config_parse(text, "input") : NULL;
+	json_auto_t *merged = json_deep_copy(config);
+	char *alone __free = config_text(config);
+	char *together;
 
 	assert(config || *failure());
-	return config ? config_text(config) : NULL;
+	if (!config || config_merge(merged, config))
+		return NULL;
+	together = config_text(merged);
+	assert(!strcmp(alone, together));
+	return together;
 }
 
 /* What is accepted can be written out, and then means the same. */
@@ -386,6 +395,7 @@ const struct property properties[] = {
 	{ "command-line", check_command_line, sample_command_line, 1 },
 	{ "spec", check_spec, sample_spec, 1 },
 	{ "config", check_config, sample_config, 1 },
+	{ "patterns", check_patterns, sample_patterns, 8 },
 	{ "name", check_name, sample_name, 1 },
 	{ "params", check_params, sample_params, 1 },
 	{ "extents", check_extents, sample_extents, 1 },

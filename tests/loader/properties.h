@@ -37,4 +37,8 @@ bool sample_frames(unsigned int number, struct input *input);
 bool check_annotation(const struct input *input);
 bool sample_annotation(unsigned int number, struct input *input);
 
+/* patterns.c */
+bool check_patterns(const struct input *input);
+bool sample_patterns(unsigned int number, struct input *input);
+
 #endif

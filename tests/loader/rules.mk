@@ -9,11 +9,11 @@ TEST_PROGRAMS += $(LOADER_TEST_POLICIES)
 $(call test_program,kill-at,tests/loader/kill_at.c)
 
 LOADER_CHECKED := tests/loader/properties.c $(filter-out loader/main.c,$(LOADER_SOURCES)) \
-		  tests/loader/plugin_properties.c nri/annotations.c nri/frames.c
+		  tests/loader/patterns.c tests/loader/plugin_properties.c nri/annotations.c nri/frames.c
 LOADER_SANITIZE := -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
 
 # The sanitizers need objects of their own; the linter sees the test's sources as usual.
-C_SOURCES += $(addprefix tests/loader/,unit.c properties.c plugin_properties.c fuzz.c)
+C_SOURCES += $(addprefix tests/loader/,unit.c properties.c patterns.c plugin_properties.c fuzz.c)
 $(call objects,tests/loader/unit.c): EXTRA_CFLAGS += $(LOADER_CFLAGS)
 $(call objects,tests/loader/plugin_properties.c): EXTRA_CFLAGS += $(NRI_CFLAGS)
 $(call objects,tests/loader/plugin_properties.c): $(NRI_API).h
@@ -25,7 +25,7 @@ $(OBJ)/loader-unit/%.o: %.c $(wildcard VERSION) | $(BPFTOOL)
 
 UNIT_TESTS += $(UNIT_BIN)/farmemctl
 $(UNIT_BIN)/farmemctl: $(patsubst %.c,$(OBJ)/loader-unit/%.o,tests/loader/unit.c $(LOADER_CHECKED)) \
-		       | $(LOADER_TEST_POLICIES)
+		       | $(LOADER_TEST_POLICIES) $(addprefix $(BUILD)/policies/,chase.bpf.o hotbox.bpf.o phase.bpf.o)
 	$(call say,LD)
 	$(Q)$(CC) $(LOADER_SANITIZE) -o $@ $^ $(LOADER_LIBS) -lcmocka
 
@@ -35,7 +35,7 @@ endif
 
 FUZZ_SECONDS ?= 60
 LOADER_FUZZERS := $(addprefix fuzz-farmemctl-,size command-line spec config name params extents \
-		  list recording nri-frames annotation)
+		  list recording nri-frames annotation patterns)
 
 $(BUILD)/fuzz/farmemctl: tests/loader/fuzz.c $(LOADER_CHECKED) $(wildcard loader/*/*.h nri/*.h) \
 			 $(NRI_API).h | $(BPFTOOL) $(LOADER_TEST_POLICIES)

@@ -4,6 +4,7 @@
 
 import json
 import re
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -196,6 +197,37 @@ def test_what_leaves_the_file_is_undone_once_its_pages_fit_back(declared):
         assert not farmemctl("status", "--json") and not memory.far_pages()
         assert "dense" not in farmemctl("backend", "list").stdout
         memory.verify()
+
+
+def test_a_pattern_in_a_drop_in_is_followed_while_the_service_runs():
+    def follower(key):
+        return systemctl("show", "-P", key, "farmem-follow").stdout.strip()
+
+    def await_budget(unit):
+        wait_for(lambda: (status(unit) or {}).get("budget_bytes") == 12 * MIB, unit)
+
+    drop_in = CONFIG.with_name("farmem.conf.d") / "guests.conf"
+    drop_in.write_text("[attach machine-qemu\\x2d*\\x2dweb.scope]\npolicy = builtin\nlocal = 12Mi\n")
+    guests = [rf"machine-qemu\x2d{number}\x2dweb.scope" for number in (1, 2)]
+    configure("format = 1\n")
+    for guest in guests:
+        with subprocess.Popen(["systemd-run", "-q", "--scope", "--slice=machine.slice", "-u", guest,
+                               "cat"], stdin=subprocess.PIPE):
+            await_budget(guest)
+            if guest == guests[0]:
+                assert "farmem.service" in systemctl("show", "-P", "After", guest).stdout
+                systemctl("kill", "-s", "KILL", "farmem-follow")
+                assert status(guest)
+                continue
+            systemctl("stop", "farmem")
+            assert follower("ActiveState") == "inactive" and not status(guest)
+            systemctl("start", "farmem")
+            assert status(guest)
+            wait_for(lambda: follower("ActiveState") == "active")
+            drop_in.unlink()
+            systemctl("reload", "farmem")
+            assert not status(guest)
+    wait_for(lambda: follower("ActiveState") == "inactive")
 
 
 def test_a_unit_is_attached_once_its_server_is_up():
