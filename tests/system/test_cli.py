@@ -343,7 +343,7 @@ def test_run_offloads_its_command_and_gives_it_no_capability():
     assert done.returncode == 42
     assert json.loads(done.stderr)["evicted_pages"] > 0
     assert set(re.findall(r"Cap\w+:\s+(\w+)", done.stdout)) == {"0" * 16}
-    assert "cannot run 'absent'" in refused(127, "run", "--policy", "builtin", "absent")
+    assert "cannot run '/absent'" in refused(127, "run", "--policy", "builtin", "/absent")
     assert machine_state()["cgroups"] == machine_state()["pins"] == []
 
 
