@@ -143,9 +143,12 @@ static void leave(struct link *link)
 	struct server *server = link->server;
 	struct session *session = link->session;
 
-	link->transport->close_queues(link);
+	/* First, as the client stops waiting for the reply once it sees a queue close. */
 	server_lock(server);
 	session_end_locked(server, session, "left");
+	server_unlock(server);
+	link->transport->close_queues(link);
+	server_lock(server);
 	/* Its chunks can start going back now. The transport still uses a heap's buffers. */
 	if (!session->objects) {
 		session_detach_locked(server, session);

@@ -102,6 +102,23 @@ def test_no_ping_waits_for_the_firmware(serve, log_in, card):
     wait_for(lambda: pinger.room() == CHUNK, "the absent one's memory")
 
 
+def test_a_client_has_left_before_its_queues_close(serve, log_in, card):
+    """A drain returns when they do, and the server must then agree to stop."""
+    server = serve(CHUNK)
+    session = log_in(server)
+    session.join()
+    session.alloc()
+    (card / "destroy_qp").touch()
+    with ThreadPoolExecutor() as pool:
+        try:
+            leaving = pool.submit(session.call, wire.LEAVE, wire.USAGE)
+            wait_for(lambda: "destroy_qp " in (card / "log").read_text(), "the queue to close")
+            assert " left; taking back" in server.log()
+        finally:
+            (card / "destroy_qp").unlink()
+        leaving.result()
+
+
 def test_the_devices_limits_cap_what_is_offered(serve, log_in, card):
     server = serve(8 * CHUNK, max_mr=4, max_qp=24)
     await_log(server, "rxe0 has registrations for only 12 MiB")
