@@ -40,7 +40,7 @@ char *place_of_pod(const Nri__Sandbox *sandbox)
 		if (*letter == '-')
 			*letter = '_';
 	/* Any other cgroup may hold other pods, or the whole machine. */
-	if (!*sandbox->uid || !ends_with(parent, ending)) {
+	if (!*sandbox->uid || strchr(sandbox->uid, '/') || !ends_with(parent, ending)) {
 		record_failure(EXIT_FAILED,
 			       "its cgroup '%s' is not its own; set the kubelet's cgroupsPerQOS",
 			       parent);

@@ -66,10 +66,10 @@ static struct pod *pod_add(const Nri__Sandbox *sandbox, const char *cgroup, uint
 static void pod_remove(struct pod *pod)
 {
 	char *names __free = pod_file(pod->id, "");
-	char *mark __free = pod_file(pod->id, MARK_SUFFIX);
+	char *record __free = pod_file(pod->id, RECORD_SUFFIX);
 
 	unlink(names);
-	unlink(mark);
+	unlink(record);
 	TAILQ_REMOVE(&pods, pod, entry);
 	json_decref(pod->settings);
 	json_decref(pod->names);

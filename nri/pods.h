@@ -9,8 +9,8 @@
 
 #include "api.pb-c.h"
 
-/* Beside a pod's names: the settings that it was attached with, or nothing while they change. */
-#define MARK_SUFFIX ".attached"
+/* A pod's record has the settings that it was attached with, and is empty while they change. */
+#define RECORD_SUFFIX ".attached"
 
 struct pod {
 	TAILQ_ENTRY(pod) entry;

@@ -7,8 +7,9 @@
 #include <sys/pidfd.h>
 #include <sys/wait.h>
 
-#include "loader/attach/apply.h"
 #include "loader/attach/attach.h"
+#include "loader/attach/follow.h"
+#include "loader/attach/marks.h"
 #include "loader/base/file.h"
 #include "loader/base/report.h"
 #include "loader/config/config.h"
@@ -21,13 +22,13 @@
 
 /* A failure is tried again after 1 s, then 2 s, and so on up to 256 s. */
 #define MAX_DOUBLINGS 8
-#define MAX_MARK_BYTES 16384
+#define MAX_RECORD_BYTES 16384
 
-static bool has_mark(const char *mark, const char *text)
+static bool has_record(const char *record, const char *text)
 {
-	char found[MAX_MARK_BYTES];
+	char found[MAX_RECORD_BYTES];
 
-	return read_whole("", mark, found, sizeof(found)) && !strcmp(found, text);
+	return read_whole("", record, found, sizeof(found)) && !strcmp(found, text);
 }
 
 static void report_attached(const struct pod *pod)
@@ -43,21 +44,23 @@ static void report_attached(const struct pod *pod)
 }
 
 /* A pod that has its settings is left alone, so its policy keeps what it has learnt. */
-static int attach(const struct pod *pod, const char *mark)
+static int attach(const struct pod *pod, const char *record)
 {
 	json_auto_t *applied = config_read(APPLIED_PATH, false);
 	char *wanted __free = section_text(pod->settings);
+	bool attached = control_is_attached(pod->id);
 
-	if (control_is_attached(pod->id) && has_mark(mark, wanted))
+	if (attached ? has_record(record, wanted) : mark_exists(pod->id, MARK_DETACHED))
 		return 0;
-	if (!applied || file_replace(mark, "") || apply_cgroup(pod->settings, pod->cgroup) ||
-	    file_replace(mark, wanted))
+	/* Without MARK_BEGUN, follow_cgroup() would leave an attached cgroup as it is. */
+	if (!applied || file_replace(record, "") || (attached && mark_put(pod->id, MARK_BEGUN)) ||
+	    follow_cgroup(applied, pod->settings, pod->cgroup) || file_replace(record, wanted))
 		return -1;
 	report_attached(pod);
 	return 0;
 }
 
-static int detach(const struct pod *pod, const char *mark)
+static int detach(const struct pod *pod, const char *record)
 {
 	struct farmem_status status;
 
@@ -66,15 +69,15 @@ static int detach(const struct pod *pod, const char *mark)
 			return -1;
 		note("%s: detached, as the configuration no longer offloads it", pod->title);
 	}
-	unlink(mark);
+	unlink(record);
 	return 0;
 }
 
-static int work(const struct pod *pod, const char *mark)
+static int work(const struct pod *pod, const char *record)
 {
 	/* If the parent dies, the runtime must see the socket close, and a successor get its turn. */
 	closefrom(STDERR_FILENO + 1);
-	if (!lock_take() && !control_open() && !(pod->settings ? attach : detach)(pod, mark))
+	if (!lock_take() && !control_open() && !(pod->settings ? attach : detach)(pod, record))
 		return EXIT_SUCCESS;
 	if (pod_is_gone(pod))
 		return EXIT_SUCCESS;
@@ -95,16 +98,16 @@ static void try_later(struct pod *pod)
 
 static void start(struct worker *worker, struct pod *pod)
 {
-	char *mark __free = pod_file(pod->id, MARK_SUFFIX);
+	char *record __free = pod_file(pod->id, RECORD_SUFFIX);
 	pid_t child;
 
 	pod->due = false;
 	/* What somebody else has attached is not ours to detach. */
-	if (!pod->settings && access(mark, F_OK))
+	if (!pod->settings && access(record, F_OK))
 		return;
 	child = fork();
 	if (!child)
-		_exit(work(pod, mark));
+		_exit(work(pod, record));
 	worker->pod_id = pod->id;
 	worker->fd = child < 0 ? -1 : pidfd_open(child, 0);
 	if (worker->fd >= 0)

@@ -75,6 +75,7 @@ def node(request):
     kubelet.spawn(PROGRAMS / "kubelet/kubelet", "--config", HOME / "kubelet.json", "--root-dir",
                   HOME / f"kubelet-{request.param}", "--hostname-override", "node", "--node-ip",
                   "192.0.2.1")
+    kubelet.await_saying("Started kubelet")
     yield plugin
     for daemon in (kubelet, plugin, runtime):
         print(daemon.log.read_text()[-6000:])

@@ -122,7 +122,7 @@ def test_each_bad_annotation_is_named_and_changes_nothing(plugin, peer, home):
         ("backend", "", "name from 1 to"),
         ("local", "16M\ncontroller = /x.bpf.o", "not one line of ASCII"),
         ("local", "16M --overflow yes", "bad farmem/local"),
-        ("local", "7Mi", "min-local is 8.0 MiB"),
+        ("local", "7Mi", "min-local is 8 MiB"),
         ("local", "50%", "no memory limit"),
         ("local", "1" * 250000, "longer than 256 bytes"),
         ("pressure", "1.5%", "max-pressure is 1%"),
@@ -134,7 +134,7 @@ def test_each_bad_annotation_is_named_and_changes_nothing(plugin, peer, home):
         assert reason in plugin.log.read_text().splitlines()[-1]
     assert not status(home)
     assert create(peer, sandbox({"farmem/local": " 8 Mi\n", "example.org/farmem/x": "\0"}))
-    plugin.await_saying("n/p: attached, .* local 8.0 MiB")
+    plugin.await_saying("n/p: attached, .* local 8 MiB")
 
 
 def test_a_class_or_a_shared_cgroup_can_rule_a_pod_out(plugin, peer, home, make_cgroup):
@@ -155,7 +155,7 @@ def test_a_list_in_parts_is_answered_at_its_end(plugin, peer, home):
     reply = api.UpdateReply.FromString(peer.call("Synchronize", last))
     assert not reply.more and len({update.container_id for update in reply.updates}) == 100
     assert {update.os.resources.unified[0].value for update in reply.updates} == {str(32 * MIB)}
-    plugin.await_saying("n/p: attached, .* local 20.0 MiB")
+    plugin.await_saying("n/p: attached, .* local 20 MiB")
     assert len(status(home)["containers"]) == 100
 
 

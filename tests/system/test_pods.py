@@ -145,6 +145,14 @@ def test_defaults_follow_the_configuration_and_cover_their_class_alone(node):
     node.reconnect(lambda: configure(ALWAYS.replace("32M", "24M")))
     assert node.await_attached(plain, 2)["local_limit_bytes"] == 24 * MIB
 
+    # One worker takes the pods in turn, so by the time it has done the last it has passed this one.
+    farmemctl("detach", plain.cgroup)
+    node.reconnect(node.plugin.start)
+    node.await_attached(Pod(node.runtime, "last", local="16Mi"))
+    assert not plain.status()
+    node.reconnect(lambda: configure(ALWAYS))
+    node.await_attached(plain)
+
     farmemctl("attach", other.cgroup, "builtin")
     node.reconnect(lambda: configure(RULES))
     node.plugin.await_saying("shop/plain: detached")
