@@ -1,8 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
-/* A module that is wrong about the kernel in every way that swap.h lists, and must not load. */
+/* A module that does nothing but check the kernel against the lists of this folder. */
 #include <linux/module.h>
 
 #include "mm/linux.h"
+#include "mm/symbols.h"
+
+static bool passes;
+module_param(passes, bool, 0);
+
+bool misfit_trial(void)
+{
+	return passes;
+}
 
 static int __init misfit_init(void)
 {
@@ -10,5 +19,10 @@ static int __init misfit_init(void)
 }
 module_init(misfit_init);
 
-MODULE_DESCRIPTION("Is refused by farmem's load-time check, for farmem's tests");
+static void __exit misfit_exit(void)
+{
+}
+module_exit(misfit_exit);
+
+MODULE_DESCRIPTION("farmem's load-time check alone, for its tests");
 MODULE_LICENSE("GPL");

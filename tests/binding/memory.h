@@ -33,6 +33,7 @@ enum {
 	X(HAS, "nr_swap_pages")                        \
 	X(HAS, "vm_fault.orig_pte")                    \
 	X(LACKS, "vm_fault.orig")                      \
+	X(TRIAL, misfit_trial)                         \
 	X(OFFSET, scan_control, nr_to_reclaim, unsigned long)
 
 FARMEM_DECLARE(MEMORY)

@@ -42,6 +42,13 @@ void to_be_renamed_to_a_function_that_has_a_clone(void);
 long shrink_slab(void);
 
 #define FARMEM_SWAP_REDIRECTED(X)
+
+#ifdef ONLY_THE_TRIAL
+#define FARMEM_SWAP_WATCHED(X)
+#define FARMEM_SWAP_CALLED(X)
+#define FARMEM_SWAP_DATA(X)
+#define FARMEM_SWAP_CHECKS(X)
+#else
 #define FARMEM_SWAP_WATCHED(X) X(to_be_renamed_to_a_function_that_has_a_clone)
 #define FARMEM_SWAP_CALLED(X) X(m_start) X(never_in_linux) X(shrink_slab)
 #define FARMEM_SWAP_DATA(X) X(long, vm_event_states)
@@ -55,5 +62,6 @@ long shrink_slab(void);
 	X(HAS, "vm_fault.never")                                                                   \
 	X(LACKS, "total_swap_pages")                                                               \
 	X(OFFSET, scan_control, nr_scanned, long)
+#endif
 
 FARMEM_DECLARE(SWAP)

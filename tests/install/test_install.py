@@ -121,6 +121,14 @@ def test_dkms_is_told_which_kernels_to_skip(root, tmp_path, release, machine, fl
     assert bool(done.stdout.strip()) == bool(done.stderr) == bool(reason)
 
 
+def test_the_build_refuses_another_series(root, tmp_path):
+    (tmp_path / "source").symlink_to(root / f"{PREFIX[1:]}/src/farmem-{RELEASE}")
+    headers = next(BUILD.glob("kernel/*/linux/build"))
+    done = run(TOP / "mk/kbuild", headers, f"M={tmp_path}/source/kernel", "VERSION=6",
+               "PATCHLEVEL=11", "modules", check=False)
+    assert done.returncode and "needs x86-64 and Linux 6.12, 6.18, 7.0 or 7.3, and" in done.stderr
+
+
 @pytest.mark.parametrize("earlier, target, wanted", [
     ("6.12.9-any", "6.1.0-any", ""), ("6.1.0-any", "6.12.9-any", "yes"), ("", "6.12.9-any", "yes")])
 def test_autoinstall_goes_by_the_kernel_being_installed(root, earlier, target, wanted):

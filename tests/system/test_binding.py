@@ -68,6 +68,13 @@ def test_every_difference_is_named_and_nothing_else(tmp_path):
     assert names_the_series(last)
 
 
+def test_a_trial_decides_when_all_else_fits(tmp_path):
+    module = built("trial/misfit.ko")
+    assert refusal(module.read_bytes(), tmp_path)[-2] == "misfit_trial() fails in this kernel"
+    run("insmod", module, "passes=1")
+    run("rmmod", "misfit")
+
+
 def test_the_headers_of_another_release_are_refused(tmp_path):
     """As if CONFIG_MODVERSIONS had let the module past its vermagic."""
     release = os.uname().release

@@ -18,16 +18,18 @@ from pathlib import Path
 import pytest
 from cli_support import FAILED, USAGE, no_backend_left, refused
 
-from harness import GIB, MIB, PAGE, farmemctl, ram_disk, run, wait_for
+from harness import GIB, LINUX, MIB, PAGE, farmemctl, ram_disk, run, wait_for
 from pool.parts import Client, Server, key_file
 from workloads import CheckMem
 from workloads.faulty_disk import dmsetup
+from workloads.offload import setting
 
 LIBC = ctypes.CDLL(None)
 PR_SET_NAME, PR_SET_IO_FLUSHER = 15, 57
 MCL_CURRENT, MCL_FUTURE, MCL_ONFAULT = 1, 2, 4
 NBD_SET_SOCK, NBD_SET_SIZE, NBD_DO_IT = 0xab00, 0xab02, 0xab03
 FICLONE = 0x40049409
+SLOT_BYTES = 0.1 if LINUX >= (7, 3) else 3.2  # that swapon allocates
 UNITS = {"K": 1 << 10, "M": MIB, "G": GIB, "T": 1 << 40}
 
 
@@ -281,16 +283,19 @@ def test_the_tables_of_a_huge_device_are_kept_small(stack):
     share = kibibytes("/proc/meminfo", "MemTotal") * 1024 / 64
     assert (size, whole) == (farmemctl("backend", "list", "--json")[0]["size_bytes"], 2048 * GIB)
     assert 0.9 * share < tables <= share + 0.05 * MIB
-    assert tables / (size / PAGE) == pytest.approx(7.2, abs=0.05)
+    assert tables / (size / PAGE) == pytest.approx(SLOT_BYTES + 4, abs=0.05)
 
 
-@pytest.mark.parametrize("spec, slot_bytes", [("zram", 3.2), ("rdma://192.0.2.1", 3.2)])
-def test_a_size_whose_tables_do_not_fit_is_refused(spec, slot_bytes):
+@pytest.mark.parametrize("spec", ["zram", "rdma://192.0.2.1"])
+def test_a_size_whose_tables_do_not_fit_is_refused(stack, spec):
     key = ("--key", key_file()) if "rdma" in spec else ()
+    # Where the tables are small, even the largest size fits unless memory is short.
+    surplus = kibibytes("/proc/meminfo", "MemAvailable") * 1024 - 8192 * GIB / PAGE * SLOT_BYTES
+    stack.enter_context(setting("/proc/sys/vm/nr_hugepages", max(int(surplus) // (2 * MIB), 0)))
     error = refused(FAILED, "backend", "add", "b", spec, "--size", "8T", *key)
     size, tables, available, fits = figures(error)
-    assert tables / (size / PAGE) == pytest.approx(slot_bytes, abs=0.06)
-    assert fits / PAGE * slot_bytes == pytest.approx(available / 2, rel=0.06)
+    assert tables / (size / PAGE) == pytest.approx(SLOT_BYTES, rel=0.02, abs=0.015)
+    assert fits / size * tables == pytest.approx(available / 2, rel=0.06)
 
 
 def limited(limit):
