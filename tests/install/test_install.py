@@ -122,7 +122,7 @@ def test_dkms_is_told_which_kernels_to_skip(root, tmp_path, release, machine, fl
 
 
 def test_the_build_refuses_another_series(root, tmp_path):
-    (tmp_path / "source").symlink_to(root / f"{PREFIX[1:]}/src/farmem-{RELEASE}")
+    shutil.copytree(root / f"{PREFIX[1:]}/src/farmem-{RELEASE}", tmp_path / "source")
     headers = next(BUILD.glob("kernel/*/linux/build"))
     done = run(TOP / "mk/kbuild", headers, f"M={tmp_path}/source/kernel", "VERSION=6",
                "PATCHLEVEL=11", "modules", check=False)
