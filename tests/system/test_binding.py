@@ -95,6 +95,6 @@ def test_farmemctl_explains_a_refusal(cgroup, tmp_path):
 
 @pytest.mark.parametrize("wrapper, status", [((), "ok"), (("setarch", "--uname-2.6"), "failed")])
 def test_doctor_names_the_series(wrapper, status):
-    checks = json.loads(run(*wrapper, "farmemctl", "doctor", "--json", check=False).stdout)["checks"]
-    (kernel,) = [check for check in checks if check["name"] == "kernel"]
+    report = json.loads(run(*wrapper, "farmemctl", "doctor", "--json", check=False).stdout)
+    (kernel,) = [check for check in report["checks"] if check["name"] == "kernel"]
     assert kernel["status"] == status and names_the_series(kernel["detail"])
