@@ -164,12 +164,17 @@ FARMEM_FUNCTION s32 farmem_life_reckon(struct farmem_lifetable *table)
 /* Before the first look, and each time that the clock has moved on by one. */
 FARMEM_FUNCTION s32 farmem_life_update(struct farmem_lifetable *table, u32 clock)
 {
+	s32 *oldest;
+
 	/* A class that has no young pages keeps what it has learnt. */
 	if (!table || clock - table->newest > FARMEM_LIFE_AGES)
 		return 0;
+	/* Before the loop, for the verifier's sake: see FARMEM_FUNCTION. */
+	oldest = &FARMEM_AT(table->pages, clock);
+	barrier_var(oldest);
 	farmem_for(band, FARMEM_LIFE_BANDS)
 		farmem_life_count(table, band, clock);
-	FARMEM_AT(table->pages, clock) = 0;
+	*oldest = 0;
 	return farmem_life_reckon(table);
 }
 

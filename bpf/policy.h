@@ -90,7 +90,12 @@ static volatile u64 farmem_zero;
 						   FARMEM_EXTENT_PAGES),                  \
 			      true))
 
-/* Verified once, apart from its callers. It takes numbers, or a pointer to plain data. */
+/*
+ * Verified once, apart from its callers. It takes numbers, or a pointer to plain data.
+ *
+ * If one of these has a loop that calls another, it must index by its own arguments only before the
+ * loop. Otherwise Linux 7.0 may refuse it with "verifier bug: global subprog unexpected regs".
+ */
 #define FARMEM_FUNCTION __attribute__((weak, noinline))
 
 /* Keeps the compiler from deriving other counters from one, or dropping a mask on it. */
