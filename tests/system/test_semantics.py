@@ -349,8 +349,7 @@ def test_a_device_that_is_swapped_on_again_still_serves_only_its_tenants(make_cg
     with other_swap(24 * MIB) as other, filled(tenant) as ours, filled(stranger, seed=2) as theirs:
         settle(tenant)
         theirs.advise("pageout")
-        assert stranger.read_int("memory.swap.current") >= SIZE / 2
-        assert swap_used(other) >= stranger.read_int("memory.swap.current")
+        assert swap_used(other) >= theirs.far_pages() * PAGE >= SIZE / 2
         assert_mostly_far(ours)
         run("swapoff", device)
         ours.verify()
