@@ -60,18 +60,22 @@ static void notrace redirect_debtor(unsigned long ip, unsigned long parent_ip,
 }
 
 /* If they waited only after the charge, many threads would each take 2 MiB too much. */
+static struct farmem_claim *claim_thp_room(struct vm_fault *vmf)
+{
+	struct mm_struct *mm = vmf->vma->vm_mm;
+	struct farmem_attachment *att __free(farmem_attachment) = farmem_attachment_get_mm(mm);
+
+	if (!att)
+		return NULL;
+	return farmem_claim_thp_room(att, mm, FARMEM_ROOM_ALLOCATION,
+				     !farmem_fault_blocks_writer(vmf));
+}
+
 static vm_fault_t on_do_huge_pmd_anonymous_page(struct vm_fault *vmf)
 {
-	struct farmem_attachment *att = farmem_attachment_get_mm(vmf->vma->vm_mm);
-	struct farmem_claim *claim = NULL;
-	vm_fault_t ret;
+	struct farmem_claim *claim = claim_thp_room(vmf);
+	vm_fault_t ret = kcall(do_huge_pmd_anonymous_page)(vmf);
 
-	if (att) {
-		claim = farmem_claim_thp_room(att, vmf->vma->vm_mm, FARMEM_ROOM_ALLOCATION,
-					      !farmem_fault_blocks_writer(vmf));
-		farmem_attachment_put(att);
-	}
-	ret = kcall(do_huge_pmd_anonymous_page)(vmf);
 	farmem_claim_end(claim);
 	farmem_redirect_leave();
 	return ret;
@@ -86,6 +90,27 @@ static void notrace redirect_huge(unsigned long ip, unsigned long parent_ip, str
 	if ((vmf->flags & FAULT_FLAG_WRITE) && farmem_nr_attachments() &&
 	    !userfaultfd_missing(vmf->vma) &&
 	    thp_vma_suitable_order(vmf->vma, vmf->address & PMD_MASK, PMD_ORDER))
+		farmem_redirect(ip, parent_ip, ops, regs);
+}
+
+static vm_fault_t on_do_huge_pmd_wp_page(struct vm_fault *vmf)
+{
+	struct farmem_claim *claim = claim_thp_room(vmf);
+	vm_fault_t ret = kcall(do_huge_pmd_wp_page)(vmf);
+
+	farmem_claim_end(claim);
+	farmem_redirect_leave();
+	return ret;
+}
+
+/* In an anonymous mapping, the only huge page that is not anonymous is that of zeros. */
+static void notrace redirect_huge_zero(unsigned long ip, unsigned long parent_ip,
+				       struct ftrace_ops *ops, struct ftrace_regs *regs)
+{
+	struct vm_fault *vmf = (struct vm_fault *)ftrace_regs_get_argument(regs, 0);
+
+	if (FARMEM_HUGE_ZERO_WRITE_IS_HUGE && farmem_nr_attachments() &&
+	    !farmem_maps_huge_anon(vmf->orig_pmd))
 		farmem_redirect(ip, parent_ip, ops, regs);
 }
 
@@ -113,6 +138,7 @@ static void notrace on_page_counter_try_charge(unsigned long ip, unsigned long p
 
 struct farmem_site farmem_limit_sites[] = {
 	FARMEM_REDIRECT(do_huge_pmd_anonymous_page, redirect_huge),
+	FARMEM_REDIRECT(do_huge_pmd_wp_page, redirect_huge_zero),
 	FARMEM_REDIRECT(mem_cgroup_handle_over_high, redirect_debtor),
 	FARMEM_REDIRECT(try_to_free_mem_cgroup_pages, farmem_redirect),
 	FARMEM_OBSERVE(page_counter_try_charge),

@@ -341,9 +341,32 @@ struct page *farmem_table_get_page(const struct farmem_page_table *table, unsign
 	return walk.page;
 }
 
+/*
+ * Takes one page away from a guest, which maps it again with a fault. A pinned guest is spared: its
+ * memory cannot leave anyway, and for an encrypted one KVM would write back every CPU's caches.
+ */
+static void unmap_from_guest(struct mm_struct *mm, unsigned long address)
+{
+	const struct farmem_page_table table = { mm, address & PMD_MASK };
+	struct page *page = farmem_table_get_page(&table, pte_index(address));
+	struct folio *folio __free(folio_put) = page ? page_folio(page) : NULL;
+	struct mmu_notifier_range range;
+
+	if (!folio || folio_maybe_dma_pinned(folio))
+		return;
+	farmem_invalidate_begin(&range, mm, address, address + PAGE_SIZE);
+	farmem_invalidate_end(&range);
+}
+
 void farmem_flush_tlb(struct mm_struct *mm, unsigned long left_young)
 {
 	kcall(flush_tlb_mm_range)(mm, 0, ULONG_MAX, 0, false);
-	if (left_young)
-		kcall(__mmu_notifier_clear_flush_young)(mm, left_young, left_young + PAGE_SIZE);
+	if (!left_young)
+		return;
+	kcall(__mmu_notifier_clear_flush_young)(mm, left_young, left_young + PAGE_SIZE);
+	/* Since 6.13, KVM flushes its guest's TLBs only when it has unmapped a page. */
+	if (IS_ENABLED(CONFIG_KVM_ELIDE_TLB_FLUSH_IF_YOUNG) && mmap_read_trylock(mm)) {
+		unmap_from_guest(mm, left_young);
+		mmap_read_unlock(mm);
+	}
 }

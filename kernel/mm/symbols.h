@@ -64,6 +64,7 @@ void workingset_refault(struct folio *folio, void *shadow);
 #define FARMEM_COMMON_REDIRECTED(X)     \
 	X(clear_refs_pte_range)         \
 	X(do_huge_pmd_anonymous_page)   \
+	X(do_huge_pmd_wp_page)          \
 	X(do_swap_page)                 \
 	X(get_user_pages_fast)          \
 	X(get_user_pages_fast_only)     \

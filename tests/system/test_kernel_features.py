@@ -112,7 +112,6 @@ def test_a_polling_fault_gives_way_to_the_threads_that_serve_it(cgroup, make_bac
             memory.touch(stride=0)
         faults = grown(cgroup, before)["faults"]
         assert faults > memory.pages / 10
-        print(calls, faults)
         assert sum(calls.values()) < 20 * faults
 
 

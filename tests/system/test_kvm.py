@@ -4,6 +4,8 @@
 # shares: parallel
 """A KVM guest checks its own memory while its host evicts it."""
 
+from pathlib import Path
+
 import pytest
 
 from harness import BUILD, MIB, Cgroup, open_backend, run, wait_for
@@ -57,6 +59,23 @@ def test_kvm_is_told_of_a_run_of_victims_at_once(cgroup, make_backend):
         settle(cgroup, 16 * MIB)
     evicted = cgroup.await_idle()["evicted_pages"]
     assert 0 < sum(calls.values()) < evicted / 8, evicted
+
+
+@pytest.mark.slow
+def test_scans_flush_the_guests_tlbs(machine):
+    """Or a page that stayed in one would pass for idle."""
+    def counts():
+        flushes = Path("/sys/kernel/debug/kvm/remote_tlb_flush_requests").read_text()
+        return cgroup.status()["scans"], int(flushes)
+
+    def scanned():
+        hot.touch()
+        return counts()[0] >= scans + 4
+
+    cgroup, _, hot = machine
+    scans, flushes = counts()
+    wait_for(scanned, "scans")
+    assert counts()[1] - flushes >= 2
 
 
 def test_cold_takes_what_is_idle_and_leaves_what_only_the_guest_uses(machine):

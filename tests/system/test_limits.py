@@ -75,6 +75,18 @@ def test_the_peak_of_a_fast_allocation_stays_near_the_budget(system, cgroup, nam
 
 
 @pytest.mark.slow
+def test_threads_that_write_to_huge_pages_of_zeros_stay_near_the_budget(farmem, cgroup):
+    """After 6.12, such a write gets a huge page, by another path than a first touch."""
+    memory = Allocator(cgroup, 4 * HUGE_BUDGET, "huge", threads=16)
+    memory.ask("peek")
+    farmem.manage(cgroup, HUGE_BUDGET)
+    with peak_within(cgroup, near(HUGE_BUDGET)):
+        memory.ask("allocate")
+    farmem.limit(cgroup, None)
+    memory.ask("verify")
+
+
+@pytest.mark.slow
 def test_threads_that_fault_on_whole_huge_pages_stay_near_the_budget(enter, cgroup):
     """It has no control, since Linux reads a huge page back in parts."""
     system = enter(on_disk("farmem", enter(disk_with_slow_writes(50))))

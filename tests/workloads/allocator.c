@@ -2,7 +2,7 @@
 /*
  * allocator WAY SIZE THREADS: takes SIZE bytes as fast as it can, in THREADS threads at once. WAY
  * is touch, huge, populate, or write, which goes to a file in tmpfs. It answers "ok" at the start
- * and after each line of input: "allocate", "verify", "soon" or "willneed".
+ * and after each line of input: "allocate", "verify", "peek", "soon" or "willneed".
  *
  * checkmem writes every byte as it goes, which gives the evictors time to keep up. Here a page
  * holds its number and then zeros.
@@ -78,6 +78,12 @@ static void verify(void)
 	}
 }
 
+static void peek(void)
+{
+	for (size_t offset = 0; offset < size; offset += PAGE_BYTES)
+		(void)*(volatile char *)(region + offset);
+}
+
 static void hint_soon(void)
 {
 	struct farmem_hint hint = { (uintptr_t)region, size, FARMEM_MARK_SOON, 0 };
@@ -112,6 +118,8 @@ static void obey(const char *line)
 		allocate();
 	else if (!strcmp(line, "verify\n"))
 		verify();
+	else if (!strcmp(line, "peek\n"))
+		peek();
 	else if (!strcmp(line, "soon\n"))
 		hint_soon();
 	else if (strcmp(line, "willneed\n") != 0)

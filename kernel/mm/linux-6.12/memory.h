@@ -7,6 +7,9 @@ u64 cpu_cfs_period_read_u64(struct cgroup_subsys_state *css, struct cftype *cft)
 s64 cpu_cfs_quota_read_s64(struct cgroup_subsys_state *css, struct cftype *cft);
 void drain_local_stock(struct work_struct *unused);
 
+/* A write to the huge page of zeros splits it, and allocates one small page. */
+#define FARMEM_HUGE_ZERO_WRITE_IS_HUGE false
+
 #define FARMEM_MEMORY_REDIRECTED(X) FARMEM_DAMON_REDIRECTED(X) FARMEM_RENAMED_REDIRECTED(X)
 
 #define FARMEM_MEMORY_WATCHED(X)

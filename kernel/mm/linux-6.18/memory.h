@@ -12,6 +12,9 @@ void drain_local_memcg_stock(struct work_struct *unused);
 #define cpu_cfs_quota_read_s64 cpu_quota_read_s64
 #define drain_local_stock drain_local_memcg_stock
 
+/* A write to the huge page of zeros allocates a huge page. */
+#define FARMEM_HUGE_ZERO_WRITE_IS_HUGE true
+
 #define FARMEM_MEMORY_REDIRECTED(X) FARMEM_DAMON_REDIRECTED(X) FARMEM_RENAMED_REDIRECTED(X)
 
 #define FARMEM_MEMORY_WATCHED(X)
