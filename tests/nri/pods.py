@@ -47,7 +47,7 @@ class Pod:
             metadata={"name": name, "uid": uid, "namespace": NAMESPACE},
             annotations={f"farmem/{key}": value for key, value in annotations.items()},
             linux={"cgroup_parent": "/" + "/".join(levels), "security": {"of_pod": NAMESPACES}})
-        self.id = cri.Id.FromString(
+        self.id: str = cri.Id.FromString(
             runtime.call("RunPodSandbox", cri.RunPodSandbox(pod=self.config, handler=driver))).id
 
     def status(self) -> Any:
@@ -73,7 +73,7 @@ class Container:
             mounts=[{"container_path": "/io", "host_path": str(self.io)}],
             linux={"resources": {"memory_limit": limit, "unified": NO_SWAP},
                    "security": {"of_container": NAMESPACES}})
-        self.id = cri.Id.FromString(self.runtime.call("CreateContainer", cri.CreateContainer(
+        self.id: str = cri.Id.FromString(self.runtime.call("CreateContainer", cri.CreateContainer(
             pod_id=pod.id, container=config, pod=pod.config))).id
         self.cgroup = pod.cgroup / (
             f"cri-containerd-{self.id}.scope" if pod.driver == "systemd" else self.id)
