@@ -176,15 +176,16 @@ json_t *config_read_checked(const char *path, bool optional)
 }
 
 /* With drop-ins, each section says where it is from. */
-static void print_config(const json_t *result)
+static void print_config(const json_t *config, const char *path)
 {
-	const json_t *config = json_object_get(result, "sections"), *section;
 	char *head __free = config_text(NULL);
+	char *main_file __free = text_escape(path, TEXT_JSON);
 	bool has_drop_ins = false;
+	json_t *section;
 	size_t i;
 
 	json_array_foreach(config, i, section)
-		has_drop_ins |= strcmp(get_text(section, "file"), get_text(result, "file")) != 0;
+		has_drop_ins |= strcmp(get_text(section, "file"), main_file) != 0;
 	fputs(head, stdout);
 	json_array_foreach(config, i, section) {
 		char *text __free = section_text(section);
@@ -217,7 +218,7 @@ int config_command(const struct args *args)
 			     get_text(section, "file"), section_line(section, "key", 0), key);
 		json_object_del(section, "lines");
 	}
-	return report(json_pack("{si,so,so}", "format", CONFIG_FORMAT, "file", json_text(path),
-				"sections", config),
-		      print_config);
+	if (!json_output)
+		print_config(config, path);
+	return report(json_pack("{si,so}", "format", CONFIG_FORMAT, "sections", config), NULL);
 }
