@@ -43,6 +43,7 @@
 void __put_anon_vma(struct anon_vma *anon_vma);
 int __remove_mapping(struct address_space *mapping, struct folio *folio, bool reclaimed,
 		     struct mem_cgroup *target_memcg);
+int blkdev_uring_cmd(struct io_uring_cmd *cmd, unsigned int issue_flags);
 int clear_refs_pte_range(pmd_t *pmd, unsigned long start, unsigned long end, struct mm_walk *walk);
 vm_fault_t do_swap_page(struct vm_fault *vmf);
 void flush_tlb_mm_range(struct mm_struct *mm, unsigned long start, unsigned long end,
@@ -62,6 +63,7 @@ void *workingset_eviction(struct folio *folio, struct mem_cgroup *target_memcg);
 void workingset_refault(struct folio *folio, void *shadow);
 
 #define FARMEM_COMMON_REDIRECTED(X)     \
+	X(blkdev_uring_cmd)             \
 	X(clear_refs_pte_range)         \
 	X(do_huge_pmd_anonymous_page)   \
 	X(do_huge_pmd_wp_page)          \

@@ -47,7 +47,9 @@ def test_nobody_else_can_write_to_the_device(backend_stack, cgroup, disk):
                         ["fallocate", "--punch-hole", "--length=8M"]):
             assert run(*command, device, check=False).returncode, command
         assert run("addpart", device, 1, 8, 4096, check=False).returncode
+        by_io_uring = run("uring-discard", device, 8 * MIB, check=False)
         memory.verify()
+        assert by_io_uring.returncode == errno.ETXTBSY
 
 
 def test_the_device_is_free_again_afterwards(make_backend):

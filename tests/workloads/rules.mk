@@ -7,6 +7,7 @@ $(call test_program,checkmem,$(checkmem_sources),-pthread -luring)
 
 $(call test_program,reader,tests/workloads/reader.c,)
 $(call test_program,shuffled-list,tests/workloads/shuffled_list.c,)
+$(call test_program,uring-discard,tests/workloads/uring_discard.c,-luring)
 $(call test_program,allocator,tests/workloads/allocator.c,-pthread)
 
 # Lets the compiler give each kind of page a loop of its own.
