@@ -23,7 +23,7 @@ static inline swp_entry_t farmem_answer_slot_request(struct folio *folio, gfp_t 
 
 /*
  * For the swap writer, if the slot may be far. Returns false to let Linux write the folio. Otherwise
- * the folio stays locked and dirty, and the writer is to return @ret.
+ * the folio is dirty, and the writer is to return @ret. It stays locked if it still has its slot.
  */
 static inline bool farmem_stops_swap_write(struct folio *folio, int *ret)
 {
@@ -35,6 +35,11 @@ static inline bool farmem_stops_swap_write(struct folio *folio, int *ret)
 	else
 		return false;
 	folio_set_dirty(folio);
+	/* As Linux does: shmem would delete an activated folio from the swap cache again. */
+	if (!folio_test_swapcache(folio)) {
+		*ret = 0;
+		folio_unlock(folio);
+	}
 	return true;
 }
 
