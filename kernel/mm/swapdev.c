@@ -90,6 +90,9 @@ u32 farmem_slot_next_used(struct farmem_swapdev *dev, u32 previous)
 
 struct mem_cgroup *farmem_slot_memcg(struct farmem_swapdev *dev, u32 slot)
 {
+	/* The slot may be of an earlier, larger device that had the same type. */
+	if (slot >= farmem_si(dev)->max)
+		return NULL;
 	return farmem_memcg_find(farmem_slot_memcg_id(farmem_entry(dev, slot)));
 }
 
