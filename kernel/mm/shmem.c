@@ -58,13 +58,14 @@ static void drop_unfit_frame(struct address_space *mapping, pgoff_t index)
 	unsigned int order;
 	swp_entry_t entry = farmem_file_far_entry(mapping, index, &order);
 	struct farmem_swapdev *dev __free(farmem_swapdev) =
-		entry.val && !order ? farmem_swapdev_get_entry(entry) : NULL;
+		entry.val && order < HPAGE_PMD_ORDER ? farmem_swapdev_get_entry(entry) : NULL;
 	struct folio *folio __free(folio_put) = dev ? farmem_swapcache_get(entry) : NULL;
 
 	if (folio && folio_test_large(folio)) {
 		folio_lock(folio);
+		/* In this order: a write that fails dirties the folio and then ends, unlocked. */
 		if (folio_test_swapcache(folio) && !folio_test_anon(folio) &&
-		    !folio_test_dirty(folio) && !folio_test_writeback(folio))
+		    !folio_test_writeback(folio) && !folio_test_dirty(folio))
 			farmem_swapcache_delete(folio);
 		folio_unlock(folio);
 	}
@@ -75,7 +76,9 @@ int farmem_shmem_swap_in(struct inode *inode, pgoff_t index, struct folio **foli
 			 enum sgp_type sgp, gfp_t gfp, farmem_shmem_faulter_t faulter,
 			 vm_fault_t *fault_type)
 {
-	swp_entry_t entry = radix_to_swp_entry(*foliop);
+	unsigned int order;
+	/* Not *@foliop, which may stand for several pages and has only the slot of the first. */
+	swp_entry_t entry = farmem_file_far_entry(inode->i_mapping, index, &order);
 	struct farmem_swapdev *dev = farmem_swapdev_get_entry(entry);
 	int err;
 

@@ -3,11 +3,12 @@
 """Transparent huge pages move whole or in parts, by the setting or by their use."""
 
 import contextlib
+import os
 from pathlib import Path
 
 import pytest
 
-from harness import BUILD, MIB, farmemctl, wait_for
+from harness import BUILD, MIB, PAGE, farmemctl, wait_for
 from workloads import CheckMem
 from workloads.faulty_disk import open_faulty_disk
 from workloads.offload import (PARKED, attach, await_empty_backends, backend_status, evict_all,
@@ -267,6 +268,26 @@ def test_a_failed_read_costs_no_page(cgroup, backend_stack):
         assert memory.survey(first=PARTS - 8, pages=16) == 16
         disk.become("healthy")
         exercise(memory, touches=200)
+
+
+@pytest.mark.slow
+def test_failed_readahead_costs_no_part_of_a_shared_one(cgroup, backend_stack):
+    """Newer kernels split its entry only around the page read, and leave the others in groups."""
+    disk = backend_stack.enter_context(open_faulty_disk())
+    with (setting(THP / "shmem_enabled", "advise"),
+          far_whole(cgroup, disk.backend, backing="memfd") as memory):
+        path = next(link for link in Path(f"/proc/{memory.pid}/map_files").iterdir()
+                    if "memfd:" in os.readlink(link))
+        with path.open("rb", buffering=0) as file:
+            for page in range(64):  # to widen the readahead
+                os.pread(file.fileno(), PAGE, page * PAGE)
+            disk.become("no reads")
+            with pytest.raises(OSError):
+                os.pread(file.fileno(), PAGE, 128 * PAGE)
+            disk.become("healthy")
+            for page in range(135, 128, -1):
+                os.pread(file.fileno(), PAGE, page * PAGE)
+        memory.verify(first=129, pages=7)
 
 
 def test_a_failed_write_costs_no_page(cgroup, backend_stack):
