@@ -167,6 +167,7 @@ void span_write(struct span span, enum pattern_kind kind, uint64_t *random);
 void span_advise(struct span span, int advice);
 void span_pagemap(struct span span, uint64_t *entries);
 size_t span_far(struct span span);
+bool refuses_write(struct span page);
 bool write_file(const char *directory, const char *name, const char *text);
 void reap(pid_t child, int expected_status);
 

@@ -2,7 +2,6 @@
 /* Plain accesses, and operations on the address space. */
 #include <string.h>
 #include <sys/mman.h>
-#include <sys/random.h>
 
 #include "model.h"
 
@@ -149,7 +148,7 @@ bool op_mprotect(struct worker *self, struct span span)
 	must(!mprotect(span.base, span_bytes(span), PROT_READ));
 	span_check(span);
 	for (size_t i = 0; i < span.pages; i++)
-		must(getrandom(span_page(span, i).base, 1, 0) < 0 && errno == EFAULT);
+		must(refuses_write(span_page(span, i)));
 	must(!mprotect(span.base, span_bytes(span), PROT_READ | PROT_WRITE));
 	return true;
 }

@@ -3,7 +3,6 @@
 #include <linux/userfaultfd.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
-#include <sys/random.h>
 #include <sys/syscall.h>
 
 #include "model.h"
@@ -22,7 +21,7 @@ static void check_write_protected(struct span span, int uffd, char *source)
 		must(ioctl(uffd, UFFDIO_COPY, &copy) && errno == EEXIST);
 		if (i % 2)
 			span_check(page);
-		must(getrandom(page.base, 1, 0) < 0 && errno == EFAULT);
+		must(refuses_write(page));
 	}
 }
 

@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -86,6 +87,15 @@ size_t span_far(struct span span)
 	for (size_t i = 0; i < span.pages; i++)
 		far += pagemap_is_far(entries[i]);
 	return far;
+}
+
+/*
+ * Has the kernel try the write, so that a refusal is an error and not a signal. Since glibc 2.41,
+ * getrandom() itself writes from user space, in the vDSO.
+ */
+bool refuses_write(struct span page)
+{
+	return syscall(SYS_getrandom, page.base, 1, 0) < 0 && errno == EFAULT;
 }
 
 bool write_file(const char *directory, const char *name, const char *text)
