@@ -319,6 +319,8 @@ def test_without_other_swap_a_stranger_has_none(make_cgroup, brd, backing):
 @pytest.mark.slow_for("lower")
 def test_with_other_swap_each_keeps_to_its_own(make_cgroup, brd, priority):
     tenant, stranger = make_cgroup(), make_cgroup(memory_max=LOCAL)
+    # What zswap keeps is charged to the cgroup, and would alone fill its limit.
+    stranger.write("memory.zswap.max", 0)
     attach(tenant, brd)
     with other_swap(24 * MIB, priority) as device:
         with filled(stranger, page_size="huge") as theirs:
