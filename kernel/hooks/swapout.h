@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * Linux's own way out to swap passes three functions whose prototypes differ by series. Each series'
- * slots.c and swapout.c replace them, and leave the decisions to these.
+ * Linux's own way out to swap passes three functions whose prototypes differ by series. Each
+ * series' slots.c and swapout.c replace them, and leave the decisions to these.
  */
 #ifndef FARMEM_HOOKS_SWAPOUT_H
 #define FARMEM_HOOKS_SWAPOUT_H
@@ -22,12 +22,12 @@ static inline swp_entry_t farmem_answer_slot_request(struct folio *folio, gfp_t 
 }
 
 /*
- * For the swap writer, if the slot may be far. Returns false to let Linux write the folio. Otherwise
+ * For the swap writer, if the slot may be far. Returns false to let Linux write the folio. If not,
  * the folio is dirty, and the writer is to return @ret. It stays locked if it still has its slot.
  */
 static inline bool farmem_stops_swap_write(struct folio *folio, int *ret)
 {
-	/* The evictor writes it with its batch. On any other result it would go back to its file. */
+	/* The evictor writes it with its batch. Any other result puts it back in its file. */
 	if (farmem_shmem_holds_back(folio))
 		*ret = 0;
 	else if (farmem_kept_copy_refuses_write(farmem_folio_swapdev(folio), folio))

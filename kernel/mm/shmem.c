@@ -6,7 +6,7 @@
 #include "mm/process.h"
 
 /*
- * Linux finds a slot itself when it takes a page from its file, and writes the page at once. This is
+ * Linux finds a slot itself when it takes a page from its file, and writes it at once. This is
  * how the redirects of those two calls learn that an evictor has a slot, and will write the page.
  */
 struct chosen_slot {

@@ -36,7 +36,7 @@ static inline void farmem_cluster_unlock(struct swap_cluster_info *locked)
 		spin_unlock(&locked->lock);
 }
 
-/* Locks the cluster of @slot in place of *@locked, which is NULL at first, unless it is that one. */
+/* Locks the cluster of @slot in place of *@locked, which is NULL at first, unless it is that. */
 static inline void farmem_cluster_relock(struct swap_info_struct *si, u32 slot,
 					 struct swap_cluster_info **locked)
 {

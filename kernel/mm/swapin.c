@@ -172,7 +172,7 @@ struct folio *farmem_swapin_begin(const struct farmem_far_page *page, bool thp, 
 	if (shadow)
 		kcall(workingset_refault)(folio, shadow);
 	folio_add_lru(folio);
-	/* Linux may take a frame that is added during a fault for used, though it is a prefetch's. */
+	/* Linux may count a frame that is added during a fault as used, even a prefetch's. */
 	if (folio_test_referenced(folio))
 		folio_clear_referenced(folio);
 	if (thp && !page->shared)

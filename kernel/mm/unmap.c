@@ -26,7 +26,8 @@ struct run {
 static bool suits_run(struct farmem_swapdev *dev, struct folio *folio)
 {
 	return folio_test_anon(folio) && !folio_test_large(folio) &&
-	       test_bit(PG_anon_exclusive, farmem_folio_flags(folio)) && farmem_folio_has_slot_on(dev, folio);
+	       test_bit(PG_anon_exclusive, farmem_folio_flags(folio)) &&
+	       farmem_folio_has_slot_on(dev, folio);
 }
 
 /* For a folio that has the anon_vma of the run's first. */

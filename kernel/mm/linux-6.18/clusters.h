@@ -23,8 +23,8 @@
 #include <linux/local_lock.h>
 
 /*
- * SWAP_USAGE_OFFLIST_BIT, a flag in a device's count of used slots. An update may move it from bit 30
- * to bit 62, which BTF does not show. Only the latter works on a device of 2^30 slots or more.
+ * SWAP_USAGE_OFFLIST_BIT, a flag in a device's count of used slots. An update may move it from bit
+ * 30 to bit 62, which BTF does not show. Only bit 62 works on a device of 2^30 slots or more.
  */
 static inline long farmem_offlist_mask(struct swap_info_struct *si)
 {

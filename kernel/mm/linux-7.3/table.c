@@ -69,7 +69,7 @@ unsigned short farmem_slot_memcg_id(swp_entry_t entry)
 	return cluster->memcg_table ? cluster->memcg_table->id[slot % FARMEM_CLUSTER_SLOTS] : 0;
 }
 
-/* Has Linux put a locked folio in the first slot of @cluster, and returns the word that it wrote. */
+/* Has Linux put a locked folio in the first slot of @cluster, and returns the word it wrote. */
 static unsigned long have_linux_cache(struct swap_cluster_info *cluster, struct folio *folio)
 {
 	guard(spinlock)(&cluster->lock);

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /*
- * The swap table, as Linux's mm/swap.h and mm/swap_table.h lay it out on x86-64. There is no swap map:
- * a slot's word has all but its cgroup, which is in a second table of the cluster's.
+ * The swap table, as Linux's mm/swap.h and mm/swap_table.h lay it out on x86-64. There is no swap
+ * map: a slot's word has all but its cgroup, which is in a second table of the cluster's.
  *
  *   bits 63-60   59     58-2     1-0
  *   0            0      0        00     free
