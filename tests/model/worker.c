@@ -97,8 +97,18 @@ static struct span new_span(size_t slot, size_t pages)
 	return span;
 }
 
+/* Otherwise the supervisor could name neither the operation nor the page. */
+static void report_bus_error(int signal, siginfo_t *info, void *context)
+{
+	(void)signal;
+	(void)context;
+	fail("SIGBUS with code %d at %p", info->si_code, info->si_addr);
+}
+
 void worker_process(unsigned int index)
 {
+	const struct sigaction action = { .sa_sigaction = report_bus_error,
+					  .sa_flags = SA_SIGINFO };
 	struct worker *workers = calloc(options.threads, sizeof(*workers));
 	pthread_t *threads = calloc(options.threads, sizeof(*threads));
 	struct span common = new_span(0, COMMON_PAGES);
@@ -106,6 +116,7 @@ void worker_process(unsigned int index)
 
 	must(workers && threads && !prctl(PR_SET_PDEATHSIG, SIGKILL));
 	must(write_file(options.cgroups.items[index % options.cgroups.count], "cgroup.procs", "0"));
+	must(!sigaction(SIGBUS, &action, NULL));
 	span_map(common);
 	span_write(common, PATTERN_MIXED, &random);
 

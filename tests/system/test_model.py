@@ -13,7 +13,8 @@ import pytest
 from harness import (BACKEND_KINDS, BUILD, MIB, farmemctl, make_key, memory_server, ram_disk, run,
                      wait_for)
 from harness.commands import PATIENCE
-from workloads.offload import attach, await_empty_backends, filled, zswap_is_on, zswap_stores
+from workloads.offload import (attach, await_empty_backends, filled, kernel_log, zswap_is_on,
+                               zswap_stores)
 
 SHUTTLE = f"{BUILD}/tests/policies/shuttle.bpf.o --set down=1 --set up=1"
 GREEDY = f"{BUILD}/tests/policies/greedy.bpf.o"
@@ -32,7 +33,8 @@ def run_round(seed, cgroups, swaps, *, processes, threads, quota, seconds):
                    "--disk", disk, "--directory", directory,
                    *(word for cgroup in cgroups for word in ("--cgroup", cgroup)),
                    *(word for swap in swaps for word in ("--swap-command", swap)),
-                   timeout=seconds + deadline + 120)
+                   timeout=seconds + deadline + 120, check=False)
+    assert not done.returncode, "\n".join([done.stdout, done.stderr, *kernel_log()[-20:]])
     counts = json.loads(done.stdout)
     print(f"seed {seed}: {counts['checked_pages']} pages checked")
     print(*(f"{name}: {count['exercised']} of {count['runs']}"
