@@ -15,10 +15,11 @@ HOUR = 3600
 SCRIPT_SECONDS = 600
 DEBIAN_12, DEBIAN_13 = "bookworm", "trixie"
 
-# Mounts and processes end with the command.
+# Mounts and processes end with the command. The tree becomes the root mount, as on a machine of
+# its own: in a mere chroot, Linux allows no user namespace, and some tests need one.
 ENTER = """
 mount --bind "$0" "$0" && mount -t proc proc "$0/proc" && mount --rbind /dev "$0/dev" &&
-mount -t sysfs -o ro sysfs "$0/sys" && exec chroot "$0" "$@"
+mount -t sysfs -o ro sysfs "$0/sys" && cd "$0" && mount --move . / && exec chroot . "$@"
 """
 
 
