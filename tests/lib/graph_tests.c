@@ -59,7 +59,7 @@ static void test_a_tree_goes_far_whole(void **state)
 	uint64_t dice = 1, leaves = 1 << (DEPTH - 1), fetches;
 
 	flood(f);
-	assert_true(allocated_bytes() < before + 2 * leaves / 2);
+	assert_in_range(allocated_bytes(), 0, before + 2 * leaves / 2 - 1);
 	fetches = stats_of(f->heap).fetches;
 	descend(f->thread, graph, root, leaves);
 	descend(f->thread, graph, root, leaves);

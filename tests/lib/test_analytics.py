@@ -154,7 +154,9 @@ SPELLINGS = {
     "european": spell(SMALL, ",", delimiter=";").encode(),
     "quoted-commas": spell(SMALL, ",").encode(),
     "excel-sep": ("sep=:\r\n" + spell(SMALL, delimiter=":")).encode(),
-    "blank-lines": ("\n" + spell(SMALL, lineterminator=",\r\n\r\n") + ",,,,,\r\n").encode(),
+    # Python 3.13 allows no delimiter in a terminator.
+    "blank-lines": ("\n" + spell(SMALL, lineterminator="\r\n\f").replace("\r\n\f", ",\r\n\r\n") +
+                    ",,,,,\r\n").encode(),
 }
 
 
