@@ -18,15 +18,16 @@
 
 struct tls {
 	SSL *ssl;
-	BIO_METHOD *sender;
+	BIO_METHOD *method;
 	int fd;
+	bool ended; /* the socket has no more to read */
 	bool sealed; /* the message that is being sent is all in the buffer */
 	unsigned int messages; /* sent under the present key */
 	unsigned char secret[WIRE_PROOF_LEN];
 };
 
 /* OpenSSL's own socket would raise SIGPIPE in the program that uses libfarmem. */
-static int sender_write(BIO *bio, const char *bytes, int size)
+static int socket_write(BIO *bio, const char *bytes, int size)
 {
 	const struct tls *tls = BIO_get_data(bio);
 	ssize_t count = send(tls->fd, bytes, size, MSG_NOSIGNAL);
@@ -37,7 +38,21 @@ static int sender_write(BIO *bio, const char *bytes, int size)
 	return (int)count;
 }
 
-static long sender_control(BIO *bio, int command, long number, void *pointer)
+/* OpenSSL 3.5 reports the end of a connection as it does a bad record, so it is noted here. */
+static int socket_read(BIO *bio, char *bytes, int size)
+{
+	struct tls *tls = BIO_get_data(bio);
+	ssize_t count = recv(tls->fd, bytes, size, 0);
+
+	BIO_clear_retry_flags(bio);
+	if (count < 0 && (errno == EAGAIN || errno == EINTR))
+		BIO_set_retry_read(bio);
+	else if (count <= 0)
+		tls->ended = true;
+	return (int)count;
+}
+
+static long socket_control(BIO *bio, int command, long number, void *pointer)
 {
 	(void)bio;
 	(void)number;
@@ -45,24 +60,34 @@ static long sender_control(BIO *bio, int command, long number, void *pointer)
 	return command == BIO_CTRL_FLUSH;
 }
 
+static BIO *new_socket(struct tls *tls)
+{
+	BIO *bio = BIO_new(tls->method);
+
+	if (bio) {
+		BIO_set_data(bio, tls);
+		BIO_set_init(bio, 1);
+	}
+	return bio;
+}
+
 /* Records gather in a buffer, so that they go out together. */
-static bool attach_sender(struct tls *tls)
+static bool attach_socket(struct tls *tls)
 {
 	BIO *buffer = BIO_new(BIO_f_buffer()), *sender;
 
 	SSL_set0_wbio(tls->ssl, buffer);
-	tls->sender = BIO_meth_new(BIO_TYPE_SOURCE_SINK, "farmem socket");
-	if (!buffer || !tls->sender || !BIO_meth_set_write(tls->sender, sender_write) ||
-	    !BIO_meth_set_ctrl(tls->sender, sender_control) ||
+	tls->method = BIO_meth_new(BIO_TYPE_SOURCE_SINK, "farmem socket");
+	if (!buffer || !tls->method || !BIO_meth_set_write(tls->method, socket_write) ||
+	    !BIO_meth_set_read(tls->method, socket_read) ||
+	    !BIO_meth_set_ctrl(tls->method, socket_control) ||
 	    BIO_set_write_buffer_size(buffer, BUFFER_BYTES) <= 0)
 		return false;
-	sender = BIO_new(tls->sender);
-	if (!sender)
-		return false;
-	BIO_set_data(sender, tls);
-	BIO_set_init(sender, 1);
-	BIO_push(buffer, sender);
-	return true;
+	SSL_set0_rbio(tls->ssl, new_socket(tls));
+	sender = new_socket(tls);
+	if (sender)
+		BIO_push(buffer, sender);
+	return sender && SSL_get_rbio(tls->ssl);
 }
 
 static unsigned int give_secret(SSL *ssl, const char *identity, unsigned char *secret,
@@ -98,14 +123,12 @@ static bool configure(struct tls *tls, enum tls_role role)
 		SSL_set_verify(ssl, SSL_VERIFY_PEER, NULL);
 		SSL_set_connect_state(ssl);
 	}
-	/* Messages carry their lengths, so one that is cut short shows without a closing alert. */
-	SSL_set_options(ssl, SSL_OP_IGNORE_UNEXPECTED_EOF);
 	SSL_set_read_ahead(ssl, 1);
 	SSL_set_default_read_buffer_len(ssl, BUFFER_BYTES);
 	return SSL_set_app_data(ssl, tls) && SSL_set_min_proto_version(ssl, TLS1_3_VERSION) &&
 	       SSL_set_max_proto_version(ssl, TLS1_3_VERSION) &&
 	       SSL_set_ciphersuites(ssl, CIPHER_SUITE) && SSL_set_num_tickets(ssl, 0) &&
-	       SSL_set_rfd(ssl, tls->fd) && attach_sender(tls);
+	       attach_socket(tls);
 }
 
 struct tls *tls_open(int fd, enum tls_role role, const unsigned char secret[WIRE_PROOF_LEN])
@@ -133,7 +156,7 @@ void tls_close(struct tls *tls)
 	if (!tls)
 		return;
 	SSL_free(tls->ssl);
-	BIO_meth_free(tls->sender);
+	BIO_meth_free(tls->method);
 	explicit_bzero(tls->secret, sizeof(tls->secret));
 	free(tls);
 }
@@ -151,7 +174,7 @@ static int fail_on(BIO *bio)
 
 static int explain_failure(const struct tls *tls)
 {
-	if (SSL_want_read(tls->ssl))
+	if (tls->ended || SSL_want_read(tls->ssl))
 		return fail_on(SSL_get_rbio(tls->ssl));
 	return fail_on(SSL_want_write(tls->ssl) ? SSL_get_wbio(tls->ssl) : NULL);
 }
