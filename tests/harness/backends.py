@@ -2,6 +2,7 @@
 """Backends of each kind, and the devices and servers behind them."""
 
 import contextlib
+import ctypes
 import fcntl
 import functools
 import itertools
@@ -24,7 +25,9 @@ ADDRESS = os.environ.get("FARMEM_RDMA_ADDRESS") or "192.0.2.1"
 RAM_DISKS = 16
 RAM_DISK_SIZE = 8 * GIB  # brd takes memory only for what is written
 ERASE_STEP = 32 * MIB
-BLKDISCARD = 0x1277
+BLKDISCARD, BLKPG = 0x1277, 0x1269
+BLKPG_ADD_PARTITION = 1
+SECTOR = 512
 
 _numbers = itertools.count()
 _ports = itertools.count(17000)
@@ -55,6 +58,15 @@ def erase(disk: Path) -> None:
             fcntl.ioctl(file, BLKDISCARD, struct.pack("QQ", start, ERASE_STEP))
             if pages.exists() and not int(pages.read_bytes()):
                 break
+
+
+def add_partition(disk: Path | str, first_sector: int, sectors: int) -> None:
+    """Tell the kernel of a partition 1, and write no table. Debian 13 has no addpart."""
+    partition = ctypes.create_string_buffer(
+        struct.pack("qqi128s0q", first_sector * SECTOR, sectors * SECTOR, 1, b""))
+    with open(disk, "rb") as file:
+        fcntl.ioctl(file, BLKPG, struct.pack("iiiP", BLKPG_ADD_PARTITION, 0, len(partition),
+                                             ctypes.addressof(partition)))
 
 
 @contextlib.contextmanager

@@ -54,10 +54,14 @@ static void test_a_tree_goes_far_whole(void **state)
 {
 	const struct fixture *f = *state;
 	struct farmem_graph *graph = farmem_graph_new(f->thread, sizeof(struct fork));
-	size_t before = allocated_bytes();
-	farmem_ref root = grow(f->thread, graph, 1);
 	uint64_t dice = 1, leaves = 1 << (DEPTH - 1), fetches;
+	farmem_ref root;
+	size_t before;
 
+	/* OpenSSL 3.5 allocates its buffers only when they are first filled. */
+	flood(f);
+	before = allocated_bytes();
+	root = grow(f->thread, graph, 1);
 	flood(f);
 	assert_in_range(allocated_bytes(), 0, before + 2 * leaves / 2 - 1);
 	fetches = stats_of(f->heap).fetches;

@@ -2,7 +2,7 @@
 #
 # `make fuzz` runs libFuzzer on each parser of farmemctl and farmem-nri for FUZZ_SECONDS.
 
-PACKAGES += python3-prometheus-client btrfs-progs e2fsprogs fdisk xfsprogs util-linux-extra
+PACKAGES += python3-prometheus-client btrfs-progs e2fsprogs fdisk xfsprogs
 
 LOADER_TEST_POLICIES := $(patsubst %.c,$(BUILD)/%.o,$(wildcard tests/loader/policies/*.bpf.c))
 TEST_PROGRAMS += $(LOADER_TEST_POLICIES)

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from harness import BUILD, MIB, PAGE, await_call, farmemctl, run, wait_for
-from harness.backends import ram_disk, zram_disk
+from harness.backends import add_partition, ram_disk, zram_disk
 from harness.commands import PATIENCE
 from workloads import Sigbus
 from workloads.faulty_disk import Swapoff
@@ -46,7 +46,8 @@ def test_nobody_else_can_write_to_the_device(backend_stack, cgroup, disk):
                         ["blkdiscard", "--force", "--zeroout", "--length=8M"],
                         ["fallocate", "--punch-hole", "--length=8M"]):
             assert run(*command, device, check=False).returncode, command
-        assert run("addpart", device, 1, 8, 4096, check=False).returncode
+        with pytest.raises(OSError):
+            add_partition(device, 8, 4096)
         by_io_uring = run("uring-discard", device, 8 * MIB, check=False)
         memory.verify()
         assert by_io_uring.returncode == errno.ETXTBSY
@@ -58,8 +59,8 @@ def test_the_device_is_free_again_afterwards(make_backend):
     overwrite(backend.device, 0, PAGE)
     with open(backend.device, "rb") as disk:
         assert disk.read(PAGE) == b"\xa5" * PAGE
-    run("addpart", backend.device, 1, 8, 4096)
-    run("delpart", backend.device, 1)
+    add_partition(backend.device, 8, 4096)
+    run("partx", "--delete", "--nr=1", backend.device)
 
 
 @pytest.mark.parametrize("page_size", ["4k", "huge"])

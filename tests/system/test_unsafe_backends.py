@@ -19,6 +19,7 @@ import pytest
 from cli_support import FAILED, USAGE, no_backend_left, refused
 
 from harness import GIB, LINUX, MIB, PAGE, farmemctl, ram_disk, run, wait_for
+from harness.backends import add_partition
 from pool.parts import Client, Server, key_file
 from workloads import CheckMem
 from workloads.faulty_disk import dmsetup
@@ -154,7 +155,7 @@ def test_only_the_part_of_the_file_in_use_counts(stack, file):
 
 def test_a_hole_is_found_below_every_kind_of_layer(stack, file, tmp_path):
     bottom = loop(stack, allocate(file, 64 * MIB), "--partscan")
-    run("addpart", bottom, 1, 2048, 60 * MIB // 512)
+    add_partition(bottom, 2048, 60 * MIB // 512)
     mirror = Path("/dev/md7")
     run("mdadm", "--build", mirror, "--level=1", "--raid-devices=2", "--assume-clean",
         mapped(stack, "linear", 56 * MIB, f"linear {bottom}p1 0"), "missing")
@@ -223,7 +224,7 @@ def test_a_whole_disk_loses_its_partitions(stack, file):
         add(backend, disk, "--force")
         assert partitions() == []
 
-    run("addpart", disk, 1, 2048, 2048)
+    add_partition(disk, 2048, 2048)
     run(*re.search(r"'(partx .*)'", refusal(disk))[1].split())
     add(stack, disk)
 
