@@ -227,11 +227,14 @@ def test_purging_brings_all_back_and_leaves_nothing():
 
 
 def test_the_same_packages_offload_redis_on_debian_13_with_linux_7_3(request):
-    tree, kernel = Tree(WORK / "newer", DEBIAN_13), release("7.3")
+    tree = Tree(WORK / "newer", DEBIAN_13)
     set_up(tree)
+    # The newest release may not have been signed yet.
+    kernel = tree.run("apt-cache pkgnames linux-image-7.3. | grep -E 'deb13-amd64$' | sort -V | "
+                      "tail -n 1").strip().removeprefix("linux-image-")
     tree.run(f"""
-        apt-get install jq ./build/deb/farmem-dkms_*.deb
-        apt-get install -t {DEBIAN_13}-backports linux-image-{kernel} linux-headers-{kernel}""")
+        apt-get install -t {DEBIAN_13}-backports linux-image-{kernel} linux-headers-{kernel}
+        apt-get install jq ./build/deb/farmem-dkms_*.deb""")
     assert f"{kernel}, x86_64: installed" in tree.run("dkms status 2>/dev/null")
     assert "rdma_cm" in tree.run(f"modinfo -k {kernel} -F depends farmem_rdma")
     assert "farmem-dkms is already" in tree.run("apt-get install --download-only ./build/deb/*.deb")

@@ -130,7 +130,8 @@ def test_the_build_refuses_another_series(root, tmp_path):
 
 
 @pytest.mark.parametrize("earlier, target, wanted", [
-    ("6.12.9-any", "6.1.0-any", ""), ("6.1.0-any", "6.12.9-any", "yes"), ("", "6.12.9-any", "yes")])
+    ("6.12.9-any", "6.1.0-any", ""), ("6.1.0-any", "6.12.9-any", "yes"), ("", "6.12.9-any", "yes"),
+    ("", "", "yes")])
 def test_autoinstall_goes_by_the_kernel_being_installed(root, earlier, target, wanted):
     """Or DKMS would fail the installation of every kernel that farmem is not for."""
     script = """read_conf() { local kernelver=$1; safe_source; }
