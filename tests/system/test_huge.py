@@ -277,7 +277,7 @@ def test_failed_readahead_costs_no_part_of_a_shared_one(cgroup, backend_stack):
     with (setting(THP / "shmem_enabled", "advise"),
           far_whole(cgroup, disk.backend, backing="memfd") as memory):
         path = next(link for link in Path(f"/proc/{memory.pid}/map_files").iterdir()
-                    if "memfd:" in os.readlink(link))
+                    if "memfd:" in os.readlink(link) and link.stat().st_size >= SIZE)
         with path.open("rb", buffering=0) as file:
             for page in range(64):  # to widen the readahead
                 os.pread(file.fileno(), PAGE, page * PAGE)
