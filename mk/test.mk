@@ -11,8 +11,9 @@ quick = $(if $(TESTS),,$(UNIT_TESTS:%=--unit %)) $(TESTS)
 KERNELS = $(if $(filter file,$(origin KERNEL)),$(all-series) 7.3-debug,$(KERNEL))
 # What rests on Linux's memory management, its BPF and its RDMA.
 KERNEL_TESTS := tests/pool/test_failures.py $(patsubst %,tests/system/test_%.py,model offload \
-	semantics shared huge policy_agents policy_interface policy_library policy_pages prefetch \
-	release rdma rdma_cards rdma_fabric rdma_server tcp encryption)
+	fast_paths kernel_features semantics shared huge policy_agents policy_interface \
+	policy_library policy_pages prefetch release rdma rdma_cards rdma_fabric rdma_server tcp \
+	encryption)
 
 .PHONY: test test-slow test-debug test-kernels test-times
 test: all
