@@ -104,7 +104,8 @@ def sandbox(annotations, parent="/kubepods/pod1", **fields):
 
 def container(number):
     return {"id": f"{number:064}", "sandbox_id": "s", "name": f"c{number}",
-            "os": {"resources": {"memory": {"limit": {"value": 32 * MIB}}}}}
+            "os": {"cgroups_path": f"/kubepods/pod1/{number}",
+                   "resources": {"memory": {"limit": {"value": 32 * MIB}}}}}
 
 
 def create(peer, pod):

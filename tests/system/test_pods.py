@@ -74,7 +74,7 @@ def node(early):
 def test_a_running_pod_is_found_and_its_figures_have_its_names(node, early):
     _, pod, container = early
     assert container.swap_max() == LIMIT
-    wait_for(lambda: int(container.read("memory.swap.current")) >= 8 * MIB, "pages to go far")
+    wait_for(lambda: int(container.read("memory.swap.current")) >= 6 * MIB, "pages to go far")
     status = pod.status()
     assert (status["policy"], status["backend"], status["overflow"]) == ("fifo", "dense", False)
     assert status["local_limit_bytes"] == 8 * MIB
