@@ -378,9 +378,13 @@ static int alloc_checksums(struct block_store *block, u32 slots)
 	if (!block->swapfile && is_plain_memory(block->store.bdev))
 		return 0;
 	block->seed = get_random_u64();
-	/* Fail rather than kill. Linux 7.0's vmalloc warns of __GFP_RETRY_MAYFAIL, and drops it. */
-	block->checksums = __vcalloc(slots, sizeof(*block->checksums),
-				     GFP_KERNEL | __GFP_NORETRY | __GFP_NOWARN);
+	/*
+	 * Fail rather than kill. No flag says so: Linux 7.0's vmalloc refuses __GFP_RETRY_MAYFAIL,
+	 * and __GFP_NORETRY gives up while there is still page cache to reclaim.
+	 */
+	if (PFN_UP(array_size(slots, sizeof(*block->checksums))) > (u64)si_mem_available())
+		return -ENOMEM;
+	block->checksums = __vcalloc(slots, sizeof(*block->checksums), GFP_KERNEL | __GFP_NOWARN);
 	return block->checksums ? 0 : -ENOMEM;
 }
 
