@@ -39,6 +39,7 @@ static const struct {
 	{ farmem_kfuncs_register },
 	{ farmem_struct_ops_register },
 	{ farmem_redirect_init, farmem_redirect_exit },
+	{ .exit = farmem_shadow_signs_exit },
 	{ farmem_device_init, farmem_device_exit },
 	/* Last: anyone may open it, and a load that fails is undone whoever holds the module. */
 	{ farmem_hints_device_init, farmem_hints_device_exit },

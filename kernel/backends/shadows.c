@@ -6,6 +6,7 @@
  * to no cgroup, and any shortage of memory frees them.
  */
 #include <linux/memory.h>
+#include <linux/memory_hotplug.h>
 #include <linux/oom.h>
 #include <linux/shrinker.h>
 #include <linux/swap.h>
@@ -20,6 +21,7 @@
 static DEFINE_XARRAY(shadows);
 static atomic_long_t counts[MAX_NUMNODES];
 static struct shrinker *shrinker;
+static bool ever_signed;
 
 /* A frame that we hold would keep its memory from going offline. */
 static DECLARE_RWSEM(offline_lock);
@@ -98,6 +100,8 @@ void farmem_shadow_keep(struct folio *near, struct folio *shadow)
 {
 	struct folio *old;
 
+	if (!READ_ONCE(ever_signed))
+		WRITE_ONCE(ever_signed, true);
 	guard(rwsem_read)(&offline_lock);
 	if (going_offline)
 		return folio_put(shadow);
@@ -168,6 +172,28 @@ int farmem_shadows_init(void)
 	register_oom_notifier(&oom_notifier);
 	register_memory_notifier(&hotplug_notifier);
 	return 0;
+}
+
+/*
+ * A page keeps its sign when its shadow frame is freed. Linux 7.0 can take the sign for a swap
+ * entry, and only the redirect of folio_alloc_swap() prevents that. So no sign may outlast it.
+ */
+void farmem_shadow_signs_exit(void)
+{
+	int nid;
+
+	if (!ever_signed)
+		return;
+	for_each_online_node(nid) {
+		for (unsigned long pfn = node_start_pfn(nid); pfn < node_end_pfn(nid); pfn++) {
+			struct page *page = pfn_to_online_page(pfn);
+
+			if (page)
+				farmem_lose_shadow((struct folio *)page);
+			if (pfn % SZ_4K == 0)
+				cond_resched();
+		}
+	}
 }
 
 void farmem_shadows_exit(void)

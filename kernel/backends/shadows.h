@@ -18,6 +18,7 @@ int farmem_shadows_init(void);
  * Context: May sleep.
  */
 void farmem_shadows_exit(void);
+void farmem_shadow_signs_exit(void);
 
 /**
  * farmem_shadow_keep() - record the shadow frame of a page that has just been promoted

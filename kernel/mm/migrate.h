@@ -45,14 +45,14 @@ static inline bool farmem_has_shadow(const struct folio *folio)
 
 /**
  * farmem_lose_shadow() - take the sign off a page, if it has it
- * @folio: any folio
+ * @folio: any frame
  *
- * Context: Any context. The caller has the folio's lock.
+ * Context: Any context.
  */
 static inline void farmem_lose_shadow(struct folio *folio)
 {
 	if (farmem_has_shadow(folio))
-		WRITE_ONCE(folio->private, NULL);
+		cmpxchg(&folio->private, (void *)&farmem_shadow_sign, NULL);
 }
 
 /**

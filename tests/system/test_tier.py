@@ -133,6 +133,12 @@ def test_a_child_cannot_free_the_pages_that_it_shares(cgroup, shadowed):
     shadowed.verify()
 
 
+def test_linux_finds_no_swap_for_a_shadowed_page(shadowed):
+    """Linux 7.0 then charges the page's swap entry, which is where a shadow's sign is kept."""
+    shadowed.advise("pageout")
+    shadowed.verify()
+
+
 def test_shadows_go_with_their_pages(node, shadowed):
     shadowed.fill(seed=2, pages=512)
     shadowed.advise("dontneed", first=512)
