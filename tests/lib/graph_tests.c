@@ -50,6 +50,21 @@ static void descend(struct farmem_thread *thread, struct farmem_graph *graph, fa
 	expect(!ref);
 }
 
+/* OpenSSL 3.5 allocates a connection's buffers only at its first transfer. */
+static void use_the_store(const struct fixture *f)
+{
+	struct farmem_ptr ptr = { 0 };
+	char *bytes;
+
+	expect(!farmem_new(f->thread, &ptr, sizeof(struct fork), 0));
+	farmem_enter(f->thread);
+	expect(bytes = farmem_deref(f->thread, &ptr, FARMEM_WRITE));
+	*bytes = 1;
+	farmem_leave(f->thread);
+	flood(f);
+	farmem_free(f->thread, &ptr);
+}
+
 static void test_a_tree_goes_far_whole(void **state)
 {
 	const struct fixture *f = *state;
@@ -58,8 +73,7 @@ static void test_a_tree_goes_far_whole(void **state)
 	farmem_ref root;
 	size_t before;
 
-	/* OpenSSL 3.5 allocates its buffers only when they are first filled. */
-	flood(f);
+	use_the_store(f);
 	before = allocated_bytes();
 	root = grow(f->thread, graph, 1);
 	flood(f);
