@@ -170,12 +170,23 @@ static bool may_go_whole(struct taker *taker, struct folio *folio, struct vm_are
 	       farmem_pipeline_pages(taker->pipeline) + FARMEM_THP_PAGES <= taker->allowed;
 }
 
+/*
+ * A private huge page that goes whole fills the extent, and its index need not go by vm_pgoff. A
+ * shared one may begin outside the extent, or outside the mapping.
+ */
+static long place_in_extent(struct farmem_walk *walk, struct folio *folio,
+			    struct vm_area_struct *vma)
+{
+	if (folio_test_anon(folio))
+		return 0;
+	return folio->index - vma->vm_pgoff +
+	       ((long)(vma->vm_start - walk->extent.address) >> PAGE_SHIFT);
+}
+
 static void take_whole(struct taker *taker, struct folio *folio, struct vm_area_struct *vma)
 {
 	struct farmem_walk *walk = taker->walk;
-	/* A shared one may begin outside the extent, or outside the mapping. */
-	long first = folio->index - vma->vm_pgoff +
-		     ((long)(vma->vm_start - walk->extent.address) >> PAGE_SHIFT);
+	long first = place_in_extent(walk, folio, vma);
 	long end = min_t(long, first + FARMEM_THP_PAGES, FARMEM_EXTENT_PAGES);
 	bool isolated = farmem_thp_isolate(&walk->table, vma, folio);
 
