@@ -154,7 +154,8 @@ static bool is_unwritten(const struct farmem_move *move, pte_t pte)
 /* The PTE that the move found, for the new frame and with the accessed bit of @now. */
 static pte_t moved_pte(const struct farmem_move *move, pte_t now)
 {
-	pte_t pte = pfn_pte(folio_pfn(move->new), pte_pgprot(move->pte));
+	/* A CPU without shadow stacks can dirty a read-only PTE, of which pfn_pte() would warn. */
+	pte_t pte = pfn_pte(folio_pfn(move->new), pte_pgprot(pte_mksaveddirty(move->pte)));
 
 	return pte_young(now) ? pte_mkyoung(pte) : pte;
 }
