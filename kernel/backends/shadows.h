@@ -18,6 +18,12 @@ int farmem_shadows_init(void);
  * Context: May sleep.
  */
 void farmem_shadows_exit(void);
+
+/**
+ * farmem_shadow_signs_exit() - take the sign off every page of the machine, if any has had it
+ *
+ * Context: May sleep. No promotion is running, and the redirects are still in place.
+ */
 void farmem_shadow_signs_exit(void);
 
 /**
