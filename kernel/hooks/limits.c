@@ -125,7 +125,7 @@ static void notrace on_page_counter_try_charge(unsigned long ip, unsigned long p
 	unsigned long pages = ftrace_regs_get_argument(regs, 1);
 	struct mem_cgroup *memcg;
 
-	/* Since 6.15 a BPF program can charge under the scheduler's locks, where nobody can be woken. */
+	/* Since 6.15 BPF can charge under the scheduler's locks, where nobody can be woken. */
 	if (!in_task() || irqs_disabled() || !current->mm || !farmem_nr_attachments())
 		return;
 	guard(rcu)();
