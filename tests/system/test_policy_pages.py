@@ -138,8 +138,10 @@ def test_a_victim_that_its_tier_does_not_take_goes_in_the_usual_order(cgroup, ma
         memory.verify()
 
 
-def test_a_huge_page_goes_whole_to_its_tier(cgroup, make_backend):
-    with filled(cgroup, SIZE, "text", page_size="huge") as memory:
+@pytest.mark.parametrize("backing", ["private", "zero"])
+@pytest.mark.slow_for("zero")
+def test_a_huge_page_goes_whole_to_its_tier(cgroup, make_backend, backing):
+    with filled(cgroup, SIZE, "text", page_size="huge", backing=backing) as memory:
         expected = sums(memory)
         memory.advise("cold")
         follow(cgroup, memory, make_backend("zram"), make_backend("brd"), odd_tier=1,

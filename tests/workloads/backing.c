@@ -21,6 +21,16 @@ static void *map_file(char *place, size_t bytes, int file)
 	return base;
 }
 
+static void *map_zero(char *place, size_t bytes)
+{
+	int file = open("/dev/zero", O_RDWR);
+	void *base = mmap(place, bytes, ACCESS, MAP_PRIVATE | MAP_FIXED, file, 0);
+
+	if (file >= 0)
+		close(file);
+	return base;
+}
+
 static void *map_segment(char *place, size_t bytes)
 {
 	int segment = shmget(IPC_PRIVATE, bytes, 0600);
@@ -42,6 +52,8 @@ void *backing_map(enum backing backing, const char *name, size_t bytes, size_t s
 	case BACKING_HUGETLB:
 		return mmap(place, bytes, ACCESS, MAP_PRIVATE | MAP_FIXED | MAP_HUGETLB | anonymous,
 			    -1, 0);
+	case BACKING_ZERO:
+		return map_zero(place, bytes);
 	case BACKING_MEMFD:
 		return map_file(place, bytes, memfd_create(name, 0));
 	case BACKING_SYSV:

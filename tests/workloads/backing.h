@@ -9,6 +9,7 @@
 enum backing {
 	BACKING_PRIVATE,
 	BACKING_HUGETLB,
+	BACKING_ZERO, /* a private mapping of /dev/zero */
 	BACKING_ANONYMOUS, /* and shared, like the rest */
 	BACKING_MEMFD,
 	BACKING_SYSV,

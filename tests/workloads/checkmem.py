@@ -32,7 +32,7 @@ PAGEMAP_SOFT_DIRTY = 1 << 55
 PAGEMAP_FRAME = PAGEMAP_SOFT_DIRTY - 1
 
 KINDS = ("zero", "random", "text", "same", "speck", "varied", "mixed")
-BACKINGS = ("private", "hugetlb", "anonymous", "memfd", "sysv", "tmpfs")
+BACKINGS = ("private", "hugetlb", "zero", "anonymous", "memfd", "sysv", "tmpfs")
 PAGE_SIZES = {"4k": mmap.MADV_NOHUGEPAGE, "huge": mmap.MADV_HUGEPAGE, "default": mmap.MADV_NORMAL}
 ADVICE = {"willneed": 3, "dontneed": 4, "free": 8, "remove": 9, "mergeable": 12, "hugepage": 14,
           "nohugepage": 15, "cold": 20, "pageout": 21, "populate": 22, "collapse": 25,
