@@ -86,10 +86,14 @@ def test_waiting_for_a_read_is_a_stall(cgroup, backend_stack):
         before = cgroup.read_keys()["workingset_restore_anon"], stalled_microseconds(cgroup)
         memory.verify(pages=32)
         restored = cgroup.read_keys()["workingset_restore_anon"] - before[0]
-        assert stalled_microseconds(cgroup) - before[1] >= restored * 10000
+        stalled = stalled_microseconds(cgroup) - before[1]
         disk.become("healthy")
         memory.verify()
-        return restored
+        # A few may be pages of zeros, which wait for nothing, or have been counted late.
+        if restored < 16:
+            return False
+        assert stalled >= restored * 10000
+        return True
 
     disk = backend_stack.enter_context(open_faulty_disk())
     with filled(cgroup, MIB) as memory:
