@@ -68,7 +68,10 @@ def test_it_outlives_its_device_and_does_not_start_without_one(make_server, conn
             assert "there is no RDMA device" in farmemd()[1]
         finally:
             Device().create()
-        wait_for(lambda: "again" in server.log(), "it to listen again")
+        # Its log may be silent: from Linux 7.3 on, a listener on every device can outlast one.
+        wait_for(lambda: re.search(rf"LISTEN .*:{endpoint.split(':')[1]}\b",
+                                   run("rdma", "resource", "show", "cm_id").stdout),
+                 "it to listen again")
         with Session(endpoint, KEY) as after:
             assert after.log_in(token=before.token).join().read(*after.chunks()) == SECRET
         server.close()
