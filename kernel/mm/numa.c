@@ -47,9 +47,11 @@ void farmem_home_enter(struct farmem_home *home, struct mm_struct *mm, pid_t tid
 }
 
 /* The css is the first field of a cpuset. */
-static nodemask_t effective_mems(struct cgroup_subsys_state *cpuset)
+static nodemask_t effective_mems(struct cgroup_subsys_state *css)
 {
-	return data_race(*(nodemask_t *)((void *)cpuset + koffset(cpuset, effective_mems)));
+	void *cpuset = (void *)css - koffset(cpuset, css);
+
+	return data_race(*(nodemask_t *)(cpuset + koffset(cpuset, effective_mems)));
 }
 
 void farmem_home_enter_cgroup(struct farmem_home *home, struct mem_cgroup *memcg)

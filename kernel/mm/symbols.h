@@ -166,7 +166,9 @@ void workingset_refault(struct folio *folio, void *shadow);
 	X(void(struct xa_node *), workingset_update_node) \
 	X(struct xarray *, zswap_trees)
 
-#define FARMEM_COMMON_CHECKS(X) X(OFFSET, cpuset, effective_mems, nodemask_t)
+#define FARMEM_COMMON_CHECKS(X)                            \
+	X(OFFSET, cpuset, css, struct cgroup_subsys_state) \
+	X(OFFSET, cpuset, effective_mems, nodemask_t)
 
 FARMEM_DECLARE(COMMON)
 
