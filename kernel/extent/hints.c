@@ -5,10 +5,15 @@
 #include <linux/sched/mm.h>
 
 #include "extent/space.h"
+#include "mm/compat/maple.h"
 #include "uapi/farmem_hints.h"
 
 #define PRUNE_INTERVAL HZ
 #define TOLD_PAGES_PER_SECOND (SZ_1G / PAGE_SIZE)
+
+/* Where Linux will not charge a tree's nodes, their owner is charged for a block of their size. */
+#define RANGES_PER_DEPOSIT 32
+#define DEPOSIT_BYTES 1024
 
 /* Found under RCU. Freed only once @mm has no users, so a process can use its own without RCU. */
 struct hints {
@@ -17,6 +22,8 @@ struct hints {
 	struct maple_tree ranges; /* by page number */
 	struct mutex lock; /* for writers */
 	unsigned int nr_ranges;
+	struct llist_head deposits;
+	unsigned int nr_deposits;
 	unsigned long debt; /* pages that the policy was told of lately */
 	unsigned long told; /* in jiffies */
 	struct rcu_work free;
@@ -78,7 +85,10 @@ bool farmem_hints_read(struct mm_struct *mm, unsigned long extent, u16 *pages)
 static void free_hints(struct work_struct *work)
 {
 	struct hints *hints = container_of(work, struct hints, free.work);
+	struct llist_node *deposit, *next;
 
+	llist_for_each_safe(deposit, next, hints->deposits.first)
+		kfree(deposit);
 	scoped_guard(mutex, &hints->lock)
 		__mt_destroy(&hints->ranges);
 	mmdrop(hints->mm);
@@ -155,6 +165,18 @@ static int ranges_replaced(struct hints *hints, unsigned long first, unsigned lo
 	return replaced;
 }
 
+static bool pay_deposits(struct hints *hints, unsigned int nr_ranges)
+{
+	for (; hints->nr_deposits < nr_ranges / RANGES_PER_DEPOSIT; hints->nr_deposits++) {
+		struct llist_node *deposit = kmalloc(DEPOSIT_BYTES, GFP_KERNEL_ACCOUNT);
+
+		if (!deposit)
+			return false;
+		__llist_add(deposit, &hints->deposits);
+	}
+	return true;
+}
+
 int farmem_hints_store(const struct farmem_marking *marking)
 {
 	unsigned long first = marking->address >> PAGE_SHIFT, last = first + marking->pages - 1;
@@ -170,6 +192,8 @@ int farmem_hints_store(const struct farmem_marking *marking)
 	nr = hints->nr_ranges - ranges_replaced(hints, first, last) + !!mark;
 	if (nr > FARMEM_MAX_MARKED_RANGES)
 		return -ENOSPC;
+	if (!FARMEM_MAPLE_CHARGES_NODES && !pay_deposits(hints, nr))
+		return -ENOMEM;
 	/* A plain store would not charge the nodes to the caller. */
 	if (mas_preallocate(&mas, entry, GFP_KERNEL_ACCOUNT))
 		return -ENOMEM;

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * DAMON samples frames all over the machine. It clears a sample's accessed bits, and keeps in one
- * flag of the folio that any was set. To read that flag would cost a scan a cache miss for each idle
- * page, and would not tell which parts of a huge page were used. So where the module reads the bits,
- * DAMON leaves them set. It then sees the accesses since the module's last reading.
+ * DAMON samples frames all over the machine. It clears a sample's accessed bits, and notes in one
+ * flag of the folio that any was set. To read that flag would cost a scan a cache miss for each
+ * idle page, and would not tell which parts of a huge page were used. So where the module reads the
+ * bits, DAMON leaves them set. It then sees the accesses since the module's last reading.
  */
 #include <linux/page_idle.h>
 
