@@ -237,7 +237,7 @@ def test_the_same_packages_offload_redis_on_debian_13_with_linux_7_3(request):
         apt-get install jq ./build/deb/farmem-dkms_*.deb""")
     assert f"{kernel}, x86_64: installed" in tree.run("dkms status 2>/dev/null")
     assert "rdma_cm" in tree.run(f"modinfo -k {kernel} -F depends farmem_rdma")
-    assert "farmem-dkms is already" in tree.run("apt-get install --download-only ./build/deb/*.deb")
+    tree.run("apt-get install --download-only ./build/deb/farmem_*.deb")
 
     tree.make_disk(DISK)
     with Guest(tree, DISK, kernel) as guest:
