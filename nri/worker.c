@@ -14,6 +14,7 @@
 #include "loader/base/report.h"
 #include "loader/config/config.h"
 #include "loader/monitor/status.h"
+#include "loader/system/cgroup.h"
 #include "loader/system/control.h"
 #include "loader/system/memcg.h"
 #include "loader/system/pod.h"
@@ -48,13 +49,14 @@ static int attach(const struct pod *pod, const char *record)
 {
 	json_auto_t *applied = config_read(APPLIED_PATH, false);
 	char *wanted __free = section_text(pod->settings);
+	const char *place = pod->cgroup + strlen(cgroup_root());
 	bool attached = control_is_attached(pod->id);
 
 	if (attached ? has_record(record, wanted) : mark_exists(pod->id, MARK_DETACHED))
 		return 0;
 	/* Without MARK_BEGUN, follow_cgroup() would leave an attached cgroup as it is. */
 	if (!applied || file_replace(record, "") || (attached && mark_put(pod->id, MARK_BEGUN)) ||
-	    follow_cgroup(applied, pod->settings, pod->cgroup) || file_replace(record, wanted))
+	    follow_cgroup(applied, pod->settings, place) || file_replace(record, wanted))
 		return -1;
 	report_attached(pod);
 	return 0;

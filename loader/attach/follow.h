@@ -10,7 +10,10 @@
 /* Whether the cgroup is attached, and not by a follower that was cut short. */
 bool follow_is_done(uint64_t cgroup_id);
 
-/* Returns 1 if the backend cannot be made yet: a server may be slower to boot than its clients. */
+/*
+ * @path is without the mount point. Returns 1 if the backend cannot be made yet: a server may be
+ * slower to boot than its clients.
+ */
 int follow_cgroup(const json_t *applied, const json_t *section, const char *path);
 
 /* follower.c. The follower, which ends when the configuration leaves it nothing to follow. */
