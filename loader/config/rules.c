@@ -96,8 +96,7 @@ struct rules rules_make(json_t *config)
 
 void rules_free(struct rules *rules)
 {
-	for_each_rule(rule, rules)
-	{
+	for_each_rule(rule, rules) {
 		free(rule->name);
 		free(rule->glob);
 	}
@@ -152,8 +151,9 @@ static const struct rule *most_specific(const struct rules *rules, const char *s
 	const char *path = *name == '/' ? name : *spec == '/' ? spec : NULL;
 	const struct rule *best = NULL;
 
-	for_each_rule(rule, rules) if (matches(rule, name, path) &&
-				       (!best || compare(rule, best) >= 0)) best = rule;
+	for_each_rule(rule, rules)
+		if (matches(rule, name, path) && (!best || compare(rule, best) >= 0))
+			best = rule;
 	return best;
 }
 
@@ -209,20 +209,25 @@ static bool may_match_below(const struct rule *rule, const char *path)
 
 bool rules_watch_any(const struct rules *rules)
 {
-	for_each_rule(rule, rules) if (rule->is_followed) return true;
+	for_each_rule(rule, rules)
+		if (rule->is_followed)
+			return true;
 	return false;
 }
 
 bool rules_watch_for(const struct rules *rules, const char *path)
 {
-	for_each_rule(rule, rules) if (rule->is_followed && matches_path(rule, path)) return true;
+	for_each_rule(rule, rules)
+		if (rule->is_followed && matches_path(rule, path))
+			return true;
 	return false;
 }
 
 bool rules_watch_below(const struct rules *rules, const char *path)
 {
-	for_each_rule(rule,
-		      rules) if (rule->is_followed && may_match_below(rule, path)) return true;
+	for_each_rule(rule, rules)
+		if (rule->is_followed && may_match_below(rule, path))
+			return true;
 	return false;
 }
 

@@ -36,10 +36,9 @@ static void remove_watches(struct tree_watch *watch, const char *top)
 
 	if (!json_object_get(watch->watches, top))
 		return;
-	json_object_foreach_safe(watch->watches, next, path,
-				 number) if (!strncmp(path, top, len) &&
-					     (!path[len] || path[len] == '/'))
-		remove_watch(watch, path);
+	json_object_foreach_safe(watch->watches, next, path, number)
+		if (!strncmp(path, top, len) && (!path[len] || path[len] == '/'))
+			remove_watch(watch, path);
 }
 
 static int add_watch(struct tree_watch *watch, const char *path, const char *directory)
