@@ -189,13 +189,22 @@ static bool matches_path(const struct rule *rule, const char *path)
 	return matches(rule, name, path);
 }
 
+/* Or a container could lead the search down slices of its own, until the path is too long. */
+static bool holds_units(const char *path)
+{
+	char *child __free = format_text("%s/any.scope", path);
+	char *name __free = unit_or_path(child);
+
+	return *name != '/';
+}
+
 static bool may_match_below(const struct rule *rule, const char *path)
 {
 	char *glob __free = NULL;
 	char *end;
 
 	if (*rule->name != '/')
-		return ends_with(path, ".slice");
+		return holds_units(path);
 	/* Cut it to as many parts as the path has. */
 	glob = format_text("%s", rule->glob);
 	end = glob;

@@ -34,7 +34,8 @@ bool unit_has_suffix(const char *name)
 bool unit_is_ours(const char *name)
 {
 	return has_word("farmem.service farmemd.service farmem-nri.service", name) ||
-	       has_word("farmem-metrics.service " FOLLOWER_UNIT, name) ||
+	       has_word("farmem-metrics.service farmem-metrics-cleanup.service", name) ||
+	       !strcmp(name, FOLLOWER_UNIT) ||
 	       !strncmp(name, "farmem-attach@", strlen("farmem-attach@"));
 }
 

@@ -161,17 +161,17 @@ def test_what_is_done_by_hand_stays_and_a_dead_follower_loses_nothing():
 
 def test_nothing_is_missed_when_the_queue_overflows_and_no_watch_is_leaked():
     with limited("max_queued_events", 4):
-        apply(sections(**{"/lxc/*/payload": 10}))
+        apply(sections(**{"/lxc/*/payload": 10, "worker-*.service": 11}))
         pid = idle_follower()
     before = watches(pid)
     os.kill(pid, signal.SIGSTOP)
     wait_for(lambda: "T (stopped)" in Path(f"/proc/{pid}/status").read_text())
     many = [f"/lxc/{number}" for number in range(8)]
-    make(*many, "/lxc/7/payload", "/unrelated", "/unrelated/below")
+    make(*many, "/lxc/7/payload", "/lxc/7/its-own.slice", "/unrelated", "/unrelated/below")
     os.kill(pid, signal.SIGCONT)
     expect({"/lxc/7/payload": 10})
     assert watches(idle_follower()) == before + len(many)
-    remove("/lxc/7/payload", *many)
+    remove("/lxc/7/payload", "/lxc/7/its-own.slice", *many)
     wait_for(lambda: watches(pid) == before, "the watches to go")
 
 
