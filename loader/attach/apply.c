@@ -165,6 +165,8 @@ static int undo_cgroup(const struct farmem_status *status, const char *name, jso
 	/* Its pattern stays in force if another of its cgroups cannot be detached. */
 	mark_detached(status->cgroup_id);
 	err = explain_force(detach_cgroup(status, false, NULL), "detach", status->path);
+	if (!err)
+		mark_remove(status->cgroup_id, MARK_DROPPED);
 	return add_step(steps, name, err, "detached");
 }
 
@@ -187,6 +189,33 @@ static int undo_attachment(const struct rules *earlier, const json_t *section,
 			err |= undo_cgroup(&status, member, steps);
 	}
 	return paths ? err : add_step(steps, get_text(section, "name"), -1, NULL);
+}
+
+/* Once a new offload = never is recorded, no section tells that its cgroups were attached. */
+static int mark_dropped(json_t *earlier, const struct rules *kept)
+{
+	struct rules earlier_rules __rules = rules_make(earlier);
+
+	for_each_attachment(status) {
+		if (rules_find(kept, status.path))
+			mark_remove(status.cgroup_id, MARK_DROPPED);
+		else if (rules_find(&earlier_rules, status.path) &&
+			 mark_put(status.cgroup_id, MARK_DROPPED))
+			return -1;
+	}
+	return 0;
+}
+
+/* Detaches what an earlier command marked so, and could not detach or did not live to. */
+static void undo_dropped(const struct rules *earlier, json_t *steps)
+{
+	for_each_attachment(status) {
+		char *name __free = unit_or_path(status.path);
+
+		if (mark_exists(status.cgroup_id, MARK_DROPPED) &&
+		    !rules_find(earlier, status.path))
+			undo_cgroup(&status, name, steps);
+	}
 }
 
 static int undo_backend(const char *name, json_t *steps)
@@ -223,6 +252,7 @@ static void undo_attachments(json_t *applied, json_t *earlier, json_t *kept, jso
 		    !undo_attachment(&earlier_rules, section, &kept_rules, steps))
 			config_remove(applied, section);
 	}
+	undo_dropped(&earlier_rules, steps);
 }
 
 static void undo_backends(json_t *applied, const json_t *kept, json_t *steps)
@@ -266,7 +296,7 @@ int apply_command(const struct args *args)
 	json_t *section;
 	size_t i;
 
-	if (!applied || record(applied))
+	if (!applied || mark_dropped(earlier, &rules) || record(applied))
 		return -1;
 	marks_clear(MARK_DETACHED);
 	json_array_foreach(config, i, section)

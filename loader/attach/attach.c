@@ -389,8 +389,10 @@ int attach_command(const struct args *args)
 	if (save)
 		section = save_prepare(&cgroup, args);
 	err = save && !section ? -1 : attach_cgroup(&cgroup, args->words[1], args);
-	if (!err)
+	if (!err) {
 		mark_remove(cgroup.id, MARK_BEGUN);
+		mark_remove(cgroup.id, MARK_DROPPED);
+	}
 	cgroup_close(&cgroup);
 	if (err || cgroup_status(cgroup.path, 0, &status) ||
 	    (save && save_commit(section, &status)))

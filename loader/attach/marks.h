@@ -11,6 +11,7 @@
 
 #define MARK_BEGUN "begun" /* a follower's attach has not finished */
 #define MARK_DETACHED "detached" /* it was detached on purpose */
+#define MARK_DROPPED "dropped" /* it has lost its section, and is yet to be detached */
 
 int mark_put(uint64_t cgroup_id, const char *mark);
 bool mark_exists(uint64_t cgroup_id, const char *mark);

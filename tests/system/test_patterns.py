@@ -132,6 +132,25 @@ def test_the_most_specific_section_gets_each_cgroup_now_later_and_after_a_restar
         memory.verify()
 
 
+def test_an_exception_whose_pages_did_not_fit_back_is_detached_by_the_next_apply():
+    make("/lxc/web")
+    pattern, limit = sections(**{"/lxc/*": 8}), CGROUP_ROOT / "lxc/web/memory.max"
+    excepted = pattern + "[attach /lxc/web]\noffload = never\n"
+    apply(pattern)
+    with CheckMem(limit.parent, 48 * MIB) as memory:
+        memory.fill()
+        wait_for(lambda: memory.far_pages() > 0.8 * memory.pages)
+        limit.write_text("24M")
+        CONFIG.write_text(excepted)
+        assert start_farmemctl("apply", check=False).stderr.count("do not fit back") == 1
+        limit.write_text("max")
+        assert apply(excepted)["/lxc/web"] == "detached"
+        memory.verify()
+    farmemctl("attach", "/lxc/web", "builtin", "--local", "20M")
+    apply(excepted)
+    assert budgets() == {"/lxc/web": 20}
+
+
 def test_what_is_done_by_hand_stays_and_a_dead_follower_loses_nothing():
     make("/lxc/detached", "/lxc/changed")
     apply(sections(**{"/lxc/*": 10}))
