@@ -56,16 +56,25 @@ static bool is_blank(const char *bytes, size_t size)
 	return true;
 }
 
+static bool is_null_device(int fd)
+{
+	struct stat st, null;
+
+	return !fstat(fd, &st) && S_ISCHR(st.st_mode) && !stat("/dev/null", &null) &&
+	       st.st_rdev == null.st_rdev;
+}
+
 static char *read_decoded(int fd, const char *path, bool is_drop_in)
 {
 	char *bytes __free = allocated(malloc(MAX_FILE_BYTES + 1));
 	bool may_be_pipe = !is_drop_in && strcmp(path, CONFIG_PATH) != 0;
-	ssize_t size = check_type(fd, may_be_pipe) ?: read_bytes(fd, bytes);
+	bool is_masked = is_drop_in && is_null_device(fd);
+	ssize_t size = is_masked ? 0 : check_type(fd, may_be_pipe) ?: read_bytes(fd, bytes);
 	char *text;
 
 	if (size < 0)
 		return NULL;
-	/* A template that has nothing to say on this machine leaves an empty one. */
+	/* As with systemd, one is switched off by emptying it, or by a link to /dev/null. */
 	if (is_drop_in)
 		return ini_decode(bytes, size);
 	text = ini_decode(bytes, is_blank(bytes, size) ? 0 : size);

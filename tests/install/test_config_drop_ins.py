@@ -32,6 +32,7 @@ def test_they_are_read_in_order_and_a_later_section_replaces_an_earlier_one_whol
                 "10-first.conf": JOB + "pressure = 1%\n[backend Dense]\nspec = zram\n",
                 "empty.conf": "", ".hidden.conf": "bad", "old.conf~": "bad",
                 "new.conf.dpkg-dist": "bad"})
+    (box.drop_ins / "masked.conf").symlink_to("/dev/null")
     printed = box.run(FARMEMCTL, "config").stdout
     assert printed == f"""format = 1
 
