@@ -22,4 +22,8 @@ int follower_run(void);
 /* Starts it in the background, unless it is running. */
 int follower_start(void);
 
+/* These two need no lock. The first asks the configuration that is in force. */
+bool follower_is_needed(void);
+bool follower_is_running(void);
+
 #endif

@@ -271,7 +271,15 @@ int follower_run(void)
 	exit(report_failure());
 }
 
-static bool is_running(void)
+bool follower_is_needed(void)
+{
+	json_auto_t *applied = access(APPLIED_PATH, F_OK) ? NULL : config_read(APPLIED_PATH, false);
+	struct rules rules __rules = rules_make(applied);
+
+	return rules_watch_any(&rules);
+}
+
+bool follower_is_running(void)
 {
 	int turn __close = open(TURN_PATH, O_RDONLY | O_CLOEXEC);
 	struct flock whole = { .l_type = F_WRLCK };
@@ -312,7 +320,7 @@ static int start_alone(void)
 
 int follower_start(void)
 {
-	if (is_running())
+	if (follower_is_running())
 		return 0;
 	if (!systemd_is_running() || !unit_may_exist(FOLLOWER_UNIT))
 		return start_alone();

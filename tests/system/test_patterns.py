@@ -3,6 +3,7 @@
 """Patterns, the follower and drop-ins, on a machine without systemd."""
 
 import contextlib
+import json
 import os
 import re
 import shutil
@@ -72,6 +73,11 @@ def idle_follower():
         return pid and "poll" in Path(f"/proc/{pid}/wchan").read_text() and pid
 
     return wait_for(is_idle, "the follower to wait")
+
+
+def diagnosis():
+    checks = json.loads(start_farmemctl("doctor", "--json", check=False).stdout)["checks"]
+    return [check["status"] for check in checks if check["name"] == "follower"]
 
 
 def watches(pid):
@@ -158,6 +164,7 @@ def test_what_is_done_by_hand_stays_and_a_dead_follower_loses_nothing():
     farmemctl("attach", "/lxc/changed", "--local", "20M")
     os.kill(idle_follower(), signal.SIGKILL)
     wait_for(lambda: not follower())
+    assert diagnosis() == ["warning"]
     make("/lxc/meanwhile", "/lxc/manual")
     farmemctl("attach", "/lxc/manual", "builtin", "--local", "30M")
     assert budgets() == {"/lxc/changed": 20, "/lxc/manual": 30}
@@ -165,6 +172,7 @@ def test_what_is_done_by_hand_stays_and_a_dead_follower_loses_nothing():
     with subprocess.Popen(["farmemctl", "follow"], stdout=subprocess.PIPE, text=True) as process:
         try:
             assert idle_follower() == process.pid
+            assert diagnosis() == ["ok"]
             assert budgets() == {"/lxc/changed": 20, "/lxc/manual": 30, "/lxc/meanwhile": 10}
             remove("/lxc/detached")
             make("/lxc/detached")
@@ -175,7 +183,7 @@ def test_what_is_done_by_hand_stays_and_a_dead_follower_loses_nothing():
         finally:
             process.kill()
         assert process.stdout.read() == "/lxc/meanwhile: attached\n/lxc/detached: attached\n"
-    assert not budgets()
+    assert not budgets() and not diagnosis()
 
 
 def test_nothing_is_missed_when_the_queue_overflows_and_no_watch_is_leaked():

@@ -4,6 +4,7 @@
 #include <glob.h>
 #include <string.h>
 
+#include "loader/attach/follow.h"
 #include "loader/backends/backend.h"
 #include "loader/backends/health.h"
 #include "loader/backends/servers.h"
@@ -20,6 +21,7 @@
 #include "loader/system/nodes.h"
 #include "loader/system/pins.h"
 #include "loader/system/privilege.h"
+#include "loader/system/unit.h"
 
 struct check {
 	const char *name;
@@ -196,6 +198,21 @@ static void check_attachment(json_t *results, const struct farmem_status *status
 	add_result(results, "attachment", err, only_ejected, good);
 }
 
+/* Only a warning: attachments do not depend on it, and after an apply it takes a moment to start. */
+static void check_follower(json_t *results)
+{
+	int err = 0;
+
+	if (!follower_is_needed())
+		return;
+	if (!follower_is_running())
+		err = fail("no follower is running, so new cgroups that match a pattern are not "
+			   "attached; run '%s'",
+			   systemd_is_running() ? "systemctl restart " FOLLOWER_UNIT :
+						  "farmemctl apply");
+	add_result(results, "follower", err, true, "running");
+}
+
 /* If the module cannot be asked, the checks of the host have failed and said why. */
 static void check_live(json_t *results)
 {
@@ -205,6 +222,7 @@ static void check_live(json_t *results)
 		check_backend(results, &info);
 	for_each_attachment(status)
 		check_attachment(results, &status);
+	check_follower(results);
 }
 
 static void print_checks(const json_t *result)
