@@ -91,8 +91,9 @@ struct rules rules_make(json_t *config)
 	return rules;
 }
 
-#define for_each_rule(rule, rules) \
-	for (const struct rule *rule = (rules)->items; rule < (rules)->items + (rules)->nr; rule++)
+#define for_each_rule(rule, rules)                                                              \
+	for (const struct rule *(rule) = (rules)->items; (rule) < (rules)->items + (rules)->nr; \
+	     (rule)++)
 
 void rules_free(struct rules *rules)
 {
