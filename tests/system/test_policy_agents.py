@@ -146,7 +146,7 @@ def test_an_agents_orders_are_served_at_once_and_exactly(brd, cgroup, make_cgrou
         local = everything - set(range(100, 900)) | set(range(500, 200, -3)) | {700, 150, 899}
         assert local_pages(memory) == local
 
-        assert [order(3, 0, 1), order(agent.EVICT, 0, 0), order(agent.EVICT, 0, 2**40),
+        assert [order(3, 0, 1), order(agent.EVICT, 0, 0), order(agent.EVICT, 0, 2**50),
                 order(agent.EVICT, 0, 1, stride=2), order(agent.EVICT, 0, 1, zero=1),
                 order(agent.PREFETCH, 0, 4097), order(agent.PREFETCH, 0, 2**32 + 1),
                 agent.order_list(cgroup, memory.pid, [memory.address] * 1025),
