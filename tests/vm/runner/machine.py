@@ -116,6 +116,16 @@ def share_arguments(options: Namespace) -> list[str]:
     return arguments
 
 
+def tsc_arguments(options: Namespace) -> list[str]:
+    """A guest's TSC is the host's. On a busy host it can misjudge the rate fortyfold.
+
+    With --icount it is QEMU's own, and the guest measures it exactly.
+    """
+    # Linux gives twice the TSC's megahertz as its BogoMIPS.
+    found = re.search(r"^bogomips\s*: ([\d.]+)", Path("/proc/cpuinfo").read_text("ascii"), re.M)
+    return [f"tsc_early_khz={float(found[1]) * 500:.0f}"] if found and not options.icount else []
+
+
 def qemu_arguments(options: Namespace, kernel: boot.Kernel, scratch: Path) -> list[str]:
     # setpriv takes QEMU down with the runner, however that dies. Emulated string instructions
     # are slow, so the CPU does not advertise them as fast. The default machine computes its
@@ -136,7 +146,7 @@ def qemu_arguments(options: Namespace, kernel: boot.Kernel, scratch: Path) -> li
             *topology_arguments(options), *share_arguments(options),
             "-kernel", str(image), "-initrd", str(scratch / "initramfs.cpio"),
             "-append", " ".join([*KERNEL_ARGUMENTS, *mitigations, *stay_smp, *movable,
-                                 *zswap, options.append]),
+                                 *zswap, *tsc_arguments(options), options.append]),
             "-chardev", f"file,id=log,path={escape(options.log)}", "-serial", "chardev:log",
             "-device", "virtio-serial-pci,max_ports=4", "-mon", "monitor"]
 
