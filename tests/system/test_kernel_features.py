@@ -119,10 +119,11 @@ def test_each_shootdown_asks_for_a_broadcast_where_there_are_any(cgroup, make_ba
     """With INVLPGB, Linux broadcasts only if the batch says so, and a busy process ignores the
     interrupts that it would send otherwise. QEMU lacks the instruction, so this reads the batch."""
     broadcasts = kernel_has("unmapped_pages")
+    # That field follows a mask of CPUs. A built kernel's probes cannot find it by name.
+    offset = (int(Path("/sys/devices/system/cpu/kernel_max").read_text()) // 64 + 1) * 8
     with filled(cgroup) as memory:
         memory.lock_program()
-        with traced_calls("arch_tlbbatch_flush",
-                          "batch->unmapped_pages" if broadcasts else "$arg1") as asked:
+        with traced_calls("arch_tlbbatch_flush", f"+{offset}($arg1)") as asked:
             cgroup.attach("builtin", "--backend", make_backend("brd"), "--local", "8M")
             wait_for(lambda: memory.far_pages() >= memory.pages / 2, "pages to go far")
             shootdowns = cgroup.await_idle()["shootdowns"]
