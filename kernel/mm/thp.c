@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
+#include <linux/page_idle.h>
 #include <linux/userfaultfd_k.h>
 
 #include "mm/internal.h"
@@ -81,21 +82,33 @@ void farmem_thp_make_anon(struct folio *folio, struct vm_area_struct *vma, unsig
 	ClearPageAnonExclusive(&folio->page);
 }
 
+/*
+ * khugepaged takes either flag for a use, and would copy an idle page to one that looks accessed.
+ * DAMON sets the first. Since 7.3, the fault that made the page has set the second.
+ */
+static void forget_past_uses(struct folio *folio)
+{
+	folio_test_clear_young(folio);
+	folio_clear_referenced(folio);
+}
+
 bool farmem_thp_clear_young(struct vm_area_struct *vma, unsigned long address, bool all)
 {
 	pmd_t *pmd = kcall(mm_find_pmd)(vma->vm_mm, address);
 	spinlock_t *ptl;
 	pte_t *ptes = farmem_pte_lock(vma->vm_mm, pmd, address & PMD_MASK, &ptl);
-	bool found;
+	struct folio *folio;
 
 	if (!ptes)
 		return false;
-	found = farmem_thp_in_ptes(ptes);
-	for (unsigned int i = 0; found && i < FARMEM_THP_PAGES; i++)
+	folio = farmem_thp_in_ptes(ptes);
+	if (folio)
+		forget_past_uses(folio);
+	for (unsigned int i = 0; folio && i < FARMEM_THP_PAGES; i++)
 		if (all || i != pte_index(address))
 			farmem_clear_young(ptes + i);
 	pte_unmap_unlock(ptes, ptl);
-	return found;
+	return folio;
 }
 
 bool farmem_thp_map_by_ptes(const struct farmem_page_table *table)
