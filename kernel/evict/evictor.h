@@ -21,6 +21,7 @@ struct farmem_balance {
 	unsigned long decided;
 	unsigned long anon_refaults;
 	unsigned long file_refaults;
+	unsigned long taken; /* by Linux; halved at each decision */
 };
 
 struct farmem_evictor {

@@ -14,6 +14,8 @@
 #define MIN_ORPHANS 256L
 #define OUTAGE_PAUSE (HZ / 10)
 #define BALANCE_INTERVAL (HZ / 20)
+/* Page cache does not count as missed while at most this share of what was taken comes back. */
+#define STRAY_SHARE 64
 
 /* To Linux's reclaim, a cgroup with only a node is like one that is not attached. */
 static bool takes_swap(struct farmem_attachment *att)
@@ -238,6 +240,7 @@ static void decide_balance(struct farmem_attachment *att, struct farmem_balance 
 	long reading = atomic_long_read(&att->prefetching) +
 		       (farmem_goes_whole(att, NULL) ? farmem_headroom(att) : 0);
 	struct farmem_memcg_stats stats;
+	unsigned long file_misses, anon_misses;
 	long seen, cache, orphans;
 
 	farmem_memcg_flush_stats(memcg, false);
@@ -247,9 +250,10 @@ static void decide_balance(struct farmem_attachment *att, struct farmem_balance 
 		farmem_memcg_sum_children(memcg, protected_cache, NULL);
 	seen = max_t(long, READ_ONCE(att->evictors->hand.shared), stats.file_mapped);
 	orphans = stats.swap_backed - stats.anon - stats.shmem - stats.writeback;
+	file_misses = stats.file_refaults - balance->file_refaults;
+	anon_misses = stats.anon_refaults - balance->anon_refaults;
 
-	if (cache > usage / 16 && stats.file_refaults - balance->file_refaults <=
-					  stats.anon_refaults - balance->anon_refaults)
+	if (cache > usage / 16 && file_misses <= anon_misses + balance->taken / STRAY_SHARE)
 		balance->take = FARMEM_TAKE_CACHE;
 	else if (stats.shmem - seen > stats.anon + seen ||
 		 orphans - reading > max(usage / 16, MIN_ORPHANS))
@@ -258,6 +262,7 @@ static void decide_balance(struct farmem_attachment *att, struct farmem_balance 
 		balance->take = FARMEM_TAKE_ANON;
 	balance->anon_refaults = stats.anon_refaults;
 	balance->file_refaults = stats.file_refaults;
+	balance->taken /= 2;
 	balance->decided = jiffies;
 }
 
@@ -269,8 +274,10 @@ bool farmem_reclaim_balance(struct farmem_attachment *att, struct farmem_balance
 	if (balance->take == FARMEM_TAKE_ANON)
 		return false;
 	if (farmem_reclaim_by_kernel(att, target, pages,
-				     balance->take == FARMEM_TAKE_ANY && farmem_has_swap(att)))
+				     balance->take == FARMEM_TAKE_ANY && farmem_has_swap(att))) {
+		balance->taken += pages;
 		return true;
+	}
 	balance->take = FARMEM_TAKE_ANON;
 	return false;
 }

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 from cli_support import FAILED, PINS, USAGE, machine_state, refused
 
-from harness import BUILD, MIB, PAGE, run, wait_for
+from harness import BUILD, LINUX, MIB, PAGE, run, wait_for
 from harness.commands import PATIENCE
 from harness.resident import farmemctl
 from monitoring.promtool import assert_alerts
@@ -166,6 +166,10 @@ def test_it_backs_off_from_a_backend_that_is_slow_failing_or_full(make_cgroup, m
 
 
 def test_stalls_that_it_did_not_cause_leave_the_budget_steady(cgroup, make_backend, tmp_path):
+    # After 6.12 the evictors keep ahead of an ordinary reader, which then never stalls.
+    dd = ("chrt", "--fifo", 1, "dd") if LINUX >= (6, 18) else ("dd",)
+    # So that the cgroup is not charged for the programs themselves.
+    run(*dd, "--version")
     with file_system(tmp_path), mostly_idle(cgroup) as memory:
         run("fallocate", "--length", 3 * SIZE, tmp_path / "file")
         cgroup.attach("--pressure", "0.01%", "--backend", make_backend("zram"))
@@ -176,7 +180,7 @@ def test_stalls_that_it_did_not_cause_leave_the_budget_steady(cgroup, make_backe
         for _ in range(4):
             # It stalls in Linux's reclaim, as its file does not fit. That is then dropped.
             cgroup.write("memory.max", cgroup.read_int("memory.current") + 4 * MIB)
-            cgroup.run("dd", f"if={tmp_path}/file", "of=/dev/null", "bs=64K", "status=none")
+            cgroup.run(*dd, f"if={tmp_path}/file", "of=/dev/null", "bs=64K", "status=none")
             run("dd", f"if={tmp_path}/file", "iflag=nocache", "count=0")
             time.sleep(1)
             cgroup.write("memory.max", "max")
@@ -184,6 +188,20 @@ def test_stalls_that_it_did_not_cause_leave_the_budget_steady(cgroup, make_backe
             budgets.append(cgroup.status()["budget_bytes"])
         assert stall_us(cgroup) - before > 2 * 1000
         assert max(budgets) - min(budgets) < SLACK and memory.far_pages() * PAGE > 0.9 * IDLE
+
+
+def test_a_stray_miss_in_a_stream_of_page_cache_evicts_nothing_else(cgroup, make_backend, tmp_path):
+    read = ("dd", f"if={tmp_path}/file", "of=/dev/null", "status=none")
+    with file_system(tmp_path), filled(cgroup):
+        run("fallocate", "--length", 3 * SIZE, tmp_path / "file")
+        cgroup.attach("builtin", "--local", f"{SIZE + 8 * MIB}B",
+                      "--backend", make_backend("zram"))
+        for _ in range(2):
+            run(*read, "iflag=nocache", "count=0")
+            cgroup.run(*read, "bs=64K")
+            cgroup.run(*read, "count=1")
+        assert cgroup.read_keys()["workingset_refault_file"] > 0
+        assert cgroup.status()["evicted_pages"] == 0
 
 
 def test_the_budget_keeps_to_protections_and_limits(make_cgroup, make_backend):
