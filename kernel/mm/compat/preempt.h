@@ -34,6 +34,9 @@ static inline bool farmem_need_resched(void)
  * This is for the gaps in work that a fault must not have to wait out. Elsewhere, cond_resched()
  * is enough.
  *
+ * A busy worker may never sleep, and to be preempted does not end a grace period of Tasks RCU.
+ * So this also reports a quiescent state, for which ftrace and the freeing of a policy wait.
+ *
  * Context: May sleep.
  */
 static inline void farmem_cond_resched(void)
@@ -41,7 +44,7 @@ static inline void farmem_cond_resched(void)
 	if (farmem_need_lazy_resched())
 		schedule();
 	else
-		cond_resched();
+		cond_resched_tasks_rcu_qs();
 }
 
 #endif
