@@ -38,7 +38,7 @@ def await_scans(cgroup, count):
 @pytest.mark.parametrize("options", [{}, {"page_size": "huge"}, {"backing": "memfd"}],
                          ids=["small", "huge", "shared"])
 @pytest.mark.slow_for("huge", "shared")
-def test_damon_and_scans_both_tell_hot_from_cold(make_cgroup, options):
+def test_damon_and_scans_both_tell_hot_from_cold(make_cgroup, make_backend, options):
     def accessed_pages():
         process, = farmemctl("heat", cgroup, "--json")["processes"]
         extents = {extent["address"]: extent["accessed_pages"] for extent in process["extents"]}
@@ -51,7 +51,7 @@ def test_damon_and_scans_both_tell_hot_from_cold(make_cgroup, options):
         cold = frames_of(memory, [PARTS]) | frames_of(neighbour, [PARTS])
         memory.keep_warm(pages=PARTS)
         neighbour.keep_warm(pages=PARTS)
-        cgroup.attach("builtin", "--set", "granularity=2M")
+        cgroup.attach("builtin", "--backend", make_backend("brd"), "--set", "granularity=2M")
         with damon.sampled(hot | cold):
             await_scans(cgroup, 2)
             for _ in range(3):
