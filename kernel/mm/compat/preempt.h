@@ -7,6 +7,7 @@
 #ifndef FARMEM_MM_COMPAT_PREEMPT_H
 #define FARMEM_MM_COMPAT_PREEMPT_H
 
+#include <linux/rcupdate.h>
 #include <linux/sched.h>
 
 #ifdef CONFIG_ARCH_HAS_PREEMPT_LAZY
