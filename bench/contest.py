@@ -3,6 +3,8 @@
 
 import contextlib
 import dataclasses
+import os
+import re
 import statistics
 import sys
 import time
@@ -15,6 +17,7 @@ from loads import Died, Figures, Load, Service, Touch, Work, case_name
 from systems import FABRICS, AllLocal, Linux, System
 
 LINUX_RETRIES = 5
+SCHEDSTAT = Path("/proc/schedstat")
 
 Cases = dict[str, dict[str, Any]]  # by case, then by system
 
@@ -27,10 +30,20 @@ def machine_counters(cgroup: Cgroup) -> Figures:
             "major_faults": stat["pgmajfault"], "kernel_scanned_pages": stat["pgscan_direct"]}
 
 
+def seconds_awake() -> float:
+    """The time for which the CPUs were not idle, for a kernel without CONFIG_SCHEDSTATS."""
+    timers = Path("/proc/timer_list").read_text("ascii")
+    [now] = re.findall(r"^now at (\d+)", timers, re.MULTILINE)
+    slept = re.findall(r"\.(?:idle|iowait)_sleeptime *: (\d+)", timers)
+    return (int(now) * (os.cpu_count() or 1) - sum(map(int, slept))) / 1e9
+
+
 def run_seconds() -> float:
     """Of all threads. /proc/uptime is too coarse for a clock that counts instructions."""
     time.sleep(0.001)  # a thread's time is added when it leaves its CPU
-    lines = Path("/proc/schedstat").read_text("ascii").splitlines()
+    if not SCHEDSTAT.exists():
+        return seconds_awake()
+    lines = SCHEDSTAT.read_text("ascii").splitlines()
     return sum(int(line.split()[7]) for line in lines if line.startswith("cpu")) / 1e9
 
 
